@@ -1,0 +1,39 @@
+"""Two things the hot loops need that Numba has no words for: stack scratch and prefetch."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
+BLOCK = 256
+CACHE_LINE = 64
+
+
+def _stack_block(typing_context: Any, dtype: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = cgutils.alloca_once(builder, context.get_data_type(dtype.dtype), size=BLOCK)
+        pointer.align = CACHE_LINE
+        return pointer
+
+    return types.CPointer(dtype.dtype)(dtype), generate
+
+
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag, pointer = ir.IntType(32), cgutils.voidptr_t
+        shape = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(hint, [builder.inttoptr(arguments[0], pointer), flag(0), flag(2), flag(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.intp), generate
+
+
+# A pointer to BLOCK aligned items, which LLVM knows to overlap with nothing else.
+stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))
+# A hint that cannot fault, whatever the address.
+prefetch = cast(Callable[[int], None], intrinsic(_prefetch))

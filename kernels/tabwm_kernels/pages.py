@@ -1,0 +1,235 @@
+"""Find the pages in the bytes of flat Parquet column chunks, and the values in those pages.
+
+The bytes are untrusted: each length and index is checked before it is used.
+"""
+
+import numpy as np
+
+from tabwm_kernels.agreement import count_ones
+from tabwm_kernels.jit import (
+    BYTES_IN,
+    BYTES_OUT,
+    INT,
+    INTS_IN,
+    INTS_OUT,
+    Array,
+    Bytes,
+    Ints,
+    kernel,
+    reads,
+    routine,
+    writes,
+)
+from tabwm_kernels.ranges import copy_bytes
+from tabwm_kernels.thrift import (
+    MALFORMED,
+    STACK_SIZE,
+    STRUCT,
+    find_field,
+    read_varint,
+    skip,
+    value_of,
+)
+
+DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
+PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY = 0, 2, 3, 4, 8
+NO_CHECKSUM = 1 << 32
+
+# Rows of a page table. SIZE is the uncompressed size; ROWS counts nulls too. LEVELS is the levels'
+# encoding in a version 1 page, and their length in a version 2 page.
+PIECE, START, BODY, END, TYPE, SIZE, CHECKSUM, ROWS, ENCODING, LEVELS, COMPRESSED = range(11)
+PAGE_FIELDS = 11
+TABLE = reads(INT, 2)
+
+
+@routine
+def _field(data: Bytes, at: int, end: int, field: int, default: int, stack: Ints) -> int:
+    kind, at = find_field(data, at, end, field, stack)
+    return value_of(data, at, end, kind, default)
+
+
+@routine
+def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> bool:
+    body = skip(data, at, end, STRUCT, stack)
+    if body < 0:
+        return False
+    kind, size = _field(data, at, end, 1, -1, stack), _field(data, at, end, 2, -1, stack)
+    stored = _field(data, at, end, 3, -1, stack)
+    if not (0 <= kind <= DATA_V2 and 0 <= size < 2**31 and 0 <= stored < 2**31):
+        return False
+    page[START], page[BODY], page[END] = at, body, body + stored
+    page[TYPE], page[SIZE] = kind, size
+    page[CHECKSUM] = _field(data, at, end, 4, NO_CHECKSUM, stack)
+    page[ROWS], page[ENCODING], page[LEVELS], page[COMPRESSED] = 0, PLAIN, 0, 1
+    if kind == INDEX:
+        return True
+    detail_kind, detail = find_field(data, at, end, 5 + kind, stack)
+    if detail_kind != STRUCT:
+        return False
+    page[ROWS] = _field(data, detail, end, 1, -1, stack)
+    page[ENCODING] = _field(data, detail, end, 4 if kind == DATA_V2 else 2, -1, stack)
+    if kind == DATA_V1:
+        page[LEVELS] = _field(data, detail, end, 3, RLE, stack)
+    elif kind == DATA_V2:
+        defined = _field(data, detail, end, 5, -1, stack)
+        repeated = _field(data, detail, end, 6, -1, stack)
+        if not (0 <= defined <= min(size, stored) and 0 <= repeated <= min(size, stored) - defined):
+            return False
+        page[LEVELS] = defined + repeated
+        page[COMPRESSED] = _field(data, detail, end, 7, 1, stack)
+    return bool(0 <= page[ROWS] < 2**31)
+
+
+@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(INT, 2))
+def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
+    """List the pages of each piece, up to the first header that cannot be read.
+
+    Returns their number, which may exceed the table's room. A body may run past its piece.
+    """
+    stack, page = np.empty(STACK_SIZE, np.int64), np.empty(PAGE_FIELDS, np.int64)
+    count = 0
+    for piece in range(len(starts)):
+        at, end = starts[piece], min(ends[piece], len(data))
+        page[PIECE] = piece
+        while at < end and _read_header(data, at, end, stack, page):
+            if count < pages.shape[1]:
+                for row in range(PAGE_FIELDS):
+                    pages[row, count] = page[row]
+            count += 1
+            at = page[END]
+    return count
+
+
+@routine
+def _count_bits(data: Bytes, at: int, bits: int, low_first: bool) -> int:
+    whole, spare = data[at : at + (bits >> 3)], bits & 7
+    total = 0
+    for i in range(len(whole)):
+        total += count_ones(np.uint64(whole[i]))
+    if spare:
+        mask = (1 << spare) - 1 if low_first else 0xFF00 >> spare
+        total += count_ones(np.uint64(np.int64(data[at + len(whole)]) & mask))
+    return total
+
+
+@routine
+def _read_run(data: Bytes, at: int, end: int, width: int, left: int) -> tuple[bool, int, int, int]:
+    """A run of the RLE hybrid: whether it is bit-packed, its items, its start and its end."""
+    header, at = read_varint(data, at, end)
+    if at < 0 or not 0 <= header < 2**32:
+        return False, 0, 0, MALFORMED
+    packed = header & 1 == 1
+    items = min(header >> 1 << 3 if packed else header >> 1, left)
+    if ((items * width if packed else width) + 7) >> 3 > end - at:
+        return False, 0, 0, MALFORMED
+    # Writers may cut the padding off a last bit-packed run.
+    return packed, items, at, min(at + ((header >> 1) * width if packed else (width + 7) >> 3), end)
+
+
+@routine
+def _count_defined(data: Bytes, at: int, end: int, rows: int) -> int:
+    defined = 0
+    while rows:
+        packed, items, start, at = _read_run(data, at, end, 1, rows)
+        if at < 0 or (not packed and data[start] > 1):
+            return MALFORMED
+        defined += _count_bits(data, start, items, True) if packed else items * int(data[start])
+        rows -= items
+    return defined
+
+
+@kernel(BYTES_IN, INTS_IN, TABLE, INTS_IN, INTS_OUT, INTS_OUT)
+def locate_values(
+    plain: Bytes, bounds: Ints, pages: Ints, optional: Ints, starts: Ints, counts: Ints
+) -> int:
+    """Find where each decompressed page's values start, and how many are not null."""
+    for i in range(len(starts)):
+        at, end, rows = bounds[i], bounds[i + 1], pages[ROWS, i]
+        kind, levels, count = pages[TYPE, i], pages[LEVELS, i], rows
+        if kind == DATA_V2:
+            count = _count_defined(plain, at, at + levels, rows) if optional[i] else rows
+            at += levels
+        elif kind == DATA_V1 and optional[i] and levels == BIT_PACKED:
+            if (rows + 7) >> 3 > end - at:
+                return MALFORMED
+            count, at = _count_bits(plain, at, rows, False), at + ((rows + 7) >> 3)
+        elif kind == DATA_V1 and optional[i]:
+            length = 0
+            for byte in range(min(4, end - at)):
+                length |= int(np.int64(plain[at + byte])) << (8 * byte)
+            if levels != RLE or length > end - at - 4:
+                return MALFORMED
+            count, at = _count_defined(plain, at + 4, at + 4 + length, rows), at + 4 + length
+        if count < 0:
+            return MALFORMED
+        starts[i], counts[i] = at, count
+    return 0
+
+
+@routine
+def _unpack_indices(data: Bytes, at: int, end: int, indices: Array) -> bool:
+    if at >= end or data[at] > 32:
+        return False
+    width, at = int(np.int64(data[at])), at + 1
+    filled, mask = 0, (1 << width) - 1
+    while filled < len(indices):
+        packed, items, start, at = _read_run(data, at, end, width, len(indices) - filled)
+        if at < 0:
+            return False
+        run, out = data[start:at], indices[filled : filled + items]
+        held = bits = used = 0
+        for i in range(items if packed else min(items, 1)):
+            while bits < width:
+                held |= int(np.int64(run[used])) << bits
+                bits, used = bits + 8, used + 1
+            out[i] = held & mask
+            held, bits = held >> width, bits - width
+        if not packed:
+            for i in range(1, items):
+                out[i] = out[0]
+        filled += items
+    return True
+
+
+@routine
+def _take(entries: Array, indices: Array, out: Array) -> None:
+    for i in range(len(indices)):
+        out[i] = entries[indices[i]]
+
+
+@kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INT, BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT)
+def expand_dictionaries(
+    plain: Bytes,
+    starts: Ints,
+    ends: Ints,
+    counts: Ints,
+    size: int,
+    entries: Bytes,
+    entry_places: Ints,
+    entry_counts: Ints,
+    values: Bytes,
+) -> int:
+    """Write the values that pages of indices stand for, one page after another."""
+    place = 0
+    for i in range(len(starts)):
+        if counts[i] == 0:
+            continue
+        indices = np.empty(counts[i], np.uint32)
+        if not _unpack_indices(plain, starts[i], ends[i], indices):
+            return MALFORMED
+        largest = np.uint32(0)
+        for j in range(len(indices)):
+            largest = max(largest, indices[j])
+        if largest >= entry_counts[i]:
+            return MALFORMED
+        source = entries[entry_places[i] : entry_places[i] + entry_counts[i] * size]
+        out = values[place : place + counts[i] * size]
+        if size == 8:
+            _take(source.view(np.uint64), indices, out.view(np.uint64))
+        elif size == 4:
+            _take(source.view(np.uint32), indices, out.view(np.uint32))
+        else:
+            for j in range(len(indices)):
+                copy_bytes(source, int(np.int64(indices[j])) * size, size, out, j * size)
+        place += len(out)
+    return 0

@@ -1,0 +1,58 @@
+"""Thin parallel drivers: each thread runs the serial kernel on its own share of the cells."""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from tabwm_kernels import embed, tally
+from tabwm_kernels.embed import embed_serial
+from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, helper, kernel
+from tabwm_kernels.storage import ITEM_SIZES
+from tabwm_kernels.tally import tally_serial
+
+
+@helper
+def _share(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
+    size = ITEM_SIZES[kind]
+    count = len(raw) // size
+    start, stop = count * part // parts, count * (part + 1) // parts
+    return start, raw[start * size : stop * size]
+
+
+@kernel(*embed.SIGNATURE, INT, parallel=True)
+def embed_parallel(
+    raw: Bytes,
+    validity: Bytes,
+    first_bit: int,
+    kind: int,
+    unit: float,
+    rule: Floats,
+    moves: Array,
+    seed: Any,
+    parts: int,
+) -> tuple[int, int]:
+    marked = moved = 0
+    for part in prange(parts):
+        start, share = _share(raw, kind, int(np.int64(part)), parts)
+        counts = embed_serial(share, validity, first_bit + start, kind, unit, rule, moves, seed)
+        marked += counts[0]
+        moved += counts[1]
+    return marked, moved
+
+
+@kernel(*tally.SIGNATURE[:-1], tally.SIGNATURE[-1].copy(ndim=3), parallel=True)
+def tally_parallel(
+    raw: Bytes,
+    validity: Bytes,
+    first_bit: int,
+    kind: int,
+    unit: float,
+    origins: Floats,
+    widths: Floats,
+    counts: Ints,
+) -> None:
+    """Fill one set of histograms per thread, along the first axis of `counts`."""
+    for part in prange(len(counts)):
+        start, share = _share(raw, kind, int(np.int64(part)), len(counts))
+        tally_serial(share, validity, first_bit + start, kind, unit, origins, widths, counts[part])
