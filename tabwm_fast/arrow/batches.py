@@ -1,0 +1,132 @@
+"""Tables that arrive as Arrow record batches."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
+from typing import Generic
+
+import pyarrow as pa
+
+from tabwm_fast.arrow.cells import cells_of, columns_of, number_type
+from tabwm_fast.job import Item, Job, Result
+from tabwm_fast.method.profile import Profile, merge_profiles, profile_cells
+from tabwm_fast.method.source import CellSource
+from tabwm_kernels.dispatch import Cells
+
+# Short runs are joined, because each one costs a histogram's worth of overhead.
+_RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23
+HEAD_BYTES, HEAD_ROWS = 64 << 20, 1 << 16
+
+
+class OnePass(Generic[Item]):
+    """Items that can be read only once, but whose head can be looked at first."""
+
+    def __init__(self, items: Iterable[Item]) -> None:
+        self._rest = iter(items)
+        self._head: list[Item] = []
+
+    def peek(self) -> Iterator[Item]:
+        """Items that are read this way are held, and come again."""
+        return chain(list(self._head), map(self._hold, self._rest))
+
+    def _hold(self, item: Item) -> Item:
+        self._head.append(item)
+        return item
+
+    def __iter__(self) -> Iterator[Item]:
+        while self._head:
+            yield self._head.pop(0)
+        yield from self._rest
+
+
+def first_of(
+    items: Iterable[Item], weigh: Callable[[Item], int], weight: int = HEAD_BYTES
+) -> Iterator[Item]:
+    for item in items:
+        yield item
+        if (weight := weight - weigh(item)) <= 0:
+            return
+
+
+def batch_weight(batch: pa.RecordBatch) -> int:
+    return int(batch.nbytes) + 256 * int(batch.num_columns)
+
+
+def aligned(
+    first: Iterable[pa.RecordBatch], second: Iterable[pa.RecordBatch]
+) -> Iterator[tuple[pa.RecordBatch | None, pa.RecordBatch | None]]:
+    """The same rows of two tables, side by side. If one ends early, the last pair has a None."""
+    firsts, seconds = filter(len, first), filter(len, second)
+    left, right = next(firsts, None), next(seconds, None)
+    while left is not None and right is not None:
+        rows = min(len(left), len(right))
+        yield left.slice(0, rows), right.slice(0, rows)
+        left = left.slice(rows) if len(left) > rows else next(firsts, None)
+        right = right.slice(rows) if len(right) > rows else next(seconds, None)
+    if left is not None or right is not None:
+        yield left, right
+
+
+def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, Cells]]:
+    def joined(held: list[pa.RecordBatch]) -> Iterator[tuple[str, Cells]]:
+        batch = held[0] if len(held) == 1 else pa.concat_batches(held)
+        for name, array in zip(batch.schema.names, batch.columns, strict=True):
+            if number := number_type(array.type):
+                yield name, cells_of(array, number)
+
+    held: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        if held and (batch.num_rows >= _RUN_ROWS or batch.schema != held[0].schema):
+            yield from joined(held)
+            held, rows = [], 0
+        held.append(batch)
+        rows += batch.num_rows
+        if rows >= _RUN_ROWS or rows * batch.num_columns >= _RUN_CELLS:
+            yield from joined(held)
+            held, rows = [], 0
+    if held:
+        yield from joined(held)
+
+
+class BatchSource(CellSource):
+    @abstractmethod
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        """Batches of the columns at these positions. Reading the head uses nothing up."""
+
+    def _map(
+        self, names: Collection[str], work: Callable[[str, Cells], Result], head_only: bool
+    ) -> Iterator[tuple[str, Result]]:
+        positions = [i for i, column in enumerate(self.columns) if column.name in names]
+        runs = _runs(self.read(positions, head_only)) if positions else iter(())
+        # Data in memory stays on this thread, where the parallel kernels take it.
+        job = Job() if self.cheap_to_sample else self.job
+        return job.map(lambda run: (run[0], work(*run)), runs)
+
+    def map_cells(
+        self, names: Collection[str], work: Callable[[str, Cells], Result]
+    ) -> Iterator[tuple[str, Result]]:
+        return self._map(dict.fromkeys(names), work, head_only=False)
+
+    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+        head_only = not self.cheap_to_sample and (
+            not whole or (self.plan_from_head and self.one_pass)
+        )
+        names = dict.fromkeys(names)
+        pieces = self._map(names, lambda _, cells: profile_cells(cells, size, whole), head_only)
+        return merge_profiles(names, pieces, size)
+
+
+class StreamSource(BatchSource):
+    """Batches that can be read once."""
+
+    cheap_to_sample = False
+    one_pass = True
+
+    def __init__(self, schema: pa.Schema, batches: Iterable[pa.RecordBatch], job: Job) -> None:
+        self.schema, self.job, self.columns = schema, job, columns_of(schema)
+        self.stream = OnePass(batches)
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        batches = first_of(self.stream.peek(), batch_weight) if head_only else self.stream
+        return (batch.select(positions) for batch in batches)

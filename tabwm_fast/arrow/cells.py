@@ -1,0 +1,121 @@
+"""Views of Arrow's buffers as cells, without copying."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.method.source import Column, NumberType
+from tabwm_kernels import storage
+from tabwm_kernels.dispatch import NO_NULLS, Cells
+from tabwm_kernels.jit import Array, Bytes
+
+_PLAIN_TYPES = {
+    pa.float64(): NumberType(storage.FLOAT64),
+    pa.float32(): NumberType(storage.FLOAT32),
+    pa.float16(): NumberType(storage.FLOAT16, reach=65504.0),
+    pa.int8(): NumberType(storage.INT8, reach=2**7 - 1),
+    pa.int16(): NumberType(storage.INT16, reach=2**15 - 1),
+    pa.int32(): NumberType(storage.INT32, reach=2**31 - 1),
+    pa.int64(): NumberType(storage.INT64, reach=2**53),
+    pa.uint8(): NumberType(storage.UINT8, reach=2**8 - 1),
+    pa.uint16(): NumberType(storage.UINT16, reach=2**16 - 1),
+    pa.uint32(): NumberType(storage.UINT32, reach=2**32 - 1),
+    pa.uint64(): NumberType(storage.UINT64, reach=2**53),
+}
+_BY_TYPE_ID = {arrow_type.id: number for arrow_type, number in _PLAIN_TYPES.items()}
+_DECIMAL_KINDS = {32: storage.INT32, 64: storage.INT64, 128: storage.INT128}
+
+
+def number_type(arrow_type: pa.DataType) -> NumberType | None:
+    if not pa.types.is_decimal(arrow_type):
+        return _BY_TYPE_ID.get(arrow_type.id)
+    scale, digits = arrow_type.scale, arrow_type.precision
+    if arrow_type.bit_width not in _DECIMAL_KINDS or not 0 <= scale <= 38:
+        return None
+    # Past 15 digits, the largest value rounds up to a float that the type cannot hold.
+    reach = (10**digits - 10 ** max(0, digits - 15)) / 10**scale
+    return NumberType(_DECIMAL_KINDS[arrow_type.bit_width], scale, reach)
+
+
+def numpy_number_type(dtype: np.dtype[Any]) -> NumberType | None:
+    is_number = dtype.kind in "fiu" and dtype.itemsize <= 8
+    return number_type(pa.from_numpy_dtype(dtype.newbyteorder("="))) if is_number else None
+
+
+def columns_of(schema: pa.Schema) -> list[Column]:
+    return [Column(field.name, str(field.type), number_type(field.type)) for field in schema]
+
+
+def allocate(size: int) -> Bytes:
+    """Bytes from Arrow's pool, which reuses large blocks where malloc would fault in new pages."""
+    return np.frombuffer(pa.allocate_buffer(size), np.uint8)
+
+
+def cells_of(array: pa.Array, number: NumberType) -> Cells:
+    if not len(array):
+        return Cells(np.empty(0, np.uint8), NO_NULLS, 0, number.kind, number.unit)
+    validity, data = array.buffers()
+    size, offset = array.type.byte_width, array.offset
+    raw = np.frombuffer(data, np.uint8, len(array) * size, offset * size)
+    bitmap = np.frombuffer(validity, np.uint8) if array.null_count else NO_NULLS
+    return Cells(raw, bitmap, offset, number.kind, number.unit)
+
+
+def copy_of(array: pa.Array, number: NumberType) -> tuple[pa.Array, Cells]:
+    """A copy of an array's values that shares its null bitmap, and the copy's cells."""
+    cells = cells_of(array, number)
+    # One offset serves both buffers, so the copy starts as far in as the bitmap's first bit.
+    lead = cells.first_bit % 8 if len(cells.validity) else 0
+    padding = lead * array.type.byte_width
+    data = pa.allocate_buffer(padding + len(cells.raw))
+    raw = np.frombuffer(data, np.uint8)
+    raw[:padding], raw[padding:] = 0, cells.raw
+    bitmap = array.buffers()[0].slice(cells.first_bit // 8) if len(cells.validity) else None
+    copy = pa.Array.from_buffers(array.type, len(array), [bitmap, data], array.null_count, lead)
+    return copy, Cells(raw[padding:], *cells[1:])
+
+
+def chunks_of(column: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
+    return list(column.chunks) if isinstance(column, pa.ChunkedArray) else [column]
+
+
+def floats_of(column: pa.Array | pa.ChunkedArray) -> Array:
+    """A numeric column as float64, with NaN for null."""
+    number = number_type(column.type)
+    assert number is not None
+    return np.concatenate([np.empty(0), *(cells_of(c, number).floats() for c in chunks_of(column))])
+
+
+def bitmap_of(valid: Array | None) -> pa.Buffer | None:
+    return None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+
+
+def valid_of(array: pa.Array) -> Array:
+    """True for each cell that is not null."""
+    if not array.null_count:
+        return np.ones(len(array), bool)
+    bitmap = np.frombuffer(array.buffers()[0], np.uint8)[array.offset // 8 :]
+    lead = array.offset % 8
+    return np.unpackbits(bitmap, count=lead + len(array), bitorder="little")[lead:].view(bool)
+
+
+def from_numpy(values: Array, valid: Array | None = None, arrow_type: Any = None) -> pa.Array:
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    arrow_type = arrow_type or pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(arrow_type, len(values), [bitmap_of(valid), pa.py_buffer(values)])
+
+
+def to_numpy(array: pa.Array, dtype: Any) -> Array:
+    """A view of a fixed-width array's values, whatever lies under its nulls included."""
+    if not len(array):
+        return np.empty(0, dtype)
+    size = array.type.byte_width
+    raw = np.frombuffer(array.buffers()[1], np.uint8, len(array) * size, array.offset * size)
+    values: Array = raw.view(dtype)
+    return values
+
+
+def batch_of(names: Sequence[str], arrays: Sequence[pa.Array]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays(list(arrays), names=list(names))

@@ -1,0 +1,37 @@
+"""The errors and warnings that users see."""
+
+import re
+from collections.abc import Iterable
+
+_KEY_TEXT = re.compile(r"(?i)tabwm-key[-\w:]{12,}|\b[0-9a-f]{64}\b")
+
+
+def without_keys(text: str) -> str:
+    """A key given where a path or a name belongs must not be echoed."""
+    return _KEY_TEXT.sub("<a key>", text)
+
+
+def printable(text: str) -> str:
+    """Text with line breaks, terminal escapes and direction marks spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+class TabwmError(Exception):
+    """The base of every error that a user can cause. Its message is one line."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(without_keys(message)))
+
+
+class TabwmWarning(UserWarning):
+    """The work was done, but the result is weaker than the caller may expect."""
+
+
+class DamagedError(Exception):
+    """A parser met bytes that break their format. Whoever opened the file adds its name."""

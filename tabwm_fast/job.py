@@ -1,0 +1,127 @@
+"""One run of work: its threads, its progress, and the way to stop it."""
+
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from numbers import Integral
+from pathlib import Path
+from typing import TypeVar
+
+from tabwm_fast.errors import TabwmError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Progress:
+    """Hears how many bytes there are to read, and how many have been read."""
+
+    def expect(self, total: int) -> None:
+        pass
+
+    def advance(self, done: int) -> None:
+        pass
+
+
+class Share(Progress):
+    """One part's progress, scaled to its share of a larger whole."""
+
+    def __init__(self, whole: Progress, size: int) -> None:
+        self._whole, self._left, self._scale = whole, size, 0.0
+
+    def expect(self, total: int) -> None:
+        self._scale = self._left / max(total, 1)
+
+    def advance(self, done: int) -> None:
+        step = min(int(done * self._scale), self._left)
+        self._left -= step
+        self._whole.advance(step)
+
+    def finish(self) -> None:
+        self._whole.advance(self._left)
+
+
+SILENT = Progress()
+current_progress = ContextVar("progress", default=SILENT)
+
+
+def _cpu_quota(root: Path, membership: Path) -> float:
+    """The tightest CPU limit of this process's control group and its parents."""
+    try:
+        groups = [Path(line.split(":", 2)[2]) for line in membership.read_text().splitlines()]
+    except (OSError, IndexError):
+        return math.inf
+    quota = math.inf
+    for group in {str(path).lstrip("/") for own in groups for path in (own, *own.parents)}:
+        version_1 = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
+        for files in ([root / group / "cpu.max"], version_1):
+            try:
+                allowed, period = map(int, " ".join(map(Path.read_text, files)).split())
+            except (OSError, ValueError):  # No such controller, or the limit is "max".
+                continue
+            quota = min(quota, allowed / period) if allowed > 0 else quota
+    return quota
+
+
+def available_threads(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, _cpu_quota(root, membership))))
+
+
+@dataclass(frozen=True)
+class Job:
+    threads: int = 1
+    progress: Progress = SILENT
+    parent: "Job | None" = None
+    _stopped: threading.Event = field(default_factory=threading.Event)
+
+    @classmethod
+    def start(cls, threads: int | None) -> "Job":
+        if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= 1024):
+            raise TabwmError(f"threads must be a whole number from 1 to 1024, not {threads!r}")
+        return cls(int(threads or available_threads()), current_progress.get())
+
+    def part(self, parts: int, progress: Progress = SILENT) -> "Job":
+        """The job of one of several parts that run side by side. It stops when this one does."""
+        return Job(max(1, self.threads // max(parts, 1)), progress, self)
+
+    def check(self) -> None:
+        if self._stopped.is_set():
+            raise CancelledError
+        if self.parent:
+            self.parent.check()
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Results in order, with only a few items in flight, so that memory stays flat."""
+        items = iter(items)
+        first = list(islice(items, 2 if self.threads > 1 else 0))
+        items, alone = chain(iter(first), items), len(first) < 2
+        del first
+        if alone:
+            for item in items:
+                self.check()
+                yield work(item)
+            return
+        pool = ThreadPoolExecutor(self.threads, "tabwm")
+        running: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                self.check()
+                running.append(pool.submit(work, item))
+                if len(running) > self.threads + 1:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        except (Exception, KeyboardInterrupt):
+            self._stopped.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,42 @@
+"""Grids of bins, and the ladder of widths that lets a key alone find them."""
+
+import math
+from typing import NamedTuple
+
+LADDER_PERIOD = 4096
+MAX_PERIOD = 1_000_000
+DEFAULT_M = 1000
+# Widths stay where their reciprocals and multiples are ordinary floats.
+MIN_WIDTH, MAX_WIDTH = 1e-290, 1e290
+
+# An irrational offset keeps decimal values off the bins' edges.
+_OFFSET = math.sqrt(2) - 1
+
+
+class Grid(NamedTuple):
+    origin: float
+    width: float
+    period: int
+
+
+def rung_width(rung: int) -> float:
+    """The ladder's widths are {1, 2, 5} x 10^k; rung 0 is 1."""
+    return float(f"{(1, 2, 5)[rung % 3]}e{rung // 3}")
+
+
+def rung_at_most(width: float) -> int:
+    width = min(max(width, MIN_WIDTH), MAX_WIDTH)
+    rung = math.floor(3 * math.log10(width)) + 1
+    while rung_width(rung) > width:
+        rung -= 1
+    return rung
+
+
+def ladder_grid(rung: int) -> Grid:
+    width = rung_width(rung)
+    return Grid(-_OFFSET * width, width, LADDER_PERIOD)
+
+
+def rung_of(grid: Grid) -> int | None:
+    rung = rung_at_most(grid.width)
+    return rung if ladder_grid(rung) == grid else None

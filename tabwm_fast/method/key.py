@@ -1,0 +1,131 @@
+"""The secret key, and everything that is derived from it."""
+
+import hashlib
+import hmac
+import os
+import re
+import secrets
+import unicodedata
+from pathlib import Path
+from typing import Self
+
+from tabwm_fast.errors import TabwmError
+
+KEY_BYTES = 32
+SEED_BYTES = 8
+_LINE = re.compile(r"tabwm-key-v1:([0-9a-f]{64}):([0-9a-f]{16})")
+_MAX_FILE_BYTES = 4096
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
+
+
+def fold(name: str) -> str:
+    """The form of a column's name that its green bits depend on."""
+    return _normal(_normal(name).casefold())
+
+
+def decode_text(content: bytes) -> str:
+    """A small text file, also as Windows saves one: with a byte-order mark, or in UTF-16."""
+    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    return content.decode("utf-16" if is_utf16 else "utf-8-sig")
+
+
+def holds_a_key(content: bytes) -> bool:
+    return b"tabwm-key-v" in content.replace(b"\0", b"")  # In UTF-16 too.
+
+
+class Key:
+    """256 secret bits. Make one with `Key.generate()`."""
+
+    __slots__ = ("_secret",)
+
+    def __init__(self, secret: bytes) -> None:
+        if not isinstance(secret, bytes) or len(secret) != KEY_BYTES:
+            raise TabwmError("a key is 32 random bytes; use Key.generate() or Key.load(path)")
+        self._secret = secret
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(secrets.token_bytes(KEY_BYTES))
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """The key in the line of a key file, as a secret store would hand it over."""
+        text = text.strip()
+        if line := _LINE.fullmatch(text):
+            key = cls(bytes.fromhex(line[1]))
+            if key.fingerprint == line[2]:
+                return key
+        elif re.match(r"tabwm-key-v(?!1:)\d+:", text):
+            raise TabwmError("the key is from a newer version; upgrade tabwm-fast")
+        raise TabwmError(
+            "the key is damaged or is not a tabwm key; use the whole line that `tabwm keygen` wrote"
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            with open(path, "rb") as file:
+                return cls.parse(decode_text(file.read(_MAX_FILE_BYTES)))
+        except OSError as error:
+            problem = f"{error.strerror}; give the path of a file made by `tabwm keygen`"
+        except UnicodeError:
+            problem = "it is not a tabwm key; give the path of a file made by `tabwm keygen`"
+        except TabwmError as error:
+            problem = str(error)
+        # Raised out here so that no chained exception carries the file's content.
+        raise TabwmError(f"cannot use the key file {os.fspath(path)}: {problem}")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the key for its owner's eyes alone. An existing file is never replaced."""
+        created = False
+        try:
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                created = True
+                file.write(f"tabwm-key-v1:{self._secret.hex()}:{self.fingerprint}\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except FileExistsError:
+            raise TabwmError(
+                f"{os.fspath(path)} exists, and a key is never overwritten; choose another path"
+            ) from None
+        except OSError as error:
+            if created:
+                Path(path).unlink()
+            raise TabwmError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+
+    @property
+    def fingerprint(self) -> str:
+        """Names the key without giving it away."""
+        return _derive(self, b"fingerprint", "")[:8].hex()
+
+    def for_recipient(self, name: str) -> Self:
+        """The key for one recipient's copy. The name is trimmed; its case matters."""
+        return type(self)(_derive(self, b"recipient", recipient_name(name)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and hmac.compare_digest(self._secret, other._secret)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        return f"<Key {self.fingerprint}>"
+
+
+def recipient_name(name: str) -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise TabwmError(f"a recipient's name must be text that is not blank, not {name!r}")
+    return _normal(name)
+
+
+def _derive(key: Key, purpose: bytes, name: str) -> bytes:
+    message = b"tabwm-v1 " + purpose + b"\0" + name.encode("utf-8", "surrogatepass")
+    return hmac.digest(key._secret, message, "sha256")
+
+
+def column_stream(key: Key, folded_name: str, green_bytes: int) -> bytes:
+    """A column's redraw seed, then its green bits."""
+    return hashlib.shake_256(_derive(key, b"column", folded_name)).digest(SEED_BYTES + green_bytes)

@@ -1,0 +1,101 @@
+"""A bounded sample of a column, with its range. Profiles of a column's pieces merge into one."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.jit import Floats, Ints
+
+_BLOCK = 1 << 14
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class Profile(NamedTuple):
+    """`sample` stands for `finite` finite values, found in `rows` rows."""
+
+    sample: Floats
+    finite: int
+    rows: int
+    minimum: float = math.inf
+    maximum: float = -math.inf
+
+    @property
+    def complete(self) -> bool:
+        return len(self.sample) >= self.finite
+
+
+def sample_size(columns: int) -> int:
+    """Values to sample per column: fewer for wide tables, to keep the total near 32 MB."""
+    return max(2048, min(1 << 16, (1 << 22) // max(columns, 1)))
+
+
+def spread(total: int, count: int) -> Ints:
+    """One position in each of `count` equal stretches, staggered so that no cycle is favoured."""
+    count = min(count, total)
+    index = np.arange(count + 1)
+    edges = index * total // max(count, 1)
+    stagger = index[1:] * _GOLDEN_RATIO
+    positions: Ints = edges[:-1] + ((stagger - np.floor(stagger)) * np.diff(edges)).astype(np.int64)
+    return positions
+
+
+def _thin(values: Floats, count: int) -> Floats:
+    return values if count >= len(values) else values[spread(len(values), count)]
+
+
+def _merge(parts: list[Profile], size: int) -> Profile:
+    finite = sum(part.finite for part in parts)
+    samples, owed = [np.empty(0)], 0.5
+    for part in parts:
+        owed += part.finite * min(1.0, size / max(finite, 1))
+        samples.append(_thin(part.sample, int(owed)))
+        owed %= 1
+    return Profile(
+        np.concatenate(samples),
+        finite,
+        sum(part.rows for part in parts),
+        min((part.minimum for part in parts), default=math.inf),
+        max((part.maximum for part in parts), default=-math.inf),
+    )
+
+
+def merge_profiles(
+    names: Collection[str], pieces: Iterable[tuple[str, Profile]], size: int
+) -> dict[str, Profile]:
+    held: dict[str, list[Profile]] = {name: [] for name in names}
+    pooled = dict.fromkeys(names, 0)
+    for name, piece in pieces:
+        held[name].append(piece)
+        pooled[name] += len(piece.sample) + 16
+        if pooled[name] > 3 * size:
+            held[name], pooled[name] = [_merge(held[name], size)], size
+    return {
+        name: parts[0] if len(parts) == 1 else _merge(parts, size) for name, parts in held.items()
+    }
+
+
+def profile_cells(cells: Cells, size: int, whole: bool) -> Profile:
+    """Without `whole`, a long run is judged by some blocks of it."""
+    rows = cells.length
+    blocks = -(-rows // _BLOCK)
+    chosen = spread(blocks, blocks if whole else max(4, size // 2048)).tolist()
+    quota = size if rows <= size else -(-2 * size // len(chosen))
+    parts = []
+    for block in chosen:
+        values = cells.floats(block * _BLOCK, (block + 1) * _BLOCK)
+        seen, low, high = len(values), values.min(), values.max()
+        if not (math.isfinite(low) and math.isfinite(high)):
+            values = values[np.isfinite(values)]
+            low, high = values.min(initial=math.inf), values.max(initial=-math.inf)
+        parts.append(Profile(_thin(values, quota), len(values), seen, float(low), float(high)))
+    return scaled_to(parts[0] if rows <= min(size, _BLOCK) and parts else _merge(parts, size), rows)
+
+
+def scaled_to(part: Profile, rows: int) -> Profile:
+    """The profile of some rows, taken to stand for more of them."""
+    if part.rows >= rows:
+        return part
+    return part._replace(finite=part.finite * rows // max(part.rows, 1) + 1, rows=rows)

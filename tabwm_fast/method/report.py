@@ -1,0 +1,83 @@
+"""What embedding into files did."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.planner import TOO_SMALL
+from tabwm_fast.method.rules import Counts, drift_warning, has_drifted
+
+
+@dataclass(frozen=True)
+class ColumnReport:
+    name: str
+    max_move: float
+    marked: int
+    moved: int
+
+
+@dataclass(frozen=True)
+class Report:
+    rows: int
+    files: int
+    # Files that an interrupted run had finished. The other figures leave them out.
+    files_kept: int
+    bytes_read: int
+    bytes_written: int
+    seconds: float
+    columns: tuple[ColumnReport, ...]
+    warnings: tuple[str, ...]
+    plan: Plan = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "plan": self.plan.to_dict()}
+
+
+@dataclass
+class Ledger:
+    """Running totals, from which a report is made."""
+
+    counts: dict[str, Counts] = field(default_factory=dict)
+    files: int = 0
+    files_kept: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return max((counts.rows for counts in self.counts.values()), default=0)
+
+    def count(self, counts: Mapping[str, Counts]) -> None:
+        for name, more in counts.items():
+            self.counts[name] = self.counts.get(name, Counts()).plus(more)
+
+    def add(self, other: "Ledger") -> None:
+        self.count(other.counts)
+        self.files += other.files
+        self.files_kept += other.files_kept
+        self.bytes_read += other.bytes_read
+        self.bytes_written += other.bytes_written
+        self.warnings += other.warnings
+
+    def require_a_mark(self, plan: Plan) -> None:
+        """An unmarked copy is no success, unless the plan has said that there can be no proof."""
+        forewarned = any(warning.startswith(TOO_SMALL) for warning in plan.warnings)
+        marked = self.files_kept or any(counts.marked for counts in self.counts.values())
+        if self.rows and not marked and not forewarned:
+            raise TabwmError(
+                f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
+                " spikes or too large. Choose other --columns, or fit a new plan"
+            )
+
+    def report(self, plan: Plan, seconds: float) -> Report:
+        columns, warnings = [], [*plan.warnings, *self.warnings]
+        for planned in plan.columns:
+            counts = self.counts.get(planned.name, Counts())
+            columns.append(ColumnReport(planned.name, planned.max_move, *counts[1:]))
+            if has_drifted(planned, counts):
+                warnings.append(drift_warning(planned))
+        totals = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
+        return Report(*totals, seconds, tuple(columns), tuple(dict.fromkeys(warnings)), plan)

@@ -1,0 +1,120 @@
+"""The exact test: score a tally against keys.
+
+If the data were made without the key, each pair of bins that leans at all leans towards green by
+a fair coin. All tallies tried against one name's green bits form one test, which pays for their
+number; tests on different names' bits are independent.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.method.grid import Grid, rung_of
+from tabwm_fast.method.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.statistics import combine, log_binomial_tail
+from tabwm_fast.method.tally import Lean
+from tabwm_kernels.agreement import count_agreement
+from tabwm_kernels.jit import Array, Floats, Ints
+
+# Past this many trials, a column that is there under its own name is not sought under others.
+_MOST_TRIALS = 1 << 20
+_MOST_KEYED_TRIALS = 1 << 26
+_SCORES_AT_ONCE = 1 << 19
+
+
+class Test(NamedTuple):
+    """The tallies to try against one name's bits: those expected to match, and the others."""
+
+    name: str
+    expected: list[int]
+    others: list[int]
+
+
+def _family(grid: Grid) -> Grid | int:
+    """Grids that are the same but for a change of unit."""
+    rung = rung_of(grid)
+    return grid if rung is None else rung % 3
+
+
+def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[Test]:
+    by_name: dict[str, list[int]] = {}
+    for position, (name, _) in enumerate(probes):
+        by_name.setdefault(fold(name), []).append(position)
+    if plan is None:
+        return [Test(probes[group[0]][0], [], group) for group in by_name.values()]
+
+    by_family: dict[Grid | int, list[int]] = {}
+    for position, (_, grid) in enumerate(probes):
+        by_family.setdefault(_family(grid), []).append(position)
+    trials = sum(len(by_family.get(_family(column.grid), ())) for column in plan.columns)
+    affordable = trials <= _MOST_TRIALS and trials * keys <= _MOST_KEYED_TRIALS
+    sharing_bits: dict[str, tuple[str, set[Grid]]] = {}
+    for column in plan.columns:
+        sharing_bits.setdefault(fold(column.name), (column.name, set()))[1].add(column.grid)
+    tests = []
+    for folded, (name, grids) in sharing_bits.items():
+        families = set(map(_family, grids))
+        namesakes = [p for p in by_name.get(folded, ()) if _family(probes[p][1]) in families]
+        expected = [p for p in namesakes if probes[p][1] in grids]
+        pool = namesakes
+        if affordable or not namesakes:
+            pool = sorted(p for family in families for p in by_family.get(family, ()))
+        if pool:
+            tests.append(Test(name, expected, [p for p in pool if p not in expected]))
+    return tests
+
+
+def _packed(rows: list[Array], words: int) -> Array:
+    packed = np.zeros((len(rows), 8 * words), np.uint8)
+    for row, bits in zip(packed, rows, strict=True):
+        row[: -(-len(bits) // 8)] = np.packbits(bits, bitorder="little")
+    return packed.view(np.uint64)
+
+
+class Scorer:
+    """A trial is one tally against one test's bits. Trials are listed test by test."""
+
+    def __init__(self, leans: dict[tuple[str, Grid], Lean], plan: Plan | None, keys: int) -> None:
+        self.probes, self.leans = list(leans), list(leans.values())
+        self.tests = _list_tests(self.probes, plan, keys)
+        self._folded = [fold(test.name) for test in self.tests]
+        self._words = max((-(-grid.period // 64) for _, grid in self.probes), default=0)
+        self._leaning = _packed([lean.differences != 0 for lean in self.leans], self._words)
+        self._towards = _packed([lean.differences < 0 for lean in self.leans], self._words)
+        self.pairs: Ints = np.bitwise_count(self._leaning).sum(axis=1, dtype=np.int64)
+
+        classes = [group for test in self.tests for group in (test.expected, test.others)]
+        sizes = np.array(list(map(len, classes)), np.int64).reshape(-1, 2)
+        self.tallies: Ints = np.array([p for group in classes for p in group], np.int64)
+        self.bounds: Ints = np.append(0, np.cumsum(sizes.sum(axis=1)))
+        self._test_of_trial = np.repeat(np.arange(len(self.tests)), sizes.sum(axis=1))
+        # Where there are both, the expected trials get half of alpha and the others the rest.
+        shares = np.count_nonzero(sizes, axis=1)[:, None]
+        self.searched: Floats = np.repeat((sizes * shares).ravel(), sizes.ravel()).astype(float)
+
+    def green_bits(self, keys: Sequence[Key]) -> Array:
+        size = 8 * self._words
+        streams = [column_stream(k, name, size)[SEED_BYTES:] for k in keys for name in self._folded]
+        shape = (len(keys), len(self.tests), self._words)
+        return np.frombuffer(b"".join(streams), np.uint64).reshape(shape)
+
+    def score_trials(self, green: Array) -> tuple[Ints, Floats]:
+        """For each key and trial: the pairs that lean green, and log p, paying for the search."""
+        agreeing = np.empty((len(green), len(self.tallies)), np.int64)
+        trials = (self._test_of_trial, self.tallies)
+        count_agreement(green, self._leaning, self._towards, *trials, agreeing)
+        # Many keys give few distinct outcomes.
+        outcomes, where = np.unique(self.pairs[self.tallies] << 32 | agreeing, return_inverse=True)
+        log_p = log_binomial_tail(outcomes & 0xFFFFFFFF, outcomes >> 32)[where]
+        return agreeing, np.minimum(log_p.reshape(agreeing.shape) + np.log(self.searched), 0.0)
+
+    def best_of_tests(self, trial_log_p: Floats) -> Floats:
+        return np.minimum.reduceat(trial_log_p, self.bounds[:-1], axis=1)
+
+    def table_log_p(self, keys: Sequence[Key]) -> Iterator[float]:
+        at_once = max(1, _SCORES_AT_ONCE // max(len(self.tallies), len(self.tests) * self._words))
+        for start in range(0, len(keys), at_once):
+            _, log_p = self.score_trials(self.green_bits(keys[start : start + at_once]))
+            yield from combine(self.best_of_tests(log_p)).tolist()

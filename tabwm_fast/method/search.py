@@ -1,0 +1,148 @@
+"""Choose the grids on which to tally each column, and tally it.
+
+No choice here depends on the key, so none can bias the test. `evidence` pays for their number.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tabwm_fast.method.grid import DEFAULT_M, Grid, ladder_grid, rung_at_most, rung_of
+from tabwm_fast.method.key import fold
+from tabwm_fast.method.plan import Plan, PlannedColumn
+from tabwm_fast.method.profile import profile_cells, sample_size
+from tabwm_fast.method.shape import Shape, describe
+from tabwm_fast.method.tally import Tally, tally_cells, total
+from tabwm_kernels.dispatch import Cells
+
+if TYPE_CHECKING:
+    from tabwm_fast.method.source import CellSource
+
+# Bounds the tallies held at once, at up to 32 kB each.
+_MOST_PROBES = 8192
+_FULL_SCAN_WIDTHS = 3
+_GLIMPSE = 4096
+_RESEMBLES_WITHIN = 0.35
+
+Probes = dict[str, list[Grid]]
+
+
+def tally_source(source: CellSource, plan: Plan | None) -> Tally:
+    names = source.testable()
+    tallies = _search_widths(source, names) if plan is None else _follow_plan(source, names, plan)
+    return total([total(tallies)], source.hints())
+
+
+def _scan(source: CellSource, probes: Probes, shapes: dict[str, Shape]) -> Iterator[Tally]:
+    def work(name: str, cells: Cells) -> Tally:
+        ties = shapes[name].tie_chance
+        return tally_cells(name, cells, probes[name], ties, source.job.threads)
+
+    return (tally for _, tally in source.map_cells(probes, work))
+
+
+def _likely_grids(shape: Shape, columns: int) -> list[Grid]:
+    """The ladder's widths that could carry a mark, nearest to the default first."""
+    if not len(shape.body):
+        return []
+    scale = shape.scale or shape.typical_size
+    step = 0.0 if shape.decimals is None else 1 / 10**shape.decimals
+    finest = rung_at_most(max(step, scale * 1e-9, shape.typical_size * 2.0**-48))
+    # Tied to the values' size, not their spread: one batch of sorted data spreads very little.
+    widest = rung_at_most(shape.large_size / 4)
+    default = rung_at_most(max(step, (scale / DEFAULT_M + step) / 2))
+    rungs = sorted(range(finest, widest + 1), key=lambda rung: abs(rung - default))
+    return list(map(ladder_grid, rungs[: max(_FULL_SCAN_WIDTHS, _MOST_PROBES // columns)]))
+
+
+def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
+    """Every width on a sample, and the likeliest on all rows, which finds a diluted mark."""
+    if not source.cheap_to_sample:
+
+        def every_width(name: str, cells: Cells) -> Tally:
+            shape = describe(profile_cells(cells, _GLIMPSE, whole=True).sample)
+            return tally_cells(name, cells, _likely_grids(shape, len(names)), shape.tie_chance)
+
+        yield from (tally for _, tally in source.map_cells(names, every_width))
+        return
+    probes: Probes = {}
+    shapes = {}
+    for name, profile in source.profile(names, sample_size(len(names)), whole=False).items():
+        shape = describe(profile.sample)
+        grids = _likely_grids(shape, len(names))
+        if grids and not profile.complete:
+            probes[name], grids = grids[:_FULL_SCAN_WIDTHS], grids[_FULL_SCAN_WIDTHS:]
+            shapes[name] = shape._replace(body=np.empty(0))
+        yield tally_cells(name, Cells(profile.sample.view(np.uint8)), grids, shape.tie_chance)
+    yield from _scan(source, probes, shapes)
+
+
+def _glimpse(source: CellSource, names: Collection[str]) -> dict[str, Shape]:
+    profiles = source.profile(names, _GLIMPSE, whole=False) if names else {}
+    return {name: describe(profile.sample) for name, profile in profiles.items()}
+
+
+def _unit_change(planned: PlannedColumn, shape: Shape) -> int:
+    """The power of ten by which a column seems to have been multiplied."""
+    if not (shape.scale and planned.scale):
+        return 0
+    return round(math.log10(shape.scale) - math.log10(planned.scale))
+
+
+def _grids_for(planned: PlannedColumn, shape: Shape) -> list[Grid]:
+    rung, change = rung_of(planned.grid), _unit_change(planned, shape)
+    if rung is None or not change or abs(rung + 3 * change) > 3 * 290:
+        return [planned.grid]
+    return [planned.grid, ladder_grid(rung + 3 * change)]
+
+
+def _distance(planned: PlannedColumn, looks: np.ndarray) -> np.ndarray:
+    """How unlike the planned column some others are, from a row of centres and one of scales."""
+    with np.errstate(all="ignore"):
+        apart = np.abs(np.log10(looks[1] / planned.scale))
+        apart += np.abs(looks[0] - planned.centre) / (2 * planned.scale)
+    return np.where(np.isnan(apart), np.inf, apart)
+
+
+def _looks(shapes: list[Shape]) -> np.ndarray:
+    return np.array([[shape.centre for shape in shapes], [shape.scale for shape in shapes]])
+
+
+def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[Tally]:
+    """Each planned column under its own name; and if that fails or looks wrong, under others."""
+    by_fold: dict[str, list[str]] = {}
+    for name in names:
+        by_fold.setdefault(fold(name), []).append(name)
+    namesakes = [by_fold.get(fold(planned.name), []) for planned in plan.columns]
+    shapes = _glimpse(source, dict.fromkeys(name for group in namesakes for name in group))
+    probes: Probes = {}
+    lost, claimed = [], set()
+    for planned, group in zip(plan.columns, namesakes, strict=True):
+        for name in group:
+            probes.setdefault(name, []).extend(_grids_for(planned, shapes[name]))
+        distances = _distance(planned, _looks([shapes[name] for name in group]))
+        # A name that is a number is only a position, which proves nothing.
+        if np.any(distances < _RESEMBLES_WITHIN) and not planned.name.isdecimal():
+            claimed.update(group)
+        else:
+            lost.append(planned)
+    if lost:
+        others = [name for name in names if name not in claimed]
+        shapes |= _glimpse(source, [name for name in others if name not in shapes])
+        _probe_others(lost, {name: shapes[name] for name in others}, probes)
+    return _scan(source, {name: list(dict.fromkeys(g)) for name, g in probes.items()}, shapes)
+
+
+def _probe_others(lost: list[PlannedColumn], others: dict[str, Shape], probes: Probes) -> None:
+    names, looks = list(others), _looks(list(others.values()))
+    distinct = {planned.grid: planned for planned in lost}
+    try_all = len(distinct) * len(others) <= _MOST_PROBES
+    for planned in distinct.values() if try_all else lost:
+        most = len(others) if try_all else max(2, _MOST_PROBES // len(lost))
+        for position in np.argsort(_distance(planned, looks), kind="stable")[:most]:
+            name = names[position]
+            probes.setdefault(name, []).extend(_grids_for(planned, others[name]))

@@ -1,0 +1,107 @@
+"""The user's choice of columns and distortion, checked against a table's columns."""
+
+import csv
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.method.grid import DEFAULT_M, MAX_PERIOD
+from tabwm_fast.method.key import fold
+from tabwm_fast.method.plan import SCHEMES
+from tabwm_fast.method.source import Column
+
+Names = str | Iterable[str | int] | None
+
+
+class NameIndex:
+    """Finds columns by their exact name, or else regardless of case and padding."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._columns = columns
+        self._exact: dict[str, list[int]] = {}
+        self._folded: dict[str, list[int]] = {}
+        for position, column in enumerate(columns):
+            self._exact.setdefault(column.name, []).append(position)
+            self._folded.setdefault(fold(column.name), []).append(position)
+
+    def matches(self, name: str) -> list[int]:
+        return self._exact.get(name) or self._folded.get(fold(name), [])
+
+    def position(self, name: str, advice: str = "") -> int:
+        matches = self.matches(name)
+        if not matches:
+            present = listed(column.name for column in self._columns) or "none"
+            raise TabwmError(f"there is no column {name!r}{advice}. The columns are: {present}")
+        if len(matches) > 1:
+            raise TabwmError(
+                f"{len(matches)} columns are called {name!r}; rename one, or leave them out"
+                " with --exclude"
+            )
+        return matches[0]
+
+
+class Choices(NamedTuple):
+    """As the user gave them."""
+
+    columns: Names = None
+    exclude: Names = None
+    m: int = DEFAULT_M
+    max_shift: Mapping[str, float] | None = None
+    scheme: str = "ladder"
+
+
+class Selection(NamedTuple):
+    """The choices, checked, and with the table's own spelling of each name."""
+
+    only: set[str] | None
+    excluded: set[str]
+    max_shift: dict[str, float]
+    m: int
+    scheme: str
+
+    def is_named(self, name: str) -> bool:
+        return name in self.max_shift or name in (self.only or ())
+
+
+def _split(names: Names, index: NameIndex) -> list[str]:
+    """A name with commas that is no column's name is a list of names, quoted as in CSV."""
+    if names is not None and not isinstance(names, Iterable):
+        raise TabwmError(f"give columns as a list of names, not {names!r}")
+    result = []
+    for name in map(str, [names] if isinstance(names, str) else () if names is None else names):
+        is_list = "," in name and "\n" not in name and "\r" not in name and not index.matches(name)
+        result += next(csv.reader([name])) if is_list else [name]
+    return result
+
+
+def select(table: Sequence[Column], choices: Choices) -> Selection:
+    columns, exclude, m, max_shift, scheme = choices
+    if scheme not in SCHEMES:
+        raise TabwmError(f"the scheme must be one of {listed(SCHEMES)}, not {scheme!r}")
+    if not isinstance(m, Integral) or isinstance(m, bool) or not 1 <= m <= MAX_PERIOD:
+        raise TabwmError(f"m must be a whole number from 1 to {MAX_PERIOD}, not {m!r}")
+    if not isinstance(max_shift or {}, Mapping):
+        raise TabwmError("max_shift maps column names to amounts, such as {'price': 0.01}")
+    index = NameIndex(table)
+
+    def exact(name: str) -> str:
+        return table[index.position(name)].name
+
+    shifts = {}
+    for name, amount in (max_shift or {}).items():
+        if not isinstance(amount, Real) or not 0 < float(amount) < math.inf:
+            raise TabwmError(f"max_shift for {name!r} must be a positive number, not {amount!r}")
+        shifts[exact(str(name))] = float(amount)
+    only = None if columns is None else set(map(exact, _split(columns, index)))
+    excluded = {
+        table[position].name
+        for name in _split(exclude, index)
+        for position in index.matches(name) or [index.position(name)]
+    }
+    if clash := excluded & {*shifts, *(only or ())}:
+        raise TabwmError(f"{listed(sorted(clash))} is both chosen and excluded; pick one")
+    if only is not None and (stray := set(shifts) - only):
+        raise TabwmError(f"{listed(sorted(stray))} has a max_shift, so add it to --columns too")
+    return Selection(only, excluded, shifts, int(m), scheme)

@@ -1,0 +1,85 @@
+"""What planning and detection need from a table, wherever it is held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+from tabwm_fast.job import Job, Result
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.profile import Profile
+from tabwm_fast.method.search import tally_source
+from tabwm_fast.method.tally import Tally
+from tabwm_kernels import storage
+from tabwm_kernels.dispatch import Cells
+
+
+class NumberType(NamedTuple):
+    """How a column stores its numbers. `reach` is the largest size that it can hold."""
+
+    kind: int
+    scale: int = 0
+    reach: float = float("inf")
+
+    @property
+    def is_float(self) -> bool:
+        return self.kind in (storage.FLOAT64, storage.FLOAT32, storage.FLOAT16)
+
+    @property
+    def unit(self) -> float:
+        return float(10**self.scale)
+
+    @property
+    def float_dtype(self) -> str:
+        """The float type whose rounding applies to the stored values."""
+        return {storage.FLOAT32: "f4", storage.FLOAT16: "f2"}.get(self.kind, "f8")
+
+
+DOUBLE = NumberType(storage.FLOAT64)
+
+
+class Column(NamedTuple):
+    name: str
+    type_name: str
+    number: NumberType | None
+    # "sort" or "partition": such a column is left alone unless it is named.
+    role: str | None = None
+
+
+class Source(ABC):
+    columns: list[Column]
+    job: Job
+    # Set before planning a table that is then marked: one that can be read once keeps its rows.
+    plan_from_head = False
+    one_pass = False
+
+    @abstractmethod
+    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+        """Sample about `size` values of each column. With `whole`, find the true range too."""
+
+    @abstractmethod
+    def tally(self, plan: Plan | None) -> Tally:
+        pass
+
+
+class CellSource(Source):
+    """A table whose cells this process reads itself."""
+
+    # Whether a sample spread over all the rows costs much less than reading them.
+    cheap_to_sample = True
+
+    @abstractmethod
+    def map_cells(
+        self, names: Collection[str], work: Callable[[str, Cells], Result]
+    ) -> Iterator[tuple[str, Result]]:
+        """Apply `work` to every run of cells in the named numeric columns, in a fixed order."""
+
+    def tally(self, plan: Plan | None) -> Tally:
+        return tally_source(self, plan)
+
+    def testable(self) -> list[str]:
+        """The columns in which detection looks for the mark."""
+        return list(dict.fromkeys(column.name for column in self.columns if column.number))
+
+    def hints(self) -> list[str]:
+        """What a user should check before trusting a "not found"."""
+        return []

@@ -1,0 +1,119 @@
+"""Tallies: all that detection needs from the data. They need no key, and they add up."""
+
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.method.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
+from tabwm_kernels import dispatch
+from tabwm_kernels.jit import Array
+
+_MAGIC = b"tabwm-tally-v1\n"
+
+
+class Lean(NamedTuple):
+    """For each pair of bins, its first bin's count minus its second's."""
+
+    differences: Array
+    cells: int
+    tie_chance: float = 0.0
+
+
+def _narrowed(differences: Array) -> Array:
+    # Wide tables hold thousands of these, and most differences are small.
+    size = max(int(differences.max()), -int(differences.min()))
+    return differences.astype(np.min_scalar_type(-size - 1))
+
+
+class Tally:
+    """Counts of a table's values on some grids. Add tallies with `+`, then pass one to `detect`."""
+
+    def __init__(self) -> None:
+        self._leans: dict[tuple[str, Grid], Lean] = {}
+        self._hints: list[str] = []
+
+    def __iadd__(self, other: "Tally") -> Self:
+        for probe, lean in list(other._leans.items()):
+            if held := self._leans.get(probe):
+                summed = _narrowed(np.add(held.differences, lean.differences, dtype=np.int64))
+                lean = Lean(summed, held.cells + lean.cells, max(held.tie_chance, lean.tie_chance))
+            self._leans[probe] = lean
+        self._hints = list(dict.fromkeys(self._hints + other._hints))
+        return self
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return total([self, other]) if isinstance(other, Tally) else NotImplemented
+
+    def __radd__(self, other: int) -> "Tally":
+        return total([self]) if other == 0 else NotImplemented  # What `sum` starts with.
+
+    def __repr__(self) -> str:
+        return f"<Tally of {len({name for name, _ in self._leans})} columns>"
+
+    def to_bytes(self) -> bytes:
+        leans = self._leans
+        index = [
+            [name, *grid, lean.cells, lean.tie_chance, lean.differences.itemsize]
+            for (name, grid), lean in leans.items()
+        ]
+        parts = [json.dumps([index, self._hints]).encode() + b"\n"]
+        parts += [
+            lean.differences.astype(f"<i{lean.differences.itemsize}").tobytes()
+            for lean in leans.values()
+        ]
+        return _MAGIC + zlib.compress(b"".join(parts), 1)
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        tally = cls()
+        try:
+            if content[: len(_MAGIC)] != _MAGIC:
+                raise ValueError
+            header, _, body = zlib.decompress(content[len(_MAGIC) :]).partition(b"\n")
+            index, hints = json.loads(header)
+            offset, tally._hints = 0, list(map(str, hints))
+            for name, origin, width, period, cells, tie_chance, size in index:
+                if not (1 <= period <= MAX_PERIOD and MIN_WIDTH <= width <= MAX_WIDTH):
+                    raise ValueError
+                differences = np.frombuffer(body, f"<i{size:d}", period, offset)
+                offset += differences.nbytes
+                lean = Lean(differences, int(cells), float(tie_chance))
+                tally._leans[str(name), Grid(float(origin), float(width), period)] = lean
+        except (ValueError, TypeError, zlib.error):
+            raise TabwmError(
+                "these bytes are not a tally, are damaged, or come from a newer tabwm-fast"
+            ) from None
+        return tally
+
+
+def total(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
+    result = Tally()
+    for tally in tallies:
+        result += tally
+    result._hints += hints
+    return result
+
+
+def contents(tally: Tally) -> tuple[dict[tuple[str, Grid], Lean], list[str]]:
+    """A tally's leans that hold any evidence, and the hints of its sources."""
+    leans = {probe: lean for probe, lean in tally._leans.items() if lean.differences.any()}
+    return leans, tally._hints
+
+
+def tally_cells(
+    name: str, cells: dispatch.Cells, grids: Sequence[Grid], tie_chance: float, threads: int = 1
+) -> Tally:
+    tally = Tally()
+    for period in dict.fromkeys(grid.period for grid in grids):
+        alike = [grid for grid in grids if grid.period == period]
+        origins, widths = np.array([g.origin for g in alike]), np.array([g.width for g in alike])
+        for grid, counts in zip(
+            alike, dispatch.tally(cells, origins, widths, period, threads), strict=True
+        ):
+            differences = _narrowed(counts[0::2] - counts[1::2])
+            tally._leans[name, grid] = Lean(differences, int(counts.sum()), tie_chance)
+    return tally
