@@ -1,0 +1,66 @@
+"""Destinations that embedding refuses, because writing there would harm other data."""
+
+import os
+from contextlib import suppress
+
+import pyarrow as pa
+from pyarrow import fs as pafs
+
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.listing import Listing
+from tabwm_fast.formats.location import Location
+
+_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
+
+
+def _real(location: Location) -> Location:
+    return (
+        location._replace(path=os.path.realpath(location.path)) if location.is_local else location
+    )
+
+
+def _table_format(folder: Location) -> str | None:
+    # Not being allowed to look at a parent folder is no reason to stop.
+    with suppress(OSError, pa.ArrowException):
+        paths = [folder.child(name).path for name in (*_LOGS, "metadata")]
+        *logs, metadata = folder.filesystem.get_file_info(paths)
+        for log, kind in zip(logs, _LOGS.values(), strict=True):
+            if log.type == pafs.FileType.Directory:
+                return kind
+        if metadata.type == pafs.FileType.Directory:
+            files = folder.filesystem.get_file_info(pafs.FileSelector(metadata.path))
+            if any(".metadata.json" in file.base_name for file in files):
+                return "an Iceberg"
+    return None
+
+
+def refuse_managed_table(location: Location) -> None:
+    """Such a table's log lists its files with their sizes and statistics."""
+    folder = _real(location)
+    while folder.path.strip("/"):
+        if kind := _table_format(folder):
+            raise TabwmError(
+                f"{location.shown} belongs to {kind} table, whose log must match its files. Read"
+                " the table with its engine, pass the data frame to tabwm_fast.embed, and write"
+                " the result through the engine"
+            )
+        folder = folder.parent()
+
+
+def refuse_same_file(source: Location, target: Location) -> None:
+    if not (source.is_pipe or target.is_pipe) and target.is_inside(source):
+        raise TabwmError(f"{target.shown} is the source itself; write the marked copy elsewhere")
+
+
+def refuse_overlap(source: Listing, target: Location) -> None:
+    """The copy must neither replace the dataset's files nor become part of it."""
+    root = source.root
+    overlaps = root.is_inside(target)
+    if target.is_inside(root):
+        below = os.path.relpath(_real(target).path, _real(root).path)
+        overlaps |= any(source.would_include(f"{below}/{entry.name}") for entry in source.tables)
+    if overlaps:
+        raise TabwmError(
+            f"{target.shown} and the source dataset lie one inside the other; write the marked copy"
+            " elsewhere"
+        )

@@ -1,0 +1,116 @@
+"""Arrow IPC, as a file (Feather version 2) or as a stream."""
+
+import io
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
+from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.arrow.marker import Marker, bind, mark_batch
+from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.stream import ByteStream
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.job import SILENT, Job, Progress
+from tabwm_fast.method.report import Ledger
+from tabwm_fast.method.rules import Counts
+
+FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
+# pyarrow does not say how a file is compressed. A packed buffer is its length, then a frame.
+_FRAME = re.compile(rb"\0\0\0(?:(?P<lz4>\x04\x22\x4d\x18)|(?P<zstd>\x28\xb5\x2f\xfd))")
+
+Annotated = tuple[pa.RecordBatch, Any]
+
+
+def _compression(head: bytes) -> str | None:
+    return next((frame.lastgroup for frame in _FRAME.finditer(head) if frame.end() % 8 == 4), None)
+
+
+def _validated(batches: Iterable[Annotated]) -> Iterator[Annotated]:
+    for batch, metadata in batches:
+        batch.validate()  # The kernels trust each buffer to be as long as its array says.
+        yield batch, metadata
+
+
+class _Collector(io.RawIOBase):
+    """Holds what pyarrow writes until the sink takes it."""
+
+    def __init__(self) -> None:
+        self.buffers: list[Any] = []
+
+    def write(self, buffer: Any) -> int:
+        self.buffers.append(buffer)
+        return len(buffer)
+
+    def drain(self, sink: Sink) -> None:
+        sink.write(self.buffers)
+        self.buffers = []
+
+
+class IpcFile(BatchSource, TableFile):
+    format_name, suffixes = "Arrow IPC", (".arrow", ".arrows", ".feather", ".ipc")
+    cheap_to_sample = False
+
+    def __init__(self, stream: ByteStream, job: Job) -> None:
+        self._stream, self.job, self.one_pass = stream, job, stream.file is None
+        self._file = None
+        if stream.file and stream.head.startswith(FILE_MAGIC):
+            self._file = reader = pa.ipc.open_file(stream.file.file)
+        else:
+            reader = pa.ipc.open_stream(stream.open(job.progress if self.one_pass else SILENT))
+        self._schema, self.columns = reader.schema, columns_of(reader.schema)
+        piped = _validated(reader.iter_batches_with_custom_metadata()) if self.one_pass else ()
+        self._piped = OnePass(piped)
+
+    def _from_storage(self, progress: Progress) -> Iterator[Annotated]:
+        if self._file is None:
+            reader = pa.ipc.open_stream(self._stream.open(progress))
+            yield from reader.iter_batches_with_custom_metadata()
+            return
+        progress.expect(self._stream.size)
+        for number in range(count := self._file.num_record_batches):
+            yield self._file.get_batch_with_custom_metadata(number)
+            progress.advance(self._stream.size // count)
+
+    def _annotated(self, head_only: bool = False) -> Iterable[Annotated]:
+        if self.one_pass:
+            items = self._piped.peek() if head_only else iter(self._piped)
+        else:
+            items = _validated(self._from_storage(SILENT if head_only else self.job.progress))
+        return first_of(items, lambda item: batch_weight(item[0])) if head_only else items
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        return (batch.select(positions) for batch, _ in self._annotated(head_only))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        return (batch for batch, _ in self._annotated())
+
+    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+        bind(marker, self._schema)
+
+        def mark(item: Annotated) -> tuple[pa.RecordBatch, Any, dict[str, Counts]]:
+            counted: dict[str, Counts] = {}
+            return mark_batch(marker, item[0], counted=counted), item[1], counted
+
+        ledger, collector = Ledger(), _Collector()
+        options = pa.ipc.IpcWriteOptions(
+            compression=_compression(self._stream.head), emit_dictionary_deltas=True
+        )
+        if self._file is None:
+            writer = pa.ipc.new_stream(collector, self._schema, options=options)
+        else:
+            # Older pyarrow neither reads nor writes the footer's own metadata.
+            footer = getattr(self._file, "metadata", None)
+            extra = {"metadata": footer} if footer else {}
+            writer = pa.ipc.new_file(collector, self._schema, options=options, **extra)
+        with writer:
+            for batch, metadata, counted in self.job.map(mark, self._annotated()):
+                writer.write_batch(batch, custom_metadata=metadata)
+                collector.drain(sink)
+                ledger.count(counted)
+        collector.drain(sink)
+        self._stream.check_unchanged()
+        ledger.bytes_read = self._stream.size
+        return ledger

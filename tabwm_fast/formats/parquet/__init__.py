@@ -1,0 +1,1 @@
+"""Parquet, one column chunk at a time: marked chunks are rewritten, all others are copied."""

@@ -1,0 +1,180 @@
+"""The direct path: PLAIN and dictionary pages hand their values straight to the kernels.
+
+A new value depends only on the old one. So a dictionary is marked like any other run of values,
+and the pages of indices into it are copied.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain
+
+import numpy as np
+
+from tabwm_fast.arrow.cells import allocate
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.location import Input
+from tabwm_fast.formats.parquet.footer import Footer, Leaf
+from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, Pages, data_rows, list_pages
+from tabwm_fast.formats.parquet.statistics import extremes_of
+from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_from_cells
+from tabwm_fast.formats.parquet.tasks import Pieces
+from tabwm_fast.formats.parquet.written import COPIED, Written
+from tabwm_fast.method.rules import Counts, Rule
+from tabwm_kernels import pages as page
+from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.ranges import copy_ranges
+
+_ENTRIES, _PLAIN, _INDICES, _IGNORED = range(4)
+_BAD_PAGE = "a page is damaged; copy or export the file again"
+
+
+class Decoded:
+    """The values of some pieces, gathered column by column.
+
+    Each column has its dictionaries' entries, then its PLAIN pages' values, then the values that
+    its pages of indices stand for. Nulls take no room.
+    """
+
+    def __init__(self, footer: Footer, data: Bytes, pieces: Pieces) -> None:
+        """The pieces' starts are positions in `data`."""
+        self._footer = footer
+        table = list_pages(data, pieces.start, pieces.start + pieces.size)
+        found = np.bincount(table[page.PIECE], data_rows(table), len(pieces.rows))
+        overrun = table[page.END] > (pieces.start + pieces.size)[table[page.PIECE]]
+        if overrun.any() or (found != pieces.rows).any():
+            raise DamagedError("a page header is damaged; copy or export the file again")
+        self.chunk = pieces.chunk[table[page.PIECE]]
+        self.pages = Pages(data, table, footer.codec[self.chunk])
+        self.role = self._roles(table)
+
+        leaves, self._column = np.unique(self.chunk % footer.width, return_inverse=True)
+        self.leaves: list[int] = leaves.tolist()
+        layouts = [footer.leaves[leaf] for leaf in self.leaves]
+        item_sizes = np.array([leaf.stored_size for leaf in layouts], np.int64)[self._column]
+        optional = np.array([leaf.optional for leaf in layouts], np.int64)[self._column]
+        self._starts, self.counts = np.empty((2, len(self.chunk)), np.int64)
+        plain, bounds = self.pages.plain, self.pages.bounds
+        if page.locate_values(plain, bounds, table, optional, self._starts, self.counts) < 0:
+            raise DamagedError(_BAD_PAGE)
+        sizes = self.counts * item_sizes
+        self.holds_values = self.role <= _PLAIN
+        self._copied = np.where(self.holds_values, sizes, 0)
+        if (self._copied > bounds[1:] - self._starts).any():
+            raise DamagedError(_BAD_PAGE)
+        if sizes.sum() > MAX_PAGE_BYTES:
+            raise DamagedError(
+                f"a page holds over the limit of {MAX_PAGE_BYTES >> 20} MiB; export smaller pages"
+            )
+        self._gather(sizes)
+
+    @staticmethod
+    def _roles(table: Ints) -> Ints:
+        kind, encoding = table[page.TYPE], table[page.ENCODING]
+        indexed = (encoding == page.PLAIN_DICTIONARY) | (encoding == page.RLE_DICTIONARY)
+        if not (indexed | (encoding == page.PLAIN)).all():
+            raise DamagedError("a page has an encoding that its footer omits; export it again")
+        role = np.where(kind == page.DICTIONARY, _ENTRIES, np.where(indexed, _INDICES, _PLAIN))
+        return np.where(kind == page.INDEX, _IGNORED, role)
+
+    def _gather(self, sizes: Ints) -> None:
+        section = 4 * self._column + self.role
+        self._order = np.argsort(section, kind="stable")
+        self._sections = np.searchsorted(section[self._order], np.arange(4 * len(self.leaves) + 1))
+        # Each column starts on a boundary that suits any type.
+        totals = np.bincount(self._column, sizes, len(self.leaves)).astype(np.int64)
+        padding = np.cumsum(-totals % 64) - -totals % 64
+        self._places = np.empty_like(sizes)
+        self._places[self._order] = np.cumsum(sizes[self._order]) - sizes[self._order]
+        self._places += padding[self._column]
+        self._ends = self._places + sizes
+        self._values = allocate(int(self._ends.max(initial=0)))
+        copy_ranges(self.pages.plain, self._starts, self._copied, self._values, self._places)
+
+        position = np.arange(len(sizes))
+        dictionary = np.maximum.accumulate(np.where(self.role == _ENTRIES, position, -1))
+        has_one = (dictionary >= 0) & (self.chunk[dictionary] == self.chunk)
+        entry_counts = np.where(has_one, self.counts[dictionary], 0)
+        for column, leaf in enumerate(self.leaves):
+            if len(some := self._pages(column, _INDICES, _INDICES)):
+                status = page.expand_dictionaries(
+                    self.pages.plain,
+                    self._starts[some],
+                    self.pages.bounds[some + 1],
+                    self.counts[some],
+                    self._footer.leaves[leaf].stored_size,
+                    self._values,
+                    self._places[dictionary[some]],
+                    entry_counts[some],
+                    self._stored(some),
+                )
+                if status < 0:
+                    raise DamagedError(_BAD_PAGE)
+
+    def _pages(self, column: int, first_role: int, last_role: int) -> Ints:
+        first, stop = 4 * column + first_role, 4 * column + last_role + 1
+        return self._order[self._sections[first] : self._sections[stop]]
+
+    def _stored(self, pages: Ints) -> Bytes:
+        if not len(pages):
+            return self._values[:0]
+        return self._values[self._places[pages[0]] : self._ends[pages[-1]]]
+
+    def columns(self) -> Iterator[tuple[Leaf, Cells, int]]:
+        """Each column's values, and its number of rows."""
+        for column, number in enumerate(self.leaves):
+            leaf, pages = self._footer.leaves[number], self._pages(column, _PLAIN, _INDICES)
+            rows = int(self.pages.table[page.ROWS, pages].sum())
+            yield leaf, cells_from_stored(self._stored(pages), leaf), rows
+
+    def mark(self, rules: Mapping[int, Rule], written: Written) -> None:
+        """Mark the values and put them back in their pages. Notes the counts and extremes."""
+        for column, (leaf, cells, rows) in enumerate(self.columns()):
+            number = self.leaves[column]
+            rule, pages = rules[number], self._pages(column, _PLAIN, _INDICES)
+            written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
+            stored_from_cells(cells, leaf, self._stored(pages))
+            written.extremes[number] = extremes_of(cells, self.counts[pages], self.chunk[pages])
+            if len(stored := self._stored(self._pages(column, _ENTRIES, _ENTRIES))):
+                rule.apply(entries := cells_from_stored(stored, leaf))
+                stored_from_cells(entries, leaf, stored)
+        copy_ranges(self._values, self._places, self._copied, self.pages.plain, self._starts)
+
+
+def _read(file: Input, pieces: Pieces) -> tuple[Bytes, Pieces]:
+    data, places = file.read_ranges(pieces.start, pieces.size)
+    return data, pieces._replace(start=places)
+
+
+def decode(file: Input, footer: Footer, pieces: Pieces) -> Decoded:
+    return Decoded(footer, *_read(file, pieces))
+
+
+def rewrite(
+    file: Input, footer: Footer, pieces: Pieces, marked: Array, rules: Mapping[int, Rule]
+) -> Written:
+    """Mark the pieces of `marked` chunks, and copy the others."""
+    data, pieces = _read(file, pieces)
+    is_marked = marked[pieces.chunk]
+    copied = np.flatnonzero(~is_marked)
+    starts, sizes = pieces.start[copied], pieces.size[copied]
+    buffers = [
+        [data.data[a:b]] for a, b in zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
+    ]
+    blocks = np.stack([pieces.chunk[copied], sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
+    written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
+    owners = copied
+    if is_marked.any():
+        decoded = Decoded(footer, data, pieces.take(is_marked))
+        decoded.mark(rules, written)
+        table = decoded.pages.table
+        changed = decoded.holds_values & (decoded.counts > 0)
+        bodies, *page_sizes = decoded.pages.encode(changed, footer.codec[decoded.chunk])
+        buffers += bodies
+        page_blocks = np.stack([decoded.chunk, *page_sizes, data_rows(table), table[page.TYPE]])
+        blocks = np.hstack([blocks, page_blocks])
+        owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
+    order = np.argsort(owners, kind="stable")
+    order = order[owners[order] >= pieces.borrows_dictionary]
+    written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
+    written.blocks = blocks[:, order]
+    return written

@@ -1,0 +1,158 @@
+"""A Parquet file, as a source of cells and as something to mark."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.formats.location import Input
+from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.parquet import direct, general
+from tabwm_fast.formats.parquet.footer import MAGIC, Footer, framed
+from tabwm_fast.formats.parquet.general import ArrowReader, Slice
+from tabwm_fast.formats.parquet.indexes import Indexes
+from tabwm_fast.formats.parquet.layout import Layout
+from tabwm_fast.formats.parquet.new_footer import new_footer
+from tabwm_fast.formats.parquet.sampling import Windows, choose_sample
+from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
+from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
+from tabwm_fast.formats.parquet.written import Written
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.job import Job, Result
+from tabwm_fast.method.profile import Profile, merge_profiles, profile_cells, scaled_to
+from tabwm_fast.method.report import Ledger
+from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.jit import Array, Ints
+
+# With fewer non-zero values than this in a sample, the column is read whole.
+_THIN_SAMPLE = 256
+_BATCH_CELLS = 1 << 20
+
+
+class ParquetFile(TableFile):
+    format_name, suffixes = "Parquet", (".parquet", ".parq", ".pq")
+
+    def __init__(self, file: Input, job: Job) -> None:
+        self.job, self._file = job, file
+        self._footer = Footer(file)
+        self._reader = ArrowReader(file, self._footer)
+        self.columns = self._footer.columns
+        self.stated_rows = int(self._footer.group_rows.sum())
+
+    @cached_property
+    def _statistics(self) -> Statistics:
+        return Statistics(self._footer)
+
+    def _leaves(self, names: Collection[str]) -> list[int]:
+        wanted = set(names)
+        return [number for number, leaf in self._footer.leaves.items() if leaf.name in wanted]
+
+    def _tasks(self, chunks: Ints, decoded: Array) -> Iterator[Pieces | Slice]:
+        for task in split_tasks(self._file, self._footer, chunks, decoded):
+            yield from self._reader.slices(task) if isinstance(task, int) else [task]
+
+    def _decode(
+        self, chunks: Ints, windows: Iterable[Windows], work: Callable[[str, Cells, int], Result]
+    ) -> Iterator[tuple[int, list[tuple[str, Result]]]]:
+        """For each task: the bytes read, and `work` on each column's cells and number of rows."""
+        footer = self._footer
+
+        def run(task: Pieces | Slice | Windows) -> tuple[int, list[tuple[str, Result]]]:
+            if isinstance(task, Slice):
+                leaf, rows = footer.leaves[task.chunk % footer.width], len(task.array)
+                result = work(leaf.name, general.cells_of_slice(task.array, leaf)[0], rows)
+                size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
+                return size, [(leaf.name, result)]
+            pieces = task.pieces(self._file, footer) if isinstance(task, Windows) else task
+            columns = direct.decode(self._file, footer, pieces).columns()
+            results = [(leaf.name, work(leaf.name, cells, rows)) for leaf, cells, rows in columns]
+            return int(pieces.size[pieces.borrows_dictionary :].sum()), results
+
+        chunks = chunks[footer.values[chunks] > 0]
+        return self.job.map(run, chain(self._tasks(chunks, np.ones(len(chunks), bool)), windows))
+
+    def _scan(
+        self, names: Collection[str], work: Callable[[str, Cells, int], Result]
+    ) -> Iterator[tuple[str, Result]]:
+        chunks = self._footer.chunks_of(self._leaves(names))
+        self.job.progress.expect(int(self._footer.size[chunks].sum()))
+        for size, results in self._decode(chunks, (), work):
+            self.job.progress.advance(size)
+            yield from results
+
+    def map_cells(
+        self, names: Collection[str], work: Callable[[str, Cells], Result]
+    ) -> Iterator[tuple[str, Result]]:
+        return self._scan(names, lambda name, cells, _: work(name, cells))
+
+    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+        footer, total = self._footer, self.stated_rows or 0
+
+        def profiler(size: int, whole: bool) -> Callable[[str, Cells, int], Profile]:
+            return lambda _, cells, rows: profile_cells(cells, size, whole)._replace(rows=rows)
+
+        leaves = self._leaves(names)
+        ranges = {}
+        if whole:
+            ranges = {footer.leaves[n].name: self._statistics.stated_range(n) for n in leaves}
+            leaves = [number for number in leaves if ranges[footer.leaves[number].name]]
+        chunks, windows = choose_sample(footer, leaves, size)
+        per_window = size if not windows else max(1024, 2 * size * len(leaves) // len(windows))
+        tasks = self._decode(chunks, windows, profiler(min(size, per_window), whole))
+        profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), size)
+
+        unsure = []
+        for name, seen in profiles.items():
+            low, high = ranges.get(name) or (seen.minimum, seen.maximum)
+            too_thin = np.count_nonzero(seen.sample) < _THIN_SAMPLE and (whole or not seen.finite)
+            if seen.rows < total and (too_thin or not low <= seen.minimum <= seen.maximum <= high):
+                unsure.append(name)
+            elif seen.rows < total:
+                profiles[name] = scaled_to(seen, total)._replace(minimum=low, maximum=high)
+        if unsure:
+            profiles |= merge_profiles(unsure, self._scan(unsure, profiler(size, whole)), size)
+        return profiles
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        rows = max(1024, min(1 << 16, _BATCH_CELLS // max(self._footer.width, 1)))
+        for group in range(len(self._footer.group_rows)):
+            yield from self._reader.file.iter_batches(rows, [group], use_threads=False)
+
+    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+        footer, file = self._footer, self._file
+        footer.check_copyable()
+        by_position = rules_of(marker).bind(self.columns)
+        rules = {
+            number: by_position[leaf.position]
+            for number, leaf in footer.leaves.items()
+            if leaf.position in by_position
+        }
+        marked = np.zeros(len(footer.size), bool)
+        marked[footer.chunks_of(list(rules))] = True
+        marked &= footer.values > 0
+
+        def rewrite(task: Pieces | Slice) -> Written:
+            if isinstance(task, Slice):
+                return general.rewrite(footer, task, rules[task.chunk % footer.width])
+            return direct.rewrite(file, footer, task, marked, rules)
+
+        ledger, blocks = Ledger(bytes_read=file.size), [Written().blocks]
+        extremes: dict[int, list[Extremes]] = {}
+        self.job.progress.expect(int(footer.size.sum()))
+        sink.write([MAGIC])
+        for written in self.job.map(rewrite, self._tasks(np.arange(len(marked)), marked)):
+            sink.write(written.buffers)
+            blocks.append(written.blocks)
+            ledger.count(written.counts)
+            for number, found in written.extremes.items():
+                extremes.setdefault(number, []).append(found)
+            self.job.progress.advance(written.bytes_read)
+        layout = Layout(np.hstack(blocks), len(marked))
+        statistics = self._statistics.rebuilt(marked, extremes)
+        indexes = Indexes(file, footer, marked, sink)
+        sink.write([framed(new_footer(footer, layout, marked, statistics, indexes))])
+        file.check_unchanged()
+        return ledger

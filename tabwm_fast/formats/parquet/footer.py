@@ -1,0 +1,238 @@
+"""Read a Parquet footer, and check it against the file."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.location import Input
+from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
+from tabwm_fast.method.source import Column, NumberType
+from tabwm_kernels import pages, storage
+from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.thrift import BINARY, I32, I64, LIST, STRUCT
+
+MAGIC, ENCRYPTED_MAGIC = b"PAR1", b"PARE"
+MAX_FOOTER_BYTES = 256 << 20
+MAX_SCHEMA_DEPTH = 100
+INT32, INT64, FLOAT, DOUBLE, BYTE_ARRAY, FIXED_BYTES = 1, 2, 4, 5, 6, 7
+_OPTIONAL, _REPEATED = 1, 2
+_DIRECT_ENCODINGS = (
+    pages.PLAIN,
+    pages.PLAIN_DICTIONARY,
+    pages.RLE,
+    pages.BIT_PACKED,
+    pages.RLE_DICTIONARY,
+)
+_ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, and use that copy"
+
+
+# The ids of the fields that we read or edit, struct by struct.
+class File:
+    SCHEMA, ROWS, ROW_GROUPS, CREATED_BY, ENCRYPTION = 2, 3, 4, 6, 8
+
+
+class Element:
+    TYPE, TYPE_LENGTH, REPETITION, CHILDREN = 1, 2, 3, 5
+
+
+class RowGroup:
+    CHUNKS, UNCOMPRESSED_SIZE, ROWS, SORTING, OFFSET, SIZE = range(1, 7)
+
+
+class Chunk:
+    PATH, OFFSET, META, OFFSET_INDEX, OFFSET_INDEX_SIZE, COLUMN_INDEX, COLUMN_INDEX_SIZE = range(
+        1, 8
+    )
+
+
+class Meta:
+    ENCODINGS, CODEC, VALUES, UNCOMPRESSED_SIZE, SIZE = 2, 4, 5, 6, 7
+    DATA_PAGE, INDEX_PAGE, DICTIONARY_PAGE, STATISTICS, ENCODING_COUNTS = range(9, 14)
+    BLOOM_FILTER, BLOOM_FILTER_SIZE, SIZE_STATISTICS = 14, 15, 16
+
+
+class Leaf(NamedTuple):
+    """A top-level numeric column. `number` describes its values once they are out of the pages."""
+
+    name: str
+    position: int
+    physical: int
+    stored_size: int
+    optional: bool
+    number: NumberType
+
+    @property
+    def is_big_endian(self) -> bool:
+        return self.number.kind == storage.INT128
+
+
+def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int, int] | None:
+    """The stored size of a value, and the kernels' kind for it."""
+    unsigned = number.kind >= storage.UINT8
+    if number.kind == storage.FLOAT16:
+        return (2, storage.FLOAT16) if (physical, length) == (FIXED_BYTES, 2) else None
+    if number.is_float:
+        return {FLOAT: (4, storage.FLOAT32), DOUBLE: (8, storage.FLOAT64)}.get(physical)
+    return {
+        INT32: (4, storage.UINT32 if unsigned else storage.INT32),
+        INT64: (8, storage.UINT64 if unsigned else storage.INT64),
+        BYTE_ARRAY: (16, storage.INT128),
+        FIXED_BYTES: (length, storage.INT128) if 0 < length < 128 else None,
+    }.get(physical)
+
+
+def framed(footer: bytes) -> bytes:
+    return footer + len(footer).to_bytes(4, "little") + MAGIC
+
+
+def read_root(file: Input) -> tuple[Values, int]:
+    """The footer's root struct, and where the file's data ends."""
+    tail = file.read(max(file.size - 8, 0), min(file.size, 8)).tobytes()
+    if tail.endswith(ENCRYPTED_MAGIC):
+        raise DamagedError(_ENCRYPTED)
+    length = int.from_bytes(tail[:4], "little")
+    if not tail.endswith(MAGIC) or not 0 < length <= file.size - 12:
+        raise DamagedError("it is truncated Parquet, with no footer; copy or export it again")
+    if length > MAX_FOOTER_BYTES:
+        raise DamagedError(
+            f"its footer is over the limit of {MAX_FOOTER_BYTES >> 20} MiB; split it"
+        )
+    data_end = file.size - 8 - length
+    return structs_at(file.read(data_end, length), np.zeros(1, np.int64)), data_end
+
+
+def _top_level(elements: Values) -> tuple[list[tuple[int, int]], int]:
+    """The schema element and first leaf of each top-level column, and the number of leaves."""
+    children = elements.field(Element.CHILDREN, I32).numbers.tolist()
+    has_type = elements.field(Element.TYPE, I32).present.tolist()
+    columns, leaves, open_groups = [], 0, children[:1]
+    for element, count in enumerate(children[1:], 1):
+        while open_groups and open_groups[-1] <= 0:
+            open_groups.pop()
+        if not open_groups:
+            raise DamagedError("its schema is damaged; export it again")
+        if len(open_groups) > MAX_SCHEMA_DEPTH:
+            raise DamagedError(f"its schema nests deeper than the limit of {MAX_SCHEMA_DEPTH}")
+        if len(open_groups) == 1:
+            columns.append((element, leaves))
+        open_groups[-1] -= 1
+        open_groups.append(count)
+        leaves += count == 0 and has_type[element]
+    if not children or any(open_groups):
+        raise DamagedError("its schema is damaged; export it again")
+    return columns, leaves
+
+
+class Footer:
+    """Chunks are numbered row group by row group; each array here has one entry per chunk."""
+
+    def __init__(self, file: Input) -> None:
+        self.root, self.data_end = read_root(file)
+        if self.root.field(File.ENCRYPTION, STRUCT).present[0]:
+            raise DamagedError(_ENCRYPTED)
+        self.groups = self.root.field(File.ROW_GROUPS, LIST).required().items(STRUCT)
+        self.group_rows = self.groups.field(RowGroup.ROWS, I64).required().numbers
+        self._read_schema()
+        chunk_lists = self.groups.field(RowGroup.CHUNKS, LIST).required()
+        if (chunk_lists.numbers != self.width).any() or not _within(self.group_rows, 0, 1 << 40):
+            raise DamagedError("its row groups do not match its schema; export it again")
+        self.chunks = chunk_lists.items(STRUCT)
+        if self.chunks.field(Chunk.PATH, BINARY).numbers.any():
+            raise DamagedError("it only summarises other files; give their folder")
+        self.meta = self.chunks.field(Chunk.META, STRUCT).required()
+        self._read_chunks()
+
+    def _read_schema(self) -> None:
+        elements = self.root.field(File.SCHEMA, LIST).required().items(STRUCT)
+        top_level, self.width = _top_level(elements)
+        # pyarrow names the types. Without the row groups it has next to nothing to parse.
+        bare = self.root.edit(File.ROW_GROUPS, empty_structs(0).grouped(np.zeros(1, np.int64)))
+        bare = bare.edit(File.ROWS, integers(np.zeros(1)))
+        self.schema = pq.ParquetFile(pa.BufferReader(MAGIC + framed(bare.encoded()))).schema_arrow
+        if len(self.schema) != len(top_level):
+            raise DamagedError("its schema is damaged; export it again")
+        physical, length, repetition = (
+            elements.field(field, I32).numbers.tolist()
+            for field in (Element.TYPE, Element.TYPE_LENGTH, Element.REPETITION)
+        )
+        sort_keys = self.groups.field(RowGroup.SORTING, LIST).items(STRUCT).field(1, I32)
+        sorted_leaves = set(sort_keys.numbers.tolist())
+        self.columns: list[Column] = []
+        self.leaves: dict[int, Leaf] = {}
+        for column, (element, leaf) in zip(columns_of(self.schema), top_level, strict=True):
+            number, form = column.number, None
+            if number and repetition[element] != _REPEATED:
+                form = _physical_form(physical[element], length[element], number)
+            if number and form:
+                number = number._replace(kind=form[1])
+                layout = (physical[element], form[0], repetition[element] == _OPTIONAL)
+                self.leaves[leaf] = Leaf(column.name, len(self.columns), *layout, number)
+            role = "sort" if leaf in sorted_leaves else None
+            self.columns.append(column._replace(number=number if form else None, role=role))
+
+    def _read_chunks(self) -> None:
+        def required(field: int) -> Ints:
+            return self.meta.field(field, I64).required().numbers
+
+        self.codec, self.size = required(Meta.CODEC), required(Meta.SIZE)
+        self.uncompressed_size, self.values = (
+            required(Meta.UNCOMPRESSED_SIZE),
+            required(Meta.VALUES),
+        )
+        self.data_page = required(Meta.DATA_PAGE)
+        self.dictionary_page = self.meta.field(Meta.DICTIONARY_PAGE, I64).numbers
+        # Writers put 0 for a page that is not there.
+        dictionary_first = (self.dictionary_page > 0) & (
+            (self.dictionary_page < self.data_page) | (self.data_page <= 0)
+        )
+        self.start = np.where(dictionary_first, self.dictionary_page, self.data_page)
+        self.check_ranges(self.start, self.size)
+        if not _within(self.uncompressed_size, 0, 1 << 48):
+            raise DamagedError("its metadata is damaged; export it again")
+        numeric = self.chunks_of(list(self.leaves))
+        if (self.values[numeric] != self.group_rows[numeric // self.width]).any():
+            raise DamagedError("its columns differ in their numbers of rows; export it again")
+
+        encodings = self.meta.field(Meta.ENCODINGS, LIST)
+        listed = encodings.items(I32).numbers
+        foreign = ~np.isin(listed, _DIRECT_ENCODINGS)
+        # For each chunk, an encoding that only pyarrow reads; PLAIN if there is none.
+        self.foreign_encoding = np.zeros(len(self.size), np.int64)
+        owners = np.repeat(np.arange(len(self.size)), encodings.numbers)
+        self.foreign_encoding[owners[foreign]] = listed[foreign]
+        variable = [i for i, leaf in self.leaves.items() if leaf.physical == BYTE_ARRAY]
+        self.direct: Array = (self.foreign_encoding == pages.PLAIN) & (encodings.numbers > 0)
+        self.direct[self.chunks_of(variable)] = False
+
+    def chunks_of(self, leaves: list[int], groups: Ints | None = None) -> Ints:
+        """The chunks of some columns, in the file's order."""
+        groups = np.arange(len(self.group_rows)) if groups is None else groups
+        chunks: Ints = (groups[:, None] * self.width + np.array(sorted(leaves), np.int64)).ravel()
+        return chunks
+
+    def check_ranges(self, starts: Ints, sizes: Ints) -> None:
+        if not (
+            _within(sizes, 0, self.data_end)
+            and _within(starts[sizes > 0], len(MAGIC), self.data_end)
+            and _within((starts + sizes)[sizes > 0], 0, self.data_end)
+            and sizes.sum(dtype=float) <= self.data_end
+        ):
+            raise DamagedError("its footer points outside its data; copy or export it again")
+
+    def check_copyable(self) -> None:
+        """parquet-mr before 1.2.9 left a dictionary's header out of its chunk's size."""
+        writer = self.root.field(File.CREATED_BY, BINARY).content()
+        version = re.match(rb"parquet-mr(?: version (\d{1,9})\.(\d{1,9})\.(\d{1,9})|\s*$)", writer)
+        if version and tuple(int(part or 0) for part in version.groups()) < (1, 2, 9):
+            ends = np.sort(self.start + self.size)
+            if (ends != np.append(np.sort(self.start), self.data_end)[1:]).any():
+                raise DamagedError("its very old writer misstated its sizes; export it again")
+
+
+def _within(numbers: Ints, low: int, high: int) -> bool:
+    return bool(((numbers >= low) & (numbers <= high)).all())

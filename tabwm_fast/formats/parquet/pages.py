@@ -1,0 +1,137 @@
+"""Pages in memory: list them, decompress them, and write them again."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from tabwm_fast.arrow.cells import allocate
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.parquet import codecs
+from tabwm_fast.formats.parquet.thrift import Values, integers
+from tabwm_kernels import pages as page
+from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.ranges import copy_ranges
+from tabwm_kernels.thrift import I32, STRUCT
+
+MAX_PAGE_BYTES = 512 << 20
+_STORED_SIZE, _CHECKSUM = 3, 4
+# For each kind of page: the header's field of details, and the detail that marking makes stale.
+_STALE_DETAILS = {page.DATA_V1: (5, 5), page.DICTIONARY: (7, 3), page.DATA_V2: (8, 8)}
+# Snappy gained nothing on the page before it was marked, so it would gain nothing after.
+_INCOMPRESSIBLE = 0.99
+
+
+def list_pages(data: Bytes, starts: Ints, ends: Ints) -> Ints:
+    room = 4 * len(starts) + len(data) // 16384
+    while True:
+        table = np.empty((page.PAGE_FIELDS, room), np.int64)
+        count = page.walk(data, starts, ends, table)
+        if count <= room:
+            return np.ascontiguousarray(table[:, :count])
+        room = count
+
+
+def data_rows(table: Ints) -> Ints:
+    return np.where(table[page.TYPE] == page.DICTIONARY, 0, table[page.ROWS])
+
+
+def _rows_of(*arrays: Array) -> Any:
+    return zip(*(array.tolist() for array in arrays), strict=True)
+
+
+class Pages:
+    """Pages in `data`, decompressed one after another into `plain`, between `bounds`."""
+
+    def __init__(self, data: Bytes, table: Ints, codec: Ints) -> None:
+        """`codec` gives each page's codec."""
+        self.data, self.table = data, table
+        if table[page.SIZE].sum() > MAX_PAGE_BYTES:
+            raise DamagedError(
+                f"a page is over the limit of {MAX_PAGE_BYTES >> 20} MiB; export smaller pages"
+            )
+        self.bounds: Ints = np.append(0, np.cumsum(table[page.SIZE]))
+        self.plain = allocate(int(self.bounds[-1]))
+        self._verify_checksums()
+
+        stored, raw = table[page.END] - table[page.BODY], self._raw_bytes(codec)
+        packed = raw < table[page.SIZE]
+        if (stored < raw).any():
+            raise DamagedError("a page is shorter than its header says; export the file again")
+        copy_ranges(data, table[page.BODY], raw, self.plain, self.bounds)
+        source, places = data.data, self.bounds[:-1] + raw
+        for number in set(codec[packed].tolist()):
+            decompress, some = codecs.Codec(number).decompress, packed & (codec == number)
+            spans = (table[page.BODY] + raw, table[page.END], places, table[page.SIZE] - raw)
+            for start, end, place, size in _rows_of(*(span[some] for span in spans)):
+                plain = decompress(source[start:end], size)
+                self.plain[place : place + size] = np.frombuffer(plain, np.uint8)
+
+    def _raw_bytes(self, codec: Ints) -> Ints:
+        """How many bytes at the start of each page are stored without compression."""
+        table = self.table
+        levels = np.where(table[page.TYPE] == page.DATA_V2, table[page.LEVELS], 0)
+        is_raw = (codec == codecs.UNCOMPRESSED) | (table[page.COMPRESSED] == 0)
+        return np.where(is_raw, table[page.SIZE], levels)
+
+    def _verify_checksums(self) -> None:
+        table = self.table[:, self.table[page.CHECKSUM] != page.NO_CHECKSUM]
+        for start, end, checksum in _rows_of(*table[[page.BODY, page.END, page.CHECKSUM]]):
+            if zlib.crc32(self.data.data[start:end]) != checksum & 0xFFFFFFFF:
+                raise DamagedError("a page fails its checksum; copy or export the file again")
+
+    def _bodies(self, changed: Array, codec: Ints, try_all: bool) -> list[list[Any]]:
+        table, raw = self.table, self._raw_bytes(codec)
+        gained = table[page.END] - table[page.BODY] < _INCOMPRESSIBLE * table[page.SIZE]
+        as_literal = (codec == codecs.SNAPPY) & ~gained & (not try_all)
+        compressors = {
+            number: codecs.Codec(number).compress
+            for number in set(codec[changed].tolist())
+            if number
+        }
+        old, plain, bodies = self.data.data, self.plain.data, []
+        for start, end, first, middle, stop, is_changed, literal, number in _rows_of(
+            table[page.BODY],
+            table[page.END],
+            self.bounds[:-1],
+            self.bounds[:-1] + raw,
+            self.bounds[1:],
+            changed,
+            as_literal,
+            codec,
+        ):
+            if not is_changed:
+                bodies.append([old[start:end]])
+                continue
+            body: list[Any] = [plain[first:middle]] if middle > first else []
+            if stop > middle and literal:
+                body += [codecs.snappy_literal_header(stop - middle), plain[middle:stop]]
+            elif stop > middle or (number and middle == first and try_all):
+                body.append(compressors[number](plain[middle:stop]))
+            bodies.append(body)
+        return bodies
+
+    def encode(
+        self, changed: Array, codec: Ints, try_all: bool = False
+    ) -> tuple[list[list[Any]], Ints, Ints]:
+        """Each page's buffers, size and uncompressed size. `changed` pages are taken from `plain`.
+
+        With `try_all`, how well a page compressed before says nothing about it now.
+        """
+        table = self.table
+        bodies = self._bodies(changed, codec, try_all)
+        stored = np.array([sum(map(len, body)) for body in bodies], np.int64)
+        headers = Values(self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE])
+        headers = headers.edit(_STORED_SIZE, integers(stored, I32), put=changed)
+        if (summed := changed & (table[page.CHECKSUM] != page.NO_CHECKSUM)).any():
+            checksums = np.zeros(len(bodies), np.uint32)
+            checksums[summed] = [zlib.crc32(b"".join(bodies[i])) for i in np.flatnonzero(summed)]
+            headers = headers.edit(_CHECKSUM, integers(checksums.view(np.int32), I32), put=summed)
+        for kind in set(table[page.TYPE].tolist()) & set(_STALE_DETAILS):
+            details, stale = _STALE_DETAILS[kind]
+            headers = headers.edit(details, headers.field(details, STRUCT).edit(stale, drop=True))
+        encoded = headers.data.data
+        for body, (start, end) in zip(bodies, _rows_of(headers.starts, headers.ends), strict=True):
+            body.insert(0, encoded[start:end])
+        header_sizes = headers.ends - headers.starts
+        return bodies, header_sizes + stored, header_sizes + table[page.SIZE]

@@ -1,0 +1,51 @@
+"""Choose pages from all over a file, to sample its columns without reading them whole."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.formats.location import Input
+from tabwm_fast.formats.parquet.footer import Footer
+from tabwm_fast.formats.parquet.pages import data_rows
+from tabwm_fast.formats.parquet.tasks import Pieces, find_pages, pieces_of_pages, weights
+from tabwm_fast.method.profile import spread
+from tabwm_kernels.jit import Ints
+
+_ROWS_PER_WINDOW = 4096
+_WHOLE_CHUNK_BYTES = 1 << 20
+
+
+class Windows(NamedTuple):
+    """Stretches of `length` rows that start at `rows` in one chunk."""
+
+    chunk: int
+    rows: Ints
+    length: int
+
+    def pieces(self, file: Input, footer: Footer) -> Pieces:
+        table = find_pages(file, footer, self.chunk)
+        ends = np.cumsum(data_rows(table))
+        wanted = np.zeros(len(ends) + 2, bool)
+        for row in self.rows.tolist():
+            first, last = np.searchsorted(ends, [row, row + self.length - 1], side="right")
+            wanted[1 + first : 2 + min(last, len(ends) - 1)] = True
+        edges = np.flatnonzero(np.diff(wanted)).reshape(-1, 2).tolist()
+        return pieces_of_pages(self.chunk, table, [slice(*edge) for edge in edges])
+
+
+def choose_sample(footer: Footer, leaves: list[int], size: int) -> tuple[Ints, list[Windows]]:
+    """The chunks to read whole, and windows into the chunks that are too large for that."""
+    ends = np.cumsum(footer.group_rows)
+    total = int(footer.group_rows.sum())
+    if total <= 4 * size:
+        return footer.chunks_of(leaves), []
+    count = max(2, size // _ROWS_PER_WINDOW, 2 * size * len(ends) // total)
+    rows = spread(total, count)
+    groups = np.searchsorted(ends, rows, side="right")
+    rows -= (ends - footer.group_rows)[groups]
+    chunks = footer.chunks_of(leaves, np.unique(groups))
+    large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
+    return chunks[~large], [
+        Windows(chunk, rows[groups == chunk // footer.width], -(-size // count))
+        for chunk in chunks[large].tolist()
+    ]

@@ -1,0 +1,113 @@
+"""Cut a file's chunks into tasks of a few megabytes: small chunks join, large ones split."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.location import Input
+from tabwm_fast.formats.parquet.footer import Footer
+from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, data_rows, list_pages
+from tabwm_kernels import pages as page
+from tabwm_kernels.jit import Array, Ints
+
+TASK_BYTES = 4 << 20
+# A million doubles stay whole: finding their pages first would cost more than it saves.
+SPLIT_FROM = 12 << 20
+_LEAST_WEIGHT = 1024
+_LOCAL_PEEK, _REMOTE_PEEK, _MAX_HEADER_BYTES = 1 << 10, 4 << 20, 16 << 20
+
+
+class Pieces(NamedTuple):
+    """Ranges of a file, each within one chunk. `rows` is what a decoded piece must hold."""
+
+    chunk: Ints
+    start: Ints
+    size: Ints
+    rows: Ints
+    # The first piece is a dictionary that the others need, but that an earlier task wrote.
+    borrows_dictionary: bool = False
+
+    def take(self, which: Array) -> "Pieces":
+        return Pieces(self.chunk[which], self.start[which], self.size[which], self.rows[which])
+
+
+def weights(footer: Footer, chunks: Ints) -> Ints:
+    """About the bytes that each chunk takes up once it is decoded."""
+    stored = np.maximum(footer.size[chunks], footer.uncompressed_size[chunks])
+    heaviest: Ints = np.maximum(stored, footer.values[chunks] * 8)
+    return heaviest
+
+
+def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
+    """Runs of items that add up to about a task. Those marked `alone` get a run to themselves."""
+    totals = np.cumsum(np.maximum(sizes, _LEAST_WEIGHT))
+    breaks = np.diff((totals - 1) // TASK_BYTES) > 0
+    alone = (sizes >= TASK_BYTES) if alone is None else alone | (sizes >= TASK_BYTES)
+    edges = [0, *(np.flatnonzero(breaks | alone[1:] | alone[:-1]) + 1).tolist(), len(sizes)]
+    return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
+
+
+def find_pages(file: Input, footer: Footer, chunk: int) -> Ints:
+    """A chunk's page table, in file offsets, from its headers alone."""
+    at, end = int(footer.start[chunk]), int(footer.start[chunk] + footer.size[chunk])
+    usual = peek = _LOCAL_PEEK if file.location.is_local else _REMOTE_PEEK
+    tables, rows = [], 0
+    while at < end and rows < footer.values[chunk]:
+        window = file.read(at, min(peek, end - at))
+        table = list_pages(window, np.zeros(1, np.int64), np.array([len(window)]))
+        if not table.shape[1]:
+            if len(window) < peek or peek >= _MAX_HEADER_BYTES:
+                break
+            peek *= 4
+            continue
+        table[page.START : page.END + 1] += at
+        tables.append(table)
+        rows += int(data_rows(table).sum())
+        at, peek = int(table[page.END, -1]), usual
+    if not tables or at > end or rows != footer.values[chunk]:
+        raise DamagedError("a page header is damaged; copy or export the file again")
+    return np.hstack(tables)
+
+
+def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:
+    """Runs of a chunk's pages, after its dictionary if they need it."""
+    indexed = (page.PLAIN_DICTIONARY, page.RLE_DICTIONARY)
+    borrows = bool(
+        runs[0].start > 0
+        and table[page.TYPE, 0] == page.DICTIONARY
+        and any(code in indexed for run in runs for code in table[page.ENCODING, run].tolist())
+    )
+    runs, rows = [slice(0, 1)] * borrows + runs, data_rows(table)
+    starts = table[page.START, [run.start for run in runs]]
+    ends = table[page.END, [run.stop - 1 for run in runs]]
+    held = np.array([rows[run].sum() for run in runs])
+    return Pieces(np.full(len(runs), chunk), starts, ends - starts, held, borrows)
+
+
+def split_tasks(
+    file: Input, footer: Footer, chunks: Ints, decoded: Array
+) -> Iterator[Pieces | int]:
+    """Tasks for the chunks, in order. A bare number is a chunk that only pyarrow can decode."""
+    sizes = np.where(decoded, weights(footer, chunks), footer.size[chunks])
+    general = decoded & ~footer.direct[chunks]
+    for run in batched(sizes, alone=general):
+        some, chunk = chunks[run], int(chunks[run.start])
+        if general[run.start]:
+            yield chunk
+        elif sizes[run.start] < SPLIT_FROM:
+            yield Pieces(some, footer.start[some], footer.size[some], footer.values[some])
+        elif decoded[run.start]:
+            table = find_pages(file, footer, chunk)
+            page_sizes = np.maximum(table[page.SIZE], table[page.ROWS] * 8)
+            if (table[page.END] - table[page.START]).max() > MAX_PAGE_BYTES:
+                raise DamagedError(f"a page is over the limit of {MAX_PAGE_BYTES >> 20} MiB")
+            for pages in batched(page_sizes):
+                yield pieces_of_pages(chunk, table, [pages])
+        else:
+            start, size = int(footer.start[chunk]), int(footer.size[chunk])
+            for done in range(0, size, TASK_BYTES):
+                part = np.array([[start + done], [min(TASK_BYTES, size - done)], [0]])
+                yield Pieces(some, part[0], part[1], part[2])

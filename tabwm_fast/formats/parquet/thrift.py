@@ -1,0 +1,142 @@
+"""A generic Thrift tree, handled a level at a time: one call reads or edits many structs.
+
+It knows no schema, so fields from newer writers survive.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.errors import DamagedError
+from tabwm_kernels import thrift as kernels
+from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE
+
+BOOL = TRUE
+_ALIKE = {BOOL: (TRUE, FALSE), I32: (I16, I32, I64), I64: (I16, I32, I64)}
+_MOST_ITEMS = 1 << 23
+Mask = Array | bool
+
+
+def _check(status: int) -> None:
+    if status == kernels.TOO_DEEP:
+        raise DamagedError(f"its metadata nests deeper than the limit of {kernels.MAX_DEPTH}")
+    if status < 0:
+        raise DamagedError("its metadata is damaged; export it again")
+
+
+class Values(NamedTuple):
+    """Encoded values of one kind. An absent one starts at -1.
+
+    `numbers` holds integers and bools themselves, and the lengths of binaries and lists.
+    """
+
+    data: Bytes
+    kind: int
+    starts: Ints
+    ends: Ints
+    numbers: Ints
+
+    @property
+    def present(self) -> Array:
+        return self.starts >= 0
+
+    def required(self) -> "Values":
+        if not self.present.all():
+            raise DamagedError("its metadata lacks a required field; export it again")
+        return self
+
+    def take(self, which: Array | slice) -> "Values":
+        return Values(self.data, self.kind, *(np.ascontiguousarray(a[which]) for a in self[2:]))
+
+    def _described(self, found: Ints, kind: int) -> "Values":
+        known = found[kernels.KIND] == STOP
+        for alike in _ALIKE.get(kind, (kind,)):
+            known |= found[kernels.KIND] == alike
+        _check(0 if known.all() else kernels.MALFORMED)
+        return Values(self.data, kind, *(row.copy() for row in found[kernels.START :]))
+
+    def field(self, number: int, kind: int) -> "Values":
+        """One field of each struct."""
+        found = np.empty((4, len(self.starts)), np.int64)
+        _check(kernels.find(self.data, self.starts, number, found))
+        return self._described(found, kind)
+
+    def items(self, kind: int) -> "Values":
+        """The items of all the lists, one list after another."""
+        if (count := int(self.numbers.sum())) > _MOST_ITEMS:
+            raise DamagedError(f"its metadata lists more than the limit of {_MOST_ITEMS} items")
+        found = np.empty((4, count), np.int64)
+        _check(kernels.list_items(self.data, self.starts[self.present], found))
+        return self._described(found, kind)
+
+    def encoded(self, position: int = 0) -> bytes:
+        return self.data[self.starts[position] : self.ends[position]].tobytes()
+
+    def content(self, position: int = 0) -> bytes:
+        """A binary's bytes; empty if it is absent."""
+        end = self.ends[position]
+        return self.data[end - self.numbers[position] : end].tobytes()
+
+    def edit(
+        self, number: int, new: "Values | None" = None, put: Mask = True, drop: Mask = False
+    ) -> "Values":
+        """The structs, with a field set from `new` where `put`, and else removed where `drop`."""
+        put = False if new is None else put & new.present
+        actions = np.where(put, kernels.PUT, np.where(drop, kernels.DROP, kernels.KEEP))
+        actions = np.ascontiguousarray(np.broadcast_to(actions, self.starts.shape), np.int64)
+        if not actions.any():
+            return self
+        new = self if new is None else new
+        assert len(new.starts) == len(actions)
+        room = 2 * (self.ends - self.starts).sum() + (new.ends - new.starts).sum()
+        out, bounds = np.empty(room + 8 * len(actions), np.uint8), _bounds(len(actions))
+        given = (new.data, new.starts, new.ends)
+        _check(kernels.edit(self.data, self.starts, number, new.kind, actions, *given, out, bounds))
+        starts = np.where(self.present, bounds[:-1], -1)
+        ends = np.where(self.present, bounds[1:], -1)
+        return Values(out[: bounds[-1]], STRUCT, starts, ends, self.numbers)
+
+    def grouped(self, counts: Ints) -> "Values":
+        """Lists of consecutive values, with this many in each."""
+        assert counts.sum() == len(self.starts)
+        room = (self.ends - self.starts).sum() + 11 * len(counts)
+        out, bounds = np.empty(room, np.uint8), _bounds(len(counts))
+        kernels.write_lists(self.data, self.starts, self.ends, counts, self.kind, out, bounds)
+        return Values(out, LIST, bounds[:-1], bounds[1:], counts)
+
+    def placed(self, positions: Ints, count: int) -> "Values":
+        """These values at some positions among `count`, with the rest absent."""
+        spread = np.array([[-1], [-1], [0]]).repeat(count, axis=1)
+        spread[:, positions] = self[2:]
+        return Values(self.data, self.kind, *spread)
+
+
+def _bounds(count: int) -> Ints:
+    return np.empty(count + 1, np.int64)
+
+
+def structs_at(data: Bytes, starts: Ints) -> Values:
+    ends = np.empty_like(starts)
+    _check(kernels.struct_ends(data, starts, ends))
+    return Values(data, STRUCT, starts, ends, np.zeros_like(starts))
+
+
+def empty_structs(count: int) -> Values:
+    return structs_at(np.zeros(1, np.uint8), np.zeros(count, np.int64))
+
+
+def integers(numbers: Array, kind: int = I64) -> Values:
+    numbers = np.ascontiguousarray(numbers, np.int64)
+    out, bounds = np.empty(10 * len(numbers), np.uint8), _bounds(len(numbers))
+    kernels.write_integers(numbers, out, bounds)
+    return Values(out, kind, bounds[:-1], bounds[1:], numbers)
+
+
+def binaries(rows: Bytes) -> Values:
+    """One binary from each row of a matrix that is less than 128 bytes wide."""
+    count, size = rows.shape
+    assert size < 128
+    data = np.hstack([np.full((count, 1), size, np.uint8), rows]).ravel()
+    starts = np.arange(count) * (size + 1)
+    return Values(data, BINARY, starts, starts + size + 1, np.full(count, size))

@@ -1,0 +1,18 @@
+"""Open whatever a path names: a file, a pipe, a folder or a glob."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+from tabwm_fast.formats.dataset import Dataset
+from tabwm_fast.formats.listing import list_dataset
+from tabwm_fast.formats.location import Location
+from tabwm_fast.formats.opening import open_file
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.job import Job
+
+
+def open_path(
+    location: Location, job: Job, csv: CsvOptions
+) -> AbstractContextManager[TableFile | Dataset]:
+    listing = list_dataset(location)
+    return nullcontext(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)

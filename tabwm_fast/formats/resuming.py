@@ -1,0 +1,40 @@
+"""Tell whether an interrupted run used this key and plan.
+
+The output carries no note that it is marked, so the answer comes from marking some rows again.
+"""
+
+import numpy as np
+
+from tabwm_fast.arrow.batches import aligned
+from tabwm_fast.arrow.cells import columns_of, floats_of
+from tabwm_fast.arrow.marker import Marker, mark_column, rules_of
+from tabwm_fast.formats.table_file import TableFile
+
+# Another key repeats each move with a chance of a half at most.
+_ENOUGH_MOVES = 256
+
+
+def _outline(table: TableFile) -> object:
+    return table.stated_rows, [(column.name, column.type_name) for column in table.columns]
+
+
+def is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> bool:
+    if _outline(source) != _outline(output):
+        return False
+    moves: dict[int, int] = {}
+    for before, after in aligned(source.batches(), output.batches()):
+        if before is None or after is None:
+            return False
+        before, after = source.with_numbers(before), output.with_numbers(after)
+        columns = columns_of(before.schema)
+        rules = rules_of(marker).bind(columns)
+        for position in (position for position, column in enumerate(columns) if column.number):
+            expected = before.column(position)
+            if position in rules:
+                expected, counts = mark_column(expected, rules[position], 1)
+                moves[position] = moves.get(position, 0) + counts.moved
+            if not np.array_equal(floats_of(expected), floats_of(after.column(position)), True):
+                return False
+        if min(moves.values()) >= _ENOUGH_MOVES:
+            break
+    return True

@@ -1,0 +1,51 @@
+"""Bytes that are read from start to end: a file, or a pipe that can be read only once."""
+
+import io
+from typing import Any, BinaryIO
+
+from tabwm_fast.formats.location import Input
+from tabwm_fast.job import Progress
+
+HEAD_BYTES = 1 << 20
+_BUFFER_BYTES = 4 << 20
+
+
+class _Reader(io.RawIOBase):
+    def __init__(self, stream: "ByteStream", progress: Progress) -> None:
+        self._stream, self._progress, self._position = stream, progress, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._stream.read(self._position, len(buffer))
+        memoryview(buffer).cast("B")[: len(content)] = content
+        self._position += len(content)
+        self._progress.advance(len(content))
+        return len(content)
+
+
+class ByteStream:
+    """The head is held, so that a pipe's format can be told before it is read."""
+
+    def __init__(self, origin: Input | BinaryIO) -> None:
+        self._origin = origin
+        self.file = origin if isinstance(origin, Input) else None
+        self.head, self.size = b"", self.file.size if self.file else 0
+        self.head = bytes(self.read(0, HEAD_BYTES))
+
+    def read(self, position: int, length: int) -> bytes | memoryview:
+        if position < len(self.head):
+            return self.head[position : position + length]
+        if isinstance(self._origin, Input):
+            return self._origin.read(position, min(length, self.size - position)).data
+        self.size += len(content := self._origin.read(length))
+        return content
+
+    def check_unchanged(self) -> None:
+        if self.file:
+            self.file.check_unchanged()
+
+    def open(self, progress: Progress) -> io.BufferedReader:
+        progress.expect(self.file.size if self.file else 0)
+        return io.BufferedReader(_Reader(self, progress), _BUFFER_BYTES)

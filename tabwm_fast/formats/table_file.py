@@ -1,0 +1,30 @@
+"""What every file format offers."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import pyarrow as pa
+
+from tabwm_fast.arrow.marker import Marker
+from tabwm_fast.formats.output import Sink
+from tabwm_fast.method.report import Ledger
+from tabwm_fast.method.source import CellSource
+
+
+class TableFile(CellSource):
+    format_name: str
+    suffixes: tuple[str, ...]
+    # The number of rows, where the format states it.
+    stated_rows: int | None = None
+
+    @abstractmethod
+    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+        """Write the marked file, in the same format."""
+
+    @abstractmethod
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """Every row and column, as the file holds them."""
+
+    def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """One of the `batches`, with its numeric columns as numbers even if the file has text."""
+        return batch

@@ -1,0 +1,196 @@
+"""A CSV or TSV file, as a source of cells and as something to mark."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
+from tabwm_fast.arrow.cells import batch_of, from_numpy
+from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.errors import DamagedError, listed
+from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.stream import ByteStream
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.text.reading import means_missing
+from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Spans, blocks_of
+from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
+from tabwm_fast.formats.text.splicing import rewritten, spliced
+from tabwm_fast.job import SILENT, Job, Progress
+from tabwm_fast.method.report import Ledger
+from tabwm_fast.method.rules import Counts
+from tabwm_fast.method.source import DOUBLE, Column
+from tabwm_kernels import numerals
+from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.jit import Bytes, Ints
+
+_SNIFFED_BYTES, _SNIFFED_LINES = 256 << 10, 16
+
+
+def _head_of(chunks: OnePass[bytes]) -> tuple[bytes, bool]:
+    """Enough text to sniff, and whether it is all that there is."""
+    head = b""
+    for chunk in first_of(chunks.peek(), len, MAX_RECORD_BYTES):
+        head, size = head + chunk, _SNIFFED_BYTES
+        while size < len(head):
+            if max(head.count(end, 0, size) for end in (b"\n", b"\r")) >= _SNIFFED_LINES:
+                return head[:size], False
+            size *= 2
+    return head, len(head) < MAX_RECORD_BYTES
+
+
+class TextFile(BatchSource, TableFile):
+    format_name, suffixes = "CSV", (".csv", ".tsv", ".tab", ".psv")
+    cheap_to_sample = False
+
+    def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:
+        self._stream, self._options, self.job = stream, options, job
+        self._is_packed, self.one_pass = stream.head.startswith(GZIP_MAGIC), stream.file is None
+        text = self._text(job.progress if self.one_pass else SILENT)
+        self._encoding, self._first_pass = text.encoding, OnePass(text.chunks())
+        self._dialect = sniff(*_head_of(self._first_pass), options)
+        self._fields = self._dialect.fields
+        self.columns = [
+            Column(field.name, *(("number", DOUBLE) if field.is_numeric else ("text", None)))
+            for field in self._fields
+        ]
+        # For each numeric column, a cell that is neither a number nor a spelling of "missing".
+        self._unread: dict[int, str] = {}
+
+    def _text(self, progress: Progress) -> Text:
+        return Text(self._stream.open(progress), self._is_packed, self._options.encoding)
+
+    def _blocks(self, head_only: bool = False) -> Iterator[Block]:
+        split = partial(blocks_of, delimiter=self._dialect.delimiter, escape=self._dialect.escape)
+        if head_only:
+            size = HEAD_BYTES if self.one_pass else BLOCK_BYTES // 2
+            return first_of(split(self._first_pass.peek()), lambda b: len(b.cells.data), size)
+        return split(self._first_pass if self.one_pass else self._text(self.job.progress).chunks())
+
+    def _rows(self, block: Block) -> Ints:
+        """The block's records that hold data."""
+        sizes, cells, width = block.sizes, block.cells, len(self._fields)
+        filled = np.append(0, np.cumsum(cells.ends > cells.starts))
+        is_data = np.diff(filled[block.firsts]) > 0
+        is_data[: max(0, self._dialect.preamble - block.before)] = False
+        ends = block.firsts[1:]
+        overlong = is_data & (filled[ends] > filled[np.minimum(block.firsts[:-1] + width, ends)])
+        if overlong.any():
+            row = int(np.argmax(overlong))
+            raise DamagedError(
+                f"row {block.before + row + 1} has {sizes[row]} cells parted by"
+                f" {self._dialect.delimiter!r}, where the table has {width} columns; mend that row,"
+                " or give --delimiter or --header-row"
+            )
+        if np.count_nonzero(is_data) * width > 16 * len(cells.starts) + BLOCK_BYTES:
+            raise DamagedError("its rows are far shorter than its header; check --header-row")
+        return np.flatnonzero(is_data)
+
+    def _numbers(self, position: int, cells: Spans) -> Numbers:
+        field = self._fields[position]
+        numbers = cells.numbers(field.mark)
+        if not field.is_numeric:
+            return numbers
+        words = cells.take(numbers.having(numerals.TEXT))
+        if not field.mark_is_sure:
+            self._refuse_doubtful(position, cells, numbers, words)
+        if position not in self._unread:
+            for text in map(words.text, range(min(len(words.starts), 64))):
+                if not means_missing(text):
+                    self._unread[position] = text[:40].decode(errors="replace")
+        return numbers
+
+    def _refuse_doubtful(self, position: int, cells: Spans, numbers: Numbers, words: Spans) -> None:
+        """Without a sure decimal mark, a cell that the other mark would change stops the work."""
+        field, described = self._fields[position], numbers.described
+        other, separators = ",."[field.mark == ","], described[:, numerals.SEPARATOR]
+        doubtful = (separators > 0) & (cells.data[separators] == ord(other))
+        if self._dialect.delimiter == ";":
+            doubtful |= described[:, numerals.DECIMALS] == 3
+        suspects = cells.take(doubtful & numbers.having(numerals.NUMBER))
+        for some in (words, suspects):
+            if (readable := some.numbers(other).having(numerals.NUMBER)).any():
+                raise DamagedError(
+                    f"{some.text(int(np.argmax(readable))).decode(errors='replace')!r} in column"
+                    f" {field.name!r} may have a decimal point or a decimal comma; say which with"
+                    " --decimal . or --decimal ,"
+                )
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        def parse(block: Block) -> pa.RecordBatch:
+            rows = self._rows(block)
+            values = [self._numbers(p, block.column(p, rows)).values() for p in positions]
+            return batch_of(
+                [self._fields[p].name for p in positions], list(map(from_numpy, values))
+            )
+
+        return self.job.map(parse, self._blocks(head_only))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        names = [field.name for field in self._fields]
+        for block in self._blocks():
+            rows = self._rows(block)
+            yield batch_of(names, [block.column(p, rows).to_arrow() for p in range(len(names))])
+
+    def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        arrays = [
+            from_numpy(Spans.from_arrow(array).numbers(field.mark).values())
+            if field.is_numeric
+            else array
+            for field, array in zip(self._fields, batch.columns, strict=True)
+        ]
+        return batch_of(batch.schema.names, arrays)
+
+    def testable(self) -> list[str]:
+        """Text too: its numbers may begin after the head."""
+        return list(dict.fromkeys(field.name for field in self._fields))
+
+    def _unread_warnings(self, positions: Iterable[int]) -> list[str]:
+        return [
+            f"column {self._fields[p].name!r} has cells that were not read as numbers, such as"
+            f" {self._unread[p]!r}"
+            for p in positions
+            if p in self._unread
+        ][:3]
+
+    def hints(self) -> list[str]:
+        dialect, numeric = self._dialect, [field for field in self._fields if field.is_numeric]
+        header = f"the header in row {dialect.header_row}"
+        if not dialect.header_row:
+            header = "no header (the mark depends on the names: give --plan to search without them)"
+        texts = listed(field.name for field in self._fields if not field.is_numeric)
+        return [
+            f"the file was read as CSV with the delimiter {dialect.delimiter!r}, the decimal mark"
+            f" {listed(sorted({field.mark for field in numeric}) or '.')}, {header}, and"
+            f" {f'text in {texts}' if texts else 'numbers in every column'}; if that is wrong,"
+            f" give {OPTIONS}",
+            *self._unread_warnings(range(len(self._fields))),
+        ]
+
+    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+        rules, name = rules_of(marker).bind(self.columns), sink.shown.lower()
+        pack = name.endswith(".gz") or (self._is_packed and not name.endswith(self.suffixes))
+
+        def mark(block: Block) -> tuple[Bytes, dict[str, Counts]]:
+            rows, changes, counted = self._rows(block), [], {}
+            for position, rule in rules.items():
+                cells = block.column(position, rows)
+                numbers = self._numbers(position, cells)
+                values = (before := numbers.values()).copy()
+                counts = rule.apply(Cells(values.view(np.uint8)))
+                counted[rule.planned.name] = Counts(len(rows), *counts)
+                if len(moved := np.flatnonzero(values.view(np.int64) != before.view(np.int64))):
+                    style = self._fields[position].mark, self._dialect.delimiter
+                    changes.append(rewritten(cells, numbers, moved, values, *style))
+            return encoded(spliced(block.cells.data, changes), self._encoding, pack), counted
+
+        ledger = Ledger()
+        for content, counted in self.job.map(mark, self._blocks()):
+            sink.write([content])
+            ledger.count(counted)
+        self._stream.check_unchanged()
+        ledger.bytes_read, ledger.warnings = self._stream.size, self._unread_warnings(rules)
+        return ledger

@@ -1,0 +1,109 @@
+"""Work out a file's dialect from its head. Where two readings are as good, ask."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.text.reading import Reading
+from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
+from tabwm_kernels import numerals
+from tabwm_kernels.records import BACKSLASH
+
+DELIMITERS = ",;\t|"
+OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
+
+
+class Field(NamedTuple):
+    name: str
+    is_numeric: bool
+    mark: str
+    # Whether the user or the file's head has shown that this is the decimal mark.
+    mark_is_sure: bool
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    escape: int
+    # Counted from 1, and 0 for none. `preamble` records come before the data.
+    header_row: int
+    preamble: int
+    fields: list[Field]
+
+
+def _best_reading(head: bytes, is_whole: bool, options: CsvOptions) -> Reading:
+    stated = re.match(rb'(?:\xef\xbb\xbf)?"?sep=([,;\t|])"?[\r\n]', head)
+    delimiters = options.delimiter or (stated[1].decode() if stated else DELIMITERS)
+    # Spark writes a quote inside a cell after a backslash, where others double it.
+    escapes = [NO_ESCAPE, BACKSLASH] if b'\\"' in head else [NO_ESCAPE]
+    readings = [
+        Reading(head, is_whole, delimiter, escape, options.header_row)
+        for delimiter in delimiters
+        for escape in escapes
+    ]
+    best = max(readings, key=Reading.merit)
+    if not best.width:
+        raise DamagedError(
+            "it has no complete row; check the export, and look for a quote that is never closed"
+            f" or a row over the limit of {MAX_RECORD_BYTES >> 20} MiB"
+        )
+    return best
+
+
+def _marks(reading: Reading, given: str | None) -> list[tuple[str, bool]]:
+    """Each column's decimal mark, from its own cells or else from the other columns'."""
+    if given:
+        return [(given, True)] * reading.width
+    dots, commas = (reading.count(reading.only_with[mark]) * reading.numeric for mark in ".,")
+    overall = "," if commas.sum() > dots.sum() else "."
+    sure = bool(dots.any()) != bool(commas.any())
+    return [
+        (overall, sure) if dot == comma else ("," if comma > dot else ".", True)
+        for dot, comma in zip(dots.tolist(), commas.tolist(), strict=True)
+    ]
+
+
+def _name(text: bytes, is_numeric: bool) -> str:
+    try:
+        return text.decode().replace('""', '"').strip()
+    except UnicodeError:
+        shown = text.decode(errors="replace")
+        if not is_numeric:
+            return shown
+        # The mark depends on the name, so a wrong guess would be a quiet "not found".
+        raise DamagedError(
+            f"the column name {shown!r} is not UTF-8; name the file's code page, such as"
+            " --encoding cp1252"
+        ) from None
+
+
+def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
+    """`is_whole` says that the head is the entire file."""
+    if b"\0" in head[:4096]:
+        raise DamagedError("it is not Parquet, Arrow IPC or text; if it is text, give --encoding")
+    reading = _best_reading(head, is_whole, options)
+    if reading.rival is not None:
+        raise DamagedError(
+            f"row {reading.header_row} or row {reading.rival} could be its header; say which with"
+            " --header-row"
+        )
+    if not (reading.count(reading.status == numerals.NUMBER).any() or reading.numeric.all()):
+        raise DamagedError(
+            f"no numbers were found in it, read as CSV with {reading.width} columns parted by"
+            f" {reading.delimiter!r}; if it holds some, give {OPTIONS}"
+        )
+    marks = _marks(reading, options.decimal)
+    unsettled = options.delimiter is None and options.decimal is None and not reading.header_row
+    if unsettled and reading.width == 1 and marks[0][0] == ",":
+        raise DamagedError(
+            "its commas could part cells or mark decimals; give --delimiter or --decimal"
+        )
+    numeric = np.asarray(reading.numeric).tolist()
+    names = map(_name, reading.names(), numeric)
+    fields = [
+        Field(name, is_numeric, *mark)
+        for name, is_numeric, mark in zip(names, numeric, marks, strict=True)
+    ]
+    return Dialect(reading.delimiter, reading.escape, reading.header_row, reading.preamble, fields)
