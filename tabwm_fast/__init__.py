@@ -1,0 +1,54 @@
+"""An invisible, keyed, statistically provable watermark for tables.
+
+The names here, and `tabwm_fast.bounds`, are the public interface. Each loads on first use, so that
+`tabwm --help` does not wait for Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tabwm_fast.api import detect, embed, embed_file, fit, tally, trace
+    from tabwm_fast.arrow.marker import Marker
+    from tabwm_fast.errors import TabwmError, TabwmWarning
+    from tabwm_fast.formats.text.options import CsvOptions
+    from tabwm_fast.method.key import Key
+    from tabwm_fast.method.plan import Plan
+    from tabwm_fast.method.tally import Tally
+
+__version__ = "0.1.0"
+__all__ = [
+    "CsvOptions",
+    "Key",
+    "Marker",
+    "Plan",
+    "TabwmError",
+    "TabwmWarning",
+    "Tally",
+    "detect",
+    "embed",
+    "embed_file",
+    "fit",
+    "tally",
+    "trace",
+]
+_HOMES = {
+    "CsvOptions": "formats.text.options",
+    "Key": "method.key",
+    "Marker": "arrow.marker",
+    "Plan": "method.plan",
+    "TabwmError": "errors",
+    "TabwmWarning": "errors",
+    "Tally": "method.tally",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

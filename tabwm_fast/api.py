@@ -1,0 +1,182 @@
+"""The public functions. A `source` is a path, a URI, a glob, or a table in memory."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from tabwm_fast.arrow.marker import Marker, require_key_and_plan, require_plan
+from tabwm_fast.engines import engine_for
+from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.formats.embedding import embed_path
+from tabwm_fast.formats.location import Path, locate
+from tabwm_fast.formats.paths import open_path
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.job import Job
+from tabwm_fast.method.key import Key, recipient_name
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.planner import fit_plan
+from tabwm_fast.method.report import Report
+from tabwm_fast.method.selection import Choices, Names
+from tabwm_fast.method.source import Source
+from tabwm_fast.method.tally import Tally
+
+# Loaded by the functions that judge: embedding should not wait for SciPy.
+if TYPE_CHECKING:
+    from tabwm_fast.method.evidence import Accusation, Detection
+
+
+@contextmanager
+def _opened(
+    source: Any, threads: int | None, filesystem: Any, csv: CsvOptions | None
+) -> Iterator[Source]:
+    job = Job.start(threads)
+    if isinstance(source, str | os.PathLike):
+        with open_path(locate(source, filesystem), job, CsvOptions.given(csv)) as opened:
+            yield opened
+    else:
+        yield engine_for(source, job)
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TabwmWarning, stacklevel=3)
+
+
+def fit(
+    source: Any,
+    columns: Names = None,
+    exclude: Names = None,
+    m: int = 1000,
+    max_shift: Mapping[str, float] | None = None,
+    scheme: str = "ladder",
+    *,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> Plan:
+    """Decide which columns to mark, and how far their values may move.
+
+    No value moves by more than its column's scale / `m`, or by more than `max_shift[name]`.
+    Integers and whole numbers are marked only if they are named in `columns` or `max_shift`.
+    """
+    with _opened(source, threads, filesystem, csv) as opened:
+        return fit_plan(opened, Choices(columns, exclude, m, max_shift, scheme))
+
+
+def embed(
+    data: Any,
+    key: Key,
+    plan: Plan | None = None,
+    inplace: bool = False,
+    *,
+    threads: int | None = None,
+) -> Any:
+    """Mark a table in memory, and return the kind of table that was given.
+
+    A stream of any other kind comes back as a lazy `pyarrow.RecordBatchReader`.
+    """
+    require_key_and_plan(key, plan)
+    if isinstance(data, str | os.PathLike):
+        raise TabwmError("embed marks data in memory; for a file use embed_file(src, dst, key)")
+    engine = engine_for(data, Job.start(threads))
+    if inplace and not engine.can_mark_in_place:
+        raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
+    if plan is None:
+        engine.plan_from_head = True
+        plan = fit_plan(engine, Choices())
+    marker = Marker(key, plan)
+    _warn(plan.warnings)
+    return engine.marked(marker, inplace)
+
+
+def embed_file(
+    src: Path,
+    dst: Path,
+    key: Key,
+    plan: Plan | None = None,
+    *,
+    force: bool = False,
+    resume: bool = False,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> Report:
+    """Write a marked copy of a file or a dataset, in the same format.
+
+    `force` replaces an existing destination. `resume` continues an interrupted dataset.
+    """
+    require_key_and_plan(key, plan)
+    ends = locate(src, filesystem), locate(dst, filesystem)
+    job, options = Job.start(threads), CsvOptions.given(csv)
+    return embed_path(*ends, key, plan or Choices(), job, options, force=force, resume=resume)
+
+
+def tally(
+    source: Any,
+    plan: Plan | None = None,
+    *,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> Tally:
+    """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
+    require_plan(plan)
+    if isinstance(source, Tally):
+        return source
+    with _opened(source, threads, filesystem, csv) as opened:
+        return opened.tally(plan)
+
+
+def detect(
+    source: Any,
+    key: Key,
+    plan: Plan | None = None,
+    alpha: float = 1e-6,
+    *,
+    test: str = "exact",
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> "Detection":
+    """Test a table, or a tally, for the key's mark.
+
+    Data made without the key is `detected` with a chance of at most `alpha`.
+    """
+    from tabwm_fast.method.evidence import check_options, judge
+
+    require_key_and_plan(key, plan)
+    check_options(alpha, test)
+    counted = tally(source, plan, threads=threads, filesystem=filesystem, csv=csv)
+    return judge(counted, key, plan, alpha, test)
+
+
+def trace(
+    source: Any,
+    key: Key,
+    recipients: Iterable[str],
+    plan: Plan | None = None,
+    alpha: float = 1e-6,
+    *,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> "list[Accusation]":
+    """The recipients whose mark the table carries, strongest first.
+
+    The chance that any innocent recipient is named is at most `alpha`.
+    """
+    from tabwm_fast.method.evidence import accuse, check_options
+
+    require_key_and_plan(key, plan)
+    check_options(alpha)
+    if isinstance(recipients, str | bytes) or not isinstance(recipients, Iterable):
+        raise TabwmError("give the recipients as a list of names")
+    names = list(dict.fromkeys(map(recipient_name, recipients)))
+    if not names:
+        raise TabwmError("there are no recipients to test; give at least one name")
+    counted = tally(source, plan, threads=threads, filesystem=filesystem, csv=csv)
+    accused, doubts = accuse(counted, key, names, plan, alpha)
+    _warn(doubts)
+    return accused

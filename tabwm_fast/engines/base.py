@@ -1,0 +1,36 @@
+"""What every engine offers."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import BatchSource
+from tabwm_fast.arrow.marker import Marker
+from tabwm_fast.method.source import Source
+
+
+class Engine(Source):
+    can_mark_in_place = False
+
+    @abstractmethod
+    def marked(self, marker: Marker, inplace: bool) -> Any:
+        """The marked table, of the same kind. A lazy one checks the plan now and marks later."""
+
+
+class InMemory(BatchSource, Engine):
+    """A table whose columns are at hand."""
+
+    can_mark_in_place = True
+
+    @abstractmethod
+    def array(self, position: int) -> pa.Array | pa.ChunkedArray:
+        """A numeric column, without a copy where its layout allows."""
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        # One column at a time, so that at most one copy is held.
+        for position in positions:
+            column = self.columns[position]
+            if column.number:
+                yield from pa.Table.from_arrays([self.array(position)], [column.name]).to_batches()

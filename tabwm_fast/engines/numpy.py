@@ -1,0 +1,54 @@
+"""NumPy arrays. Columns are called "0", "1" and so on, or by their fields' names."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, to_numpy
+from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
+from tabwm_fast.engines.base import InMemory
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import Job
+from tabwm_fast.method.source import Column
+from tabwm_kernels.jit import Array
+
+
+def _views(array: Array) -> list[tuple[str, Array]]:
+    array = np.asarray(array) if isinstance(array, np.matrix) else array
+    if array.ndim == 1:
+        return [(name, array[name]) for name in array.dtype.names or ()] or [("0", array)]
+    if array.ndim != 2:
+        raise TabwmError(f"an array must have 1 or 2 dimensions, not {array.ndim}; reshape it")
+    return [(str(position), view) for position, view in enumerate(array.T)]
+
+
+def _to_arrow(view: Array) -> pa.Array:
+    valid = ~np.ma.getmaskarray(view) if np.ma.is_masked(view) else None
+    return from_numpy(np.asarray(view), valid)
+
+
+class NumpyArray(InMemory):
+    def __init__(self, array: Array, job: Job) -> None:
+        self._array, self.job, self._views = array, job, _views(array)
+        self.columns = [
+            Column(name, str(view.dtype), numpy_number_type(view.dtype) if view.ndim == 1 else None)
+            for name, view in self._views
+        ]
+
+    def array(self, position: int) -> pa.Array:
+        return _to_arrow(self._views[position][1])
+
+    def marked(self, marker: Marker, inplace: bool) -> Any:
+        rules = rules_of(marker).bind(self.columns)
+        if inplace and not self._array.flags.writeable:
+            raise TabwmError("the array is read-only; leave out inplace=True")
+        result = self._array if inplace else self._array.copy(order="K")
+        views = _views(result)
+        for position, rule in rules.items():
+            view = views[position][1]
+            column = mark_or_warn(_to_arrow(view), rule, self.job.threads, inplace=True)
+            values = to_numpy(column, view.dtype.newbyteorder("="))
+            if not np.may_share_memory(values, view):
+                np.asarray(view)[...] = values
+        return result

@@ -1,0 +1,92 @@
+"""Spark data frames. The executors do the work; the driver gets one sample or one tally."""
+
+import pickle
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from pyspark.sql import types
+from pyspark.sql.pandas.types import to_arrow_type
+
+from tabwm_fast.arrow.batches import StreamSource
+from tabwm_fast.arrow.cells import number_type
+from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.engines.base import Engine
+from tabwm_fast.job import Job
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.profile import Profile, merge_profiles
+from tabwm_fast.method.source import Column, Source
+from tabwm_fast.method.tally import Tally, total
+
+Summary = TypeVar("Summary")
+Batches = Iterator[pa.RecordBatch]
+# Partitions' summaries are merged on the executors, by this many tasks at each stage.
+_MERGING_TASKS = (8, 1)
+_SUMMARY = "summary binary"
+
+
+def _packed(summary: object) -> pa.RecordBatch:
+    return pa.record_batch({"summary": pa.array([pickle.dumps(summary)], pa.binary())})
+
+
+def _column(field: types.StructField) -> Column:
+    is_number = isinstance(field.dataType, types.NumericType)
+    number = number_type(to_arrow_type(field.dataType)) if is_number else None
+    return Column(field.name, field.dataType.simpleString(), number)
+
+
+class SparkFrame(Engine):
+    def __init__(self, frame: Any, job: Job) -> None:
+        self.job, self.columns = job, list(map(_column, frame.schema.fields))
+        # Spark reads dots and backticks in a name as syntax.
+        self._frame = frame.toDF(*(f"c{position}" for position in range(len(self.columns))))
+
+    def _summarise(
+        self,
+        names: Collection[str],
+        summarise: Callable[[Source], Summary],
+        merge: Callable[[Iterator[Summary]], Summary],
+    ) -> Summary:
+        chosen = {
+            f"c{i}": c.name for i, c in enumerate(self.columns) if c.name in names and c.number
+        }
+        if not chosen:
+            return merge(iter(()))
+
+        def of_partition(batches: Batches) -> Batches:
+            batches = (batch.rename_columns(list(chosen.values())) for batch in batches)
+            if (first := next(batches, None)) is not None:
+                yield _packed(summarise(StreamSource(first.schema, chain([first], batches), Job())))
+
+        def merged(batches: Batches) -> Batches:
+            yield _packed(
+                merge(pickle.loads(cell.as_py()) for b in batches for cell in b.column(0))
+            )
+
+        summaries = self._frame.select(*chosen).mapInArrow(of_partition, _SUMMARY)
+        for tasks in _MERGING_TASKS:
+            summaries = summaries.repartition(tasks).mapInArrow(merged, _SUMMARY)
+        return merge(pickle.loads(row.summary) for row in summaries.collect())
+
+    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+        names = list(names)
+        return self._summarise(
+            set(names),
+            lambda partition: partition.profile(names, size, whole),
+            lambda parts: merge_profiles(names, (p for part in parts for p in part.items()), size),
+        )
+
+    def tally(self, plan: Plan | None) -> Tally:
+        names = {column.name for column in self.columns}
+        return self._summarise(names, lambda partition: partition.tally(plan), total)
+
+    def marked(self, marker: Marker, inplace: bool) -> Any:
+        rules_of(marker).bind(self.columns)
+        names = [column.name for column in self.columns]
+
+        def mark(batches: Batches) -> Batches:
+            for batch in batches:
+                yield marker(batch.rename_columns(names)).rename_columns(batch.schema.names)
+
+        return self._frame.mapInArrow(mark, self._frame.schema).toDF(*names)
