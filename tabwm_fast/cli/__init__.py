@@ -1,0 +1,87 @@
+"""The `tabwm` command. Each verb imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import click
+
+from tabwm_fast import __version__
+from tabwm_fast.cli import detecting, marking, tools
+from tabwm_fast.cli.terminal import say, warn
+from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.interrupts import exit_cleanly_on_signals
+
+ERROR = 2
+
+
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_InOrderOfUse, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="tabwm-fast", message="%(prog)s %(version)s")
+def tabwm() -> None:
+    """Put an invisible, keyed, statistically provable watermark into a table.
+
+    \b
+      tabwm keygen owner.key
+      tabwm embed export.parquet marked.parquet --key owner.key
+      tabwm detect marked.parquet --key owner.key
+    """
+
+
+for _verb in (*marking.VERBS, *detecting.VERBS, *tools.VERBS):
+    tabwm.add_command(_verb)
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    # Not click's own `main`, which exits with 1 on some errors: here 1 means "not found".
+    try:
+        with tabwm.make_context("tabwm", list(arguments)) as context:
+            return int(tabwm.invoke(context) or 0)
+    except click.exceptions.Exit as stop:
+        return stop.exit_code
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return ERROR
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "tabwm"
+        raise TabwmError(f"{error.format_message()} See `{command} --help`.") from None
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Returns the exit status. Whatever goes wrong is one line on stderr, and status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", TabwmWarning)
+            warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+            status = _dispatch(arguments)
+        sys.stdout.flush()
+        return status
+    except TabwmError as error:
+        problem = str(error)
+    except MemoryError:
+        problem = "out of memory; try fewer --threads"
+    except OSError as error:
+        problem = str(error)
+    except Exception as error:
+        problem = f"unexpected {type(error).__name__}: {error}; please report this as a bug"
+    with suppress(OSError):
+        say(f"tabwm: {problem}")
+    return ERROR
+
+
+def main() -> None:
+    exit_cleanly_on_signals()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = run(sys.argv[1:])
+    with suppress(OSError):
+        sys.stdout.flush()
+    # All is written. Taking LLVM and Arrow apart would only cost time, and could change the status.
+    os._exit(status)

@@ -1,0 +1,117 @@
+"""Options that several verbs share, and the objects that are made from them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.method.key import Key
+
+if TYPE_CHECKING:
+    from tabwm_fast.method.plan import Plan
+    from tabwm_fast.method.selection import Choices
+
+Options = dict[str, Any]
+SELECTION = ("columns", "exclude", "m", "max_shift", "scheme")
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+key = click.option("--key", metavar="KEYFILE", help="The key's file. Or put its line in TABWM_KEY.")
+recipient = click.option("--recipient", metavar="NAME", help="Use this recipient's key.")
+plan = click.option("--plan", metavar="PLAN", help="A plan saved by `tabwm plan -o`.")
+alpha = click.option(
+    "--alpha", default=1e-6, show_default=True, help="The largest chance of a false alarm."
+)
+report = click.option(
+    "--report", metavar="FILE.html", help="Also write the evidence as a web page."
+)
+json = click.option("--json", is_flag=True, help="Print the result as JSON.")
+threads = click.option(
+    "--threads", type=int, metavar="N", help="[default: the cores that this process may use]"
+)
+m = click.option(
+    "-m",
+    type=int,
+    metavar="M",
+    help="Move no value by more than its column's scale / M. [default: 1000]",
+)
+selection = _together(
+    click.option("--columns", multiple=True, metavar="A,B", help="Mark only these, integers too."),
+    click.option("--exclude", multiple=True, metavar="C,D", help="Leave these alone."),
+    click.option(
+        "--max-shift",
+        multiple=True,
+        metavar="NAME=AMOUNT",
+        help="The largest move in a column, in its own units. Repeat it for each column.",
+    ),
+    click.option("--scheme", metavar="NAME", help="ladder, paper or paper-raw. [default: ladder]"),
+)
+csv = _together(
+    click.option("--delimiter", metavar="CHAR", help="CSV: what parts the cells; `tab` for a tab."),
+    click.option("--decimal", metavar="CHAR", help="CSV: the decimal mark, `.` or `,`."),
+    click.option("--encoding", metavar="NAME", help="CSV: the text's encoding, such as cp1252."),
+    click.option(
+        "--header-row", type=int, metavar="N", help="CSV: the header's row, or 0 for none."
+    ),
+)
+
+
+def key_of(options: Options) -> Key:
+    if options["key"] is not None:
+        owner = Key.load(options["key"])
+    elif line := os.environ.get("TABWM_KEY"):
+        try:
+            owner = Key.parse(line)
+        except TabwmError as error:
+            raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
+    else:
+        raise TabwmError("no key was given; pass --key KEYFILE, or put the key's line in TABWM_KEY")
+    name = options.get("recipient")
+    return owner if name is None else owner.for_recipient(name)
+
+
+def plan_of(options: Options) -> Plan | None:
+    from tabwm_fast.method.plan import Plan
+
+    return None if options["plan"] is None else Plan.load(options["plan"])
+
+
+def csv_of(options: Options) -> CsvOptions:
+    delimiter = {"tab": "\t", "\\t": "\t"}.get(options["delimiter"], options["delimiter"])
+    rest = {name: options[name] for name in ("decimal", "encoding", "header_row")}
+    return CsvOptions(delimiter=delimiter, **rest)
+
+
+def _shifts(text: str) -> dict[str, float]:
+    """`a=1,b=2` is two columns. A name may hold commas and equals signs."""
+    shifts, pending = {}, ""
+    for part in text.split(","):
+        name, equals, amount = (pending + part).rpartition("=")
+        try:
+            shifts[name], pending = float(amount if equals else ""), ""
+        except ValueError:
+            pending += f"{part},"
+    if pending:
+        raise TabwmError(f"--max-shift takes NAME=AMOUNT, such as price=0.01, not {text!r}")
+    return shifts
+
+
+def choices_of(options: Options) -> Choices:
+    from tabwm_fast.method.selection import Choices
+
+    given = {name: options[name] for name in SELECTION if options.get(name) not in (None, ())}
+    shifts = [shift for text in options["max_shift"] for shift in _shifts(text).items()]
+    return Choices(**given)._replace(max_shift=dict(shifts))

@@ -1,0 +1,107 @@
+"""Writing to the user: results on stdout; warnings, errors and progress on stderr."""
+
+import json
+import sys
+import threading
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from tabwm_fast.errors import printable, without_keys
+from tabwm_fast.job import Progress, current_progress
+
+
+def say(line: str) -> None:
+    print(printable(without_keys(line)), file=sys.stderr, flush=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        say(f"warning: {message}")
+
+
+def show(lines: Iterable[str], aside: bool = False) -> None:
+    """`aside` is for when stdout carries the table itself."""
+    for line in lines:
+        print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
+
+
+def as_json(tree: object) -> list[str]:
+    return json.dumps(tree, indent=2, allow_nan=False).split("\n")
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
+
+
+def table(rows: Iterable[Sequence[str]], left: int = 1) -> list[str]:
+    """Aligned lines. The first `left` columns hold text, and the rest figures."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+
+    def padded(position: int, cell: str) -> str:
+        padding = " " * (widths[position] - _width(cell))
+        return cell + padding if position < left else padding + cell
+
+    return ["  " + "  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
+
+
+class _Bar(Progress):
+    def __init__(self, label: str) -> None:
+        self._label, self._lock = label, threading.Lock()
+        self._bar: Any = None
+
+    def expect(self, total: int) -> None:
+        from tqdm import tqdm
+
+        self.close()
+        with self._lock:
+            style = {"unit": "B", "unit_scale": True, "leave": False, "dynamic_ncols": True}
+            self._bar = tqdm(total=total or None, desc=self._label, smoothing=0.1, **style)
+
+    def advance(self, done: int) -> None:
+        with self._lock:
+            if self._bar is not None:
+                self._bar.update(done)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+            self._bar = None
+
+
+@contextmanager
+def _compiling_notice() -> Iterator[None]:
+    from numba.core import event
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        given = False
+
+        def on_start(self, _: object) -> None:
+            if not self.given:
+                say("compiling kernels for this machine; later runs start at once")
+            self.given = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
+
+
+@contextmanager
+def progress(label: str) -> Iterator[None]:
+    """A bar with the rate and the time left, if stderr is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    token = current_progress.set(bar := _Bar(label))
+    try:
+        with _compiling_notice():
+            yield
+    finally:
+        bar.close()
+        current_progress.reset(token)

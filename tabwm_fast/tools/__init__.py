@@ -1,0 +1,1 @@
+"""What the command line offers beyond marking and detecting: audits, trials and reports."""

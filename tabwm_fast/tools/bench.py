@@ -1,0 +1,94 @@
+"""Measure embedding and detection on one file, beside whichever peers are installed."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from tabwm_fast import api
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.listing import head_of
+from tabwm_fast.formats.location import explained, locate
+from tabwm_fast.formats.parquet.footer import MAGIC
+from tabwm_fast.interrupts import unfinished
+from tabwm_fast.method.plan import require_markable
+from tabwm_fast.method.selection import Choices
+from tabwm_fast.tools import peers, workloads
+from tabwm_fast.tools.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
+
+
+@dataclass(frozen=True)
+class Result:
+    """`ratio` is our time over this peer's: `embed` against a copy, `detect` against a scan."""
+
+    name: str
+    seconds: float
+    rows_per_second: float
+    gb_per_second: float
+    peak_bytes: int | None
+    ratio: float | None
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    file: str | None
+    bytes: int
+    rows: int
+    threads: int
+    results: tuple[Result, ...]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None]) -> Benchmark:
+    is_parquet = head_of(locate(task.source)).startswith(MAGIC)
+    rivals = [*peers.COPIES, peers.SCAN] if is_parquet else ["plain copy"]
+    timings, notes = {}, []
+    for name in (EMBED, DETECT, DETECT_ALONE, *rivals):
+        if name in rivals and not peers.is_installed(name):
+            notes.append(f"{name} was left out: pip install {name.split()[0].lower()}")
+            continue
+        announce(name)
+        try:
+            timings[name] = measure(task._replace(name=name))
+        except TabwmError as error:
+            if name not in rivals:
+                raise
+            notes.append(str(error))
+    rows = json.loads(Path(task.scratch, "plan").read_text())["rows"]
+    size, results = Path(task.source).stat().st_size, []
+    for name, (seconds, peak) in timings.items():
+        ours = timings[DETECT if name == peers.SCAN else EMBED].seconds
+        ratio = ours / seconds if name in rivals else None
+        results.append(Result(name, seconds, rows / seconds, size / seconds / 1e9, peak, ratio))
+    return Benchmark(shown, size, rows, task.threads, tuple(results), tuple(notes))
+
+
+def bench(
+    file: str | None,
+    choices: Choices,
+    megabytes: float,
+    threads: int,
+    repeats: int,
+    folder: str | None,
+    announce: Callable[[str], None],
+) -> Benchmark:
+    """Without a file, on about `megabytes` of generated orders. Copies are written in `folder`."""
+    if file is not None and not Path(file).is_file():
+        raise TabwmError(f"{file} is not a local file; give one, or none for generated data")
+    with (
+        explained(f"cannot work in {folder or tempfile.gettempdir()} (see --scratch)"),
+        tempfile.TemporaryDirectory(prefix="tabwm-bench-", dir=folder) as scratch,
+        unfinished(scratch),
+    ):
+        source = Path(file or Path(scratch, "generated.parquet"))
+        if file is None:
+            announce("generating data")
+            workloads.write(source, workloads.mixed, megabytes * 1e6)
+        require_markable(api.fit(source, *choices))
+        task = Task("", str(source), scratch, choices._asdict(), threads, repeats)
+        return _measure_all(task, file, announce)

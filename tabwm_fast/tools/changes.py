@@ -1,0 +1,124 @@
+"""How one column differs from its original, and which promises the differences break.
+
+It shares no code with the embed kernel, so that it can catch that kernel out.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.cells import floats_of, number_type, to_numpy, valid_of
+from tabwm_fast.method.plan import PlannedColumn
+from tabwm_kernels.jit import Array, Floats
+
+
+@dataclass(frozen=True)
+class ColumnChange:
+    """The figures after `changed_share` are None for a column without numbers."""
+
+    name: str
+    changed: int
+    changed_share: float
+    largest_move: float | None = None
+    rms_move: float | None = None
+    mean_change: float | None = None
+    sigma_change: float | None = None
+    allowed_move: float | None = None
+
+
+def _differing(old: pa.Array, new: pa.Array) -> Array:
+    if number_type(old.type):
+        size, valid = old.type.byte_width, valid_of(old)
+        first, second = (to_numpy(array, f"u{min(size, 8)}") for array in (old, new))
+        unequal = (first != second).reshape(len(old), -1).any(axis=1)
+        differing: Array = (valid != valid_of(new)) | (valid & unequal)
+        return differing
+    if old.equals(new):
+        return np.zeros(len(old), bool)
+    if pa.types.is_large_binary(old.type):
+        import pyarrow.compute as pc
+
+        if not (old.null_count or new.null_count):
+            return to_numpy(pc.not_equal(old, new).cast(pa.uint8()), bool)
+    # Arrow also calls NaNs inside lists unequal, and equal values in different dictionaries.
+    return np.array([not a.equals(b) and repr(a) != repr(b) for a, b in zip(old, new, strict=True)])
+
+
+class Changes:
+    def __init__(self, name: str, may_move: bool, planned: PlannedColumn | None) -> None:
+        self._name, self._may_move, self._planned = name, may_move, planned
+        self._rows = self._changed = self._finite = 0
+        self._broken: Counter[str] = Counter()
+        self._centre = self._unit = self._largest = 0.0
+        # Of x, x^2, d, d^2 and x*d, for centred values x and moves d, in units of `_unit`.
+        self._sums = np.zeros(5)
+
+    def add(self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array) -> None:
+        """The cells as the files hold them, and then as numbers."""
+        changed = _differing(old, new)
+        self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
+        if not self._may_move:
+            self._broken["changed, but the column is not marked"] += int(changed.sum())
+        if number := number_type(before.type):
+            values = floats_of(before), floats_of(after)
+            with np.errstate(all="ignore"):
+                self._measure(*values)
+                if self._may_move:
+                    self._check(values[0][changed], values[1][changed], number.float_dtype)
+
+    def _measure(self, before: Floats, after: Floats) -> None:
+        finite = np.isfinite(after - before)
+        if not finite.any():
+            return
+        before, moves = before[finite], (after - before)[finite]
+        if not self._finite:
+            self._centre, self._unit = float(before[0]), float(np.abs(before).max()) or 1.0
+        self._finite += len(before)
+        self._largest = max(self._largest, float(np.abs(moves).max()))
+        x, d = (before - self._centre) / self._unit, moves / self._unit
+        self._sums += [np.sum(terms) for terms in (x, x * x, d, d * d, x * d)]
+
+    def _check(self, before: Floats, after: Floats, dtype: str) -> None:
+        ordinary = np.isfinite(before) & np.isfinite(after) & (before != 0) & (after != 0)
+        faults = {"changed to or from null, NaN, infinity or zero": ~ordinary}
+        before, after = before[ordinary], after[ordinary]
+        faults["crossed zero"] = (before > 0) != (after > 0)
+        faults["changed in form but not in value"] = before == after
+        if planned := self._planned:
+            # In binary, 20.00 - 19.99 is a little over 0.01.
+            allowed = planned.max_move + (np.abs(before) + planned.max_move) * 2.0**-51
+            faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
+            low, high, *spikes = np.array(
+                [planned.minimum, planned.maximum, *planned.spikes], dtype
+            )
+            faults["crossed the minimum"] = (before < low) != (after < low)
+            faults["crossed the maximum"] = (before > high) != (after > high)
+            faults["changed to or from a spike"] = np.isin(before, spikes) | np.isin(after, spikes)
+            if planned.decimals is not None:
+                per_step = float(10**planned.decimals)
+                on_step = (np.rint(after * per_step) / per_step).astype(dtype)
+                faults[f"gained more than {planned.decimals} decimals"] = on_step != after
+        self._broken.update({fault: int(cells.sum()) for fault, cells in faults.items()})
+
+    def problems(self) -> list[str]:
+        return [
+            f"column {self._name!r}: {count:,} {'cell' if count == 1 else 'cells'} {fault}"
+            for fault, count in self._broken.items()
+            if count
+        ]
+
+    def summary(self) -> ColumnChange:
+        counted = self._name, self._changed, self._changed / max(self._rows, 1)
+        if not self._finite or not np.isfinite(self._sums).all():
+            return ColumnChange(*counted)
+        x, xx, d, dd, xd = (self._sums / self._finite).tolist()
+        variance, growth = max(xx - x * x, 0.0), dd - d * d + 2 * (xd - x * d)
+        # A difference of two square roots, in a form that keeps its digits.
+        sigmas = math.sqrt(variance) + math.sqrt(max(variance + growth, 0.0))
+        figures = math.sqrt(dd), d, growth / sigmas if sigmas else 0.0
+        rms, mean, sigma = (figure * self._unit for figure in figures)
+        allowed = self._planned.max_move if self._planned else None
+        return ColumnChange(*counted, self._largest, rms, mean, sigma, allowed)

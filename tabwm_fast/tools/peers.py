@@ -1,0 +1,81 @@
+"""What a watermark is measured against: tools that only copy or only scan the same file.
+
+Each copy has the source's codec and is synced, as `embed`'s output is.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+
+def codec_of(path: str) -> str:
+    metadata = pq.read_metadata(path)
+    name: str = metadata.row_group(0).column(0).compression.lower()
+    return name.removesuffix("_raw")
+
+
+def _sync(path: str) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def plain_copy(source: str, target: str, codec: str, threads: int) -> None:
+    shutil.copyfile(source, target)
+    _sync(target)
+
+
+def polars_copy(source: str, target: str, codec: str, threads: int) -> None:
+    """Polars takes its threads from POLARS_MAX_THREADS, when it is imported."""
+    import polars as pl
+
+    pl.scan_parquet(source, glob=False).sink_parquet(target, compression=codec)
+    _sync(target)
+
+
+def duckdb_copy(source: str, target: str, codec: str, threads: int) -> None:
+    import duckdb
+
+    with duckdb.connect(config={"threads": threads}) as connection:
+        connection.execute("SET enable_progress_bar = false")
+        connection.read_parquet(source).write_parquet(target, compression=codec)
+    _sync(target)
+
+
+def pyarrow_copy(source: str, target: str, codec: str, threads: int) -> None:
+    pa.set_cpu_count(threads)
+    with pq.ParquetFile(source) as file:
+        schema = file.schema_arrow
+        # Trying a dictionary on floats first would double the time.
+        repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        options = {
+            "compression": codec.replace("uncompressed", "none"),
+            "use_dictionary": repetitive,
+        }
+        with pq.ParquetWriter(target, schema, **options) as writer:
+            for group in range(file.num_row_groups):
+                writer.write_table(file.read_row_group(group))
+    _sync(target)
+
+
+def polars_sum(source: str, columns: Sequence[str]) -> None:
+    import polars as pl
+
+    pl.scan_parquet(source, glob=False).select(columns).sum().collect(engine="streaming")
+
+
+COPIES: dict[str, Callable[[str, str, str, int], None]] = {
+    "Polars copy": polars_copy,
+    "DuckDB copy": duckdb_copy,
+    "pyarrow copy": pyarrow_copy,
+    "plain copy": plain_copy,
+}
+SCAN = "Polars sum"
+
+
+def is_installed(peer: str) -> bool:
+    library = peer.split()[0].lower()
+    return library == "plain" or find_spec(library) is not None

@@ -1,0 +1,114 @@
+"""Mark a sample of a table at several values of m, attack it, and see what evidence is left."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast import api
+from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
+from tabwm_fast.arrow.marker import Marker, mark_batch
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.method.evidence import check_options
+from tabwm_fast.method.key import Key
+from tabwm_fast.method.plan import Plan, require_markable
+from tabwm_fast.method.planner import fit_plan
+from tabwm_fast.method.profile import Profile
+from tabwm_fast.method.selection import Choices
+from tabwm_fast.method.source import Source
+from tabwm_fast.tools.attacks import Trial, attacks
+from tabwm_kernels.jit import Floats
+
+_MOST_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Outcome:
+    attack: str
+    survived: bool
+    log10_p: float
+    survived_without_plan: bool
+    log10_p_without_plan: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """Moves are in units of each column's sigma: the largest of any column, and the RMS of all."""
+
+    m: int
+    columns: tuple[str, ...] = ()
+    largest_move: float = 0.0
+    rms_move: float = 0.0
+    outcomes: tuple[Outcome, ...] = ()
+
+
+@dataclass(frozen=True)
+class Stress:
+    rows: int
+    alpha: float
+    levels: tuple[Level, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _column(profile: Profile, rows: int, random: np.random.Generator) -> Floats:
+    """A sample with its share of nulls put back."""
+    column = np.full(rows, np.nan)
+    count = min(len(profile.sample), round(rows * profile.finite / profile.rows))
+    column[random.permutation(rows)[:count]] = random.permutation(profile.sample)[:count]
+    return column
+
+
+def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: float) -> Level:
+    names = [column.name for column in plan.columns]
+    if not names:
+        return Level(m)
+    table = batch_of(names, [sample[name] for name in names])
+    tables = table, mark_batch(Marker(key, plan), table, counted={})
+    original, marked = (np.stack(list(map(floats_of, side.columns))) for side in tables)
+    outcomes = []
+    for name, attack in attacks():
+        with np.errstate(all="ignore"):
+            attacked = attack(Trial(original, marked, np.random.default_rng(0)))
+        suspect = batch_of(names, list(map(from_numpy, attacked)))
+        planned, alone = (api.detect(suspect, key, given, alpha) for given in (plan, None))
+        outcomes.append(
+            Outcome(name, planned.detected, planned.log10_p, alone.detected, alone.log10_p)
+        )
+    sigma = np.nanstd(original, axis=1, keepdims=True)
+    moves = np.abs(marked - original) / np.where(sigma > 0, sigma, np.inf)
+    sizes = float(np.nanmax(moves)), math.sqrt(np.nanmean(moves**2))
+    return Level(m, tuple(names), *sizes, tuple(outcomes))
+
+
+def stress(
+    source: Source, key: Key, choices: Choices, ms: Sequence[int], rows: int, alpha: float
+) -> Stress:
+    check_options(alpha)
+    if source.one_pass:
+        raise TabwmError("stress reads its source several times; give a file, not a pipe")
+    plans = {m: fit_plan(source, choices._replace(m=m)) for m in ms}
+    require_markable(max(plans.values(), key=lambda plan: len(plan.columns)))
+    # At a level where a named column cannot be marked, embed would refuse.
+    plans = {
+        m: Plan(plan.scheme, ()) if any(column.named for column in plan.skipped) else plan
+        for m, plan in plans.items()
+    }
+    names = dict.fromkeys(column.name for plan in plans.values() for column in plan.columns)
+    rows = min(rows, max(1000, _MOST_CELLS // len(names)))
+    profiles = source.profile(names, rows, whole=True)
+    rows, random = min(rows, max(p.rows for p in profiles.values())), np.random.default_rng(0)
+    sample = {
+        column.name: from_numpy(
+            _column(profiles[column.name], rows, random).astype(column.number.float_dtype)
+        )
+        for column in source.columns
+        if column.number and column.name in names
+    }
+    return Stress(
+        rows, alpha, tuple(_level(m, plan, sample, key, alpha) for m, plan in plans.items())
+    )

@@ -1,0 +1,99 @@
+"""Time one task in a process of its own, so that its peak memory is its own too."""
+
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from tabwm_fast.errors import TabwmError
+
+EMBED, DETECT, DETECT_ALONE = "embed", "detect with a plan", "detect with the key alone"
+
+
+class Task(NamedTuple):
+    """`choices` are the arguments of `fit`. The scratch folder holds the marked file and plan."""
+
+    name: str
+    source: str
+    scratch: str
+    choices: dict[str, object]
+    threads: int
+    repeats: int
+
+
+class Timing(NamedTuple):
+    seconds: float
+    peak_bytes: int | None
+
+
+def _peak_bytes() -> int | None:
+    # On Linux, getrusage would include the memory of the process that started this one.
+    with suppress(OSError):
+        if peak := re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text()):
+            return 1024 * int(peak[1])
+    if sys.platform == "darwin":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return None
+
+
+def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
+    """The work to time, and the file to remove before each run."""
+    import tabwm_fast as tw
+    from tabwm_fast.tools import peers
+
+    marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))
+    if task.name in peers.COPIES:
+        arguments = task.source, str(copy), peers.codec_of(task.source), task.threads
+        return lambda: peers.COPIES[task.name](*arguments), copy
+    if task.name == peers.SCAN:
+        names = [column["name"] for column in json.loads(plan_path.read_text())["columns"]]
+        return lambda: peers.polars_sum(str(marked), names), None
+    key = tw.Key(bytes(32))  # The output is thrown away.
+    if task.name != EMBED:
+        plan = tw.Plan.load(plan_path) if task.name == DETECT else None
+        return lambda: tw.detect(marked, key, plan, threads=task.threads), None
+
+    def embed() -> None:
+        plan = tw.fit(task.source, **task.choices, threads=task.threads)  # type: ignore[arg-type]
+        report = tw.embed_file(task.source, marked, key, plan, threads=task.threads)
+        plan_path.write_text(json.dumps({**plan.to_dict(), "rows": report.rows}))
+
+    return embed, marked
+
+
+def _run(task: Task) -> Timing:
+    work, output = prepare(task)
+    times = []
+    for _ in range(1 + task.repeats):
+        if output:
+            output.unlink(missing_ok=True)
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    if output and task.name != EMBED:
+        output.unlink()
+    return Timing(statistics.median(times[1:] or times), _peak_bytes())
+
+
+def measure(task: Task) -> Timing:
+    """The median of the runs after a first, which warms the caches."""
+    command = [sys.executable, "-P", "-m", __name__, json.dumps(task)]
+    environment = os.environ | {"POLARS_MAX_THREADS": str(task.threads)}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    if done.returncode:
+        last_words = done.stderr.strip().splitlines()[-1:] or [f"exit status {done.returncode}"]
+        raise TabwmError(f"{task.name} failed: {last_words[0].split('TabwmError: ')[-1]}")
+    return Timing(*json.loads(done.stdout.splitlines()[-1]))
+
+
+if __name__ == "__main__":
+    print(json.dumps(_run(Task(*json.loads(sys.argv[1])))))

@@ -1,0 +1,103 @@
+"""Compare a table with its marked copy, cell by cell. It needs no key."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import aligned
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.formats.listing import list_dataset
+from tabwm_fast.formats.location import Location, explained
+from tabwm_fast.formats.opening import open_file
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.job import Job
+from tabwm_fast.method.plan import Plan
+from tabwm_fast.method.selection import NameIndex
+from tabwm_fast.tools.changes import Changes, ColumnChange
+
+
+@dataclass(frozen=True)
+class Verification:
+    ok: bool
+    rows: int
+    columns: tuple[ColumnChange, ...]
+    problems: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _batches(table: TableFile, location: Location) -> Iterator[pa.RecordBatch]:
+    # Two files are open, and a failure must name the right one.
+    with explained(f"cannot read {location.shown}"):
+        yield from table.batches()
+
+
+class _Audit:
+    def __init__(self, plan: Plan | None, job: Job, csv: CsvOptions) -> None:
+        self._plan, self._job, self._csv = plan, job, csv
+        self.rows = 0
+        self.problems: list[str] = []
+        self.changes: dict[tuple[str, int], Changes] = {}
+
+    def _changes_of(self, table: TableFile) -> list[Changes]:
+        index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
+        columns = self._plan.columns if self._plan else ()
+        planned = {index.position(column.name, advice): column for column in columns}
+        changes = []
+        for position, column in enumerate(table.columns):
+            may_move = position in planned if self._plan else column.number is not None
+            label = column.name, index.matches(column.name).index(position)
+            fresh = Changes(column.name, may_move, planned.get(position))
+            changes.append(self.changes.setdefault(label, fresh))
+        return changes
+
+    def compare(self, original: Location, marked: Location) -> None:
+        with (
+            open_file(original, self._job, self._csv) as before,
+            open_file(marked, self._job, self._csv) as after,
+        ):
+            if before.format_name != after.format_name:
+                raise TabwmError(
+                    f"{original.shown} is {before.format_name} and {marked.shown} is"
+                    f" {after.format_name}; give the file that embed read and the one it wrote"
+                )
+            if [column[:2] for column in before.columns] != [
+                column[:2] for column in after.columns
+            ]:
+                self.problems.append(f"the columns of {marked.shown} differ in name, order or type")
+                return
+            changes = self._changes_of(before)
+            for old, new in aligned(_batches(before, original), _batches(after, marked)):
+                if old is None or new is None:
+                    more = "fewer" if new is None else "more"
+                    self.problems.append(f"{marked.shown} has {more} rows than the original")
+                    return
+                self.rows += old.num_rows
+                sides = old, new, before.with_numbers(old), before.with_numbers(new)
+                for column, *arrays in zip(changes, *(side.columns for side in sides), strict=True):
+                    column.add(*arrays)
+
+
+def verify(
+    original: Location, marked: Location, plan: Plan | None, job: Job, csv: CsvOptions
+) -> Verification:
+    if original.is_pipe and marked.is_pipe:
+        raise TabwmError("only one of the two tables can come from standard input")
+    audit, sources, copies = _Audit(plan, job, csv), list_dataset(original), list_dataset(marked)
+    if sources and copies:
+        names, copied = ({entry.name for entry in side.tables} for side in (sources, copies))
+        if names != copied:
+            audit.problems.append(f"only one dataset has {listed(sorted(names ^ copied))}")
+        for name in sorted(names & copied):
+            audit.compare(sources.root.child(name), copies.root.child(name))
+    elif sources or copies:
+        raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
+    else:
+        audit.compare(original, marked)
+    changes = audit.changes.values()
+    problems = (*audit.problems, *(problem for column in changes for problem in column.problems()))
+    return Verification(not problems, audit.rows, tuple(c.summary() for c in changes), problems)

@@ -1,0 +1,27 @@
+"""Figures as people read them."""
+
+import math
+
+
+def p_value(log10_p: float) -> str:
+    """Rounded up, so that the evidence is never overstated."""
+    if log10_p > -3:
+        return f"{math.ceil(10**log10_p * 1000 - 1e-9) / 1000:g}"
+    return f"1e{math.ceil(log10_p)}" if log10_p < -99 else _scientific(log10_p)
+
+
+def _scientific(log10_p: float) -> str:
+    power = math.floor(log10_p)
+    lead = math.ceil(10 ** (log10_p - power) - 1e-9)
+    return f"1e{power + 1}" if lead == 10 else f"{lead}e{power}"
+
+
+def size(count: float) -> str:
+    for unit, name in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
+        if count >= unit:
+            return f"{count / unit:,.1f} {name}"
+    return f"{count:.0f} bytes"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
