@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 def _opened(
     source: Any, threads: int | None, filesystem: Any, csv: CsvOptions | None
 ) -> Iterator[Source]:
-    job = Job.start(threads)
+    job, options = Job.start(threads), CsvOptions.given(csv)
     if isinstance(source, str | os.PathLike):
-        with open_path(locate(source, filesystem), job, CsvOptions.given(csv)) as opened:
+        with open_path(locate(source, filesystem), job, options) as opened:
             yield opened
     else:
         yield engine_for(source, job)

@@ -40,6 +40,9 @@ class _Collector(io.RawIOBase):
     def __init__(self) -> None:
         self.buffers: list[Any] = []
 
+    def writable(self) -> bool:
+        return True
+
     def write(self, buffer: Any) -> int:
         self.buffers.append(buffer)
         return len(buffer)

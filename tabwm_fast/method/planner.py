@@ -18,7 +18,7 @@ from tabwm_fast.method.grid import (
     rung_width,
 )
 from tabwm_fast.method.plan import Plan, PlannedColumn, SkippedColumn
-from tabwm_fast.method.profile import Profile, sample_size
+from tabwm_fast.method.profile import Profile, margin_of, sample_size
 from tabwm_fast.method.selection import Choices, Selection, select
 from tabwm_fast.method.shape import MAX_DECIMALS, Shape, describe
 from tabwm_fast.method.source import Column, NumberType, Source
@@ -119,8 +119,7 @@ def _plan_column(
     if shape.is_whole and not selection.is_named(name):
         raise _needs_naming(name, "whole numbers may be ids or codes")
 
-    # A sample may overstate the scale, and the budget must hold for the whole column.
-    margin = 1.0 if profile.complete else max(0.5, 1 - 5 / math.sqrt(len(profile.sample)))
+    margin = margin_of(profile)
     if selection.scheme == "ladder":
         origin, m = 0.0, selection.m
         budget = selection.max_shift.get(name, shape.scale * margin / m)

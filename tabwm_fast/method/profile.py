@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Floats, Ints
 
-_BLOCK = 1 << 14
+_BLOCK, _STRETCHES = 1 << 14, 16
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -21,6 +21,8 @@ class Profile(NamedTuple):
     rows: int
     minimum: float = math.inf
     maximum: float = -math.inf
+    # The sample comes from a few stretches of rows, not from all of them.
+    is_patchy: bool = False
 
     @property
     def complete(self) -> bool:
@@ -59,6 +61,7 @@ def _merge(parts: list[Profile], size: int) -> Profile:
         sum(part.rows for part in parts),
         min((part.minimum for part in parts), default=math.inf),
         max((part.maximum for part in parts), default=-math.inf),
+        any(part.is_patchy for part in parts),
     )
 
 
@@ -98,4 +101,18 @@ def scaled_to(part: Profile, rows: int) -> Profile:
     """The profile of some rows, taken to stand for more of them."""
     if part.rows >= rows:
         return part
-    return part._replace(finite=part.finite * rows // max(part.rows, 1) + 1, rows=rows)
+    finite = part.finite * rows // max(part.rows, 1) + 1
+    return part._replace(finite=finite, rows=rows, is_patchy=True)
+
+
+def margin_of(profile: Profile) -> float:
+    """How far to shrink a sample's scale, so that a budget holds for the whole column."""
+    if profile.complete:
+        return 1.0
+    sample, margin = profile.sample, 1 - 5 / math.sqrt(len(profile.sample))
+    if profile.is_patchy and len(sample) >= _STRETCHES:
+        # In sorted data, each stretch tells no more than one value would.
+        stretches = sample[: len(sample) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1)
+        sortedness = np.std(np.mean(stretches > np.median(sample[::16]), axis=1)) * 2
+        margin -= 0.3 * float(sortedness) ** 2
+    return max(0.5, margin)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tabwm_fast.method.source import CellSource
 
 # Bounds the tallies held at once, at up to 32 kB each.
-_MOST_PROBES = 8192
+_MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
 _FULL_SCAN_WIDTHS = 3
 _GLIMPSE = 4096
 _RESEMBLES_WITHIN = 0.35
@@ -120,21 +120,38 @@ def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[T
     namesakes = [by_fold.get(fold(planned.name), []) for planned in plan.columns]
     shapes = _glimpse(source, dict.fromkeys(name for group in namesakes for name in group))
     probes: Probes = {}
-    lost, claimed = [], set()
+    claimed: dict[str, Shape] = {}
+    lost = []
     for planned, group in zip(plan.columns, namesakes, strict=True):
         for name in group:
             probes.setdefault(name, []).extend(_grids_for(planned, shapes[name]))
         distances = _distance(planned, _looks([shapes[name] for name in group]))
         # A name that is a number is only a position, which proves nothing.
         if np.any(distances < _RESEMBLES_WITHIN) and not planned.name.isdecimal():
-            claimed.update(group)
+            claimed |= {name: shapes[name] for name in group}
         else:
             lost.append(planned)
     if lost:
         others = [name for name in names if name not in claimed]
         shapes |= _glimpse(source, [name for name in others if name not in shapes])
         _probe_others(lost, {name: shapes[name] for name in others}, probes)
-    return _scan(source, {name: list(dict.fromkeys(g)) for name, g in probes.items()}, shapes)
+    yield from _sample_lookalikes(plan, claimed, probes)
+    yield from _scan(source, {name: list(dict.fromkeys(g)) for name, g in probes.items()}, shapes)
+
+
+def _sample_lookalikes(plan: Plan, claimed: dict[str, Shape], probes: Probes) -> Iterator[Tally]:
+    """Columns that look alike may have swapped names. Their samples are at hand to tell."""
+    if len({planned.grid for planned in plan.columns}) * len(claimed) > _MOST_LOOKALIKES:
+        return
+    names, looks = list(claimed), _looks(list(claimed.values()))
+    extra: dict[str, dict[Grid, None]] = {}
+    for planned in plan.columns:
+        for position in np.flatnonzero(_distance(planned, looks) < _RESEMBLES_WITHIN).tolist():
+            if planned.grid not in probes[names[position]]:
+                extra.setdefault(names[position], {})[planned.grid] = None
+    for name, grids in extra.items():
+        shape = claimed[name]
+        yield tally_cells(name, Cells(shape.body.view(np.uint8)), list(grids), shape.tie_chance)
 
 
 def _probe_others(lost: list[PlannedColumn], others: dict[str, Shape], probes: Probes) -> None:

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import key_number
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def key():
+    return key_number(0)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch, key):
+    """An empty working folder, but for `owner.key`."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TABWM_KEY", raising=False)
+    key.save("owner.key")
+    return tmp_path
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("TABWM_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"no test may skip here: {report.longrepr[2]}"
+    return report

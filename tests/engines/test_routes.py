@@ -1,0 +1,151 @@
+"""One key and one plan give the same marked values through every route."""
+
+import pickle
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+
+import tabwm_fast as tw
+from tabwm_fast.arrow.cells import floats_of
+from tests.support import orders, python
+
+TABLE = orders()
+
+
+class OnlyAStream:
+    def __init__(self, table):
+        self._reader = table.to_reader(700)
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        return self._reader.__arrow_c_stream__(requested_schema)
+
+
+def nullable_pandas(table):
+    return table.to_pandas(
+        types_mapper={pa.float64(): pd.Float64Dtype(), pa.float32(): pd.Float32Dtype()}.get
+    )
+
+
+def from_pandas(frame):
+    return pa.Table.from_pandas(frame)
+
+
+# How to make each kind, and how to turn it back into an Arrow table.
+KINDS = {
+    "table": (lambda table: pa.Table.from_batches(table.to_batches(999)), pa.table),
+    "batch": (lambda table: table.to_batches()[0], pa.table),
+    "reader": (lambda table: table.to_reader(700), pa.table),
+    "stream": (OnlyAStream, pa.table),
+    "pandas": (lambda table: table.to_pandas(), from_pandas),
+    "pandas, nullable": (nullable_pandas, from_pandas),
+    "pandas, Arrow": (lambda table: table.to_pandas(types_mapper=pd.ArrowDtype), from_pandas),
+    "Polars": (pl.from_arrow, pl.DataFrame.to_arrow),
+    "Polars, lazy": (lambda table: pl.from_arrow(table).lazy(), lambda q: q.collect().to_arrow()),
+    "DuckDB": (lambda table: duckdb.connect().from_arrow(table), lambda r: r.to_arrow_table()),
+}
+FILES = {
+    "parquet": (pq.write_table, pq.read_table),
+    "feather": (pyarrow.feather.write_feather, pyarrow.feather.read_table),
+    "csv": (pyarrow.csv.write_csv, pyarrow.csv.read_csv),
+}
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return tw.fit(TABLE)
+
+
+def assert_same_values(found, expected):
+    for name in ("id", "price", "score", "weight", "total"):
+        np.testing.assert_array_equal(floats_of(found[name]), floats_of(expected[name]), name)
+    assert found["region"].to_pylist() == expected["region"].to_pylist()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_in_memory(key, plan, kind):
+    make, back = KINDS[kind]
+    assert tw.fit(make(TABLE)).columns == plan.columns
+    for given in (plan, None):
+        marked = tw.embed(data := make(TABLE), key, given)
+        assert type(marked) is (pa.RecordBatchReader if kind == "stream" else type(data))
+        assert_same_values(back(marked), tw.embed(TABLE, key, plan))
+        assert tw.detect(tw.embed(make(TABLE), key, plan), key, given).detected
+        assert not tw.detect(make(TABLE), key, given).detected
+    if kind not in ("reader", "stream"):
+        assert_same_values(back(data), orders())
+    leak = tw.embed(make(TABLE), key.for_recipient("b"), plan)
+    assert [accused.recipient for accused in tw.trace(leak, key, ["a", "b"])] == ["b"]
+
+
+@pytest.mark.parametrize("suffix", FILES)
+def test_through_files(here, key, suffix):
+    # CSV has no float32: its cells are read as doubles.
+    table = (
+        TABLE.set_column(4, "weight", TABLE["weight"].cast(pa.float64()))
+        if suffix == "csv"
+        else TABLE
+    )
+    write, read = FILES[suffix]
+    write(table, f"in.{suffix}")
+    tw.embed_file(f"in.{suffix}", f"out.{suffix}", key, plan := tw.fit(table))
+    assert_same_values(read(f"out.{suffix}"), tw.embed(table, key, plan))
+
+
+def test_through_a_pickled_marker(key, plan):
+    marker = pickle.loads(content := pickle.dumps(tw.Marker(key, plan)))
+    assert pa.Table.from_batches(map(marker, TABLE.to_batches(100))).equals(
+        tw.embed(TABLE, key, plan)
+    )
+    assert key._secret not in content
+
+
+def test_through_a_structured_array(key):
+    plan = tw.fit(TABLE, ["price", "weight"])
+    array = TABLE.select(["id", "price", "weight"]).to_pandas().to_records(index=False)
+    marked, expected = tw.embed(array, key, plan), tw.embed(TABLE, key, plan)
+    assert all(marked[name].tolist() == expected[name].to_pylist() for name in array.dtype.names)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("drift", ["missing", "text", "integer"])
+def test_drift_is_an_error_that_names_the_column(key, plan, kind, drift):
+    table = TABLE.drop_columns("price")
+    if drift != "missing":
+        table = table.append_column("price", TABLE["region" if drift == "text" else "id"])
+    with pytest.raises(tw.TabwmError, match="'price'"):
+        tw.embed(KINDS[kind][0](table), key, plan)
+
+
+def test_a_batch_that_is_mostly_unmarkable_warns(key, plan):
+    with pytest.warns(tw.TabwmWarning, match="much of column 'price'"):
+        tw.Marker(key, plan)(TABLE.set_column(2, "price", pa.array(np.zeros(len(TABLE)))))
+
+
+def test_no_engine_is_imported_unasked(here):
+    pq.write_table(TABLE, "in.parquet")
+    pq.write_table(TABLE, "split.parquet", use_dictionary=False, use_byte_stream_split=["price"])
+    pyarrow.csv.write_csv(TABLE, "in.csv")
+    pyarrow.feather.write_feather(TABLE, "in.arrow")
+    code = """
+import sys, numpy, tabwm_fast as tw
+key = tw.Key.generate()
+for name in ("in.parquet", "split.parquet", "in.csv", "in.arrow"):
+    tw.embed_file(name, "out-" + name, key)
+print("scipy.special" in sys.modules)
+assert tw.detect("out-*", key) and tw.detect(tw.embed(numpy.random.rand(999), key), key)
+print(sorted({"pandas", "polars", "duckdb", "pyspark", "scipy.stats"} & set(sys.modules)))
+"""
+    assert python(code).split() == ["False", "[]"]
+
+
+@pytest.mark.parametrize("data", [[1.5, 2.5], {"x": [1.5]}, None, pa.chunked_array([[1.5]])])
+def test_what_is_no_table(key, data):
+    with pytest.raises(tw.TabwmError, match="is not a"):
+        tw.embed(data, key)

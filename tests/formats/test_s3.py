@@ -1,0 +1,166 @@
+"""Against moto's S3 server, on this machine."""
+
+import gc
+import os
+import threading
+import uuid
+from urllib.parse import urlencode
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+from moto.server import DomainDispatcherApplication, create_backend_app
+from pyarrow import fs
+from werkzeug.serving import make_server
+
+import tabwm_fast as tw
+from tabwm_fast.formats.parquet import file as parquet_file
+from tests.support import orders, python, tabwm_process
+
+
+class Store:
+    def __init__(self):
+        self.requests, self.refuses = [], lambda request: False
+        self._moto = DomainDispatcherApplication(create_backend_app)
+        self.server = make_server("127.0.0.1", 0, self._serve, threaded=True)
+        self.options = {
+            "endpoint_override": f"127.0.0.1:{self.server.port}",
+            "scheme": "http",
+            "region": "us-east-1",
+        }
+        self.filesystem = fs.S3FileSystem(
+            access_key="dummy", secret_key="dummysecret", allow_bucket_creation=True, **self.options
+        )
+
+    def _serve(self, request, respond):
+        self.requests.append(request)
+        if self.refuses(request):
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            respond("403 Forbidden", [("Content-Length", "0")])
+            return []
+        return self._moto(request, respond)
+
+    def uri(self, path):
+        return f"s3://dummy:dummysecret@{path}?{urlencode(self.options)}"
+
+    def names(self, bucket):
+        listed = self.filesystem.get_file_info(fs.FileSelector(bucket, recursive=True))
+        return sorted(info.path.removeprefix(f"{bucket}/") for info in listed if info.is_file)
+
+
+@pytest.fixture(scope="module")
+def store():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        store = Store()
+        threading.Thread(target=store.server.serve_forever, daemon=True).start()
+        yield store
+        store.server.shutdown()
+
+
+@pytest.fixture
+def bucket(store):
+    store.refuses = lambda request: False
+    store.filesystem.create_dir(name := uuid.uuid4().hex)
+    pq.write_table(orders(), f"{name}/in.parquet", filesystem=store.filesystem)
+    return name
+
+
+def test_uris_on_the_command_line(here, store, bucket, key):
+    source, target = store.uri(f"{bucket}/in.parquet"), store.uri(f"{bucket}/out.parquet")
+    done = tabwm_process("embed", source, target, "--key", "owner.key")
+    assert done.returncode == 0, done.stderr
+    assert pq.read_table(f"{bucket}/out.parquet", filesystem=store.filesystem).equals(
+        tw.embed(orders(), key)
+    )
+    assert (
+        tabwm_process("detect", target, "--key", "owner.key", "--report", "r.html").returncode == 0
+    )
+    again = tabwm_process("embed", source, target, "--key", "owner.key")
+    assert b"--force" in again.stderr
+    assert b"dummysecret" not in done.stdout + again.stderr + (here / "r.html").read_bytes()
+    assert sorted(os.listdir()) == ["owner.key", "r.html"]
+
+
+def test_a_filesystem_argument_and_a_local_end(here, store, bucket, key):
+    given = {"filesystem": store.filesystem}
+    tw.embed_file(f"s3://{bucket}/in.parquet", (here / "down.parquet").as_uri(), key, **given)
+    tw.embed_file("down.parquet", store.uri(f"{bucket}/up.parquet"), key)
+    assert tw.detect(f"{bucket}/up.parquet", key, **given).detected
+    assert tw.detect(
+        "up.parquet", key, filesystem=fs.SubTreeFileSystem(bucket, store.filesystem)
+    ).detected
+    with pytest.raises(tw.TabwmError, match="no such file"):
+        tw.detect(f"{bucket}/absent.parquet", key, **given)
+
+
+def test_datasets_globs_and_resuming(store, bucket, key):
+    given = {"filesystem": store.filesystem}
+    for day in (1, 2):
+        with store.filesystem.open_output_stream(f"{bucket}/in/day={day}/part.csv") as file:
+            pyarrow.csv.write_csv(orders(500, day), file)
+    store.refuses = lambda request: (
+        request["REQUEST_METHOD"] != "HEAD" and "out/day=2/" in request["PATH_INFO"]
+    )
+    with pytest.raises(tw.TabwmError, match="cannot write"):
+        tw.embed_file(f"{bucket}/in", f"{bucket}/out", key, threads=1, **given)
+    assert store.names(f"{bucket}/out") == ["day=1/part.csv"]
+    store.refuses = lambda request: False
+    assert tw.embed_file(f"{bucket}/in", f"{bucket}/out", key, resume=True, **given).files_kept == 1
+    assert store.names(f"{bucket}/out") == ["_SUCCESS", "day=1/part.csv", "day=2/part.csv"]
+    assert tw.detect(store.uri(f"{bucket}/out/*/*.csv"), key).columns[-1].cells == 1000
+
+
+def wide(store, bucket):
+    table = orders(200_000).append_column(
+        "blob", pa.array([os.urandom(150) for _ in range(200_000)])
+    )
+    pq.write_table(table, f"{bucket}/wide.parquet", 50_000, filesystem=store.filesystem)
+    return f"{bucket}/wide.parquet"
+
+
+def test_detection_reads_ranges_and_only_those_it_needs(store, bucket, key):
+    path, plan = wide(store, bucket), tw.fit(orders(), ["score"])
+    store.requests.clear()
+    assert tw.detect(path, key, plan, filesystem=store.filesystem).columns[0].cells > 170_000
+    ranges = [
+        r["HTTP_RANGE"].removeprefix("bytes=").split("-")
+        for r in store.requests
+        if r["REQUEST_METHOD"] == "GET"
+    ]
+    assert (
+        sum(int(last) - int(first) for first, last in ranges)
+        < store.filesystem.get_file_info(path).size / 5
+    )
+
+
+@pytest.mark.parametrize("fault", ["a part is refused", "the work fails"])
+def test_a_failed_upload_leaves_the_old_object_or_none(store, bucket, key, fault, monkeypatch):
+    source, old = wide(store, bucket), store.filesystem.get_file_info(f"{bucket}/in.parquet").size
+    if fault == "a part is refused":
+        store.refuses = lambda request: "partNumber=2" in request["QUERY_STRING"]
+    else:
+        monkeypatch.setattr(parquet_file, "new_footer", lambda *_: open("/absent/file"))  # noqa: SIM115
+    for name in ("new.parquet", "in.parquet"):
+        with pytest.raises(tw.TabwmError):
+            tw.embed_file(source, f"{bucket}/{name}", key, force=True, filesystem=store.filesystem)
+    gc.collect()
+    assert store.names(bucket) == ["in.parquet", "wide.parquet"]
+    assert store.filesystem.get_file_info(f"{bucket}/in.parquet").size == old
+
+
+def test_a_failed_upload_is_not_completed_when_the_program_exits(store, bucket):
+    code = """
+import sys, tabwm_fast as tw, tabwm_fast.formats.parquet.file as file
+file.new_footer = lambda *_: 1 / 0
+try:
+    tw.embed_file(sys.argv[1], sys.argv[2], tw.Key.generate())
+except ZeroDivisionError:
+    print("failed")
+"""
+    assert (
+        python(code, store.uri(wide(store, bucket)), store.uri(f"{bucket}/out.parquet")) == "failed"
+    )
+    assert store.names(bucket) == ["in.parquet", "wide.parquet"]

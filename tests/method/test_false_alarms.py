@@ -1,0 +1,62 @@
+"""On data made without the key, p <= alpha happens for no more than a share alpha of keys."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import tabwm_fast as tw
+from tabwm_fast.method.scoring import Scorer
+from tabwm_fast.method.tally import contents
+from tests.support import TABLES, key_number, most_by_chance, real_table
+
+KEYS = [key_number(1000 + number) for number in range(2000)]
+random = np.random.default_rng(0)
+SMOOTH, PRICES = random.normal(size=3000), np.round(random.lognormal(3, 1, 200_000), 2)
+AWKWARD = {
+    "ties": {"x": PRICES, "y": random.choice([0.99, 4.99, 19.99, 250.5], 200_000)},
+    "zeros": {"x": SMOOTH * (random.random(3000) < 0.05), "y": np.zeros(3000)},
+    "constants": {"x": SMOOTH} | {f"c{i}": np.full(3000, 1.25) for i in range(30)},
+    "duplicated rows": {"x": np.tile(SMOOTH[:60], 500), "y": np.tile(PRICES[:60], 500)},
+    "duplicated columns": {f"x{i}": SMOOTH for i in range(12)},
+    "columns that share green bits": {" " * i + "xX"[i % 2]: SMOOTH for i in range(12)},
+    "one column in several units": {"x": SMOOTH, "X": SMOOTH * 100, " x": SMOOTH / 10},
+    "marked with another key": {"x": tw.embed(pa.table({"x": SMOOTH}), key_number(0))["x"]},
+}
+
+
+def log_p_of_keys(table, plan):
+    scorer = Scorer(contents(tw.tally(table, plan))[0], plan, keys=1)
+    log_p = np.array(list(scorer.table_log_p(KEYS)))
+    # The quick way to score many keys must be the one that `detect` takes.
+    for position in (0, int(np.argmin(log_p))):
+        detected = tw.detect(table, KEYS[position], plan)
+        assert detected.log10_p == pytest.approx(log_p[position] / np.log(10))
+    return log_p
+
+
+@pytest.mark.parametrize("mode", ["key alone", "plan", "plan, renamed"])
+@pytest.mark.parametrize("name", [*TABLES, *AWKWARD])
+def test_alpha_holds(name, mode):
+    table = pa.table(AWKWARD[name]) if name in AWKWARD else real_table(name)
+    plan = None if mode == "key alone" else tw.fit(table, m=100)
+    if mode == "plan, renamed":
+        table = table.rename_columns([f"v{i}" for i in range(table.num_columns)])
+    log_p = log_p_of_keys(table, plan)
+    for alpha in (0.001, 0.005, 0.05, 0.3):
+        assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(KEYS), alpha)
+
+
+def test_the_test_is_not_merely_timid():
+    table = pa.table({"x": SMOOTH})
+    alarms = np.sum(log_p_of_keys(table, tw.fit(table)) <= np.log(0.3))
+    # The binomial's steps are under 0.02 wide here.
+    assert len(KEYS) - alarms <= most_by_chance(len(KEYS), 1 - 0.28)
+
+
+def test_ties_do_fool_the_papers_test_and_it_says_so():
+    table = real_table("california")
+    counted = tw.tally(table)
+    results = [tw.detect(counted, key, alpha=0.005, test="chi2") for key in KEYS[:100]]
+    assert sum(result.detected for result in results) > most_by_chance(100, 0.005)
+    assert "ties in" in results[0].warnings[0]
+    assert not tw.detect(SMOOTH, KEYS[0], test="chi2").warnings

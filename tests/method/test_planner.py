@@ -1,0 +1,169 @@
+"""What gets marked, and what a move may never do."""
+
+import math
+import re
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import tabwm_fast as tw
+from tabwm_fast.arrow.cells import floats_of
+from tests.support import TABLES, key_number, orders, real_table
+
+
+def scale_of(values):
+    quartiles = np.percentile(values, [25, 75])
+    return min(values.std(), (quartiles[1] - quartiles[0]) / 1.349)
+
+
+def reasons(plan):
+    return {column.name: column.reason for column in plan.skipped}
+
+
+def test_fractions_are_marked_and_each_other_column_has_a_reason():
+    table = orders().append_column("whole", pa.array(np.arange(3000.0) * 7))
+    table = table.append_column("same", pa.array([1.5] * 3000))
+    table = table.append_column("empty", pa.nulls(3000, pa.float64()))
+    plan = tw.fit(table, exclude="weight")
+    assert [column.name for column in plan.columns] == ["price", "score", "total"]
+    expected = {
+        "id": "--columns id",
+        "region": "string",
+        "weight": "excluded",
+        "whole": "--columns whole",
+        "same": "constant",
+        "empty": "no numbers",
+    }
+    assert reasons(plan).keys() == expected.keys()
+    assert all(word in reasons(plan)[name] for name, word in expected.items())
+
+
+@pytest.mark.parametrize("m", [4, 1000, 100_000])
+@pytest.mark.parametrize("rows", [2000, 400_000])
+def test_no_move_exceeds_the_scale_over_m(key, m, rows):
+    values = np.random.default_rng(1).standard_t(2, rows)
+    (planned,) = (plan := tw.fit(values, m=m)).columns
+    moves = np.abs(tw.embed(values, key, plan) - values)
+    assert 0.8 * planned.max_move < moves.max() <= planned.max_move <= scale_of(values) / m
+    assert planned.max_move > scale_of(values) / m / 2.6  # The ladder's widest gap is 2.5.
+    assert f"{planned.width:.0e}"[0] in "125"
+    assert planned.origin == pytest.approx(-(math.sqrt(2) - 1) * planned.width)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_special_values_and_spikes_are_never_touched(dtype):
+    values = np.minimum(np.random.default_rng(2).normal(0, 1, 20_000), 1.7).astype(dtype)
+    special = np.array([0.0, -0.0, np.nan, np.inf, -np.inf, -999.123], dtype)
+    values[:3000] = np.tile(special, 500)
+    plan = tw.fit(values, m=10)
+    assert plan.columns[0].max_move > 0.03  # The spike at -999 does not count towards the scale,
+    assert plan.columns[0].max_move <= 0.1  # and does not inflate it.
+    for number in range(8):
+        marked = tw.embed(values, key_number(number), plan)
+        assert marked[:3000].tobytes() == values[:3000].tobytes()
+        np.testing.assert_array_equal(
+            marked == values.dtype.type(1.7), values == values.dtype.type(1.7)
+        )
+        np.testing.assert_array_equal(np.sign(marked), np.sign(values))
+
+
+def test_the_range_is_kept_and_later_values_outside_it_are_marked():
+    values = np.random.default_rng(3).uniform(10, 11, 5000)
+    plan = tw.fit(values, m=2)
+    for key in map(key_number, range(8)):
+        marked = tw.embed(values, key, plan)
+        assert values.min() <= marked.min()
+        assert marked.max() <= values.max()
+    later = np.linspace(20, 60, 5000)
+    assert tw.detect(tw.embed(later, key, plan), key, plan).columns[0].green_share == 1
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 4])
+def test_no_decimals_are_added(key, decimals):
+    values = np.round(np.random.default_rng(4).lognormal(6, 1, 5000), decimals)
+    marked = tw.embed(values, key)
+    assert np.mean(marked != values) > 0.4
+    np.testing.assert_array_equal(marked, np.round(marked, decimals))
+
+
+def test_a_decimal_keeps_the_digits_that_it_uses(key):
+    cents = np.random.default_rng(5).integers(1, 10**6, 2000).tolist()
+    table = pa.table({"x": pa.array([Decimal(c) / 100 for c in cents], pa.decimal128(38, 18))})
+    marked = tw.embed(table, key)["x"].to_pylist()
+    assert marked != table["x"].to_pylist()
+    assert all(value == round(value, 2) for value in marked)
+
+
+def test_a_step_over_the_budget_names_the_shift_that_admits_it(key):
+    table = pa.table({"tip": np.round(np.random.default_rng(6).uniform(1, 9, 5000), 2)})
+    with pytest.raises(tw.TabwmError, match=re.escape("--max-shift tip=0.01")):
+        tw.embed(table, key)
+    marked = tw.embed(table, key, tw.fit(table, max_shift={"tip": 0.01}))
+    moves = np.rint(100 * (marked["tip"].to_numpy() - table["tip"].to_numpy()))
+    assert set(moves) == {-1, 0, 1}
+    assert tw.detect(marked, key).detected
+
+
+def test_a_named_integer_is_marked_and_a_tiny_table_gets_a_warning(key):
+    table = pa.table({"n": [1000 * i + 17 for i in range(12)]})
+    plan = tw.fit(table, max_shift={"n": 3})
+    with pytest.warns(tw.TabwmWarning, match="too small to give proof"):
+        marked = tw.embed(table, key, plan)
+    assert marked.schema == table.schema
+    assert 0 < np.abs(marked["n"].to_numpy() - table["n"].to_numpy()).max() <= 3
+
+
+def test_a_named_column_that_cannot_be_marked_stops_embedding(key):
+    with pytest.raises(tw.TabwmError, match="'region' cannot be marked"):
+        tw.embed(orders(), key, tw.fit(orders(), ["price", "region"]))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_equal_values_stay_equal_in_any_order_and_marking_twice_changes_nothing(key, name):
+    table = real_table(name)
+    plan = tw.fit(table)
+    marked = tw.embed(table, key, plan)
+    assert tw.embed(marked, key, plan).equals(marked)
+    order = np.random.default_rng(7).permutation(len(table))
+    assert tw.embed(table.take(order), key, plan).equals(marked.take(order))
+    for column in plan.columns:
+        before, after = floats_of(table[column.name]), floats_of(marked[column.name])
+        assert len(set(zip(before, after, strict=True))) == len(set(before))
+
+
+@pytest.mark.parametrize("statistics", [True, False])
+def test_a_large_file_is_sampled_throughout_with_its_true_range(tmp_path, statistics):
+    values = np.sort(np.random.default_rng(8).normal(0, 100, 1_500_000))
+    values[777_777], values[333_333] = 1e6 + 0.5, -1e7 - 0.5
+    path = tmp_path / "sorted.parquet"
+    pq.write_table(pa.table({"x": values}), path, 400_000, write_statistics=statistics)
+    (planned,) = tw.fit(path).columns
+    assert (planned.minimum, planned.maximum) == (-1e7 - 0.5, 1e6 + 0.5)
+    # Sixteen windows place each quartile within a sixteenth of the rows: 0.2 sigma.
+    assert planned.scale == pytest.approx(100, rel=2 * 0.2 / 1.349)
+    assert planned.max_move <= scale_of(values) / 1000
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"columns": ["prize"]}, "no column 'prize'.*'price'"),
+        ({"exclude": ["prize"]}, "no column 'prize'"),
+        ({"columns": "price", "exclude": "price"}, "both chosen and excluded"),
+        ({"columns": "price", "max_shift": {"score": 1}}, "add it to --columns"),
+        ({"max_shift": {"price": -1}}, "positive number"),
+        ({"max_shift": {"price": math.nan}}, "positive number"),
+        ({"max_shift": 0.1}, "maps column names"),
+        ({"m": 0}, "whole number"),
+        ({"m": 2.5}, "whole number"),
+        ({"scheme": "stairs"}, "scheme must be"),
+        ({"threads": 0}, "threads must be"),
+        ({"csv": ";"}, "CsvOptions"),
+    ],
+)
+def test_nonsense_options(options, cause):
+    with pytest.raises(tw.TabwmError, match=cause):
+        tw.fit(orders(100), **options)

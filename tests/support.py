@@ -1,0 +1,105 @@
+"""What many tests need: keys, tables, outside data, and ways to run the command."""
+
+import contextlib
+import functools
+import hashlib
+import io
+import json
+import subprocess
+import sys
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+from scipy import stats
+
+import tabwm_fast as tw
+from tabwm_fast.cli import run
+
+ROOT = Path(__file__).parents[1]
+OUTSIDE = ROOT.parent / "shared" / "data"
+TABLES = ["abalone", "california", "magic", "shoppers", "wilt"]
+TABWM = [sys.executable, "-m", "tabwm_fast"]
+
+
+def key_number(number):
+    return tw.Key(hashlib.sha256(b"test key %d" % number).digest())
+
+
+def outside(name):
+    if not (OUTSIDE / name).exists():
+        pytest.skip(f"the outside test data is not at {OUTSIDE}")
+    return OUTSIDE / name
+
+
+@functools.cache
+def real_table(name):
+    options = pyarrow.csv.ParseOptions(delimiter=";" if name == "wilt" else ",")
+    return pyarrow.csv.read_csv(outside(f"tables/{name}.csv"), parse_options=options)
+
+
+def orders(rows=3000, seed=0):
+    """`price`, `score`, `weight` and `total` are marked by default."""
+    random = np.random.default_rng(seed)
+    cents = random.integers(1, 10**7, rows).tolist()
+    return pa.table(
+        {
+            "id": np.arange(rows),
+            "region": pa.array(random.choice(["north", "south", "east"], rows)),
+            "price": np.round(random.lognormal(4, 1, rows), 2),
+            "score": pa.array(random.standard_normal(rows), mask=random.random(rows) < 0.1),
+            "weight": random.gamma(2, 3, rows).astype(np.float32),
+            "total": pa.array([Decimal(c).scaleb(-2) for c in cents], pa.decimal128(12, 2)),
+        }
+    )
+
+
+def most_by_chance(trials, chance):
+    """A count that `trials` tries with this chance exceed once in a million runs."""
+    return stats.binom.isf(1e-6, trials, chance)
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def assert_refused(self, *words):
+        assert self.status == 2, self
+        assert self.err.startswith("tabwm: ")
+        assert self.err.count("\n") == 1, self.err
+        assert "unexpected" not in self.err, self.err
+        for word in words:
+            assert word in self.err, self.err
+
+
+def tabwm(*arguments):
+    """Run the command in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = run([str(argument) for argument in arguments])
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def tabwm_process(*arguments, **options):
+    return subprocess.run([*TABWM, *map(str, arguments)], capture_output=True, **options)
+
+
+def python(code, *arguments, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=500,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
