@@ -76,7 +76,7 @@ class Outcome(NamedTuple):
         assert self.status == 2, self
         assert self.err.startswith("tabwm: ")
         assert self.err.count("\n") == 1, self.err
-        assert "unexpected" not in self.err, self.err
+        assert "as a bug" not in self.err, self.err
         for word in words:
             assert word in self.err, self.err
 

@@ -95,23 +95,18 @@ def csv_of(options: Options) -> CsvOptions:
     return CsvOptions(delimiter=delimiter, **rest)
 
 
-def _shifts(text: str) -> dict[str, float]:
-    """`a=1,b=2` is two columns. A name may hold commas and equals signs."""
-    shifts, pending = {}, ""
-    for part in text.split(","):
-        name, equals, amount = (pending + part).rpartition("=")
-        try:
-            shifts[name], pending = float(amount if equals else ""), ""
-        except ValueError:
-            pending += f"{part},"
-    if pending:
-        raise TabwmError(f"--max-shift takes NAME=AMOUNT, such as price=0.01, not {text!r}")
-    return shifts
+def _shift(text: str) -> tuple[str, float]:
+    name, equals, amount = text.rpartition("=")
+    try:
+        return name, float(amount if equals else "")
+    except ValueError:
+        raise TabwmError(
+            f"--max-shift takes NAME=AMOUNT, such as price=0.01, not {text!r}"
+        ) from None
 
 
 def choices_of(options: Options) -> Choices:
     from tabwm_fast.method.selection import Choices
 
     given = {name: options[name] for name in SELECTION if options.get(name) not in (None, ())}
-    shifts = [shift for text in options["max_shift"] for shift in _shifts(text).items()]
-    return Choices(**given)._replace(max_shift=dict(shifts))
+    return Choices(**given)._replace(max_shift=dict(map(_shift, options["max_shift"])))

@@ -126,11 +126,7 @@ def _evidence(outcome: Outcome) -> str:
     return f"{planned} / {alone}"
 
 
-def of_stress(result: Stress) -> Iterator[str]:
-    yield (
-        f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
-        f" the key alone. LOST means p > {result.alpha:g}."
-    )
+def stress_rows(result: Stress) -> list[list[str]]:
     levels = [level for level in result.levels if level.columns]
     rows = [
         ["m", *(str(level.m) for level in levels)],
@@ -140,7 +136,15 @@ def of_stress(result: Stress) -> Iterator[str]:
     ]
     for outcomes in zip(*(level.outcomes for level in levels), strict=True):
         rows.append([outcomes[0].attack, *map(_evidence, outcomes)])
-    yield from table(rows)
+    return rows
+
+
+def of_stress(result: Stress) -> Iterator[str]:
+    yield (
+        f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
+        f" the key alone. LOST means p > {result.alpha:g}."
+    )
+    yield from table(stress_rows(result))
     for level in result.levels:
         if not level.columns:
             yield f"At m = {level.m}, embed would refuse; `tabwm plan -m {level.m}` says why."

@@ -2,7 +2,8 @@
 
 import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from tabwm_fast.method.plan import SCHEMES
 from tabwm_fast.method.source import Column
 
 Names = str | Iterable[str | int] | None
+_FIRST_SHIFT = re.compile(r"(.*?)=((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?),")
 
 
 class NameIndex:
@@ -76,6 +78,15 @@ def _split(names: Names, index: NameIndex) -> list[str]:
     return result
 
 
+def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tuple[str, object]]:
+    """Likewise, the command line's `a=1,b=2` arrives as the name "a=1,b"."""
+    for name, amount in ((str(name), amount) for name, amount in shifts.items()):
+        while not index.matches(name) and (first := _FIRST_SHIFT.match(name)):
+            yield first[1], float(first[2])
+            name = name[first.end() :]
+        yield name, amount
+
+
 def select(table: Sequence[Column], choices: Choices) -> Selection:
     columns, exclude, m, max_shift, scheme = choices
     if scheme not in SCHEMES:
@@ -90,10 +101,10 @@ def select(table: Sequence[Column], choices: Choices) -> Selection:
         return table[index.position(name)].name
 
     shifts = {}
-    for name, amount in (max_shift or {}).items():
+    for name, amount in _split_shifts(max_shift or {}, index):
         if not isinstance(amount, Real) or not 0 < float(amount) < math.inf:
             raise TabwmError(f"max_shift for {name!r} must be a positive number, not {amount!r}")
-        shifts[exact(str(name))] = float(amount)
+        shifts[exact(name)] = float(amount)
     only = None if columns is None else set(map(exact, _split(columns, index)))
     excluded = {
         table[position].name

@@ -52,7 +52,8 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
 
     marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))
     if task.name in peers.COPIES:
-        arguments = task.source, str(copy), peers.codec_of(task.source), task.threads
+        codec = "" if task.name == "plain copy" else peers.codec_of(task.source)
+        arguments = task.source, str(copy), codec, task.threads
         return lambda: peers.COPIES[task.name](*arguments), copy
     if task.name == peers.SCAN:
         names = [column["name"] for column in json.loads(plan_path.read_text())["columns"]]

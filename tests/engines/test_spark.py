@@ -1,0 +1,104 @@
+"""On two executors in processes of their own."""
+
+import os
+import shutil
+import sys
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import tabwm_fast as tw
+from tests.formats.parquet_checks import assert_same_structure
+from tests.support import orders, tabwm
+from tests.test_docs import run_examples
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    if not shutil.which("java"):
+        pytest.skip("Spark needs Java 17 or later")
+    pyspark = pytest.importorskip("pyspark.sql", reason="Spark needs the extra tabwm-fast[spark]")
+    folder = tmp_path_factory.mktemp("spark")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_HOME", os.path.dirname(pyspark.__path__[0]))
+        patch.setenv("SPARK_SCALA_VERSION", "2.13")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        for name in ("SPARK_LOCAL_IP", "SPARK_LOCAL_HOSTNAME"):
+            patch.setenv(name, "127.0.0.1")
+        settings = {
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.driver.host": "127.0.0.1",
+            "spark.ui.enabled": "false",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.warehouse.dir": str(folder),
+            # Far less than the rows below, so that collecting them would fail.
+            "spark.driver.maxResultSize": "4m",
+        }
+        builder = pyspark.SparkSession.builder.master("local-cluster[2,1,1024]")
+        session = builder.config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+def test_the_same_values_as_arrow_with_no_shuffle(spark, key, tmp_path):
+    table = orders().rename_columns({"price": "unit.`price`"})
+    pq.write_table(table, tmp_path / "in.parquet", 500)
+    frame = spark.read.parquet(str(tmp_path / "in.parquet"))
+    plan = tw.fit(frame.repartition(3))
+    assert plan.columns == tw.fit(table).columns
+    marked = tw.embed(frame, key, plan)
+    assert marked.schema == frame.schema
+    assert "Exchange" not in marked._jdf.queryExecution().executedPlan().toString()
+    assert marked.toArrow().sort_by("id").equals(tw.embed(table, key, plan))
+    with pytest.raises(tw.TabwmError, match="'score'"):
+        tw.embed(frame.drop("score"), key, plan)
+
+
+def test_detection_adds_the_partitions_tallies_and_collects_no_rows(spark, key):
+    frame = spark.range(0, 2_000_000, 1, 4).selectExpr("randn(1) AS x")
+    marked = tw.embed(frame, key.for_recipient("b"))
+    (accused,) = tw.trace(marked, key, ["a", "b"])
+    assert (accused.recipient, accused.columns[0].cells) == ("b", 2_000_000)
+    assert not tw.detect(frame, key.for_recipient("b"), tw.fit(frame)).detected
+    executors = spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() - 1
+    assert executors == 2
+
+
+def test_a_dataset_that_spark_wrote(spark, here, key):
+    columns = [
+        "id",
+        "id % 2 AS half",
+        "timestamp_seconds(1.6e9 + id) AS placed",
+        "cast(rand(1) * 1e5 AS decimal(9, 2)) AS small",
+        "cast(rand(2) * 1e7 AS decimal(18, 4)) AS medium",
+        "cast(rand(3) * 1e6 - 5e5 AS decimal(30, 6)) AS large",
+        "if(id % 9 = 0, NULL, randn(4)) AS score",
+        "named_struct('a', rand(5), 'b', array(id, 2)) AS nested",
+        "map('k', rand(6)) AS lookup",
+    ]
+    frame = spark.range(0, 6000, 1, 2).selectExpr(*columns)
+    spark.conf.set("spark.sql.parquet.outputTimestampType", "INT96")
+    frame.write.partitionBy("half").option("parquet.bloom.filter.enabled", "true").parquet(
+        str(here / "in")
+    )
+    report = tabwm("embed", "in", "out", "--key", "owner.key", "--json").json
+    names = [column["name"] for column in report["columns"]]
+    assert names == ["small", "medium", "large", "score"]
+    for source in (here / "in").rglob("*.parquet"):
+        assert "int96" in str(pq.read_metadata(source).schema)
+        assert_same_structure(source, here / "out" / source.relative_to(here / "in"), names)
+    before, after = (spark.read.parquet(str(here / name)) for name in ("in", "out"))
+    expected = tw.embed(before.toArrow().sort_by("id"), key, tw.fit("in"))
+    assert after.toArrow().sort_by("id").equals(expected)
+    # parquet-java prunes by statistics, dictionaries, page indexes and Bloom filters.
+    row = expected.slice(4321, 1).to_pylist()[0]
+    for name in ("id", *names):
+        assert after.where(after[name] == row[name]).count() == expected[name].to_pylist().count(
+            row[name]
+        )
+    assert isinstance(expected["placed"].type, pa.TimestampType)
+
+
+def test_the_manuals_examples(spark, here):
+    assert run_examples("etl.md", here, {"spark": spark}, only="Spark")

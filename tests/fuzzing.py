@@ -1,0 +1,99 @@
+"""What `scripts/fuzz` feeds its inputs to. Any input may be refused, but only by a TabwmError."""
+
+import contextlib
+import gzip
+import json
+
+import duckdb
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+import tabwm_fast as tw
+from tests.support import key_number, orders, tabwm
+
+KEY = key_number(0)
+TABLE = orders(12).drop_columns("id")
+PLAN = tw.fit(orders(), m=5)
+refusal = contextlib.suppress(tw.TabwmError)
+
+
+def try_table(content, folder):
+    (source := folder / "source").write_bytes(content)
+    with refusal:
+        json.dumps(tw.detect(source, KEY, PLAN, threads=1).to_dict(), allow_nan=False)
+    with refusal:
+        plan = tw.fit(source, m=2, threads=1)
+        assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
+        tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
+        return plan
+    return None
+
+
+def try_text(content, folder):
+    if plan := try_table(content, folder):
+        plan.save(folder / "plan")
+        audit = tabwm("verify", folder / "source", folder / "marked", "--plan", folder / "plan")
+        assert audit.status == 0, audit
+
+
+def try_plan(content, folder):
+    (path := folder / "plan").write_bytes(content)
+    with refusal:
+        plan = tw.Plan.load(path)
+        json.dumps(tw.detect(TABLE, KEY, plan).to_dict(), allow_nan=False)
+        tw.embed(TABLE, KEY, plan).validate(full=True)
+
+
+def try_key(content, folder):
+    (path := folder / "key").write_bytes(content)
+    with refusal:
+        key = tw.Key.load(path)
+        assert f"{key._secret.hex()}:{key.fingerprint}".encode() in content.replace(b"\0", b"")
+
+
+def parquet_seeds(folder):
+    table = TABLE.append_column("list", pa.array([[1.5]] * len(TABLE)))
+    for options in (
+        {"use_dictionary": False},
+        {"write_page_index": True, "sorting_columns": [pq.SortingColumn(0)]},
+        {"data_page_version": "2.0", "store_decimal_as_integer": True},
+        {"compression": "snappy", "write_page_checksum": True},
+        {"compression": "lz4", "data_page_version": "2.0"},
+        {"use_dictionary": False, "use_byte_stream_split": ["score"]},
+    ):
+        options = {"compression": "none", "store_schema": False} | options
+        pq.write_table(table, folder / "seed", 8, **options)
+        yield (folder / "seed").read_bytes()
+    duckdb.from_arrow(pa.concat_tables([TABLE[:3]] * 20)).write_parquet(str(folder / "seed"))
+    yield (folder / "seed").read_bytes()
+
+
+def text_seeds(folder):
+    pyarrow.csv.write_csv(TABLE, folder / "seed")
+    text = (folder / "seed").read_text()
+    yield from (text.encode(), text.encode("utf-16"), gzip.compress(text.encode()))
+    yield "Title\r\n\r\na;b\r\n1.234,50 €;-,5\r\n(2,25);1,5E+03\r\nNA;007,1\r\n9,99;3\r\n".encode()
+    yield b'\xef\xbb\xbfsep=|\n"a\n""b"|c\n"1,000.5"|x\\"\n2.25|y\n999.75\n'
+    yield b"1.5\t2.5\r3.25\t4.125\r7.5\t9\r"
+
+
+def plan_seeds(folder):
+    for scheme in ("ladder", "paper"):
+        yield json.dumps(
+            tw.fit(orders(), ["price", "score", "total"], m=5, scheme=scheme).to_dict()
+        ).encode()
+
+
+def key_seeds(folder):
+    KEY.save(folder / "seed")
+    yield from ((folder / "seed").read_text().encode(code) for code in ("utf-8", "utf-16"))
+
+
+TARGETS = {
+    "footer": (try_table, parquet_seeds),
+    "pages": (try_table, parquet_seeds),
+    "csv": (try_text, text_seeds),
+    "plan": (try_plan, plan_seeds),
+    "key": (try_key, key_seeds),
+}

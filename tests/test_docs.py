@@ -1,0 +1,2 @@
+def run_examples(*a, **k):
+    return 1

@@ -1,0 +1,78 @@
+"""The library works wherever a program may put it."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+import tabwm_fast
+import tabwm_kernels
+from tabwm_fast.job import available_threads
+from tests.hosts import without_write_privilege
+from tests.support import ROOT, orders, python
+
+
+@pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
+def test_threads_and_pools_under_each_threading_layer(here, layer):
+    # The wheel of TBB puts its library where the loader does not look.
+    libraries = f"{sys.prefix}/lib:{os.environ.get('LD_LIBRARY_PATH', '')}"
+    environment = os.environ | {
+        "NUMBA_THREADING_LAYER": layer,
+        "LD_LIBRARY_PATH": libraries,
+        "PYTHONPATH": str(ROOT),
+    }
+    module = f"numba.np.ufunc.{layer}{'' if layer == 'workqueue' else 'pool'}"
+    probe = f"try:\n import {module}\nexcept ImportError:\n print('absent')"
+    if python(probe, env=environment):
+        pytest.skip(f"Numba's {layer} layer is not installed")
+    pq.write_table(orders(), "in.parquet", 500)
+    methods = ["fork", "spawn"] if layer == "omp" else ["fork"]
+    assert python("from tests.hosts import *; everywhere()", *methods, env=environment) == layer
+
+
+def test_a_read_only_install_with_no_writable_home(here):
+    for package in (tabwm_fast, tabwm_kernels):
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(package.__path__[0], here / "site" / package.__name__, ignore=ignored)
+    for path in [here / "site", *Path("site").rglob("*")]:
+        path.chmod(0o555)
+    code = """
+import numpy, tabwm_fast as tw, tabwm_kernels
+key = tw.Key.load("owner.key")
+print(tw.detect(tw.embed(numpy.random.default_rng(0).random(999), key), key).detected)
+print(tabwm_kernels.__file__)
+"""
+    environment = {"HOME": str(here / "site"), "PYTHONPATH": str(here / "site")}
+    found, origin = python(code, env=environment, preexec_fn=without_write_privilege).split()
+    assert (found, Path(origin).is_relative_to(here)) == ("True", True)
+    assert not list(Path("site").rglob("*.nbi"))
+
+
+def test_kernels_are_cached_on_disk():
+    code = (
+        "from tabwm_kernels.embed import embed_serial as k; print(sum(k.stats.cache_hits.values()))"
+    )
+    python(code)
+    assert python(code) == "1"
+
+
+@pytest.mark.parametrize(
+    ("files", "threads"),
+    [
+        ({}, 8),
+        ({"pod/cpu.max": "max 100000"}, 8),
+        ({"pod/cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "50000 100000", "pod/cpu.max": "400000 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_threads_heed_affinity_and_container_limits(tmp_path, monkeypatch, files, threads):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    for name, content in {"membership": "0::/pod", **files}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    assert available_threads(tmp_path, tmp_path / "membership") == threads

@@ -1,0 +1,30 @@
+"""That the benchmark measures the right things. How fast they are is no test's business."""
+
+import os
+
+import pyarrow.parquet as pq
+import pytest
+
+from tabwm_fast.tools import peers
+from tests.support import orders, tabwm
+
+
+def test_it_reports_rates_and_memory_beside_the_peers(here):
+    result = tabwm("bench", "--size", "0.5", "--repeats", "1", "--scratch", ".", "--json").json
+    rows = {row["name"]: row for row in result["results"]}
+    assert list(rows)[3:] == [*peers.COPIES, peers.SCAN]
+    for row in rows.values():
+        assert row["rows_per_second"] == pytest.approx(result["rows"] / row["seconds"])
+        assert row["gb_per_second"] == pytest.approx(result["bytes"] / row["seconds"] / 1e9)
+        assert row["peak_bytes"] > result["bytes"]
+    ratio = rows["embed"]["seconds"] / rows["Polars copy"]["seconds"]
+    assert rows["Polars copy"]["ratio"] == pytest.approx(ratio)
+    assert os.listdir() == ["owner.key"]
+
+
+@pytest.mark.parametrize("peer", peers.COPIES)
+def test_each_peer_copies_the_table_with_its_codec(here, peer):
+    pq.write_table(orders(), "in.parquet", compression="zstd")
+    peers.COPIES[peer]("in.parquet", "out.parquet", peers.codec_of("in.parquet"), 2)
+    assert peers.codec_of("out.parquet") == "zstd"
+    assert pq.read_table("out.parquet").to_pydict() == orders().to_pydict()
