@@ -1,0 +1,30 @@
+"""Make the data, run every speed benchmark, and print the results against their targets."""
+
+import argparse
+import json
+import subprocess
+import sys
+
+from bench import tables
+from bench.common import ROOT, publish
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--update-docs", action="store_true")
+parser.add_argument("--reuse", action="store_true", help="print the last run's results again")
+options = parser.parse_args()
+saved = ROOT / "build" / "bench" / "speed.json"
+if not options.reuse:
+    saved.parent.mkdir(parents=True, exist_ok=True)
+    command = [sys.executable, "-m", "pytest", "bench", "-q", "--benchmark-quiet"]
+    subprocess.run([*command, f"--benchmark-json={saved}"], cwd=ROOT, check=True)
+results = tables.Results(json.loads(saved.read_text()))
+for section in (
+    tables.machine,
+    tables.targets,
+    tables.files,
+    tables.kernels,
+    tables.memory,
+    tables.processes,
+):
+    publish("performance.md", section.__name__, section(results), options.update_docs)
+tables.chart(results, options.update_docs)

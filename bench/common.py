@@ -1,0 +1,47 @@
+"""What the benchmarks share: seeded keys, Markdown tables, and the pages that hold the results."""
+
+import hashlib
+import re
+from pathlib import Path
+
+import tabwm_fast as tw
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+
+
+def key_number(number):
+    return tw.Key(hashlib.sha256(b"benchmark key %d" % number).digest())
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def publish(page, section, text, update):
+    """Print a result. With `update`, also put it between its markers in a page of the docs."""
+    print(f"\n{section}\n\n{text}", flush=True)
+    if update:
+        markers = re.compile(rf"(<!-- {section} -->\n).*?(<!-- end -->)", re.DOTALL)
+        path = DOCS / page
+        new, count = markers.subn(lambda found: f"{found[1]}\n{text}\n{found[2]}", path.read_text())
+        assert count == 1, f"{page} has no place for {section}"
+        path.write_text(new)
+
+
+def figure(columns, width=9.0, height=3.0):
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    pyplot.rcParams |= {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+    return pyplot.subplots(1, columns, figsize=(width, height), layout="constrained")
+
+
+def save_figure(drawn, name, update):
+    path = (DOCS / "images" if update else ROOT / "build" / "bench") / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    drawn.savefig(path, dpi=110)
+    print(f"Drew {path.relative_to(ROOT)}")

@@ -1,0 +1,35 @@
+"""Fixed costs: marking one small batch, and tracing among many recipients."""
+
+import numpy as np
+import pytest
+
+import tabwm_fast as tw
+from tabwm_fast.arrow.cells import copy_of
+from tabwm_fast.arrow.marker import bind
+from tabwm_fast.tools.workloads import dense
+
+
+@pytest.mark.parametrize("name", ["marker", "kernel"])
+def test_small_batch(benchmark, key, name):
+    (batch,) = dense(np.random.default_rng(0), 0, 1000).to_batches()
+    marker = tw.Marker(key, tw.fit(batch))
+    rules = bind(marker, batch.schema)
+    cells = [(rule, copy_of(batch[at], rule.number)[1]) for at, rule in rules.items()]
+    benchmark.extra_info["columns"] = len(rules)
+    # The kernel has no branches, so values that are already marked take it as long.
+    benchmark(
+        (lambda: marker(batch)) if name == "marker" else lambda: [r.apply(c) for r, c in cells]
+    )
+
+
+@pytest.mark.parametrize("name", ["detect", "trace"])
+@pytest.mark.parametrize("given", ["plan", "key alone"])
+def test_recipients(benchmark, key, given, name):
+    table, names = dense(np.random.default_rng(0), 0, 100_000), [f"r{i}" for i in range(10_000)]
+    plan = tw.fit(table)
+    leak, plan = tw.embed(table, key.for_recipient("r7"), plan), plan if given == "plan" else None
+    work = {
+        "detect": lambda: tw.detect(leak, key.for_recipient("r7"), plan),
+        "trace": lambda: tw.trace(leak, key, names, plan),
+    }
+    assert benchmark.pedantic(work[name], rounds=5, warmup_rounds=1)
