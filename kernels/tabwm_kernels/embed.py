@@ -45,14 +45,24 @@ MAX_MOVE, MINIMUM, MAXIMUM, REACH, SPIKES = range(6, 11)
 SIGNATURE = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, reads(types.int8), types.uint64)
 
 
-def moves_for(second_is_green: Array) -> Array:
+@helper
+def _second_is_green(bits: Bytes, pair: int) -> bool:
+    return bool((bits[pair >> 3] >> (pair & 7)) & 1)
+
+
+@kernel(BYTES_IN, INT)
+def moves_for(green_bits: Bytes, period: int) -> Array:
     """The move for each half bin, from one bit per pair, then two entries for unusable values."""
-    green = np.stack([second_is_green == 0, second_is_green != 0], axis=1).ravel()
-    moves = np.full((len(green) + 1, 2), UNUSABLE, np.int8)
-    red = (~green).view(np.int8)
-    moves[:-1, 0] = red * (1 - 2 * np.roll(green, 1).view(np.int8))
-    moves[:-1, 1] = red * (2 * np.roll(green, -1).view(np.int8) - 1)
-    return moves.ravel()
+    moves = np.zeros(4 * period + 2, np.int8)
+    moves[-1] = moves[-2] = UNUSABLE
+    before, own = _second_is_green(green_bits, period - 1), _second_is_green(green_bits, 0)
+    for pair in range(period):
+        after = _second_is_green(green_bits, pair + 1 if pair + 1 < period else 0)
+        # A red bin's inner half goes to its partner, and so does the outer if its neighbour is red.
+        moves[4 * pair], moves[4 * pair + 1] = own * (1 - 2 * before), own
+        moves[4 * pair + 2], moves[4 * pair + 3] = own - 1, (1 - own) * (1 - 2 * after)
+        before, own = own, after
+    return moves
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Two things the hot loops need that Numba has no words for: stack scratch and prefetch."""
+"""What the hot loops need and Numba has no words for: stack scratch, prefetch, unaligned words."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -33,6 +33,32 @@ def _prefetch(typing_context: Any, address: Any) -> Any:
     return types.void(types.intp), generate
 
 
+def _word_pointer(context: Any, builder: Any, array_type: Any, array: Any, at: Any) -> Any:
+    parts = context.make_array(array_type)(context, builder, array)
+    if context.enable_boundscheck:
+        for edge in (at, builder.add(at, at.type(7))):
+            cgutils.do_boundscheck(context, builder, edge, parts.nitems)
+    return builder.bitcast(builder.gep(parts.data, [at]), ir.IntType(64).as_pointer())
+
+
+def _load_word(typing_context: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_word_pointer(context, builder, array, *arguments), align=1)
+
+    return types.int64(array, types.intp), generate
+
+
+def _store_word(typing_context: Any, array: Any, at: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _word_pointer(context, builder, array, *arguments[:2]), align=1)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.int64), generate
+
+
+# Eight bytes at any position in an array of bytes. NUMBA_BOUNDSCHECK covers these too.
+load_word = cast(Callable[[Any, int], int], intrinsic(_load_word))
+store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
 # A pointer to BLOCK aligned items, which LLVM knows to overlap with nothing else.
 stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))
 # A hint that cannot fault, whatever the address.

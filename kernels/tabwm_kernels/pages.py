@@ -20,7 +20,7 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
-from tabwm_kernels.ranges import copy_bytes
+from tabwm_kernels.ranges import copy_bytes, word_at
 from tabwm_kernels.thrift import (
     MALFORMED,
     STACK_SIZE,
@@ -84,7 +84,7 @@ def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> boo
 def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
     """List the pages of each piece, up to the first header that cannot be read.
 
-    Returns their number, which may exceed the table's room. A body may run past its piece.
+    Returns their number, or one more than the table has room for. A body may run past its piece.
     """
     stack, page = np.empty(STACK_SIZE, np.int64), np.empty(PAGE_FIELDS, np.int64)
     count = 0
@@ -92,9 +92,10 @@ def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
         at, end = starts[piece], min(ends[piece], len(data))
         page[PIECE] = piece
         while at < end and _read_header(data, at, end, stack, page):
-            if count < pages.shape[1]:
-                for row in range(PAGE_FIELDS):
-                    pages[row, count] = page[row]
+            if count == pages.shape[1]:
+                return count + 1
+            for row in range(PAGE_FIELDS):
+                pages[row, count] = page[row]
             count += 1
             at = page[END]
     return count
@@ -154,9 +155,7 @@ def locate_values(
                 return MALFORMED
             count, at = _count_bits(plain, at, rows, False), at + ((rows + 7) >> 3)
         elif kind == DATA_V1 and optional[i]:
-            length = 0
-            for byte in range(min(4, end - at)):
-                length |= int(np.int64(plain[at + byte])) << (8 * byte)
+            length = word_at(plain, at) & 0xFFFFFFFF
             if levels != RLE or length > end - at - 4:
                 return MALFORMED
             count, at = _count_defined(plain, at + 4, at + 4 + length, rows), at + 4 + length
@@ -176,17 +175,14 @@ def _unpack_indices(data: Bytes, at: int, end: int, indices: Array) -> bool:
         packed, items, start, at = _read_run(data, at, end, width, len(indices) - filled)
         if at < 0:
             return False
-        run, out = data[start:at], indices[filled : filled + items]
-        held = bits = used = 0
-        for i in range(items if packed else min(items, 1)):
-            while bits < width:
-                held |= int(np.int64(run[used])) << bits
-                bits, used = bits + 8, used + 1
-            out[i] = held & mask
-            held, bits = held >> width, bits - width
-        if not packed:
-            for i in range(1, items):
-                out[i] = out[0]
+        run, out = data[start:end], indices[filled : filled + items]
+        if packed:
+            for i in range(items):
+                out[i] = (word_at(run, (i * width) >> 3) >> ((i * width) & 7)) & mask
+        else:
+            repeated = word_at(run, 0) & mask
+            for i in range(items):
+                out[i] = repeated
         filled += items
     return True
 

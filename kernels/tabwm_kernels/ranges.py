@@ -1,6 +1,20 @@
 """Moving bytes about."""
 
+import numpy as np
+
 from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INT, INTS_IN, Bytes, Ints, helper, kernel
+from tabwm_kernels.machine import load_word
+
+
+@helper
+def word_at(data: Bytes, at: int) -> int:
+    """Eight bytes as a little-endian integer, with zeros for any past the end."""
+    if at + 8 <= len(data):
+        return load_word(data, at)
+    word = 0
+    for byte in range(len(data) - at):
+        word |= int(np.int64(data[at + byte])) << (8 * byte)
+    return word
 
 
 @helper

@@ -14,6 +14,7 @@ from tabwm_kernels.jit import (
     INTS_OUT,
     Bytes,
     Ints,
+    helper,
     kernel,
     routine,
     writes,
@@ -30,7 +31,7 @@ KEEP, PUT, DROP = range(3)
 KIND, START, END, VALUE = range(4)
 
 
-@routine
+@helper
 def read_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
     value = np.int64(0)
     for shift in range(0, 70, 7):
@@ -44,13 +45,13 @@ def read_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return 0, MALFORMED
 
 
-@routine
+@helper
 def _read_integer(data: Bytes, at: int, end: int) -> tuple[int, int]:
     zigzag, at = read_varint(data, at, end)
     return ((zigzag >> 1) & 0x7FFFFFFFFFFFFFFF) ^ -(zigzag & 1), at
 
 
-@routine
+@helper
 def _read_field(data: Bytes, at: int, end: int, previous: int) -> tuple[int, int, int]:
     """The kind and id of the field at `at`, and where its value starts."""
     if at < 0 or at >= end:
@@ -127,6 +128,12 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
                 depth -= 1
 
 
+@helper
+def _skip_field(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
+    """Most fields are integers, which are not worth a call."""
+    return read_varint(data, at, end)[1] if I16 <= kind <= I64 else skip(data, at, end, kind, stack)
+
+
 @routine
 def find_field(data: Bytes, at: int, end: int, wanted: int, stack: Ints) -> tuple[int, int]:
     """The kind of a struct's field, STOP if it has none, and where its value starts."""
@@ -135,7 +142,7 @@ def find_field(data: Bytes, at: int, end: int, wanted: int, stack: Ints) -> tupl
         kind, field, at = _read_field(data, at, end, field)
         if kind == STOP or field == wanted:
             return kind, at
-        at = skip(data, at, end, kind, stack)
+        at = _skip_field(data, at, end, kind, stack)
 
 
 @routine
@@ -158,7 +165,7 @@ def find(data: Bytes, starts: Ints, field: int, found: Ints) -> int:
         found[KIND, i], found[START, i], found[END, i], found[VALUE, i] = STOP, -1, -1, 0
         if starts[i] >= 0:
             kind, at = find_field(data, starts[i], len(data), field, stack)
-            after = at if kind == STOP else skip(data, at, len(data), kind, stack)
+            after = at if kind == STOP else _skip_field(data, at, len(data), kind, stack)
             if after < 0:
                 return after
             if kind != STOP:
@@ -207,7 +214,7 @@ def _write_varint(value: int, out: Bytes, at: int) -> int:
     return at + 1
 
 
-@routine
+@helper
 def _write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> int:
     if 0 < field - previous < 16:
         out[at] = (field - previous) << 4 | kind
@@ -262,7 +269,7 @@ def edit(
         at, field, previous, to_put = starts[i], 0, 0, actions[i] == PUT
         while at >= 0:
             kind, field, at = _read_field(data, at, len(data), field)
-            after = at if kind == STOP else skip(data, at, len(data), kind, stack)
+            after = at if kind == STOP else _skip_field(data, at, len(data), kind, stack)
             if after < 0:
                 return after
             if to_put and (kind == STOP or field >= edited):
@@ -276,7 +283,9 @@ def edit(
                 break
             if field != edited or actions[i] == KEEP:
                 written = _write_field(kind, field, previous, out, written)
-                written = copy_bytes(data, at, after - at, out, written)
+                for place in range(at, after):
+                    out[np.uint64(written + place - at)] = data[np.uint64(place)]
+                written += after - at
                 previous = field
             at = after
         bounds[i + 1] = written

@@ -25,6 +25,7 @@ _PLAIN_TYPES = {
     pa.uint64(): NumberType(storage.UINT64, reach=2**53),
 }
 _BY_TYPE_ID = {arrow_type.id: number for arrow_type, number in _PLAIN_TYPES.items()}
+_POOLED_FROM = 1 << 16
 _DECIMAL_KINDS = {32: storage.INT32, 64: storage.INT64, 128: storage.INT128}
 
 
@@ -50,6 +51,8 @@ def columns_of(schema: pa.Schema) -> list[Column]:
 
 def allocate(size: int) -> Bytes:
     """Bytes from Arrow's pool, which reuses large blocks where malloc would fault in new pages."""
+    if size < _POOLED_FROM:
+        return np.empty(size, np.uint8)
     return np.frombuffer(pa.allocate_buffer(size), np.uint8)
 
 

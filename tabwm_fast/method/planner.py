@@ -191,7 +191,7 @@ def fit_plan(source: Source, choices: Choices) -> Plan:
             return None
 
     candidates = [position for position in range(len(source.columns)) if position not in reasons]
-    planned = list(filter(None, map(plan_one, candidates)))
+    planned = list(filter(None, source.job.map(plan_one, candidates)))
     skipped = tuple(
         SkippedColumn(column.name, reasons[position], selection.is_named(column.name))
         for position, column in enumerate(source.columns)

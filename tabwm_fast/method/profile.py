@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Floats, Ints
 
-_BLOCK, _STRETCHES = 1 << 14, 16
+_BLOCK, _STRETCHES = 1 << 15, 16
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -34,6 +35,7 @@ def sample_size(columns: int) -> int:
     return max(2048, min(1 << 16, (1 << 22) // max(columns, 1)))
 
 
+@lru_cache(maxsize=16)
 def spread(total: int, count: int) -> Ints:
     """One position in each of `count` equal stretches, staggered so that no cycle is favoured."""
     count = min(count, total)
@@ -41,6 +43,7 @@ def spread(total: int, count: int) -> Ints:
     edges = index * total // max(count, 1)
     stagger = index[1:] * _GOLDEN_RATIO
     positions: Ints = edges[:-1] + ((stagger - np.floor(stagger)) * np.diff(edges)).astype(np.int64)
+    positions.flags.writeable = False
     return positions
 
 
@@ -85,7 +88,7 @@ def profile_cells(cells: Cells, size: int, whole: bool) -> Profile:
     rows = cells.length
     blocks = -(-rows // _BLOCK)
     chosen = spread(blocks, blocks if whole else max(4, size // 2048)).tolist()
-    quota = size if rows <= size else -(-2 * size // len(chosen))
+    quota = size if rows <= max(size, _BLOCK) else -(-2 * size // len(chosen))
     parts = []
     for block in chosen:
         values = cells.floats(block * _BLOCK, (block + 1) * _BLOCK)
@@ -94,7 +97,7 @@ def profile_cells(cells: Cells, size: int, whole: bool) -> Profile:
             values = values[np.isfinite(values)]
             low, high = values.min(initial=math.inf), values.max(initial=-math.inf)
         parts.append(Profile(_thin(values, quota), len(values), seen, float(low), float(high)))
-    return scaled_to(parts[0] if rows <= min(size, _BLOCK) and parts else _merge(parts, size), rows)
+    return scaled_to(parts[0] if len(parts) == 1 else _merge(parts, size), rows)
 
 
 def scaled_to(part: Profile, rows: int) -> Profile:

@@ -12,7 +12,7 @@ from tabwm_fast.method.plan import Plan, PlannedColumn, require_markable
 from tabwm_fast.method.selection import NameIndex
 from tabwm_fast.method.source import Column, NumberType
 from tabwm_kernels import dispatch, embed
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.jit import Floats
 
 
 class Counts(NamedTuple):
@@ -50,9 +50,7 @@ class Rule:
         self._numbers = _numbers_for(planned, number)
         self._seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
         bits = np.frombuffer(stream, np.uint8, offset=SEED_BYTES)
-        self._moves: Array = embed.moves_for(
-            np.unpackbits(bits, count=planned.period, bitorder="little")
-        )
+        self._moves = embed.moves_for(bits, planned.period)
 
     def apply(self, cells: dispatch.Cells, threads: int = 1) -> tuple[int, int]:
         """Mark the cells in place. Returns the numbers marked and moved."""

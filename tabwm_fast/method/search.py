@@ -82,8 +82,9 @@ def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
 
 
 def _glimpse(source: CellSource, names: Collection[str]) -> dict[str, Shape]:
-    profiles = source.profile(names, _GLIMPSE, whole=False) if names else {}
-    return {name: describe(profile.sample) for name, profile in profiles.items()}
+    size = min(_GLIMPSE, sample_size(len(names)) // 4)
+    profiles = source.profile(names, size, whole=False) if names else {}
+    return {name: describe(profile.sample, None) for name, profile in profiles.items()}
 
 
 def _unit_change(planned: PlannedColumn, shape: Shape) -> int:

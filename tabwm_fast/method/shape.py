@@ -75,19 +75,20 @@ def _find_decimals(body: Floats, sizes: Floats, dtype: str) -> int | None:
     return None
 
 
-def describe(sample: Floats, dtype: str = "f8") -> Shape:
-    """`dtype` is the float type that the values were stored in."""
+def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
+    """`dtype` is the float type that the values were stored in. Without it, no step is sought."""
     rest, spikes, tie_chance = _split_off_spikes(np.sort(sample))
     body = rest[rest != 0]
     spikes = [spike for spike in spikes if spike != 0]
     if not len(body):
         return Shape(body, spikes, 0.0, 0.0, 0.0, 0.0, None, False, tie_chance)
-    sizes = np.sort(np.abs(body[:: max(1, len(body) // 4096)]))
+    # Two sorted runs, which a stable sort merges in one pass.
+    sizes = np.sort(np.abs(body[:: max(1, len(body) // 4096)]), kind="stable")
     largest = max(-float(rest[0]), float(rest[-1]))
     with np.errstate(all="ignore"):
         # Dividing first keeps the squares of huge and tiny values in range.
         sigma = float(np.std(rest / largest)) * largest
-        decimals = _find_decimals(body, sizes, dtype)
+        decimals = _find_decimals(body, sizes, dtype) if dtype else None
     spread = (_quantile(rest, 0.75) - _quantile(rest, 0.25)) / 1.349
     return Shape(
         body,

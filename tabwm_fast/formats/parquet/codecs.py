@@ -1,11 +1,14 @@
-"""Parquet's page compression, by pyarrow's codecs."""
+"""Parquet's page compression."""
 
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
+from tabwm_kernels import snappy
+from tabwm_kernels.jit import Bytes, Ints
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
 _NAMES = {
@@ -19,13 +22,14 @@ _NAMES = {
 # A file does not record its level. These are the usual writers' defaults.
 _LEVELS = {GZIP: 6, ZSTD: 3}
 _HADOOP_BLOCK = 128 << 10
+_UNDECODABLE = "a page cannot be decompressed; copy or export the file again"
 
 
-@lru_cache(maxsize=1024)
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
 
 
+@lru_cache(maxsize=1024)
 def snappy_literal_header(size: int) -> bytes:
     """Put before `size` bytes, this makes a Snappy stream that holds them as they are."""
     return _varint(size) + b"\xfc" + (size - 1).to_bytes(4, "little")
@@ -53,20 +57,28 @@ class Codec:
             frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
         return b"".join(frames)
 
-    def decompress(self, packed: memoryview, size: int) -> Any:
+    def decompress_ranges(
+        self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
+    ) -> None:
+        if self._number != SNAPPY:
+            spans = zip(*(span.tolist() for span in (starts, ends, places, sizes)), strict=True)
+            for start, end, place, size in spans:
+                plain = self._exactly(data.data[start:end], size)
+                out[place : place + size] = np.frombuffer(plain, np.uint8)
+        elif snappy.decode_ranges(data, starts, ends, out, places, sizes) < 0:
+            raise DamagedError(_UNDECODABLE)
+
+    def _exactly(self, packed: memoryview, size: int) -> Any:
         """Exactly `size` bytes. Given too few, pyarrow would pad them with stale memory."""
         try:
             plain = self._decompress(packed, size)
         except (OSError, pa.ArrowException):
             plain = None
         if plain is None or len(plain) != size:
-            raise DamagedError("a page cannot be decompressed; copy or export the file again")
+            raise DamagedError(_UNDECODABLE)
         return plain
 
     def _decompress(self, packed: memoryview, size: int) -> Any:
-        if self._number == SNAPPY:
-            stated = _varint(size)
-            return self._codec.decompress(packed, size) if packed[: len(stated)] == stated else None
         if self._number == ZSTD:  # This one checks the size itself.
             return self._codec.decompress(packed, size)
         if self._number in (GZIP, BROTLI):

@@ -97,8 +97,8 @@ class ParquetFile(TableFile):
         leaves = self._leaves(names)
         ranges = {}
         if whole:
-            ranges = {footer.leaves[n].name: self._statistics.stated_range(n) for n in leaves}
-            leaves = [number for number in leaves if ranges[footer.leaves[number].name]]
+            ranges = self._statistics.stated_ranges()
+            leaves = [number for number in leaves if footer.leaves[number].name in ranges]
         chunks, windows = choose_sample(footer, leaves, size)
         per_window = size if not windows else max(1024, 2 * size * len(leaves) // len(windows))
         tasks = self._decode(chunks, windows, profiler(min(size, per_window), whole))

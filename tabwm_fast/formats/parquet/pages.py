@@ -29,7 +29,7 @@ def list_pages(data: Bytes, starts: Ints, ends: Ints) -> Ints:
         count = page.walk(data, starts, ends, table)
         if count <= room:
             return np.ascontiguousarray(table[:, :count])
-        room = count
+        room *= 8
 
 
 def data_rows(table: Ints) -> Ints:
@@ -59,13 +59,11 @@ class Pages:
         if (stored < raw).any():
             raise DamagedError("a page is shorter than its header says; export the file again")
         copy_ranges(data, table[page.BODY], raw, self.plain, self.bounds)
-        source, places = data.data, self.bounds[:-1] + raw
         for number in set(codec[packed].tolist()):
-            decompress, some = codecs.Codec(number).decompress, packed & (codec == number)
-            spans = (table[page.BODY] + raw, table[page.END], places, table[page.SIZE] - raw)
-            for start, end, place, size in _rows_of(*(span[some] for span in spans)):
-                plain = decompress(source[start:end], size)
-                self.plain[place : place + size] = np.frombuffer(plain, np.uint8)
+            some = packed & (codec == number)
+            source = (table[page.BODY] + raw)[some], table[page.END][some]
+            target = (self.bounds[:-1] + raw)[some], (table[page.SIZE] - raw)[some]
+            codecs.Codec(number).decompress_ranges(data, *source, self.plain, *target)
 
     def _raw_bytes(self, codec: Ints) -> Ints:
         """How many bytes at the start of each page are stored without compression."""

@@ -23,7 +23,7 @@ class Windows(NamedTuple):
     length: int
 
     def pieces(self, file: Input, footer: Footer) -> Pieces:
-        table = find_pages(file, footer, self.chunk)
+        table = find_pages(file, footer, self.chunk, int(self.rows.max()) + self.length)
         ends = np.cumsum(data_rows(table))
         wanted = np.zeros(len(ends) + 2, bool)
         for row in self.rows.tolist():
@@ -42,7 +42,7 @@ def choose_sample(footer: Footer, leaves: list[int], size: int) -> tuple[Ints, l
     count = max(2, size // _ROWS_PER_WINDOW, 2 * size * len(ends) // total)
     rows = spread(total, count)
     groups = np.searchsorted(ends, rows, side="right")
-    rows -= (ends - footer.group_rows)[groups]
+    rows = rows - (ends - footer.group_rows)[groups]
     chunks = footer.chunks_of(leaves, np.unique(groups))
     large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
     return chunks[~large], [

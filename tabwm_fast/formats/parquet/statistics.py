@@ -59,39 +59,57 @@ def _has_signed_order(leaf: Leaf) -> bool:
     return leaf.number.kind in (storage.FLOAT64, storage.FLOAT32, storage.INT32, storage.INT64)
 
 
-def _numbers(bounds: Values, leaf: Leaf) -> Floats:
-    """Stored bounds as floats, with NaN for any that is absent or of another size."""
-    usable = bounds.present & (bounds.numbers == leaf.stored_size) & (leaf.physical != BYTE_ARRAY)
-    stored = bounds.data[bounds.ends[usable, None] + np.arange(-leaf.stored_size, 0)]
-    numbers = np.full(len(usable), np.nan)
-    numbers[usable] = cells_from_stored(stored.ravel(), leaf).floats()
+def _numbers(bounds: Values, footer: Footer) -> Floats:
+    """Each chunk's bound as a float, with NaN for any that is absent or of another size."""
+    numbers = np.full(len(bounds.starts), np.nan)
+    alike: dict[Leaf, list[int]] = {}
+    for number, leaf in footer.leaves.items():
+        if leaf.physical != BYTE_ARRAY:
+            alike.setdefault(leaf._replace(name="", position=0), []).append(number)
+    for leaf, leaves in alike.items():
+        chunks = footer.chunks_of(leaves)
+        chunks = chunks[bounds.present[chunks] & (bounds.numbers[chunks] == leaf.stored_size)]
+        stored = bounds.data[bounds.ends[chunks, None] + np.arange(-leaf.stored_size, 0)]
+        numbers[chunks] = cells_from_stored(stored.ravel(), leaf).floats()
     return numbers
+
+
+class _Side:
+    """The minimum, or the maximum, of every chunk: in its field and in the deprecated one."""
+
+    def __init__(self, structs: Values, footer: Footer, fields: tuple[int, int, int]) -> None:
+        self.new_field, self.old_field, exact = fields
+        new, old = (structs.field(field, BINARY) for field in fields[:2])
+        self.has_new, self.has_old = new.present, old.present
+        self.new, self.old = _numbers(new, footer), _numbers(old, footer)
+        flags = structs.field(exact, BOOL)
+        self.is_inexact = flags.present & (flags.numbers == 0)
 
 
 class Statistics:
     def __init__(self, footer: Footer) -> None:
         self._footer = footer
         self._structs = structs = footer.meta.field(Meta.STATISTICS, STRUCT)
-        self._fields = [
-            (structs.field(new, BINARY), structs.field(old, BINARY), structs.field(exact, BOOL))
-            for new, old, exact in _BOUNDS
-        ]
-        nulls = structs.field(_NULL_COUNT, I64)
-        self._has_values = footer.values > nulls.numbers
+        self._sides = [_Side(structs, footer, fields) for fields in _BOUNDS]
+        self._signed = np.zeros(len(footer.size), bool)
+        signed = [number for number, leaf in footer.leaves.items() if _has_signed_order(leaf)]
+        self._signed[footer.chunks_of(signed)] = True
 
-    def stated_range(self, number: int) -> tuple[float, float] | None:
-        """A column's range, if every chunk states an exact and finite one."""
-        leaf, chunks = self._footer.leaves[number], self._footer.chunks_of([number])
-        chunks = chunks[self._has_values[chunks]]
-        sides = []
-        for new, old, exact in self._fields:
-            use_old = _has_signed_order(leaf) and not new.present[chunks].all()
-            bounds = _numbers((old if use_old else new).take(chunks), leaf)
-            flags = exact.take(chunks)
-            if not np.isfinite(bounds).all() or (flags.present & (flags.numbers == 0)).any():
-                return None
-            sides.append(bounds)
-        return float(sides[0].min(initial=np.inf)), float(sides[1].max(initial=-np.inf))
+    def stated_ranges(self) -> dict[str, tuple[float, float]]:
+        """The range of each column for which every chunk states an exact and finite one."""
+        footer, extremes = self._footer, []
+        is_empty = footer.values <= self._structs.field(_NULL_COUNT, I64).numbers
+        for side, pick, neutral in zip(
+            self._sides, (np.min, np.max), (np.inf, -np.inf), strict=True
+        ):
+            bounds = np.where(side.has_new | ~self._signed, side.new, side.old)
+            bounds = np.where(side.is_inexact | np.isinf(bounds), np.nan, bounds)
+            by_group = np.where(is_empty, neutral, bounds).reshape(-1, max(footer.width, 1))
+            extremes.append(pick(by_group, axis=0, initial=neutral).tolist())
+        low, high = extremes
+        return {
+            leaf.name: (low[n], high[n]) for n, leaf in footer.leaves.items() if low[n] <= high[n]
+        }
 
     def rebuilt(self, marked: Array, found: Mapping[int, list[Extremes]]) -> Values:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""
@@ -115,23 +133,19 @@ class Statistics:
     def _replace_bounds(
         self, structs: Values, side: int, columns: list[tuple[Leaf, Extremes]]
     ) -> Values:
-        count, (new, old, _) = len(structs.starts), self._fields[side]
-        put_new, put_old, drop_old = np.zeros((3, count), bool)
-        rows = []
-        for leaf, extremes in columns:
-            chunks, raw = extremes.chunk, extremes[1 + side].view(np.uint8)
-            rows.append(as_stored(raw, leaf))
-            replace_new = replace_old = np.ones(len(chunks), bool)
-            if leaf.number.is_float:
-                # Zeros and NaNs never move, so the writer's own way of stating them still holds.
-                bound = extremes[1 + side]
-                ordinary = (bound != 0) & ~np.isnan(bound)
-                replace_new = ordinary & ~np.isnan(_numbers(new.take(chunks), leaf))
-                replace_old = ordinary & ~np.isnan(_numbers(old.take(chunks), leaf))
-            put_new[chunks] = replace_new
-            put_old[chunks] = replace_old & _has_signed_order(leaf)
-            drop_old[chunks] = not _has_signed_order(leaf)
+        count, bound = len(structs.starts), self._sides[side]
         chunks = np.concatenate([extremes.chunk for _, extremes in columns])
+        rows = [as_stored(extremes[1 + side].view(np.uint8), leaf) for leaf, extremes in columns]
         bounds = binaries(np.vstack(rows)).placed(chunks, count)
-        structs = structs.edit(_BOUNDS[side][0], bounds, put=put_new & new.present)
-        return structs.edit(_BOUNDS[side][1], bounds, put=put_old & old.present, drop=drop_old)
+        # Zeros and NaNs never move, so the writer's own way of stating them still holds.
+        is_float, stands = np.zeros((2, count), bool)
+        for leaf, extremes in columns:
+            if leaf.number.is_float:
+                is_float[extremes.chunk] = True
+                stands[extremes.chunk] = ~(np.abs(extremes[1 + side]) > 0)
+        put_new = bound.has_new & ~stands & ~(is_float & np.isnan(bound.new))
+        put_old = bound.has_old & ~stands & ~(is_float & np.isnan(bound.old)) & self._signed
+        structs = structs.edit(bound.new_field, bounds, put=put_new)
+        return structs.edit(
+            bound.old_field, bounds, put=put_old, drop=bounds.present & ~self._signed
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, data_rows, list_pages
+from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, data_rows
 from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array, Ints
 
@@ -50,26 +50,31 @@ def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
     return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
 
 
-def find_pages(file: Input, footer: Footer, chunk: int) -> Ints:
-    """A chunk's page table, in file offsets, from its headers alone."""
+def find_pages(file: Input, footer: Footer, chunk: int, wanted_rows: int | None = None) -> Ints:
+    """A chunk's page table, in file offsets, from its headers alone. It may stop at a row."""
     at, end = int(footer.start[chunk]), int(footer.start[chunk] + footer.size[chunk])
+    all_rows = int(footer.values[chunk])
+    wanted_rows = min(wanted_rows or all_rows, all_rows)
     usual = peek = _LOCAL_PEEK if file.location.is_local else _REMOTE_PEEK
-    tables, rows = [], 0
-    while at < end and rows < footer.values[chunk]:
-        window = file.read(at, min(peek, end - at))
-        table = list_pages(window, np.zeros(1, np.int64), np.array([len(window)]))
-        if not table.shape[1]:
-            if len(window) < peek or peek >= _MAX_HEADER_BYTES:
-                break
-            peek *= 4
-            continue
-        table[page.START : page.END + 1] += at
-        tables.append(table)
-        rows += int(data_rows(table).sum())
-        at, peek = int(table[page.END, -1]), usual
-    if not tables or at > end or rows != footer.values[chunk]:
+    found, rows = [], 0
+    table, starts, ends = np.empty((page.PAGE_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
+    window, window_start = np.empty(0, np.uint8), at
+    while at < end and rows < wanted_rows:
+        starts[0], ends[0] = at - window_start, len(window)
+        if starts[0] < ends[0] and page.walk(window, starts, ends, table):
+            found.append((header := table[:, 0].tolist(), window_start))
+            rows += header[page.ROWS] * (header[page.TYPE] != page.DICTIONARY)
+            at, peek = window_start + header[page.END], usual
+        elif peek <= _MAX_HEADER_BYTES:
+            window, window_start, peek = file.read(at, min(peek, end - at)), at, 4 * peek
+        else:
+            break
+    if at > end or not wanted_rows <= rows <= all_rows:
         raise DamagedError("a page header is damaged; copy or export the file again")
-    return np.hstack(tables)
+    headers, offsets = zip(*found, strict=True)
+    table = np.array(headers).T.copy()
+    table[page.START : page.END + 1] += offsets
+    return table
 
 
 def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:

@@ -1,0 +1,68 @@
+"""Snappy's decoder, for many pages in one call. The bytes are untrusted.
+
+pyarrow's takes one Python call per page and cannot write into a given buffer, and Snappy is the
+codec of most Parquet files. Other codecs, and all compression, are left to pyarrow.
+"""
+
+import numpy as np
+
+from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel, routine
+from tabwm_kernels.machine import load_word, store_word
+from tabwm_kernels.ranges import copy_bytes, word_at
+from tabwm_kernels.thrift import MALFORMED, read_varint
+
+_LITERAL, _NEAR_COPY = 0, 1
+
+
+@helper
+def _repeat(out: Bytes, at: int, offset: int, length: int) -> None:
+    """Copy from earlier in the output. The copy may overlap what it writes."""
+    if offset >= 8 and at + length + 8 <= len(out):
+        store_word(out, at, load_word(out, at - offset))
+        for done in range(8, length, 8):
+            store_word(out, at + done, load_word(out, at + done - offset))
+    else:
+        for place in range(at, at + length):
+            out[np.uint64(place)] = out[np.uint64(place - offset)]
+
+
+@routine
+def _decode(packed: Bytes, out: Bytes) -> bool:
+    size, at = read_varint(packed, 0, len(packed))
+    if at < 0 or size != len(out):
+        return False
+    written = 0
+    while at < len(packed):
+        word = word_at(packed, at)
+        kind, length, rest = word & 3, ((word & 255) >> 2) + 1, word >> 8
+        if kind != _LITERAL:
+            extra, is_near = 1 << (kind - 1), kind == _NEAR_COPY
+            offset = rest & ((1 << 8 * extra) - 1) | ((word & 0xE0) << 3 if is_near else 0)
+            length = ((length - 1) & 7) + 4 if is_near else length
+            at += 1 + extra
+            if not 0 < offset <= written or length > size - written:
+                return False
+            _repeat(out, written, offset, length)
+        elif length < 8 and written + 8 <= size:
+            store_word(out, written, rest)
+            at += 1 + length
+        else:
+            extra = max(length - 60, 0)
+            length = (rest & ((1 << 8 * extra) - 1)) + 1 if extra else length
+            at += 1 + extra + length
+            if at > len(packed) or length > size - written:
+                return False
+            copy_bytes(packed, at - length, length, out, written)
+        written += length
+    return at == len(packed) and written == size
+
+
+@kernel(BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT, INTS_IN, INTS_IN)
+def decode_ranges(
+    data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
+) -> int:
+    """Each range must decode to exactly its size."""
+    for i in range(len(starts)):
+        if not _decode(data[starts[i] : ends[i]], out[places[i] : places[i] + sizes[i]]):
+            return MALFORMED
+    return 0
