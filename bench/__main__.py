@@ -27,4 +27,5 @@ for section in (
     tables.processes,
 ):
     publish("performance.md", section.__name__, section(results), options.update_docs)
+publish("etl.md", "cost", tables.cost(results), options.update_docs)
 tables.chart(results, options.update_docs)

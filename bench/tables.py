@@ -172,6 +172,21 @@ def processes(results):
     return markdown(["whole process", "seconds"], [[label, f"{time:.2f}"] for label, time in rows])
 
 
+def cost(results):
+    size = data.workload("mixed").stat().st_size
+    ways = {
+        "`tabwm embed` on the files": results("one_thread", "mixed", EMBED),
+        "Spark: read, `tw.embed`, write": results("spark", "embed"),
+        "Spark: read and write alone": results("spark", "copy"),
+    }
+    hours = {way: 1e14 / size * seconds / 3600 for way, seconds in ways.items() if seconds}
+    rows = [
+        [way, f"{size / ways[way] / 1e6:.0f}", f"{h:,.0f}", f"{h / 256 * 60:,.0f}"]
+        for way, h in hours.items()
+    ]
+    return markdown(["way", "MB/s a core", "core-hours", "minutes on 256 cores"], rows)
+
+
 def chart(results, update):
     drawn, panels = figure(len(MAIN), height=2.3)
     names = [EMBED, *COPIES]

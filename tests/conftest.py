@@ -1,4 +1,5 @@
 import os
+import threading
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -27,6 +28,19 @@ def here(tmp_path, monkeypatch, key):
     monkeypatch.delenv("TABWM_KEY", raising=False)
     key.save("owner.key")
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def store():
+    from tests.store import Store
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        store = Store()
+        threading.Thread(target=store.server.serve_forever, daemon=True).start()
+        yield store
+        store.server.shutdown()
 
 
 @pytest.hookimpl(wrapper=True)

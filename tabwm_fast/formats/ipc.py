@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
-from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress

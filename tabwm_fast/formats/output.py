@@ -6,58 +6,17 @@ import secrets
 import shutil
 import stat
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.location import Location, Path, explained, locate
+from tabwm_fast.formats.sinks import LocalSink, Sink
 from tabwm_fast.interrupts import creating, unfinished
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
-_WRITE_BACK_BYTES = 16 << 20
-_MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.
-
-
-class Sink:
-    """Takes lists of buffers, and counts their bytes."""
-
-    def __init__(self, shown: str, write: Callable[[Sequence[Any]], int]) -> None:
-        self.shown, self._write = shown, write
-        self.written = 0
-
-    def write(self, buffers: Sequence[Any]) -> None:
-        with explained(f"cannot write {self.shown}"):
-            self.written += self._write(buffers)
-
-
-def _one_by_one(stream: Any) -> Callable[[Sequence[Any]], int]:
-    return lambda buffers: sum(stream.write(memoryview(buffer)) for buffer in buffers)
-
-
-class _LocalWriter:
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor = descriptor
-        self._position = self._handed_over = 0
-
-    def __call__(self, buffers: Sequence[Any]) -> int:
-        start = self._position
-        for first in range(0, len(buffers), _MOST_BUFFERS):
-            group = buffers[first : first + _MOST_BUFFERS]
-            size = sum(map(len, group))
-            done = os.writev(self._descriptor, group) if hasattr(os, "writev") else 0
-            rest = memoryview(b"".join(group) if done < size else b"")[done:]
-            while rest:
-                rest = rest[os.write(self._descriptor, rest) :]
-            self._position += size
-        waiting = self._position - self._handed_over
-        if waiting >= _WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
-            # This starts the disk on what is written, so the final sync has little to wait for.
-            os.posix_fadvise(self._descriptor, self._handed_over, waiting, os.POSIX_FADV_DONTNEED)
-            self._handed_over = self._position
-        return self._position - start
 
 
 def already_exists(target: Location) -> TabwmError:
@@ -100,9 +59,8 @@ def _local_output(target: Location, force: bool) -> Iterator[Sink]:
             with explained(failure), creating:
                 file = open(temporary, "xb", buffering=0)  # noqa: SIM115
             with file:
-                yield Sink(target.shown, _LocalWriter(file.fileno()))
-                with explained(failure):
-                    os.fsync(file.fileno())
+                yield (sink := LocalSink(target.shown, file))
+                sink.sync()
             with explained(failure):
                 _publish(temporary, path, target, force)
         finally:
@@ -119,7 +77,7 @@ def _remote_output(target: Location) -> Iterator[Sink]:
     with explained(failure):
         stream = filesystem.open_output_stream(path, compression=None)
     try:
-        yield Sink(target.shown, _one_by_one(stream))
+        yield Sink(target.shown, stream)
         with explained(failure):
             stream.close()
             if not appears_on_close:
@@ -154,7 +112,7 @@ def check_destination(target: Location, force: bool) -> None:
 def open_output(target: Location, force: bool) -> Iterator[Sink]:
     check_destination(target, force)
     if target.is_pipe:
-        yield Sink("standard output", _one_by_one(sys.stdout.buffer))
+        yield Sink("standard output", sys.stdout.buffer)
         with explained("cannot write standard output"):
             sys.stdout.buffer.flush()
     else:

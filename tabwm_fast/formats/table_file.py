@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
-from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.method.report import Ledger
 from tabwm_fast.method.source import CellSource
 

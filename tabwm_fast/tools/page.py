@@ -125,8 +125,8 @@ class Page(NamedTuple):
         threshold = f"The threshold for a finding was {_one_in(math.log10(result.alpha))}."
         if result.detected:
             meaning = (
-                "A table made without this key would match it this well at most"
-                f" <b>{_one_in(result.log10_p)}</b> times (p-value {p_value(result.log10_p)})."
+                "The chance that a table made without this key would match it this well is at most"
+                f" <b>{_one_in(result.log10_p)}</b> (p&#8209;value {p_value(result.log10_p)})."
             )
         else:
             meaning = (
@@ -148,8 +148,8 @@ class Page(NamedTuple):
         names = [f"<bdi>{_text(accusation.recipient)}</bdi>" for accusation in accused]
         verdict = f"The table carries the mark of {' and '.join(names)}"
         meaning = "".join(
-            f"For {name}, a match this good would come about by chance at most"
-            f" <b>{_one_in(accusation.log10_p)}</b> times (p-value {p_value(accusation.log10_p)}). "
+            f"For {name}, the chance of a match this good by luck is at most"
+            f" <b>{_one_in(accusation.log10_p)}</b> (p&#8209;value {p_value(accusation.log10_p)}). "
             for name, accusation in zip(names, accused, strict=True)
         )
         meaning += (

@@ -10,8 +10,8 @@ import pytest
 
 import tabwm_fast as tw
 from tests.formats.parquet_checks import assert_same_structure
+from tests.manual import examples, run_examples
 from tests.support import orders, tabwm
-from tests.test_docs import run_examples
 
 
 @pytest.fixture(scope="module")
@@ -101,4 +101,5 @@ def test_a_dataset_that_spark_wrote(spark, here, key):
 
 
 def test_the_manuals_examples(spark, here):
-    assert run_examples("etl.md", here, {"spark": spark}, only="Spark")
+    chosen = [example for example in examples("docs/etl.md") if example.section == "Spark"]
+    run_examples(chosen, {"spark": spark, "folder": here})

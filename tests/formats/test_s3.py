@@ -1,71 +1,24 @@
-"""Against moto's S3 server, on this machine."""
-
 import gc
 import os
-import threading
 import uuid
-from urllib.parse import urlencode
 
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
-from moto.server import DomainDispatcherApplication, create_backend_app
 from pyarrow import fs
-from werkzeug.serving import make_server
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import file as parquet_file
 from tests.support import orders, python, tabwm_process
 
 
-class Store:
-    def __init__(self):
-        self.requests, self.refuses = [], lambda request: False
-        self._moto = DomainDispatcherApplication(create_backend_app)
-        self.server = make_server("127.0.0.1", 0, self._serve, threaded=True)
-        self.options = {
-            "endpoint_override": f"127.0.0.1:{self.server.port}",
-            "scheme": "http",
-            "region": "us-east-1",
-        }
-        self.filesystem = fs.S3FileSystem(
-            access_key="dummy", secret_key="dummysecret", allow_bucket_creation=True, **self.options
-        )
-
-    def _serve(self, request, respond):
-        self.requests.append(request)
-        if self.refuses(request):
-            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
-            respond("403 Forbidden", [("Content-Length", "0")])
-            return []
-        return self._moto(request, respond)
-
-    def uri(self, path):
-        return f"s3://dummy:dummysecret@{path}?{urlencode(self.options)}"
-
-    def names(self, bucket):
-        listed = self.filesystem.get_file_info(fs.FileSelector(bucket, recursive=True))
-        return sorted(info.path.removeprefix(f"{bucket}/") for info in listed if info.is_file)
-
-
-@pytest.fixture(scope="module")
-def store():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        store = Store()
-        threading.Thread(target=store.server.serve_forever, daemon=True).start()
-        yield store
-        store.server.shutdown()
-
-
 @pytest.fixture
 def bucket(store):
-    store.refuses = lambda request: False
     store.filesystem.create_dir(name := uuid.uuid4().hex)
     pq.write_table(orders(), f"{name}/in.parquet", filesystem=store.filesystem)
-    return name
+    yield name
+    store.refuses = lambda request: False
 
 
 def test_uris_on_the_command_line(here, store, bucket, key):

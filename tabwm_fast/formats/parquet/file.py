@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.formats.location import Input
-from tabwm_fast.formats.output import Sink
 from tabwm_fast.formats.parquet import direct, general
 from tabwm_fast.formats.parquet.footer import MAGIC, Footer, framed
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
@@ -20,6 +19,7 @@ from tabwm_fast.formats.parquet.sampling import Windows, choose_sample
 from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
 from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
 from tabwm_fast.formats.parquet.written import Written
+from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.method.profile import Profile, merge_profiles, profile_cells, scaled_to
@@ -29,6 +29,7 @@ from tabwm_kernels.jit import Array, Ints
 
 # With fewer non-zero values than this in a sample, the column is read whole.
 _THIN_SAMPLE = 256
+_WINDOWED_SAMPLE = 1 << 14
 _BATCH_CELLS = 1 << 20
 
 
@@ -100,9 +101,11 @@ class ParquetFile(TableFile):
             ranges = self._statistics.stated_ranges()
             leaves = [number for number in leaves if footer.leaves[number].name in ranges]
         chunks, windows = choose_sample(footer, leaves, size)
-        per_window = size if not windows else max(1024, 2 * size * len(leaves) // len(windows))
-        tasks = self._decode(chunks, windows, profiler(min(size, per_window), whole))
-        profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), size)
+        # In a few windows, more values would say little more about the column's shape.
+        kept = min(size, _WINDOWED_SAMPLE) if windows and whole else size
+        per_task = min(kept, max(1024, 2 * kept * len(leaves) // len(windows))) if windows else size
+        tasks = self._decode(chunks, windows, profiler(per_task, whole))
+        profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), kept)
 
         unsure = []
         for name, seen in profiles.items():
@@ -142,6 +145,7 @@ class ParquetFile(TableFile):
         ledger, blocks = Ledger(bytes_read=file.size), [Written().blocks]
         extremes: dict[int, list[Extremes]] = {}
         self.job.progress.expect(int(footer.size.sum()))
+        sink.reserve(file.size)
         sink.write([MAGIC])
         for written in self.job.map(rewrite, self._tasks(np.arange(len(marked)), marked)):
             sink.write(written.buffers)

@@ -10,7 +10,7 @@ from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError, listed
-from tabwm_fast.formats.output import Sink
+from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
