@@ -1,5 +1,6 @@
 """Views of Arrow's buffers as cells, without copying."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,8 +46,19 @@ def numpy_number_type(dtype: np.dtype[Any]) -> NumberType | None:
     return number_type(pa.from_numpy_dtype(dtype.newbyteorder("="))) if is_number else None
 
 
+def _pandas_index(schema: pa.Schema) -> list[Any]:
+    try:
+        return list(json.loads(schema.metadata[b"pandas"])["index_columns"])
+    except (TypeError, KeyError, ValueError, RecursionError):
+        return []
+
+
 def columns_of(schema: pa.Schema) -> list[Column]:
-    return [Column(field.name, str(field.type), number_type(field.type)) for field in schema]
+    index = _pandas_index(schema)
+    return [
+        Column(name, str(kind), number_type(kind), "pandas index" if name in index else None)
+        for name, kind in zip(schema.names, schema.types, strict=True)
+    ]
 
 
 def allocate(size: int) -> Bytes:

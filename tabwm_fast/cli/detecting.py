@@ -93,7 +93,8 @@ def detect(src: str, **options: Any) -> int:
         result = api.detect(src, key, plan, options["alpha"], csv=csv, **how)
         if page:
             page.save_detection(result)
-    show(as_json(result.to_dict()) if options["json"] else summaries.of_detection(result))
+    lines = summaries.of_detection(result, plan is not None)
+    show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
 

@@ -60,7 +60,7 @@ def of_report(report: Report, target: str) -> Iterator[str]:
         yield f"Left as they are: {listed(skipped)}. `tabwm plan` says why."
 
 
-def of_detection(result: Detection) -> Iterator[str]:
+def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
     verdict = "Watermark found" if result.detected else "No watermark found"
     yield (
         f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:,.1f};"
@@ -68,6 +68,9 @@ def of_detection(result: Detection) -> Iterator[str]:
     )
     if not result.columns:
         return
+    if not result.detected:
+        needs_plan = "" if has_plan else " Renamed columns and the paper's scheme need --plan."
+        yield f"A recipient's copy needs --recipient, or `tabwm trace`.{needs_plan}"
     rows = [["column", "width", "cells", "green", "log10 p"]]
     for column in sorted(result.columns, key=lambda column: column.log10_p):
         name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)

@@ -89,8 +89,9 @@ def locate(path: Path, filesystem: Any = None) -> Location:
     try:
         if filesystem is not None and not text.startswith("file://"):
             if not isinstance(filesystem, pafs.FileSystem):
+                if not hasattr(filesystem, "protocol"):
+                    raise TabwmError("filesystem must come from pyarrow.fs or from fsspec")
                 filesystem = pafs.PyFileSystem(pafs.FSSpecHandler(filesystem))
-                filesystem.get_file_info([])
             inner = shown.split("://", 1)[-1]
         elif _URI.match(text):
             filesystem, inner = pafs.FileSystem.from_uri(text)

@@ -8,7 +8,7 @@ from typing import Any
 
 from tabwm_fast.formats.location import explained
 
-_WRITE_BACK_BYTES = 16 << 20
+_WRITE_BACK_BYTES, _MOST_UNSENT_BYTES = 16 << 20, 96 << 20
 _MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.
 _KEEP_SIZE = 1
 
@@ -17,7 +17,8 @@ class Sink:
     """Takes lists of buffers, and counts their bytes."""
 
     def __init__(self, shown: str, stream: Any) -> None:
-        self.shown, self._stream, self.written = shown, stream, 0
+        self.shown, self._stream = shown, stream
+        self.written = self._handed_over = 0
 
     def reserve(self, size: int) -> None:
         """About this many bytes will come."""
@@ -28,12 +29,14 @@ class Sink:
 
     def _write(self, buffers: Sequence[Any]) -> None:
         self.written += sum(self._stream.write(memoryview(buffer)) for buffer in buffers)
+        if self.written - self._handed_over >= _MOST_UNSENT_BYTES:
+            # pyarrow queues uploads without limit, so a slow network would fill the memory.
+            self._stream.flush()
+            self._handed_over = self.written
 
 
 class LocalSink(Sink):
     """Writes to an unbuffered file."""
-
-    _handed_over = 0
 
     def reserve(self, size: int) -> None:
         # Writes into reserved blocks cost a third less. Not `posix_fallocate`, which falls back on

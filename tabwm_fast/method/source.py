@@ -41,7 +41,7 @@ class Column(NamedTuple):
     name: str
     type_name: str
     number: NumberType | None
-    # "sort" or "partition": such a column is left alone unless it is named.
+    # "sort", "partition" or "pandas index": such a column is left alone unless it is named.
     role: str | None = None
 
 

@@ -163,6 +163,16 @@ def test_nonsense_options(arguments, cause):
     assert sorted(os.listdir()) == ["export.parquet", "owner.key"]
 
 
+def write_with_a_huge_page(name, **options):
+    pq.write_table(orders().select(["price"]), name, use_dictionary=False, **options)
+    content = Path(name).read_bytes()
+    header = structs_at(np.frombuffer(content, np.uint8), np.array([4]))
+    # The larger size takes two more bytes, which come out of the page's body.
+    stored = integers(header.field(3, I32).numbers - 2, I32)
+    header = header.edit(2, integers(np.array([2**30]), I32)).edit(3, stored).encoded()
+    Path(name).write_bytes(content[:4] + header + content[4 + len(header) :])
+
+
 def test_past_each_limit_the_refusal_needs_little_memory_or_time():
     with open("footer", "wb") as file:
         file.write(b"PAR1\0")
@@ -174,13 +184,8 @@ def test_past_each_limit_the_refusal_needs_little_memory_or_time():
     for _ in range(110):
         kind = pa.struct({"a": kind})
     pq.write_table(pa.table({"x": pa.nulls(0, kind)}), "schema", store_schema=False)
-    pq.write_table(orders().select(["price"]), "page", use_dictionary=False)
-    content = Path("page").read_bytes()
-    header = structs_at(np.frombuffer(content, np.uint8), np.array([4]))
-    # The larger size takes two more bytes, which come out of the page's body.
-    stored = integers(header.field(3, I32).numbers - 2, I32)
-    header = header.edit(2, integers(np.array([2**30]), I32)).edit(3, stored).encoded()
-    Path("page").write_bytes(content[:4] + header + content[4 + len(header) :])
+    write_with_a_huge_page("page")
+    write_with_a_huge_page("split", use_byte_stream_split=True)
     Path("line").write_bytes(b"a,b\n" + b"1" * (40 << 20))
     Path("columns").write_bytes(b"a," * 10**6 + b"\n")
     code = """
@@ -198,8 +203,8 @@ for name in sys.argv[1:]:
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 assert int(peak.split()[1]) < 1 << 20, peak
 """
-    names = ["footer", "nesting", "schema", "page", "line", "columns"]
+    names = ["footer", "nesting", "schema", "page", "split", "line", "columns"]
     refusals = python(code, *names).splitlines()
     assert [
         (name in line, "limit of" in line) for name, line in zip(names, refusals, strict=True)
-    ] == [(True, True)] * 6, refusals
+    ] == [(True, True)] * len(names), refusals

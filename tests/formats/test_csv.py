@@ -78,6 +78,7 @@ SAVED = {
     "backslash quotes": lambda t: write(
         t, city='a "b", c', doublequote=False, escapechar="\\"
     ).encode(),
+    "a NUL in a cell": lambda t: write(t).replace("Åre", "\0", 1).encode(),
     "code page in the cells": lambda t: write(t).encode().replace("Å".encode(), b"\xc5"),
     **{
         f"missing as {na}": lambda t, na=na: write(t, missing=na).encode()

@@ -14,9 +14,10 @@ import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.formats.location import Input, locate
 from tabwm_fast.formats.parquet import general, tasks
-from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta
-from tabwm_fast.formats.parquet.thrift import structs_at
-from tabwm_kernels.thrift import I32, I64, LIST, STRUCT
+from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, Meta, framed
+from tabwm_fast.formats.parquet.statistics import Statistics
+from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
+from tabwm_kernels.thrift import BINARY, I32, I64, LIST, STRUCT
 from tests.formats.parquet_checks import assert_marked_copy
 from tests.support import OUTSIDE, orders, outside
 
@@ -226,6 +227,19 @@ def test_fields_from_a_newer_writer_survive(key, tmp_path):
     tw.embed_file(source, output := tmp_path / "marked", key)
     assert output.read_bytes()[:-9].endswith(unknown)
     assert len(pq.read_table(output)) == 3000
+
+
+def test_bounds_under_an_unknown_column_order_are_neither_trusted_nor_kept(key, tmp_path):
+    pq.write_table(orders().select(["total"]), source := tmp_path / "source")
+    footer = Footer(Input(locate(source)))
+    assert Statistics(footer).stated_ranges().keys() == {"total"}
+    unknown = empty_structs(1).edit(9, empty_structs(1)).grouped(np.array([1]))
+    root = footer.root.edit(File.COLUMN_ORDERS, unknown).encoded()
+    source.write_bytes(source.read_bytes()[: footer.data_end] + framed(root))
+    assert Statistics(Footer(Input(locate(source)))).stated_ranges() == {}
+    tw.embed_file(source, tmp_path / "marked", key)
+    statistics = Footer(Input(locate(tmp_path / "marked"))).meta.field(Meta.STATISTICS, STRUCT)
+    assert not any(statistics.field(bound, BINARY).present[0] for bound in (1, 2, 5, 6))
 
 
 def test_detection_reads_only_the_columns_it_needs(key, tmp_path):

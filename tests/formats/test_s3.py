@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 import uuid
 
 import pyarrow as pa
@@ -9,6 +10,9 @@ import pytest
 from pyarrow import fs
 
 import tabwm_fast as tw
+from tabwm_fast.formats import sinks
+from tabwm_fast.formats.location import locate
+from tabwm_fast.formats.output import open_output
 from tabwm_fast.formats.parquet import file as parquet_file
 from tests.support import orders, python, tabwm_process
 
@@ -87,6 +91,25 @@ def test_detection_reads_ranges_and_only_those_it_needs(store, bucket, key):
         sum(int(last) - int(first) for first, last in ranges)
         < store.filesystem.get_file_info(path).size / 5
     )
+
+
+def test_writing_waits_for_a_slow_upload(store, bucket, monkeypatch):
+    monkeypatch.setattr(sinks, "_MOST_UNSENT_BYTES", 20 << 20)
+    store.refuses = lambda request: "partNumber" in request["QUERY_STRING"] and time.sleep(0.2)
+    store.requests.clear()
+    with open_output(locate(f"{bucket}/large", store.filesystem), force=False) as sink:
+        for _ in range(40):
+            sink.write([bytes(1 << 20)])
+        unsent = pa.total_allocated_bytes()
+        parts = [r for r in store.requests if "partNumber" in r["QUERY_STRING"]]
+    assert (
+        sum(
+            int(part.get("HTTP_X_AMZ_DECODED_CONTENT_LENGTH", part.get("CONTENT_LENGTH")))
+            for part in parts
+        )
+        == 40 << 20
+    )
+    assert unsent - pa.total_allocated_bytes() < 20 << 20
 
 
 @pytest.mark.parametrize("fault", ["a part is refused", "the work fails"])

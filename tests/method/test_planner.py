@@ -1,5 +1,6 @@
 """What gets marked, and what a move may never do."""
 
+import json
 import math
 import re
 from decimal import Decimal
@@ -8,9 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import tabwm_fast as tw
-from tabwm_fast.arrow.cells import floats_of
+from tabwm_fast.arrow.cells import floats_of, from_numpy
+from tabwm_fast.tools.changes import Changes
 from tests.support import TABLES, key_number, orders, real_table
 
 
@@ -39,6 +43,38 @@ def test_fractions_are_marked_and_each_other_column_has_a_reason():
     }
     assert reasons(plan).keys() == expected.keys()
     assert all(word in reasons(plan)[name] for name, word in expected.items())
+
+
+def test_a_stored_pandas_index_is_left_alone(tmp_path):
+    orders().to_pandas().set_index("price").to_parquet(tmp_path / "x")
+    assert "pandas index" in reasons(tw.fit(tmp_path / "x"))["price"]
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from(["f8", "f4", "f2", "i8", "u1"]),
+    st.sampled_from([-320, -300, -40, -8, -2, 0, 1, 3, 9, 15, 18, 38, 300, 307]),
+    st.sampled_from([0, 1, -30, 1e6]),
+    st.sampled_from([None, 0, 2, 7]),
+    st.sampled_from([1, 20, 1000, 10**6]),
+    st.sampled_from([None, 1e-300, 0.01, 3, 1e300]),
+    st.sampled_from(["ladder", "paper", "paper-raw"]),
+)
+def test_any_column_is_refused_or_marked_within_a_plan_that_loads(
+    key, dtype, power, centre, decimals, m, shift, scheme
+):
+    with np.errstate(all="ignore"):
+        values = (centre + np.random.default_rng(0).standard_t(3, 300)) * 10.0**power
+        values = (values if decimals is None else np.round(values, decimals)).astype(dtype)
+    plan = tw.fit(values, "0", m=m, max_shift=shift and {"0": shift}, scheme=scheme)
+    assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
+    if plan.columns:
+        marked = tw.embed(values, key, plan)
+        (audit := Changes("0", True, plan.columns[0])).add(*map(from_numpy, [values, marked] * 2))
+        assert audit.problems() == []
+        assert plan.columns[0].max_move <= (shift or math.inf)
+        for given_plan in (plan, None):
+            json.dumps(tw.detect(marked, key, given_plan).to_dict(), allow_nan=False)
 
 
 @pytest.mark.parametrize("m", [4, 1000, 100_000])

@@ -13,7 +13,13 @@ from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet.footer import Footer, Leaf
-from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, Pages, data_rows, list_pages
+from tabwm_fast.formats.parquet.pages import (
+    BAD_HEADER,
+    Pages,
+    check_page_size,
+    data_rows,
+    list_pages,
+)
 from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_from_cells
 from tabwm_fast.formats.parquet.tasks import Pieces
@@ -42,7 +48,7 @@ class Decoded:
         found = np.bincount(table[page.PIECE], data_rows(table), len(pieces.rows))
         overrun = table[page.END] > (pieces.start + pieces.size)[table[page.PIECE]]
         if overrun.any() or (found != pieces.rows).any():
-            raise DamagedError("a page header is damaged; copy or export the file again")
+            raise DamagedError(BAD_HEADER)
         self.chunk = pieces.chunk[table[page.PIECE]]
         self.pages = Pages(data, table, footer.codec[self.chunk])
         self.role = self._roles(table)
@@ -61,10 +67,7 @@ class Decoded:
         self._copied = np.where(self.holds_values, sizes, 0)
         if (self._copied > bounds[1:] - self._starts).any():
             raise DamagedError(_BAD_PAGE)
-        if sizes.sum() > MAX_PAGE_BYTES:
-            raise DamagedError(
-                f"a page holds over the limit of {MAX_PAGE_BYTES >> 20} MiB; export smaller pages"
-            )
+        check_page_size(sizes.sum())
         self._gather(sizes)
 
     @staticmethod

@@ -33,7 +33,7 @@ _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, a
 
 # The ids of the fields that we read or edit, struct by struct.
 class File:
-    SCHEMA, ROWS, ROW_GROUPS, CREATED_BY, ENCRYPTION = 2, 3, 4, 6, 8
+    SCHEMA, ROWS, ROW_GROUPS, CREATED_BY, COLUMN_ORDERS, ENCRYPTION = 2, 3, 4, 6, 7, 8
 
 
 class Element:
@@ -172,7 +172,7 @@ class Footer:
                 number = number._replace(kind=form[1])
                 layout = (physical[element], form[0], repetition[element] == _OPTIONAL)
                 self.leaves[leaf] = Leaf(column.name, len(self.columns), *layout, number)
-            role = "sort" if leaf in sorted_leaves else None
+            role = "sort" if leaf in sorted_leaves else column.role
             self.columns.append(column._replace(number=number if form else None, role=role))
 
     def _read_chunks(self) -> None:

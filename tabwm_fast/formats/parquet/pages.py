@@ -15,11 +15,19 @@ from tabwm_kernels.ranges import copy_ranges
 from tabwm_kernels.thrift import I32, STRUCT
 
 MAX_PAGE_BYTES = 512 << 20
+BAD_HEADER = "a page header is damaged; copy or export the file again"
 _STORED_SIZE, _CHECKSUM = 3, 4
 # For each kind of page: the header's field of details, and the detail that marking makes stale.
 _STALE_DETAILS = {page.DATA_V1: (5, 5), page.DICTIONARY: (7, 3), page.DATA_V2: (8, 8)}
 # Snappy gained nothing on the page before it was marked, so it would gain nothing after.
 _INCOMPRESSIBLE = 0.99
+
+
+def check_page_size(size: int) -> None:
+    if size > MAX_PAGE_BYTES:
+        raise DamagedError(
+            f"a page is over the limit of {MAX_PAGE_BYTES >> 20} MiB; export smaller pages"
+        )
 
 
 def list_pages(data: Bytes, starts: Ints, ends: Ints) -> Ints:
@@ -46,10 +54,7 @@ class Pages:
     def __init__(self, data: Bytes, table: Ints, codec: Ints) -> None:
         """`codec` gives each page's codec."""
         self.data, self.table = data, table
-        if table[page.SIZE].sum() > MAX_PAGE_BYTES:
-            raise DamagedError(
-                f"a page is over the limit of {MAX_PAGE_BYTES >> 20} MiB; export smaller pages"
-            )
+        check_page_size(table[page.SIZE].sum())
         self.bounds: Ints = np.append(0, np.cumsum(table[page.SIZE]))
         self.plain = allocate(int(self.bounds[-1]))
         self._verify_checksums()

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.footer import BYTE_ARRAY, Footer, Leaf, Meta
+from tabwm_fast.formats.parquet.footer import BYTE_ARRAY, File, Footer, Leaf, Meta
 from tabwm_fast.formats.parquet.stored import as_stored, cells_from_stored
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
 from tabwm_kernels import storage
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Floats, Ints
-from tabwm_kernels.thrift import BINARY, I64, STRUCT
+from tabwm_kernels.thrift import BINARY, I64, LIST, STRUCT
 
 _NULL_COUNT, _DISTINCT_COUNT = 3, 4
+_TYPE_ORDER, _TOTAL_ORDER = 1, 2
 # For the minimum and the maximum: its field, the deprecated field, and the flag that it is exact.
 _BOUNDS = ((6, 2, 8), (5, 1, 7))
 _DTYPES = {
@@ -74,14 +75,26 @@ def _numbers(bounds: Values, footer: Footer) -> Floats:
     return numbers
 
 
+def _has_known_order(footer: Footer) -> Array:
+    """Without a column order that we know, the format gives the newer bounds no meaning."""
+    orders = footer.root.field(File.COLUMN_ORDERS, LIST).items(STRUCT)
+    known = orders.field(_TYPE_ORDER, STRUCT).present | orders.field(_TOTAL_ORDER, STRUCT).present
+    return np.tile(
+        known if len(known) == footer.width else [False] * footer.width, len(footer.group_rows)
+    ).astype(bool)
+
+
 class _Side:
     """The minimum, or the maximum, of every chunk: in its field and in the deprecated one."""
 
     def __init__(self, structs: Values, footer: Footer, fields: tuple[int, int, int]) -> None:
         self.new_field, self.old_field, exact = fields
         new, old = (structs.field(field, BINARY) for field in fields[:2])
-        self.has_new, self.has_old = new.present, old.present
-        self.new, self.old = _numbers(new, footer), _numbers(old, footer)
+        self.has_new, self.has_old = new.present & _has_known_order(footer), old.present
+        self.new, self.old = (
+            np.where(self.has_new, _numbers(new, footer), np.nan),
+            _numbers(old, footer),
+        )
         flags = structs.field(exact, BOOL)
         self.is_inexact = flags.present & (flags.numbers == 0)
 
@@ -145,7 +158,9 @@ class Statistics:
                 stands[extremes.chunk] = ~(np.abs(extremes[1 + side]) > 0)
         put_new = bound.has_new & ~stands & ~(is_float & np.isnan(bound.new))
         put_old = bound.has_old & ~stands & ~(is_float & np.isnan(bound.old)) & self._signed
-        structs = structs.edit(bound.new_field, bounds, put=put_new)
+        structs = structs.edit(
+            bound.new_field, bounds, put=put_new, drop=bounds.present & ~bound.has_new
+        )
         return structs.edit(
             bound.old_field, bounds, put=put_old, drop=bounds.present & ~self._signed
         )

@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.pages import MAX_PAGE_BYTES, data_rows
+from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
 from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array, Ints
 
@@ -70,10 +70,16 @@ def find_pages(file: Input, footer: Footer, chunk: int, wanted_rows: int | None 
         else:
             break
     if at > end or not wanted_rows <= rows <= all_rows:
-        raise DamagedError("a page header is damaged; copy or export the file again")
+        raise DamagedError(BAD_HEADER)
     headers, offsets = zip(*found, strict=True)
     table = np.array(headers).T.copy()
     table[page.START : page.END + 1] += offsets
+    entries = table[page.ROWS] - data_rows(table)
+    check_page_size(
+        max(table[page.SIZE].max(), np.diff(table[[page.START, page.END]], axis=0).max())
+    )
+    if (entries > table[page.SIZE]).any():
+        raise DamagedError(BAD_HEADER)
     return table
 
 
@@ -101,14 +107,13 @@ def split_tasks(
     for run in batched(sizes, alone=general):
         some, chunk = chunks[run], int(chunks[run.start])
         if general[run.start]:
+            find_pages(file, footer, chunk)  # pyarrow would allocate whatever a header claims.
             yield chunk
         elif sizes[run.start] < SPLIT_FROM:
             yield Pieces(some, footer.start[some], footer.size[some], footer.values[some])
         elif decoded[run.start]:
             table = find_pages(file, footer, chunk)
             page_sizes = np.maximum(table[page.SIZE], table[page.ROWS] * 8)
-            if (table[page.END] - table[page.START]).max() > MAX_PAGE_BYTES:
-                raise DamagedError(f"a page is over the limit of {MAX_PAGE_BYTES >> 20} MiB")
             for pages in batched(page_sizes):
                 yield pieces_of_pages(chunk, table, [pages])
         else:

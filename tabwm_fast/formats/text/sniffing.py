@@ -13,6 +13,7 @@ from tabwm_kernels import numerals
 from tabwm_kernels.records import BACKSLASH
 
 DELIMITERS = ",;\t|"
+_CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 
 
@@ -81,7 +82,7 @@ def _name(text: bytes, is_numeric: bool) -> str:
 
 def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
     """`is_whole` says that the head is the entire file."""
-    if b"\0" in head[:4096]:
+    if len(_CONTROL.findall(head, 0, 4096)) > 1 + min(len(head), 4096) // 50:
         raise DamagedError("it is not Parquet, Arrow IPC or text; if it is text, give --encoding")
     reading = _best_reading(head, is_whole, options)
     if reading.rival is not None:
