@@ -6,18 +6,19 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from io import FileIO
 
 _unfinished: set[str] = set()
-# Held while such a file is created, so that no worker adds one behind the sweep.
-creating = threading.RLock()
+_creating = threading.RLock()
 
 
-def _release_in_child() -> None:
-    creating._at_fork_reinit()  # type: ignore[attr-defined]
+def _start_afresh() -> None:
+    global _creating
+    _creating = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_release_in_child)
+    os.register_at_fork(after_in_child=_start_afresh)
 
 
 @contextmanager
@@ -30,9 +31,15 @@ def unfinished(path: str) -> Iterator[None]:
         _unfinished.discard(path)
 
 
+def create(path: str) -> FileIO:
+    """Open a new file, unless a signal's sweep has begun: a worker must not add one behind it."""
+    with _creating:
+        return FileIO(path, "x")
+
+
 def _clean_up_and_exit(number: int, frame: object) -> None:
     # An exception could be swallowed by a compiler callback, and would wait for the workers.
-    creating.acquire(timeout=0.5)
+    _creating.acquire(timeout=0.5)
     for path in list(_unfinished):
         with suppress(OSError):
             shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)

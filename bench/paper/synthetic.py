@@ -23,7 +23,9 @@ def as_matrix(table):
 
 def raw_plan(table):
     """Every column is named, so none is filtered out. The wide range lets every value move."""
-    span = as_table(np.tile(np.linspace(-1e3, 1e3, 50) + np.pi, (table.num_columns, 1)))
+    span = as_table(
+        np.tile([-1e3, *np.random.default_rng(0).standard_normal(200), 1e3], (table.num_columns, 1))
+    )
     return tw.fit(span, span.column_names, m=M, scheme="paper-raw")
 
 

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import FileIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,15 +120,15 @@ class Input:
             else location.filesystem.open_input_file(location.path)
         )
         self.size: int = self.file.size()
-        self._descriptor: int | None = None
-        if location.is_local and hasattr(os, "preadv"):
-            self._descriptor = self.file.fileno()
+        # Read through a descriptor of our own, straight into our buffers.
+        is_direct = location.is_local and hasattr(os, "preadv")
+        self._raw = FileIO(location.path) if is_direct else None
         self._stamp = self._current_stamp()
 
     def _current_stamp(self) -> tuple[int, int] | None:
-        if self._descriptor is None:
+        if self._raw is None:
             return None
-        status = os.fstat(self._descriptor)
+        status = os.fstat(self._raw.fileno())
         return status.st_size, status.st_mtime_ns
 
     def check_unchanged(self) -> None:
@@ -141,11 +142,11 @@ class Input:
 
     def _read_into(self, start: int, out: Bytes) -> None:
         while len(out):
-            if self._descriptor is None:
+            if self._raw is None:
                 got = len(content := self.file.read_at(len(out), start))
                 out[:got] = np.frombuffer(content, np.uint8)
             else:
-                got = os.preadv(self._descriptor, [out.data], start)
+                got = os.preadv(self._raw.fileno(), [out.data], start)
             if not got:
                 raise self._changed()
             start, out = start + got, out[got:]
@@ -173,3 +174,5 @@ class Input:
 
     def close(self) -> None:
         self.file.close()
+        if self._raw:
+            self._raw.close()

@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC, MAGIC
 from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.job import SILENT, Job
 
@@ -34,7 +34,6 @@ _REFUSED = {
     b"tabwm-key-": "it is a key, not a table; give the key with --key",
 }
 _NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 SUFFIXES = (*ParquetFile.suffixes, *ipc.IpcFile.suffixes, *TEXT_SUFFIXES)
 
 

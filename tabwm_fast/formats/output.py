@@ -14,7 +14,7 @@ from pyarrow import fs as pafs
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.location import Location, Path, explained, locate
 from tabwm_fast.formats.sinks import LocalSink, Sink
-from tabwm_fast.interrupts import creating, unfinished
+from tabwm_fast.interrupts import create, unfinished
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
 
@@ -56,8 +56,8 @@ def _local_output(target: Location, force: bool) -> Iterator[Sink]:
     temporary, failure = _temporary_beside(path), f"cannot write {target.shown}"
     with unfinished(temporary):
         try:
-            with explained(failure), creating:
-                file = open(temporary, "xb", buffering=0)  # noqa: SIM115
+            with explained(failure):
+                file = create(temporary)
             with file:
                 yield (sink := LocalSink(target.shown, file))
                 sink.sync()

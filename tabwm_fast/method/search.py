@@ -158,9 +158,10 @@ def _sample_lookalikes(plan: Plan, claimed: dict[str, Shape], probes: Probes) ->
 def _probe_others(lost: list[PlannedColumn], others: dict[str, Shape], probes: Probes) -> None:
     names, looks = list(others), _looks(list(others.values()))
     distinct = {planned.grid: planned for planned in lost}
-    try_all = len(distinct) * len(others) <= _MOST_PROBES
+    try_all = len(distinct) * len(others) <= max(_MOST_PROBES, 2 * len(others))
     for planned in distinct.values() if try_all else lost:
-        most = len(others) if try_all else max(2, _MOST_PROBES // len(lost))
-        for position in np.argsort(_distance(planned, looks), kind="stable")[:most]:
+        most = min(len(others), len(others) if try_all else max(2, _MOST_PROBES // len(lost)))
+        nearest = np.argpartition(_distance(planned, looks), most - 1)[:most] if most else ()
+        for position in sorted(nearest):
             name = names[position]
             probes.setdefault(name, []).extend(_grids_for(planned, others[name]))

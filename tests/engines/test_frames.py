@@ -90,6 +90,15 @@ def test_a_duckdb_relation_keeps_its_types_and_can_run_twice(key, tmp_path):
     assert marked.filter("d < 1000").count("*").fetchall()[0][0] < 200
 
 
+def test_a_relation_over_a_one_pass_stream_does_not_lose_its_rows_quietly(key):
+    def relation():
+        return duckdb.connect().from_arrow(orders().to_reader(100))
+
+    with pytest.raises((duckdb.Error, OSError, pa.ArrowException), match=r"one-pass|only once"):
+        tw.embed(relation(), key).to_arrow_table()
+    assert tw.embed(relation().to_arrow_reader(), key).read_all().num_rows == 3000
+
+
 def test_a_one_pass_stream_is_planned_from_its_head_and_loses_no_rows(key):
     rows, pulled = 1 << 20, []
 

@@ -14,7 +14,7 @@ from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.text.reading import means_missing
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Spans, blocks_of
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
@@ -43,7 +43,7 @@ def _head_of(chunks: OnePass[bytes]) -> tuple[bytes, bool]:
 
 
 class TextFile(BatchSource, TableFile):
-    format_name, suffixes = "CSV", (".csv", ".tsv", ".tab", ".psv")
+    format_name, suffixes = "CSV", TEXT_SUFFIXES
     cheap_to_sample = False
 
     def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:

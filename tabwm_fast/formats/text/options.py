@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from tabwm_fast.errors import TabwmError
 
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
+
 
 @dataclass(frozen=True, kw_only=True)
 class CsvOptions:

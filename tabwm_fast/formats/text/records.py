@@ -30,7 +30,8 @@ class Numbers(NamedTuple):
         return found
 
     def values(self) -> Floats:
-        buffers = [bitmap_of(self.having(numerals.NUMBER)), *map(pa.py_buffer, self[:0:-1])]
+        valid = bitmap_of(self.having(numerals.NUMBER))
+        buffers = [valid, pa.py_buffer(self.bounds), pa.py_buffer(self.plain)]
         plain = pa.Array.from_buffers(pa.large_string(), len(self.described), buffers)
         return floats_of(plain.cast(pa.float64()))
 
