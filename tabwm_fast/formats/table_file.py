@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.formats.sinks import Sink
+from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.method.report import Ledger
 from tabwm_fast.method.source import CellSource
 
@@ -24,6 +25,10 @@ class TableFile(CellSource):
     @abstractmethod
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Every row and column, as the file holds them."""
+
+    def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
+        """How to read a marked copy, so that it is split as this file was."""
+        return csv
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """One of the `batches`, with its numeric columns as numbers even if the file has text."""

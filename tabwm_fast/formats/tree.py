@@ -60,7 +60,7 @@ class Tree:
             raise TabwmError(f"in {entry.name}: {error}") from None
         if self._resume and entry.name in self._present:
             location = self._target.child(entry.name)
-            with open_file(location, Job(), self._dataset.csv) as output:
+            with open_file(location, Job(), table.options_for_copy(self._dataset.csv)) as output:
                 if not is_marked_copy(table, output, marker):
                     raise TabwmError(
                         f"{location.shown} was not made from this source with this key and plan;"

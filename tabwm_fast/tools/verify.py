@@ -58,7 +58,7 @@ class _Audit:
     def compare(self, original: Location, marked: Location) -> None:
         with (
             open_file(original, self._job, self._csv) as before,
-            open_file(marked, self._job, self._csv) as after,
+            open_file(marked, self._job, before.options_for_copy(self._csv)) as after,
         ):
             if before.format_name != after.format_name:
                 raise TabwmError(

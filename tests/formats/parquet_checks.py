@@ -1,5 +1,7 @@
 """Checks on a marked Parquet file that use other readers, not ours."""
 
+from decimal import Decimal
+
 import duckdb
 import polars as pl
 import pyarrow as pa
@@ -41,6 +43,14 @@ def assert_same_structure(source, output, names):
         assert name in names or new_bytes == old_bytes
 
 
+def stated_bounds(chunk, kind):
+    """Older pyarrow cannot convert the bounds of decimals that are stored as integers."""
+    bounds = chunk.statistics
+    if pa.types.is_decimal(kind) and chunk.physical_type.startswith("INT"):
+        return tuple(Decimal(raw).scaleb(-kind.scale) for raw in (bounds.min_raw, bounds.max_raw))
+    return bounds.min, bounds.max
+
+
 def assert_statistics_are_true(output, names):
     file = pq.ParquetFile(output)
     for number in range(file.num_row_groups):
@@ -53,7 +63,7 @@ def assert_statistics_are_true(output, names):
             ):
                 column = file.read_row_group(number)[chunk.path_in_schema]
                 values = [v for v in column.to_pylist() if v is not None and v == v]
-                stated = chunk.statistics.min, chunk.statistics.max
+                stated = stated_bounds(chunk, column.type)
                 if (
                     values
                     and column.type != pa.float16()
@@ -74,6 +84,8 @@ def assert_marked_copy(source, output, key, plan):
             before = read(source)
         except (Exception, pl.exceptions.PanicException):
             continue
+        if any(pa.types.is_large_binary(before[name].type) for name in names):
+            continue  # Older Polars reads some decimals as bytes.
         after = read(output)
         assert (after.schema, len(after)) == (before.schema, len(before)), reader
         for name, old, new in zip(before.column_names, before.columns, after.columns, strict=True):

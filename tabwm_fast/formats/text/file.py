@@ -1,6 +1,7 @@
 """A CSV or TSV file, as a source of cells and as something to mark."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -134,6 +135,9 @@ class TextFile(BatchSource, TableFile):
         for block in self._blocks():
             rows = self._rows(block)
             yield batch_of(names, [block.column(p, rows).to_arrow() for p in range(len(names))])
+
+    def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
+        return replace(csv, delimiter=self._dialect.delimiter)
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         arrays = [
