@@ -71,7 +71,8 @@ def main():
                 path.write_bytes(content)
                 print(f"FINDING {path.name}: {traceback.format_exc()}", flush=True)
 
-    flags = [f"-max_total_time={seconds}", "-max_len=16384", "-timeout=20", "-rss_limit_mb=3000"]
+    # Under atheris the process grows by about 75 kB an input; replayed without it, it does not.
+    flags = [f"-max_total_time={seconds}", "-max_len=16384", "-timeout=20", "-rss_limit_mb=10000"]
     flags += [f"-artifact_prefix={findings}/{name}-", str(corpus)]
     mutator = {"custom_mutator": mutator_of_parquet(name)} if name in ("footer", "pages") else {}
     atheris.Setup([sys.argv[0], *flags], run, **mutator)
