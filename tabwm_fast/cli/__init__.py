@@ -1,5 +1,6 @@
 """The `tabwm` command. Each verb imports what it needs when it runs, so `--help` is quick."""
 
+import gc
 import os
 import sys
 import warnings
@@ -78,6 +79,10 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     exit_cleanly_on_signals()
+    # For a quick start: loading Numba makes many objects and little garbage, and starts two BLAS
+    # libraries that we never call.
+    gc.set_threshold(50_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     status = run(sys.argv[1:])
