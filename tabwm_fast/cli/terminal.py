@@ -23,8 +23,10 @@ def warn(messages: Iterable[str]) -> None:
 
 def show(lines: Iterable[str], aside: bool = False) -> None:
     """`aside` is for when stdout carries the table itself."""
-    for line in lines:
-        print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
+    stream = sys.stderr if aside else sys.stdout
+    # In one write, so that `| head` does not break the pipe halfway.
+    stream.write("".join(f"{printable(line)}\n" for line in lines))
+    stream.flush()
 
 
 def as_json(tree: object) -> list[str]:
