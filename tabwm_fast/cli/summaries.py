@@ -63,7 +63,7 @@ def of_report(report: Report, target: str) -> Iterator[str]:
 def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
     verdict = "Watermark found" if result.detected else "No watermark found"
     yield (
-        f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:,.1f};"
+        f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:z,.1f};"
         f" {result.test} test; alpha = {result.alpha:g})."
     )
     if not result.columns:
@@ -75,15 +75,15 @@ def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
     for column in sorted(result.columns, key=lambda column: column.log10_p):
         name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
         figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
-        rows.append([name, *figures, f"{column.log10_p:,.1f}"])
+        rows.append([name, *figures, f"{column.log10_p:z,.1f}"])
     yield from _capped(rows)
     if result.test == "exact":
         yield (
-            f"For comparison, the paper's chi2 test gives log10 p = {result.chi2_log10_p:,.1f};"
-            " repeated values fool it."
+            f"The paper's chi2 test (log10 p = {result.chi2_log10_p:z,.1f}) is no part of this"
+            " verdict: repeated values fool it."
         )
     else:
-        yield f"The exact test: log10 p = {result.exact_log10_p:,.1f}."
+        yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
 
 
 def of_trace(accused: Sequence[Accusation], tested: int, alpha: float) -> Iterator[str]:
@@ -93,7 +93,7 @@ def of_trace(accused: Sequence[Accusation], tested: int, alpha: float) -> Iterat
         return
     yield f"Found the mark of {len(accused)} of {scope}:"
     yield from table(
-        [["recipient", "log10 p"], *([a.recipient, f"{a.log10_p:,.1f}"] for a in accused)]
+        [["recipient", "log10 p"], *([a.recipient, f"{a.log10_p:z,.1f}"] for a in accused)]
     )
 
 
