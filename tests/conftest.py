@@ -43,6 +43,12 @@ def store():
         store.server.shutdown()
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no worker is left to finish one alone."""
+    slowest = ("test_spark.py", "test_hosts.py", "test_faults.py", "test_docs.py")
+    items.sort(key=lambda item: item.path.name not in slowest)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
