@@ -6,7 +6,7 @@ import pytest
 from bench import data
 from bench.common import key_number
 from tabwm_fast.job import available_threads
-from tabwm_fast.tools.timing import Task
+from tabwm_fast.speed.timing import Task
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.common import ROOT
-from tabwm_fast.tools.workloads import dense, mixed, write
+from tabwm_fast.speed.workloads import dense, mixed, write
 
 FOLDER = Path(os.environ.get("TABWM_BENCH_DATA", ROOT / "build" / "bench" / "data"))
 # Below 1, everything shrinks: for trying the suite, not for its figures.

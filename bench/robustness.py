@@ -6,12 +6,12 @@ from pathlib import Path
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
+from tabwm_fast.audit.stress import stress
 from tabwm_fast.cli.summaries import stress_rows
 from tabwm_fast.formats.location import locate
 from tabwm_fast.formats.paths import open_path
 from tabwm_fast.job import Job
 from tabwm_fast.method.selection import Choices
-from tabwm_fast.tools.stress import stress
 
 LEVELS = (1000, 100, 20, 4)
 

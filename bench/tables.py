@@ -7,8 +7,8 @@ from bench.common import figure, markdown, save_figure
 from bench.test_files import AWKWARD, MAIN
 from bench.test_kernels import KINDS
 from tabwm_fast.job import available_threads
-from tabwm_fast.tools.peers import COPIES, SCAN
-from tabwm_fast.tools.timing import DETECT, DETECT_ALONE, EMBED
+from tabwm_fast.speed.peers import COPIES, SCAN
+from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED
 
 SIZES = {
     "dense": "dense, 1 GB",

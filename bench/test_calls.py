@@ -6,7 +6,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import copy_of
 from tabwm_fast.arrow.marker import bind
-from tabwm_fast.tools.workloads import dense
+from tabwm_fast.speed.workloads import dense
 
 
 @pytest.mark.parametrize("name", ["marker", "kernel"])

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tabwm_fast.tools import peers
-from tabwm_fast.tools.timing import DETECT, DETECT_ALONE, EMBED, prepare
+from tabwm_fast.speed import peers
+from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, prepare
 
 MAIN = ["lineitem", "mixed", "dense"]
 AWKWARD = ["Zstandard", "2,000 columns", "10,000 row groups"]

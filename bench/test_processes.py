@@ -10,7 +10,7 @@ import time
 import pytest
 
 from bench.data import workload
-from tabwm_fast.tools.timing import DETECT, DETECT_ALONE, EMBED, measure
+from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, measure
 
 
 @pytest.fixture(scope="module")

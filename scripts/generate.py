@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from tabwm_fast.tools import workloads
+from tabwm_fast.speed import workloads
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("kind", choices=["mixed", "dense"])

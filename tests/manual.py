@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.parquet as pq
 
-from tabwm_fast.tools.workloads import mixed
+from tabwm_fast.speed.workloads import mixed
 from tests.support import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]

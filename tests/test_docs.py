@@ -9,7 +9,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.cli import tabwm
-from tabwm_fast.tools.workloads import mixed
+from tabwm_fast.speed.workloads import mixed
 from tests.manual import PAGES, examples, run_examples
 from tests.support import ROOT
 

@@ -17,7 +17,7 @@ from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
 from tabwm_fast.method.key import decode_text, holds_a_key, recipient_name
 
 if TYPE_CHECKING:
-    from tabwm_fast.tools.page import Page
+    from tabwm_fast.cli.html_report import Page
 
 FOUND, NOT_FOUND = 0, 1
 _NOT_REPEATED = ("report", "json", "threads")
@@ -26,8 +26,8 @@ _NOT_REPEATED = ("report", "json", "threads")
 def _page(verb: str, src: str, options: shared.Options) -> Page | None:
     if options["report"] is None:
         return None
+    from tabwm_fast.cli.html_report import Page
     from tabwm_fast.formats.location import locate
-    from tabwm_fast.tools.page import Page
 
     source = locate(src)
     words = ["tabwm", verb, source.shown]

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from tabwm_fast.cli.terminal import table
+from tabwm_fast.cli.wording import counted, p_value, size
 from tabwm_fast.errors import listed
-from tabwm_fast.tools.wording import counted, p_value, size
 
 if TYPE_CHECKING:
+    from tabwm_fast.audit.stress import Outcome, Stress
+    from tabwm_fast.audit.verify import Verification
     from tabwm_fast.method.evidence import Accusation, Detection
     from tabwm_fast.method.plan import Plan
     from tabwm_fast.method.report import Report
-    from tabwm_fast.tools.bench import Benchmark
-    from tabwm_fast.tools.stress import Outcome, Stress
-    from tabwm_fast.tools.verify import Verification
+    from tabwm_fast.speed.bench import Benchmark
 
 _MOST_ROWS = 40
 

@@ -25,8 +25,8 @@ def verify(original: str, marked: str, **options: Any) -> int:
     2 on any error.
     """
     with progress("verifying"):
+        from tabwm_fast.audit.verify import verify
         from tabwm_fast.formats.location import locate
-        from tabwm_fast.tools.verify import verify
 
         plan = shared.plan_of(options)
         result = verify(
@@ -69,9 +69,9 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
             f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
         ) from None
     with progress("sampling"):
+        from tabwm_fast.audit.stress import stress
         from tabwm_fast.formats.location import locate
         from tabwm_fast.formats.paths import open_path
-        from tabwm_fast.tools.stress import stress
 
         with open_path(
             locate(src), Job.start(options["threads"]), shared.csv_of(options)
@@ -107,7 +107,7 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
 
     Polars and DuckDB are measured beside it, if they are installed.
     """
-    from tabwm_fast.tools.bench import bench
+    from tabwm_fast.speed.bench import bench
 
     def announce(step: str) -> None:
         if sys.stderr.isatty():

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.tools import workloads
+from tabwm_fast.speed import workloads
 from tests.hosts import without_write_privilege
 from tests.support import TABWM
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, from_numpy
-from tabwm_fast.tools.changes import Changes
+from tabwm_fast.audit.changes import Changes
 from tests.support import TABLES, key_number, orders, real_table
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
+from tabwm_fast.audit.changes import Changes, ColumnChange
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.listing import list_dataset
 from tabwm_fast.formats.location import Location, explained
@@ -16,7 +17,6 @@ from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.method.plan import Plan
 from tabwm_fast.method.selection import NameIndex
-from tabwm_fast.tools.changes import Changes, ColumnChange
 
 
 @dataclass(frozen=True)

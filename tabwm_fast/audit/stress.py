@@ -11,6 +11,7 @@ import pyarrow as pa
 from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, mark_batch
+from tabwm_fast.audit.attacks import Trial, attacks
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.method.evidence import check_options
 from tabwm_fast.method.key import Key
@@ -19,7 +20,6 @@ from tabwm_fast.method.planner import fit_plan
 from tabwm_fast.method.profile import Profile
 from tabwm_fast.method.selection import Choices
 from tabwm_fast.method.source import Source
-from tabwm_fast.tools.attacks import Trial, attacks
 from tabwm_kernels.jit import Floats
 
 _MOST_CELLS = 1 << 21

@@ -11,6 +11,7 @@ from string import Template
 from typing import NamedTuple
 
 from tabwm_fast import __version__
+from tabwm_fast.cli.wording import counted, p_value
 from tabwm_fast.errors import TabwmError, printable
 from tabwm_fast.formats.listing import list_dataset
 from tabwm_fast.formats.location import Input, Location, Path, explained, locate
@@ -18,7 +19,6 @@ from tabwm_fast.formats.output import check_document, save_document
 from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.job import SILENT
 from tabwm_fast.method.evidence import Accusation, ColumnEvidence, Detection
-from tabwm_fast.tools.wording import counted, p_value
 
 _SIGNATURE = '<meta name="generator" content="tabwm-fast">'
 _MOST_CHARTED = 40
@@ -109,7 +109,7 @@ class Page(NamedTuple):
     def _save(
         self, found: bool, verdict: str, meaning: str, charts: str, notes: Sequence[str]
     ) -> None:
-        template = Template(files(__package__).joinpath("page.html").read_text("utf-8"))
+        template = Template(files(__package__).joinpath("html_report.html").read_text("utf-8"))
         page = template.substitute(
             signature=_SIGNATURE,
             standing="found" if found else "absent",

@@ -48,7 +48,7 @@ def _peak_bytes() -> int | None:
 def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
     """The work to time, and the file to remove before each run."""
     import tabwm_fast as tw
-    from tabwm_fast.tools import peers
+    from tabwm_fast.speed import peers
 
     marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))
     if task.name in peers.COPIES:

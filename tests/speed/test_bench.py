@@ -5,7 +5,7 @@ import os
 import pyarrow.parquet as pq
 import pytest
 
-from tabwm_fast.tools import peers
+from tabwm_fast.speed import peers
 from tests.support import orders, tabwm
 
 
