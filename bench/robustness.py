@@ -8,10 +8,10 @@ import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.stress import stress
 from tabwm_fast.cli.summaries import stress_rows
-from tabwm_fast.formats.location import locate
-from tabwm_fast.formats.paths import open_path
+from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.job import Job
 from tabwm_fast.method.selection import Choices
+from tabwm_fast.storage.location import locate
 
 LEVELS = (1000, 100, 20, 4)
 

@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from tabwm_fast.arrow.marker import Marker, require_key_and_plan, require_plan
+from tabwm_fast.datasets.embedding import embed_path
+from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
-from tabwm_fast.formats.embedding import embed_path
-from tabwm_fast.formats.location import Path, locate
-from tabwm_fast.formats.paths import open_path
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.method.key import Key, recipient_name
@@ -21,6 +20,7 @@ from tabwm_fast.method.report import Report
 from tabwm_fast.method.selection import Choices, Names
 from tabwm_fast.method.source import Source
 from tabwm_fast.method.tally import Tally
+from tabwm_fast.storage.location import Path, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
 if TYPE_CHECKING:

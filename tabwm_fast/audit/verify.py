@@ -8,15 +8,15 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.audit.changes import Changes, ColumnChange
+from tabwm_fast.datasets.listing import list_dataset
+from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.formats.listing import list_dataset
-from tabwm_fast.formats.location import Location, explained
-from tabwm_fast.formats.opening import open_file
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.method.plan import Plan
 from tabwm_fast.method.selection import NameIndex
+from tabwm_fast.storage.location import Location, explained
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def _page(verb: str, src: str, options: shared.Options) -> Page | None:
     if options["report"] is None:
         return None
     from tabwm_fast.cli.html_report import Page
-    from tabwm_fast.formats.location import locate
+    from tabwm_fast.storage.location import locate
 
     source = locate(src)
     words = ["tabwm", verb, source.shown]

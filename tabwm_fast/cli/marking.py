@@ -70,9 +70,9 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
         flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
     with progress("embedding"):
-        from tabwm_fast.formats.embedding import embed_path
-        from tabwm_fast.formats.location import locate
+        from tabwm_fast.datasets.embedding import embed_path
         from tabwm_fast.job import Job
+        from tabwm_fast.storage.location import locate
 
         planned = shared.plan_of(options) or shared.choices_of(options)
         target, job, csv = locate(dst), Job.start(options["threads"]), shared.csv_of(options)

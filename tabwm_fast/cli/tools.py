@@ -26,7 +26,7 @@ def verify(original: str, marked: str, **options: Any) -> int:
     """
     with progress("verifying"):
         from tabwm_fast.audit.verify import verify
-        from tabwm_fast.formats.location import locate
+        from tabwm_fast.storage.location import locate
 
         plan = shared.plan_of(options)
         result = verify(
@@ -70,8 +70,8 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
         ) from None
     with progress("sampling"):
         from tabwm_fast.audit.stress import stress
-        from tabwm_fast.formats.location import locate
-        from tabwm_fast.formats.paths import open_path
+        from tabwm_fast.datasets.paths import open_path
+        from tabwm_fast.storage.location import locate
 
         with open_path(
             locate(src), Job.start(options["threads"]), shared.csv_of(options)

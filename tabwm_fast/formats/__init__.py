@@ -1,1 +1,1 @@
-"""Files and folders: where they are, what format they have, and how each is read and marked."""
+"""The bytes of one file that is already open: how each format is read and marked."""

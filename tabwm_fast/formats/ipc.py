@@ -10,12 +10,12 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
-from tabwm_fast.formats.sinks import Sink
-from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.method.report import Ledger
 from tabwm_fast.method.rules import Counts
+from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.stream import ByteStream
 
 FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
 # pyarrow does not say how a file is compressed. A packed buffer is its length, then a frame.

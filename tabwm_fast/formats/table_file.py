@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
-from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.method.report import Ledger
 from tabwm_fast.method.source import CellSource
+from tabwm_fast.storage.sinks import Sink
 
 
 class TableFile(CellSource):

@@ -61,7 +61,7 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
-        from tabwm_fast.formats.output import save_document
+        from tabwm_fast.storage.output import save_document
 
         text = json.dumps(self.to_dict(), indent=2) + "\n"
         save_document(path, text, replaces=f'"format": "{FORMAT}"')

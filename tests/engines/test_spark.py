@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tests.formats.parquet_checks import assert_same_structure
+from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
 from tests.support import orders, tabwm
 

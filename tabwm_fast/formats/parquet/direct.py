@@ -11,7 +11,6 @@ import numpy as np
 
 from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet.footer import Footer, Leaf
 from tabwm_fast.formats.parquet.pages import (
     BAD_HEADER,
@@ -25,6 +24,7 @@ from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_from_cel
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
 from tabwm_fast.method.rules import Counts, Rule
+from tabwm_fast.storage.location import Input
 from tabwm_kernels import pages as page
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Bytes, Ints

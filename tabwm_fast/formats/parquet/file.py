@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker, rules_of
-from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet import direct, general
 from tabwm_fast.formats.parquet.footer import MAGIC, Footer, framed
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
@@ -19,11 +18,12 @@ from tabwm_fast.formats.parquet.sampling import Windows, choose_sample
 from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
 from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
 from tabwm_fast.formats.parquet.written import Written
-from tabwm_fast.formats.sinks import Sink
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.method.profile import Profile, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.method.report import Ledger
+from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Ints
 

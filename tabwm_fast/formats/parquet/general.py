@@ -11,7 +11,6 @@ import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.location import Input
 from tabwm_fast.formats.parquet import footer as types
 from tabwm_fast.formats.parquet.footer import MAGIC, Footer, Leaf
 from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
@@ -19,6 +18,7 @@ from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import as_stored
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.method.rules import Counts, Rule
+from tabwm_fast.storage.location import Input
 from tabwm_kernels import pages as page
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Bytes

@@ -11,8 +11,6 @@ from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError, listed
-from tabwm_fast.formats.sinks import Sink
-from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
 from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
@@ -24,6 +22,8 @@ from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.method.report import Ledger
 from tabwm_fast.method.rules import Counts
 from tabwm_fast.method.source import DOUBLE, Column
+from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels import numerals
 from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Bytes, Ints

@@ -6,9 +6,9 @@ from contextlib import suppress
 import pyarrow as pa
 from pyarrow import fs as pafs
 
+from tabwm_fast.datasets.listing import Listing
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.listing import Listing
-from tabwm_fast.formats.location import Location
+from tabwm_fast.storage.location import Location
 
 _LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from tabwm_fast.formats.location import explained
+from tabwm_fast.storage.location import explained
 
 _WRITE_BACK_BYTES, _MOST_UNSENT_BYTES = 16 << 20, 96 << 20
 _MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.

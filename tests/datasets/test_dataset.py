@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats import output
+from tabwm_fast.storage import output
 from tests.support import key_number, orders, tabwm
 
 PARTS = [

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from pyarrow import fs as pafs
 
+from tabwm_fast.datasets.opening import SUFFIXES, is_binary_table, suffix_of
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.location import Location, explained
-from tabwm_fast.formats.opening import SUFFIXES, is_binary_table, suffix_of
+from tabwm_fast.storage.location import Location, explained
 
 _WILDCARD = re.compile(r"[*?[]")
 

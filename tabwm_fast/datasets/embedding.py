@@ -3,23 +3,23 @@
 import time
 
 from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.guards import refuse_managed_table, refuse_overlap, refuse_same_file
+from tabwm_fast.datasets.listing import head_of
+from tabwm_fast.datasets.opening import SUFFIXES, suffix_of
+from tabwm_fast.datasets.paths import open_path
+from tabwm_fast.datasets.tree import Tree
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.dataset import Dataset
-from tabwm_fast.formats.guards import refuse_managed_table, refuse_overlap, refuse_same_file
-from tabwm_fast.formats.listing import head_of
-from tabwm_fast.formats.location import Location
-from tabwm_fast.formats.opening import SUFFIXES, suffix_of
-from tabwm_fast.formats.output import check_destination, open_output
-from tabwm_fast.formats.paths import open_path
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
-from tabwm_fast.formats.tree import Tree
 from tabwm_fast.job import Job
 from tabwm_fast.method.key import Key, holds_a_key
 from tabwm_fast.method.plan import Plan
 from tabwm_fast.method.planner import fit_plan
 from tabwm_fast.method.report import Ledger, Report
 from tabwm_fast.method.selection import Choices
+from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.output import check_destination, open_output
 
 
 def _check_file_target(table: TableFile, source: Location, target: Location, force: bool) -> None:

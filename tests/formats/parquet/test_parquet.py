@@ -12,13 +12,13 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
-from tabwm_fast.formats.location import Input, locate
 from tabwm_fast.formats.parquet import general, tasks
 from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, Meta, framed
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
+from tabwm_fast.storage.location import Input, locate
 from tabwm_kernels.thrift import BINARY, I32, I64, LIST, STRUCT
-from tests.formats.parquet_checks import assert_marked_copy
+from tests.formats.parquet.checks import assert_marked_copy
 from tests.support import OUTSIDE, orders, outside
 
 PUBLIC = sorted(path.name for path in OUTSIDE.glob("parquet-testing/*.parquet")) or ["absent"]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from urllib.parse import unquote
 
+from tabwm_fast.datasets.listing import Entry, Listing
+from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import listed
-from tabwm_fast.formats.listing import Entry, Listing
-from tabwm_fast.formats.opening import open_file
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job, Result, Share

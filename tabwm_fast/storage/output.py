@@ -12,9 +12,9 @@ from contextlib import contextmanager, suppress
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.location import Location, Path, explained, locate
-from tabwm_fast.formats.sinks import LocalSink, Sink
 from tabwm_fast.interrupts import create, unfinished
+from tabwm_fast.storage.location import Location, Path, explained, locate
+from tabwm_fast.storage.sinks import LocalSink, Sink
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
 

@@ -10,10 +10,10 @@ import pytest
 from pyarrow import fs
 
 import tabwm_fast as tw
-from tabwm_fast.formats import sinks
-from tabwm_fast.formats.location import locate
-from tabwm_fast.formats.output import open_output
 from tabwm_fast.formats.parquet import file as parquet_file
+from tabwm_fast.storage import sinks
+from tabwm_fast.storage.location import locate
+from tabwm_fast.storage.output import open_output
 from tests.support import orders, python, tabwm_process
 
 

@@ -5,17 +5,17 @@ from contextlib import closing
 from pyarrow import fs as pafs
 
 from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.listing import Entry, files_under, is_bookkeeping
+from tabwm_fast.datasets.opening import open_file
+from tabwm_fast.datasets.resuming import is_marked_copy
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.formats.dataset import Dataset
-from tabwm_fast.formats.listing import Entry, files_under, is_bookkeeping
-from tabwm_fast.formats.location import Input, Location, explained
-from tabwm_fast.formats.opening import open_file
-from tabwm_fast.formats.output import TEMPORARY_SUFFIX, open_output
-from tabwm_fast.formats.resuming import is_marked_copy
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
 from tabwm_fast.method.key import holds_a_key
 from tabwm_fast.method.report import Ledger
+from tabwm_fast.storage.location import Input, Location, explained
+from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
 
 _SUCCESS = "_SUCCESS"
 _STALE = (".crc", "_metadata", TEMPORARY_SUFFIX)

@@ -3,8 +3,8 @@
 import io
 from typing import Any, BinaryIO
 
-from tabwm_fast.formats.location import Input
 from tabwm_fast.job import Progress
+from tabwm_fast.storage.location import Input
 
 HEAD_BYTES = 1 << 20
 _BUFFER_BYTES = 4 << 20

@@ -10,14 +10,14 @@ from contextlib import ExitStack, closing, contextmanager
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
-from tabwm_fast.formats.location import Input, Location, explained, locate
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC, MAGIC
-from tabwm_fast.formats.stream import ByteStream
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.job import SILENT, Job
+from tabwm_fast.storage.location import Input, Location, explained, locate
+from tabwm_fast.storage.stream import ByteStream
 
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
 _UNPACK = "unpack it, or pipe it in and give - as the source"

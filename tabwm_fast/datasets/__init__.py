@@ -1,0 +1,1 @@
+"""What a path names, one file or many: list, guard, open, mark each, and resume."""
