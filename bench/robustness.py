@@ -10,7 +10,7 @@ from tabwm_fast.audit.stress import stress
 from tabwm_fast.cli.summaries import stress_rows
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.job import Job
-from tabwm_fast.method.selection import Choices
+from tabwm_fast.model.selection import Choices
 from tabwm_fast.storage.location import locate
 
 LEVELS = (1000, 100, 20, 4)

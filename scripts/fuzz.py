@@ -46,8 +46,7 @@ def main():
     parser.add_argument("seconds", type=int, nargs="?", default=600)
     name, seconds = vars(parser.parse_args()).values()
     with atheris.instrument_imports(include=["tabwm_fast"]):
-        import tabwm_fast.formats.text.file
-        import tabwm_fast.method.evidence  # noqa: F401
+        import tabwm_fast.detection.evidence  # noqa: F401
         from tests.fuzzing import TARGETS
     warnings.simplefilter("ignore")
     attempt, seeds = TARGETS[name]

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from tabwm_fast.arrow.marker import Marker
     from tabwm_fast.errors import TabwmError, TabwmWarning
     from tabwm_fast.formats.text.options import CsvOptions
-    from tabwm_fast.method.key import Key
-    from tabwm_fast.method.plan import Plan
-    from tabwm_fast.method.tally import Tally
+    from tabwm_fast.model.key import Key
+    from tabwm_fast.model.plan import Plan
+    from tabwm_fast.model.tally import Tally
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,12 +34,12 @@ __all__ = [
 ]
 _HOMES = {
     "CsvOptions": "formats.text.options",
-    "Key": "method.key",
+    "Key": "model.key",
     "Marker": "arrow.marker",
-    "Plan": "method.plan",
+    "Plan": "model.plan",
     "TabwmError": "errors",
     "TabwmWarning": "errors",
-    "Tally": "method.tally",
+    "Tally": "model.tally",
 }
 
 

@@ -13,18 +13,18 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.method.key import Key, recipient_name
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.planner import fit_plan
-from tabwm_fast.method.report import Report
-from tabwm_fast.method.selection import Choices, Names
-from tabwm_fast.method.source import Source
-from tabwm_fast.method.tally import Tally
+from tabwm_fast.marking.report import Report
+from tabwm_fast.model.key import Key, recipient_name
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.selection import Choices, Names
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import Tally
+from tabwm_fast.planning.planner import fit_plan
 from tabwm_fast.storage.location import Path, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
 if TYPE_CHECKING:
-    from tabwm_fast.method.evidence import Accusation, Detection
+    from tabwm_fast.detection.evidence import Accusation, Detection
 
 
 @contextmanager
@@ -144,7 +144,7 @@ def detect(
 
     Data made without the key is `detected` with a chance of at most `alpha`.
     """
-    from tabwm_fast.method.evidence import check_options, judge
+    from tabwm_fast.detection.evidence import check_options, judge
 
     require_key_and_plan(key, plan)
     check_options(alpha, test)
@@ -167,7 +167,7 @@ def trace(
 
     The chance that any innocent recipient is named is at most `alpha`.
     """
-    from tabwm_fast.method.evidence import accuse, check_options
+    from tabwm_fast.detection.evidence import accuse, check_options
 
     require_key_and_plan(key, plan)
     check_options(alpha)

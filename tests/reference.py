@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.method.key import column_stream, fold
+from tabwm_fast.model.key import column_stream, fold
 
 EXACT = 2**50
 WIDE = Context(prec=80)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.method.source import Column, NumberType
+from tabwm_fast.model.source import Column, NumberType
 from tabwm_kernels import storage
 from tabwm_kernels.dispatch import NO_NULLS, Cells
 from tabwm_kernels.jit import Array, Bytes

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, chunks_of, columns_of, copy_of
 from tabwm_fast.errors import TabwmError, TabwmWarning
-from tabwm_fast.method.key import Key
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.rules import Counts, Rule, Rules, drift_warning, has_drifted
+from tabwm_fast.marking.rules import Counts, Rule, Rules, drift_warning, has_drifted
+from tabwm_fast.model.key import Key
+from tabwm_fast.model.plan import Plan
 
 Tabular = TypeVar("Tabular", bound=Any)
 

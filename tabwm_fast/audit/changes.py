@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, number_type, to_numpy, valid_of
-from tabwm_fast.method.plan import PlannedColumn
+from tabwm_fast.model.plan import PlannedColumn
 from tabwm_kernels.jit import Array, Floats
 
 

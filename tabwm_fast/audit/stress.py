@@ -12,14 +12,14 @@ from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, mark_batch
 from tabwm_fast.audit.attacks import Trial, attacks
+from tabwm_fast.detection.evidence import check_options
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.method.evidence import check_options
-from tabwm_fast.method.key import Key
-from tabwm_fast.method.plan import Plan, require_markable
-from tabwm_fast.method.planner import fit_plan
-from tabwm_fast.method.profile import Profile
-from tabwm_fast.method.selection import Choices
-from tabwm_fast.method.source import Source
+from tabwm_fast.model.key import Key
+from tabwm_fast.model.plan import Plan, require_markable
+from tabwm_fast.model.profile import Profile
+from tabwm_fast.model.selection import Choices
+from tabwm_fast.model.source import Source
+from tabwm_fast.planning.planner import fit_plan
 from tabwm_kernels.jit import Floats
 
 _MOST_CELLS = 1 << 21

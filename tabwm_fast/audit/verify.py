@@ -14,8 +14,8 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.selection import NameIndex
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.storage.location import Location, explained
 
 

@@ -14,7 +14,7 @@ from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
-from tabwm_fast.method.key import decode_text, holds_a_key, recipient_name
+from tabwm_fast.model.key import decode_text, holds_a_key, recipient_name
 
 if TYPE_CHECKING:
     from tabwm_fast.cli.html_report import Page

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from tabwm_fast import __version__
 from tabwm_fast.cli.wording import counted, p_value
 from tabwm_fast.datasets.listing import list_dataset
+from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.errors import TabwmError, printable
 from tabwm_fast.job import SILENT
-from tabwm_fast.method.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.storage.location import Input, Location, Path, explained, locate
 from tabwm_fast.storage.output import check_document, save_document
 from tabwm_fast.storage.stream import ByteStream

@@ -8,7 +8,7 @@ from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.method.key import Key
+from tabwm_fast.model.key import Key
 
 
 @click.command()

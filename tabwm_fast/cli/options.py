@@ -10,11 +10,11 @@ import click
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.text.options import CsvOptions
-from tabwm_fast.method.key import Key
+from tabwm_fast.model.key import Key
 
 if TYPE_CHECKING:
-    from tabwm_fast.method.plan import Plan
-    from tabwm_fast.method.selection import Choices
+    from tabwm_fast.model.plan import Plan
+    from tabwm_fast.model.selection import Choices
 
 Options = dict[str, Any]
 SELECTION = ("columns", "exclude", "m", "max_shift", "scheme")
@@ -84,7 +84,7 @@ def key_of(options: Options) -> Key:
 
 
 def plan_of(options: Options) -> Plan | None:
-    from tabwm_fast.method.plan import Plan
+    from tabwm_fast.model.plan import Plan
 
     return None if options["plan"] is None else Plan.load(options["plan"])
 
@@ -106,7 +106,7 @@ def _shift(text: str) -> tuple[str, float]:
 
 
 def choices_of(options: Options) -> Choices:
-    from tabwm_fast.method.selection import Choices
+    from tabwm_fast.model.selection import Choices
 
     given = {name: options[name] for name in SELECTION if options.get(name) not in (None, ())}
     return Choices(**given)._replace(max_shift=dict(map(_shift, options["max_shift"])))

@@ -12,9 +12,9 @@ from tabwm_fast.errors import listed
 if TYPE_CHECKING:
     from tabwm_fast.audit.stress import Outcome, Stress
     from tabwm_fast.audit.verify import Verification
-    from tabwm_fast.method.evidence import Accusation, Detection
-    from tabwm_fast.method.plan import Plan
-    from tabwm_fast.method.report import Report
+    from tabwm_fast.detection.evidence import Accusation, Detection
+    from tabwm_fast.marking.report import Report
+    from tabwm_fast.model.plan import Plan
     from tabwm_fast.speed.bench import Benchmark
 
 _MOST_ROWS = 40

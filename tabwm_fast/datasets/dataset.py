@@ -10,10 +10,10 @@ from tabwm_fast.errors import listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job, Result, Share
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.profile import Profile, merge_profiles
-from tabwm_fast.method.source import Column, Source
-from tabwm_fast.method.tally import Tally, total
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.profile import Profile, merge_profiles
+from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.tally import Tally, total
 
 _LEAST_SAMPLE = 1024
 

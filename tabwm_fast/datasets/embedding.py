@@ -13,11 +13,11 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.method.key import Key, holds_a_key
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.planner import fit_plan
-from tabwm_fast.method.report import Ledger, Report
-from tabwm_fast.method.selection import Choices
+from tabwm_fast.marking.report import Ledger, Report
+from tabwm_fast.model.key import Key, holds_a_key
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.selection import Choices
+from tabwm_fast.planning.planner import fit_plan
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import check_destination, open_output
 

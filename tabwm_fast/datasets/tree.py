@@ -12,8 +12,8 @@ from tabwm_fast.datasets.resuming import is_marked_copy
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
-from tabwm_fast.method.key import holds_a_key
-from tabwm_fast.method.report import Ledger
+from tabwm_fast.marking.report import Ledger
+from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.storage.location import Input, Location, explained
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource
 from tabwm_fast.arrow.marker import Marker
-from tabwm_fast.method.source import Source
+from tabwm_fast.model.source import Source
 
 
 class Engine(Source):

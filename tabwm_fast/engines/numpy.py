@@ -10,7 +10,7 @@ from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.method.source import Column
+from tabwm_fast.model.source import Column
 from tabwm_kernels.jit import Array
 
 

@@ -11,7 +11,7 @@ from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, t
 from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.job import Job
-from tabwm_fast.method.source import Column, NumberType
+from tabwm_fast.model.source import Column, NumberType
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _MOST_DIGITS = 38

@@ -12,8 +12,8 @@ from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import Engine, InMemory
 from tabwm_fast.job import Job
-from tabwm_fast.method.rules import Rule
-from tabwm_fast.method.source import Column
+from tabwm_fast.marking.rules import Rule
+from tabwm_fast.model.source import Column
 
 
 def _columns(schema: pl.Schema) -> list[Column]:

@@ -14,10 +14,10 @@ from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.job import Job
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.profile import Profile, merge_profiles
-from tabwm_fast.method.source import Column, Source
-from tabwm_fast.method.tally import Tally, total
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.profile import Profile, merge_profiles
+from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.tally import Tally, total
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]

@@ -12,8 +12,8 @@ from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.method.report import Ledger
-from tabwm_fast.method.rules import Counts
+from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.rules import Counts
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 

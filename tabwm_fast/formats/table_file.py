@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.formats.text.options import CsvOptions
-from tabwm_fast.method.report import Ledger
-from tabwm_fast.method.source import CellSource
+from tabwm_fast.marking.report import Ledger
+from tabwm_fast.model.source import CellSource
 from tabwm_fast.storage.sinks import Sink
 
 

@@ -12,8 +12,8 @@ from tabwm_fast.datasets.listing import head_of
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.parquet.footer import MAGIC
 from tabwm_fast.interrupts import unfinished
-from tabwm_fast.method.plan import require_markable
-from tabwm_fast.method.selection import Choices
+from tabwm_fast.model.plan import require_markable
+from tabwm_fast.model.selection import Choices
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
 from tabwm_fast.storage.location import explained, locate

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import cells_of, number_type
-from tabwm_fast.method.grid import ladder_grid
-from tabwm_fast.method.paper import paper_grid
-from tabwm_fast.method.plan import PlannedColumn
+from tabwm_fast.model.grid import ladder_grid
+from tabwm_fast.model.plan import PlannedColumn
+from tabwm_fast.planning.paper import paper_grid
 from tabwm_kernels import dispatch
 from tests import reference
 from tests.support import key_number

@@ -23,7 +23,7 @@ from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_from_cells
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
-from tabwm_fast.method.rules import Counts, Rule
+from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
 from tabwm_kernels import pages as page
 from tabwm_kernels.dispatch import Cells

@@ -20,8 +20,8 @@ from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
-from tabwm_fast.method.profile import Profile, merge_profiles, profile_cells, scaled_to
-from tabwm_fast.method.report import Ledger
+from tabwm_fast.marking.report import Ledger
+from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.storage.location import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.dispatch import Cells

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
-from tabwm_fast.method.source import Column, NumberType
+from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.location import Input
 from tabwm_kernels import pages, storage
 from tabwm_kernels.jit import Array, Ints

@@ -17,7 +17,7 @@ from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
 from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import as_stored
 from tabwm_fast.formats.parquet.written import Written
-from tabwm_fast.method.rules import Counts, Rule
+from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
 from tabwm_kernels import pages as page
 from tabwm_kernels.dispatch import Cells

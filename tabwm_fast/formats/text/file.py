@@ -19,9 +19,9 @@ from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Sp
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
 from tabwm_fast.formats.text.splicing import rewritten, spliced
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.method.report import Ledger
-from tabwm_fast.method.rules import Counts
-from tabwm_fast.method.source import DOUBLE, Column
+from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.rules import Counts
+from tabwm_fast.model.source import DOUBLE, Column
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels import numerals

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.method.key import SEED_BYTES, Key, column_stream, fold
-from tabwm_fast.method.plan import Plan, PlannedColumn, require_markable
-from tabwm_fast.method.selection import NameIndex
-from tabwm_fast.method.source import Column, NumberType
+from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.plan import Plan, PlannedColumn, require_markable
+from tabwm_fast.model.selection import NameIndex
+from tabwm_fast.model.source import Column, NumberType
 from tabwm_kernels import dispatch, embed
 from tabwm_kernels.jit import Floats
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.method.grid import Grid, rung_of
-from tabwm_fast.method.key import SEED_BYTES, Key, column_stream, fold
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.statistics import combine, log_binomial_tail
-from tabwm_fast.method.tally import Lean
+from tabwm_fast.detection.statistics import combine, log_binomial_tail
+from tabwm_fast.model.grid import Grid, rung_of
+from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.tally import Lean
 from tabwm_kernels.agreement import count_agreement
 from tabwm_kernels.jit import Array, Floats, Ints
 

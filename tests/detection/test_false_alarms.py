@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.method.scoring import Scorer
-from tabwm_fast.method.tally import contents
+from tabwm_fast.detection.scoring import Scorer
+from tabwm_fast.model.tally import contents
 from tests.support import TABLES, key_number, most_by_chance, real_table
 
 KEYS = [key_number(1000 + number) for number in range(2000)]

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tabwm_fast.method.grid import DEFAULT_M, Grid, ladder_grid, rung_at_most, rung_of
-from tabwm_fast.method.key import fold
-from tabwm_fast.method.plan import Plan, PlannedColumn
-from tabwm_fast.method.profile import profile_cells, sample_size
-from tabwm_fast.method.shape import Shape, describe
-from tabwm_fast.method.tally import Tally, tally_cells, total
+from tabwm_fast.model.grid import DEFAULT_M, Grid, ladder_grid, rung_at_most, rung_of
+from tabwm_fast.model.key import fold
+from tabwm_fast.model.plan import Plan, PlannedColumn
+from tabwm_fast.model.profile import profile_cells, sample_size
+from tabwm_fast.model.shape import Shape, describe
+from tabwm_fast.model.tally import Tally, tally_cells, total
 from tabwm_kernels.dispatch import Cells
 
 if TYPE_CHECKING:
-    from tabwm_fast.method.source import CellSource
+    from tabwm_fast.model.source import CellSource
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512

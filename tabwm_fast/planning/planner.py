@@ -7,8 +7,7 @@ from collections import Counter
 import numpy as np
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.method import paper
-from tabwm_fast.method.grid import (
+from tabwm_fast.model.grid import (
     MAX_PERIOD,
     MAX_WIDTH,
     MIN_WIDTH,
@@ -17,11 +16,12 @@ from tabwm_fast.method.grid import (
     rung_at_most,
     rung_width,
 )
-from tabwm_fast.method.plan import Plan, PlannedColumn, SkippedColumn
-from tabwm_fast.method.profile import Profile, margin_of, sample_size
-from tabwm_fast.method.selection import Choices, Selection, select
-from tabwm_fast.method.shape import MAX_DECIMALS, Shape, describe
-from tabwm_fast.method.source import Column, NumberType, Source
+from tabwm_fast.model.plan import Plan, PlannedColumn, SkippedColumn
+from tabwm_fast.model.profile import Profile, margin_of, sample_size
+from tabwm_fast.model.selection import Choices, Selection, select
+from tabwm_fast.model.shape import MAX_DECIMALS, Shape, describe
+from tabwm_fast.model.source import Column, NumberType, Source
+from tabwm_fast.planning import paper
 from tabwm_kernels.bins import EXACT
 
 TOO_SMALL = "the table is too small to give proof"

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self, TypeVar
 
 from tabwm_fast.errors import DamagedError, TabwmError, listed
-from tabwm_fast.method.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid, rung_of
-from tabwm_fast.method.key import decode_text
-from tabwm_fast.method.shape import MAX_DECIMALS
+from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid, rung_of
+from tabwm_fast.model.key import decode_text
+from tabwm_fast.model.shape import MAX_DECIMALS
 
 FORMAT, VERSION = "tabwm-plan", 1
 SCHEMES = ("ladder", "paper", "paper-raw")

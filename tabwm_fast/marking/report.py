@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.planner import TOO_SMALL
-from tabwm_fast.method.rules import Counts, drift_warning, has_drifted
+from tabwm_fast.marking.rules import Counts, drift_warning, has_drifted
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.planning.planner import TOO_SMALL
 
 
 @dataclass(frozen=True)

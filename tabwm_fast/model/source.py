@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
+from tabwm_fast.detection.search import tally_source
 from tabwm_fast.job import Job, Result
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.profile import Profile
-from tabwm_fast.method.search import tally_source
-from tabwm_fast.method.tally import Tally
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.profile import Profile
+from tabwm_fast.model.tally import Tally
 from tabwm_kernels import storage
 from tabwm_kernels.dispatch import Cells
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.method.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
+from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
 from tabwm_kernels import dispatch
 from tabwm_kernels.jit import Array
 

@@ -10,7 +10,7 @@ from scipy import optimize, spatial, stats
 
 import tabwm_fast as tw
 from tabwm_fast import bounds
-from tabwm_fast.method import paper
+from tabwm_fast.planning import paper
 from tests.reference import Reference, bin_of
 from tests.support import key_number, most_by_chance
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from tabwm_fast.detection import statistics
+from tabwm_fast.detection.scoring import Scorer
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.method import statistics
-from tabwm_fast.method.key import Key
-from tabwm_fast.method.plan import Plan
-from tabwm_fast.method.scoring import Scorer
-from tabwm_fast.method.tally import Lean, Tally, contents
+from tabwm_fast.model.key import Key
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.tally import Lean, Tally, contents
 from tabwm_kernels.jit import Array
 
 TESTS = ("exact", "chi2")

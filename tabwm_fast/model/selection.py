@@ -8,10 +8,10 @@ from numbers import Integral, Real
 from typing import NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.method.grid import DEFAULT_M, MAX_PERIOD
-from tabwm_fast.method.key import fold
-from tabwm_fast.method.plan import SCHEMES
-from tabwm_fast.method.source import Column
+from tabwm_fast.model.grid import DEFAULT_M, MAX_PERIOD
+from tabwm_fast.model.key import fold
+from tabwm_fast.model.plan import SCHEMES
+from tabwm_fast.model.source import Column
 
 Names = str | Iterable[str | int] | None
 _FIRST_SHIFT = re.compile(r"(.*?)=((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?),")

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tabwm_fast.cli.wording import p_value
-from tabwm_fast.method.statistics import combine, log_binomial_tail, log_gamma_tail
+from tabwm_fast.detection.statistics import combine, log_binomial_tail, log_gamma_tail
 from tests.support import most_by_chance
 
 

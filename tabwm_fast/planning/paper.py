@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from tabwm_fast.method.grid import DEFAULT_M, Grid
+from tabwm_fast.model.grid import DEFAULT_M, Grid
 from tabwm_kernels.jit import Floats
 
 _DELTA = 0.01

@@ -1,0 +1,1 @@
+"""From a table to a tally, without the key; and from a tally and a key to a verdict."""
