@@ -10,7 +10,7 @@ from bench.data import SCALE
 from tabwm_fast.arrow.cells import cells_of, from_numpy
 from tabwm_fast.arrow.marker import bind
 from tabwm_fast.job import available_threads
-from tabwm_kernels import dispatch
+from tabwm_kernels.method import dispatch
 
 COUNT, LOOP_COUNT = int(5e7 * SCALE), 100_000
 

@@ -52,9 +52,10 @@ print(tabwm_kernels.__file__)
 
 
 def test_kernels_are_cached_on_disk():
-    code = (
-        "from tabwm_kernels.embed import embed_serial as k; print(sum(k.stats.cache_hits.values()))"
-    )
+    code = """
+from tabwm_kernels.method.embed import embed_serial
+print(sum(embed_serial.stats.cache_hits.values()))
+"""
     python(code)
     assert python(code) == "1"
 

@@ -35,7 +35,7 @@ FLOATS_IN, FLOATS_OUT = reads(FLOAT), writes(FLOAT)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 # Numba notices a change only in a kernel's own file, not in the files of the helpers it calls.
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py")))))
 
 
 def kernel(*arguments: Any, parallel: bool = False) -> Callable[[Function], Function]:

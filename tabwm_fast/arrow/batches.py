@@ -11,7 +11,7 @@ from tabwm_fast.arrow.cells import cells_of, columns_of, number_type
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells
 from tabwm_fast.model.source import CellSource
-from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.method.dispatch import Cells
 
 # Short runs are joined, because each one costs a histogram's worth of overhead.
 _RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23

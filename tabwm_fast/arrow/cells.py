@@ -8,26 +8,26 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_kernels import storage
-from tabwm_kernels.dispatch import NO_NULLS, Cells
 from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.method import kinds
+from tabwm_kernels.method.dispatch import NO_NULLS, Cells
 
 _PLAIN_TYPES = {
-    pa.float64(): NumberType(storage.FLOAT64),
-    pa.float32(): NumberType(storage.FLOAT32),
-    pa.float16(): NumberType(storage.FLOAT16, reach=65504.0),
-    pa.int8(): NumberType(storage.INT8, reach=2**7 - 1),
-    pa.int16(): NumberType(storage.INT16, reach=2**15 - 1),
-    pa.int32(): NumberType(storage.INT32, reach=2**31 - 1),
-    pa.int64(): NumberType(storage.INT64, reach=2**53),
-    pa.uint8(): NumberType(storage.UINT8, reach=2**8 - 1),
-    pa.uint16(): NumberType(storage.UINT16, reach=2**16 - 1),
-    pa.uint32(): NumberType(storage.UINT32, reach=2**32 - 1),
-    pa.uint64(): NumberType(storage.UINT64, reach=2**53),
+    pa.float64(): NumberType(kinds.FLOAT64),
+    pa.float32(): NumberType(kinds.FLOAT32),
+    pa.float16(): NumberType(kinds.FLOAT16, reach=65504.0),
+    pa.int8(): NumberType(kinds.INT8, reach=2**7 - 1),
+    pa.int16(): NumberType(kinds.INT16, reach=2**15 - 1),
+    pa.int32(): NumberType(kinds.INT32, reach=2**31 - 1),
+    pa.int64(): NumberType(kinds.INT64, reach=2**53),
+    pa.uint8(): NumberType(kinds.UINT8, reach=2**8 - 1),
+    pa.uint16(): NumberType(kinds.UINT16, reach=2**16 - 1),
+    pa.uint32(): NumberType(kinds.UINT32, reach=2**32 - 1),
+    pa.uint64(): NumberType(kinds.UINT64, reach=2**53),
 }
 _BY_TYPE_ID = {arrow_type.id: number for arrow_type, number in _PLAIN_TYPES.items()}
 _POOLED_FROM = 1 << 16
-_DECIMAL_KINDS = {32: storage.INT32, 64: storage.INT64, 128: storage.INT128}
+_DECIMAL_KINDS = {32: kinds.INT32, 64: kinds.INT64, 128: kinds.INT128}
 
 
 def number_type(arrow_type: pa.DataType) -> NumberType | None:

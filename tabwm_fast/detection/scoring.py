@@ -15,8 +15,8 @@ from tabwm_fast.model.grid import Grid, rung_of
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.tally import Lean
-from tabwm_kernels.agreement import count_agreement
 from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method.agreement import count_agreement
 
 # Past this many trials, a column that is there under its own name is not sought under others.
 _MOST_TRIALS = 1 << 20

@@ -17,7 +17,7 @@ from tabwm_fast.model.plan import Plan, PlannedColumn
 from tabwm_fast.model.profile import profile_cells, sample_size
 from tabwm_fast.model.shape import Shape, describe
 from tabwm_fast.model.tally import Tally, tally_cells, total
-from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.method.dispatch import Cells
 
 if TYPE_CHECKING:
     from tabwm_fast.model.source import CellSource

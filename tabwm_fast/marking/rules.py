@@ -11,8 +11,8 @@ from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
 from tabwm_fast.model.plan import Plan, PlannedColumn, require_markable
 from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_kernels import dispatch, embed
 from tabwm_kernels.jit import Floats
+from tabwm_kernels.method import dispatch, embed
 
 
 class Counts(NamedTuple):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.bins import EXACT
 from tabwm_kernels.jit import Floats
+from tabwm_kernels.method.bins import EXACT
 
 MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.
 _POWERS = np.array([float(10**decimals) for decimals in range(MAX_DECIMALS + 1)])

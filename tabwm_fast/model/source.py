@@ -9,8 +9,8 @@ from tabwm_fast.job import Job, Result
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.tally import Tally
-from tabwm_kernels import storage
-from tabwm_kernels.dispatch import Cells
+from tabwm_kernels.method import kinds
+from tabwm_kernels.method.dispatch import Cells
 
 
 class NumberType(NamedTuple):
@@ -22,7 +22,7 @@ class NumberType(NamedTuple):
 
     @property
     def is_float(self) -> bool:
-        return self.kind in (storage.FLOAT64, storage.FLOAT32, storage.FLOAT16)
+        return self.kind in (kinds.FLOAT64, kinds.FLOAT32, kinds.FLOAT16)
 
     @property
     def unit(self) -> float:
@@ -31,10 +31,10 @@ class NumberType(NamedTuple):
     @property
     def float_dtype(self) -> str:
         """The float type whose rounding applies to the stored values."""
-        return {storage.FLOAT32: "f4", storage.FLOAT16: "f2"}.get(self.kind, "f8")
+        return {kinds.FLOAT32: "f4", kinds.FLOAT16: "f2"}.get(self.kind, "f8")
 
 
-DOUBLE = NumberType(storage.FLOAT64)
+DOUBLE = NumberType(kinds.FLOAT64)
 
 
 class Column(NamedTuple):

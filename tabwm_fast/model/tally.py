@@ -9,8 +9,8 @@ import numpy as np
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
-from tabwm_kernels import dispatch
 from tabwm_kernels.jit import Array
+from tabwm_kernels.method import dispatch
 
 _MAGIC = b"tabwm-tally-v1\n"
 

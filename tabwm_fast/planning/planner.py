@@ -22,7 +22,7 @@ from tabwm_fast.model.selection import Choices, Selection, select
 from tabwm_fast.model.shape import MAX_DECIMALS, Shape, describe
 from tabwm_fast.model.source import Column, NumberType, Source
 from tabwm_fast.planning import paper
-from tabwm_kernels.bins import EXACT
+from tabwm_kernels.method.bins import EXACT
 
 TOO_SMALL = "the table is too small to give proof"
 # Pairs of bins that must hold values for p < 1e-6, and what a column's search of widths costs.

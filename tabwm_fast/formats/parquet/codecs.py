@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels import snappy
 from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.parquet import snappy
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
 _NAMES = {

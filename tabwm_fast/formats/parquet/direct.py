@@ -25,9 +25,9 @@ from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
-from tabwm_kernels import pages as page
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.ranges import copy_ranges
 
 _ENTRIES, _PLAIN, _INDICES, _IGNORED = range(4)

@@ -24,8 +24,8 @@ from tabwm_fast.marking.report import Ledger
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.storage.location import Input
 from tabwm_fast.storage.sinks import Sink
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.method.dispatch import Cells
 
 # With fewer non-zero values than this in a sample, the column is read whole.
 _THIN_SAMPLE = 256

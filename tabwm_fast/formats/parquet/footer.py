@@ -12,9 +12,10 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.location import Input
-from tabwm_kernels import pages, storage
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.thrift import BINARY, I32, I64, LIST, STRUCT
+from tabwm_kernels.method import kinds
+from tabwm_kernels.parquet import pages
+from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
 MAGIC, ENCRYPTED_MAGIC = b"PAR1", b"PARE"
 MAX_FOOTER_BYTES = 256 << 20
@@ -68,21 +69,21 @@ class Leaf(NamedTuple):
 
     @property
     def is_big_endian(self) -> bool:
-        return self.number.kind == storage.INT128
+        return self.number.kind == kinds.INT128
 
 
 def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int, int] | None:
     """The stored size of a value, and the kernels' kind for it."""
-    unsigned = number.kind >= storage.UINT8
-    if number.kind == storage.FLOAT16:
-        return (2, storage.FLOAT16) if (physical, length) == (FIXED_BYTES, 2) else None
+    unsigned = number.kind >= kinds.UINT8
+    if number.kind == kinds.FLOAT16:
+        return (2, kinds.FLOAT16) if (physical, length) == (FIXED_BYTES, 2) else None
     if number.is_float:
-        return {FLOAT: (4, storage.FLOAT32), DOUBLE: (8, storage.FLOAT64)}.get(physical)
+        return {FLOAT: (4, kinds.FLOAT32), DOUBLE: (8, kinds.FLOAT64)}.get(physical)
     return {
-        INT32: (4, storage.UINT32 if unsigned else storage.INT32),
-        INT64: (8, storage.UINT64 if unsigned else storage.INT64),
-        BYTE_ARRAY: (16, storage.INT128),
-        FIXED_BYTES: (length, storage.INT128) if 0 < length < 128 else None,
+        INT32: (4, kinds.UINT32 if unsigned else kinds.INT32),
+        INT64: (8, kinds.UINT64 if unsigned else kinds.INT64),
+        BYTE_ARRAY: (16, kinds.INT128),
+        FIXED_BYTES: (length, kinds.INT128) if 0 < length < 128 else None,
     }.get(physical)
 
 

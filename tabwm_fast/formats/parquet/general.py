@@ -19,9 +19,9 @@ from tabwm_fast.formats.parquet.stored import as_stored
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
-from tabwm_kernels import pages as page
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.parquet import pages as page
 
 SLICE_ROWS = 1 << 20
 _ENCODING_NAMES = {

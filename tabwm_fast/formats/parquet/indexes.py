@@ -12,7 +12,7 @@ from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, s
 from tabwm_fast.storage.location import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Bytes, Ints
-from tabwm_kernels.thrift import I32, I64, LIST, STRUCT
+from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
 
 _BLOOM_HEADER_PEEK = 256
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from tabwm_fast.formats.parquet import written
 from tabwm_fast.formats.parquet.footer import MAGIC
-from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.parquet import pages as page
 
 
 class Layout:

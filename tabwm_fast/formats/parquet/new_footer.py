@@ -7,9 +7,9 @@ from tabwm_fast.formats.parquet.general import encoding_for
 from tabwm_fast.formats.parquet.indexes import Indexes
 from tabwm_fast.formats.parquet.layout import Layout
 from tabwm_fast.formats.parquet.thrift import Values, integers
-from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array
-from tabwm_kernels.thrift import I32, I64, LIST, STRUCT
+from tabwm_kernels.parquet import pages as page
+from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
 
 
 def _with_new_pages(footer: Footer, layout: Layout, marked: Array) -> Values:

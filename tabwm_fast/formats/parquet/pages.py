@@ -9,10 +9,10 @@ from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import Values, integers
-from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.parquet import pages as page
+from tabwm_kernels.parquet.thrift import I32, STRUCT
 from tabwm_kernels.ranges import copy_ranges
-from tabwm_kernels.thrift import I32, STRUCT
 
 MAX_PAGE_BYTES = 512 << 20
 BAD_HEADER = "a page header is damaged; copy or export the file again"

@@ -8,24 +8,24 @@ import numpy as np
 from tabwm_fast.formats.parquet.footer import BYTE_ARRAY, File, Footer, Leaf, Meta
 from tabwm_fast.formats.parquet.stored import as_stored, cells_from_stored
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
-from tabwm_kernels import storage
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Array, Floats, Ints
-from tabwm_kernels.thrift import BINARY, I64, LIST, STRUCT
+from tabwm_kernels.method import kinds
+from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.parquet.thrift import BINARY, I64, LIST, STRUCT
 
 _NULL_COUNT, _DISTINCT_COUNT = 3, 4
 _TYPE_ORDER, _TOTAL_ORDER = 1, 2
 # For the minimum and the maximum: its field, the deprecated field, and the flag that it is exact.
 _BOUNDS = ((6, 2, 8), (5, 1, 7))
 _DTYPES = {
-    storage.FLOAT64: "f8",
-    storage.FLOAT32: "f4",
-    storage.FLOAT16: "f2",
-    storage.INT32: "i4",
-    storage.INT64: "i8",
-    storage.UINT32: "u4",
-    storage.UINT64: "u8",
-    storage.INT128: [("low", "u8"), ("high", "i8")],
+    kinds.FLOAT64: "f8",
+    kinds.FLOAT32: "f4",
+    kinds.FLOAT16: "f2",
+    kinds.INT32: "i4",
+    kinds.INT64: "i8",
+    kinds.UINT32: "u4",
+    kinds.UINT64: "u8",
+    kinds.INT128: [("low", "u8"), ("high", "i8")],
 }
 
 
@@ -57,7 +57,7 @@ def extremes_of(cells: Cells, counts: Ints, chunks: Ints) -> Extremes:
 
 def _has_signed_order(leaf: Leaf) -> bool:
     """Whether the deprecated fields, which compare as signed numbers or bytes, suit the column."""
-    return leaf.number.kind in (storage.FLOAT64, storage.FLOAT32, storage.INT32, storage.INT64)
+    return leaf.number.kind in (kinds.FLOAT64, kinds.FLOAT32, kinds.INT32, kinds.INT64)
 
 
 def _numbers(bounds: Values, footer: Footer) -> Floats:

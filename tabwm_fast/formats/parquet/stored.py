@@ -2,8 +2,8 @@
 
 from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.formats.parquet.footer import Leaf
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Bytes
+from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.ranges import narrow_big_endian, widen_big_endian
 
 

@@ -10,8 +10,8 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
 from tabwm_fast.storage.location import Input
-from tabwm_kernels import pages as page
 from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.parquet import pages as page
 
 TASK_BYTES = 4 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.

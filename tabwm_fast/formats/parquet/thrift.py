@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels import thrift as kernels
 from tabwm_kernels.jit import Array, Bytes, Ints
-from tabwm_kernels.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE
+from tabwm_kernels.parquet import thrift as kernels
+from tabwm_kernels.parquet.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE
 
 BOOL = TRUE
 _ALIKE = {BOOL: (TRUE, FALSE), I32: (I16, I32, I64), I64: (I16, I32, I64)}

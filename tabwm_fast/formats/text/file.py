@@ -24,9 +24,9 @@ from tabwm_fast.marking.rules import Counts
 from tabwm_fast.model.source import DOUBLE, Column
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
-from tabwm_kernels import numerals
-from tabwm_kernels.dispatch import Cells
 from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.text import numerals
 
 _SNIFFED_BYTES, _SNIFFED_LINES = 256 << 10, 16
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.records import byte_order_mark, split
-from tabwm_kernels import numerals
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.numerals import BLANK, NUMBER, TEXT
+from tabwm_kernels.text import numerals
+from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
 
 MAX_COLUMNS = 100_000
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19

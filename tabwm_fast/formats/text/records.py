@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import bitmap_of, floats_of
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels import numerals
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.ranges import copy_ranges
-from tabwm_kernels.records import split_records
+from tabwm_kernels.text import numerals
+from tabwm_kernels.text.records import split_records
 
 MAX_RECORD_BYTES = 16 << 20
 NO_ESCAPE = -1

@@ -9,8 +9,8 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.formats.text.reading import Reading
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
-from tabwm_kernels import numerals
-from tabwm_kernels.records import BACKSLASH
+from tabwm_kernels.text import numerals
+from tabwm_kernels.text.records import BACKSLASH
 
 DELIMITERS = ",;\t|"
 _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")

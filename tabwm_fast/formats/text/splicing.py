@@ -5,9 +5,9 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy
 from tabwm_fast.formats.text.records import Numbers, Spans
-from tabwm_kernels import numerals, restyle
 from tabwm_kernels.jit import Bytes, Floats, Ints
 from tabwm_kernels.ranges import copy_ranges
+from tabwm_kernels.text import numerals, restyle
 
 _LONGEST_FLOAT = 24
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import empty_structs, integers, structs_at
-from tabwm_kernels.thrift import I64, LIST, MAX_DEPTH, STRUCT
+from tabwm_kernels.parquet.thrift import I64, LIST, MAX_DEPTH, STRUCT
 
 
 def struct(content):

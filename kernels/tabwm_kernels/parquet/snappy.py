@@ -8,8 +8,8 @@ import numpy as np
 
 from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel, routine
 from tabwm_kernels.machine import load_word, store_word
+from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
 from tabwm_kernels.ranges import copy_bytes, word_at
-from tabwm_kernels.thrift import MALFORMED, read_varint
 
 _LITERAL, _NEAR_COPY = 0, 1
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.embed import embed_serial
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
-from tabwm_kernels.storage import FLOAT64, ITEM_SIZES, load
-from tabwm_kernels.tally import tally_serial
+from tabwm_kernels.method.embed import embed_serial
+from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, load
+from tabwm_kernels.method.tally import tally_serial
 
 NO_NULLS: Bytes = np.empty(0, np.uint8)
 _PARALLEL_FROM_BYTES = 1 << 20
@@ -54,7 +54,7 @@ def embed(
 ) -> tuple[int, int]:
     """Mark the cells in place. Returns how many end up green, and how many of those moved."""
     if _may_go_parallel(cells, threads):
-        from tabwm_kernels.parallel import embed_parallel
+        from tabwm_kernels.method.parallel import embed_parallel
 
         return embed_parallel(*cells, rule, moves, seed, threads)
     return embed_serial(*cells, rule, moves, seed)
@@ -64,7 +64,7 @@ def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: i
     """A histogram of 2 * period bins for each grid."""
     shape = (len(widths), 2 * period + 1)
     if _may_go_parallel(cells, threads):
-        from tabwm_kernels.parallel import tally_parallel
+        from tabwm_kernels.method.parallel import tally_parallel
 
         shares = np.zeros((threads, *shape), np.int64)
         tally_parallel(*cells, origins, widths, shares)

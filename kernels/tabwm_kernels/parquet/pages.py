@@ -5,7 +5,6 @@ The bytes are untrusted: each length and index is checked before it is used.
 
 import numpy as np
 
-from tabwm_kernels.agreement import count_ones
 from tabwm_kernels.jit import (
     BYTES_IN,
     BYTES_OUT,
@@ -20,8 +19,8 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
-from tabwm_kernels.ranges import copy_bytes, word_at
-from tabwm_kernels.thrift import (
+from tabwm_kernels.method.agreement import count_ones
+from tabwm_kernels.parquet.thrift import (
     MALFORMED,
     STACK_SIZE,
     STRUCT,
@@ -30,6 +29,7 @@ from tabwm_kernels.thrift import (
     skip,
     value_of,
 )
+from tabwm_kernels.ranges import copy_bytes, word_at
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
 PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY = 0, 2, 3, 4, 8

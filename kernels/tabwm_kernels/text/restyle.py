@@ -5,7 +5,6 @@ A move never crosses zero, so a cell's sign and symbols stay, and only its digit
 
 import numpy as np
 
-from tabwm_kernels import numerals
 from tabwm_kernels.jit import (
     BYTES_IN,
     BYTES_OUT,
@@ -18,9 +17,10 @@ from tabwm_kernels.jit import (
     reads,
     routine,
 )
-from tabwm_kernels.numerals import DOT, LETTER_E, MINUS, PLUS, ZERO, is_digit
 from tabwm_kernels.ranges import copy_bytes
-from tabwm_kernels.records import QUOTE
+from tabwm_kernels.text import numerals
+from tabwm_kernels.text.numerals import DOT, LETTER_E, MINUS, PLUS, ZERO, is_digit
+from tabwm_kernels.text.records import QUOTE
 
 # Entries in a column's style. SEPARATOR is where one lies in the data, or 0 for none.
 MARK, DELIMITER, LEAST_DECIMALS, PADS, BARE_FRACTIONS, SEPARATOR, SEPARATOR_SIZE, GROUP = range(8)

@@ -3,7 +3,6 @@
 import numpy as np
 from numba import carray
 
-from tabwm_kernels.bins import position_of, slot_of
 from tabwm_kernels.jit import (
     BYTES_IN,
     FLOAT,
@@ -16,7 +15,8 @@ from tabwm_kernels.jit import (
     writes,
 )
 from tabwm_kernels.machine import BLOCK, stack_block
-from tabwm_kernels.storage import ITEM_SIZES, fetch_ahead, load_block
+from tabwm_kernels.method.bins import position_of, slot_of
+from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
 
 SIGNATURE = (BYTES_IN, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, FLOATS_IN, writes(INT, 2))
 

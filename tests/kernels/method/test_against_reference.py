@@ -14,7 +14,7 @@ from tabwm_fast.arrow.cells import cells_of, number_type
 from tabwm_fast.model.grid import ladder_grid
 from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.planning.paper import paper_grid
-from tabwm_kernels import dispatch
+from tabwm_kernels.method import dispatch
 from tests import reference
 from tests.support import key_number
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numba import carray, types
 
-from tabwm_kernels.bins import EXACT, position_of, slot_of
 from tabwm_kernels.jit import (
     BYTES_IN,
     BYTES_OUT,
@@ -23,7 +22,8 @@ from tabwm_kernels.jit import (
     reads,
 )
 from tabwm_kernels.machine import BLOCK, stack_block
-from tabwm_kernels.storage import (
+from tabwm_kernels.method.bins import EXACT, position_of, slot_of
+from tabwm_kernels.method.kinds import (
     FLOAT16,
     FLOAT32,
     FLOAT64,

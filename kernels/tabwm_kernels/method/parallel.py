@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from tabwm_kernels import embed, tally
-from tabwm_kernels.embed import embed_serial
 from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, helper, kernel
-from tabwm_kernels.storage import ITEM_SIZES
-from tabwm_kernels.tally import tally_serial
+from tabwm_kernels.method import embed, tally
+from tabwm_kernels.method.embed import embed_serial
+from tabwm_kernels.method.kinds import ITEM_SIZES
+from tabwm_kernels.method.tally import tally_serial
 
 
 @helper

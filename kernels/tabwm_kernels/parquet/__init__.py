@@ -1,0 +1,1 @@
+"""Parquet's bytes: Thrift, page headers, Snappy and big-endian decimals."""
