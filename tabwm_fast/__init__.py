@@ -7,6 +7,8 @@ The names here, and `tabwm_fast.bounds`, are the public interface. Each loads on
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tabwm_fast import old_pickles
+
 if TYPE_CHECKING:
     from tabwm_fast.api import detect, embed, embed_file, fit, tally, trace
     from tabwm_fast.arrow.marker import Marker
@@ -41,6 +43,7 @@ _HOMES = {
     "TabwmWarning": "errors",
     "Tally": "model.tally",
 }
+old_pickles.forward_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

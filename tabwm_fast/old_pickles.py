@@ -1,0 +1,38 @@
+"""Lets pickles from earlier releases find the classes that have moved since.
+
+A pickle names each class by its module, and looks for that module in `sys.modules`.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
+from typing import Any
+
+# A module as released, then where its classes are now, and which of them a pickle can hold.
+_MOVED = {
+    "method": ("model", ""),  # Python imports a module's parent first.
+    "method.evidence": ("detection.evidence", "Accusation ColumnEvidence Detection"),
+    "method.grid": ("model.grid", "Grid"),
+    "method.key": ("model.key", "Key"),
+    "method.plan": ("model.plan", "Plan PlannedColumn SkippedColumn"),
+    "method.report": ("marking.report", "ColumnReport Report"),
+    "method.rules": ("marking.rules", "Rules"),
+    "method.tally": ("model.tally", "Lean Tally"),
+}
+
+
+def _moved_class(old: str, name: str) -> Any:
+    home, classes = _MOVED[old]
+    # Tools that probe every loaded module must not set off an import of Numba.
+    if name not in classes.split():
+        raise AttributeError(f"module '{__package__}.{old}' has no attribute {name!r}")
+    return getattr(import_module(f"{__package__}.{home}"), name)
+
+
+def forward_moved_modules() -> None:
+    for old in _MOVED:
+        stand_in = module_from_spec(ModuleSpec(f"{__package__}.{old}", None, is_package=True))
+        vars(stand_in)["__getattr__"] = partial(_moved_class, old)
+        sys.modules[stand_in.__name__] = stand_in
