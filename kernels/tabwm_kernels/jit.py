@@ -34,8 +34,13 @@ FLOATS_IN, FLOATS_OUT = reads(FLOAT), writes(FLOAT)
 # No fast-math anywhere: a file marked on one CPU must read the same on another.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
-# Numba notices a change only in a kernel's own file, not in the files of the helpers it calls.
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py")))))
+
+def checksum_of_sources(package: Path) -> int:
+    """Numba notices a change only in a kernel's own file, not in those of the helpers it calls."""
+    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(package.rglob("*.py")))))
+
+
+_SOURCES = checksum_of_sources(Path(__file__).parent)
 
 
 def kernel(*arguments: Any, parallel: bool = False) -> Callable[[Function], Function]:

@@ -1,16 +1,29 @@
-"""What the hot loops need and Numba has no words for: stack scratch, prefetch, unaligned words."""
+"""What Numba has no words for: counting bits, stack scratch, prefetch and unaligned words."""
 
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from tabwm_kernels.jit import helper
+
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
 BLOCK = 256
 CACHE_LINE = 64
+
+
+@helper
+def count_ones(word: np.uint64) -> int:
+    # LLVM knows this pattern and emits the CPU's own instruction.
+    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
+    twos = np.uint64(0x3333333333333333)
+    word = (word & twos) + ((word >> np.uint64(2)) & twos)
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return int(np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56)))
 
 
 def _stack_block(typing_context: Any, dtype: Any) -> Any:

@@ -3,19 +3,10 @@
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import INT, INTS_IN, Array, Ints, helper, kernel, reads, writes
+from tabwm_kernels.jit import INT, INTS_IN, Array, Ints, kernel, reads, writes
+from tabwm_kernels.machine import count_ones
 
 WORDS = reads(types.uint64, 2)
-
-
-@helper
-def count_ones(word: np.uint64) -> int:
-    # LLVM knows this pattern and emits the CPU's own instruction.
-    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
-    twos = np.uint64(0x3333333333333333)
-    word = (word & twos) + ((word >> np.uint64(2)) & twos)
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return int(np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56)))
 
 
 @kernel(reads(types.uint64, 3), WORDS, WORDS, INTS_IN, INTS_IN, writes(INT, 2))

@@ -19,7 +19,7 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
-from tabwm_kernels.method.agreement import count_ones
+from tabwm_kernels.machine import count_ones
 from tabwm_kernels.parquet.thrift import (
     MALFORMED,
     STACK_SIZE,

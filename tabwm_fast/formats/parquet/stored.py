@@ -4,7 +4,7 @@ from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.formats.parquet.footer import Leaf
 from tabwm_kernels.jit import Bytes
 from tabwm_kernels.method.dispatch import Cells
-from tabwm_kernels.ranges import narrow_big_endian, widen_big_endian
+from tabwm_kernels.parquet.decimals import narrow_big_endian, widen_big_endian
 
 
 def cells_from_stored(stored: Bytes, leaf: Leaf) -> Cells:
