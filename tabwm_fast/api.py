@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from tabwm_fast.arrow.marker import Marker, require_key_and_plan, require_plan
 from tabwm_fast.datasets.embedding import embed_path
 from tabwm_fast.datasets.paths import open_path
+from tabwm_fast.detection.search import tally_source
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.text.options import CsvOptions
@@ -126,7 +128,7 @@ def tally(
     if isinstance(source, Tally):
         return source
     with _opened(source, threads, filesystem, csv) as opened:
-        return opened.tally(plan)
+        return opened.tally(partial(tally_source, plan=plan))
 
 
 def detect(

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.jit import Array
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.dispatch import NO_NULLS, Cells
 
@@ -26,7 +26,6 @@ _PLAIN_TYPES = {
     pa.uint64(): NumberType(kinds.UINT64, reach=2**53),
 }
 _BY_TYPE_ID = {arrow_type.id: number for arrow_type, number in _PLAIN_TYPES.items()}
-_POOLED_FROM = 1 << 16
 _DECIMAL_KINDS = {32: kinds.INT32, 64: kinds.INT64, 128: kinds.INT128}
 
 
@@ -59,13 +58,6 @@ def columns_of(schema: pa.Schema) -> list[Column]:
         Column(name, str(kind), number_type(kind), "pandas index" if name in index else None)
         for name, kind in zip(schema.names, schema.types, strict=True)
     ]
-
-
-def allocate(size: int) -> Bytes:
-    """Bytes from Arrow's pool, which reuses large blocks where malloc would fault in new pages."""
-    if size < _POOLED_FROM:
-        return np.empty(size, np.uint8)
-    return np.frombuffer(pa.allocate_buffer(size), np.uint8)
 
 
 def cells_of(array: pa.Array, number: NumberType) -> Cells:

@@ -10,9 +10,8 @@ from tabwm_fast.errors import listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job, Result, Share
-from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile, merge_profiles
-from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
 
 _LEAST_SAMPLE = 1024
@@ -77,7 +76,7 @@ class Dataset(Source):
         pieces = (piece for part in self.map_files(profile) for piece in part.items())
         return merge_profiles(names, pieces, size)
 
-    def tally(self, plan: Plan | None) -> Tally:
+    def tally(self, count: TallyMaker) -> Tally:
         unread = [entry.name for entry in self.listing.others if entry.size]
         hints = [f"not read, because they are not tables: {listed(unread)}"] if unread else []
-        return total(self.map_files(lambda _, table: table.tally(plan)), hints)
+        return total(self.map_files(lambda _, table: table.tally(count)), hints)

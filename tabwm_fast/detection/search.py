@@ -3,11 +3,8 @@
 No choice here depends on the key, so none can bias the test. `evidence` pays for their number.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,11 +13,9 @@ from tabwm_fast.model.key import fold
 from tabwm_fast.model.plan import Plan, PlannedColumn
 from tabwm_fast.model.profile import profile_cells, sample_size
 from tabwm_fast.model.shape import Shape, describe
+from tabwm_fast.model.source import CellSource
 from tabwm_fast.model.tally import Tally, tally_cells, total
 from tabwm_kernels.method.dispatch import Cells
-
-if TYPE_CHECKING:
-    from tabwm_fast.model.source import CellSource
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512

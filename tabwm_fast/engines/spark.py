@@ -14,9 +14,8 @@ from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.job import Job
-from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile, merge_profiles
-from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
 
 Summary = TypeVar("Summary")
@@ -77,9 +76,9 @@ class SparkFrame(Engine):
             lambda parts: merge_profiles(names, (p for part in parts for p in part.items()), size),
         )
 
-    def tally(self, plan: Plan | None) -> Tally:
+    def tally(self, count: TallyMaker) -> Tally:
         names = {column.name for column in self.columns}
-        return self._summarise(names, lambda partition: partition.tally(plan), total)
+        return self._summarise(names, lambda partition: partition.tally(count), total)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         rules_of(marker).bind(self.columns)

@@ -6,8 +6,7 @@ from typing import Any
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.marking.rules import Counts, drift_warning, has_drifted
-from tabwm_fast.model.plan import Plan
-from tabwm_fast.planning.planner import TOO_SMALL
+from tabwm_fast.model.plan import TOO_SMALL, Plan
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,14 @@ from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid, rung_of
 from tabwm_fast.model.key import decode_text
 from tabwm_fast.model.shape import MAX_DECIMALS
+from tabwm_fast.storage.output import save_document
 
 FORMAT, VERSION = "tabwm-plan", 1
 SCHEMES = ("ladder", "paper", "paper-raw")
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
+# Saved plans hold this warning, and embedding knows it by these words.
+TOO_SMALL = "the table is too small to give proof"
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,6 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
-        from tabwm_fast.storage.output import save_document
-
         text = json.dumps(self.to_dict(), indent=2) + "\n"
         save_document(path, text, replaces=f'"format": "{FORMAT}"')
 

@@ -4,9 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
-from tabwm_fast.detection.search import tally_source
 from tabwm_fast.job import Job, Result
-from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.tally import Tally
 from tabwm_kernels.method import kinds
@@ -57,8 +55,8 @@ class Source(ABC):
         """Sample about `size` values of each column. With `whole`, find the true range too."""
 
     @abstractmethod
-    def tally(self, plan: Plan | None) -> Tally:
-        pass
+    def tally(self, count: "TallyMaker") -> Tally:
+        """Apply `count` to each part of the table, where that part is held, and add the results."""
 
 
 class CellSource(Source):
@@ -73,8 +71,8 @@ class CellSource(Source):
     ) -> Iterator[tuple[str, Result]]:
         """Apply `work` to every run of cells in the named numeric columns, in a fixed order."""
 
-    def tally(self, plan: Plan | None) -> Tally:
-        return tally_source(self, plan)
+    def tally(self, count: "TallyMaker") -> Tally:
+        return count(self)
 
     def testable(self) -> list[str]:
         """The columns in which detection looks for the mark."""
@@ -83,3 +81,6 @@ class CellSource(Source):
     def hints(self) -> list[str]:
         """What a user should check before trusting a "not found"."""
         return []
+
+
+TallyMaker = Callable[[CellSource], Tally]

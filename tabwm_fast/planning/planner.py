@@ -16,7 +16,7 @@ from tabwm_fast.model.grid import (
     rung_at_most,
     rung_width,
 )
-from tabwm_fast.model.plan import Plan, PlannedColumn, SkippedColumn
+from tabwm_fast.model.plan import TOO_SMALL, Plan, PlannedColumn, SkippedColumn
 from tabwm_fast.model.profile import Profile, margin_of, sample_size
 from tabwm_fast.model.selection import Choices, Selection, select
 from tabwm_fast.model.shape import MAX_DECIMALS, Shape, describe
@@ -24,7 +24,6 @@ from tabwm_fast.model.source import Column, NumberType, Source
 from tabwm_fast.planning import paper
 from tabwm_kernels.method.bins import EXACT
 
-TOO_SMALL = "the table is too small to give proof"
 # Pairs of bins that must hold values for p < 1e-6, and what a column's search of widths costs.
 _PAIRS_FOR_PROOF, _PAIRS_FOR_SEARCH = 22, 5
 

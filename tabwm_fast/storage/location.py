@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import fs as pafs
 
-from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError, TabwmError
+from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes, Ints
 
 PIPE = "-"

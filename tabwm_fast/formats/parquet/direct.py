@@ -9,7 +9,6 @@ from itertools import chain
 
 import numpy as np
 
-from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import Footer, Leaf
 from tabwm_fast.formats.parquet.pages import (
@@ -25,6 +24,7 @@ from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.parquet import pages as page

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import Values, integers
+from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT

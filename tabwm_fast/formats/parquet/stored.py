@@ -1,7 +1,7 @@
 """Values as Parquet stores them, to and from cells. Only fixed-length decimals differ."""
 
-from tabwm_fast.arrow.cells import allocate
 from tabwm_fast.formats.parquet.footer import Leaf
+from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.parquet.decimals import narrow_big_endian, widen_big_endian
