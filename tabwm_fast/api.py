@@ -22,7 +22,7 @@ from tabwm_fast.model.selection import Choices, Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.planning.planner import fit_plan
-from tabwm_fast.storage.location import Path, locate
+from tabwm_fast.storage.location import PathOrUri, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
 if TYPE_CHECKING:
@@ -94,8 +94,8 @@ def embed(
 
 
 def embed_file(
-    src: Path,
-    dst: Path,
+    src: PathOrUri,
+    dst: PathOrUri,
     key: Key,
     plan: Plan | None = None,
     *,

@@ -17,16 +17,16 @@ from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
 from tabwm_fast.model.key import decode_text, holds_a_key, recipient_name
 
 if TYPE_CHECKING:
-    from tabwm_fast.cli.html_report import Page
+    from tabwm_fast.cli.html_report import HtmlReport
 
 FOUND, NOT_FOUND = 0, 1
 _NOT_REPEATED = ("report", "json", "threads")
 
 
-def _page(verb: str, src: str, options: shared.Options) -> Page | None:
+def _html_report(verb: str, src: str, options: shared.Options) -> HtmlReport | None:
     if options["report"] is None:
         return None
-    from tabwm_fast.cli.html_report import Page
+    from tabwm_fast.cli.html_report import HtmlReport
     from tabwm_fast.storage.location import locate
 
     source = locate(src)
@@ -37,9 +37,9 @@ def _page(verb: str, src: str, options: shared.Options) -> Page | None:
     facts = {"Key's fingerprint": shared.key_of(options | {"recipient": None}).fingerprint}
     if options.get("recipient") is not None:
         facts["Recipient"] = options["recipient"]
-    page = Page(options["report"], source, facts, without_keys(shlex.join(words)))
-    page.check()
-    return page
+    html = HtmlReport(options["report"], source, facts, without_keys(shlex.join(words)))
+    html.check()
+    return html
 
 
 def _read_recipients(path: str) -> list[str]:
@@ -84,15 +84,15 @@ def detect(src: str, **options: Any) -> int:
     with progress("detecting"):
         from tabwm_fast import api
 
-        page, plan, csv = (
-            _page("detect", src, options),
+        html, plan, csv = (
+            _html_report("detect", src, options),
             shared.plan_of(options),
             shared.csv_of(options),
         )
         how = {"test": options["test"], "threads": options["threads"]}
         result = api.detect(src, key, plan, options["alpha"], csv=csv, **how)
-        if page:
-            page.save_detection(result)
+        if html:
+            html.save_detection(result)
     lines = summaries.of_detection(result, plan is not None)
     show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
@@ -122,15 +122,15 @@ def trace(src: str, **options: Any) -> int:
     with progress("tracing"), warnings.catch_warnings(record=True) as caught:
         from tabwm_fast import api
 
-        page, plan, csv = (
-            _page("trace", src, options),
+        html, plan, csv = (
+            _html_report("trace", src, options),
             shared.plan_of(options),
             shared.csv_of(options),
         )
         accused = api.trace(src, key, names, plan, alpha, threads=options["threads"], csv=csv)
     doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
-    if page:
-        page.save_trace(accused, len(names), alpha, doubts)
+    if html:
+        html.save_trace(accused, len(names), alpha, doubts)
     result = {
         "detected": bool(accused),
         "alpha": alpha,

@@ -1,4 +1,4 @@
-"""One self-contained HTML page of evidence, for a reader who is no statistician."""
+"""The evidence as one self-contained HTML file, for a reader who is no statistician."""
 
 import hashlib
 import math
@@ -16,7 +16,7 @@ from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.errors import TabwmError, printable
 from tabwm_fast.job import SILENT
-from tabwm_fast.storage.location import Input, Location, Path, explained, locate
+from tabwm_fast.storage.location import Input, Location, PathOrUri, explained, locate
 from tabwm_fast.storage.output import check_document, save_document
 from tabwm_fast.storage.stream import ByteStream
 
@@ -79,10 +79,10 @@ def _chart(title: str, columns: Sequence[ColumnEvidence]) -> str:
     return f"<h3>{title}</h3><table>{head}{''.join(rows[:_MOST_CHARTED])}</table>{rest}"
 
 
-class Page(NamedTuple):
+class HtmlReport(NamedTuple):
     """`facts` are more lines for the record, as a label and plain text."""
 
-    path: Path
+    path: PathOrUri
     source: Location
     facts: dict[str, str]
     command: str
@@ -110,7 +110,7 @@ class Page(NamedTuple):
         self, found: bool, verdict: str, meaning: str, charts: str, notes: Sequence[str]
     ) -> None:
         template = Template(files(__package__).joinpath("html_report.html").read_text("utf-8"))
-        page = template.substitute(
+        html = template.substitute(
             signature=_SIGNATURE,
             standing="found" if found else "absent",
             verdict=verdict,
@@ -119,7 +119,7 @@ class Page(NamedTuple):
             charts=charts or "<p>There is no column to show.</p>",
             record=self._record(),
         )
-        save_document(self.path, page, replaces=_SIGNATURE)
+        save_document(self.path, html, replaces=_SIGNATURE)
 
     def save_detection(self, result: Detection) -> None:
         threshold = f"The threshold for a finding was {_one_in(math.log10(result.alpha))}."

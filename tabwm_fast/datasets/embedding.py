@@ -5,7 +5,7 @@ import time
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.guards import refuse_managed_table, refuse_overlap, refuse_same_file
-from tabwm_fast.datasets.listing import head_of
+from tabwm_fast.datasets.listing import first_bytes
 from tabwm_fast.datasets.opening import SUFFIXES, suffix_of
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
@@ -13,7 +13,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.marking.report import Ledger, Report
+from tabwm_fast.marking.report import Report, Totals
 from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices
@@ -31,16 +31,16 @@ def _check_file_target(table: TableFile, source: Location, target: Location, for
             f" that ends in {table.suffixes[0]}"
         )
     check_destination(target, force)
-    if force and not target.is_pipe and target.info().size and holds_a_key(head_of(target)):
+    if force and not target.is_pipe and target.info().size and holds_a_key(first_bytes(target)):
         raise TabwmError(f"{target.shown} is a key, and a key is never overwritten")
 
 
-def _write_file(table: TableFile, target: Location, marker: Marker, force: bool) -> Ledger:
+def _write_file(table: TableFile, target: Location, marker: Marker, force: bool) -> Totals:
     with open_output(target, force) as sink:
-        ledger = table.write_marked(marker, sink)
-        ledger.require_a_mark(rules_of(marker).plan)
-    ledger.files, ledger.bytes_written = 1, sink.written
-    return ledger
+        totals = table.write_marked(marker, sink)
+        totals.require_a_mark(rules_of(marker).plan)
+    totals.files, totals.bytes_written = 1, sink.written
+    return totals
 
 
 def embed_path(
@@ -74,7 +74,7 @@ def embed_path(
         plan = plan if isinstance(plan, Plan) else fit_plan(table, plan)
         marker = Marker(key, plan)
         if isinstance(table, Dataset):
-            ledger = tree.write(marker)
+            totals = tree.write(marker)
         else:
-            ledger = _write_file(table, target, marker, force)
-    return ledger.report(plan, time.perf_counter() - started)
+            totals = _write_file(table, target, marker, force)
+    return totals.report(plan, time.perf_counter() - started)

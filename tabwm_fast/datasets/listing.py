@@ -60,7 +60,7 @@ def files_under(root: Location, patterns: Sequence[str] = ()) -> list[Entry]:
     return sorted(entry for entry in found if _matches(entry.name.split("/"), patterns))
 
 
-def head_of(location: Location, size: int = 64) -> bytes:
+def first_bytes(location: Location, size: int = 64) -> bytes:
     with (
         explained(f"cannot read {location.shown}"),
         location.filesystem.open_input_stream(location.path, compression=None) as file,
@@ -99,7 +99,7 @@ def list_dataset(location: Location) -> Listing | None:
         if not is_bookkeeping(entry.name):
             is_table = entry.size and (
                 suffix_of(entry.name) in SUFFIXES
-                or is_binary_table(head_of(root.child(entry.name)))
+                or is_binary_table(first_bytes(root.child(entry.name)))
             )
             (listing.tables if is_table else listing.others).append(entry)
     if not listing.tables:

@@ -12,7 +12,7 @@ from tabwm_fast.datasets.resuming import is_marked_copy
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
-from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.storage.location import Input, Location, explained
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
@@ -67,13 +67,13 @@ class Tree:
                         " resume with the first run's, or start again with --force"
                     )
 
-    def _mark_file(self, marker: Marker, entry: Entry, table: TableFile) -> Ledger:
+    def _mark_file(self, marker: Marker, entry: Entry, table: TableFile) -> Totals:
         if self._resume and entry.name in self._present:
-            return Ledger(files_kept=1)
+            return Totals(files_kept=1)
         with open_output(self._prepared(entry.name), force=True) as sink:
-            ledger = table.write_marked(marker, sink)
-        ledger.files, ledger.bytes_written = 1, sink.written
-        return ledger
+            totals = table.write_marked(marker, sink)
+        totals.files, totals.bytes_written = 1, sink.written
+        return totals
 
     def _copy_others(self) -> list[str]:
         copied, keys = [], []
@@ -90,7 +90,7 @@ class Tree:
         notes = {"copied unmarked, because they are not tables": copied, "keys were left out": keys}
         return [f"{note}: {listed(names)}" for note, names in notes.items() if names]
 
-    def write(self, marker: Marker) -> Ledger:
+    def write(self, marker: Marker) -> Totals:
         # Every file is checked before any is written, so that a refusal changes nothing.
         for _ in self._dataset.map_files(lambda *file: self._check_file(marker, *file)):
             pass
@@ -98,10 +98,10 @@ class Tree:
             for name in sorted(self._present, key=lambda name: name != _SUCCESS):
                 if name == _SUCCESS or (is_bookkeeping(name) and name.endswith(_STALE)):
                     self._target.filesystem.delete_file(self._target.child(name).path)
-        ledger = Ledger()
+        totals = Totals()
         for part in self._dataset.map_files(lambda *file: self._mark_file(marker, *file)):
-            ledger.add(part)
-        ledger.require_a_mark(rules_of(marker).plan)
-        ledger.warnings += self._copy_others()
+            totals.add(part)
+        totals.require_a_mark(rules_of(marker).plan)
+        totals.warnings += self._copy_others()
         with open_output(self._prepared(_SUCCESS), force=True):
-            return ledger
+            return totals

@@ -12,7 +12,7 @@ from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
@@ -90,14 +90,14 @@ class IpcFile(BatchSource, TableFile):
     def batches(self) -> Iterator[pa.RecordBatch]:
         return (batch for batch, _ in self._annotated())
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         bind(marker, self._schema)
 
         def mark(item: Annotated) -> tuple[pa.RecordBatch, Any, dict[str, Counts]]:
             counted: dict[str, Counts] = {}
             return mark_batch(marker, item[0], counted=counted), item[1], counted
 
-        ledger, collector = Ledger(), _Collector()
+        totals, collector = Totals(), _Collector()
         options = pa.ipc.IpcWriteOptions(
             compression=_compression(self._stream.head), emit_dictionary_deltas=True
         )
@@ -112,8 +112,8 @@ class IpcFile(BatchSource, TableFile):
             for batch, metadata, counted in self.job.map(mark, self._annotated()):
                 writer.write_batch(batch, custom_metadata=metadata)
                 collector.drain(sink)
-                ledger.count(counted)
+                totals.count(counted)
         collector.drain(sink)
         self._stream.check_unchanged()
-        ledger.bytes_read = self._stream.size
-        return ledger
+        totals.bytes_read = self._stream.size
+        return totals

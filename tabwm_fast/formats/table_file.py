@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.formats.text.options import CsvOptions
-from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.storage.sinks import Sink
 
@@ -19,7 +19,7 @@ class TableFile(CellSource):
     stated_rows: int | None = None
 
     @abstractmethod
-    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         """Write the marked file, in the same format."""
 
     @abstractmethod

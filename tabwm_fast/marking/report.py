@@ -35,8 +35,8 @@ class Report:
 
 
 @dataclass
-class Ledger:
-    """Running totals, from which a report is made."""
+class Totals:
+    """What has been done so far. A report is made from it."""
 
     counts: dict[str, Counts] = field(default_factory=dict)
     files: int = 0
@@ -53,7 +53,7 @@ class Ledger:
         for name, more in counts.items():
             self.counts[name] = self.counts.get(name, Counts()).plus(more)
 
-    def add(self, other: "Ledger") -> None:
+    def add(self, other: "Totals") -> None:
         self.count(other.counts)
         self.files += other.files
         self.files_kept += other.files_kept
@@ -78,5 +78,5 @@ class Ledger:
             columns.append(ColumnReport(planned.name, planned.max_move, *counts[1:]))
             if has_drifted(planned, counts):
                 warnings.append(drift_warning(planned))
-        totals = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
-        return Report(*totals, seconds, tuple(columns), tuple(dict.fromkeys(warnings)), plan)
+        figures = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
+        return Report(*figures, seconds, tuple(columns), tuple(dict.fromkeys(warnings)), plan)

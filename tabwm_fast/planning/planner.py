@@ -78,7 +78,7 @@ def _longest_move(width: float, decimals: int | None) -> float:
     return (2 * round(width * per_step) - 1) / per_step
 
 
-def _ladder_grid(budget: float, decimals: int | None) -> Grid:
+def _widest_ladder_grid(budget: float, decimals: int | None) -> Grid:
     rung = rung_at_most(budget)
     while _longest_move(rung_width(rung), decimals) > budget:
         rung -= 1
@@ -133,7 +133,7 @@ def _plan_column(
         problem = f"its values are stored too coarsely for a budget of {budget:.3g}"
         raise _needs_shift(name, problem, rung_width(rung_at_most(5 * finest) + 1))
     if selection.scheme == "ladder":
-        grid = _ladder_grid(budget, decimals)
+        grid = _widest_ladder_grid(budget, decimals)
     else:
         grid = paper.paper_grid(origin, budget / 2, m, decimals)
 

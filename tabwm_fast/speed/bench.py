@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tabwm_fast import api
-from tabwm_fast.datasets.listing import head_of
+from tabwm_fast.datasets.listing import first_bytes
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.parquet.footer import MAGIC
 from tabwm_fast.interrupts import unfinished
@@ -20,7 +20,7 @@ from tabwm_fast.storage.location import explained, locate
 
 
 @dataclass(frozen=True)
-class Result:
+class Measurement:
     """`ratio` is our time over this peer's: `embed` against a copy, `detect` against a scan."""
 
     name: str
@@ -37,7 +37,7 @@ class Benchmark:
     bytes: int
     rows: int
     threads: int
-    results: tuple[Result, ...]
+    results: tuple[Measurement, ...]
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
@@ -45,7 +45,7 @@ class Benchmark:
 
 
 def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None]) -> Benchmark:
-    is_parquet = head_of(locate(task.source)).startswith(MAGIC)
+    is_parquet = first_bytes(locate(task.source)).startswith(MAGIC)
     rivals = [*peers.COPIES, peers.SCAN] if is_parquet else ["plain copy"]
     timings, notes = {}, []
     for name in (EMBED, DETECT, DETECT_ALONE, *rivals):
@@ -64,7 +64,9 @@ def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None])
     for name, (seconds, peak) in timings.items():
         ours = timings[DETECT if name == peers.SCAN else EMBED].seconds
         ratio = ours / seconds if name in rivals else None
-        results.append(Result(name, seconds, rows / seconds, size / seconds / 1e9, peak, ratio))
+        results.append(
+            Measurement(name, seconds, rows / seconds, size / seconds / 1e9, peak, ratio)
+        )
     return Benchmark(shown, size, rows, task.threads, tuple(results), tuple(notes))
 
 

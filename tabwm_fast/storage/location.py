@@ -19,7 +19,7 @@ from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes, Ints
 
 PIPE = "-"
-Path = str | os.PathLike[str]
+PathOrUri = str | os.PathLike[str]
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 # Reading across a gap this small costs less than a second call.
 _GAP = 4096
@@ -65,7 +65,7 @@ class Location(NamedTuple):
         return Location(self.filesystem, *map(posixpath.dirname, (self.path, self.shown)))
 
 
-def _same_file(first: Path, second: Path) -> bool:
+def _same_file(first: PathOrUri, second: PathOrUri) -> bool:
     try:
         return os.path.samefile(first, second)
     except OSError:
@@ -83,7 +83,7 @@ def explained(action: str) -> Iterator[None]:
         raise TabwmError(f"{action}: {cause}") from error
 
 
-def locate(path: Path, filesystem: Any = None) -> Location:
+def locate(path: PathOrUri, filesystem: Any = None) -> Location:
     if not isinstance(path, str | os.PathLike) or not (text := os.fsdecode(path)) or "\0" in text:
         raise TabwmError(f"expected a path or a URI, not {path!r:.60}")
     shown = re.sub(r"(?<=://)[^@]*:[^@]*@|\?[^/]*=.*", "", text) if _URI.match(text) else text

@@ -13,7 +13,7 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import create, unfinished
-from tabwm_fast.storage.location import Location, Path, explained, locate
+from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 from tabwm_fast.storage.sinks import LocalSink, Sink
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
@@ -135,7 +135,7 @@ def check_document(target: Location, replaces: str) -> None:
                 raise TabwmError(f"{target.shown} is another kind of file; choose a new path")
 
 
-def save_document(path: Path, text: str, replaces: str) -> None:
+def save_document(path: PathOrUri, text: str, replaces: str) -> None:
     check_document(target := locate(path), replaces)
     with open_output(target, force=True) as sink:
         sink.write([text.encode()])

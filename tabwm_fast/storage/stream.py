@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 from tabwm_fast.job import Progress
 from tabwm_fast.storage.location import Input
 
-HEAD_BYTES = 1 << 20
+_HELD_BYTES = 1 << 20
 _BUFFER_BYTES = 4 << 20
 
 
@@ -32,7 +32,7 @@ class ByteStream:
         self._origin = origin
         self.file = origin if isinstance(origin, Input) else None
         self.head, self.size = b"", self.file.size if self.file else 0
-        self.head = bytes(self.read(0, HEAD_BYTES))
+        self.head = bytes(self.read(0, _HELD_BYTES))
 
     def read(self, position: int, length: int) -> bytes | memoryview:
         if position < len(self.head):

@@ -20,7 +20,7 @@ from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
-from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.storage.location import Input
 from tabwm_fast.storage.sinks import Sink
@@ -124,7 +124,7 @@ class ParquetFile(TableFile):
         for group in range(len(self._footer.group_rows)):
             yield from self._reader.file.iter_batches(rows, [group], use_threads=False)
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         footer, file = self._footer, self._file
         footer.check_copyable()
         by_position = rules_of(marker).bind(self.columns)
@@ -142,7 +142,7 @@ class ParquetFile(TableFile):
                 return general.rewrite(footer, task, rules[task.chunk % footer.width])
             return direct.rewrite(file, footer, task, marked, rules)
 
-        ledger, blocks = Ledger(bytes_read=file.size), [Written().blocks]
+        totals, blocks = Totals(bytes_read=file.size), [Written().blocks]
         extremes: dict[int, list[Extremes]] = {}
         self.job.progress.expect(int(footer.size.sum()))
         sink.reserve(file.size)
@@ -150,7 +150,7 @@ class ParquetFile(TableFile):
         for written in self.job.map(rewrite, self._tasks(np.arange(len(marked)), marked)):
             sink.write(written.buffers)
             blocks.append(written.blocks)
-            ledger.count(written.counts)
+            totals.count(written.counts)
             for number, found in written.extremes.items():
                 extremes.setdefault(number, []).append(found)
             self.job.progress.advance(written.bytes_read)
@@ -159,4 +159,4 @@ class ParquetFile(TableFile):
         indexes = Indexes(file, footer, marked, sink)
         sink.write([framed(new_footer(footer, layout, marked, statistics, indexes))])
         file.check_unchanged()
-        return ledger
+        return totals

@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet import footer as types
 from tabwm_fast.formats.parquet.footer import MAGIC, Footer, Leaf
 from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
 from tabwm_fast.formats.parquet.statistics import extremes_of
-from tabwm_fast.formats.parquet.stored import as_stored
+from tabwm_fast.formats.parquet.stored import stored_form
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.location import Input
@@ -105,7 +105,7 @@ def _physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
     """Without a logical type, pyarrow writes exactly the physical type that it is given."""
     stored = np.zeros((len(valid), leaf.stored_size), np.uint8)
     item = f"V{leaf.stored_size}"
-    stored.view(item)[valid, 0] = as_stored(cells.raw, leaf).view(item)[:, 0]
+    stored.view(item)[valid, 0] = stored_form(cells.raw, leaf).view(item)[:, 0]
     if leaf.physical == types.BYTE_ARRAY:
         return _shortest(stored, valid)
     arrow_type = _PHYSICAL_TYPES.get(leaf.physical) or pa.binary(leaf.stored_size)

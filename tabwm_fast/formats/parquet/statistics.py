@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.formats.parquet.footer import BYTE_ARRAY, File, Footer, Leaf, Meta
-from tabwm_fast.formats.parquet.stored import as_stored, cells_from_stored
+from tabwm_fast.formats.parquet.stored import stored_form, cells_from_stored
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import kinds
@@ -148,7 +148,7 @@ class Statistics:
     ) -> Values:
         count, bound = len(structs.starts), self._sides[side]
         chunks = np.concatenate([extremes.chunk for _, extremes in columns])
-        rows = [as_stored(extremes[1 + side].view(np.uint8), leaf) for leaf, extremes in columns]
+        rows = [stored_form(extremes[1 + side].view(np.uint8), leaf) for leaf, extremes in columns]
         bounds = binaries(np.vstack(rows)).placed(chunks, count)
         # Zeros and NaNs never move, so the writer's own way of stating them still holds.
         is_float, stands = np.zeros((2, count), bool)

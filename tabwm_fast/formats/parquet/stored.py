@@ -21,7 +21,7 @@ def stored_from_cells(cells: Cells, leaf: Leaf, stored: Bytes) -> None:
         narrow_big_endian(cells.raw, leaf.stored_size, stored)
 
 
-def as_stored(raw: Bytes, leaf: Leaf) -> Bytes:
+def stored_form(raw: Bytes, leaf: Leaf) -> Bytes:
     """The stored form of cells, one to a row."""
     if not leaf.is_big_endian:
         return raw.reshape(-1, leaf.stored_size)

@@ -19,7 +19,7 @@ from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Sp
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
 from tabwm_fast.formats.text.splicing import rewritten, spliced
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.marking.report import Ledger
+from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
 from tabwm_fast.model.source import DOUBLE, Column
 from tabwm_fast.storage.sinks import Sink
@@ -174,7 +174,7 @@ class TextFile(BatchSource, TableFile):
             *self._unread_warnings(range(len(self._fields))),
         ]
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Ledger:
+    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         rules, name = rules_of(marker).bind(self.columns), sink.shown.lower()
         pack = name.endswith(".gz") or (self._is_packed and not name.endswith(self.suffixes))
 
@@ -191,10 +191,10 @@ class TextFile(BatchSource, TableFile):
                     changes.append(rewritten(cells, numbers, moved, values, *style))
             return encoded(spliced(block.cells.data, changes), self._encoding, pack), counted
 
-        ledger = Ledger()
+        totals = Totals()
         for content, counted in self.job.map(mark, self._blocks()):
             sink.write([content])
-            ledger.count(counted)
+            totals.count(counted)
         self._stream.check_unchanged()
-        ledger.bytes_read, ledger.warnings = self._stream.size, self._unread_warnings(rules)
-        return ledger
+        totals.bytes_read, totals.warnings = self._stream.size, self._unread_warnings(rules)
+        return totals
