@@ -89,11 +89,11 @@ def verify(
         raise TabwmError("only one of the two tables can come from standard input")
     audit, sources, copies = _Audit(plan, job, csv), list_dataset(original), list_dataset(marked)
     if sources and copies:
-        names, copied = ({entry.name for entry in side.tables} for side in (sources, copies))
-        if names != copied:
-            audit.problems.append(f"only one dataset has {listed(sorted(names ^ copied))}")
-        for name in sorted(names & copied):
-            audit.compare(sources.root.child(name), copies.root.child(name))
+        before, after = ({e.name: e.location for e in side.tables} for side in (sources, copies))
+        if unmatched := before.keys() ^ after.keys():
+            audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
+        for name in sorted(before.keys() & after.keys()):
+            audit.compare(before[name], after[name])
     elif sources or copies:
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
     else:

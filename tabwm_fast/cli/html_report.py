@@ -16,7 +16,8 @@ from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.errors import TabwmError, printable
 from tabwm_fast.job import SILENT
-from tabwm_fast.storage.location import Input, Location, PathOrUri, explained, locate
+from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 from tabwm_fast.storage.output import check_document, save_document
 from tabwm_fast.storage.stream import ByteStream
 
@@ -95,7 +96,7 @@ class HtmlReport(NamedTuple):
 
     def _record(self) -> str:
         listing = list_dataset(self.source)
-        paths = [listing.root.child(e.name) for e in listing.tables] if listing else [self.source]
+        paths = [entry.location for entry in listing.tables] if listing else [self.source]
         lines = [(label, f"<bdi>{_text(text)}</bdi>") for label, text in self.facts.items()]
         hashes = [f"<bdi>{_text(path.shown)}</bdi><code>{_sha256(path)}</code>" for path in paths]
         lines = [

@@ -41,8 +41,7 @@ class Dataset(Source):
 
         def run(entry: Entry) -> Result:
             share = Share(self.job.progress, entry.size)
-            location, job = self.listing.root.child(entry.name), self.job.part(len(tables), share)
-            with open_file(location, job, self.csv) as table:
+            with open_file(entry.location, self.job.part(len(tables), share), self.csv) as table:
                 result = work(entry, table)
             share.finish()
             return result

@@ -5,11 +5,10 @@ import time
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.guards import refuse_managed_table, refuse_overlap, refuse_same_file
-from tabwm_fast.datasets.listing import first_bytes
-from tabwm_fast.datasets.opening import SUFFIXES, suffix_of
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.recognition import SUFFIXES, suffix_of
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
@@ -18,6 +17,7 @@ from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.planning.planner import fit_plan
+from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import check_destination, open_output
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from pyarrow import fs as pafs
 
-from tabwm_fast.datasets.opening import SUFFIXES, is_binary_table, suffix_of
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.recognition import SUFFIXES, is_binary_table, suffix_of
+from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location, explained
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -20,6 +21,7 @@ class Entry(NamedTuple):
 
     name: str
     size: int
+    location: Location
 
 
 class Listing(NamedTuple):
@@ -56,16 +58,12 @@ def files_under(root: Location, patterns: Sequence[str] = ()) -> list[Entry]:
                 yield from walk(info.path, patterns[1:])
 
     with explained(f"cannot list {root.shown}"):
-        found = [Entry(info.path[start:], info.size) for info in walk(root.path, patterns)]
-    return sorted(entry for entry in found if _matches(entry.name.split("/"), patterns))
-
-
-def first_bytes(location: Location, size: int = 64) -> bytes:
-    with (
-        explained(f"cannot read {location.shown}"),
-        location.filesystem.open_input_stream(location.path, compression=None) as file,
-    ):
-        return bytes(file.read(size))
+        found = sorted((info.path[start:], info.size) for info in walk(root.path, patterns))
+    return [
+        Entry(name, size, root.child(name))
+        for name, size in found
+        if _matches(name.split("/"), patterns)
+    ]
 
 
 def _matches(parts: Sequence[str], patterns: Sequence[str]) -> bool:
@@ -98,8 +96,7 @@ def list_dataset(location: Location) -> Listing | None:
     for entry in files_under(root, patterns):
         if not is_bookkeeping(entry.name):
             is_table = entry.size and (
-                suffix_of(entry.name) in SUFFIXES
-                or is_binary_table(first_bytes(root.child(entry.name)))
+                suffix_of(entry.name) in SUFFIXES or is_binary_table(first_bytes(entry.location))
             )
             (listing.tables if is_table else listing.others).append(entry)
     if not listing.tables:

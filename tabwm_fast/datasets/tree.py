@@ -14,7 +14,8 @@ from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.key import holds_a_key
-from tabwm_fast.storage.location import Input, Location, explained
+from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
 
 _SUCCESS = "_SUCCESS"
@@ -36,14 +37,14 @@ class Tree:
                 " interrupted run, or --force (force=True) to write it again"
             )
         listing = dataset.listing
-        ours = {entry.name for entry in (*listing.tables, *listing.others)}
-        if strays := sorted(name for name in self._present - ours if not is_bookkeeping(name)):
+        ours = {entry.name: entry.location for entry in (*listing.tables, *listing.others)}
+        if strays := sorted(n for n in self._present - ours.keys() if not is_bookkeeping(n)):
             raise TabwmError(
                 f"{target.shown} holds files that the source lacks, such as {listed(strays, 3)};"
                 " remove them, or choose an empty folder"
             )
-        for name in self._present & ours:
-            if target.child(name).is_inside(listing.root.child(name)):
+        for name in self._present & ours.keys():
+            if target.child(name).is_inside(ours[name]):
                 raise TabwmError(f"{target.child(name).shown} is a link to the source; remove it")
 
     def _prepared(self, name: str) -> Location:
@@ -78,7 +79,7 @@ class Tree:
     def _copy_others(self) -> list[str]:
         copied, keys = [], []
         for entry in self._dataset.listing.others:
-            location = self._dataset.listing.root.child(entry.name)
+            location = entry.location
             with explained(f"cannot read {location.shown}"), closing(Input(location)) as file:
                 if holds_a_key(file.read(0, min(file.size, _COPY_BYTES)).tobytes()):
                     keys.append(entry.name)

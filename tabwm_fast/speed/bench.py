@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from tabwm_fast import api
-from tabwm_fast.datasets.listing import first_bytes
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.parquet.footer import MAGIC
 from tabwm_fast.interrupts import unfinished
@@ -16,6 +15,7 @@ from tabwm_fast.model.plan import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
+from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import explained, locate
 
 

@@ -1,4 +1,4 @@
-"""Paths and URIs, and reading from them."""
+"""From a path or a URI to a place in a filesystem, and the name that messages give it."""
 
 import os
 import pathlib
@@ -7,28 +7,21 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import FileIO
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError, TabwmError
-from tabwm_fast.storage.memory import allocate
-from tabwm_kernels.jit import Bytes, Ints
 
 PIPE = "-"
 PathOrUri = str | os.PathLike[str]
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-# Reading across a gap this small costs less than a second call.
-_GAP = 4096
 
 
 class Location(NamedTuple):
     filesystem: pafs.FileSystem
     path: str
-    # For messages: without a URI's credentials and options.
     shown: str
 
     @property
@@ -83,10 +76,15 @@ def explained(action: str) -> Iterator[None]:
         raise TabwmError(f"{action}: {cause}") from error
 
 
+def shown_as(text: str) -> str:
+    """A path for messages: without a URI's credentials and options."""
+    return re.sub(r"(?<=://)[^@]*:[^@]*@|\?[^/]*=.*", "", text) if _URI.match(text) else text
+
+
 def locate(path: PathOrUri, filesystem: Any = None) -> Location:
     if not isinstance(path, str | os.PathLike) or not (text := os.fsdecode(path)) or "\0" in text:
         raise TabwmError(f"expected a path or a URI, not {path!r:.60}")
-    shown = re.sub(r"(?<=://)[^@]*:[^@]*@|\?[^/]*=.*", "", text) if _URI.match(text) else text
+    shown = shown_as(text)
     try:
         if filesystem is not None and not text.startswith("file://"):
             if not isinstance(filesystem, pafs.FileSystem):
@@ -107,72 +105,3 @@ def locate(path: PathOrUri, filesystem: Any = None) -> Location:
         # Not `abspath`, which resolves ".." without regard to links.
         inner = os.path.join(os.getcwd(), inner)
     return Location(filesystem, inner.rstrip("/") or "/", shown)
-
-
-class Input:
-    """A file that is read by ranges, from any thread. Never mapped: it may shrink under us."""
-
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        self.file = (
-            pa.OSFile(os.fsencode(location.path))
-            if location.is_local
-            else location.filesystem.open_input_file(location.path)
-        )
-        self.size: int = self.file.size()
-        # Read through a descriptor of our own, straight into our buffers.
-        is_direct = location.is_local and hasattr(os, "preadv")
-        self._raw = FileIO(location.path) if is_direct else None
-        self._stamp = self._current_stamp()
-
-    def _current_stamp(self) -> tuple[int, int] | None:
-        if self._raw is None:
-            return None
-        status = os.fstat(self._raw.fileno())
-        return status.st_size, status.st_mtime_ns
-
-    def check_unchanged(self) -> None:
-        if self._current_stamp() != self._stamp:
-            raise self._changed()
-
-    def _changed(self) -> TabwmError:
-        return TabwmError(
-            f"{self.location.shown} changed while it was read; run again once it is complete"
-        )
-
-    def _read_into(self, start: int, out: Bytes) -> None:
-        while len(out):
-            if self._raw is None:
-                got = len(content := self.file.read_at(len(out), start))
-                out[:got] = np.frombuffer(content, np.uint8)
-            else:
-                got = os.preadv(self._raw.fileno(), [out.data], start)
-            if not got:
-                raise self._changed()
-            start, out = start + got, out[got:]
-
-    def read(self, start: int, length: int) -> Bytes:
-        out = allocate(length)
-        self._read_into(start, out)
-        return out
-
-    def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
-        """One buffer that holds all the ranges, and where each starts in it."""
-        ends = starts + lengths
-        gaps = starts[1:] - ends[:-1]
-        opens_read = np.append(True, (gaps < 0) | (gaps > _GAP))
-        firsts = np.flatnonzero(opens_read)
-        read_starts = starts[firsts]
-        sizes = ends[np.append(firsts[1:], len(starts)) - 1] - read_starts
-        places = np.cumsum(sizes) - sizes
-        out = allocate(int(sizes.sum()))
-        for start, size, place in zip(
-            *(a.tolist() for a in (read_starts, sizes, places)), strict=True
-        ):
-            self._read_into(start, out[place : place + size])
-        return out, starts + (places - read_starts)[np.cumsum(opens_read) - 1]
-
-    def close(self) -> None:
-        self.file.close()
-        if self._raw:
-            self._raw.close()

@@ -1,10 +1,18 @@
 """Bytes that are read from start to end: a file, or a pipe that can be read only once."""
 
 import io
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from contextlib import ExitStack, closing
 from typing import Any, BinaryIO
 
-from tabwm_fast.job import Progress
-from tabwm_fast.storage.location import Input
+from tabwm_fast.interrupts import unfinished
+from tabwm_fast.job import SILENT, Progress
+from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.location import Location, explained, locate
 
 _HELD_BYTES = 1 << 20
 _BUFFER_BYTES = 4 << 20
@@ -49,3 +57,21 @@ class ByteStream:
     def open(self, progress: Progress) -> io.BufferedReader:
         progress.expect(self.file.size if self.file else 0)
         return io.BufferedReader(_Reader(self, progress), _BUFFER_BYTES)
+
+
+def open_stream(location: Location, resources: ExitStack) -> ByteStream:
+    if location.is_pipe:
+        return ByteStream(sys.stdin.buffer)
+    if location.is_local and not stat.S_ISREG(os.stat(location.path).st_mode):
+        return ByteStream(resources.enter_context(open(location.path, "rb")))
+    return ByteStream(resources.enter_context(closing(Input(location))))
+
+
+def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:
+    """A pipe's bytes in a temporary file, which can be read in any order."""
+    with explained("cannot hold the piped file in the temporary folder (TMPDIR)"):
+        copy = resources.enter_context(tempfile.NamedTemporaryFile(prefix="tabwm-"))  # noqa: SIM115
+        resources.enter_context(unfinished(copy.name))
+        shutil.copyfileobj(pipe.open(SILENT), copy, 1 << 20)
+        copy.flush()
+    return open_stream(locate(copy.name), resources)

@@ -13,7 +13,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet.footer import MAX_FOOTER_BYTES, Footer
 from tabwm_fast.formats.parquet.thrift import integers, structs_at
-from tabwm_fast.storage.location import Input, locate
+from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet.thrift import I32
 from tests.support import orders, outside, python, tabwm
 

@@ -23,7 +23,7 @@ from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_from_cel
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
 from tabwm_fast.marking.rules import Counts, Rule
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.method.dispatch import Cells

@@ -22,7 +22,7 @@ from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method.dispatch import Cells

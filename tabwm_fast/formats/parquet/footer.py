@@ -11,7 +11,7 @@ from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import kinds
 from tabwm_kernels.parquet import pages

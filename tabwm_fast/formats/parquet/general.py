@@ -18,7 +18,7 @@ from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import stored_form
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.marking.rules import Counts, Rule
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_kernels.jit import Array, Bytes
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.parquet import pages as page

@@ -9,7 +9,7 @@ from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta
 from tabwm_fast.formats.parquet.layout import Layout
 from tabwm_fast.formats.parquet.tasks import batched
 from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT

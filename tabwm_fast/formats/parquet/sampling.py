@@ -8,7 +8,7 @@ from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.tasks import Pieces, find_pages, pieces_of_pages, weights
 from tabwm_fast.model.profile import spread
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_kernels.jit import Ints
 
 _ROWS_PER_WINDOW = 4096

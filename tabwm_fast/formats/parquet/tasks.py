@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
-from tabwm_fast.storage.location import Input
+from tabwm_fast.storage.input import Input
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages as page
 

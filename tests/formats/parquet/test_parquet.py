@@ -16,7 +16,8 @@ from tabwm_fast.formats.parquet import general, tasks
 from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, Meta, framed
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
-from tabwm_fast.storage.location import Input, locate
+from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 from tests.formats.parquet.checks import assert_marked_copy
 from tests.support import OUTSIDE, orders, outside
