@@ -21,7 +21,7 @@ from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices, Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
-from tabwm_fast.planning.planner import fit_plan
+from tabwm_fast.planning.planner import fit_plan, plan_for_marking
 from tabwm_fast.storage.location import PathOrUri, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
@@ -85,9 +85,7 @@ def embed(
     engine = engine_for(data, Job.start(threads))
     if inplace and not engine.can_mark_in_place:
         raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
-    if plan is None:
-        engine.plan_from_head = True
-        plan = fit_plan(engine, Choices())
+    plan = plan_for_marking(engine, plan or Choices())
     marker = Marker(key, plan)
     _warn(plan.warnings)
     return engine.marked(marker, inplace)

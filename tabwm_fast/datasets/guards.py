@@ -1,4 +1,4 @@
-"""Destinations that embedding refuses, because writing there would harm other data."""
+"""Destinations that embedding refuses, because writing there would harm or mislabel data."""
 
 import os
 from contextlib import suppress
@@ -8,7 +8,12 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.datasets.listing import Listing
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.recognition import SUFFIXES, suffix_of
+from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.model.key import holds_a_key
+from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.output import check_destination
 
 _LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
 
@@ -47,9 +52,18 @@ def refuse_managed_table(location: Location) -> None:
         folder = folder.parent()
 
 
-def refuse_same_file(source: Location, target: Location) -> None:
+def check_file_target(table: TableFile, source: Location, target: Location, force: bool) -> None:
     if not (source.is_pipe or target.is_pipe) and target.is_inside(source):
         raise TabwmError(f"{target.shown} is the source itself; write the marked copy elsewhere")
+    suffix = suffix_of(target.path)
+    if suffix in SUFFIXES and suffix not in (*table.suffixes, suffix_of(source.path)):
+        raise TabwmError(
+            f"the output has the source's format, {table.format_name}; give {target.shown} a name"
+            f" that ends in {table.suffixes[0]}"
+        )
+    check_destination(target, force)
+    if force and not target.is_pipe and target.info().size and holds_a_key(first_bytes(target)):
+        raise TabwmError(f"{target.shown} is a key, and a key is never overwritten")
 
 
 def refuse_overlap(source: Listing, target: Location) -> None:

@@ -6,9 +6,11 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.guards import refuse_managed_table, refuse_overlap
 from tabwm_fast.datasets.listing import Entry, files_under, is_bookkeeping
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.datasets.resuming import is_marked_copy
+from tabwm_fast.datasets.writing import mark_file
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
@@ -28,6 +30,9 @@ class Tree:
 
     def __init__(self, dataset: Dataset, target: Location, force: bool, resume: bool) -> None:
         self._dataset, self._target, self._resume = dataset, target, resume
+        listing = dataset.listing
+        refuse_managed_table(listing.root)
+        refuse_overlap(listing, target)
         if target.is_pipe or target.info().type == pafs.FileType.File:
             raise TabwmError(f"the source is a dataset, so {target.shown} must be a folder")
         self._present = {entry.name for entry in files_under(target)}
@@ -36,7 +41,6 @@ class Tree:
                 f"{target.shown} is not empty; pass --resume (resume=True) to continue an"
                 " interrupted run, or --force (force=True) to write it again"
             )
-        listing = dataset.listing
         ours = {entry.name: entry.location for entry in (*listing.tables, *listing.others)}
         if strays := sorted(n for n in self._present - ours.keys() if not is_bookkeeping(n)):
             raise TabwmError(
@@ -68,13 +72,10 @@ class Tree:
                         " resume with the first run's, or start again with --force"
                     )
 
-    def _mark_file(self, marker: Marker, entry: Entry, table: TableFile) -> Totals:
+    def _keep_or_mark(self, marker: Marker, entry: Entry, table: TableFile) -> Totals:
         if self._resume and entry.name in self._present:
             return Totals(files_kept=1)
-        with open_output(self._prepared(entry.name), force=True) as sink:
-            totals = table.write_marked(marker, sink)
-        totals.files, totals.bytes_written = 1, sink.written
-        return totals
+        return mark_file(table, self._prepared(entry.name), marker, force=True, alone=False)
 
     def _copy_others(self) -> list[str]:
         copied, keys = [], []
@@ -100,7 +101,7 @@ class Tree:
                 if name == _SUCCESS or (is_bookkeeping(name) and name.endswith(_STALE)):
                     self._target.filesystem.delete_file(self._target.child(name).path)
         totals = Totals()
-        for part in self._dataset.map_files(lambda *file: self._mark_file(marker, *file)):
+        for part in self._dataset.map_files(lambda *file: self._keep_or_mark(marker, *file)):
             totals.add(part)
         totals.require_a_mark(rules_of(marker).plan)
         totals.warnings += self._copy_others()

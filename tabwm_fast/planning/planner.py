@@ -206,3 +206,11 @@ def fit_plan(source: Source, choices: Choices) -> Plan:
             " of bins. Mark more rows or columns, or use finer bins (a larger m)"
         )
     return Plan(selection.scheme, tuple(column for column, _ in planned), skipped, tuple(warnings))
+
+
+def plan_for_marking(source: Source, given: Plan | Choices) -> Plan:
+    """The given plan, or one that is fitted without using up a table that can be read only once."""
+    if isinstance(given, Plan):
+        return given
+    source.plan_from_head = True
+    return fit_plan(source, given)
