@@ -10,7 +10,7 @@ from contextlib import suppress
 import click
 
 from tabwm_fast import __version__
-from tabwm_fast.cli import detecting, marking, tools
+from tabwm_fast.cli import auditing, detecting, marking
 from tabwm_fast.cli.terminal import say, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals
@@ -35,7 +35,7 @@ def tabwm() -> None:
     """
 
 
-for _verb in (*marking.VERBS, *detecting.VERBS, *tools.VERBS):
+for _verb in (*marking.VERBS, *detecting.VERBS, *auditing.VERBS):
     tabwm.add_command(_verb)
 
 
