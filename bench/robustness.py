@@ -8,10 +8,7 @@ import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.stress import stress
 from tabwm_fast.cli.summaries import stress_rows
-from tabwm_fast.datasets.paths import open_path
-from tabwm_fast.job import Job
 from tabwm_fast.model.selection import Choices
-from tabwm_fast.storage.location import locate
 
 LEVELS = (1000, 100, 20, 4)
 
@@ -22,8 +19,7 @@ options = parser.parse_args()
 warnings.simplefilter("ignore", tw.TabwmWarning)
 parts = []
 for path in sorted(options.tables.glob("*.csv")):
-    with open_path(locate(path), Job.start(None), tw.CsvOptions()) as source:
-        result = stress(source, key_number(0), Choices(), LEVELS, 20_000, 1e-6)
+    result = stress(path, key_number(0), Choices(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
     header, *rows = stress_rows(result)
     parts.append(f"### {path.name}, {result.rows:,} rows\n\n{markdown(header, rows)}")
 publish("robustness.md", "stress", "\n".join(parts), options.update_docs)

@@ -95,7 +95,7 @@ def embed_file(
     src: PathOrUri,
     dst: PathOrUri,
     key: Key,
-    plan: Plan | None = None,
+    plan: Plan | Choices | None = None,
     *,
     force: bool = False,
     resume: bool = False,
@@ -107,7 +107,8 @@ def embed_file(
 
     `force` replaces an existing destination. `resume` continues an interrupted dataset.
     """
-    require_key_and_plan(key, plan)
+    # The command passes its private Choices: a separate `fit` would use up a pipe.
+    require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
     ends = locate(src, filesystem), locate(dst, filesystem)
     job, options = Job.start(threads), CsvOptions.given(csv)
     return embed_path(*ends, key, plan or Choices(), job, options, force=force, resume=resume)

@@ -12,14 +12,18 @@ from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, mark_batch
 from tabwm_fast.audit.attacks import Trial, attacks
+from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.detection.evidence import check_options
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan, require_markable
 from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.model.source import Source
 from tabwm_fast.planning.planner import fit_plan
+from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_kernels.jit import Floats
 
 _MOST_CELLS = 1 << 21
@@ -85,7 +89,7 @@ def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: flo
     return Level(m, tuple(names), *sizes, tuple(outcomes))
 
 
-def stress(
+def _stress_source(
     source: Source, key: Key, choices: Choices, ms: Sequence[int], rows: int, alpha: float
 ) -> Stress:
     check_options(alpha)
@@ -112,3 +116,17 @@ def stress(
     return Stress(
         rows, alpha, tuple(_level(m, plan, sample, key, alpha) for m, plan in plans.items())
     )
+
+
+def stress(
+    path: PathOrUri,
+    key: Key,
+    choices: Choices,
+    ms: Sequence[int],
+    rows: int,
+    alpha: float,
+    threads: int | None,
+    csv: CsvOptions,
+) -> Stress:
+    with open_path(locate(path), Job.start(threads), csv) as source:
+        return _stress_source(source, key, choices, ms, rows, alpha)

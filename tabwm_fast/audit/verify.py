@@ -16,7 +16,7 @@ from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,9 @@ class _Audit:
 
 
 def verify(
-    original: Location, marked: Location, plan: Plan | None, job: Job, csv: CsvOptions
+    original_path: PathOrUri, marked_path: PathOrUri, plan: Plan | None, csv: CsvOptions
 ) -> Verification:
+    original, marked, job = locate(original_path), locate(marked_path), Job.start(None)
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
     audit, sources, copies = _Audit(plan, job, csv), list_dataset(original), list_dataset(marked)

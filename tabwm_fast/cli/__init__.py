@@ -1,4 +1,7 @@
-"""The `tabwm` command. Each verb imports what it needs when it runs, so `--help` is quick."""
+"""The `tabwm` command: options in; lines, an HTML report and an exit status out.
+
+Each verb imports what it needs when it runs, so `--help` is quick.
+"""
 
 import gc
 import os
@@ -10,7 +13,7 @@ from contextlib import suppress
 import click
 
 from tabwm_fast import __version__
-from tabwm_fast.cli import auditing, detecting, marking
+from tabwm_fast.cli import auditing, detecting, marking, measuring
 from tabwm_fast.cli.terminal import say, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals
@@ -35,7 +38,7 @@ def tabwm() -> None:
     """
 
 
-for _verb in (*marking.VERBS, *detecting.VERBS, *auditing.VERBS):
+for _verb in (*marking.VERBS, *detecting.VERBS, *auditing.VERBS, *measuring.VERBS):
     tabwm.add_command(_verb)
 
 

@@ -1,15 +1,13 @@
-"""The verbs that check: verify, stress and bench."""
+"""The verbs that audit a mark: verify and stress."""
 
-import sys
 from typing import Any
 
 import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.terminal import as_json, progress, say, show
+from tabwm_fast.cli.terminal import as_json, progress, show
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.job import Job
 
 
 @click.command()
@@ -26,12 +24,9 @@ def verify(original: str, marked: str, **options: Any) -> int:
     """
     with progress("verifying"):
         from tabwm_fast.audit.verify import verify
-        from tabwm_fast.storage.location import locate
 
         plan = shared.plan_of(options)
-        result = verify(
-            locate(original), locate(marked), plan, Job.start(None), shared.csv_of(options)
-        )
+        result = verify(original, marked, plan, shared.csv_of(options))
     lines = summaries.of_verification(result, plan is not None)
     show(as_json(result.to_dict()) if options["json"] else lines)
     return 0 if result.ok else 1
@@ -70,52 +65,10 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
         ) from None
     with progress("sampling"):
         from tabwm_fast.audit.stress import stress
-        from tabwm_fast.datasets.paths import open_path
-        from tabwm_fast.storage.location import locate
 
-        with open_path(
-            locate(src), Job.start(options["threads"]), shared.csv_of(options)
-        ) as source:
-            result = stress(source, key, shared.choices_of(options), ms, rows, options["alpha"])
+        choices, csv = shared.choices_of(options), shared.csv_of(options)
+        result = stress(src, key, choices, ms, rows, options["alpha"], options["threads"], csv)
     show(as_json(result.to_dict()) if options["json"] else summaries.of_stress(result))
 
 
-@click.command()
-@click.argument("file", required=False)
-@shared.m
-@shared.selection
-@click.option(
-    "--size",
-    type=click.FloatRange(0.1, 1e6),
-    default=250,
-    show_default=True,
-    metavar="MB",
-    help="How much data to generate, without a FILE.",
-)
-@click.option(
-    "--repeats",
-    type=click.IntRange(1),
-    default=3,
-    show_default=True,
-    help="Timed runs of each task.",
-)
-@click.option("--scratch", metavar="FOLDER", help="Where copies are written. [default: TMPDIR]")
-@shared.threads
-@shared.json
-def bench(file: str | None, size: float, repeats: int, scratch: str | None, **options: Any) -> None:
-    """Measure speed and memory on FILE, or on generated data.
-
-    Polars and DuckDB are measured beside it, if they are installed.
-    """
-    from tabwm_fast.speed.bench import bench
-
-    def announce(step: str) -> None:
-        if sys.stderr.isatty():
-            say(f"{step} ...")
-
-    threads = Job.start(options["threads"]).threads
-    result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
-    show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
-
-
-VERBS = (verify, stress, bench)
+VERBS = (verify, stress)

@@ -34,10 +34,10 @@ def keygen(keyfile: str, json: bool) -> None:
 def plan(src: str, output: str | None, **options: Any) -> None:
     """Show what embed would change in SRC, and by how much."""
     with progress("planning"):
-        from tabwm_fast.api import fit
+        from tabwm_fast import api
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
-        fitted = fit(src, *choices, threads=options["threads"], csv=csv)
+        fitted = api.fit(src, *choices, threads=options["threads"], csv=csv)
     if output is not None:
         fitted.save(output)
     if output != "-":
@@ -70,17 +70,14 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
         flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
     with progress("embedding"):
-        from tabwm_fast.datasets.embedding import embed_path
-        from tabwm_fast.job import Job
-        from tabwm_fast.storage.location import locate
+        from tabwm_fast import api
+        from tabwm_fast.storage.location import PIPE, shown_as
 
         planned = shared.plan_of(options) or shared.choices_of(options)
-        target, job, csv = locate(dst), Job.start(options["threads"]), shared.csv_of(options)
-        report = embed_path(locate(src), target, key, planned, job, csv, force=force, resume=resume)
-    lines = (
-        as_json(report.to_dict()) if options["json"] else summaries.of_report(report, target.shown)
-    )
-    show(lines, aside=target.is_pipe)
+        how = {"threads": options["threads"], "csv": shared.csv_of(options)}
+        report = api.embed_file(src, dst, key, planned, force=force, resume=resume, **how)
+    lines = summaries.of_report(report, shown_as(dst))
+    show(as_json(report.to_dict()) if options["json"] else lines, aside=dst == PIPE)
     warn(report.warnings)
 
 

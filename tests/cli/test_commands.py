@@ -30,6 +30,25 @@ def test_the_main_job():
     assert status("detect", "absent.parquet", "--key", "new.key") == 2
 
 
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        ("fit", ["plan", "export.parquet"]),
+        ("embed_file", ["embed", "export.parquet", "m", *KEY]),
+        ("embed_file", ["embed", "export.parquet", "m", *KEY, "--columns", "price", "-m", 50]),
+        ("detect", ["detect", "export.parquet", *KEY]),
+        ("trace", ["trace", "export.parquet", *KEY, "--recipients", "names"]),
+    ],
+)
+def test_each_verb_goes_through_its_public_function(monkeypatch, function, arguments):
+    def refuse(*_, **__):
+        raise tw.TabwmError(f"refused by {function}")
+
+    Path("names").write_text("acme\n")
+    monkeypatch.setattr(f"tabwm_fast.api.{function}", refuse)
+    tabwm(*arguments).assert_refused(f"refused by {function}")
+
+
 def test_help_does_not_import_numba():
     code = """
 import sys, tabwm_fast.cli as cli

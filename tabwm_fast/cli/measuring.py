@@ -1,0 +1,52 @@
+"""The verb that measures speed: bench."""
+
+import sys
+from typing import Any
+
+import click
+
+from tabwm_fast.cli import options as shared
+from tabwm_fast.cli import summaries
+from tabwm_fast.cli.terminal import as_json, say, show
+from tabwm_fast.job import Job
+
+
+@click.command()
+@click.argument("file", required=False)
+@shared.m
+@shared.selection
+@click.option(
+    "--size",
+    type=click.FloatRange(0.1, 1e6),
+    default=250,
+    show_default=True,
+    metavar="MB",
+    help="How much data to generate, without a FILE.",
+)
+@click.option(
+    "--repeats",
+    type=click.IntRange(1),
+    default=3,
+    show_default=True,
+    help="Timed runs of each task.",
+)
+@click.option("--scratch", metavar="FOLDER", help="Where copies are written. [default: TMPDIR]")
+@shared.threads
+@shared.json
+def bench(file: str | None, size: float, repeats: int, scratch: str | None, **options: Any) -> None:
+    """Measure speed and memory on FILE, or on generated data.
+
+    Polars and DuckDB are measured beside it, if they are installed.
+    """
+    from tabwm_fast.speed.bench import bench
+
+    def announce(step: str) -> None:
+        if sys.stderr.isatty():
+            say(f"{step} ...")
+
+    threads = Job.start(options["threads"]).threads
+    result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
+    show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
+
+
+VERBS = (bench,)
