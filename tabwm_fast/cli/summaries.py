@@ -77,12 +77,7 @@ def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
         figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
         rows.append([name, *figures, f"{column.log10_p:z,.1f}"])
     yield from _capped(rows)
-    if result.test == "exact":
-        yield (
-            f"The paper's chi2 test (log10 p = {result.chi2_log10_p:z,.1f}) is no part of this"
-            " verdict: repeated values fool it."
-        )
-    else:
+    if result.test == "chi2":
         yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
 
 

@@ -110,6 +110,16 @@ def test_the_paper_scheme_and_its_test():
     assert "ties in 'price' break" in result.err
 
 
+@pytest.mark.parametrize("source", ["m", "export.parquet"])
+def test_chi2_is_shown_to_a_person_only_when_asked_for(source):
+    tabwm("embed", "export.parquet", "m", *KEY)
+    assert "chi2" not in tabwm("detect", source, *KEY).out
+    assert tabwm("detect", source, *KEY, "--json").json["chi2"] > 0
+    asked = tabwm("detect", source, *KEY, "--test", "chi2").out.splitlines()
+    assert "chi2 test" in asked[0]
+    assert asked[-1].startswith("The exact test: log10 p = ")
+
+
 def test_an_existing_destination_needs_force(key):
     Path("m").write_text("old")
     tabwm("embed", "export.parquet", "m", *KEY).assert_refused("--force")
