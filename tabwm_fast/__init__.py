@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tabwm_fast.api import detect, embed, embed_file, fit, tally, trace
     from tabwm_fast.arrow.marker import Marker
     from tabwm_fast.errors import TabwmError, TabwmWarning
-    from tabwm_fast.formats.text.options import CsvOptions
+    from tabwm_fast.formats.csv_options import CsvOptions
     from tabwm_fast.model.key import Key
     from tabwm_fast.model.plan import Plan
     from tabwm_fast.model.tally import Tally
@@ -35,7 +35,7 @@ __all__ = [
     "trace",
 ]
 _HOMES = {
-    "CsvOptions": "formats.text.options",
+    "CsvOptions": "formats.csv_options",
     "Key": "model.key",
     "Marker": "arrow.marker",
     "Plan": "model.plan",

@@ -13,7 +13,7 @@ from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.detection.search import tally_source
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Report
 from tabwm_fast.model.key import Key, recipient_name

@@ -12,6 +12,7 @@ from typing import Any
 
 # A module as released, then where its classes are now, and which of them a pickle can hold.
 _MOVED = {
+    "formats.text.options": ("formats.csv_options", "CsvOptions"),
     "method": ("model", ""),  # Python imports a module's parent first.
     "method.evidence": ("detection.evidence", "Accusation ColumnEvidence Detection"),
     "method.grid": ("model.grid", "Grid"),

@@ -15,7 +15,7 @@ from tabwm_fast.audit.attacks import Trial, attacks
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.detection.evidence import check_options
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan, require_markable

@@ -11,8 +11,8 @@ from tabwm_fast.audit.changes import Changes, ColumnChange
 from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex

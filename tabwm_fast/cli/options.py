@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.model.key import Key
 
 if TYPE_CHECKING:

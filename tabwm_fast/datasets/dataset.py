@@ -7,8 +7,8 @@ from urllib.parse import unquote
 from tabwm_fast.datasets.listing import Entry, Listing
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import listed
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job, Result, Share
 from tabwm_fast.model.profile import Profile, merge_profiles
 from tabwm_fast.model.source import Column, Source, TallyMaker

@@ -11,8 +11,8 @@ from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
 from tabwm_fast.datasets.writing import mark_file
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Report, Totals
 from tabwm_fast.model.key import Key

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.recognition import needs_seeking, suffix_of, table_in
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.stream import open_stream, spooled

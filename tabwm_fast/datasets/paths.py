@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.datasets.opening import open_file
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.storage.location import Location
 

@@ -4,10 +4,10 @@ import os
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
+from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC, MAGIC
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.storage.stream import ByteStream
 

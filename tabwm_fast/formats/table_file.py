@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.storage.sinks import Sink

@@ -11,9 +11,9 @@ from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError, listed
+from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
-from tabwm_fast.formats.text.options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.text.reading import means_missing
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Spans, blocks_of
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.text.options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.text.reading import Reading
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
 from tabwm_kernels.text import numerals
