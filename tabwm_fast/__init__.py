@@ -7,7 +7,7 @@ The names here, and `tabwm_fast.bounds`, are the public interface. Each loads on
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tabwm_fast import old_pickles
+from tabwm_fast.old_pickles import forward_moved_modules
 
 if TYPE_CHECKING:
     from tabwm_fast.api import detect, embed, embed_file, fit, tally, trace
@@ -43,7 +43,7 @@ _HOMES = {
     "TabwmWarning": "errors",
     "Tally": "model.tally",
 }
-old_pickles.forward_moved_modules()
+forward_moved_modules()
 
 
 def __getattr__(name: str) -> Any:
