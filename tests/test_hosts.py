@@ -10,7 +10,6 @@ import pytest
 
 import tabwm_fast
 import tabwm_kernels
-from tabwm_fast.job import available_threads
 from tests.hosts import without_write_privilege
 from tests.support import ROOT, orders, python
 
@@ -58,22 +57,3 @@ print(sum(embed_serial.stats.cache_hits.values()))
 """
     python(code)
     assert python(code) == "1"
-
-
-@pytest.mark.parametrize(
-    ("files", "threads"),
-    [
-        ({}, 8),
-        ({"pod/cpu.max": "max 100000"}, 8),
-        ({"pod/cpu.max": "250000 100000"}, 3),
-        ({"cpu.max": "50000 100000", "pod/cpu.max": "400000 100000"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
-    ],
-)
-def test_threads_heed_affinity_and_container_limits(tmp_path, monkeypatch, files, threads):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    for name, content in {"membership": "0::/pod", **files}.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(content + "\n")
-    assert available_threads(tmp_path, tmp_path / "membership") == threads

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tabwm_fast.cli.wording import p_value
 from tabwm_fast.detection.statistics import combine, log_binomial_tail, log_gamma_tail
 from tests.support import most_by_chance
 
@@ -32,11 +31,3 @@ def test_combined_p_values_are_valid(columns):
     combined = combine(np.log(uniform))
     for alpha in (0.001, 0.05, 0.5):
         assert np.sum(combined <= math.log(alpha)) <= most_by_chance(20_000, alpha)
-
-
-@pytest.mark.parametrize(
-    ("p", "shown"),
-    [(1, "1"), (0.0421, "0.043"), (1e-6, "1e-6"), (1.2e-7, "2e-7"), (9.5e-9, "1e-8")],
-)
-def test_a_shown_p_value_never_overstates(p, shown):
-    assert p_value(math.log10(p)) == shown

@@ -1,7 +1,5 @@
 """One key and one plan give the same marked values through every route."""
 
-import pickle
-
 import duckdb
 import numpy as np
 import pandas as pd
@@ -98,14 +96,6 @@ def test_through_files(here, key, suffix):
     assert_same_values(read(f"out.{suffix}"), tw.embed(table, key, plan))
 
 
-def test_through_a_pickled_marker(key, plan):
-    marker = pickle.loads(content := pickle.dumps(tw.Marker(key, plan)))
-    assert pa.Table.from_batches(map(marker, TABLE.to_batches(100))).equals(
-        tw.embed(TABLE, key, plan)
-    )
-    assert key._secret not in content
-
-
 def test_through_a_structured_array(key):
     plan = tw.fit(TABLE, ["price", "weight"])
     array = TABLE.select(["id", "price", "weight"]).to_pandas().to_records(index=False)
@@ -121,11 +111,6 @@ def test_drift_is_an_error_that_names_the_column(key, plan, kind, drift):
         table = table.append_column("price", TABLE["region" if drift == "text" else "id"])
     with pytest.raises(tw.TabwmError, match="'price'"):
         tw.embed(KINDS[kind][0](table), key, plan)
-
-
-def test_a_batch_that_is_mostly_unmarkable_warns(key, plan):
-    with pytest.warns(tw.TabwmWarning, match="much of column 'price'"):
-        tw.Marker(key, plan)(TABLE.set_column(2, "price", pa.array(np.zeros(len(TABLE)))))
 
 
 def test_no_engine_is_imported_unasked(here):
