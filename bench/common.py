@@ -28,20 +28,3 @@ def publish(page, section, text, update):
         new, count = markers.subn(lambda found: f"{found[1]}\n{text}\n{found[2]}", path.read_text())
         assert count == 1, f"{page} has no place for {section}"
         path.write_text(new)
-
-
-def figure(columns, width=9.0, height=3.0):
-    import matplotlib
-
-    matplotlib.use("agg")
-    from matplotlib import pyplot
-
-    pyplot.rcParams |= {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
-    return pyplot.subplots(1, columns, figsize=(width, height), layout="constrained")
-
-
-def save_figure(drawn, name, update):
-    path = (DOCS / "images" if update else ROOT / "build" / "bench") / name
-    path.parent.mkdir(parents=True, exist_ok=True)
-    drawn.savefig(path, dpi=110)
-    print(f"Drew {path.relative_to(ROOT)}")

@@ -3,7 +3,8 @@
 from importlib.metadata import version
 
 from bench import data
-from bench.common import figure, markdown, save_figure
+from bench.charts import draw_times
+from bench.common import markdown
 from bench.test_files import AWKWARD, MAIN
 from bench.test_kernels import KINDS
 from tabwm_fast.job import available_threads
@@ -188,15 +189,5 @@ def cost(results):
 
 
 def chart(results, update):
-    drawn, panels = figure(len(MAIN), height=2.3)
-    names = [EMBED, *COPIES]
-    for axes, workload in zip(panels, MAIN, strict=True):
-        times = [results("file", workload, name) for name in names]
-        bars = axes.barh(
-            ["tabwm embed", *COPIES], times, color=["#14734a"] + ["#b9c2cd"] * len(COPIES)
-        )
-        axes.bar_label(bars, fmt="%.2f", padding=3)
-        axes.set(title=workload, xlabel="seconds", xlim=(0, 1.25 * max(times)))
-        axes.invert_yaxis()
-        axes.tick_params(labelleft=workload == MAIN[0], left=False)
-    save_figure(drawn, "speed.png", update)
+    seconds = {w: [results("file", w, name) for name in (EMBED, *COPIES)] for w in MAIN}
+    draw_times("speed.png", update, ["tabwm embed", *COPIES], seconds)

@@ -9,11 +9,13 @@ import numpy as np
 from scipy import stats
 
 import tabwm_fast as tw
-from bench.common import figure, markdown, publish, save_figure
+from bench.charts import OTHERS, OURS, chart, draw_rates
+from bench.common import markdown, publish
 from bench.paper import generated, synthetic
 
 SIZES, VARIANCES, SHARES = (10, 100, 1000), (0.001, 0.01, 0.1, 1, 10), (0.5, 0.75, 0.9, 0.95)
 TRIALS = {10: 1000, 100: 300, 1000: 50, 10_000: 10}
+SCOPES = {"one": "One column marked", "all": "All columns marked"}
 # The paper's own figures. It gives none for a variance of 0.01.
 AUC_OF_ONE_COLUMN = {10: (0.85, 0.70, 0.58), 100: (1, 1, 0.97), 1000: (1, 1, 1)}
 AUC_UNDER_NOISE = {0.9: (1, None, 0.97, 0.99, 0.87), 0.95: (1, None, 0.78, 0.85, 0.69)}
@@ -29,21 +31,31 @@ def both(scores, which):
     return " / ".join(f"{scores[test][which]:.3f}" for test in synthetic.TESTS)
 
 
+def rate_lines(groups, scores_along):
+    """For each scope, a line for each group and test. `scores_along` gives a line's points."""
+    return {
+        title: {
+            (label, test): [scores[test][0] for scores in scores_along(group, scope)]
+            for (label, group), test in itertools.product(groups.items(), synthetic.TESTS)
+        }
+        for scope, title in SCOPES.items()
+    }
+
+
 def fidelity(options):
     (before, after), (plain, marked) = synthetic.densities(), synthetic.correlations()
-    drawn, (left, middle, right) = figure(3)
     grid = np.linspace(-4, 4, 300)
-    left.plot(grid, stats.gaussian_kde(before)(grid), lw=4, color="#b9c2cd", label="before")
-    left.plot(grid, stats.gaussian_kde(after)(grid), lw=1, color="#14734a", label="after")
-    left.set_title("Density of 2000 Gaussian values")
-    left.legend(frameon=False)
-    for axes, matrix, title in (
-        (middle, marked, "Correlations, marked"),
-        (right, marked - plain, "Marked minus unmarked"),
-    ):
-        drawn.colorbar(axes.imshow(matrix), shrink=0.8)
-        axes.set_title(title)
-    save_figure(drawn, "paper-fidelity.png", options.update_docs)
+    with chart("paper-fidelity.png", options.update_docs, 3) as (left, middle, right):
+        left.plot(grid, stats.gaussian_kde(before)(grid), lw=4, color=OTHERS, label="before")
+        left.plot(grid, stats.gaussian_kde(after)(grid), lw=1, color=OURS, label="after")
+        left.set_title("Density of 2000 Gaussian values")
+        left.legend(frameon=False)
+        for axes, matrix, title in (
+            (middle, marked, "Correlations, marked"),
+            (right, marked - plain, "Marked minus unmarked"),
+        ):
+            axes.figure.colorbar(axes.imshow(matrix), shrink=0.8)
+            axes.set_title(title)
     rows = [
         ["largest move, 2000 x 1", "at most 0.001", f"{np.abs(after - before).max():.5f}"],
         [
@@ -61,31 +73,20 @@ def fidelity(options):
 
 
 def detection(options):
-    rows, (drawn, panels) = [], figure(2)
-    rates = {}
+    rows, found = [], {}
     for count, columns in [*itertools.product(SIZES, SIZES), (100, 10_000)]:
-        found = synthetic.detection(count, columns, TRIALS[columns])
-        one, every = rates[count, columns] = found[(0, 0), "one"], found[(0, 0), "all"]
+        found[count, columns] = synthetic.detection(count, columns, TRIALS[columns])
+        one, every = (found[count, columns][(0, 0), scope] for scope in SCOPES)
         theirs = (
             f"{AUC_OF_ONE_COLUMN[count][SIZES.index(columns)]:.3f}" if columns in SIZES else "-"
         )
         ours = both(one, 1), both(one, 0), both(one, 2), theirs, both(every, 0), both(every, 2)
         rows.append([f"{count} x {columns}", TRIALS[columns], *ours])
-    for scope, (axes, title) in enumerate(
-        zip(panels, ("One column marked", "All columns marked"), strict=True)
-    ):
-        for (number, count), test in itertools.product(enumerate(SIZES), synthetic.TESTS):
-            line = [rates[count, columns][scope][test][0] for columns in SIZES]
-            axes.semilogx(
-                SIZES,
-                line,
-                "o-" if test == "chi2" else "x--",
-                color=f"C{number}",
-                label=f"{count} rows, {test}",
-            )
-        axes.set(title=title, xlabel="columns", ylabel="detection rate", ylim=(-0.05, 1.05))
-    drawn.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    save_figure(drawn, "paper-detection.png", options.update_docs)
+    lines = rate_lines(
+        {f"{count} rows": count for count in SIZES},
+        lambda count, scope: [found[count, columns][(0, 0), scope] for columns in SIZES],
+    )
+    draw_rates("paper-detection.png", options.update_docs, "columns", SIZES, lines)
     header = [
         "rows x columns",
         "tables",
@@ -99,23 +100,11 @@ def detection(options):
 
 def noise(options):
     found = synthetic.detection(5000, 100, 100, list(itertools.product(VARIANCES, SHARES)))
-    drawn, panels = figure(2)
-    for scope, axes in zip(("one", "all"), panels, strict=True):
-        for (number, share), test in itertools.product(enumerate(SHARES), synthetic.TESTS):
-            line = [found[(variance, share), scope][test][0] for variance in VARIANCES]
-            axes.semilogx(
-                VARIANCES,
-                line,
-                "o-" if test == "chi2" else "x--",
-                color=f"C{number}",
-                label=f"{share:.0%} of cells, {test}",
-            )
-        title = "One column marked" if scope == "one" else "All columns marked"
-        axes.set(
-            title=title, xlabel="variance of the noise", ylabel="detection rate", ylim=(-0.05, 1.05)
-        )
-    drawn.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    save_figure(drawn, "paper-noise.png", options.update_docs)
+    lines = rate_lines(
+        {f"{share:.0%} of cells": share for share in SHARES},
+        lambda share, scope: [found[(variance, share), scope] for variance in VARIANCES],
+    )
+    draw_rates("paper-noise.png", options.update_docs, "variance of the noise", VARIANCES, lines)
     rows = []
     for share, (number, variance) in itertools.product(SHARES, enumerate(VARIANCES)):
         one, every = found[(variance, share), "one"], found[(variance, share), "all"]
