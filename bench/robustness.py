@@ -1,25 +1,69 @@
-"""Run `tabwm stress` on real tables, for docs/robustness.md."""
+"""Run `tabwm stress` on real tables, and count those in which the mark survives each attack."""
 
 import argparse
+import textwrap
 import warnings
 from pathlib import Path
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.stress import stress
-from tabwm_fast.cli.summaries import stress_rows
 from tabwm_fast.model.selection import Choices
 
 LEVELS = (1000, 100, 20, 4)
+
+
+def survivors(outcomes):
+    planned = sum(outcome.survived for outcome in outcomes)
+    alone = sum(outcome.survived_without_plan for outcome in outcomes)
+    return str(planned) if planned == alone else f"{planned} ({alone})"
+
+
+def levels_by_m(results):
+    """For each m, its level in every table."""
+    return zip(*(result.levels for result in results), strict=True)
+
+
+def survival(results):
+    """A row for each attack. Those that every table survives at every m follow in a sentence."""
+    counts = {}
+    for tables in levels_by_m(results):
+        for outcomes in zip(*(level.outcomes for level in tables), strict=True):
+            counts.setdefault(outcomes[0].attack, []).append(survivors(outcomes))
+    del counts["none"]
+    harmless = [attack for attack, row in counts.items() if set(row) == {str(len(results))}]
+    rows = [[attack, *row] for attack, row in counts.items() if attack not in harmless]
+    table = markdown(["attack", *(f"m = {m}" for m in LEVELS)], rows)
+    sentence = f"Every table survives these at every m: {'; '.join(harmless)}."
+    return f"{table}\n{textwrap.fill(sentence, 100)}\n"
+
+
+def cost(results):
+    def span(values):
+        return f"{min(values):.2g} to {max(values):.2g}"
+
+    rows = [
+        [
+            tables[0].m,
+            sum(len(level.columns) for level in tables),
+            f"{max(level.largest_move for level in tables):.2g}",
+            span([level.rms_move for level in tables]),
+        ]
+        for tables in levels_by_m(results)
+    ]
+    return markdown(
+        ["m", "columns marked, in all", "largest move ÷ sigma", "RMS move ÷ sigma"], rows
+    )
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", type=Path, help="a folder of CSV files")
 parser.add_argument("--update-docs", action="store_true")
 options = parser.parse_args()
 warnings.simplefilter("ignore", tw.TabwmWarning)
-parts = []
-for path in sorted(options.tables.glob("*.csv")):
-    result = stress(path, key_number(0), Choices(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
-    header, *rows = stress_rows(result)
-    parts.append(f"### {path.name}, {result.rows:,} rows\n\n{markdown(header, rows)}")
-publish("robustness.md", "stress", "\n".join(parts), options.update_docs)
+results = [
+    stress(path, key_number(0), Choices(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
+    for path in sorted(options.tables.glob("*.csv"))
+]
+for section in (survival, cost):
+    publish("robustness.md", section.__name__, section(results), options.update_docs)
