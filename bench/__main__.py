@@ -1,4 +1,4 @@
-"""Make the data, run every speed benchmark, and print the results against their targets."""
+"""Make the data, run every speed benchmark, and print the results and the targets."""
 
 import argparse
 import json
@@ -7,6 +7,8 @@ import sys
 
 from bench import tables
 from bench.common import ROOT, publish
+from bench.results import Results
+from bench.targets import targets
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--update-docs", action="store_true")
@@ -17,15 +19,9 @@ if not options.reuse:
     saved.parent.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "pytest", "bench", "-q", "--benchmark-quiet"]
     subprocess.run([*command, f"--benchmark-json={saved}"], cwd=ROOT, check=True)
-results = tables.Results(json.loads(saved.read_text()))
-for section in (
-    tables.machine,
-    tables.targets,
-    tables.files,
-    tables.kernels,
-    tables.memory,
-    tables.processes,
-):
+results = Results(json.loads(saved.read_text()))
+for section in (tables.machine, tables.files, tables.kernels, tables.memory, tables.others):
     publish("performance.md", section.__name__, section(results), options.update_docs)
 publish("etl.md", "cost", tables.cost(results), options.update_docs)
 tables.chart(results, options.update_docs)
+print(f"\ntargets\n\n{targets(results)}")

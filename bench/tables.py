@@ -2,175 +2,130 @@
 
 from importlib.metadata import version
 
+import numpy as np
+
 from bench import data
 from bench.charts import draw_times
 from bench.common import markdown
 from bench.test_files import AWKWARD, MAIN
 from bench.test_kernels import KINDS
+from bench.test_processes import SIZES
 from tabwm_fast.job import available_threads
 from tabwm_fast.speed.peers import COPIES, SCAN
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED
 
-SIZES = {
+VECTOR_FLAGS = {"avx512f": "AVX-512", "avx2": "AVX2"}
+SIZE_LABELS = {
     "dense": "dense, 1 GB",
     "10 GB": "dense, 10 GB",
     "one row group": "100M rows in one row group",
 }
-SIZES |= {name: name for name in AWKWARD[1:]}
-
-
-class Results:
-    def __init__(self, saved):
-        self.machine = saved["machine_info"]
-        self._runs = {run["name"].removeprefix("test_"): run for run in saved["benchmarks"]}
-
-    def _run(self, test, case):
-        return self._runs.get(f"{test}[{'-'.join(case)}]" if case else test)
-
-    def __call__(self, test, *case):
-        """The median in seconds, or None for a case that is not run."""
-        return (run := self._run(test, case)) and run["stats"]["median"]
-
-    def extra(self, test, *case):
-        (value,) = self._run(test, case)["extra_info"].values()
-        return value
-
-    def per_value(self, test, *case):
-        return self(test, *case) / self.extra(test, *case)
 
 
 def machine(results):
     cpu, names = results.machine["cpu"], ["numba", "pyarrow", "polars", "duckdb"]
+    vectors = [name for flag, name in VECTOR_FLAGS.items() if flag in cpu.get("flags", ())]
     return (
-        f"{cpu['brand_raw']}, {available_threads()} virtual cores, {results.machine['system']};"
-        f" Python {results.machine['python_version']},"
+        f"{' with '.join([cpu['brand_raw'], *vectors[:1]])}, {available_threads()} virtual cores,"
+        f" {results.machine['system']}; Python {results.machine['python_version']},"
         f" {', '.join(f'{name} {version(name)}' for name in names)}.\n"
     )
 
 
-def _file_targets(results):
-    for workload, target in zip(MAIN, (0.35, 0.5, 1.0), strict=True):
-        ratio = results("file", workload, EMBED) / results("file", workload, "Polars copy")
-        yield f"`embed_file`, planning included ÷ Polars' copy: {workload}", target, ratio
-    for workload in MAIN:
-        ratio = results("file", workload, DETECT) / results("file", workload, SCAN)
-        yield f"`detect` with a plan ÷ Polars' sum: {workload}", 1.25, ratio
-    ratio = results("file", "dense", DETECT_ALONE) / results("file", "dense", DETECT)
-    yield "`detect` with the key alone ÷ with a plan: dense", 2, ratio
-    sizes = (
-        results.extra("file", w, EMBED) / data.workload(w).stat().st_size for w in MAIN + AWKWARD
-    )
-    yield "output size ÷ input size, at worst", 1.05, max(sizes)
-    peaks = (
-        results.extra("memory", size, name)
-        for size in SIZES
-        for name in (EMBED, DETECT, DETECT_ALONE)
-    )
-    yield "peak memory in MB, at worst", 512, max(peaks) / 1e6
-    yield (
-        "the whole process on 1 MB ÷ importing Numba and pyarrow",
-        2,
-        results("process", "1 MB") / results("process", "imports"),
-    )
-
-
-def _kernel_targets(results):
-    for name, floor, target in (("embed", "multiply", 2), ("tally", "sum", 3)):
-        ratio = results("kernel", "float64", name) / results("floor", floor)
-        yield f"{name} kernel on 50M float64 ÷ a parallel {floor}", target, ratio
-    for name in ("embed", "tally"):
-        ratio = max(results("kernel", kind, name) for kind in KINDS) / results(
-            "kernel", "float64", name
-        )
-        yield f"{name} kernel, the slowest type ÷ float64", 2, ratio
-    columns, kernel = results.extra("small_batch", "marker"), results("small_batch", "kernel")
-    overhead = results("small_batch", "marker") - kernel
-    yield (
-        "`Marker`'s overhead on 1,000 rows ÷ (2 × kernel + 20 µs a column)",
-        1,
-        overhead / (2 * kernel + 20e-6 * columns),
-    )
-    added = (
-        results("recipients", given, "trace") - results("recipients", given, "detect")
-        for given in ("plan", "key alone")
-    )
-    yield "seconds that 10,000 recipients add, on 16 columns", 2, max(added)
-
-
-def targets(results):
-    rows = [
-        [
-            measure,
-            f"≤ {target}",
-            f"{value:.{0 if value > 99 else 2}f}",
-            "met" if value <= target else "**missed**",
-        ]
-        for measure, target, value in (*_file_targets(results), *_kernel_targets(results))
-    ]
-    ours, floor = (
-        results("ten_gigabytes", name) / results("file", "dense", name)
-        for name in (EMBED, "plain copy")
-    )
-    size = data.workload("10 GB").stat().st_size / data.workload("dense").stat().st_size
-    linear = "met" if ours <= 1.15 * max(size, floor) else "**missed**"
-    rows.append(
-        ["time at 10 GB ÷ at 1 GB", "linear", f"{ours:.1f} (plain copy {floor:.1f})", linear]
-    )
-    return markdown(["measure", "target", "measured", ""], rows)
-
-
 def files(results):
-    def seconds(test, name):
-        return [f"{time:.2f}" if (time := results(test, w, name)) else "-" for w in MAIN + AWKWARD]
+    def row(label, cell):
+        return [label, *map(cell, MAIN + AWKWARD)]
 
-    sizes = [f"{data.workload(name).stat().st_size / 1e9:.2f}" for name in MAIN + AWKWARD]
-    rows = [["size in GB", *sizes]]
-    for name in (EMBED, *COPIES, DETECT, DETECT_ALONE, SCAN):
-        rows.append([f"**{name}**" if name in (EMBED, DETECT) else name, *seconds("file", name)])
-        rows += [["the same, on one thread", *seconds("one_thread", name)]] * (
-            name in (EMBED, DETECT)
+    def seconds(label, name):
+        return row(label, lambda workload: f"{results('file', workload, name):.2f}")
+
+    def ratio(label, name, peer, test="file"):
+        def cell(workload):
+            theirs = results(test, workload, peer)
+            return f"{results('file', workload, name) / theirs:.2f}" if theirs else "-"
+
+        return row(label, cell)
+
+    def growth(workload):
+        return (
+            f"{results.extra('file', workload, EMBED) / data.workload(workload).stat().st_size:.2f}"
         )
-    return markdown(["seconds", *MAIN, *AWKWARD], rows)
+
+    rows = [
+        row("size in GB", lambda workload: f"{data.workload(workload).stat().st_size / 1e9:.2f}"),
+        seconds("**embed**, planning included, in seconds", EMBED),
+        *(ratio(f"÷ {peer}", EMBED, peer) for peer in COPIES),
+        ratio("÷ embed on one thread", EMBED, EMBED, "one_thread"),
+        row("output's size ÷ input's", growth),
+        seconds("**detect with a plan**, in seconds", DETECT),
+        ratio(f"÷ {SCAN} of the marked columns", DETECT, SCAN),
+        ratio("÷ detect on one thread", DETECT, DETECT, "one_thread"),
+        seconds("**detect with the key alone**, in seconds", DETECT_ALONE),
+    ]
+    return markdown(["", *MAIN, *AWKWARD], rows)
 
 
 def kernels(results):
-    def nanoseconds(*case):
-        return f"{results.per_value(*case) * 1e9:.2f}"
+    multiply, add_up = (results.per_value("floor", name) for name in ("multiply", "sum"))
+
+    def cells(seconds, floor):
+        return f"{seconds * 1e9:,.2f}", f"{seconds / floor:,.1f}"
 
     rows = [
-        [kind, nanoseconds("kernel", kind, "embed"), nanoseconds("kernel", kind, "tally")]
+        [
+            kind,
+            *cells(results.per_value("kernel", kind, "embed"), multiply),
+            *cells(results.per_value("kernel", kind, "tally"), add_up),
+        ]
         for kind in KINDS
     ]
-    rows.append(
-        [
-            "a parallel multiply, and sum",
-            nanoseconds("floor", "multiply"),
-            nanoseconds("floor", "sum"),
-        ]
-    )
-    rows.append(["vectorised NumPy", nanoseconds("plain", "NumPy"), "-"])
-    rows.append(["a Python loop over the cells", nanoseconds("plain", "loop"), "-"])
-    return markdown(["ns per value", "embed", "tally"], rows)
+    for label, peer in (("vectorised NumPy", "NumPy"), ("a Python loop", "loop")):
+        rows.append([label, *cells(results.per_value("plain", peer), multiply), "-", "-"])
+    header = [
+        "",
+        "embed, ns a value",
+        "÷ a parallel multiply",
+        "tally, ns a value",
+        "÷ a parallel sum",
+    ]
+    return markdown(header, rows)
 
 
 def memory(results):
     names = (EMBED, DETECT, DETECT_ALONE, "Polars copy")
     rows = [
-        [label, *(f"{results.extra('memory', size, name) / 1e6:.0f}" for name in names)]
-        for size, label in SIZES.items()
+        [
+            SIZE_LABELS.get(size, size),
+            *(f"{results.extra('memory', size, name) / 1e6:.0f}" for name in names),
+        ]
+        for size in SIZES
     ]
     return markdown(["peak MB", *names], rows)
 
 
-def processes(results):
+def others(results):
+    def figure(value):
+        return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+
+    def row(label, ours, peer="-", theirs=None):
+        return [label, figure(ours), peer, figure(ours / theirs) if theirs else "-"]
+
+    imports = "Python importing Numba and pyarrow", results("process", "imports")
+    copy = "plain copy", results("file", "dense", "plain copy")
+    large_copy = "plain copy", results("ten_gigabytes", "plain copy")
+    kernel = "its kernel calls alone", results("small_batch", "kernel")
+    detect = "`detect`", results("recipients", "plan", "detect")
+    trace = results("recipients", "plan", "trace")
     rows = [
-        ['`python -c "import numba, pyarrow.parquet"`', results("process", "imports")],
-        ["`tabwm embed` on 1 MB", results("process", "1 MB")],
-        ["`tabwm embed` on dense", results("process", "dense")],
-        ["`tabwm embed` on 1 MB, the first time, which compiles the kernels", results("first_run")],
-        ["from Ctrl-C to exit, in the middle of dense", results("interrupt")],
+        row("`tabwm embed` on 1 MB, the whole process", results("process", "1 MB"), *imports),
+        row("the same the first time, which compiles the kernels", results("first_run"), *imports),
+        row("`tabwm embed` on dense, the whole process", results("process", "dense"), *copy),
+        row("embed on 10 GB of dense", results("ten_gigabytes", EMBED), *large_copy),
+        row("a `Marker` on 1,000 rows of dense", results("small_batch", "marker"), *kernel),
+        row("`trace` among 10,000 recipients, on 100,000 rows of dense", trace, *detect),
+        row("from Ctrl-C to exit, in the middle of dense", results("interrupt")),
     ]
-    return markdown(["whole process", "seconds"], [[label, f"{time:.2f}"] for label, time in rows])
+    return markdown(["", "seconds", "peer", "÷ the peer"], rows)
 
 
 def cost(results):

@@ -12,6 +12,8 @@ import pytest
 from bench.data import workload
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, measure
 
+SIZES = ("dense", "10 GB", "one row group", "2,000 columns", "10,000 row groups")
+
 
 @pytest.fixture(scope="module")
 def embed(scratch, key):
@@ -63,11 +65,7 @@ def test_interrupt(benchmark, embed, scratch):
 
 @pytest.mark.parametrize(
     ("size", "name"),
-    [
-        (size, name)
-        for size in ("dense", "10 GB", "one row group", "2,000 columns", "10,000 row groups")
-        for name in ("Polars copy", EMBED, DETECT, DETECT_ALONE)
-    ],
+    [(size, name) for size in SIZES for name in ("Polars copy", EMBED, DETECT, DETECT_ALONE)],
 )
 def test_memory(benchmark, task, size, name):
     benchmark.extra_info["peak"] = benchmark.pedantic(measure, (task(name, size),)).peak_bytes
