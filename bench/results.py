@@ -1,5 +1,8 @@
 """The medians and other figures that a run of pytest-benchmark saved."""
 
+from bench import data
+from tabwm_fast.speed.timing import EMBED
+
 
 class Results:
     def __init__(self, saved):
@@ -19,3 +22,7 @@ class Results:
 
     def per_value(self, test, *case):
         return self(test, *case) / self.extra(test, *case)
+
+    def growth(self, workload):
+        """The marked file's size over its source's."""
+        return self.extra("file", workload, EMBED) / data.workload(workload).stat().st_size

@@ -46,17 +46,12 @@ def files(results):
 
         return row(label, cell)
 
-    def growth(workload):
-        return (
-            f"{results.extra('file', workload, EMBED) / data.workload(workload).stat().st_size:.2f}"
-        )
-
     rows = [
         row("size in GB", lambda workload: f"{data.workload(workload).stat().st_size / 1e9:.2f}"),
         seconds("**embed**, planning included, in seconds", EMBED),
         *(ratio(f"÷ {peer}", EMBED, peer) for peer in COPIES),
         ratio("÷ embed on one thread", EMBED, EMBED, "one_thread"),
-        row("output's size ÷ input's", growth),
+        row("output's size ÷ input's", lambda workload: f"{results.growth(workload):.2f}"),
         seconds("**detect with a plan**, in seconds", DETECT),
         ratio(f"÷ {SCAN} of the marked columns", DETECT, SCAN),
         ratio("÷ detect on one thread", DETECT, DETECT, "one_thread"),

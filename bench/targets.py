@@ -18,10 +18,7 @@ def _file_targets(results):
         yield f"`detect` with a plan ÷ Polars' sum: {workload}", 1.25, ratio
     ratio = results("file", "dense", DETECT_ALONE) / results("file", "dense", DETECT)
     yield "`detect` with the key alone ÷ with a plan: dense", 2, ratio
-    sizes = (
-        results.extra("file", w, EMBED) / data.workload(w).stat().st_size for w in MAIN + AWKWARD
-    )
-    yield "output size ÷ input size, at worst", 1.05, max(sizes)
+    yield "output size ÷ input size, at worst", 1.05, max(map(results.growth, MAIN + AWKWARD))
     peaks = (
         results.extra("memory", size, name)
         for size in SIZES
