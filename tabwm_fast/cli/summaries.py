@@ -124,7 +124,7 @@ def _evidence(outcome: Outcome) -> str:
     return f"{planned} / {alone}"
 
 
-def stress_rows(result: Stress) -> list[list[str]]:
+def _stress_rows(result: Stress) -> list[list[str]]:
     levels = [level for level in result.levels if level.columns]
     rows = [
         ["m", *(str(level.m) for level in levels)],
@@ -142,7 +142,7 @@ def of_stress(result: Stress) -> Iterator[str]:
         f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
         f" the key alone. LOST means p > {result.alpha:g}."
     )
-    yield from table(stress_rows(result))
+    yield from table(_stress_rows(result))
     for level in result.levels:
         if not level.columns:
             yield f"At m = {level.m}, embed would refuse; `tabwm plan -m {level.m}` says why."
