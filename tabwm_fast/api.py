@@ -18,7 +18,7 @@ from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Report
 from tabwm_fast.model.key import Key, recipient_name
 from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.selection import Choices, Names
+from tabwm_fast.model.selection import Choices, Groups, Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.planning.planner import fit_plan, plan_for_marking
@@ -54,6 +54,8 @@ def fit(
     max_shift: Mapping[str, float] | None = None,
     scheme: str = "ladder",
     *,
+    one_step: bool = False,
+    together: Groups = None,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -62,9 +64,11 @@ def fit(
 
     No value moves by more than its column's scale / `m`, or by more than `max_shift[name]`.
     Integers and whole numbers are marked only if they are named in `columns` or `max_shift`.
+    `one_step` also marks columns whose step exceeds that budget, by one step. Each list of names in
+    `together` is marked so that order and equality between those columns survive.
     """
     with _opened(source, threads, filesystem, csv) as opened:
-        return fit_plan(opened, Choices(columns, exclude, m, max_shift, scheme))
+        return fit_plan(opened, Choices(columns, exclude, m, max_shift, scheme, one_step, together))
 
 
 def embed(

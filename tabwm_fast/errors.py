@@ -29,6 +29,14 @@ class TabwmError(Exception):
         super().__init__(printable(without_keys(message)))
 
 
+class RefusalError(TabwmError):
+    """The plan marks nothing, or not what was asked for. The command adds how to run it instead."""
+
+    problem: str
+    # The options for choosing columns that would work, in place of those that were given.
+    options: tuple[str, ...]
+
+
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than the caller may expect."""
 

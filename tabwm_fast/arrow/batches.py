@@ -2,15 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from itertools import chain
 from typing import Generic
 
+import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, columns_of, number_type
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells
+from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.source import CellSource
+from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.dispatch import Cells
 
 # Short runs are joined, because each one costs a histogram's worth of overhead.
@@ -89,31 +93,60 @@ def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, Cells]]:
         yield from joined(held)
 
 
+def _pick(batch: pa.RecordBatch, name: str, rows: Ints) -> Floats:
+    number = number_type((array := batch.column(name)).type)
+    return cells_of(array, number).floats_at(rows) if number else np.full(len(rows), np.nan)
+
+
 class BatchSource(CellSource):
     @abstractmethod
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         """Batches of the columns at these positions. Reading the head uses nothing up."""
 
+    def _positions(self, names: Collection[str]) -> list[int]:
+        return [i for i, column in enumerate(self.columns) if column.name in names]
+
+    def read_and_sample(
+        self, names: Collection[str], head_only: bool, sampler: RowSampler
+    ) -> Iterator[pa.RecordBatch]:
+        """Batches of the named columns, while the sampler takes its rows."""
+        sampled = set(sampler.names)
+        for batch in self.read(self._positions({*names, *sampled}), head_only):
+            present = batch.schema.names
+            if not batch.num_rows:
+                continue
+            sampler.add([n for n in present if n in sampled], len(batch), partial(_pick, batch))
+            if chosen := [i for i, name in enumerate(present) if name in names]:
+                yield batch if len(chosen) == len(present) else batch.select(chosen)
+
     def _map(
-        self, names: Collection[str], work: Callable[[str, Cells], Result], head_only: bool
+        self, batches: Iterable[pa.RecordBatch], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        positions = [i for i, column in enumerate(self.columns) if column.name in names]
-        runs = _runs(self.read(positions, head_only)) if positions else iter(())
         # Data in memory stays on this thread, where the parallel kernels take it.
         job = Job() if self.cheap_to_sample else self.job
-        return job.map(lambda run: (run[0], work(*run)), runs)
+        return job.map(lambda run: (run[0], work(*run)), _runs(batches))
+
+    def _read_named(self, names: Collection[str], head_only: bool) -> Iterable[pa.RecordBatch]:
+        positions = self._positions(set(names))
+        return self.read(positions, head_only) if positions else ()
 
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        return self._map(dict.fromkeys(names), work, head_only=False)
+        return self._map(self._read_named(names, head_only=False), work)
 
-    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+    def profile(
+        self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
+    ) -> dict[str, Profile]:
         head_only = not self.cheap_to_sample and (
             not whole or (self.plan_from_head and self.one_pass)
         )
         names = dict.fromkeys(names)
-        pieces = self._map(names, lambda _, cells: profile_cells(cells, size, whole), head_only)
+        if sampler and sampler.names:
+            batches: Iterable[pa.RecordBatch] = self.read_and_sample(names, head_only, sampler)
+        else:
+            batches = self._read_named(names, head_only)
+        pieces = self._map(batches, lambda _, cells: profile_cells(cells, size, whole))
         return merge_profiles(names, pieces, size)
 
 

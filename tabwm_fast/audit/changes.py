@@ -11,7 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, number_type, to_numpy, valid_of
+from tabwm_fast.audit.relations import Values
 from tabwm_fast.model.plan import PlannedColumn
+from tabwm_fast.model.source import NumberType
 from tabwm_kernels.jit import Array, Floats
 
 
@@ -47,27 +49,58 @@ def _differing(old: pa.Array, new: pa.Array) -> Array:
     return np.array([not a.equals(b) and repr(a) != repr(b) for a, b in zip(old, new, strict=True)])
 
 
+def _faults(
+    before: Floats, after: Floats, planned: PlannedColumn, number: NumberType
+) -> dict[str, Array]:
+    """For each rule of the plan, the changed cells that break it."""
+    dtype, faults = number.float_dtype, {}
+    # In binary, 20.00 - 19.99 is a little over 0.01. A squeezed cell cannot stay to avoid that.
+    rounding = 2.0**-51 if planned.group is None else 2 * number.rounding
+    allowed = planned.max_move + (np.abs(before) + planned.max_move) * rounding
+    faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
+    limits = [planned.floor, planned.minimum, planned.maximum, *planned.spikes]
+    floor, low, high, *spikes = np.array(limits, dtype)
+    smaller = np.minimum(np.abs(before), np.abs(after))
+    faults[f"changed at or below the floor of {planned.floor:g}"] = smaller <= floor
+    faults["crossed the minimum"] = (before < low) != (after < low)
+    faults["crossed the maximum"] = (before > high) != (after > high)
+    faults["changed to or from a spike"] = np.isin(before, spikes) | np.isin(after, spikes)
+    if step := planned.step:
+        per_step = float(10**step.decimals)
+        rounded = (np.rint(after * per_step) / per_step).astype(dtype) == after
+        faults[f"gained more than {step.decimals} decimals"] = ~rounded
+        faults[f"left the steps of {step.size:g}"] = rounded & ~step.holds(after, dtype)
+    for kept in planned.kept_steps:
+        left = kept.holds(before, dtype) & ~kept.holds(after, dtype)
+        faults[f"left the steps of {kept.size:g}"] = left
+    return faults
+
+
 class Changes:
     def __init__(self, name: str, may_move: bool, planned: PlannedColumn | None) -> None:
         self._name, self._may_move, self._planned = name, may_move, planned
+        # The plan may spell it in another case.
+        self.names = {name, planned.name if planned else name}
         self._rows = self._changed = self._finite = 0
         self._broken: Counter[str] = Counter()
         self._centre = self._unit = self._largest = 0.0
         # Of x, x^2, d, d^2 and x*d, for centred values x and moves d, in units of `_unit`.
         self._sums = np.zeros(5)
 
-    def add(self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array) -> None:
-        """The cells as the files hold them, and then as numbers."""
+    def add(self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array) -> Values | None:
+        """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
         changed = _differing(old, new)
         self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
         if not self._may_move:
             self._broken["changed, but the column is not marked"] += int(changed.sum())
-        if number := number_type(before.type):
-            values = floats_of(before), floats_of(after)
-            with np.errstate(all="ignore"):
-                self._measure(*values)
-                if self._may_move:
-                    self._check(values[0][changed], values[1][changed], number.float_dtype)
+        if not (number := number_type(before.type)):
+            return None
+        values = Values(floats_of(before), floats_of(after), number)
+        with np.errstate(all="ignore"):
+            self._measure(values.before, values.after)
+            if self._may_move:
+                self._check(values.before[changed], values.after[changed], number)
+        return values
 
     def _measure(self, before: Floats, after: Floats) -> None:
         finite = np.isfinite(after - before)
@@ -81,26 +114,14 @@ class Changes:
         x, d = (before - self._centre) / self._unit, moves / self._unit
         self._sums += [np.sum(terms) for terms in (x, x * x, d, d * d, x * d)]
 
-    def _check(self, before: Floats, after: Floats, dtype: str) -> None:
+    def _check(self, before: Floats, after: Floats, number: NumberType) -> None:
         ordinary = np.isfinite(before) & np.isfinite(after) & (before != 0) & (after != 0)
         faults = {"changed to or from null, NaN, infinity or zero": ~ordinary}
         before, after = before[ordinary], after[ordinary]
         faults["crossed zero"] = (before > 0) != (after > 0)
         faults["changed in form but not in value"] = before == after
-        if planned := self._planned:
-            # In binary, 20.00 - 19.99 is a little over 0.01.
-            allowed = planned.max_move + (np.abs(before) + planned.max_move) * 2.0**-51
-            faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
-            low, high, *spikes = np.array(
-                [planned.minimum, planned.maximum, *planned.spikes], dtype
-            )
-            faults["crossed the minimum"] = (before < low) != (after < low)
-            faults["crossed the maximum"] = (before > high) != (after > high)
-            faults["changed to or from a spike"] = np.isin(before, spikes) | np.isin(after, spikes)
-            if planned.decimals is not None:
-                per_step = float(10**planned.decimals)
-                on_step = (np.rint(after * per_step) / per_step).astype(dtype)
-                faults[f"gained more than {planned.decimals} decimals"] = on_step != after
+        if self._planned:
+            faults |= _faults(before, after, self._planned, number)
         self._broken.update({fault: int(cells.sum()) for fault, cells in faults.items()})
 
     def problems(self) -> list[str]:

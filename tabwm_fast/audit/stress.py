@@ -18,8 +18,9 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.plan import Plan, require_markable
+from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile
+from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.model.source import Source
 from tabwm_fast.planning.planner import fit_plan

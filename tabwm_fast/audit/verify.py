@@ -8,6 +8,8 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.audit.changes import Changes, ColumnChange
+from tabwm_fast.audit.relations import Relations, Values
+from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import TabwmError, listed
@@ -25,6 +27,7 @@ class Verification:
     rows: int
     columns: tuple[ColumnChange, ...]
     problems: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -40,6 +43,7 @@ class _Audit:
     def __init__(self, plan: Plan | None, job: Job, csv: CsvOptions) -> None:
         self._plan, self._job, self._csv = plan, job, csv
         self.rows = 0
+        self.relations: Relations | None = None
         self.problems: list[str] = []
         self.changes: dict[tuple[str, int], Changes] = {}
 
@@ -71,6 +75,7 @@ class _Audit:
                 self.problems.append(f"the columns of {marked.shown} differ in name, order or type")
                 return
             changes = self._changes_of(before)
+            self.relations = self.relations or Relations(before, self._plan)
             for old, new in aligned(_batches(before, original), _batches(after, marked)):
                 if old is None or new is None:
                     more = "fewer" if new is None else "more"
@@ -78,8 +83,23 @@ class _Audit:
                     return
                 self.rows += old.num_rows
                 sides = old, new, before.with_numbers(old), before.with_numbers(new)
+                numbers: dict[str, Values] = {}
                 for column, *arrays in zip(changes, *(side.columns for side in sides), strict=True):
-                    column.add(*arrays)
+                    if values := column.add(*arrays):
+                        numbers |= dict.fromkeys(column.names, values)
+                self.relations.add(numbers)
+
+    def verdict(self) -> Verification:
+        plan, changes = self._plan, self.changes.values()
+        warnings: list[str] = []
+        problems = [*self.problems, *(fault for column in changes for fault in column.problems())]
+        if self.relations:
+            problems += self.relations.broken_groups()
+            # These plans never promised to keep an order.
+            is_excused = plan is not None and (plan.version == 1 or plan.scheme != "ladder")
+            (warnings if is_excused else problems).extend(self.relations.broken_links())
+        summaries = tuple(column.summary() for column in changes)
+        return Verification(not problems, self.rows, summaries, tuple(problems), tuple(warnings))
 
 
 def verify(
@@ -93,12 +113,11 @@ def verify(
         before, after = ({e.name: e.location for e in side.tables} for side in (sources, copies))
         if unmatched := before.keys() ^ after.keys():
             audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
+        audit.relations = Relations(Dataset(sources, job, csv), plan)
         for name in sorted(before.keys() & after.keys()):
             audit.compare(before[name], after[name])
     elif sources or copies:
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
     else:
         audit.compare(original, marked)
-    changes = audit.changes.values()
-    problems = (*audit.problems, *(problem for column in changes for problem in column.problems()))
-    return Verification(not problems, audit.rows, tuple(c.summary() for c in changes), problems)
+    return audit.verdict()

@@ -6,7 +6,8 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.terminal import as_json, progress, show
+from tabwm_fast.cli.refusals import with_a_way_out
+from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
 
 
@@ -29,6 +30,7 @@ def verify(original: str, marked: str, **options: Any) -> int:
         result = verify(original, marked, plan, shared.csv_of(options))
     lines = summaries.of_verification(result, plan is not None)
     show(as_json(result.to_dict()) if options["json"] else lines)
+    warn(result.warnings)
     return 0 if result.ok else 1
 
 
@@ -63,7 +65,7 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
         raise TabwmError(
             f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
         ) from None
-    with progress("sampling"):
+    with progress("sampling"), with_a_way_out():
         from tabwm_fast.audit.stress import stress
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from tabwm_fast.cli import options as shared
-from tabwm_fast.cli import summaries
+from tabwm_fast.cli import plan_summaries
+from tabwm_fast.cli.refusals import with_a_way_out
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import Key
@@ -37,11 +38,13 @@ def plan(src: str, output: str | None, **options: Any) -> None:
         from tabwm_fast import api
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
-        fitted = api.fit(src, *choices, threads=options["threads"], csv=csv)
+        fitted = api.fit(src, **choices._asdict(), threads=options["threads"], csv=csv)
     if output is not None:
         fitted.save(output)
     if output != "-":
-        show(as_json(fitted.to_dict()) if options["json"] else summaries.of_plan(fitted, output))
+        show(
+            as_json(fitted.to_dict()) if options["json"] else plan_summaries.of_plan(fitted, output)
+        )
     warn(fitted.warnings)
 
 
@@ -65,18 +68,18 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
     or - for a pipe.
     """
     key = shared.key_of(options)
-    chosen = [name for name in shared.SELECTION if options[name] not in (None, ())]
+    chosen = list(shared.selected(options))
     if chosen and options["plan"] is not None:
         flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
-    with progress("embedding"):
+    with progress("embedding"), with_a_way_out():
         from tabwm_fast import api
         from tabwm_fast.storage.location import PIPE, shown_as
 
         planned = shared.plan_of(options) or shared.choices_of(options)
         how = {"threads": options["threads"], "csv": shared.csv_of(options)}
         report = api.embed_file(src, dst, key, planned, force=force, resume=resume, **how)
-    lines = summaries.of_report(report, shown_as(dst))
+    lines = plan_summaries.of_report(report, shown_as(dst))
     show(as_json(report.to_dict()) if options["json"] else lines, aside=dst == PIPE)
     warn(report.warnings)
 

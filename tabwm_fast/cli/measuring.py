@@ -7,6 +7,7 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
+from tabwm_fast.cli.refusals import with_a_way_out
 from tabwm_fast.cli.terminal import as_json, say, show
 from tabwm_fast.job import Job
 
@@ -45,7 +46,8 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
             say(f"{step} ...")
 
     threads = Job.start(options["threads"]).threads
-    result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
+    with with_a_way_out():
+        result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
     show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
 
 

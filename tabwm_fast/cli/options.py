@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from tabwm_fast.model.selection import Choices
 
 Options = dict[str, Any]
-SELECTION = ("columns", "exclude", "m", "max_shift", "scheme")
+SELECTION = ("columns", "exclude", "m", "max_shift", "scheme", "one_step", "together")
 
 
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -48,7 +48,7 @@ m = click.option(
     metavar="M",
     help="Move no value by more than its column's scale / M. [default: 1000]",
 )
-selection = _together(
+selection = _all_of(
     click.option("--columns", multiple=True, metavar="A,B", help="Mark only these, integers too."),
     click.option("--exclude", multiple=True, metavar="C,D", help="Leave these alone."),
     click.option(
@@ -57,9 +57,20 @@ selection = _together(
         metavar="NAME=AMOUNT",
         help="The largest move in a column, in its own units. Repeat it for each column.",
     ),
+    click.option(
+        "--one-step",
+        is_flag=True,
+        help="Also mark columns whose step is over that limit, by one step at most.",
+    ),
+    click.option(
+        "--together",
+        multiple=True,
+        metavar="A,B",
+        help="Keep the order and equality of these columns. Repeat it for each group.",
+    ),
     click.option("--scheme", metavar="NAME", help="ladder, paper or paper-raw. [default: ladder]"),
 )
-csv = _together(
+csv = _all_of(
     click.option("--delimiter", metavar="CHAR", help="CSV: what parts the cells; `tab` for a tab."),
     click.option("--decimal", metavar="CHAR", help="CSV: the decimal mark, `.` or `,`."),
     click.option("--encoding", metavar="NAME", help="CSV: the text's encoding, such as cp1252."),
@@ -105,8 +116,14 @@ def _shift(text: str) -> tuple[str, float]:
         ) from None
 
 
+def selected(options: Options) -> Options:
+    """The options for choosing columns that were given."""
+    given = {name: options.get(name) for name in SELECTION}
+    return {name: v for name, v in given.items() if v is not False and v not in (None, ())}
+
+
 def choices_of(options: Options) -> Choices:
     from tabwm_fast.model.selection import Choices
 
-    given = {name: options[name] for name in SELECTION if options.get(name) not in (None, ())}
-    return Choices(**given)._replace(max_shift=dict(map(_shift, options["max_shift"])))
+    shifts = dict(map(_shift, options["max_shift"]))
+    return Choices(**selected(options))._replace(max_shift=shifts)

@@ -1,11 +1,11 @@
-"""Each verb's result, as lines for a person to read."""
+"""The results of detecting, auditing and measuring, as lines for a person to read."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from tabwm_fast.cli.terminal import table
+from tabwm_fast.cli.terminal import MOST_ROWS, capped, table
 from tabwm_fast.cli.wording import counted, p_value, size
 from tabwm_fast.errors import listed
 
@@ -13,51 +13,7 @@ if TYPE_CHECKING:
     from tabwm_fast.audit.stress import Outcome, Stress
     from tabwm_fast.audit.verify import Verification
     from tabwm_fast.detection.evidence import Accusation, Detection
-    from tabwm_fast.marking.report import Report
-    from tabwm_fast.model.plan import Plan
     from tabwm_fast.speed.bench import Benchmark
-
-_MOST_ROWS = 40
-
-
-def _capped(rows: list[list[str]]) -> list[str]:
-    more = [f"  and {len(rows) - 1 - _MOST_ROWS:,} more; --json lists them all"]
-    return table(rows[: 1 + _MOST_ROWS]) + more * (len(rows) > 1 + _MOST_ROWS)
-
-
-def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
-    yield f"{counted(len(plan.columns), 'column')} to mark, under the {plan.scheme} scheme."
-    if plan.columns:
-        rows = [["column", "largest move", "bin width", "decimals", "spikes kept"]]
-        for column in plan.columns:
-            decimals = "any" if column.decimals is None else str(column.decimals)
-            spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
-            spikes += ", ..." * (len(column.spikes) > 3)
-            rows.append(
-                [column.name, f"{column.max_move:g}", f"{column.width:g}", decimals, spikes]
-            )
-        yield from table(rows)
-    if plan.skipped:
-        yield "Left as they are:"
-        yield from table(([column.name, column.reason] for column in plan.skipped), left=2)
-    if saved_as:
-        yield f"Saved as {saved_as}."
-
-
-def of_report(report: Report, target: str) -> Iterator[str]:
-    files = f" in {counted(report.files, 'file')}" if report.files != 1 else ""
-    yield (
-        f"Marked {counted(len(report.columns), 'column')} of {counted(report.rows, 'row')}{files}:"
-        f" {size(report.bytes_written)} to {'standard output' if target == '-' else target} in"
-        f" {report.seconds:.1f} s ({size(report.bytes_read / report.seconds)}/s)."
-    )
-    if report.files_kept:
-        yield f"Kept {counted(report.files_kept, 'file')} that an earlier run had finished."
-    rows = [["column", "largest move", "cells marked", "cells moved"]]
-    rows += [[c.name, f"{c.max_move:g}", f"{c.marked:,}", f"{c.moved:,}"] for c in report.columns]
-    yield from _capped(rows)
-    if skipped := [column.name for column in report.plan.skipped]:
-        yield f"Left as they are: {listed(skipped)}. `tabwm plan` says why."
 
 
 def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
@@ -76,7 +32,7 @@ def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
         name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
         figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
         rows.append([name, *figures, f"{column.log10_p:z,.1f}"])
-    yield from _capped(rows)
+    yield from capped(rows)
     if result.test == "chi2":
         yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
 
@@ -110,7 +66,7 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
             rows.append([c.name, f"{c.changed_share:.1%}", *moves, *shifts])
         yield from table(rows)
     if same := [column.name for column in result.columns if not column.changed]:
-        yield f"Identical: {listed(same, _MOST_ROWS)}."
+        yield f"Identical: {listed(same, MOST_ROWS)}."
     yield from (f"BROKEN: {problem}." for problem in result.problems)
     if result.ok and has_plan:
         yield "OK: only planned columns differ, and every move is within the plan's bounds."

@@ -11,6 +11,8 @@ from typing import Any
 from tabwm_fast.errors import printable, without_keys
 from tabwm_fast.job import Progress, current_progress
 
+MOST_ROWS = 40
+
 
 def say(line: str) -> None:
     print(printable(without_keys(line)), file=sys.stderr, flush=True)
@@ -48,6 +50,12 @@ def table(rows: Iterable[Sequence[str]], left: int = 1) -> list[str]:
         return cell + padding if position < left else padding + cell
 
     return ["  " + "  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
+
+
+def capped(rows: list[list[str]]) -> list[str]:
+    """A table with a heading, and no more rows than a person would read."""
+    more = [f"  and {len(rows) - 1 - MOST_ROWS:,} more; --json lists them all"]
+    return table(rows[: 1 + MOST_ROWS]) + more * (len(rows) > 1 + MOST_ROWS)
 
 
 class _Bar(Progress):

@@ -10,11 +10,13 @@ from tabwm_fast.errors import listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result, Share
-from tabwm_fast.model.profile import Profile, merge_profiles
+from tabwm_fast.model.profile import Profile, merge_profiles, spread
+from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
 
 _LEAST_SAMPLE = 1024
+_MOST_SAMPLED_FILES = 32
 
 
 def _common(first: Column, second: Column) -> Column:
@@ -65,15 +67,31 @@ class Dataset(Source):
                     merged[name] = column._replace(role="partition")
         return list(merged.values())
 
-    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
-        stored = sum(entry.size for entry in self.listing.tables)
+    def profile(
+        self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
+    ) -> dict[str, Profile]:
+        tables = self.listing.tables
+        stored = sum(entry.size for entry in tables)
+        sampled = {tables[number].name for number in spread(len(tables), _MOST_SAMPLED_FILES)}
+        sampled_bytes = sum(entry.size for entry in tables if entry.name in sampled)
 
-        def profile(entry: Entry, table: TableFile) -> dict[str, Profile]:
-            share = max(_LEAST_SAMPLE, 2 * size * entry.size // stored)
-            return table.profile(names, min(size, share), whole)
+        def share(of: int, entry: Entry, among: int) -> int:
+            return min(of, max(_LEAST_SAMPLE, 2 * of * entry.size // max(among, 1)))
 
-        pieces = (piece for part in self.map_files(profile) for piece in part.items())
-        return merge_profiles(names, pieces, size)
+        def profile(entry: Entry, table: TableFile) -> tuple[dict[str, Profile], Rows | None]:
+            own = None
+            if sampler and entry.name in sampled:
+                own = RowSampler(sampler.names, share(sampler.size, entry, sampled_bytes))
+            profiles = table.profile(names, share(size, entry, stored), whole, own)
+            return profiles, own.rows() if own else None
+
+        def pieces() -> Iterator[tuple[str, Profile]]:
+            for profiles, rows in self.map_files(profile):
+                if sampler and rows:
+                    sampler.add_part(rows._replace(total=rows.total * stored // sampled_bytes))
+                yield from profiles.items()
+
+        return merge_profiles(names, pieces(), size)
 
     def tally(self, count: TallyMaker) -> Tally:
         unread = [entry.name for entry in self.listing.others if entry.size]

@@ -2,18 +2,19 @@
 
 If the data were made without the key, each pair of bins that leans at all leans towards green by
 a fair coin. All tallies tried against one name's green bits form one test, which pays for their
-number; tests on different names' bits are independent.
+number; tests on different names' bits are independent. Bound columns count as one name.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.detection.statistics import combine, log_binomial_tail
-from tabwm_fast.model.grid import Grid, rung_of
+from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
-from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.plan import Plan, PlannedColumn
 from tabwm_fast.model.tally import Lean
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.agreement import count_agreement
@@ -27,15 +28,15 @@ _SCORES_AT_ONCE = 1 << 19
 class Test(NamedTuple):
     """The tallies to try against one name's bits: those expected to match, and the others."""
 
-    name: str
+    # None for the bits that all bound columns share.
+    name: str | None
     expected: list[int]
     others: list[int]
 
 
-def _family(grid: Grid) -> Grid | int:
+def _family(grid: Grid) -> Grid | str:
     """Grids that are the same but for a change of unit."""
-    rung = rung_of(grid)
-    return grid if rung is None else rung % 3
+    return f"{grid.width:.14e}".partition("e")[0] if is_ladder_grid(grid) else grid
 
 
 def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[Test]:
@@ -43,27 +44,39 @@ def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) ->
     for position, (name, _) in enumerate(probes):
         by_name.setdefault(fold(name), []).append(position)
     if plan is None:
-        return [Test(probes[group[0]][0], [], group) for group in by_name.values()]
+        tests = [Test(probes[group[0]][0], [], group) for group in by_name.values()]
+        return tests + [Test(None, [], list(range(len(probes))))] * bool(probes)
 
-    by_family: dict[Grid | int, list[int]] = {}
+    family = cache(_family)
+    by_family: dict[Grid | str, list[int]] = {}
     for position, (_, grid) in enumerate(probes):
-        by_family.setdefault(_family(grid), []).append(position)
-    trials = sum(len(by_family.get(_family(column.grid), ())) for column in plan.columns)
+        by_family.setdefault(family(grid), []).append(position)
+    trials = sum(len(by_family.get(family(column.grid), ())) for column in plan.columns)
     affordable = trials <= _MOST_TRIALS and trials * keys <= _MOST_KEYED_TRIALS
-    sharing_bits: dict[str, tuple[str, set[Grid]]] = {}
+    sharing_bits: dict[str | None, list[PlannedColumn]] = {}
     for column in plan.columns:
-        sharing_bits.setdefault(fold(column.name), (column.name, set()))[1].add(column.grid)
+        sharing_bits.setdefault(fold(column.name) if column.group is None else None, []).append(
+            column
+        )
     tests = []
-    for folded, (name, grids) in sharing_bits.items():
-        families = set(map(_family, grids))
-        namesakes = [p for p in by_name.get(folded, ()) if _family(probes[p][1]) in families]
-        expected = [p for p in namesakes if probes[p][1] in grids]
-        pool = namesakes
-        if affordable or not namesakes:
-            pool = sorted(p for family in families for p in by_family.get(family, ()))
+    for folded, columns in sharing_bits.items():
+        families = {family(column.grid) for column in columns}
+        present = [(p, c.grid) for c in columns for p in by_name.get(fold(c.name), ())]
+        pool = sorted({p for p, _ in present if family(probes[p][1]) in families})
+        expected = sorted({p for p, grid in present if probes[p][1] == grid})
+        if affordable or not pool or folded is None:
+            pool = sorted(p for each in families for p in by_family.get(each, ()))
         if pool:
-            tests.append(Test(name, expected, [p for p in pool if p not in expected]))
+            others = sorted(set(pool) - set(expected))
+            tests.append(Test(None if folded is None else columns[0].name, expected, others))
     return tests
+
+
+def _pooled(leans: list[Lean]) -> Lean:
+    differences = np.zeros(len(leans[0].differences), np.int64)
+    for lean in leans:
+        differences += lean.differences
+    return Lean(differences, sum(lean.cells for lean in leans), max(x.tie_chance for x in leans))
 
 
 def _packed(rows: list[Array], words: int) -> Array:
@@ -79,7 +92,10 @@ class Scorer:
     def __init__(self, leans: dict[tuple[str, Grid], Lean], plan: Plan | None, keys: int) -> None:
         self.probes, self.leans = list(leans), list(leans.values())
         self.tests = _list_tests(self.probes, plan, keys)
-        self._folded = [fold(test.name) for test in self.tests]
+        for test in self.tests:
+            if test.name is None:
+                self._add_pools(test)
+        self._folded = [None if test.name is None else fold(test.name) for test in self.tests]
         self._words = max((-(-grid.period // 64) for _, grid in self.probes), default=0)
         self._leaning = _packed([lean.differences != 0 for lean in self.leans], self._words)
         self._towards = _packed([lean.differences < 0 for lean in self.leans], self._words)
@@ -93,6 +109,22 @@ class Scorer:
         # Where there are both, the expected trials get half of alpha and the others the rest.
         shares = np.count_nonzero(sizes, axis=1)[:, None]
         self.searched: Floats = np.repeat((sizes * shares).ravel(), sizes.ravel()).astype(float)
+
+    def _add_pools(self, test: Test) -> None:
+        """Bound columns are also tried as one, so that a few rows of several still give proof.
+
+        A pool has a lean, after the others, but no probe.
+        """
+        by_grid: dict[Grid, list[int]] = {}
+        for position in (*test.expected, *test.others):
+            if (grid := self.probes[position][1]).period == LADDER_PERIOD:
+                by_grid.setdefault(grid, []).append(position)
+        expected = set(test.expected)
+        pools = [(test.others, pool) for pool in by_grid.values() if not expected.issuperset(pool)]
+        for trials, pool in [(test.expected, list(test.expected)), *pools]:
+            if len(pool) > 1:
+                trials.append(len(self.leans))
+                self.leans.append(_pooled([self.leans[position] for position in pool]))
 
     def green_bits(self, keys: Sequence[Key]) -> Array:
         size = 8 * self._words

@@ -8,9 +8,20 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from tabwm_fast.model.grid import DEFAULT_M, Grid, ladder_grid, rung_at_most, rung_of
+from tabwm_fast.detection.likeness import RESEMBLES_WITHIN, distance
+from tabwm_fast.model.grid import (
+    DEFAULT_M,
+    MAX_WIDTH,
+    MIN_WIDTH,
+    Grid,
+    grid_of_width,
+    in_other_unit,
+    is_ladder_grid,
+    ladder_grid,
+    rung_at_most,
+)
 from tabwm_fast.model.key import fold
-from tabwm_fast.model.plan import Plan, PlannedColumn
+from tabwm_fast.model.plan import Plan, PlannedColumn, groups_of
 from tabwm_fast.model.profile import profile_cells, sample_size
 from tabwm_fast.model.shape import Shape, describe
 from tabwm_fast.model.source import CellSource
@@ -21,7 +32,6 @@ from tabwm_kernels.method.dispatch import Cells
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
 _FULL_SCAN_WIDTHS = 3
 _GLIMPSE = 4096
-_RESEMBLES_WITHIN = 0.35
 
 Probes = dict[str, list[Grid]]
 
@@ -32,10 +42,13 @@ def tally_source(source: CellSource, plan: Plan | None) -> Tally:
     return total([total(tallies)], source.hints())
 
 
-def _scan(source: CellSource, probes: Probes, shapes: dict[str, Shape]) -> Iterator[Tally]:
+def _scan(
+    source: CellSource, probes: Probes, shapes: dict[str, Shape], with_looks: bool = False
+) -> Iterator[Tally]:
     def work(name: str, cells: Cells) -> Tally:
-        ties = shapes[name].tie_chance
-        return tally_cells(name, cells, probes[name], ties, source.job.threads)
+        shape = shapes[name]
+        looks = (shape.centre, shape.scale) if with_looks and shape.scale else None
+        return tally_cells(name, cells, probes[name], shape.tie_chance, source.job.threads, looks)
 
     return (tally for _, tally in source.map_cells(probes, work))
 
@@ -51,7 +64,13 @@ def _likely_grids(shape: Shape, columns: int) -> list[Grid]:
     widest = rung_at_most(shape.large_size / 4)
     default = rung_at_most(max(step, (scale / DEFAULT_M + step) / 2))
     rungs = sorted(range(finest, widest + 1), key=lambda rung: abs(rung - default))
-    return list(map(ladder_grid, rungs[: max(_FULL_SCAN_WIDTHS, _MOST_PROBES // columns)]))
+    grids = list(map(ladder_grid, rungs[: max(_FULL_SCAN_WIDTHS, _MOST_PROBES // columns)]))
+    # One step is a width too, where it is a tick such as 0.25, or is finer than those above.
+    for own in filter(None, (shape.step, *shape.usual_steps)):
+        rung = rung_at_most(own.size)
+        if (grid := grid_of_width(own.size)) != ladder_grid(rung) or rung < finest:
+            grids.insert(_FULL_SCAN_WIDTHS - 1 if rung >= default - 4 else len(grids), grid)
+    return grids
 
 
 def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
@@ -90,18 +109,11 @@ def _unit_change(planned: PlannedColumn, shape: Shape) -> int:
 
 
 def _grids_for(planned: PlannedColumn, shape: Shape) -> list[Grid]:
-    rung, change = rung_of(planned.grid), _unit_change(planned, shape)
-    if rung is None or not change or abs(rung + 3 * change) > 3 * 290:
+    change = _unit_change(planned, shape)
+    width = in_other_unit(planned.width, change)
+    if not (change and is_ladder_grid(planned.grid) and MIN_WIDTH <= width <= MAX_WIDTH):
         return [planned.grid]
-    return [planned.grid, ladder_grid(rung + 3 * change)]
-
-
-def _distance(planned: PlannedColumn, looks: np.ndarray) -> np.ndarray:
-    """How unlike the planned column some others are, from a row of centres and one of scales."""
-    with np.errstate(all="ignore"):
-        apart = np.abs(np.log10(looks[1] / planned.scale))
-        apart += np.abs(looks[0] - planned.centre) / (2 * planned.scale)
-    return np.where(np.isnan(apart), np.inf, apart)
+    return [planned.grid, grid_of_width(width)]
 
 
 def _looks(shapes: list[Shape]) -> np.ndarray:
@@ -121,9 +133,9 @@ def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[T
     for planned, group in zip(plan.columns, namesakes, strict=True):
         for name in group:
             probes.setdefault(name, []).extend(_grids_for(planned, shapes[name]))
-        distances = _distance(planned, _looks([shapes[name] for name in group]))
+        distances = distance(planned, _looks([shapes[name] for name in group]))
         # A name that is a number is only a position, which proves nothing.
-        if np.any(distances < _RESEMBLES_WITHIN) and not planned.name.isdecimal():
+        if np.any(distances < RESEMBLES_WITHIN) and not planned.name.isdecimal():
             claimed |= {name: shapes[name] for name in group}
         else:
             lost.append(planned)
@@ -132,7 +144,8 @@ def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[T
         shapes |= _glimpse(source, [name for name in others if name not in shapes])
         _probe_others(lost, {name: shapes[name] for name in others}, probes)
     yield from _sample_lookalikes(plan, claimed, probes)
-    yield from _scan(source, {name: list(dict.fromkeys(g)) for name, g in probes.items()}, shapes)
+    probes = {name: list(dict.fromkeys(grids)) for name, grids in probes.items()}
+    yield from _scan(source, probes, shapes, with_looks=bool(groups_of(plan)))
 
 
 def _sample_lookalikes(plan: Plan, claimed: dict[str, Shape], probes: Probes) -> Iterator[Tally]:
@@ -142,7 +155,7 @@ def _sample_lookalikes(plan: Plan, claimed: dict[str, Shape], probes: Probes) ->
     names, looks = list(claimed), _looks(list(claimed.values()))
     extra: dict[str, dict[Grid, None]] = {}
     for planned in plan.columns:
-        for position in np.flatnonzero(_distance(planned, looks) < _RESEMBLES_WITHIN).tolist():
+        for position in np.flatnonzero(distance(planned, looks) < RESEMBLES_WITHIN).tolist():
             if planned.grid not in probes[names[position]]:
                 extra.setdefault(names[position], {})[planned.grid] = None
     for name, grids in extra.items():
@@ -156,7 +169,7 @@ def _probe_others(lost: list[PlannedColumn], others: dict[str, Shape], probes: P
     try_all = len(distinct) * len(others) <= max(_MOST_PROBES, 2 * len(others))
     for planned in distinct.values() if try_all else lost:
         most = min(len(others), len(others) if try_all else max(2, _MOST_PROBES // len(lost)))
-        nearest = np.argpartition(_distance(planned, looks), most - 1)[:most] if most else ()
+        nearest = np.argpartition(distance(planned, looks), most - 1)[:most] if most else ()
         for position in sorted(nearest):
             name = names[position]
             probes.setdefault(name, []).extend(_grids_for(planned, others[name]))

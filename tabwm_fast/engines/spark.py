@@ -15,11 +15,13 @@ from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.job import Job
 from tabwm_fast.model.profile import Profile, merge_profiles
+from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]
+Survey = tuple[dict[str, Profile], Rows]
 # Partitions' summaries are merged on the executors, by this many tasks at each stage.
 _MERGING_TASKS = (8, 1)
 _SUMMARY = "summary binary"
@@ -68,13 +70,29 @@ class SparkFrame(Engine):
             summaries = summaries.repartition(tasks).mapInArrow(merged, _SUMMARY)
         return merge(pickle.loads(row.summary) for row in summaries.collect())
 
-    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
-        names = list(names)
-        return self._summarise(
-            set(names),
-            lambda partition: partition.profile(names, size, whole),
-            lambda parts: merge_profiles(names, (p for part in parts for p in part.items()), size),
-        )
+    def profile(
+        self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
+    ) -> dict[str, Profile]:
+        names, sampled = list(names), sampler.names if sampler else []
+
+        def survey(partition: Source) -> Survey:
+            own = RowSampler(sampled)
+            return partition.profile(names, size, whole, own), own.rows()
+
+        def merge(parts: Iterator[Survey]) -> Survey:
+            merged = RowSampler(sampled)
+
+            def pieces() -> Iterator[tuple[str, Profile]]:
+                for profiles, rows in parts:
+                    merged.add_part(rows)
+                    yield from profiles.items()
+
+            return merge_profiles(names, pieces(), size), merged.rows()
+
+        profiles, rows = self._summarise({*names, *sampled}, survey, merge)
+        if sampler:
+            sampler.add_part(rows)
+        return profiles
 
     def tally(self, count: TallyMaker) -> Tally:
         names = {column.name for column in self.columns}

@@ -68,7 +68,7 @@ class Totals:
         if self.rows and not marked and not forewarned:
             raise TabwmError(
                 f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
-                " spikes or too large. Choose other --columns, or fit a new plan"
+                " spikes, too small or too large. Choose other --columns, or fit a new plan"
             )
 
     def report(self, plan: Plan, seconds: float) -> Report:

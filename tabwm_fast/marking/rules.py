@@ -1,18 +1,24 @@
-"""A key and a plan, turned into what the embed kernel needs for each column."""
+"""A key and a plan, turned into what the kernels need for each column."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
-from tabwm_fast.model.plan import Plan, PlannedColumn, require_markable
+from tabwm_fast.model.plan import Plan, PlannedColumn
+from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_kernels.jit import Floats
+from tabwm_fast.model.step import FLOAT_KINDS
+from tabwm_kernels.jit import Array, Floats
 from tabwm_kernels.method import dispatch, embed
+from tabwm_kernels.method import rule as at
+
+Kernel = Callable[[dispatch.Cells, int], tuple[int, int]]
 
 
 class Counts(NamedTuple):
@@ -27,34 +33,70 @@ class Counts(NamedTuple):
 
 
 def _numbers_for(planned: PlannedColumn, number: NumberType) -> Floats:
-    numbers = np.zeros(embed.SPIKES + len(planned.spikes))
-    numbers[embed.ORIGIN], numbers[embed.WIDTH] = planned.origin, planned.width
-    numbers[embed.MAX_MOVE], numbers[embed.REACH] = planned.max_move, number.reach
-    if planned.decimals is not None:
-        per_step = numbers[embed.PER_STEP] = float(10**planned.decimals)
-        numbers[embed.POINTS] = round(planned.width * per_step)
-        numbers[embed.FIRST_POINT] = math.ceil(planned.origin * per_step)
-        numbers[embed.SPARE_DIGITS] = 0 if number.is_float else number.scale - planned.decimals
+    numbers = np.zeros(at.KEPT)
+    numbers[at.ORIGIN], numbers[at.WIDTH] = planned.origin, planned.width
+    numbers[at.MAX_MOVE], numbers[at.REACH] = planned.max_move, number.reach
+    numbers[at.FLOOR], numbers[at.TICK] = planned.floor, 1
+    if step := planned.step:
+        per_step, tick, phase = numbers[at.PER_STEP : at.PHASE + 1] = step.numbers
+        numbers[at.POINTS] = round(planned.width * per_step / tick)
+        numbers[at.FIRST_POINT] = math.ceil((planned.origin * per_step - phase) / tick)
+        numbers[at.SPARE_DIGITS] = 0 if number.is_float else number.scale - step.decimals
+    numbers[at.KEPT_COUNT] = len(planned.kept_steps)
+    return np.concatenate([numbers, *(kept.numbers for kept in planned.kept_steps)])
+
+
+def _as_stored(values: Sequence[float], number: NumberType) -> Floats:
     with np.errstate(over="ignore"):
-        stored = np.array([planned.minimum, planned.maximum, *planned.spikes], number.float_dtype)
-    numbers[embed.MINIMUM], numbers[embed.MAXIMUM] = stored[:2]
-    numbers[embed.SPIKES :] = stored[2:]
-    return numbers
+        return np.array(values, number.float_dtype).astype(float)
+
+
+def _moves_for(planned: PlannedColumn, stream: bytes) -> Array:
+    return embed.moves_for(np.frombuffer(stream, np.uint8, offset=SEED_BYTES), planned.period)
 
 
 class Rule:
     """Marks one column's cells, for one way of storing them."""
 
-    def __init__(self, planned: PlannedColumn, number: NumberType, stream: bytes) -> None:
-        self.planned, self.number = planned, number
-        self._numbers = _numbers_for(planned, number)
-        self._seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
-        bits = np.frombuffer(stream, np.uint8, offset=SEED_BYTES)
-        self._moves = embed.moves_for(bits, planned.period)
+    def __init__(self, planned: PlannedColumn, number: NumberType, kernel: Kernel) -> None:
+        self.planned, self.number, self._kernel = planned, number, kernel
 
     def apply(self, cells: dispatch.Cells, threads: int = 1) -> tuple[int, int]:
         """Mark the cells in place. Returns the numbers marked and moved."""
-        return dispatch.embed(cells, self._numbers, self._moves, self._seed, threads)
+        return self._kernel(cells, threads)
+
+
+def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Rule:
+    numbers = _numbers_for(planned, number)
+    stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
+    numbers[at.FLOOR : at.MAXIMUM + 1] = stored[:3]
+    seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
+    numbers, moves = np.append(numbers, stored[3:]), _moves_for(planned, stream)
+    return Rule(planned, number, partial(dispatch.embed, numbers, moves, seed))
+
+
+def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
+    """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
+    from tabwm_kernels.method import squeeze
+
+    first, narrowest = (
+        group[0][0],
+        min((number for _, number in group), key=lambda n: n.float_dtype),
+    )
+    shared = _numbers_for(first, narrowest)
+    shared[at.REACH] = min(number.reach for _, number in group)
+    shared[at.FLOOR] = max(first.floor, *_as_stored([first.floor], narrowest))
+    shared[at.GROUP_KIND] = FLOAT_KINDS[narrowest.float_dtype]
+    shared[at.ROUNDING] = narrowest.rounding
+    barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
+    stored = np.append(barriers, _as_stored(barriers, narrowest))
+    free_bins, catchments = squeeze.prepare(shared, _moves_for(first, stream), stored)
+    rules: list[Rule] = []
+    for planned, number in group:
+        numbers = np.append(shared, free_bins)
+        numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
+        rules.append(Rule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
+    return rules
 
 
 class Rules:
@@ -64,15 +106,18 @@ class Rules:
         require_markable(plan)
         self.plan = plan
         self._streams = [
-            column_stream(key, fold(column.name), -(-column.period // 8)) for column in plan.columns
+            column_stream(key, fold(c.name) if c.group is None else None, -(-c.period // 8))
+            for c in plan.columns
         ]
 
     def bind(self, columns: Sequence[Column]) -> dict[int, Rule]:
         """The rule for each planned column, by its position in a table."""
-        index, rules = NameIndex(columns), {}
+        index, typed = NameIndex(columns), {}
+        rules: dict[int, Rule] = {}
+        groups: dict[tuple[int, bytes], list[int]] = {}
         for planned, stream in zip(self.plan.columns, self._streams, strict=True):
             position = index.position(planned.name, ", but the plan marks it; fit a new plan")
-            if position in rules:
+            if position in typed:
                 raise TabwmError(f"two planned columns both match {planned.name!r}; fit a new plan")
             number = columns[position].number
             needed = math.inf if planned.decimals is None else planned.decimals
@@ -81,7 +126,13 @@ class Rules:
                     f"planned column {planned.name!r} now has type {columns[position].type_name},"
                     " which cannot hold its mark; cast it back, or fit a new plan"
                 )
-            rules[position] = Rule(planned, number, stream)
+            typed[position] = planned, number
+            if planned.group is None:
+                rules[position] = _redraw(planned, number, stream)
+            else:
+                groups.setdefault((planned.group, stream), []).append(position)
+        for (_, stream), positions in groups.items():
+            rules |= zip(positions, _squeezes([typed[p] for p in positions], stream), strict=True)
         return rules
 
 
@@ -93,6 +144,6 @@ def has_drifted(planned: PlannedColumn, counts: Counts) -> bool:
 def drift_warning(planned: PlannedColumn) -> str:
     return (
         f"much of column {planned.name!r} could not be marked: its values are null, zero or"
-        " spikes, or are too large, or too coarsely stored, for the plan's moves. Fit a new plan,"
-        " or allow a larger max_shift"
+        " spikes, or are too small, too large or too coarsely stored for the plan's moves. Fit a"
+        " new plan, or set a max_shift"
     )

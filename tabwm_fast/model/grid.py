@@ -32,11 +32,20 @@ def rung_at_most(width: float) -> int:
     return rung
 
 
-def ladder_grid(rung: int) -> Grid:
-    width = rung_width(rung)
+def grid_of_width(width: float) -> Grid:
+    """The ladder scheme's grid. Its width is a rung, or else one tick such as 0.25."""
     return Grid(-_OFFSET * width, width, LADDER_PERIOD)
 
 
-def rung_of(grid: Grid) -> int | None:
-    rung = rung_at_most(grid.width)
-    return rung if ladder_grid(rung) == grid else None
+def ladder_grid(rung: int) -> Grid:
+    return grid_of_width(rung_width(rung))
+
+
+def is_ladder_grid(grid: Grid) -> bool:
+    return grid == grid_of_width(grid.width)
+
+
+def in_other_unit(width: float, power: int) -> float:
+    """The width times 10^power, as that decimal would be read."""
+    digits, exponent = f"{width:.14e}".split("e")
+    return float(f"{digits}e{int(exponent) + power}")

@@ -126,6 +126,8 @@ def _derive(key: Key, purpose: bytes, name: str) -> bytes:
     return hmac.digest(key._secret, message, "sha256")
 
 
-def column_stream(key: Key, folded_name: str, green_bytes: int) -> bytes:
-    """A column's redraw seed, then its green bits."""
-    return hashlib.shake_256(_derive(key, b"column", folded_name)).digest(SEED_BYTES + green_bytes)
+def column_stream(key: Key, folded_name: str | None, green_bytes: int) -> bytes:
+    """A column's redraw seed, then its green bits. None stands for every bound column."""
+    purpose = b"together" if folded_name is None else b"column"
+    secret = _derive(key, purpose, folded_name or "")
+    return hashlib.shake_256(secret).digest(SEED_BYTES + green_bytes)

@@ -7,18 +7,29 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self, TypeVar
 
-from tabwm_fast.errors import DamagedError, TabwmError, listed
-from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid, rung_of
+from tabwm_fast.errors import DamagedError, TabwmError
+from tabwm_fast.model.grid import (
+    MAX_PERIOD,
+    MAX_WIDTH,
+    MIN_WIDTH,
+    Grid,
+    grid_of_width,
+    ladder_grid,
+    rung_at_most,
+)
 from tabwm_fast.model.key import decode_text
-from tabwm_fast.model.shape import MAX_DECIMALS
+from tabwm_fast.model.step import MAX_DECIMALS, Step
 from tabwm_fast.storage.output import save_document
+from tabwm_kernels.method.bins import EXACT
 
-FORMAT, VERSION = "tabwm-plan", 1
+FORMAT, VERSION = "tabwm-plan", 2
 SCHEMES = ("ladder", "paper", "paper-raw")
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
 # Saved plans hold this warning, and embedding knows it by these words.
 TOO_SMALL = "the table is too small to give proof"
+_SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
+_MOST_KEPT_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,16 @@ class PlannedColumn:
     centre: float
     scale: float
     markable_share: float
+    # Version 2. The defaults give version 1's values, and serve its pickles.
+    floor: float = 0.0
+    tick: int = 1
+    phase: int = 0
+    kept_steps: tuple[Step, ...] = ()
+    group: int | None = None
+
+    @property
+    def step(self) -> Step | None:
+        return None if self.decimals is None else Step(self.decimals, self.tick, self.phase)
 
     @property
     def grid(self) -> Grid:
@@ -58,9 +79,18 @@ class Plan:
     columns: tuple[PlannedColumn, ...]
     skipped: tuple[SkippedColumn, ...] = ()
     warnings: tuple[str, ...] = ()
+    # Where embedding would be refused: options of the command that would work instead.
+    advice: tuple[str, ...] | None = None
+    version: int = 1
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **asdict(self)}
+        tree = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        if self.version == 1 and all(map(_fits_version_1, self.columns)):
+            for part in (tree, *tree["columns"]):
+                for name in _SINCE_VERSION_2:
+                    part.pop(name, None)
+            return tree
+        return tree | {"version": VERSION}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
@@ -87,38 +117,51 @@ class Plan:
             raise _damaged("it is not valid JSON") from None
         if not isinstance(tree, dict) or tree.get("format") != FORMAT:
             raise _damaged("it is not a tabwm plan")
-        if _field(tree, "version", lambda v: type(v) is int and v > 0) > VERSION:
+        if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
             raise DamagedError("it is from a newer version; upgrade tabwm-fast")
         scheme = _field(tree, "scheme", lambda value: value in SCHEMES)
+        columns, skipped = (_field(tree, name, _list_of(dict)) for name in ("columns", "skipped"))
+        advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
         plan = cls(
             scheme,
-            tuple(_record(PlannedColumn, item) for item in _field(tree, "columns", _list_of(dict))),
-            tuple(_record(SkippedColumn, item) for item in _field(tree, "skipped", _list_of(dict))),
+            tuple(_record(PlannedColumn, item, version) for item in columns),
+            tuple(_record(SkippedColumn, item, version) for item in skipped),
             tuple(_field(tree, "warnings", _list_of(str))),
+            None if advice is None else tuple(advice),
+            version,
         )
         if len({column.name for column in plan.columns}) < len(plan.columns):
             raise _damaged("it lists a column twice")
         for column in plan.columns:
             if not _is_consistent(column, scheme):
                 raise _damaged(f"the numbers of column {column.name!r} contradict each other")
+        for group in groups_of(plan):
+            if len({(c.grid, c.step, c.kept_steps, c.floor, c.max_move) for c in group}) > 1:
+                raise _damaged(
+                    f"the columns that move with {group[0].name!r} differ in their rules"
+                )
         return plan
 
 
-def require_markable(plan: Plan) -> None:
-    """Refuse a plan that would mark nothing, or would pass over a column that was asked for."""
-    for column in plan.skipped:
-        if column.named:
-            raise TabwmError(f"column {column.name!r} cannot be marked: {column.reason}")
-    if plan.columns:
-        return
-    helpable = [column for column in plan.skipped if "--" in column.reason]
-    reasons = [f"{column.name!r}: {column.reason}" for column in (helpable or plan.skipped)[:3]]
-    others = [column.name for column in helpable[3:]]
-    advice = "" if helpable else "; --columns needs a numeric column whose values vary"
-    raise TabwmError(
-        f"nothing can be marked. {'. '.join(reasons) or 'The table has no columns'}{advice}"
-        + (f". Run `tabwm plan` to see why for {listed(others, 3)}" if others else "")
-    )
+def _fits_version_1(column: PlannedColumn) -> bool:
+    has_tick = (column.tick, column.phase) != (1, 0)
+    return not (column.floor or has_tick or column.kept_steps or column.group is not None)
+
+
+def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
+    """The columns that are squeezed, group by group."""
+    groups: dict[int, list[PlannedColumn]] = {}
+    for column in plan.columns:
+        if column.group is not None:
+            groups.setdefault(column.group, []).append(column)
+    return list(groups.values())
+
+
+def largest_relative_move(column: PlannedColumn) -> float:
+    """As a share of the value, within the plan's range. Infinite if values near zero may move."""
+    step = column.step.size if column.step and not column.phase else 0.0
+    smallest = max(column.floor, column.minimum, -column.maximum, step)
+    return column.max_move / smallest if smallest else math.inf
 
 
 def _damaged(problem: str) -> DamagedError:
@@ -133,15 +176,24 @@ def _list_of(kind: type) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, list) and all(isinstance(v, kind) for v in value)
 
 
+def _whole(least: int, most: float) -> Callable[[Any], bool]:
+    return lambda value: type(value) is int and least <= value <= most
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "name": lambda value: isinstance(value, str),
     "reason": lambda value: isinstance(value, str),
     "named": lambda value: isinstance(value, bool),
-    "period": lambda value: type(value) is int and 1 <= value <= MAX_PERIOD,
-    "decimals": lambda value: value is None or (type(value) is int and 0 <= value <= MAX_DECIMALS),
+    "period": _whole(1, MAX_PERIOD),
+    "decimals": lambda value: value is None or _whole(0, MAX_DECIMALS)(value),
+    "tick": _whole(1, EXACT),
+    "phase": _whole(0, EXACT),
+    "kept_steps": lambda value: _list_of(dict)(value) and len(value) <= _MOST_KEPT_STEPS,
+    "group": lambda value: value is None or _whole(0, math.inf)(value),
+    "advice": lambda value: value is None or _list_of(str)(value),
     "spikes": lambda v: isinstance(v, list) and len(v) <= MAX_SPIKES and all(map(_is_number, v)),
 }
-_Record = TypeVar("_Record", PlannedColumn, SkippedColumn)
+_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step)
 
 
 def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any:
@@ -150,26 +202,36 @@ def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any
     return tree[name]
 
 
-def _record(kind: type[_Record], tree: dict[str, Any]) -> _Record:
+def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
     for name in (field.name for field in fields(kind)):
+        if version == 1 and name in _SINCE_VERSION_2:
+            continue
         value = _field(tree, name, _CHECKS.get(name, _is_number))
         values[name] = value if name in _CHECKS else float(value)
     if "spikes" in values:
         values["spikes"] = tuple(map(float, values["spikes"]))
+    if "kept_steps" in values:
+        values["kept_steps"] = tuple(_record(Step, step, version) for step in values["kept_steps"])
     return kind(**values)
 
 
 def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
-    points = 1.0 if column.decimals is None else column.width * 10**column.decimals
-    first_point = 0.0 if column.decimals is None else column.origin * 10**column.decimals
+    if not MIN_WIDTH <= column.width <= MAX_WIDTH:
+        return False
+    size = column.step.size if column.step else column.width
+    points, first_point = column.width / size, column.origin / size if column.step else 0.0
+    on_a_rung = column.grid == ladder_grid(rung_at_most(column.width))
+    steps = [column.step, *column.kept_steps] if column.step else column.kept_steps
+    if not all(step.decimals is not None and step.phase < step.tick for step in steps):
+        return False
+    on_a_tick = any(column.grid == grid_of_width(step.size) for step in steps)
     return (
-        MIN_WIDTH <= column.width <= MAX_WIDTH
-        and (scheme != "ladder" or rung_of(column.grid) is not None)
+        (on_a_rung or on_a_tick if scheme == "ladder" else _fits_version_1(column))
         and math.isfinite(points + first_point)
         and math.isclose(points, round(points))
         and column.width * 0.999 <= column.max_move
         and column.minimum <= column.maximum
-        and column.scale >= 0
+        and min(column.scale, column.floor) >= 0
         and 0 <= column.markable_share <= 1
     )

@@ -14,7 +14,11 @@ from tabwm_fast.model.plan import SCHEMES
 from tabwm_fast.model.source import Column
 
 Names = str | Iterable[str | int] | None
+Groups = Iterable[Names] | None
 _FIRST_SHIFT = re.compile(r"(.*?)=((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?),")
+_GROUPS_ADVICE = (
+    "each group needs two or more columns: give --together low,high, or together=[['low', 'high']]"
+)
 
 
 class NameIndex:
@@ -52,6 +56,8 @@ class Choices(NamedTuple):
     m: int = DEFAULT_M
     max_shift: Mapping[str, float] | None = None
     scheme: str = "ladder"
+    one_step: bool = False
+    together: Groups = None
 
 
 class Selection(NamedTuple):
@@ -62,9 +68,17 @@ class Selection(NamedTuple):
     max_shift: dict[str, float]
     m: int
     scheme: str
+    one_step: bool
+    together: list[list[str]]
+
+    def is_chosen(self, name: str) -> bool:
+        return name in self.max_shift or name in (self.only or ())
+
+    def leaves_out(self, name: str) -> bool:
+        return name in self.excluded or (self.only is not None and name not in self.only)
 
     def is_named(self, name: str) -> bool:
-        return name in self.max_shift or name in (self.only or ())
+        return self.is_chosen(name) or any(name in group for group in self.together)
 
 
 def _split(names: Names, index: NameIndex) -> list[str]:
@@ -78,6 +92,15 @@ def _split(names: Names, index: NameIndex) -> list[str]:
     return result
 
 
+def as_option(names: Iterable[str]) -> str:
+    """Names as one value of an option, which `_split` reads back."""
+    names = list(names)
+    if len(names) == 1:
+        return names[0]
+    quoted = ('"{}"'.format(n.replace('"', '""')) if "," in n or '"' in n else n for n in names)
+    return ",".join(quoted)
+
+
 def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tuple[str, object]]:
     """Likewise, the command line's `a=1,b=2` arrives as the name "a=1,b"."""
     for name, amount in ((str(name), amount) for name, amount in shifts.items()):
@@ -87,14 +110,23 @@ def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tup
         yield name, amount
 
 
+def _split_groups(groups: Groups, index: NameIndex) -> list[list[str]]:
+    if groups is not None and not isinstance(groups, Iterable):
+        raise TabwmError(_GROUPS_ADVICE)
+    given = [groups] if isinstance(groups, str) else () if groups is None else groups
+    return [_split(names, index) for names in given]
+
+
 def select(table: Sequence[Column], choices: Choices) -> Selection:
-    columns, exclude, m, max_shift, scheme = choices
+    columns, exclude, m, max_shift, scheme, one_step, together = choices
     if scheme not in SCHEMES:
         raise TabwmError(f"the scheme must be one of {listed(SCHEMES)}, not {scheme!r}")
     if not isinstance(m, Integral) or isinstance(m, bool) or not 1 <= m <= MAX_PERIOD:
         raise TabwmError(f"m must be a whole number from 1 to {MAX_PERIOD}, not {m!r}")
     if not isinstance(max_shift or {}, Mapping):
         raise TabwmError("max_shift maps column names to amounts, such as {'price': 0.01}")
+    if one_step not in (True, False):
+        raise TabwmError(f"one_step must be True or False, not {one_step!r}")
     index = NameIndex(table)
 
     def exact(name: str) -> str:
@@ -111,8 +143,16 @@ def select(table: Sequence[Column], choices: Choices) -> Selection:
         for name in _split(exclude, index)
         for position in index.matches(name) or [index.position(name)]
     }
-    if clash := excluded & {*shifts, *(only or ())}:
+    groups = [list(dict.fromkeys(map(exact, names))) for names in _split_groups(together, index)]
+    if any(len(group) < 2 for group in groups):
+        raise TabwmError(_GROUPS_ADVICE)
+    if scheme != "ladder" and (one_step or groups):
+        raise TabwmError("--one-step and --together are for the ladder scheme; leave out --scheme")
+    bound = {name for group in groups for name in group}
+    if clash := excluded & {*shifts, *bound, *(only or ())}:
         raise TabwmError(f"{listed(sorted(clash))} is both chosen and excluded; pick one")
     if only is not None and (stray := set(shifts) - only):
         raise TabwmError(f"{listed(sorted(stray))} has a max_shift, so add it to --columns too")
-    return Selection(only, excluded, shifts, int(m), scheme)
+    if only is not None and (stray := bound - only):
+        raise TabwmError(f"{listed(sorted(stray))} is in --together, so add it to --columns too")
+    return Selection(only, excluded, shifts, int(m), scheme, bool(one_step), groups)

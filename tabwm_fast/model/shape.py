@@ -1,16 +1,13 @@
-"""What a sample says about a column: its spikes, its scale and its decimals."""
+"""What a sample says about a column: its spikes, its scale and its steps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.model.step import NEARLY_ALL, Step, Steps, find_steps
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.bins import EXACT
-
-MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.
-_POWERS = np.array([float(10**decimals) for decimals in range(MAX_DECIMALS + 1)])
-# A few strays, such as an imputed mean, do not rob a column of its step.
-_SHARE_ON_STEP = 0.99
+from tabwm_kernels.method.samples import split_off_spikes
 
 
 class Shape(NamedTuple):
@@ -18,15 +15,18 @@ class Shape(NamedTuple):
 
     body: Floats
     spikes: list[float]
-    centre: float
-    scale: float
-    typical_size: float
-    large_size: float
-    # None for a column whose values lie on no step.
-    decimals: int | None
-    is_whole: bool
+    distinct: int
     # The chance that two non-zero cells are equal.
     tie_chance: float
+    centre: float = 0.0
+    scale: float = 0.0
+    typical_size: float = 0.0
+    large_size: float = 0.0
+    is_whole: bool = False
+    # None for a column whose values lie on no step.
+    decimals: int | None = None
+    step: Step | None = None
+    usual_steps: tuple[Step, ...] = ()
 
 
 def _quantile(ordered: Floats, share: float) -> float:
@@ -36,68 +36,41 @@ def _quantile(ordered: Floats, share: float) -> float:
     return float(ordered[below]) * (1 - weight) + float(ordered[below + (weight > 0)]) * weight
 
 
-def _split_off_spikes(ordered: Floats) -> tuple[Floats, list[float], float]:
-    """A spike is far more common than the usual value, and is 1% of the column or its extreme."""
-    changes = ordered[1:] != ordered[:-1]
-    if changes.all():
-        return ordered, [], 0.0
-    starts = np.flatnonzero(np.append(True, changes))
-    counts = np.diff(starts, append=len(ordered))
-    non_zero = counts[ordered[starts] != 0].astype(float)
-    tie_chance = float(np.sum(non_zero * (non_zero - 1)) / max(non_zero.sum() ** 2, 1))
-    usual = np.partition(counts, (len(counts) - 1) // 2)[(len(counts) - 1) // 2]
-    notable = counts >= len(ordered) / 100
-    notable[[0, -1]] = True
-    is_spike = (counts >= 5) & ((notable & (counts >= 5 * usual)) | (counts > 0.6 * len(ordered)))
-    if not is_spike.any():
-        return ordered, [], tie_chance
-    return ordered[np.repeat(~is_spike, counts)], ordered[starts[is_spike]].tolist(), tie_chance
+def _without_zeros(ordered: Floats) -> Floats:
+    first, stop = ordered.searchsorted(0.0), ordered.searchsorted(0.0, "right")
+    return ordered if first == stop else np.concatenate([ordered[:first], ordered[stop:]])
 
 
-def _share_on_step(values: Floats, per_step: Floats, dtype: str) -> Floats:
-    steps = np.rint(values * per_step)
-    error = np.abs((steps / per_step).astype(dtype, copy=False) - values)
-    # Arithmetic leaves 0.1 + 0.2 a last digit away from 0.3.
-    tolerance = np.where(np.abs(steps) < 2.0**40, np.abs(values) * 2.0**-50, 0.0)
-    share: Floats = np.mean(error <= tolerance, axis=-1)
-    return share
-
-
-def _find_decimals(body: Floats, sizes: Floats, dtype: str) -> int | None:
-    small, large = _quantile(sizes, 0.1), _quantile(sizes, 0.99)
-    # A step finer than the type's own spacing is no step: every value lies on it.
-    spacing = float(np.spacing(np.array(small, dtype)))
-    powers = _POWERS[(large * _POWERS < EXACT) & (spacing * _POWERS <= 1)]
-    probe = body[:: max(1, len(body) // 64)]
-    for decimals in np.flatnonzero(_share_on_step(probe, powers[:, None], dtype) >= 0.85):
-        if _share_on_step(body, powers[decimals], dtype) >= _SHARE_ON_STEP:
-            return int(decimals)
-    return None
+def _sigma(ordered: Floats) -> float:
+    # Dividing first keeps the squares of huge and tiny values in range.
+    largest = max(-float(ordered[0]), float(ordered[-1]))
+    deviations = ordered / largest
+    deviations -= deviations.sum() / len(ordered)
+    return math.sqrt(np.square(deviations, out=deviations).sum() / len(ordered)) * largest
 
 
 def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
     """`dtype` is the float type that the values were stored in. Without it, no step is sought."""
-    rest, spikes, tie_chance = _split_off_spikes(np.sort(sample))
-    body = rest[rest != 0]
-    spikes = [spike for spike in spikes if spike != 0]
+    ordered, parted = np.sort(sample), np.empty(len(sample))
+    others, spike_count, distinct, tie_chance = split_off_spikes(ordered, parted)
+    spikes = [spike for spike in parted[::-1][:spike_count].tolist() if spike != 0]
+    body = _without_zeros(rest := parted[:others])
     if not len(body):
-        return Shape(body, spikes, 0.0, 0.0, 0.0, 0.0, None, False, tie_chance)
+        return Shape(body, spikes, distinct, tie_chance)
     # Two sorted runs, which a stable sort merges in one pass.
     sizes = np.sort(np.abs(body[:: max(1, len(body) // 4096)]), kind="stable")
-    largest = max(-float(rest[0]), float(rest[-1]))
+    small, typical, large = (_quantile(sizes, share) for share in (0.1, 0.5, 0.99))
     with np.errstate(all="ignore"):
-        # Dividing first keeps the squares of huge and tiny values in range.
-        sigma = float(np.std(rest / largest)) * largest
-        decimals = _find_decimals(body, sizes, dtype) if dtype else None
+        sigma, steps = _sigma(rest), Steps()
+        if dtype:
+            non_zero = _without_zeros(ordered) if spikes else body
+            steps = find_steps(body, non_zero, (small, large), distinct, dtype)
     spread = (_quantile(rest, 0.75) - _quantile(rest, 0.25)) / 1.349
+    centre, scale = _quantile(rest, 0.5), min(sigma, spread) if spread > 0 else sigma
+    is_whole = (
+        steps.decimals == 0
+        or int(np.count_nonzero(sizes == np.rint(sizes))) / len(sizes) >= NEARLY_ALL
+    )
     return Shape(
-        body,
-        spikes,
-        centre=_quantile(rest, 0.5),
-        scale=min(sigma, spread) if spread > 0 else sigma,
-        typical_size=_quantile(sizes, 0.5),
-        large_size=_quantile(sizes, 0.99),
-        decimals=decimals,
-        is_whole=decimals == 0 or bool(np.mean(sizes == np.rint(sizes)) >= _SHARE_ON_STEP),
-        tie_chance=tie_chance,
+        body, spikes, distinct, tie_chance, centre, scale, typical, large, is_whole, *steps
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from tabwm_fast.job import Job, Result
 from tabwm_fast.model.profile import Profile
+from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.tally import Tally
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.dispatch import Cells
@@ -31,6 +32,11 @@ class NumberType(NamedTuple):
         """The float type whose rounding applies to the stored values."""
         return {kinds.FLOAT32: "f4", kinds.FLOAT16: "f2"}.get(self.kind, "f8")
 
+    @property
+    def rounding(self) -> float:
+        """A bound on the relative error of storing a value, or of a few sums in float64."""
+        return {kinds.FLOAT32: 2.0**-23, kinds.FLOAT16: 2.0**-10}.get(self.kind, 2.0**-49)
+
 
 DOUBLE = NumberType(kinds.FLOAT64)
 
@@ -51,8 +57,14 @@ class Source(ABC):
     one_pass = False
 
     @abstractmethod
-    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
-        """Sample about `size` values of each column. With `whole`, find the true range too."""
+    def profile(
+        self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
+    ) -> dict[str, Profile]:
+        """Sample about `size` values of each column. With `whole`, find the true range too.
+
+        The same pass fills `sampler`, which may ask for other columns too. One of those that
+        cannot be read is no error.
+        """
 
     @abstractmethod
     def tally(self, count: "TallyMaker") -> Tally:

@@ -12,7 +12,10 @@ from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
 from tabwm_kernels.jit import Array
 from tabwm_kernels.method import dispatch
 
-_MAGIC = b"tabwm-tally-v1\n"
+# Version 2 adds looks. A tally without any is still written as version 1.
+_MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
+# A column's median and scale.
+Looks = tuple[float, float]
 
 
 class Lean(NamedTuple):
@@ -21,6 +24,20 @@ class Lean(NamedTuple):
     differences: Array
     cells: int
     tie_chance: float = 0.0
+    # Only for a plan with bound columns, which their bits cannot tell apart.
+    looks: Looks | None = None
+
+
+def _summed(first: Lean, second: Lean) -> Lean:
+    differences = _narrowed(np.add(first.differences, second.differences, dtype=np.int64))
+    cells, looks = first.cells + second.cells, first.looks or second.looks
+    if first.looks and second.looks and cells:
+        share = second.cells / cells
+        centre, scale = (
+            a * (1 - share) + b * share for a, b in zip(first.looks, second.looks, strict=True)
+        )
+        looks = centre, scale
+    return Lean(differences, cells, max(first.tie_chance, second.tie_chance), looks)
 
 
 def _narrowed(differences: Array) -> Array:
@@ -38,10 +55,8 @@ class Tally:
 
     def __iadd__(self, other: "Tally") -> Self:
         for probe, lean in list(other._leans.items()):
-            if held := self._leans.get(probe):
-                summed = _narrowed(np.add(held.differences, lean.differences, dtype=np.int64))
-                lean = Lean(summed, held.cells + lean.cells, max(held.tie_chance, lean.tie_chance))
-            self._leans[probe] = lean
+            held = self._leans.get(probe)
+            self._leans[probe] = _summed(held, lean) if held else lean
         self._hints = list(dict.fromkeys(self._hints + other._hints))
         return self
 
@@ -57,7 +72,14 @@ class Tally:
     def to_bytes(self) -> bytes:
         leans = self._leans
         index = [
-            [name, *grid, lean.cells, lean.tie_chance, lean.differences.itemsize]
+            [
+                name,
+                *grid,
+                lean.cells,
+                lean.tie_chance,
+                lean.differences.itemsize,
+                *(lean.looks or ()),
+            ]
             for (name, grid), lean in leans.items()
         ]
         parts = [json.dumps([index, self._hints]).encode() + b"\n"]
@@ -65,23 +87,26 @@ class Tally:
             lean.differences.astype(f"<i{lean.differences.itemsize}").tobytes()
             for lean in leans.values()
         ]
-        return _MAGIC + zlib.compress(b"".join(parts), 1)
+        magic = _MAGICS[any(lean.looks for lean in leans.values())]
+        return magic + zlib.compress(b"".join(parts), 1)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
         tally = cls()
         try:
-            if content[: len(_MAGIC)] != _MAGIC:
+            if content[: len(_MAGICS[0])] not in _MAGICS:
                 raise ValueError
-            header, _, body = zlib.decompress(content[len(_MAGIC) :]).partition(b"\n")
+            header, _, body = zlib.decompress(content[len(_MAGICS[0]) :]).partition(b"\n")
             index, hints = json.loads(header)
             offset, tally._hints = 0, list(map(str, hints))
-            for name, origin, width, period, cells, tie_chance, size in index:
+            for name, origin, width, period, cells, tie_chance, size, *looks in index:
                 if not (1 <= period <= MAX_PERIOD and MIN_WIDTH <= width <= MAX_WIDTH):
                     raise ValueError
                 differences = np.frombuffer(body, f"<i{size:d}", period, offset)
                 offset += differences.nbytes
-                lean = Lean(differences, int(cells), float(tie_chance))
+                centre, scale = map(float, looks or (0, 0))
+                known = (centre, scale) if looks else None
+                lean = Lean(differences, int(cells), float(tie_chance), known)
                 tally._leans[str(name), Grid(float(origin), float(width), period)] = lean
         except (ValueError, TypeError, zlib.error):
             raise TabwmError(
@@ -105,7 +130,12 @@ def contents(tally: Tally) -> tuple[dict[tuple[str, Grid], Lean], list[str]]:
 
 
 def tally_cells(
-    name: str, cells: dispatch.Cells, grids: Sequence[Grid], tie_chance: float, threads: int = 1
+    name: str,
+    cells: dispatch.Cells,
+    grids: Sequence[Grid],
+    tie_chance: float,
+    threads: int = 1,
+    looks: Looks | None = None,
 ) -> Tally:
     tally = Tally()
     for period in dict.fromkeys(grid.period for grid in grids):
@@ -115,5 +145,5 @@ def tally_cells(
             alike, dispatch.tally(cells, origins, widths, period, threads), strict=True
         ):
             differences = _narrowed(counts[0::2] - counts[1::2])
-            tally._leans[name, grid] = Lean(differences, int(counts.sum()), tie_chance)
+            tally._leans[name, grid] = Lean(differences, int(counts.sum()), tie_chance, looks)
     return tally

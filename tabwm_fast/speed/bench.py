@@ -11,7 +11,7 @@ from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.parquet.footer import MAGIC
 from tabwm_fast.interrupts import unfinished
-from tabwm_fast.model.plan import require_markable
+from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
@@ -91,6 +91,6 @@ def bench(
         if file is None:
             announce("generating data")
             workloads.write(source, workloads.mixed, megabytes * 1e6)
-        require_markable(api.fit(source, *choices))
+        require_markable(api.fit(source, **choices._asdict()))
         task = Task("", str(source), scratch, choices._asdict(), threads, repeats)
         return _measure_all(task, file, announce)

@@ -15,9 +15,9 @@ def position_of(value: float, origin: float, width: float) -> float:
 
 
 @helper
-def slot_of(value: float, index: float, bins: int) -> int:
-    """Bin `index` modulo `bins`; or `bins` for zero, NaN and what is too far out to be exact."""
-    usable = (value != 0.0) & (abs(index) < EXACT)
+def slot_of(value: float, index: float, bins: int, floor: float) -> int:
+    """Bin `index` modulo `bins`; or `bins` for NaN, up to the floor, or too far to be exact."""
+    usable = (abs(value) > floor) & (abs(index) < EXACT)
     if bins & (bins - 1):
         index -= np.floor((index + 0.5) * (1.0 / bins)) * bins
     # Adding 1.5 * 2^52 leaves a whole number in the low bits of the float.

@@ -1,4 +1,4 @@
-"""The way into the embed and tally kernels: it picks the serial kernel or its parallel driver."""
+"""The way into the kernels that mark and count: it picks a serial kernel or its parallel driver."""
 
 import multiprocessing
 import os
@@ -37,6 +37,14 @@ class Cells(NamedTuple):
         load(*self, start, out)
         return out
 
+    def floats_at(self, rows: Ints) -> Floats:
+        picked = self.raw.view(f"V{ITEM_SIZES[self.kind]}").take(rows).view(np.uint8)
+        values = Cells(picked, NO_NULLS, 0, self.kind, self.unit).floats()
+        if len(self.validity):
+            bits = rows + self.first_bit
+            values[self.validity[bits >> 3] >> (bits & 7) & 1 == 0] = np.nan
+        return values
+
 
 def _may_go_parallel(cells: Cells, threads: int) -> bool:
     # Numba's workqueue layer aborts when two threads enter it, and GNU OpenMP aborts after a fork.
@@ -50,7 +58,7 @@ def _may_go_parallel(cells: Cells, threads: int) -> bool:
 
 
 def embed(
-    cells: Cells, rule: Floats, moves: Array, seed: np.uint64, threads: int
+    rule: Floats, moves: Array, seed: np.uint64, cells: Cells, threads: int
 ) -> tuple[int, int]:
     """Mark the cells in place. Returns how many end up green, and how many of those moved."""
     if _may_go_parallel(cells, threads):
@@ -58,6 +66,17 @@ def embed(
 
         return embed_parallel(*cells, rule, moves, seed, threads)
     return embed_serial(*cells, rule, moves, seed)
+
+
+def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tuple[int, int]:
+    """As `embed`, for a bound column. Its kernels are compiled only when one is met."""
+    if _may_go_parallel(cells, threads):
+        from tabwm_kernels.method.parallel_squeeze import squeeze_parallel
+
+        return squeeze_parallel(*cells, rule, catchments, threads)
+    from tabwm_kernels.method.squeeze import squeeze_serial
+
+    return squeeze_serial(*cells, rule, catchments)
 
 
 def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:

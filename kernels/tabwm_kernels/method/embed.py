@@ -1,4 +1,4 @@
-"""The embed kernel: move each value in a red bin to the nearest green bin, in place.
+"""The redraw: move each value in a red bin to a keyed place in the nearest green bin, in place.
 
 Each pass over a block is a loop without branches, so that LLVM vectorises it.
 """
@@ -6,22 +6,11 @@ Each pass over a block is a loop without branches, so that LLVM vectorises it.
 from typing import Any
 
 import numpy as np
-from numba import carray, types
+from numba import carray
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
-    FLOAT,
-    FLOATS_IN,
-    INT,
-    Array,
-    Bytes,
-    Floats,
-    helper,
-    kernel,
-    reads,
-)
+from tabwm_kernels.jit import BYTES_IN, INT, Array, Bytes, Floats, helper, kernel
 from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
     FLOAT16,
@@ -29,20 +18,14 @@ from tabwm_kernels.method.kinds import (
     FLOAT64,
     ITEM_SIZES,
     as_stored,
-    fetch_ahead,
+    is_stored_as,
     load_block,
     store_block,
 )
+from tabwm_kernels.method.rule import SIGNATURE, kept_step, look_up, step_number
 
 # The table of moves holds -1 or +1 for a red half bin, and otherwise one of these.
 GREEN, UNUSABLE = 0, 2
-
-# Positions in a rule. POINTS is the number of steps in a bin, or 0 for a column without a step.
-# FIRST_POINT is the lowest step in bin 0. REACH is the largest size that the stored type holds.
-ORIGIN, WIDTH, POINTS, FIRST_POINT, PER_STEP, SPARE_DIGITS = range(6)
-MAX_MOVE, MINIMUM, MAXIMUM, REACH, SPIKES = range(6, 11)
-
-SIGNATURE = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, reads(types.int8), types.uint64)
 
 
 @helper
@@ -77,15 +60,16 @@ def _uniform(value: float, seed: Any) -> float:
 
 @helper
 def _find_half_bins(old: Floats, rule: Floats, bins: int, indices: Floats, halves: Array) -> None:
-    origin, width, points, per_step = rule[ORIGIN], rule[WIDTH], rule[POINTS], rule[PER_STEP]
-    centre = rule[FIRST_POINT] + (points - 1.0) * 0.5
+    origin, width, points, floor = rule[at.ORIGIN], rule[at.WIDTH], rule[at.POINTS], rule[at.FLOOR]
+    step = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
+    centre = rule[at.FIRST_POINT] + (points - 1.0) * 0.5
     for i in range(BLOCK):
         position = position_of(old[i], origin, width)
         index = np.floor(position)
-        slot = slot_of(old[i], index, bins)
+        slot = slot_of(old[i], index, bins, floor)
         if points:
             # A bin's middle step sides with its own pair, so that ties do not all round one way.
-            past_centre = np.rint(old[i] * per_step) - (centre + index * points)
+            past_centre = step_number(old[i], step[0], step[1], step[2]) - (centre + index * points)
             upper = past_centre > (0.25 if slot & 1 else -0.25)
         else:
             upper = position - index >= 0.5
@@ -94,45 +78,58 @@ def _find_half_bins(old: Floats, rule: Floats, bins: int, indices: Floats, halve
 
 
 @helper
-def _allowed(before: float, after: float, target: float, limits: tuple[float, ...]) -> bool:
-    origin, width, max_move, minimum, maximum = limits
+def _limits(rule: Floats) -> tuple[float, ...]:
+    return rule[at.ORIGIN], rule[at.WIDTH], rule[at.FLOOR], rule[at.MINIMUM], rule[at.MAXIMUM]
+
+
+@helper
+def _allowed(
+    before: float, after: float, target: float, max_move: float, limits: tuple[float, ...]
+) -> bool:
+    origin, width, floor, minimum, maximum = limits
     return bool(
         (np.floor(position_of(after, origin, width)) == target)
         & (abs(after - before) <= max_move)
-        & ((before > 0.0) == (after > 0.0))
+        & (after * np.copysign(1.0, before) > floor)
         & ((before < minimum) == (after < minimum))
         & ((before > maximum) == (after > maximum))
     )
 
 
 @helper
+def _tolerated(value: float, max_move: float) -> float:
+    """In binary, 20.00 - 19.99 is a little over 0.01."""
+    return max_move + (abs(value) + max_move) * 2.0**-51
+
+
+@helper
 def _redraw_reals(
     old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
 ) -> None:
-    origin, width = rule[ORIGIN], rule[WIDTH]
-    limits = (origin, width, rule[MAX_MOVE], rule[MINIMUM], rule[MAXIMUM])
+    origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
+    limits = _limits(rule)
     for i in range(BLOCK):
         target = indices[i] + move[i]
         after = as_stored(origin + (target + _uniform(old[i], seed)) * width, kind)
-        new[i] = after if (move[i] & 1 != 0) & _allowed(old[i], after, target, limits) else 0.0
+        allowed = _allowed(old[i], after, target, max_move, limits)
+        new[i] = after if (move[i] & 1 != 0) & allowed else 0.0
 
 
 @helper
 def _redraw_steps(
     old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
 ) -> None:
-    origin, width, max_move, reach = rule[ORIGIN], rule[WIDTH], rule[MAX_MOVE], rule[REACH]
-    points, first, per_step = rule[POINTS], rule[FIRST_POINT], rule[PER_STEP]
-    minimum, maximum = rule[MINIMUM], rule[MAXIMUM]
+    max_move, reach, limits = rule[at.MAX_MOVE], rule[at.REACH], _limits(rule)
+    points, first = rule[at.POINTS], rule[at.FIRST_POINT]
+    per_step, tick, phase = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
+    most_steps = EXACT / tick
     for i in range(BLOCK):
         target = indices[i] + move[i]
-        steps = np.rint(old[i] * per_step)
+        steps = step_number(old[i], per_step, tick, phase)
         drawn = first + target * points + np.floor(_uniform(steps, seed) * points)
-        after = as_stored(drawn / per_step, kind)
-        # In binary, 20.00 - 19.99 is a little over 0.01.
-        tolerated = max_move + (abs(old[i]) + max_move) * 2.0**-51
-        allowed = _allowed(old[i], after, target, (origin, width, tolerated, minimum, maximum))
-        exact = (abs(steps) < EXACT) & (abs(after) <= reach)
+        after = as_stored((drawn * tick + phase) / per_step, kind)
+        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
+        exact = (abs(steps) < most_steps) & (abs(after) <= reach)
         new[i] = after if (move[i] & 1 != 0) & allowed & exact else 0.0
 
 
@@ -141,10 +138,29 @@ def _redraw(
     old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
 ) -> None:
     """Fill `new` with each cell's new value, or with zero where it stays."""
-    if rule[POINTS]:
+    if rule[at.POINTS]:
         _redraw_steps(old, indices, move, rule, kind, seed, new)
     else:
         _redraw_reals(old, indices, move, rule, kind, seed, new)
+
+
+@helper
+def _keep_step(
+    old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, number: int, new: Floats
+) -> None:
+    """A cell on this coarser step goes to the one in its green bin that is nearest to its draw."""
+    origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
+    (per_step, tick, phase), reach, limits = kept_step(rule, number), rule[at.REACH], _limits(rule)
+    for i in range(BLOCK):
+        nearest = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
+        target = indices[i] + move[i]
+        lowest = np.ceil(((origin + target * width) * per_step - phase) / tick)
+        highest = np.floor(((origin + (target + 1.0) * width) * per_step - phase) / tick)
+        drawn = min(max(step_number(new[i], per_step, tick, phase), lowest), highest)
+        after = as_stored((drawn * tick + phase) / per_step, kind)
+        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
+        allowed &= (new[i] != 0.0) & (abs(after) <= reach) & (abs(drawn * tick) < EXACT)
+        new[i] = (after if allowed else 0.0) if is_stored_as(old[i], nearest, kind) else new[i]
 
 
 @helper
@@ -172,17 +188,14 @@ def embed_serial(
     halves = carray(stack_block(np.uint32), BLOCK)
     move = carray(stack_block(np.int8), BLOCK)
     item_size = ITEM_SIZES[kind]
-    count = len(raw) // item_size
+    count, kept = len(raw) // item_size, int(rule[at.KEPT_COUNT])
     green = moved = 0
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         load_block(raw, validity, first_bit, kind, unit, start, old[:size])
         old[size:] = 0.0
         _find_half_bins(old, rule, len(moves) // 2 - 1, indices, halves)
-        for group in range(BLOCK // 8):
-            fetch_ahead(raw, item_size, start + 8 * group)
-            for i in range(8):
-                move[8 * group + i] = moves[halves[8 * group + i]]
+        look_up(moves, halves, raw, item_size, start, move)
         # A constant kind gives each way of rounding its own loop.
         if kind == FLOAT32:
             _redraw(old, indices, move, rule, FLOAT32, seed, new)
@@ -190,9 +203,11 @@ def embed_serial(
             _redraw(old, indices, move, rule, FLOAT16, seed, new)
         else:
             _redraw(old, indices, move, rule, FLOAT64, seed, new)
-        for position in range(SPIKES, len(rule)):
+        for number in range(kept):
+            _keep_step(old, indices, move, rule, kind, number, new)
+        for position in range(at.KEPT + 3 * kept, len(rule)):
             _spare_spike(rule[position], old, move, new)
-        store_block(new[:size], rule[PER_STEP], int(rule[SPARE_DIGITS]), kind, start, raw)
+        store_block(new[:size], rule[at.PER_STEP], int(rule[at.SPARE_DIGITS]), kind, start, raw)
         for i in range(BLOCK):
             green += move[i] == GREEN
             moved += new[i] != 0.0

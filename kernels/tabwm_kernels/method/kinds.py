@@ -113,6 +113,21 @@ def as_stored(value: float, kind: int) -> float:
 
 
 @helper
+def is_stored_as(value: float, on_step: float, kind: int) -> bool:
+    """Arithmetic leaves 0.1 + 0.2 a last digit away from 0.3, and it still counts as 0.3."""
+    return abs(as_stored(on_step, kind) - value) <= abs(value) * 2.0**-50
+
+
+@helper
+def share_of(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
+    """One thread's first cell, and its cells."""
+    size = ITEM_SIZES[kind]
+    count = len(raw) // size
+    start, stop = count * part // parts, count * (part + 1) // parts
+    return start, raw[start * size : stop * size]
+
+
+@helper
 def fetch_ahead(raw: Bytes, item_size: int, cell: int) -> None:
     """Ask for eight cells, two blocks on, so that memory works while the CPU does."""
     address = raw.ctypes.data + (cell + 2 * BLOCK) * item_size

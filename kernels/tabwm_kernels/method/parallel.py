@@ -5,22 +5,15 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, helper, kernel
-from tabwm_kernels.method import embed, tally
+from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, kernel
+from tabwm_kernels.method import tally
 from tabwm_kernels.method.embed import embed_serial
-from tabwm_kernels.method.kinds import ITEM_SIZES
+from tabwm_kernels.method.kinds import share_of
+from tabwm_kernels.method.rule import SIGNATURE
 from tabwm_kernels.method.tally import tally_serial
 
 
-@helper
-def _share(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
-    size = ITEM_SIZES[kind]
-    count = len(raw) // size
-    start, stop = count * part // parts, count * (part + 1) // parts
-    return start, raw[start * size : stop * size]
-
-
-@kernel(*embed.SIGNATURE, INT, parallel=True)
+@kernel(*SIGNATURE, INT, parallel=True)
 def embed_parallel(
     raw: Bytes,
     validity: Bytes,
@@ -34,7 +27,7 @@ def embed_parallel(
 ) -> tuple[int, int]:
     marked = moved = 0
     for part in prange(parts):
-        start, share = _share(raw, kind, int(np.int64(part)), parts)
+        start, share = share_of(raw, kind, int(np.int64(part)), parts)
         counts = embed_serial(share, validity, first_bit + start, kind, unit, rule, moves, seed)
         marked += counts[0]
         moved += counts[1]
@@ -54,5 +47,5 @@ def tally_parallel(
 ) -> None:
     """Fill one set of histograms per thread, along the first axis of `counts`."""
     for part in prange(len(counts)):
-        start, share = _share(raw, kind, int(np.int64(part)), len(counts))
+        start, share = share_of(raw, kind, int(np.int64(part)), len(counts))
         tally_serial(share, validity, first_bit + start, kind, unit, origins, widths, counts[part])

@@ -44,7 +44,8 @@ def tally_serial(
         for grid in range(len(widths)):
             origin, width = origins[grid], widths[grid]
             for i in range(BLOCK):
-                slots[i] = slot_of(values[i], np.floor(position_of(values[i], origin, width)), bins)
+                index = np.floor(position_of(values[i], origin, width))
+                slots[i] = slot_of(values[i], index, bins, 0.0)
             for group in range(BLOCK // 8):
                 fetch_ahead(raw, item_size, start + 8 * group)
                 for i in range(8):

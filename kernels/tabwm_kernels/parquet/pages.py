@@ -4,6 +4,7 @@ The bytes are untrusted: each length and index is checked before it is used.
 """
 
 import numpy as np
+from numba import types
 
 from tabwm_kernels.jit import (
     BYTES_IN,
@@ -166,10 +167,7 @@ def locate_values(
 
 
 @routine
-def _unpack_indices(data: Bytes, at: int, end: int, indices: Array) -> bool:
-    if at >= end or data[at] > 32:
-        return False
-    width, at = int(np.int64(data[at])), at + 1
+def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
     filled, mask = 0, (1 << width) - 1
     while filled < len(indices):
         packed, items, start, at = _read_run(data, at, end, width, len(indices) - filled)
@@ -185,6 +183,12 @@ def _unpack_indices(data: Bytes, at: int, end: int, indices: Array) -> bool:
                 out[i] = repeated
         filled += items
     return True
+
+
+@kernel(BYTES_IN, INT, INT, writes(types.uint32))
+def unpack_levels(plain: Bytes, at: int, end: int, levels: Array) -> None:
+    """1 for each row that is not null, from runs that `locate_values` has checked."""
+    _unpack(plain, at, end, 1, levels)
 
 
 @routine
@@ -211,7 +215,10 @@ def expand_dictionaries(
         if counts[i] == 0:
             continue
         indices = np.empty(counts[i], np.uint32)
-        if not _unpack_indices(plain, starts[i], ends[i], indices):
+        at, end = starts[i], ends[i]
+        if at >= end or plain[at] > 32:
+            return MALFORMED
+        if not _unpack(plain, at + 1, end, int(np.int64(plain[at])), indices):
             return MALFORMED
         largest = np.uint32(0)
         for j in range(len(indices)):

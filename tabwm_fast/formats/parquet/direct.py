@@ -25,7 +25,7 @@ from tabwm_fast.formats.parquet.written import COPIED, Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.memory import allocate
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.ranges import copy_ranges
@@ -43,7 +43,7 @@ class Decoded:
 
     def __init__(self, footer: Footer, data: Bytes, pieces: Pieces) -> None:
         """The pieces' starts are positions in `data`."""
-        self._footer = footer
+        self._footer, self._pieces = footer, pieces
         table = list_pages(data, pieces.start, pieces.start + pieces.size)
         found = np.bincount(table[page.PIECE], data_rows(table), len(pieces.rows))
         overrun = table[page.END] > (pieces.start + pieces.size)[table[page.PIECE]]
@@ -128,6 +128,38 @@ class Decoded:
             leaf, pages = self._footer.leaves[number], self._pages(column, _PLAIN, _INDICES)
             rows = int(self.pages.table[page.ROWS, pages].sum())
             yield leaf, cells_from_stored(self._stored(pages), leaf), rows
+
+    def page_rows(self) -> tuple[Ints, Ints]:
+        """Each page's first row in its chunk, and its number of rows."""
+        pieces, table = self._pieces, self.pages.table
+        rows = data_rows(table)
+        shifts = pieces.rows - np.cumsum(pieces.rows)
+        if pieces.first_row is not None:
+            shifts += pieces.first_row
+        firsts = np.cumsum(rows) - rows + shifts[table[page.PIECE]]
+        return firsts, np.where(self.role == _IGNORED, 0, rows)
+
+    def _levels(self, number: int) -> Array:
+        """1 for each row of a page that is not null."""
+        kind, rows, levels = self.pages.table[[page.TYPE, page.ROWS, page.LEVELS], number].tolist()
+        start, end = self.pages.bounds[number], self._starts[number]
+        if kind == page.DATA_V1 and levels == page.BIT_PACKED:
+            return np.unpackbits(self.pages.plain[start:end], count=rows)
+        defined = np.empty(rows, np.uint32)
+        page.unpack_levels(self.pages.plain, start + 4 * (kind == page.DATA_V1), end, defined)
+        return defined
+
+    def floats_at(self, number: int, leaf: Leaf, rows: Ints) -> Floats:
+        """The values in some rows of one page, with NaN for null."""
+        stored = self._values[self._places[number] : self._ends[number]]
+        items = stored.view(f"V{leaf.stored_size}")
+        if len(items) == self.pages.table[page.ROWS, number]:
+            return cells_from_stored(items.take(rows).view(np.uint8), leaf).floats()
+        defined, values = self._levels(number)[: rows[-1] + 1], np.full(len(rows), np.nan)
+        present = defined[rows] == 1
+        picked = items.take(np.cumsum(defined, dtype=np.int64)[rows[present]] - 1)
+        values[present] = cells_from_stored(picked.view(np.uint8), leaf).floats()
+        return values
 
     def mark(self, rules: Mapping[int, Rule], written: Written) -> None:
         """Mark the values and put them back in their pages. Notes the counts and extremes."""

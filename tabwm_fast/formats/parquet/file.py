@@ -1,6 +1,8 @@
 """A Parquet file, as a source of cells and as something to mark."""
 
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 
@@ -8,20 +10,23 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import direct, general
 from tabwm_fast.formats.parquet.footer import MAGIC, Footer, framed
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
 from tabwm_fast.formats.parquet.indexes import Indexes
 from tabwm_fast.formats.parquet.layout import Layout
 from tabwm_fast.formats.parquet.new_footer import new_footer
-from tabwm_fast.formats.parquet.sampling import Windows, choose_sample
+from tabwm_fast.formats.parquet.picking import RowPicker
+from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
 from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
-from tabwm_fast.formats.parquet.tasks import Pieces, split_tasks
+from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
+from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
@@ -56,31 +61,44 @@ class ParquetFile(TableFile):
             yield from self._reader.slices(task) if isinstance(task, int) else [task]
 
     def _decode(
-        self, chunks: Ints, windows: Iterable[Windows], work: Callable[[str, Cells, int], Result]
+        self,
+        chunks: Ints,
+        windows: Iterable[Windows],
+        work: Callable[[str, Cells, int], Result],
+        picker: RowPicker | None,
+        job: Job,
     ) -> Iterator[tuple[int, list[tuple[str, Result]]]]:
         """For each task: the bytes read, and `work` on each column's cells and number of rows."""
         footer = self._footer
 
         def run(task: Pieces | Slice | Windows) -> tuple[int, list[tuple[str, Result]]]:
             if isinstance(task, Slice):
+                if picker:
+                    picker.from_slice(task)
                 leaf, rows = footer.leaves[task.chunk % footer.width], len(task.array)
                 result = work(leaf.name, general.cells_of_slice(task.array, leaf)[0], rows)
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
                 return size, [(leaf.name, result)]
             pieces = task.pieces(self._file, footer) if isinstance(task, Windows) else task
-            columns = direct.decode(self._file, footer, pieces).columns()
+            decoded = direct.decode(self._file, footer, pieces)
+            if picker:
+                picker.from_pages(decoded)
+            columns = decoded.columns()
             results = [(leaf.name, work(leaf.name, cells, rows)) for leaf, cells, rows in columns]
             return int(pieces.size[pieces.borrows_dictionary :].sum()), results
 
         chunks = chunks[footer.values[chunks] > 0]
-        return self.job.map(run, chain(self._tasks(chunks, np.ones(len(chunks), bool)), windows))
+        return job.map(run, chain(self._tasks(chunks, np.ones(len(chunks), bool)), windows))
 
     def _scan(
-        self, names: Collection[str], work: Callable[[str, Cells, int], Result]
+        self,
+        names: Collection[str],
+        work: Callable[[str, Cells, int], Result],
+        picker: RowPicker | None = None,
     ) -> Iterator[tuple[str, Result]]:
         chunks = self._footer.chunks_of(self._leaves(names))
         self.job.progress.expect(int(self._footer.size[chunks].sum()))
-        for size, results in self._decode(chunks, (), work):
+        for size, results in self._decode(chunks, (), work, picker, self.job):
             self.job.progress.advance(size)
             yield from results
 
@@ -89,8 +107,20 @@ class ParquetFile(TableFile):
     ) -> Iterator[tuple[str, Result]]:
         return self._scan(names, lambda name, cells, _: work(name, cells))
 
-    def profile(self, names: Collection[str], size: int, whole: bool) -> dict[str, Profile]:
+    def _pick_rows(self, names: Collection[str], picker: RowPicker) -> None:
+        """These columns will be copied as they are, so one that cannot be read stops nothing."""
+        footer = self._footer
+        chunks, windows = choose_sample(footer, self._leaves(names), picker.stretches)
+        chunks = chunks[weights(footer, chunks) <= SPLIT_FROM]
+        with suppress(DamagedError, pa.ArrowException, OSError):
+            deque(self._decode(chunks, windows, lambda *_: None, picker, self.job.part(1)), 0)
+
+    def profile(
+        self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
+    ) -> dict[str, Profile]:
         footer, total = self._footer, self.stated_rows or 0
+        stretches = choose_stretches(footer, size)
+        picker = RowPicker(footer, sampler, stretches) if sampler else None
 
         def profiler(size: int, whole: bool) -> Callable[[str, Cells, int], Profile]:
             return lambda _, cells, rows: profile_cells(cells, size, whole)._replace(rows=rows)
@@ -100,11 +130,11 @@ class ParquetFile(TableFile):
         if whole:
             ranges = self._statistics.stated_ranges()
             leaves = [number for number in leaves if footer.leaves[number].name in ranges]
-        chunks, windows = choose_sample(footer, leaves, size)
+        chunks, windows = choose_sample(footer, leaves, stretches)
         # In a few windows, more values would say little more about the column's shape.
         kept = min(size, _WINDOWED_SAMPLE) if windows and whole else size
         per_task = min(kept, max(1024, 2 * kept * len(leaves) // len(windows))) if windows else size
-        tasks = self._decode(chunks, windows, profiler(per_task, whole))
+        tasks = self._decode(chunks, windows, profiler(per_task, whole), picker, self.job)
         profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), kept)
 
         unsure = []
@@ -116,7 +146,11 @@ class ParquetFile(TableFile):
             elif seen.rows < total:
                 profiles[name] = scaled_to(seen, total)._replace(minimum=low, maximum=high)
         if unsure:
-            profiles |= merge_profiles(unsure, self._scan(unsure, profiler(size, whole)), size)
+            scanned = self._scan(unsure, profiler(size, whole), picker)
+            profiles |= merge_profiles(unsure, scanned, size)
+        if sampler and picker:
+            self._pick_rows(set(sampler.names) - set(names), picker)
+            sampler.add_part(picker.rows())
         return profiles
 
     def batches(self) -> Iterator[pa.RecordBatch]:

@@ -43,6 +43,7 @@ class Slice(NamedTuple):
 
     chunk: int
     array: pa.Array
+    first_row: int
 
 
 class ArrowReader:
@@ -62,8 +63,8 @@ class ArrowReader:
         rows = 0
         # By index: a name may be repeated, or read as the path of a nested field.
         for batch in self.file.reader.iter_batches(SLICE_ROWS, [group], [leaf], use_threads=False):
+            yield Slice(chunk, batch.column(0), rows)
             rows += batch.num_rows
-            yield Slice(chunk, batch.column(0))
         if rows != self._footer.values[chunk]:
             raise DamagedError("a column is short of rows; copy or export the file again")
 

@@ -33,19 +33,37 @@ class Windows(NamedTuple):
         return pieces_of_pages(self.chunk, table, [slice(*edge) for edge in edges])
 
 
-def choose_sample(footer: Footer, leaves: list[int], size: int) -> tuple[Ints, list[Windows]]:
-    """The chunks to read whole, and windows into the chunks that are too large for that."""
-    ends = np.cumsum(footer.group_rows)
+class Stretches(NamedTuple):
+    """Stretches of `length` rows that start at these rows of a file."""
+
+    starts: Ints
+    length: int
+
+    def thinned(self, count: int) -> "Stretches":
+        return self._replace(starts=self.starts[spread(len(self.starts), count)])
+
+
+def choose_stretches(footer: Footer, size: int) -> Stretches | None:
+    """None for a file that is small enough to read whole."""
     total = int(footer.group_rows.sum())
     if total <= 4 * size:
+        return None
+    count = max(2, size // _ROWS_PER_WINDOW, 2 * size * len(footer.group_rows) // total)
+    return Stretches(spread(total, count), -(-size // count))
+
+
+def choose_sample(
+    footer: Footer, leaves: list[int], stretches: Stretches | None
+) -> tuple[Ints, list[Windows]]:
+    """The chunks to read whole, and windows into the chunks that are too large for that."""
+    if stretches is None:
         return footer.chunks_of(leaves), []
-    count = max(2, size // _ROWS_PER_WINDOW, 2 * size * len(ends) // total)
-    rows = spread(total, count)
-    groups = np.searchsorted(ends, rows, side="right")
-    rows = rows - (ends - footer.group_rows)[groups]
+    ends = np.cumsum(footer.group_rows)
+    groups = np.searchsorted(ends, stretches.starts, side="right")
+    rows = stretches.starts - (ends - footer.group_rows)[groups]
     chunks = footer.chunks_of(leaves, np.unique(groups))
     large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
     return chunks[~large], [
-        Windows(chunk, rows[groups == chunk // footer.width], -(-size // count))
+        Windows(chunk, rows[groups == chunk // footer.width], stretches.length)
         for chunk in chunks[large].tolist()
     ]

@@ -29,6 +29,8 @@ class Pieces(NamedTuple):
     rows: Ints
     # The first piece is a dictionary that the others need, but that an earlier task wrote.
     borrows_dictionary: bool = False
+    # Each piece's first row in its chunk, unless all are whole chunks.
+    first_row: Ints | None = None
 
     def take(self, which: Array) -> "Pieces":
         return Pieces(self.chunk[which], self.start[which], self.size[which], self.rows[which])
@@ -95,7 +97,8 @@ def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:
     starts = table[page.START, [run.start for run in runs]]
     ends = table[page.END, [run.stop - 1 for run in runs]]
     held = np.array([rows[run].sum() for run in runs])
-    return Pieces(np.full(len(runs), chunk), starts, ends - starts, held, borrows)
+    firsts = (np.cumsum(rows) - rows)[[run.start for run in runs]]
+    return Pieces(np.full(len(runs), chunk), starts, ends - starts, held, borrows, firsts)
 
 
 def split_tasks(

@@ -1,6 +1,6 @@
 """A CSV or TSV file, as a source of cells and as something to mark."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
-from tabwm_fast.arrow.cells import batch_of, from_numpy
+from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
@@ -21,10 +21,11 @@ from tabwm_fast.formats.text.splicing import rewritten, spliced
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
+from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.source import DOUBLE, Column
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
-from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.jit import Bytes, Floats, Ints
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.text import numerals
 
@@ -120,15 +121,31 @@ class TextFile(BatchSource, TableFile):
                     " --decimal . or --decimal ,"
                 )
 
-    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        def parse(block: Block) -> pa.RecordBatch:
-            rows = self._rows(block)
-            values = [self._numbers(p, block.column(p, rows)).values() for p in positions]
-            return batch_of(
-                [self._fields[p].name for p in positions], list(map(from_numpy, values))
-            )
+    def _parse(self, positions: list[int], block: Block) -> tuple[pa.RecordBatch, Block, Ints]:
+        rows = self._rows(block)
+        values = [from_numpy(self._numbers(p, block.column(p, rows)).values()) for p in positions]
+        return batch_of([self._fields[p].name for p in positions], values), block, rows
 
-        return self.job.map(parse, self._blocks(head_only))
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        parsed = self.job.map(partial(self._parse, positions), self._blocks(head_only))
+        return (batch for batch, _, _ in parsed)
+
+    def read_and_sample(
+        self, names: Collection[str], head_only: bool, sampler: RowSampler
+    ) -> Iterator[pa.RecordBatch]:
+        """Of the sampler's other columns, only the sampled cells are parsed."""
+        where = {field.name: position for position, field in enumerate(self._fields)}
+
+        def pick(batch: pa.RecordBatch, block: Block, rows: Ints, name: str, some: Ints) -> Floats:
+            if name in names:
+                return to_numpy(batch.column(name), np.float64)[some]
+            cells = block.column(where[name], rows[some])
+            return cells.numbers(self._fields[where[name]].mark).values()
+
+        parse = partial(self._parse, self._positions(names))
+        for batch, block, rows in self.job.map(parse, self._blocks(head_only)):
+            sampler.add(sampler.names, len(rows), partial(pick, batch, block, rows))
+            yield batch
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         names = [field.name for field in self._fields]

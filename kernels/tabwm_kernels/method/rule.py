@@ -1,0 +1,53 @@
+"""The numbers that say how one column is marked, and what the redraw and the squeeze share."""
+
+import numpy as np
+from numba import types
+
+from tabwm_kernels.jit import (
+    BYTES_IN,
+    BYTES_OUT,
+    FLOAT,
+    FLOATS_IN,
+    INT,
+    Array,
+    Bytes,
+    Floats,
+    helper,
+    reads,
+)
+from tabwm_kernels.machine import BLOCK
+from tabwm_kernels.method.kinds import fetch_ahead
+
+# Positions in a rule. Step number k is the value (k * TICK + PHASE) / PER_STEP. POINTS is the
+# number of steps in a bin, or 0 for a column without a step. FIRST_POINT is the lowest in bin 0.
+ORIGIN, WIDTH, POINTS, FIRST_POINT, PER_STEP, TICK, PHASE, SPARE_DIGITS = range(8)
+# REACH is the largest size that the stored type holds.
+MAX_MOVE, FLOOR, MINIMUM, MAXIMUM, REACH = range(8, 13)
+# The squeeze alone: its group's narrowest float type, and how far that may round a value.
+GROUP_KIND, ROUNDING = range(13, 15)
+# The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
+KEPT_COUNT, KEPT = range(15, 17)
+
+SIGNATURE = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, reads(types.int8), types.uint64)
+
+
+@helper
+def step_number(value: float, per_step: float, tick: float, phase: float) -> float:
+    return float(np.rint(value * (per_step / tick) - phase / tick))
+
+
+@helper
+def look_up(
+    table: Array, halves: Array, raw: Bytes, item_size: int, start: int, out: Array
+) -> None:
+    """This loop waits on the table, so it also asks for the cells that come next."""
+    for group in range(BLOCK // 8):
+        fetch_ahead(raw, item_size, start + 8 * group)
+        for i in range(8):
+            out[8 * group + i] = table[halves[8 * group + i]]
+
+
+@helper
+def kept_step(rule: Floats, number: int) -> tuple[float, float, float]:
+    at = KEPT + 3 * number
+    return rule[at], rule[at + 1], rule[at + 2]
