@@ -12,6 +12,12 @@ from tabwm_fast.model.key import column_stream, fold
 
 EXACT = 2**50
 WIDE = Context(prec=80)
+# For each float type, narrowest first: a bound on its relative error, and its least normal number.
+ROUNDING = {
+    pa.float16(): (2.0**-10, 2.0**-14),
+    pa.float32(): (2.0**-23, 2.0**-126),
+    pa.float64(): (2.0**-49, 2.0**-1022),
+}
 
 
 def bin_of(value, grid):
@@ -52,15 +58,55 @@ def fits(steps, decimals, arrow_type):
     return True
 
 
-class Reference:
+def number_of(value, step):
+    """Which of the step's values is nearest."""
+    return round(value * (10.0**step.decimals / step.tick) - step.phase / step.tick)
+
+
+def digits_of(number, step):
+    return number * step.tick + step.phase
+
+
+def as_cell(digits, decimals, arrow_type):
+    if pa.types.is_decimal(arrow_type):
+        return Decimal(digits).scaleb(-decimals, WIDE)
+    return digits if pa.types.is_integer(arrow_type) else rounded(digits / 10**decimals, arrow_type)
+
+
+class Bins:
+    """One column's grid and green bits."""
+
     def __init__(self, key, planned):
-        self.planned = planned
-        stream = column_stream(key, fold(planned.name), math.ceil(planned.period / 8))
+        self.planned, self.step = planned, planned.step
+        name = fold(planned.name) if planned.group is None else None
+        stream = column_stream(key, name, math.ceil(planned.period / 8))
         self.seed, self.bits = int.from_bytes(stream[:8], "little"), stream[8:]
+        if step := self.step:
+            self.points = round(planned.width * 10**step.decimals / step.tick)
+            self.first = math.ceil((planned.origin * 10**step.decimals - step.phase) / step.tick)
 
     def is_green(self, index):
         pair = index // 2 % self.planned.period
         return (self.bits[pair // 8] >> (pair % 8)) & 1 == index % 2
+
+    def position(self, value):
+        return (value - self.planned.origin) * (1.0 / self.planned.width)
+
+    def nearest_green(self, index, place):
+        """`place` is a position, or a number of steps from the first in bin 0."""
+        green = [other for other in (index - 1, index + 1) if self.is_green(other)]
+        if self.is_green(index):
+            return index
+        if self.step is None:
+            return min(green, key=lambda g: (abs(Fraction(place) - g - Fraction(1, 2)), -g))
+        middle = Fraction(self.points - 1, 2)
+        return min(
+            green, key=lambda g: (abs(place - g * self.points - middle), g // 2 != index // 2)
+        )
+
+
+class Reference(Bins):
+    """The redraw, for a column that is marked on its own."""
 
     def uniform(self, value):
         state = struct.unpack("<Q", struct.pack("<d", value))[0] ^ self.seed
@@ -68,58 +114,167 @@ class Reference:
             state = (state ^ (state >> 32)) * multiplier % 2**64
         return (state >> 12) / 2**52
 
-    def nearest_green(self, index, distance, tie_break):
-        green = [other for other in (index - 1, index + 1) if self.is_green(other)]
-        return min(green, key=lambda other: (distance(other), tie_break(other)))
-
-    def redraw_real(self, value, index):
-        plan = self.planned
-        position = Fraction((value - plan.origin) * (1.0 / plan.width))
-        target = self.nearest_green(
-            index, lambda other: abs(position - other - Fraction(1, 2)), lambda other: -other
+    def allows(self, value, new, target, arrow_type, on_a_step):
+        plan, budget = self.planned, self.planned.max_move
+        floor, low, high = (
+            rounded(x, arrow_type) for x in (plan.floor, plan.minimum, plan.maximum)
         )
-        return target, plan.origin + (target + self.uniform(value)) * plan.width
-
-    def redraw_step(self, value, index):
-        per_step = float(10**self.planned.decimals)
-        points = round(self.planned.width * per_step)
-        first = math.ceil(self.planned.origin * per_step)
-        steps = round(value * per_step)
-        target = self.nearest_green(
-            index,
-            lambda other: abs(steps - first - other * points - Fraction(points - 1, 2)),
-            lambda other: other // 2 != index // 2,
+        budget += (abs(value) + budget) * 2.0**-51 if on_a_step else 0.0
+        return (
+            (value > 0) == (new > 0)
+            and abs(new) > floor
+            and (value < low) == (new < low)
+            and (value > high) == (new > high)
+            and abs(new - value) <= budget
+            and bin_of(new, plan) == target
         )
-        drawn = math.floor(self.uniform(math.copysign(steps, value)) * points)
-        return target, first + target * points + drawn
+
+    def redraw(self, value, index, arrow_type):
+        """The green bin, and the new cell or None."""
+        plan, step = self.planned, self.step
+        if step is None:
+            target = self.nearest_green(index, self.position(value))
+            return target, rounded(
+                plan.origin + (target + self.uniform(value)) * plan.width, arrow_type
+            )
+        if abs(value) * 10**step.decimals >= 2 * EXACT:
+            return None, None
+        number = number_of(value, step)
+        target = self.nearest_green(index, number - self.first)
+        # The hash sees the sign of a zero.
+        hashed = math.copysign(
+            number, value * (10.0**step.decimals / step.tick) - step.phase / step.tick
+        )
+        drawn = math.floor(self.uniform(hashed) * self.points)
+        digits = digits_of(self.first + target * self.points + drawn, step)
+        is_exact = abs(number) < EXACT / step.tick and fits(digits, step.decimals, arrow_type)
+        return target, as_cell(digits, step.decimals, arrow_type) if is_exact else None
+
+    def onto_kept_step(self, new, target, step, arrow_type):
+        plan, per_step = self.planned, 10.0**step.decimals
+        low, high = (
+            ((plan.origin + edge * plan.width) * per_step - step.phase) / step.tick
+            for edge in (target, target + 1)
+        )
+        number = min(max(number_of(new, step), math.ceil(low)), math.floor(high))
+        digits = digits_of(number, step)
+        is_exact = abs(number * step.tick) < EXACT and fits(digits, step.decimals, arrow_type)
+        return as_cell(digits, step.decimals, arrow_type) if is_exact else None
 
     def mark(self, cell, arrow_type):
         plan, value = self.planned, as_float(cell, arrow_type)
-        low, high, *spikes = (
-            rounded(limit, arrow_type) for limit in (plan.minimum, plan.maximum, *plan.spikes)
-        )
+        spikes = [rounded(spike, arrow_type) for spike in plan.spikes]
         index = None if cell is None or value in spikes else bin_of(value, plan)
-        if index is None or self.is_green(index):
+        if index is None or abs(value) <= rounded(plan.floor, arrow_type) or self.is_green(index):
             return cell
-        budget = plan.max_move
-        if plan.decimals is None:
-            target, new = self.redraw_real(value, index)
-        else:
-            if abs(value) * 10**plan.decimals >= EXACT - 0.5:
-                return cell
-            target, steps = self.redraw_step(value, index)
-            if not fits(steps, plan.decimals, arrow_type):
-                return cell
-            new = steps / 10**plan.decimals
-            budget += (abs(value) + budget) * 2.0**-51
-        new = rounded(new, arrow_type)
-        crosses = (
-            (value > 0) != (new > 0)
-            or (value < low) != (new < low)
-            or (value > high) != (new > high)
+
+        def allowed(new, on_a_step=True):
+            return new is not None and self.allows(value, float(new), target, arrow_type, on_a_step)
+
+        target, new = self.redraw(value, index, arrow_type)
+        if not allowed(new, self.step is not None):
+            return cell
+        for kept in plan.kept_steps:
+            nearest = rounded(
+                digits_of(number_of(value, kept), kept) / 10**kept.decimals, arrow_type
+            )
+            if abs(nearest - value) <= abs(value) * 2.0**-50:
+                new = self.onto_kept_step(float(new), target, kept, arrow_type)
+                if not allowed(new):
+                    return cell
+        return cell if float(new) in spikes else new
+
+
+def largest_of(arrow_type):
+    if pa.types.is_decimal(arrow_type):
+        digits = arrow_type.precision
+        return (10**digits - 10 ** max(0, digits - 15)) / 10**arrow_type.scale
+    if pa.types.is_integer(arrow_type):
+        return min(np.iinfo(arrow_type.to_pandas_dtype()).max, 2**53)
+    return 65504.0 if arrow_type == pa.float16() else math.inf
+
+
+class Squeeze(Bins):
+    """The one map of a group of bound columns, given each column's plan and type."""
+
+    def __init__(self, key, group):
+        super().__init__(key, plan := group[0][0])
+        types = [arrow_type for _, arrow_type in group]
+        self.narrowest = next((t for t in ROUNDING if t in types), pa.float64())
+        self.rounding, self.least_normal = ROUNDING[self.narrowest]
+        floor = max(plan.floor, rounded(plan.floor, self.narrowest))
+        reach = min(*map(largest_of, types), plan.width / 4 / self.rounding - 3 * plan.width)
+        if self.step:
+            reach = min(reach, EXACT / 4 / 10**self.step.decimals)
+        self.free = []
+        if reach > floor and plan.width >= 4 * self.rounding * self.least_normal:
+            ends = [self.locate(limit)[1] for limit in (-reach, -floor, floor, reach)]
+            self.free = [range(ends[0] + 1, ends[1]), range(ends[2] + 1, ends[3])]
+        barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
+        barriers += [rounded(limit, self.narrowest) for limit in barriers]
+        found = (self.locate(limit)[1] for limit in barriers)
+        self.held = {index % (2 * plan.period) for index in found if index is not None}
+
+    def locate(self, value):
+        """The value's place, and the green bin whose catchment holds it."""
+        if not abs(self.position(value)) < EXACT:
+            return None, None
+        if self.step is None:
+            place = self.position(value)
+            return place, self.nearest_green(math.floor(place), place)
+        place = number_of(value, self.step) - self.first
+        return place, self.nearest_green(place // self.points, place)
+
+    def margin(self, target, side):
+        """How far the catchment reaches beyond its green bin on this side."""
+        if self.is_green(target + side):
+            return 0
+        if not self.is_green(target + 2 * side):
+            return self.points if self.step else 1.0
+        is_partner = (target + side) // 2 == target // 2
+        return (self.points + is_partner) // 2 if self.step else 0.5
+
+    def holds_a_kept_value(self, target, below, above):
+        plan, step = self.planned, self.step
+        origin, span = plan.origin, 1.0
+        if step:
+            origin, span = digits_of(self.first - 0.5, step) / 10.0**step.decimals, self.points
+        slack, length = (abs(target) + 3.0) * self.rounding * plan.width, plan.width / span
+        low = origin + (target * span - below) * length - slack
+        high = origin + (target * span + span + above) * length + slack
+        return any(
+            math.floor((high * 10.0**kept.decimals - kept.phase) / kept.tick)
+            >= (low * 10.0**kept.decimals - kept.phase) / kept.tick
+            for kept in plan.kept_steps
         )
-        if crosses or new in spikes or abs(new - value) > budget or bin_of(new, plan) != target:
+
+    def real(self, value, place, target, below, above):
+        plan = self.planned
+        slack = (abs(target) + max(3.0, self.least_normal / plan.width)) * self.rounding
+        share = min(max((place - (target - below)) / (1.0 + below + above), slack), 1.0 - slack)
+        new, longest = plan.origin + (target + share) * plan.width, (1.0 - slack) * plan.width
+        return rounded(min(max(new, value - longest), value + longest), self.narrowest)
+
+    def digits(self, value, place, target, below, above):
+        step, points = self.step, self.points
+        share = (place - (target * points - below) + 0.5) / (points + below + above)
+        new = target * points + min(math.floor(share * points), points - 1)
+        nearest = digits_of(place + self.first, step)
+        beyond, slack = value * 10.0**step.decimals - nearest, abs(nearest) * self.rounding
+        new = min(max(new, place - points + (beyond > slack)), place + points - (beyond < -slack))
+        return digits_of(new + self.first, step)
+
+    def mark(self, cell, arrow_type):
+        value = as_float(cell, arrow_type)
+        place, target = (None, None) if cell is None else self.locate(value)
+        if target is None or not any(target in bins for bins in self.free):
             return cell
-        if pa.types.is_decimal(arrow_type):
-            return Decimal(steps).scaleb(-plan.decimals, WIDE)
-        return steps if pa.types.is_integer(arrow_type) else new
+        margins = self.margin(target, -1), self.margin(target, 1)
+        if target % (2 * self.planned.period) in self.held or self.holds_a_kept_value(
+            target, *margins
+        ):
+            return cell
+        if self.step is None:
+            return self.real(value, place, target, *margins)
+        new = as_cell(self.digits(value, place, target, *margins), self.step.decimals, arrow_type)
+        return cell if float(new) == value else new

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ import pytest
 from scipy import stats
 
 import tabwm_fast as tw
+from tabwm_fast.arrow.cells import floats_of
 from tabwm_fast.cli import run
+from tabwm_fast.model.plan import groups_of
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = ROOT.parent / "shared" / "data"
@@ -56,6 +59,29 @@ def orders(rows=3000, seed=0):
             "total": pa.array([Decimal(c).scaleb(-2) for c in cents], pa.decimal128(12, 2)),
         }
     )
+
+
+def bars(rows=3000, seed=0):
+    """Daily prices: `low` <= `open`, `close` <= `high`, and each day opens at the last close."""
+    random = np.random.default_rng(seed)
+    close = np.round(30 * np.exp(np.linspace(0, 3, rows) + random.normal(0, 0.01, rows)), 2)
+    start = np.append(30, close[:-1])
+    reach = random.exponential(0.003, (2, rows)) * close
+    high, low = np.maximum(start, close) + reach[0], np.minimum(start, close) - reach[1]
+    return pa.table({"open": start, "high": high.round(2), "low": low.round(2), "close": close})
+
+
+def numbers(table):
+    """Each column as floats, with NaN for null."""
+    return SimpleNamespace(**{name: floats_of(table[name]) for name in table.column_names})
+
+
+def groups(plan):
+    return [[column.name for column in group] for group in groups_of(plan)]
+
+
+def reasons(plan):
+    return {column.name: column.reason for column in plan.skipped}
 
 
 def most_by_chance(trials, chance):

@@ -1,6 +1,7 @@
 """Jobs keep pickles. Those in tests/golden were written by release d84aeae, and never change."""
 
 import json
+import math
 import pickle
 from dataclasses import asdict
 
@@ -8,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tests.independent_detector import combine
 from tests.support import python
 from tests.test_golden import COPIES, GOLDEN, each_copy, key_and_plan
 
@@ -53,7 +55,14 @@ def test_a_tally_gives_the_same_evidence_and_adds_up(name):
     tally, (key, plan) = load(name), key_and_plan("ladder")
     plan = plan if name == "tally-with-plan" else None
     for each in (tally, tw.Tally.from_bytes(tally.to_bytes())):
-        assert_has(tw.detect(each, key, plan).to_dict(), EXPECTED[name])
+        found, expected = tw.detect(each, key, plan).to_dict(), EXPECTED[name]
+        if plan is None:
+            # The key alone also tries the bound columns' bits, and pays for that as one more name.
+            ln_p = [column["log10_p"] * math.log(10) for column in expected["columns"]]
+            least, most = (combine([*ln_p, extra]) / math.log(10) for extra in (math.log(1e-3), 0))
+            assert least <= found["log10_p"] <= most + 1e-9
+            expected = {field: expected[field] for field in ("detected", "columns", "warnings")}
+        assert_has(found, expected)
     pooled = tw.detect(tally + tw.tally(GOLDEN / "v1-ladder.parquet", plan), key, plan)
     cells = {column.name: column.cells for column in pooled.columns}
     assert cells["price"] == 2 * EXPECTED[name]["columns"][0]["cells"]

@@ -14,6 +14,7 @@ from tabwm_fast.arrow.cells import floats_of, number_type, to_numpy, valid_of
 from tabwm_fast.audit.relations import Values
 from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.source import NumberType
+from tabwm_fast.model.step import Step
 from tabwm_kernels.jit import Array, Floats
 
 
@@ -55,7 +56,8 @@ def _faults(
     """For each rule of the plan, the changed cells that break it."""
     dtype, faults = number.float_dtype, {}
     # In binary, 20.00 - 19.99 is a little over 0.01. A squeezed cell cannot stay to avoid that.
-    rounding = 2.0**-51 if planned.group is None else 2 * number.rounding
+    is_exact = planned.group is None and number.is_float
+    rounding = 2.0**-51 if is_exact else 2 * number.rounding
     allowed = planned.max_move + (np.abs(before) + planned.max_move) * rounding
     faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
     limits = [planned.floor, planned.minimum, planned.maximum, *planned.spikes]
@@ -68,6 +70,8 @@ def _faults(
     if step := planned.step:
         per_step = float(10**step.decimals)
         rounded = (np.rint(after * per_step) / per_step).astype(dtype) == after
+        if not number.is_float:  # A wide decimal is rounded twice on its way to a float.
+            rounded = Step(step.decimals).holds(after, dtype)
         faults[f"gained more than {step.decimals} decimals"] = ~rounded
         faults[f"left the steps of {step.size:g}"] = rounded & ~step.holds(after, dtype)
     for kept in planned.kept_steps:

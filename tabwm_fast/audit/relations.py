@@ -31,10 +31,11 @@ def _disordered(group: list[Values]) -> int:
     """The values, in any rows, that overtook a larger one or parted from an equal one."""
     before, after = (np.concatenate(side) for side in list(zip(*group, strict=True))[:2])
     order = np.argsort(before)[: np.count_nonzero(~np.isnan(before))]
-    before = before[order]
-    after = after[order].astype(min(values.number.float_dtype for values in group))
-    parted = (before[1:] == before[:-1]) & (after[1:] != after[:-1])
-    return int(np.count_nonzero((after[1:] < after[:-1]) | parted))
+    before, after = before[order], after[order]
+    # A step such as 0.01 is another number in each type.
+    slack = np.abs(after[1:]) * max(values.number.rounding for values in group)
+    rise = np.diff(after)
+    return int(np.count_nonzero((rise < -slack) | ((np.diff(before) == 0) & (rise > slack))))
 
 
 class Relations:

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource
+from tabwm_fast.arrow.cells import batch_of, chunks_of
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.model.source import Source
 
@@ -33,4 +34,5 @@ class InMemory(BatchSource, Engine):
         for position in positions:
             column = self.columns[position]
             if column.number:
-                yield from pa.Table.from_arrays([self.array(position)], [column.name]).to_batches()
+                for chunk in chunks_of(self.array(position)):
+                    yield batch_of([column.name], [chunk])

@@ -4,6 +4,7 @@ It takes stretches of consecutive rows, so that it also shows what ties a row to
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,14 @@ class Rows(NamedTuple):
 
     values: Floats
     total: int
+
+
+@lru_cache(maxsize=4)
+def _stretches(start: int, stop: int, length: int, stride: int) -> Ints:
+    starts = np.arange(start - start % (length * stride), stop, length * stride)
+    rows: Ints = (starts[:, None] + np.arange(length)).ravel()
+    rows.flags.writeable = False
+    return rows[rows.searchsorted(start) : rows.searchsorted(stop)]
 
 
 class RowSampler:
@@ -41,10 +50,7 @@ class RowSampler:
 
     def wanted(self, start: int, stop: int) -> Ints:
         """The rows to keep from this range, if the table ends there."""
-        period = self._stride(stop) * self._stretch
-        starts = np.arange(start // period * period, stop, period)
-        rows: Ints = (starts[:, None] + np.arange(self._stretch)).ravel()
-        return rows[rows.searchsorted(start) : rows.searchsorted(stop)]
+        return _stretches(start, stop, self._stretch, self._stride(stop))
 
     def add(self, names: Sequence[str], length: int, pick: Callable[[str, Ints], Floats]) -> None:
         """The next `length` rows of these columns. `pick` gets a column's values in some."""

@@ -33,10 +33,13 @@ def _quantile(ordered: Floats, share: float) -> float:
     position = share * (len(ordered) - 1)
     below = int(position)
     weight = position - below
-    return float(ordered[below]) * (1 - weight) + float(ordered[below + (weight > 0)]) * weight
+    low, high = ordered.item(below), ordered.item(below + (weight > 0))
+    return float(low * (1 - weight) + high * weight)
 
 
 def _without_zeros(ordered: Floats) -> Floats:
+    if not len(ordered) or ordered[0] > 0:
+        return ordered
     first, stop = ordered.searchsorted(0.0), ordered.searchsorted(0.0, "right")
     return ordered if first == stop else np.concatenate([ordered[:first], ordered[stop:]])
 
@@ -57,8 +60,10 @@ def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
     body = _without_zeros(rest := parted[:others])
     if not len(body):
         return Shape(body, spikes, distinct, tie_chance)
-    # Two sorted runs, which a stable sort merges in one pass.
-    sizes = np.sort(np.abs(body[:: max(1, len(body) // 4096)]), kind="stable")
+    sizes = body[:: max(1, len(body) // 4096)]
+    if sizes[0] < 0:
+        # Two sorted runs, which a stable sort merges in one pass.
+        (sizes := np.abs(sizes)).sort(kind="stable")
     small, typical, large = (_quantile(sizes, share) for share in (0.1, 0.5, 0.99))
     with np.errstate(all="ignore"):
         sigma, steps = _sigma(rest), Steps()

@@ -1,9 +1,9 @@
 """Steps: the evenly spaced values that a column keeps to, such as cents, quarters or x.99."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ NEARLY_ALL = 0.99
 USUALLY, MOSTLY = 0.75, 0.5
 _DECIMAL_STEPS = np.array([[float(10**decimals), 1, 0] for decimals in range(MAX_DECIMALS + 1)])
 _POWERS: list[float] = _DECIMAL_STEPS[:, 0].tolist()
+_LEAST_TICKS = np.array([(1.0, tick, phase) for tick in (2, 5) for phase in range(tick)])
 _FINEST_HALVING = 8
 
 
@@ -46,10 +47,9 @@ class Step:
         return round(points) if is_whole else 0
 
     def lies_on(self, finer: "Step") -> bool:
-        unit = Fraction(10**finer.decimals, 10**self.decimals)
-        return (
-            (self.tick * unit) % finer.tick == (self.phase * unit - finer.phase) % finer.tick == 0
-        )
+        own, other = 10**finer.decimals, 10**self.decimals
+        offset, spacing = self.phase * own - finer.phase * other, finer.tick * other
+        return bool(self.tick * own % spacing == offset % spacing == 0)
 
     def holds(self, values: Floats, dtype: str) -> Array:
         """True for each value on the step."""
@@ -62,12 +62,17 @@ class Step:
         return _shares(values, np.array([self.numbers]), dtype)[0]
 
 
+def spacing_at(size: float, dtype: str) -> float:
+    """The gap between a float type's values of this size."""
+    return math.ulp(size) if dtype == "f8" else float(np.spacing(np.array(size, dtype)))
+
+
 def common_step(steps: Sequence[Step]) -> Step | None:
     """The finest step that lies on all of these; or on their decimals, if they never meet."""
     if not steps:
         return None
     coarsest = max(steps, key=lambda step: step.size)
-    if all(coarsest.lies_on(step) for step in set(steps)):
+    if all(step is coarsest or coarsest.lies_on(step) for step in steps):
         return coarsest
     decimals = min(step.decimals for step in steps)
     if any(step.phase for step in steps):
@@ -110,6 +115,11 @@ def _with_tick(values: Floats, decimals: int, share: float, distinct: int, dtype
     return Step(decimals, tick, phase)
 
 
+def _may_have_a_tick(values: Floats, decimals: int, dtype: str) -> bool:
+    steps = _LEAST_TICKS * (_POWERS[decimals], 1, 1)
+    return max(_shares(_thinned(values, 128), steps, dtype)) > 0.62
+
+
 def _in_halves(body: Floats, spacing: float, most_decimals: int, dtype: str) -> Step | None:
     """A narrow float holds 1/32 exactly, even where it cannot hold five decimals."""
     probe = _thinned(body, 64)
@@ -125,48 +135,60 @@ def find_steps(
 ) -> Steps:
     """Both samples are sorted, and `body` lacks the spikes. `sizes` are a small and a large one."""
     # A step finer than the type's own spacing is no step: every value lies on it.
-    spacing = float(np.spacing(np.array(sizes[0], dtype)))
-    exact = sum(sizes[1] * power < EXACT for power in _POWERS)
-    candidates = _DECIMAL_STEPS[: min(exact, sum(spacing * power <= 1 for power in _POWERS))]
+    spacing = spacing_at(sizes[0], dtype)
+    exact = bisect_left(_POWERS, EXACT, key=sizes[1].__mul__)
+    candidates = _DECIMAL_STEPS[: min(exact, bisect_right(_POWERS, 1.0, key=spacing.__mul__))]
     shares = _shares(_thinned(body, 64), candidates, dtype)
     likely = (decimals for decimals, share in enumerate(shares) if share >= 0.85)
     decimals = next((d for d in likely if Step(d).share_of(body, dtype) >= NEARLY_ALL), None)
 
     step = None if decimals is None else Step(decimals)
-    if decimals is not None:
+    # Most columns have no step but their decimals, which a few values show.
+    rough = shares if non_zero is body else _shares(_thinned(non_zero, 64), candidates, dtype)
+    is_plain = max(rough[:decimals], default=0) < MOSTLY / 2
+    if decimals is not None and (not is_plain or _may_have_a_tick(body, decimals, dtype)):
+        is_plain = False
         ticked = _with_tick(_thinned(body, 256), decimals, NEARLY_ALL, distinct, dtype)
         step = ticked if ticked == step or ticked.share_of(body, dtype) >= NEARLY_ALL else step
     halved = None if dtype == "f8" else _in_halves(body, spacing, exact - 1, dtype)
     if halved and (step is None or halved.size > step.size):
         step = halved
 
-    if non_zero is body and max(shares, default=0) < MOSTLY / 2:
+    if is_plain:
         return Steps(decimals, step)
     # Near the type's own spacing, or in the tenth digit, a step is chance or an artefact.
-    visible = max(4 * spacing, sizes[0] * 1e-9)
-    candidates = candidates[: sum(visible * power <= 1 for power in _POWERS)]
-    return Steps(decimals, step, _usual_steps(non_zero, step, candidates, distinct, dtype))
+    visible = max(4 * spacing_at(sizes[1], dtype), sizes[0] * 1e-9)
+    most = min(bisect_right(_POWERS, 1.0, key=visible.__mul__), 1 + (step.decimals if step else 99))
+    samples = _thinned(non_zero, 4096), _thinned(body, 4096)
+    proposed = _likely_steps(*samples, candidates[:most], distinct, dtype)
+    return Steps(decimals, step, _telling(proposed, samples[0], step, dtype))
 
 
-def _usual_steps(
-    values: Floats, step: Step | None, candidates: Floats, distinct: int, dtype: str
-) -> tuple[Step, ...]:
-    """Coarser steps that most values lie on, finest first."""
-    candidates = candidates[: None if step is None else step.decimals + 1]
-    if step and step.decimals and len(values) > 512:
-        # Most columns have no such step, which a few values show.
-        rough = _shares(_thinned(values, 64), candidates[: step.decimals], dtype)
-        if max(rough, default=0) < MOSTLY / 2:
-            values = _thinned(values, 256)
-    values = _thinned(values, 4096)
-    shares = _shares(values, candidates, dtype)
+def _likely_steps(
+    values: Floats, body: Floats, candidates: Floats, distinct: int, dtype: str
+) -> set[Step]:
+    """The fewest decimals that most values have, and those that they usually have, with a tick."""
     found = set()
-    if usually := [decimals for decimals, share in enumerate(shares) if share >= USUALLY]:
-        found |= {_with_tick(values, usually[0], USUALLY, distinct, dtype), Step(usually[0])}
-    for decimals, share in enumerate(shares):
-        by_chance = step.size * _POWERS[decimals] if step else 0.0
-        if share >= max(MOSTLY, by_chance + 0.25):
-            found.add(Step(decimals))
-            break
-    coarser = [s for s in found if step is None or (s.size > step.size and s.lies_on(step))]
-    return tuple(sorted(coarser, key=lambda usual: usual.size))
+    for share, sample in ((MOSTLY, values), (USUALLY, body)):
+        shares = _shares(sample, candidates, dtype)
+        if enough := [decimals for decimals, each in enumerate(shares) if each >= share]:
+            found.add(Step(enough[0]))
+            if share == USUALLY:
+                found.add(_with_tick(body, enough[0], USUALLY, distinct, dtype))
+    return found
+
+
+def _telling(
+    proposed: set[Step], values: Floats, step: Step | None, dtype: str
+) -> tuple[Step, ...]:
+    """Those that neither chance nor a coarser one explains. Each lies on the one before it."""
+    kept: list[Step] = []
+    for usual in sorted(proposed, key=lambda each: -each.size):
+        is_nested = (not step or usual.lies_on(step)) and (not kept or kept[0].lies_on(usual))
+        by_chance = step.size / usual.size if step else 0.0
+        on_it = usual.holds(values, dtype)
+        # Whole numbers stay whole, even if most of them are also round.
+        needed = 0.0 if usual == Step(0) and kept else max(MOSTLY, by_chance + 0.25)
+        if is_nested and by_chance < 1 and on_it.any() and on_it.mean() >= needed:
+            kept, values = [usual, *kept], values[~on_it]
+    return tuple(kept)

@@ -103,6 +103,10 @@ def advise(
             continue
         tried.append(alternative)
         trial = Draft(survey, alternative)
+        if selection.scheme != "ladder" and trial.failures():
+            # Naming a column gets it past the paper's filter, only to meet its step.
+            alternative = _shifted(alternative, trial, trial.failures())
+            trial = Draft(survey, alternative)
         if trial.columns and not trial.failures():
             if trial.gives_proof:
                 return _as_options(survey, alternative), True

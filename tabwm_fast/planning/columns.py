@@ -11,7 +11,7 @@ from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.planning import paper
 from tabwm_fast.planning.proof import Marked, bits_of
 from tabwm_fast.planning.terms import Terms, one_step, rounding_of_move
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.bins import EXACT
 
 # In a larger group, each column's own extremes would hold too many catchments still.
@@ -90,19 +90,19 @@ def redrawn(terms: Terms) -> Marked:
         grid = paper.paper_grid(origin, budget / 2, m, step.decimals if step else None)
     else:
         grid = _widest_grid(budget, affordable[-1] if affordable else step)
-    max_move = _longest_redraw(grid.width, step)
-    if step or affordable:
-        max_move = (
-            min(budget, max_move + rounding_of_move(facts))
-            if affordable or rounding_of_move(facts)
-            else max_move
-        )
+    longest = max_move = _longest_redraw(grid.width, step)
+    if affordable or (step and rounding_of_move(facts)):
+        max_move = min(budget, longest + rounding_of_move(facts))
     floor = _floor(terms, max_move)
     movable = np.abs(body) > floor
+    if affordable and max_move < 0.9 * longest:  # The grid suits that step, and not the others.
+        movable &= affordable[-1].holds(body, facts.number.float_dtype)
     for kept in terms.kept_steps[len(affordable) :]:
         movable &= ~kept.holds(body, facts.number.float_dtype)
     column = _planned(terms, movable, grid, max_move, floor, step, terms.kept_steps)
-    return Marked([column], bits_of(body[movable], [body[~movable], facts.shape.spikes], grid))
+    return Marked(
+        [column], lambda: bits_of(body[movable], [body[~movable], facts.shape.spikes], grid)
+    )
 
 
 def step_of(members: Sequence[Terms]) -> Step | None:
@@ -151,16 +151,20 @@ def _coarseness(step: Step) -> tuple[float, int]:
     return step.size, step.phase
 
 
-def _clear_of(body: Floats, barriers: Floats, kept: Sequence[Step], grid: Grid) -> Array:
-    """The values that surely share no catchment with a barrier, or with a kept step."""
+def _slots(values: Floats, grid: Grid) -> Ints:
+    bins = np.clip(np.floor((values - grid.origin) / grid.width), -EXACT, EXACT)
+    return np.asarray(bins.astype(np.int64) % (2 * grid.period))
 
-    def slots(values: Floats) -> Array:
-        bins = np.nan_to_num(np.floor((values - grid.origin) / grid.width) % (2 * grid.period))
-        return np.asarray(bins, np.int64)
 
+def _held_slots(barriers: Floats, grid: Grid) -> Array:
+    """The bins of one period that may share a catchment with a barrier."""
     held = np.zeros(2 * grid.period, bool)
-    held[(slots(barriers)[:, None] + np.arange(-2, 3)) % len(held)] = True
-    clear: Array = ~held[slots(body)]
+    held[(_slots(barriers, grid)[:, None] + np.arange(-2, 3)) % len(held)] = True
+    return held
+
+
+def _clear_of(body: Floats, held: Array, kept: Sequence[Step], grid: Grid) -> Array:
+    clear: Array = ~held[_slots(body, grid)]
     for step in kept:
         place = (body * step.numbers[0] - step.phase) / step.tick
         clear &= np.abs(place - np.rint(place)) * step.size > 1.5 * grid.width
@@ -183,18 +187,18 @@ def squeezed(members: Sequence[Terms], fences: Collection[Step], group: int) -> 
     reach = grid.width / 4 / max(each.number.rounding for each in facts)
     reach = min(reach, EXACT / 4 / 10**step.decimals) if step else reach
 
-    columns, unmarked = [], []
-    marked: list[Floats] = []
-    for terms in members:
-        body = terms.facts.shape.body
-        with np.errstate(all="ignore"):
-            movable = (
-                _clear_of(body, barriers, kept, grid)
-                & (np.abs(body) > floor)
-                & (np.abs(body) < reach)
-            )
-        columns.append(_planned(terms, movable, grid, max_move, floor, step, kept, extremes, group))
-        if len(marked) < _MOST_OWN_RANGES:
-            marked.append(body[movable])
-            unmarked.append(body[~movable])
-    return Marked(columns, bits_of(np.sort(np.concatenate(marked)), [*unmarked, [*spikes]], grid))
+    with np.errstate(all="ignore"):
+        held, bodies = _held_slots(barriers, grid), [each.shape.body for each in facts]
+        movable = [
+            _clear_of(b, held, kept, grid) & ((size := np.abs(b)) > floor) & (size < reach)
+            for b in bodies
+        ]
+    common = grid, max_move, floor, step, kept, extremes, group
+    columns = [_planned(terms, mask, *common) for terms, mask in zip(members, movable, strict=True)]
+
+    def bits() -> float:
+        some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]
+        marked = np.sort(np.concatenate([body[mask] for body, mask in some]))
+        return bits_of(marked, [*(body[~mask] for body, mask in some), [*spikes]], grid)
+
+    return Marked(columns, bits)

@@ -14,10 +14,12 @@ from tabwm_kernels.jit import Array, Floats, Ints
 
 # Real tables have faulty rows, and rows with a term that the table lacks.
 HOLDS_IN = 0.8
-_SPARE_ROWS, _FITTED_ROWS = 8, 192
-_MOST_SUBSETS = 4
+_SPARE_ROWS, _FITTED_ROWS = 8, 512
+_MOST_SUBSETS, _MOST_TRIMMINGS = 4, 6
 # Squaring leaves this much noise in a variance of 1.
 _NOISE = 1e-13
+# Of a feature's variance: what an identity may leave to rounding, however coarse.
+_MOST_LEFT = 0.01
 
 
 class Features(NamedTuple):
@@ -112,6 +114,8 @@ class _Fit:
         self._noise = (
             np.nan_to_num(np.square(features.errors / self._units[:, None]).mean(axis=1)) + _NOISE
         )
+        # The share of each feature's variance that those before it leave, once that is known.
+        self.unexplained = np.ones(len(centred))
         self._swept, self._basis = self._gram.copy(), np.zeros(len(centred), bool)
 
     def _sweep(self, feature: int) -> None:
@@ -120,6 +124,12 @@ class _Fit:
         self._swept -= line[:, None] * self._swept[feature]
         self._swept[feature] = self._swept[:, feature] = line
         self._swept[feature, feature], self._basis[feature] = -1 / pivot, True
+
+    def is_independent(self) -> bool:
+        """A quicker way to learn that no feature depends on the others."""
+        usable = self._gram[np.ix_(self._is_usable, self._is_usable)]
+        left = np.linalg.cholesky(usable + 1e-9 * np.eye(len(usable))).diagonal() ** 2
+        return bool((left > _MOST_LEFT).all())
 
     def _weights(self, feature: int) -> dict[int, float]:
         """Without the terms that chance explains, and each as short as its precision allows."""
@@ -147,7 +157,8 @@ class _Fit:
         """Relations that have a wanted feature, or might."""
         for feature in np.flatnonzero(self._is_usable).tolist():
             left, line = self._swept[feature, feature], self._swept[feature] * self._basis
-            if left > 0.01 or left > self._noise[feature] + (line * line * self._noise).sum():
+            if left > _MOST_LEFT or left > self._noise[feature] + (line * line * self._noise).sum():
+                self.unexplained[feature] = left
                 self._sweep(feature)
             elif wanted[feature] or (np.abs(line[wanted]) > 1e-6).any():
                 yield self._weights(feature)
@@ -156,19 +167,24 @@ class _Fit:
         """A faulty row stands out in the very direction that a relation leaves empty."""
         scaled, inverse = self._scaled[self._basis], -self._swept[np.ix_(self._basis, self._basis)]
         leverage = (np.einsum("ij,jr->ir", inverse, scaled) * scaled).sum(axis=0)
-        return np.argsort(leverage)[: max(len(scaled) + _SPARE_ROWS, self._rows * 3 // 4)]
+        return np.argsort(leverage)[: max(len(scaled) + _SPARE_ROWS, self._rows * 4 // 5)]
 
 
-def propose(features: Features, wanted: Array, trimmings: int) -> Iterator[dict[int, float]]:
+def propose(features: Features, wanted: Array, trims: bool) -> Iterator[dict[int, float]]:
     """Relations with a `wanted` feature, for `checked` to judge. Trimming drops faulty rows."""
     for chosen, rows in _complete_subsets(np.isfinite(features.values)):
         if len(chosen) < 2 or not wanted[chosen].any():
             continue
-        rows = rows[spread(len(rows), _FITTED_ROWS * (1 + trimmings))]
+        rows = rows[spread(len(rows), _FITTED_ROWS)]
         some = Features(*(each[np.ix_(chosen, rows)] for each in features))
-        for trimming in range(1 + trimmings):
+        before = np.full(len(chosen), np.inf)
+        for _ in range(_MOST_TRIMMINGS if trims else 1):
             fit = _Fit(some)
+            if not trims and fit.is_independent():
+                break
             for weights in fit.dependent(wanted[chosen]):
                 yield {int(chosen[i]): weight for i, weight in weights.items() if weight}
-            if trimming < trimmings:
-                some = some.take(slice(None), fit.ordinary_rows())
+            # Each trimming of faulty rows leaves some feature far better explained.
+            if not (fit.unexplained < 0.7 * before).any():
+                break
+            some, before = some.take(slice(None), fit.ordinary_rows()), fit.unexplained

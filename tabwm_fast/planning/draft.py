@@ -67,7 +67,7 @@ def _smallest(plain: Terms, selection: Selection) -> tuple[Terms, Marked]:
     coarser = [*ticked.kept_steps[-1:], *([own] if own and own != step else [])]
     for coarse in () if is_set else coarser:
         alone = redrawn(terms := replace(ticked, budget=one_step(facts, coarse)))
-        if gives_proof([alone]) and _mostly_moves(terms, alone):
+        if gives_proof([alone]):
             return terms, alone
     finest = max(1.3 * finest_budget(facts), _LEAST_FINDABLE_MOVE * shape.scale)
     budget = (
@@ -189,7 +189,10 @@ class Draft:
         name, own = column.name, self._survey.facts[column.name].shape.step
         why = "it was named" if self._selection.is_named(name) else "too little else can be marked"
         off_step = own and own.tick > 1 and not (column.step and column.step.lies_on(own))
-        leaving = f", and leave the steps of {own.size:g}" if own and off_step else ""
+        leaving = ""
+        if own and off_step:
+            option = "a larger max_shift" if name in self._selection.max_shift else "--one-step"
+            leaving = f", and leave the steps of {own.size:g}; {option} would keep to them"
         return (
             f"column {name!r} is marked because {why}, although {self._bent[name].problem}: its"
             f" values move by up to {column.max_move:g}{leaving}"

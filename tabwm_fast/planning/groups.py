@@ -73,16 +73,13 @@ def _cheap(
 ) -> Iterator[tuple[str, str]]:
     """The precautions that join groups at little cost in the width of their bins."""
     group_of = {name: group for group in groups for name in group}
-    limits = {group[0]: _limiting([movers[name][0] for name in group]) for group in groups}
+    limits = {group[0]: [movers[name][0] for name in group] for group in groups}
     for pair in precautions:
         larger, smaller = sorted((group_of[name] for name in pair), key=len, reverse=True)
-        joined = limits[larger[0]] + limits[smaller[0]]
-        least, most, _ = limiting = _limiting(joined)
-        if (
-            larger is not smaller
-            and most.budget <= _MOST_SHRINKING * least.budget
-            and _fits(joined)
-        ):
+        if larger is smaller:
+            continue
+        least, most, _ = limiting = _limiting(limits[larger[0]] + limits[smaller[0]])
+        if most.budget <= _MOST_SHRINKING * least.budget and _fits(limiting):
             group_of |= dict.fromkeys(smaller, larger)
             larger += smaller
             limits[larger[0]] = limiting
@@ -127,8 +124,11 @@ class Settler:
         if precautions:
             ties += _cheap(precautions, connected(in_order, ties), movers)
         for group in connected(in_order, ties):
-            staying = [stayer for name in group for stayer in stayers.get(name, ())]
-            self._settle_group([movers[name][0] for name in group], list(dict.fromkeys(staying)))
+            staying = list(dict.fromkeys(each for name in group for each in stayers.get(name, ())))
+            if len(group) == 1 and not staying:
+                self._result.marked.append(movers[group[0]][1])
+            else:
+                self._settle_group([movers[name][0] for name in group], staying)
         return self._result
 
     def _fence(self, stayer: str, members: list[Terms]) -> Step | None:

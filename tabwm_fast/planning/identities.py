@@ -19,8 +19,8 @@ from tabwm_fast.planning.survey import Facts, Survey
 from tabwm_kernels.jit import Array, Floats
 
 # A wider table is searched in overlapping windows of columns, and only so far.
-_WINDOW, _OVERLAP, _MOST_WINDOWS = 64, 16, 48
-_MOST_ROWS, _MOST_PROPOSALS = 4096, 256
+_WINDOW, _OVERLAP, _MOST_WINDOWS = 60, 16, 48
+_MOST_ROWS, _MOST_PROPOSALS = 2048, 256
 _MOST_WARNINGS, _MOST_FORMULAS = 16, 3
 # Numbers are often exported with six digits.
 _PRINTED = 5e-6
@@ -94,7 +94,7 @@ class _Search:
     ) -> Iterator[Relation]:
         found: list[Relation] = []
         tried: set[frozenset[int]] = set()
-        proposals = propose(features, self._marked[owners], trimmings=2 * self._is_thorough)
+        proposals = propose(features, self._marked[owners], trims=self._is_thorough)
         for weights in islice(proposals, _MOST_PROPOSALS if self._is_thorough else 4):
             if in_logs:
                 weights = formulas.as_powers(weights)
@@ -202,7 +202,7 @@ def _find(survey: Survey, marked: Array) -> Iterator[Identity]:
     if count < 2:
         return
     if count > 2 * _WINDOW:
-        values = values[:, spread(values.shape[1], 128)]
+        values = values[:, spread(values.shape[1], 96)]
     features = _with_errors(np.where(np.isfinite(values), values, np.nan), facts)
     for start in range(0, max(1, count - _OVERLAP), _WINDOW - _OVERLAP)[:_MOST_WINDOWS]:
         some = slice(start, start + _WINDOW)

@@ -12,7 +12,7 @@ from tabwm_kernels.method import pairs
 
 # All pairs of about 2,000 columns. In a wider table, each column meets only those nearest to it.
 _MOST_PAIRS, _MOST_PROBED_CELLS = 1 << 22, 1 << 24
-_MOST_SETS_COMPARED = 1 << 22
+_MOST_SETS_COMPARED = 1 << 21
 # Common codes for "missing". With zero, they say nothing about which column is the larger.
 _NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999, 9999, 99999])
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
@@ -73,10 +73,14 @@ def _as_sets(numbers: Floats, present: Array) -> Array:
     """Each row's values, hashed into a set of bits with room to spare."""
     size = (8 * numbers.shape[1] - 1).bit_length()
     words = numbers.view(np.uint64)
-    places = ((words ^ words >> np.uint64(29)) * _SCRAMBLE >> np.uint64(64 - size)).view(np.int64)
+    hashes = words >> np.uint64(29)
+    hashes ^= words
+    hashes *= _SCRAMBLE
+    hashes >>= np.uint64(64 - size)
+    places = hashes.view(np.int64)
     places += np.arange(len(numbers))[:, None] << size
     sets = np.zeros(len(numbers) << size, bool)
-    sets[places[present]] = True
+    sets[places.ravel() if present.all() else places[present]] = True
     return np.packbits(sets).view(np.uint64).reshape(len(numbers), -1)
 
 

@@ -1,7 +1,6 @@
 """What a column stands for, from its name and its values together: a time, a place or an amount."""
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -48,6 +47,7 @@ _LABELS = _set(
 _LATITUDES = _set("latitud lati lats breitengrad")
 _LONGITUDES = _set("lon lng longitud longi lons längengrad laengengrad")
 _PLACES = _set("coord coords coordinate coordinates geo gps utm")
+_ON_A_MAP = _set("easting northing xcoord ycoord")
 _LATENCIES = _set("ms us ns sec secs seconds p avg")
 # Since 1970 or 1900, MATLAB's, Julian, and yyyymmdd.
 _DAY_NUMBERS = ((7e3, 3e4), (2e4, 8e4), (6.9e5, 7.7e5), (2.3e6, 2.6e6), (1.8e7, 2.2e7))
@@ -58,8 +58,8 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def _has(words: Iterable[str], kinds: frozenset[str] = frozenset(), *endings: str) -> bool:
-    return any(word in kinds or word.endswith(endings) for word in words)
+def _has(words: list[str], kinds: frozenset[str], *endings: str) -> bool:
+    return not kinds.isdisjoint(words) or bool(endings and any(w.endswith(endings) for w in words))
 
 
 def _usual_range(shape: Shape, one_in: int = 100) -> tuple[float, float]:
@@ -69,14 +69,15 @@ def _usual_range(shape: Shape, one_in: int = 100) -> tuple[float, float]:
 
 
 def _is_evenly_spaced(shape: Shape) -> bool:
-    with np.errstate(all="ignore"):
-        gaps = np.diff(shape.body)
-        gaps = gaps[gaps > 0]
-        if len(gaps) < 8 or np.mean(np.abs(gaps / (usual := np.median(gaps)) - 1) < 0.12) < 0.9:
-            return False  # Months differ by a tenth.
+    gaps = shape.body[1:] / 2 - shape.body[:-1] / 2
+    gaps = gaps[gaps > 0]
+    some = sorted(gaps[:: max(1, len(gaps) // 32)].tolist())
+    # Months differ by a tenth.
+    if len(some) < 8 or some[-1 - len(some) // 16] > 1.25 * some[len(some) // 16]:
+        return False
     # A large sample of prices also fills every step, but it is thicker in some places.
     counts, _ = np.histogram(shape.body, 4)
-    return bool(counts.max() < 1.5 * counts.min() or (shape.step and usual > 2 * shape.step.size))
+    return bool(counts.max() < 1.5 * counts.min() or (shape.step and some[0] > shape.step.size))
 
 
 def is_time(facts: Facts) -> bool:
@@ -132,8 +133,8 @@ def place_limit(facts: Facts) -> float | None:
     )
     if is_longitude or _has(words, _LONGITUDES, "longitude"):
         return DEGREES if low >= -180 and high <= 360 else None
-    is_axis = _has(words, _set("x y")) and _has(words, _PLACES)
-    if is_axis or _has(words, _set("easting northing xcoord ycoord")):
+    is_axis = ("x" in words or "y" in words) and _has(words, _PLACES)
+    if is_axis or _has(words, _ON_A_MAP):
         return DEGREES if low >= -180 and high <= 180 else METRES
     return None
 

@@ -1,7 +1,7 @@
 """Foresee whether a marked table will give proof, with the key alone and at the default alpha."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ class Marked(NamedTuple):
     """Columns that share green bits, and the evidence that their sample would give, in bits."""
 
     columns: list[PlannedColumn]
-    bits: float
+    # Worked out on demand: in most tables, the first column settles the matter.
+    bits: Callable[[], float]
 
 
 def _count_pairs(ordered: Floats, grid: Grid) -> int:
@@ -41,10 +42,14 @@ def bits_of(marked: Floats, others: Sequence[Floats | list[float]], grid: Grid) 
 
 def gives_proof(parts: Collection[Marked], columns: int = 1) -> bool:
     """As detection combines names, when the table has this many numeric columns."""
-    shared = sum(part.bits for part in parts if part.columns[0].group is not None)
-    own = [part.bits for part in parts if part.columns[0].group is None]
-    if max([shared, *own]) >= _AMPLE_BITS:
-        return True
+    shared, own = 0.0, []
+    for part in parts:
+        if (own_bits := part.bits()) >= _AMPLE_BITS:
+            return True
+        if part.columns[0].group is None:
+            own.append(own_bits)
+        else:
+            shared += own_bits
     # The shared bits are tried on every column.
     bits = sorted([shared - math.log2(columns + 1), *own], reverse=True)
     names, best = max(columns + 1, len(bits)), 0.0

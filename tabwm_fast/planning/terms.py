@@ -11,7 +11,7 @@ from tabwm_fast.model.profile import margin_of
 from tabwm_fast.model.refusal import REMEDY
 from tabwm_fast.model.selection import Selection, as_option
 from tabwm_fast.model.source import Column
-from tabwm_fast.model.step import MAX_DECIMALS, Step
+from tabwm_fast.model.step import MAX_DECIMALS, Step, spacing_at
 from tabwm_fast.planning import meaning, paper
 from tabwm_fast.planning.survey import Facts
 from tabwm_kernels.method.bins import EXACT
@@ -70,7 +70,7 @@ def left_out(column: Column, selection: Selection) -> Skip | None:
 def rounding_of_move(facts: Facts) -> float:
     """Both ends of a move are rounded to a narrow type."""
     dtype = facts.number.float_dtype
-    return 0.0 if dtype == "f8" else 2 * float(np.spacing(np.array(facts.shape.large_size, dtype)))
+    return 0.0 if dtype == "f8" else 2 * spacing_at(facts.shape.large_size, dtype)
 
 
 def one_step(facts: Facts, step: Step) -> float:
@@ -80,11 +80,7 @@ def one_step(facts: Facts, step: Step) -> float:
 def finest_budget(facts: Facts) -> float:
     """Without a step, bins must be wider than the gaps between the type's own values."""
     size = facts.shape.typical_size
-    spacing = (
-        math.ulp(size)
-        if facts.number.float_dtype == "f8"
-        else float(np.spacing(np.array(size, facts.number.float_dtype)))
-    )
+    spacing = spacing_at(size, facts.number.float_dtype)
     return 5 * max(spacing, 4 * size / EXACT, MIN_WIDTH)
 
 
@@ -110,8 +106,10 @@ def _within(facts: Facts, budget: float, steps: list[Step], selection: Selection
     if steps and selection.one_step and may_stretch:
         return Terms(facts, one_step(facts, steps[0]), steps[0])
     if steps:
-        problem = f"one step of {steps[-1].size:g} exceeds the budget of {budget:.3g}"
-        raise needs_shift(name, problem, steps[-1].size, may_stretch)
+        own = facts.shape.step if selection.scheme == "ladder" else None
+        size = (own if own and own.tick > 1 else steps[-1]).size
+        problem = f"one step of {size:g} exceeds the budget of {budget:.3g}"
+        raise needs_shift(name, problem, size, may_stretch)
     if budget < (finest := finest_budget(facts)):
         problem = f"its values are stored too coarsely for a budget of {budget:.3g}"
         raise needs_shift(name, problem, rung_width(rung_at_most(finest) + 1))

@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.arrow.cells import floats_of
 from tests.support import TABLES, key_number, orders, real_table
 
 
@@ -61,7 +62,8 @@ def test_the_evidence_for_each_column(key):
     for planned, column in zip(plan.columns, result.columns, strict=True):
         assert (column.name, column.width) == (planned.name, planned.width)
         assert column.cells == len(table) - table[planned.name].null_count
-        assert column.green_share > 0.99
+        above_floor = np.abs(floats_of(table[planned.name])) > planned.floor
+        assert column.green_share > 0.99 * np.count_nonzero(above_floor) / column.cells
         assert result.log10_p < column.log10_p < -100
 
 

@@ -7,11 +7,12 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.detection.scoring import Scorer
 from tabwm_fast.model.tally import contents
-from tests.support import TABLES, key_number, most_by_chance, real_table
+from tests.support import TABLES, bars, key_number, most_by_chance, real_table
 
 KEYS = [key_number(1000 + number) for number in range(2000)]
 random = np.random.default_rng(0)
 SMOOTH, PRICES = random.normal(size=3000), np.round(random.lognormal(3, 1, 200_000), 2)
+TIED = random.choice(np.rint(random.uniform(400, 9000, 60) * 4) / 4, 3000)
 AWKWARD = {
     "ties": {"x": PRICES, "y": random.choice([0.99, 4.99, 19.99, 250.5], 200_000)},
     "zeros": {"x": SMOOTH * (random.random(3000) < 0.05), "y": np.zeros(3000)},
@@ -20,6 +21,9 @@ AWKWARD = {
     "duplicated columns": {f"x{i}": SMOOTH for i in range(12)},
     "columns that share green bits": {" " * i + "xX"[i % 2]: SMOOTH for i in range(12)},
     "one column in several units": {"x": SMOOTH, "X": SMOOTH * 100, " x": SMOOTH / 10},
+    "bound columns": bars().to_pydict(),
+    "bound and tied": {"low": TIED, "same": TIED, "high": TIED + random.choice([0, 0.25], 3000)},
+    "squeezed with another key": tw.embed(bars(), key_number(0)).to_pydict(),
     "marked with another key": {"x": tw.embed(pa.table({"x": SMOOTH}), key_number(0))["x"]},
 }
 
@@ -44,6 +48,19 @@ def test_alpha_holds(name, mode):
     log_p = log_p_of_keys(table, plan)
     for alpha in (0.001, 0.005, 0.05, 0.3):
         assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(KEYS), alpha)
+
+
+def test_the_innocent_recipients_of_bound_columns():
+    plan, names = tw.fit(table := bars()), [f"r{number}" for number in range(2000)]
+    leak = tw.embed(table, KEYS[0].for_recipient("guilty"), plan)
+    for given in (plan, None):
+        scorer = Scorer(contents(tw.tally(leak, given))[0], given, len(names))
+        log_p = np.array(list(scorer.table_log_p([KEYS[0].for_recipient(n) for n in names])))
+        for alpha in (0.005, 0.3):
+            assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(names), alpha)
+        assert [a.recipient for a in tw.trace(leak, KEYS[0], [*names, "guilty"], given)] == [
+            "guilty"
+        ]
 
 
 def test_the_test_is_not_merely_timid():

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
@@ -26,6 +27,40 @@ def test_special_values_and_spikes_are_never_touched(dtype):
             marked == values.dtype.type(1.7), values == values.dtype.type(1.7)
         )
         np.testing.assert_array_equal(np.sign(marked), np.sign(values))
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("decimals", [None, 2, 4])
+def test_no_value_changes_by_more_than_a_hundredth_of_itself(key, dtype, decimals):
+    random = np.random.default_rng(8)
+    values = random.lognormal(4, 2, 50_000) * random.choice([-1, 1], 50_000)
+    values = (values if decimals is None else values.round(decimals)).astype(dtype)
+    (planned,) = (plan := tw.fit(values)).columns
+    before, after = values.astype(float), tw.embed(values, key, plan).astype(float)
+    shares = np.abs(after - before)[before != 0] / np.abs(before[before != 0])
+    assert 0.005 < shares.max() <= 0.01
+    assert planned.floor == pytest.approx(100 * planned.max_move)
+    assert np.array_equal(
+        np.abs(values) <= planned.floor, np.abs(after.astype(dtype)) <= planned.floor
+    )
+
+
+def test_the_floor_is_a_tenth_of_the_scale_at_most_and_a_set_move_has_none():
+    values = np.random.default_rng(9).normal(size=3000)
+    (planned,) = tw.fit(values, m=20).columns
+    assert planned.floor == planned.scale / 10
+    assert tw.fit(values, max_shift={"0": 0.01}).columns[0].floor == 0
+    assert tw.fit(values, scheme="paper").columns[0].floor == 0
+
+
+def test_values_that_all_lie_under_the_floor_are_not_shipped_in_silence(here, key):
+    values = np.random.default_rng(10).lognormal(size=3000)
+    plan, small = tw.fit(pa.table({"x": values * 1e6})), pa.table({"x": values})
+    with pytest.warns(tw.TabwmWarning, match="too small"):
+        tw.embed(small, key, plan)
+    pq.write_table(small, "small.parquet")
+    with pytest.raises(tw.TabwmError, match="no cell"):
+        tw.embed_file("small.parquet", "out.parquet", key, plan)
 
 
 def test_the_range_is_kept_and_later_values_outside_it_are_marked():
@@ -56,11 +91,12 @@ def test_a_decimal_keeps_the_digits_that_it_uses(key):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_equal_values_stay_equal_in_any_order_and_marking_twice_changes_nothing(key, name):
+def test_equal_values_stay_equal_in_any_order_and_a_second_redraw_changes_nothing(key, name):
     table = real_table(name)
     plan = tw.fit(table)
     marked = tw.embed(table, key, plan)
-    assert tw.embed(marked, key, plan).equals(marked)
+    redrawn = [column.name for column in plan.columns if column.group is None]
+    assert tw.embed(marked, key, plan).select(redrawn).equals(marked.select(redrawn))
     order = np.random.default_rng(7).permutation(len(table))
     assert tw.embed(table.take(order), key, plan).equals(marked.take(order))
     for column in plan.columns:

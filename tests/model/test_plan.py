@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import tabwm_fast as tw
-from tests.support import orders
+from tests.support import bars, orders
 
 
 @pytest.mark.parametrize("scheme", ["ladder", "paper", "paper-raw"])
@@ -27,7 +27,7 @@ def test_a_plan_replaces_a_plan_and_nothing_else(here, key):
 @pytest.mark.parametrize(
     ("top", "column", "cause"),
     [
-        ({"version": 2}, {}, "newer version"),
+        ({"version": 3}, {}, "newer version"),
         ({"format": "other"}, {}, "not a tabwm plan"),
         ({"scheme": ["ladder"]}, {}, "'scheme'"),
         ({}, {"width": 0}, "contradict"),
@@ -39,6 +39,15 @@ def test_a_plan_replaces_a_plan_and_nothing_else(here, key):
         ({}, {"minimum": 1e99}, "contradict"),
         ({}, {"spikes": [None]}, "'spikes'"),
         ({}, {"name": "score"}, "twice"),
+        ({}, {"floor": -1}, "contradict"),
+        ({}, {"tick": 0}, "'tick'"),
+        ({}, {"tick": 3}, "contradict"),
+        ({}, {"phase": 1}, "contradict"),
+        ({}, {"group": "a"}, "'group'"),
+        ({}, {"kept_steps": [{"decimals": 0}]}, "'tick'"),
+        ({}, {"kept_steps": [{"decimals": None, "tick": 1, "phase": 0}]}, "contradict"),
+        ({"scheme": "paper"}, {}, "contradict"),
+        ({"advice": "--one-step"}, {}, "'advice'"),
     ],
 )
 def test_a_damaged_plan_is_refused(here, top, column, cause):
@@ -47,6 +56,20 @@ def test_a_damaged_plan_is_refused(here, top, column, cause):
     Path("plan.json").write_text(json.dumps(tree))
     with pytest.raises(tw.TabwmError, match=cause):
         tw.Plan.load("plan.json")
+
+
+def test_bound_columns_must_share_their_rules(here):
+    tree = tw.fit(bars()).to_dict()
+    tree["columns"][1]["floor"] *= 2
+    Path("plan.json").write_text(json.dumps(tree))
+    with pytest.raises(tw.TabwmError, match="move with 'open' differ"):
+        tw.Plan.load("plan.json")
+
+
+def test_a_plan_made_of_another_plans_columns_keeps_their_rules(here):
+    columns = tw.fit(bars()).columns[:2]
+    tw.Plan("ladder", columns).save("plan.json")
+    assert tw.Plan.load("plan.json").columns == columns
 
 
 @pytest.mark.parametrize("content", [b"", b'{"format": "tabwm-pl', b"\xff", b"[" * 100_000])

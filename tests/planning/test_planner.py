@@ -14,16 +14,12 @@ from hypothesis import strategies as st
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import from_numpy
 from tabwm_fast.audit.changes import Changes
-from tests.support import orders
+from tests.support import orders, reasons
 
 
 def scale_of(values):
     quartiles = np.percentile(values, [25, 75])
     return min(values.std(), (quartiles[1] - quartiles[0]) / 1.349)
-
-
-def reasons(plan):
-    return {column.name: column.reason for column in plan.skipped}
 
 
 def test_fractions_are_marked_and_each_other_column_has_a_reason():

@@ -13,6 +13,7 @@ from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, load
 from tabwm_kernels.method.tally import tally_serial
 
 NO_NULLS: Bytes = np.empty(0, np.uint8)
+_ITEMS = [np.dtype(f"V{size}") for size in ITEM_SIZES]
 _PARALLEL_FROM_BYTES = 1 << 20
 _FIRST_PROCESS = os.getpid()
 
@@ -28,7 +29,7 @@ class Cells(NamedTuple):
 
     @property
     def length(self) -> int:
-        return len(self.raw) // int(ITEM_SIZES[self.kind])
+        return len(self.raw) // _ITEMS[self.kind].itemsize
 
     def floats(self, start: int = 0, stop: int | None = None) -> Floats:
         """The cells in a range as float64, with NaN for null."""
@@ -38,8 +39,8 @@ class Cells(NamedTuple):
         return out
 
     def floats_at(self, rows: Ints) -> Floats:
-        picked = self.raw.view(f"V{ITEM_SIZES[self.kind]}").take(rows).view(np.uint8)
-        values = Cells(picked, NO_NULLS, 0, self.kind, self.unit).floats()
+        picked = self.raw.view(_ITEMS[self.kind]).take(rows).view(np.uint8)
+        load(picked, NO_NULLS, 0, self.kind, self.unit, 0, values := np.empty(len(rows)))
         if len(self.validity):
             bits = rows + self.first_bit
             values[self.validity[bits >> 3] >> (bits & 7) & 1 == 0] = np.nan

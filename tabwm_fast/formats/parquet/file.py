@@ -108,9 +108,15 @@ class ParquetFile(TableFile):
         return self._scan(names, lambda name, cells, _: work(name, cells))
 
     def _pick_rows(self, names: Collection[str], picker: RowPicker) -> None:
-        """These columns will be copied as they are, so one that cannot be read stops nothing."""
+        """These columns will be copied as they are, so one that cannot be read stops nothing.
+
+        Each stretch costs a page of each of them, so they get every other one.
+        """
         footer = self._footer
-        chunks, windows = choose_sample(footer, self._leaves(names), picker.stretches)
+        stretches = picker.stretches and picker.stretches.thinned(
+            -(-len(picker.stretches.starts) // 2)
+        )
+        chunks, windows = choose_sample(footer, self._leaves(names), stretches)
         chunks = chunks[weights(footer, chunks) <= SPLIT_FROM]
         with suppress(DamagedError, pa.ArrowException, OSError):
             deque(self._decode(chunks, windows, lambda *_: None, picker, self.job.part(1)), 0)

@@ -9,7 +9,6 @@ from tabwm_fast.formats.parquet.sampling import Stretches
 from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_kernels.jit import Ints
 
-# Each stretch costs a page of every column that is decoded for its rows alone.
 _LEAST_STRETCHES, _MOST_ROWS = 4, 1 << 14
 
 
