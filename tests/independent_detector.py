@@ -31,8 +31,9 @@ def read_key(line, recipient):
 
 
 def trial(key, name, values, origin, width, period):
-    """The pairs that lean, those that lean green, and ln p."""
-    stream = hashlib.shake_256(derive(key, "column", fold(name))).digest(8 + (period + 7) // 8)
+    """The pairs that lean, those that lean green, and ln p. Bound columns' bits have no name."""
+    seed = derive(key, "together", "") if name is None else derive(key, "column", fold(name))
+    stream = hashlib.shake_256(seed).digest(8 + (period + 7) // 8)
     leans = Counter()
     for x in values:
         position = (x - origin) * (1 / width)
@@ -55,16 +56,33 @@ def combine(ln_p):
     return min(0.0, math.log(len(sizes)) + min(map(ln_q, sizes)))
 
 
+def trials_without_a_plan(columns):
+    leads = (1, 2, 2.5, 5)  # 2.5 is no rung of the ladder, but a common tick.
+    widths = [float(f"{lead}e{power}") for power in range(-8, 9) for lead in leads]
+    grids = [(-(math.sqrt(2) - 1) * width, width, 4096) for width in widths]
+    trials = {name: [(name, grid) for grid in grids] for name in columns}
+    return trials | {None: [trial for own in trials.values() for trial in own]}
+
+
+def trials_of(plan):
+    if plan["version"] > 2:
+        raise ValueError("the plan is from a later version")
+    trials = {}
+    for column in plan["columns"]:
+        bits = column["name"] if column.get("group") is None else None
+        grid = column["origin"], column["width"], column["period"]
+        trials.setdefault(bits, []).append((column["name"], grid))
+    return trials
+
+
 def detect(key, columns, plan):
-    widths = [float(f"{lead}e{power}") for power in range(-8, 5) for lead in (1, 2, 5)]
-    grids = {name: [(-(math.sqrt(2) - 1) * w, w, 4096) for w in widths] for name in columns}
-    if plan:
-        grids = {c["name"]: [(c["origin"], c["width"], c["period"])] for c in plan["columns"]}
+    """One test for each name's bits. A trial is a column and a grid."""
     best, ln_p = {}, []
-    for name, tried in grids.items():
-        trials = (trial(key, name, columns[name], *grid) for grid in tried)
-        best[name] = min(trials, key=lambda result: result[2])
-        ln_p.append(min(0.0, best[name][2] + math.log(len(tried))))
+    for bits, trials in (trials_of(plan) if plan else trials_without_a_plan(columns)).items():
+        results = [(name, trial(key, bits, columns[name], *grid)) for name, grid in trials]
+        for name, result in results:
+            best[name] = min(best.get(name, result), result, key=lambda each: each[2])
+        ln_p.append(min(0.0, min(result[2] for _, result in results) + math.log(len(trials))))
     return {"log10_p": combine(ln_p) / math.log(10), "columns": best}
 
 

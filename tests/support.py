@@ -71,6 +71,29 @@ def bars(rows=3000, seed=0):
     return pa.table({"open": start, "high": high.round(2), "low": low.round(2), "close": close})
 
 
+def delicate(rows=3000, seed=0):
+    """A column or two for each rule that keeps a mark from doing harm."""
+    random = np.random.default_rng(seed)
+    people = np.rint(random.lognormal(10, 1, rows))
+    people[::10] += np.round(random.uniform(0.01, 0.99, len(people[::10])), 2)
+    forecast = random.normal(0, 50, rows)
+    is_certain = random.random(rows) < 0.3
+    ceiling = forecast + np.where(is_certain, 0, random.exponential(0.5, rows))
+    columns = {
+        "id": np.arange(rows),
+        "created": np.round(1.7e9 + random.uniform(0, 3e7, rows), 3),
+        "future": np.rint(random.uniform(4000, 36_000, rows)) / 4,
+        "shelf": np.round(np.rint(random.uniform(1000, 30_000, rows)) + 0.99, 2),
+        "people": people,
+        "gdp": random.lognormal(23, 2.5, rows),
+        "lat": np.round(random.uniform(25, 49, rows), 7),
+        "forecast": pa.array(forecast, mask=random.random(rows) < 0.1),
+        "ceiling": ceiling,
+    }
+    prices = bars(rows, seed)
+    return pa.table(columns | {name: prices[name] for name in prices.column_names})
+
+
 def numbers(table):
     """Each column as floats, with NaN for null."""
     return SimpleNamespace(**{name: floats_of(table[name]) for name in table.column_names})

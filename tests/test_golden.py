@@ -1,19 +1,22 @@
-"""Version 1, pinned. The files in tests/golden never change; a new version adds its own."""
+"""Each format version, pinned. The files in tests/golden never change; a new one adds its own."""
 
 import json
 import math
 import subprocess
 import sys
 
+import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
 from tests import independent_detector
+from tests.reference import Reference, Squeeze
 from tests.support import ROOT
 
 GOLDEN = ROOT / "tests" / "golden"
-EXPECTED = json.loads((GOLDEN / "v1-expected.json").read_text())
+EXPECTED = {v: json.loads((GOLDEN / f"{v}-expected.json").read_text()) for v in ("v1", "v2")}
 # Each copy's plan and recipient.
 COPIES = {
     "ladder": ("ladder", ""),
@@ -21,83 +24,106 @@ COPIES = {
     "paper-raw": ("paper-raw", ""),
     "recipient": ("ladder", "Zoë GmbH"),
 }
-each_copy = pytest.mark.parametrize("copy", COPIES)
+each_copy = pytest.mark.parametrize(
+    ("version", "copy"), [(version, copy) for version in EXPECTED for copy in EXPECTED[version]]
+)
 
 
-def key_and_plan(copy):
+def key_and_plan(copy, version="v1"):
     scheme, recipient = COPIES[copy]
-    key = tw.Key.load(GOLDEN / "v1.key")
-    return key.for_recipient(recipient) if recipient else key, tw.Plan.load(
-        GOLDEN / f"v1-{scheme}.json"
-    )
+    key, plan = tw.Key.load(GOLDEN / "v1.key"), tw.Plan.load(GOLDEN / f"{version}-{scheme}.json")
+    return key.for_recipient(recipient) if recipient else key, plan
 
 
 @each_copy
-def test_keys_and_plans_load_whole(copy):
-    key, plan = key_and_plan(copy)
-    assert key.fingerprint == EXPECTED[copy]["fingerprint"]
-    saved = json.loads((GOLDEN / f"v1-{COPIES[copy][0]}.json").read_text())
+def test_keys_and_plans_load_whole(version, copy):
+    key, plan = key_and_plan(copy, version)
+    assert key.fingerprint == EXPECTED[version][copy]["fingerprint"]
+    saved = json.loads((GOLDEN / f"{version}-{COPIES[copy][0]}.json").read_text())
     assert json.loads(json.dumps(plan.to_dict())) == saved
 
 
 @each_copy
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
-def test_marked_files_are_detected(copy, suffix):
-    key, plan = key_and_plan(copy)
-    result = tw.detect(GOLDEN / f"v1-{copy}.{suffix}", key, plan)
+def test_marked_files_are_detected(version, copy, suffix):
+    key, plan = key_and_plan(copy, version)
+    result = tw.detect(marked := GOLDEN / f"{version}-{copy}.{suffix}", key, plan)
     assert result.detected
-    assert {c.name: [c.pairs, c.green_pairs] for c in result.columns} == EXPECTED[copy][suffix]
-    assert plan.scheme != "ladder" or tw.detect(GOLDEN / f"v1-{copy}.{suffix}", key).detected
-    assert not tw.detect(GOLDEN / f"v1-original.{suffix}", key, plan).detected
+    found = {c.name: [c.pairs, c.green_pairs] for c in result.columns}
+    assert found == EXPECTED[version][copy][suffix]
+    assert plan.scheme != "ladder" or tw.detect(marked, key).detected
+    assert not tw.detect(GOLDEN / f"{version}-original.{suffix}", key, plan).detected
 
 
 @each_copy
-def test_embedding_still_gives_the_same_values(copy, tmp_path):
+def test_embedding_still_gives_the_same_values(version, copy, tmp_path):
     for suffix, read in (("parquet", pq.read_table), ("csv", lambda path: path.read_bytes())):
-        tw.embed_file(
-            GOLDEN / f"v1-original.{suffix}", output := tmp_path / suffix, *key_and_plan(copy)
+        original = GOLDEN / f"{version}-original.{suffix}"
+        tw.embed_file(original, output := tmp_path / suffix, *key_and_plan(copy, version))
+        assert read(output) == read(GOLDEN / f"{version}-{copy}.{suffix}")
+
+
+@each_copy
+def test_so_does_the_plain_reference(version, copy):
+    key, plan = key_and_plan(copy, version)
+    original, marked = (
+        pq.read_table(GOLDEN / f"{version}-{n}.parquet") for n in ("original", copy)
+    )
+    for planned in plan.columns:
+        cells = original[planned.name]
+        group = [(c, original[c.name].type) for c in plan.columns if c.group == planned.group]
+        method = Reference(key, planned) if planned.group is None else Squeeze(key, group)
+        expected = [method.mark(cell, cells.type) for cell in cells.to_pylist()]
+        assert repr(marked[planned.name].to_pylist()) == repr(
+            pa.array(expected, cells.type).to_pylist()
         )
-        assert read(output) == read(GOLDEN / f"v1-{copy}.{suffix}")
 
 
-def test_a_saved_tally_is_still_traced():
-    tally = tw.Tally.from_bytes((GOLDEN / "v1-recipient.tally").read_bytes())
-    key, plan = key_and_plan("ladder")
-    assert [a.recipient for a in tw.trace(tally, key, ["Zoe GmbH", "Zoë GmbH"], plan)] == [
-        "Zoë GmbH"
-    ]
+@pytest.mark.parametrize("version", EXPECTED)
+def test_a_saved_tally_is_still_traced(version):
+    tally = tw.Tally.from_bytes((GOLDEN / f"{version}-recipient.tally").read_bytes())
+    key, plan = key_and_plan("ladder", version)
+    (accused,) = tw.trace(tally, key, ["Zoe GmbH", "Zoë GmbH"], plan)
+    assert accused.recipient == "Zoë GmbH"
+    found = {c.marked_as: [c.pairs, c.green_pairs] for c in accused.columns}
+    assert found == EXPECTED[version]["recipient"]["parquet"]
 
 
-def independently(table, copy, with_plan):
-    scheme, recipient = COPIES[copy]
-    plan = GOLDEN / f"v1-{scheme}.json" if with_plan else ""
+def independently(table, plan, recipient):
     # Isolated, and without site-packages.
     command = [sys.executable, "-I", "-S", independent_detector.__file__]
     return json.loads(
-        subprocess.check_output([*command, GOLDEN / table, GOLDEN / "v1.key", plan, recipient])
+        subprocess.check_output([*command, table, GOLDEN / "v1.key", plan, recipient])
     )
 
 
 @each_copy
 @pytest.mark.parametrize("marked", [True, False])
-def test_the_independent_detector_agrees(copy, marked):
-    table = f"v1-{copy if marked else 'original'}.csv"
-    theirs, ours = (
-        independently(table, copy, with_plan=True),
-        tw.detect(GOLDEN / table, *key_and_plan(copy)),
-    )
+def test_the_independent_detector_agrees(version, copy, marked):
+    table = GOLDEN / f"{version}-{copy if marked else 'original'}.csv"
+    (scheme, recipient), (key, plan) = COPIES[copy], key_and_plan(copy, version)
+    theirs = independently(table, GOLDEN / f"{version}-{scheme}.json", recipient)
+    ours, bound = tw.detect(table, key, plan), {c.name for c in plan.columns if c.group is not None}
     assert (theirs["log10_p"] < -6) == ours.detected == marked
     for column in ours.columns:
         pairs, green_pairs, ln_p = theirs["columns"][column.name]
         assert (pairs, green_pairs) == (column.pairs, column.green_pairs)
-        if marked:  # Half of alpha, where other columns were tried too.
+        if marked:
+            # Bound columns share a test, with one more trial on all of them at once. It gets half
+            # of alpha where other columns were tried too.
+            trials = len(bound) + 1 if column.name in bound else 1
             cost = math.exp(column.log10_p * math.log(10) - ln_p)
-            assert cost in (pytest.approx(1), pytest.approx(2))
-    if marked:
+            assert cost in (pytest.approx(trials), pytest.approx(2 * trials))
+    if marked and not bound:
         combined = independent_detector.combine([c.log10_p * math.log(10) for c in ours.columns])
         assert combined / math.log(10) == pytest.approx(ours.log10_p)
 
 
-def test_the_independent_detector_with_the_key_alone():
-    assert independently("v1-recipient.csv", "recipient", with_plan=False)["log10_p"] < -6
-    assert independently("v1-recipient.csv", "ladder", with_plan=False)["log10_p"] > -6
+@pytest.mark.parametrize(
+    ("version", "names"), [("v1", ["price", "total"]), ("v2", ["future"]), ("v2", ["low"])]
+)
+def test_the_independent_detector_with_the_key_alone(version, names, tmp_path):
+    columns = pyarrow.csv.read_csv(GOLDEN / f"{version}-recipient.csv").select(names)
+    pyarrow.csv.write_csv(columns, leak := tmp_path / "leak.csv")
+    assert independently(leak, "", "Zoë GmbH")["log10_p"] < -6
+    assert independently(leak, "", "")["log10_p"] > -6

@@ -1,4 +1,4 @@
-"""Jobs keep pickles. Those in tests/golden were written by release d84aeae, and never change."""
+"""Jobs keep pickles. Those in tests/golden never change. Release d84aeae wrote version 1's."""
 
 import json
 import math
@@ -11,15 +11,16 @@ import pytest
 import tabwm_fast as tw
 from tests.independent_detector import combine
 from tests.support import python
-from tests.test_golden import COPIES, GOLDEN, each_copy, key_and_plan
+from tests.test_golden import COPIES, GOLDEN, key_and_plan
 
 PICKLES = GOLDEN / "v1-pickles"
 EXPECTED = json.loads((PICKLES / "expected.json").read_text())
 ORIGINAL = pq.read_table(GOLDEN / "v1-original.parquet")
+each_copy = pytest.mark.parametrize("copy", COPIES)
 
 
-def load(name):
-    return pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
+def load(name, folder=PICKLES):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 def assert_has(found, expected):
@@ -66,6 +67,20 @@ def test_a_tally_gives_the_same_evidence_and_adds_up(name):
     pooled = tw.detect(tally + tw.tally(GOLDEN / "v1-ladder.parquet", plan), key, plan)
     cells = {column.name: column.cells for column in pooled.columns}
     assert cells["price"] == 2 * EXPECTED[name]["columns"][0]["cells"]
+
+
+def test_those_of_version_2():
+    plan, marker, tally = (
+        load(name, GOLDEN / "v2-pickles") for name in ("plan", "marker", "tally")
+    )
+    key, saved = key_and_plan("recipient", "v2")
+    assert plan == saved
+    original, marked = (
+        pq.read_table(GOLDEN / f"v2-{name}.parquet") for name in ("original", "ladder")
+    )
+    assert marker(original).equals(marked)
+    from_bytes = tw.Tally.from_bytes((GOLDEN / "v2-recipient.tally").read_bytes())
+    assert tw.detect(tally, key, plan) == tw.detect(from_bytes, key, plan)
 
 
 def test_results():

@@ -51,13 +51,13 @@ def _differing(old: pa.Array, new: pa.Array) -> Array:
 
 
 def _faults(
-    before: Floats, after: Floats, planned: PlannedColumn, number: NumberType
+    before: Floats, after: Floats, planned: PlannedColumn, number: NumberType, shared: float
 ) -> dict[str, Array]:
     """For each rule of the plan, the changed cells that break it."""
     dtype, faults = number.float_dtype, {}
     # In binary, 20.00 - 19.99 is a little over 0.01. A squeezed cell cannot stay to avoid that.
     is_exact = planned.group is None and number.is_float
-    rounding = 2.0**-51 if is_exact else 2 * number.rounding
+    rounding = 2.0**-51 if is_exact else 2 * max(number.rounding, shared)
     allowed = planned.max_move + (np.abs(before) + planned.max_move) * rounding
     faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
     limits = [planned.floor, planned.minimum, planned.maximum, *planned.spikes]
@@ -72,8 +72,10 @@ def _faults(
         rounded = (np.rint(after * per_step) / per_step).astype(dtype) == after
         if not number.is_float:  # A wide decimal is rounded twice on its way to a float.
             rounded = Step(step.decimals).holds(after, dtype)
-        faults[f"gained more than {step.decimals} decimals"] = ~rounded
-        faults[f"left the steps of {step.size:g}"] = rounded & ~step.holds(after, dtype)
+        # Where the type is coarser than the step, each of its values stands for a step.
+        can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
+        faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
+        faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~step.holds(after, dtype)
     for kept in planned.kept_steps:
         left = kept.holds(before, dtype) & ~kept.holds(after, dtype)
         faults[f"left the steps of {kept.size:g}"] = left
@@ -81,8 +83,13 @@ def _faults(
 
 
 class Changes:
-    def __init__(self, name: str, may_move: bool, planned: PlannedColumn | None) -> None:
+    """Bound columns share one map, so each is allowed the `rounding` of their narrowest type."""
+
+    def __init__(
+        self, name: str, may_move: bool, planned: PlannedColumn | None, rounding: float
+    ) -> None:
         self._name, self._may_move, self._planned = name, may_move, planned
+        self._rounding = rounding
         # The plan may spell it in another case.
         self.names = {name, planned.name if planned else name}
         self._rows = self._changed = self._finite = 0
@@ -125,7 +132,7 @@ class Changes:
         faults["crossed zero"] = (before > 0) != (after > 0)
         faults["changed in form but not in value"] = before == after
         if self._planned:
-            faults |= _faults(before, after, self._planned, number)
+            faults |= _faults(before, after, self._planned, number, self._rounding)
         self._broken.update({fault: int(cells.sum()) for fault, cells in faults.items()})
 
     def problems(self) -> list[str]:

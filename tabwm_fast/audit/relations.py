@@ -71,9 +71,10 @@ class Relations:
             return {
                 "broken": int(np.sum(np.abs(signs(first.after[here], second.after[there])) > 0))
             }
-        before = signs(*without_codes(np.stack([first.before, second.before])))
-        after = signs(first.after, second.after)
-        broken = (before >= 0) & (after < 0) if kind == "order" else (before == 0) & (after != 0)
+        low, high = without_codes(np.stack([first.before, second.before]))
+        before, after = signs(low, high), signs(first.after, second.after)
+        # Values that are all but equal may lie either side of a jump in the map.
+        broken = (low <= high) & (after < 0) if kind == "order" else (low == high) & (after != 0)
         masks = {
             "rows": before == before,
             "wrong": before < 0,

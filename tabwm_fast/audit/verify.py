@@ -51,11 +51,16 @@ class _Audit:
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
         planned = {index.position(column.name, advice): column for column in columns}
+        roundings: dict[int | None, float] = {}
+        for position, each in planned.items():
+            if each.group is not None and (number := table.columns[position].number):
+                roundings[each.group] = max(roundings.get(each.group, 0.0), number.rounding)
         changes = []
         for position, column in enumerate(table.columns):
+            own = planned.get(position)
             may_move = position in planned if self._plan else column.number is not None
             label = column.name, index.matches(column.name).index(position)
-            fresh = Changes(column.name, may_move, planned.get(position))
+            fresh = Changes(column.name, may_move, own, roundings.get(own.group, 0) if own else 0)
             changes.append(self.changes.setdefault(label, fresh))
         return changes
 

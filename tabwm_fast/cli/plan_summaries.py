@@ -62,7 +62,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         for column in plan.columns:
             spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
             spikes += ", ..." * (len(column.spikes) > 3)
-            floor = f"{column.floor:.3g}" if column.floor else "-"
+            floor = f"{float(f'{column.floor:.3g}'):g}" if column.floor else "-"
             rows.append([*_moves(column), floor, _step(column.step), f"{column.width:g}", spikes])
         yield from table(rows)
         yield from _rules(plan)

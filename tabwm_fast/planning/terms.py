@@ -95,6 +95,13 @@ def _decimal_steps(facts: Facts) -> list[Step]:
     return list(map(Step, range(coarsest, finest + 1)))
 
 
+def _held_back_as(facts: Facts) -> str | None:
+    """What --one-step leaves alone, unless it is named."""
+    if meaning.place_limit(facts):
+        return "coordinates"
+    return "dates or times" if meaning.is_time(facts) else None
+
+
 def _within(facts: Facts, budget: float, steps: list[Step], selection: Selection) -> Terms:
     """On the coarsest of these steps that fits the budget."""
     name, is_set = facts.name, facts.name in selection.max_shift
@@ -109,6 +116,8 @@ def _within(facts: Facts, budget: float, steps: list[Step], selection: Selection
         own = facts.shape.step if selection.scheme == "ladder" else None
         size = (own if own and own.tick > 1 else steps[-1]).size
         problem = f"one step of {size:g} exceeds the budget of {budget:.3g}"
+        if may_stretch and not selection.is_named(name) and (held := _held_back_as(facts)):
+            raise needs_shift(name, f"it holds {held}, and {problem}", size)
         raise needs_shift(name, problem, size, may_stretch)
     if budget < (finest := finest_budget(facts)):
         problem = f"its values are stored too coarsely for a budget of {budget:.3g}"

@@ -1,5 +1,8 @@
 """One key and one plan give the same marked values through every route."""
 
+import pickle
+from pathlib import Path
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -12,9 +15,9 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of
-from tests.support import orders, python
+from tests.support import delicate, groups, orders, python
 
-TABLE = orders()
+TABLE, DELICATE = orders(), delicate()
 
 
 class OnlyAStream:
@@ -94,6 +97,60 @@ def test_through_files(here, key, suffix):
     write(table, f"in.{suffix}")
     tw.embed_file(f"in.{suffix}", f"out.{suffix}", key, plan := tw.fit(table))
     assert_same_values(read(f"out.{suffix}"), tw.embed(table, key, plan))
+
+
+def test_the_delicate_table_meets_every_rule():
+    plan = tw.fit(DELICATE)
+    by_name = {column.name: column for column in plan.columns}
+    assert groups(plan) == [["forecast", "ceiling"], ["open", "high", "low", "close"]]
+    assert (by_name["future"].step.size, by_name["shelf"].phase) == (0.25, 99)
+    assert (len(by_name["people"].kept_steps), by_name["lat"].width) == (1, 5e-6)
+    assert [column.name for column in plan.skipped] == ["id", "created"]
+
+
+def assert_marked_as_in_memory(found, key):
+    expected = tw.embed(DELICATE, key)
+    for name in expected.column_names:
+        np.testing.assert_array_equal(floats_of(found[name]), floats_of(expected[name]), name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_planned_and_marked_with_the_same_care(key, kind):
+    make, back = KINDS[kind]
+    assert_marked_as_in_memory(back(tw.embed(make(DELICATE), key)), key)
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("suffix", FILES)
+def test_so_is_each_file_and_dataset(here, key, suffix, parts):
+    (write, read), size = FILES[suffix], len(DELICATE) // parts
+    Path("in").mkdir()
+    for part in range(parts):
+        write(DELICATE.slice(part * size, size), f"in/{part}.{suffix}")
+    Path("out").mkdir()
+    ends = ("in", "out") if parts > 1 else (f"in/0.{suffix}", f"out/0.{suffix}")
+    assert not tw.embed_file(*ends, key).warnings
+    found = pa.concat_tables(read(f"out/{part}.{suffix}") for part in range(parts))
+    assert_marked_as_in_memory(found, key)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"use_dictionary": False, "data_page_size": 2000, "row_group_size": 700},
+        {"use_dictionary": False, "use_byte_stream_split": True, "data_page_version": "2.0"},
+        {"use_dictionary": ["low", "ceiling"], "compression": "zstd"},
+    ],
+)
+def test_and_each_layout_of_parquet(here, key, options):
+    pq.write_table(DELICATE, "in.parquet", **options)
+    tw.embed_file("in.parquet", "out.parquet", key)
+    assert_marked_as_in_memory(pq.read_table("out.parquet"), key)
+
+
+def test_and_a_pickled_marker_on_small_batches(key):
+    marker = pickle.loads(pickle.dumps(tw.Marker(key, tw.fit(DELICATE))))
+    assert_marked_as_in_memory(pa.Table.from_batches(map(marker, DELICATE.to_batches(77))), key)
 
 
 def test_through_a_structured_array(key):

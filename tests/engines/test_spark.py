@@ -11,7 +11,7 @@ import pytest
 import tabwm_fast as tw
 from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
-from tests.support import orders, tabwm
+from tests.support import delicate, orders, tabwm
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +53,14 @@ def test_the_same_values_as_arrow_with_no_shuffle(spark, key, tmp_path):
     assert marked.toArrow().sort_by("id").equals(tw.embed(table, key, plan))
     with pytest.raises(tw.TabwmError, match="'score'"):
         tw.embed(frame.drop("score"), key, plan)
+
+
+def test_bound_columns_ticks_and_times(spark, key, tmp_path):
+    pq.write_table(table := delicate(), tmp_path / "in.parquet")
+    frame = spark.read.parquet(str(tmp_path / "in.parquet")).repartition(3)
+    marked = tw.embed(frame, key)
+    assert marked.toArrow().sort_by("id").equals(tw.embed(table, key))
+    assert tw.detect(marked.select("low"), key).detected
 
 
 def test_detection_adds_the_partitions_tallies_and_collects_no_rows(spark, key):

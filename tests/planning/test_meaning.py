@@ -95,10 +95,23 @@ def test_places_too_coarse_for_that_stay_even_with_one_step(values):
     assert "coordinates" in reasons(plan)["lat"]
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4", "decimal"])
-@pytest.mark.parametrize("spread", [1500, 12_000, 200_000])
+@pytest.mark.parametrize(("name", "values"), [("lat", 32 + EVEN * 9), ("year", 2000 + EVEN * 9)])
+def test_one_step_is_not_proposed_for_what_it_leaves_alone(name, values):
+    table = pa.table({name: values.round(2), "score": SCORE})
+    assert name in reasons(tw.fit(table, one_step=True))
+    assert "--one-step" not in reasons(tw.fit(table))[name]
+
+
 @pytest.mark.parametrize(
-    ("tick", "phase"), [(0.25, 0), (0.05, 0), (1 / 32, 0), (0.005, 0), (2.5, 0), (1, 0.99)]
+    ("tick", "phase", "spread", "dtype"),
+    [
+        (tick, phase, spread, dtype)
+        for tick, phase in [(0.25, 0), (0.05, 0), (1 / 32, 0), (0.005, 0), (2.5, 0), (1, 0.99)]
+        for spread in (1500, 12_000, 200_000)
+        for dtype in ("f8", "f4", "decimal")
+        # A float32 has too few digits left to hold the cents of the largest.
+        if not (dtype == "f4" and spread > 12_000 and phase)
+    ],
 )
 def test_values_stay_on_their_tick(key, tick, phase, spread, dtype):
     ticks = np.rint(spread * (0.2 + EVEN * 3.5))
@@ -107,8 +120,6 @@ def test_values_stay_on_their_tick(key, tick, phase, spread, dtype):
         cells = pa.array([Decimal(f"{value:.5f}") for value in values], pa.decimal128(14, 6))
     else:
         cells = pa.array(values.astype(dtype))
-    if dtype == "f4" and spread > 12_000 and phase:
-        return  # Too few digits are left to hold the cents.
     plan, marked = marked_beside_a_score(key, price=cells)
     moved = (numbers(marked).price - phase) / tick
     assert np.abs(moved - np.rint(moved)).max() < (0.07 if dtype == "f4" else 1e-6)
