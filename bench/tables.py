@@ -70,16 +70,19 @@ def kernels(results):
         [
             kind,
             *cells(results.per_value("kernel", kind, "embed"), multiply),
+            *cells(*(results.per_value("kernel", kind, name) for name in ("squeeze", "embed"))),
             *cells(results.per_value("kernel", kind, "tally"), add_up),
         ]
         for kind in KINDS
     ]
     for label, peer in (("vectorised NumPy", "NumPy"), ("a Python loop", "loop")):
-        rows.append([label, *cells(results.per_value("plain", peer), multiply), "-", "-"])
+        rows.append([label, *cells(results.per_value("plain", peer), multiply), *"----"])
     header = [
         "",
-        "embed, ns a value",
+        "redraw, ns a value",
         "÷ a parallel multiply",
+        "squeeze, ns a value",
+        "÷ the redraw",
         "tally, ns a value",
         "÷ a parallel sum",
     ]
@@ -110,12 +113,14 @@ def others(results):
     large_copy = "plain copy", results("ten_gigabytes", "plain copy")
     kernel = "its kernel calls alone", results("small_batch", "kernel")
     detect = "`detect`", results("recipients", "plan", "detect")
+    narrower = "the same on 500 columns", results("planning", "500")
     trace = results("recipients", "plan", "trace")
     rows = [
         row("`tabwm embed` on 1 MB, the whole process", results("process", "1 MB"), *imports),
         row("the same the first time, which compiles the kernels", results("first_run"), *imports),
         row("`tabwm embed` on dense, the whole process", results("process", "dense"), *copy),
         row("embed on 10 GB of dense", results("ten_gigabytes", EMBED), *large_copy),
+        row("`fit` on 2,000 columns of 20,000 rows", results("planning", "2000"), *narrower),
         row("a `Marker` on 1,000 rows of dense", results("small_batch", "marker"), *kernel),
         row("`trace` among 10,000 recipients, on 100,000 rows of dense", trace, *detect),
         row("from Ctrl-C to exit, in the middle of dense", results("interrupt")),

@@ -36,11 +36,13 @@ def _kernel_targets(results):
     for name, floor, target in (("embed", "multiply", 2), ("tally", "sum", 3)):
         ratio = results("kernel", "float64", name) / results("floor", floor)
         yield f"{name} kernel on 50M float64 ÷ a parallel {floor}", target, ratio
-    for name in ("embed", "tally"):
+    for name in ("embed", "squeeze", "tally"):
         ratio = max(results("kernel", kind, name) for kind in KINDS) / results(
             "kernel", "float64", name
         )
         yield f"{name} kernel, the slowest type ÷ float64", 2, ratio
+    planning = results("planning", "2000") / results("planning", "500")
+    yield "`fit` on 2,000 columns ÷ on 500: linear, with 15% to spare", 4.6, planning
     columns, kernel = results.extra("small_batch", "marker"), results("small_batch", "kernel")
     overhead = results("small_batch", "marker") - kernel
     yield (

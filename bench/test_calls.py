@@ -1,4 +1,4 @@
-"""Fixed costs: marking one small batch, and tracing among many recipients."""
+"""Fixed costs: planning a wide table, marking a small batch, and tracing many recipients."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,12 @@ import tabwm_fast as tw
 from tabwm_fast.arrow.cells import copy_of
 from tabwm_fast.arrow.marker import bind
 from tabwm_fast.speed.workloads import dense
+
+
+@pytest.mark.parametrize("columns", [500, 2000])
+def test_planning(benchmark, columns):
+    table = dense(np.random.default_rng(0), 0, 20_000, columns)
+    assert len(benchmark.pedantic(tw.fit, [table], rounds=7, warmup_rounds=1).columns) == columns
 
 
 @pytest.mark.parametrize("name", ["marker", "kernel"])

@@ -72,9 +72,10 @@ def values():
     return np.random.default_rng(0).standard_normal(COUNT)
 
 
-def bound(array, key):
-    table = pa.table({"x": array})
-    (rule,) = bind(tw.Marker(key, tw.fit(table)), table.schema).values()
+def rule_and_cells(array, key, is_bound):
+    table = pa.table(dict.fromkeys("xy" if is_bound else "x", array))
+    plan = tw.fit(table, together=[["x", "y"]] * is_bound)
+    rule = bind(tw.Marker(key, plan), table.schema)[0]
     return rule, cells_of(array, rule.number)
 
 
@@ -94,14 +95,15 @@ def test_floor(benchmark, values, peer):
     on_fresh(benchmark, lambda: peer(own), own, COUNT)
 
 
-@pytest.mark.parametrize("name", ["embed", "tally"])
+@pytest.mark.parametrize("name", ["embed", "squeeze", "tally"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_kernel(benchmark, values, key, kind, name):
-    rule, cells = bound(KINDS[kind](values), key)
+    rule, cells = rule_and_cells(KINDS[kind](values), key, is_bound=name == "squeeze")
     origin, width, period = rule.planned.grid
     threads, grid = available_threads(), (np.array([origin]), np.array([width]), period)
     work = {
         "embed": lambda: rule.apply(cells, threads),
+        "squeeze": lambda: rule.apply(cells, threads),
         "tally": lambda: dispatch.tally(cells, *grid, threads),
     }
     on_fresh(benchmark, work[name], cells.raw, COUNT)

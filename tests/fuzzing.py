@@ -10,7 +10,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
-from tests.support import key_number, orders, tabwm
+from tests.support import delicate, key_number, orders, tabwm
 
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
@@ -79,10 +79,11 @@ def text_seeds(folder):
 
 
 def plan_seeds(folder):
-    for scheme in ("ladder", "paper"):
-        yield json.dumps(
-            tw.fit(orders(), ["price", "score", "total"], m=5, scheme=scheme).to_dict()
-        ).encode()
+    for options in ({}, {"scheme": "paper"}, {"together": [["price", "score"]]}):
+        plan = tw.fit(orders(), ["price", "score", "total"], m=5, **options)
+        yield json.dumps(plan.to_dict()).encode()
+    ticks = delicate(300).select(["future", "people", "shelf"])
+    yield json.dumps(tw.fit(ticks.rename_columns(["price", "score", "total"])).to_dict()).encode()
 
 
 def key_seeds(folder):

@@ -187,8 +187,10 @@ def _telling(
         is_nested = (not step or usual.lies_on(step)) and (not kept or kept[0].lies_on(usual))
         by_chance = step.size / usual.size if step else 0.0
         on_it = usual.holds(values, dtype)
-        # Whole numbers stay whole, even if most of them are also round.
-        needed = 0.0 if usual == Step(0) and kept else max(MOSTLY, by_chance + 0.25)
+        # Three in four products of whole numbers are even, which makes no step.
+        needed = max(MOSTLY, by_chance + 0.4)
+        if usual == Step(0) and kept:  # Whole numbers stay whole, even if most are also round.
+            needed = 0.0
         if is_nested and by_chance < 1 and on_it.any() and on_it.mean() >= needed:
             kept, values = [usual, *kept], values[~on_it]
     return tuple(kept)

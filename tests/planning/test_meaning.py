@@ -155,7 +155,12 @@ def test_cells_keep_the_step_that_most_of_them_have(key, scale, decimals, share)
     assert tw.detect(marked.select(["amount"]), key).detected
 
 
-# The first release marked each of these. Every rule above would leave it without a column.
+def test_even_cents_of_a_product_are_no_step():
+    totals = np.random.default_rng(1).integers(1, [[51], [10**5]], (2, 50_000)).prod(axis=0) / 100
+    assert tw.fit(pa.table({"total": totals})).columns[0].kept_steps == ()
+
+
+# Release d84aeae marked each of these. Every rule above would leave it without a column.
 LAST_RESORTS = {
     "created": (TIMES["createdAt"], 0.001),
     "event_ts": (TIMES["event_ts"], 1000),
