@@ -166,6 +166,12 @@ def is_amount(facts: Facts) -> bool:
     sample = facts.profile.sample
     if shape.distinct < 20 or np.mean(sample[1:] >= sample[:-1]) > 0.95:
         return False
+    # A series wanders up and down by a little at a time, which no id does.
+    changes = np.diff(sample)
+    if min(np.mean(changes > 0), np.mean(changes < 0)) > 0.3 and (
+        np.quantile(np.abs(changes), 0.9) < 0.5 * shape.scale
+    ):
+        return True
     # Ids fill their range evenly, and codes fall in clumps. Amounts thin out towards their top.
     counts, _ = np.histogram(shape.body, 10, (low, high))
     is_clumped = np.count_nonzero(counts[:8] == 0) >= 3 and counts[0] < 0.5 * counts.sum()

@@ -29,6 +29,7 @@ LABELS = {
     "city": random.choice(["Oslo", "Lima"], ROWS),
 }
 CENTS = random.lognormal(9, 1, ROWS).astype(int)
+WAVE = (30_000 + 9000 * np.sin(np.arange(ROWS) / 8) + random.normal(0, 300, ROWS)).astype(int)
 
 
 @pytest.mark.parametrize("name", COARSE)
@@ -59,6 +60,7 @@ def test_one_step_changes_nothing_for_the_other_columns():
         (LABELS | {"v": CENTS, "paid, net": CENTS[::-1]}, "", """--columns 'v,"paid, net"'"""),
         (LABELS | {"v": CENTS}, "--columns city", "--columns v"),
         (LABELS | {"v": CENTS / 100}, "--exclude v", ""),
+        (LABELS | {"x": WAVE}, "", "--columns x"),
         (LABELS | {"visits": CENTS // 100}, "", "--columns visits --one-step"),
         (
             {"rate": COARSE["rate"]},
