@@ -86,7 +86,7 @@ class Changes:
     """Bound columns share one map, so each is allowed the `rounding` of their narrowest type."""
 
     def __init__(
-        self, name: str, may_move: bool, planned: PlannedColumn | None, rounding: float
+        self, name: str, may_move: bool, planned: PlannedColumn | None, rounding: float = 0.0
     ) -> None:
         self._name, self._may_move, self._planned = name, may_move, planned
         self._rounding = rounding
