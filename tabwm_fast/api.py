@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from tabwm_fast.arrow.marker import Marker, require_key_and_plan, require_plan
+from tabwm_fast.arrow.marker import require_key_and_plan, require_plan, watched_marker
 from tabwm_fast.datasets.embedding import embed_path
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.detection.search import tally_source
@@ -89,8 +89,10 @@ def embed(
     engine = engine_for(data, Job.start(threads))
     if inplace and not engine.can_mark_in_place:
         raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
-    plan = plan_for_marking(engine, plan or Choices())
-    marker = Marker(key, plan)
+    is_given, plan = plan is not None, plan_for_marking(engine, plan or Choices())
+    # A plan that was fitted on all the rows suits them.
+    watch = engine.watch_for(plan, inplace) if is_given or engine.one_pass else None
+    marker = watched_marker(key, plan, watch)
     _warn(plan.warnings)
     return engine.marked(marker, inplace)
 

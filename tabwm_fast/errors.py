@@ -37,6 +37,10 @@ class RefusalError(TabwmError):
     options: tuple[str, ...]
 
 
+class MisfitError(TabwmError):
+    """The data does not suit its plan, which shows only once it is read."""
+
+
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than the caller may expect."""
 

@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -45,6 +46,36 @@ class Share(Progress):
 
     def finish(self) -> None:
         self._whole.advance(self._left)
+
+
+class Passes(Progress):
+    """Several passes over the same bytes, shown as one that never starts again."""
+
+    _PLANNING_SHARE = 0.4
+
+    def __init__(self, whole: Progress) -> None:
+        self._whole, self._share = whole, 1.0
+        self._left: int | None = None
+        self._current = whole
+
+    @contextmanager
+    def leaving_room(self) -> Iterator[None]:
+        """The passes that start in here are not the last."""
+        self._share = self._PLANNING_SHARE
+        yield
+        self._share = 1.0
+
+    def expect(self, total: int) -> None:
+        if self._left is None:
+            self._whole.expect(total)
+            self._left = total
+        if self._left:  # A pipe has no size, and only one pass.
+            size = int(self._left * self._share)
+            self._current, self._left = Share(self._whole, size), self._left - size
+            self._current.expect(total)
+
+    def advance(self, done: int) -> None:
+        self._current.advance(done)
 
 
 SILENT = Progress()

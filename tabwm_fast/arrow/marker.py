@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, chunks_of, columns_of, copy_of
 from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.marking.fit import Watch
 from tabwm_fast.marking.rules import Counts, Rule, Rules, drift_warning, has_drifted
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan
@@ -98,6 +99,13 @@ class Marker:
 
     def __repr__(self) -> str:
         return f"<Marker of {len(self._rules.plan.columns)} columns>"
+
+
+def watched_marker(key: Key, plan: Plan, watch: Watch | None) -> Marker:
+    """For one run, whose data is watched in its own way, or needs no watching."""
+    marker = Marker(key, plan)
+    marker._rules.watch = watch
+    return marker
 
 
 def rules_of(marker: Marker) -> Rules:

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import floats_of, number_type, to_numpy, valid_of
+from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.audit.relations import Values
 from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.model.step import Step
 from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.method.kinds import FLOAT64
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ def _differing(old: pa.Array, new: pa.Array) -> Array:
     return np.array([not a.equals(b) and repr(a) != repr(b) for a, b in zip(old, new, strict=True)])
 
 
+def _exceeds_digits(values: Floats, digits: int) -> Array:
+    import pyarrow.compute as pc
+
+    # Arrow prints the fewest digits that read back as the same float.
+    printed = from_numpy(values).cast(pa.string())
+    significant = pc.replace_substring_regex(printed, r"e.*|\D", "")
+    lengths = to_numpy(pc.utf8_length(pc.ascii_trim(significant, "0")), np.int32)
+    longer: Array = (lengths > digits) & (np.abs(np.log10(np.abs(values))) < 269)
+    return longer
+
+
 def _faults(
     before: Floats, after: Floats, planned: PlannedColumn, number: NumberType, shared: float
 ) -> dict[str, Array]:
@@ -76,6 +88,9 @@ def _faults(
         can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
         faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
         faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~step.holds(after, dtype)
+    if planned.digits and number.kind == FLOAT64:
+        longer = _exceeds_digits(after, planned.digits)
+        faults[f"gained more than {planned.digits} significant digits"] = longer
     for kept in planned.kept_steps:
         left = kept.holds(before, dtype) & ~kept.holds(after, dtype)
         faults[f"left the steps of {kept.size:g}"] = left

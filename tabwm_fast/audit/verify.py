@@ -50,6 +50,7 @@ class _Audit:
     def _changes_of(self, table: TableFile) -> list[Changes]:
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
+        columns = tuple(c for c in columns if not c.optional or index.matches(c.name))
         planned = {index.position(column.name, advice): column for column in columns}
         roundings: dict[int | None, float] = {}
         for position, each in planned.items():
@@ -113,7 +114,8 @@ def verify(
     original, marked, job = locate(original_path), locate(marked_path), Job.start(None)
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
-    audit, sources, copies = _Audit(plan, job, csv), list_dataset(original), list_dataset(marked)
+    audit = _Audit(plan, job, csv)
+    sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
         before, after = ({e.name: e.location for e in side.tables} for side in (sources, copies))
         if unmatched := before.keys() ^ after.keys():

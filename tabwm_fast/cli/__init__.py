@@ -14,14 +14,23 @@ import click
 
 from tabwm_fast import __version__
 from tabwm_fast.cli import auditing, detecting, marking, measuring
+from tabwm_fast.cli.repeats import overruled_options
 from tabwm_fast.cli.terminal import say, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals
 
 ERROR = 2
+_OVERRULED = "tabwm.overruled"
 
 
 class _InOrderOfUse(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, verb, rest = super().resolve_command(ctx, args)
+        ctx.meta[_OVERRULED] = overruled_options(verb, rest) if verb else []
+        return name, verb, rest
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -46,7 +55,9 @@ def _dispatch(arguments: Sequence[str]) -> int:
     # Not click's own `main`, which exits with 1 on some errors: here 1 means "not found".
     try:
         with tabwm.make_context("tabwm", list(arguments)) as context:
-            return int(tabwm.invoke(context) or 0)
+            status = int(tabwm.invoke(context) or 0)
+            warn(context.meta[_OVERRULED])
+            return status
     except click.exceptions.Exit as stop:
         return stop.exit_code
     except click.exceptions.NoArgsIsHelpError as error:

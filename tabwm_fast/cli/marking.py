@@ -74,7 +74,8 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
     with progress("embedding"), with_a_way_out():
         from tabwm_fast import api
-        from tabwm_fast.storage.location import PIPE, shown_as
+        from tabwm_fast.storage.location import PIPE
+        from tabwm_fast.storage.uri import shown_as
 
         planned = shared.plan_of(options) or shared.choices_of(options)
         how = {"threads": options["threads"], "csv": shared.csv_of(options)}

@@ -53,6 +53,9 @@ def _rules(plan: Plan) -> Iterator[str]:
         )
         fate = "remain so" if is_alone else "stay as they are, and no move crosses one"
         yield f"In {listed(keepers)}, {values} {fate}."
+    for digits in sorted({column.digits for column in plan.columns if column.digits}):
+        names = listed(column.name for column in plan.columns if column.digits == digits)
+        yield f"In {names}, values keep to {digits} significant digits."
 
 
 def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:

@@ -11,7 +11,7 @@ from tabwm_fast.errors import RefusalError, TabwmError
 
 
 def _command_without_selection(context: click.Context) -> list[str]:
-    from tabwm_fast.storage.location import shown_as
+    from tabwm_fast.storage.uri import shown_as
 
     words = context.command_path.split()
     for parameter in context.command.params:

@@ -2,47 +2,48 @@
 
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
-from urllib.parse import unquote
 
-from tabwm_fast.datasets.listing import Entry, Listing
+import numpy as np
+
+from tabwm_fast.datasets.columns import has_fractions, merged_columns
+from tabwm_fast.datasets.listing import Listing
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.job import Job, Result, Share
+from tabwm_fast.job import SILENT, Job, Result, Share
 from tabwm_fast.model.profile import Profile, merge_profiles, spread
 from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.storage.folders import Entry
 
 _LEAST_SAMPLE = 1024
 _MOST_SAMPLED_FILES = 32
 
 
-def _common(first: Column, second: Column) -> Column:
-    """One column as two files have it. A plan must suit the narrower type."""
-    role = first.role or second.role
-    if first.number == second.number:
-        return first._replace(role=role)
-    if first.number and second.number and first.number.is_float and second.number.is_float:
-        narrower = first if first.number.float_dtype < second.number.float_dtype else second
-        return narrower._replace(role=role)
-    if first.number is None:
-        return first
-    return Column(first.name, f"{first.type_name} or {second.type_name}, by file", None)
+def _widened(rows: Rows, own: list[str], names: list[str]) -> Rows:
+    """With nulls for the columns that a file lacks."""
+    if own == names:
+        return rows
+    values = np.full((len(names), rows.values.shape[1]), np.nan)
+    values[np.isin(names, own)] = rows.values
+    return rows._replace(values=values)
 
 
 class Dataset(Source):
     def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
         self.listing, self.job, self.csv = listing, job, csv
 
-    def map_files(self, work: Callable[[Entry, TableFile], Result]) -> Iterator[Result]:
-        """Work on the files side by side."""
-        tables = self.listing.tables
-        self.job.progress.expect(sum(entry.size for entry in tables))
+    def map_files(
+        self, work: Callable[[Entry, TableFile], Result], quick: bool = False
+    ) -> Iterator[Result]:
+        """Work on the files side by side. A `quick` look at each counts as no progress."""
+        tables, progress = self.listing.tables, SILENT if quick else self.job.progress
+        progress.expect(sum(entry.size for entry in tables))
 
         def run(entry: Entry) -> Result:
-            share = Share(self.job.progress, entry.size)
+            share = Share(progress, entry.size)
             with open_file(entry.location, self.job.part(len(tables), share), self.csv) as table:
                 result = work(entry, table)
             share.finish()
@@ -52,20 +53,8 @@ class Dataset(Source):
 
     @cached_property
     def columns(self) -> list[Column]:  # type: ignore[override]
-        merged: dict[str, Column] = {}
-        for number, columns in enumerate(self.map_files(lambda _, table: table.columns)):
-            own = {column.name: column for column in columns}
-            for name in merged | own:
-                absent = Column(name, "absent from some files", None)
-                column = own.get(name, absent)
-                merged[name] = _common(merged.get(name, absent), column) if number else column
-        for entry in self.listing.tables:
-            for folder in entry.name.split("/")[:-1]:
-                if "=" in folder:
-                    name = unquote(folder.split("=")[0])
-                    column = merged.get(name, Column(name, "partition key", None))
-                    merged[name] = column._replace(role="partition")
-        return list(merged.values())
+        each = self.map_files(lambda _, table: table.columns, quick=True)
+        return merged_columns(self.listing.tables, each)
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
@@ -78,12 +67,26 @@ class Dataset(Source):
         def share(of: int, entry: Entry, among: int) -> int:
             return min(of, max(_LEAST_SAMPLE, 2 * of * entry.size // max(among, 1)))
 
+        uneven = {
+            column.name: has_fractions(column.number) for column in self.columns if column.gap
+        }
+
+        def held(wanted: Collection[str], table: TableFile) -> list[str]:
+            own = {c.name for c in table.columns if c.number and c.name in uneven}
+            own -= {
+                c.name for c in table.columns if uneven.get(c.name) and not has_fractions(c.number)
+            }
+            return [name for name in wanted if name not in uneven or name in own]
+
         def profile(entry: Entry, table: TableFile) -> tuple[dict[str, Profile], Rows | None]:
+            table.refuse_doubt()
             own = None
             if sampler and entry.name in sampled:
-                own = RowSampler(sampler.names, share(sampler.size, entry, sampled_bytes))
-            profiles = table.profile(names, share(size, entry, stored), whole, own)
-            return profiles, own.rows() if own else None
+                own = RowSampler(
+                    held(sampler.names, table), share(sampler.size, entry, sampled_bytes)
+                )
+            profiles = table.profile(held(names, table), share(size, entry, stored), whole, own)
+            return profiles, own and sampler and _widened(own.rows(), own.names, sampler.names)
 
         def pieces() -> Iterator[tuple[str, Profile]]:
             for profiles, rows in self.map_files(profile):
@@ -94,6 +97,12 @@ class Dataset(Source):
         return merge_profiles(names, pieces(), size)
 
     def tally(self, count: TallyMaker) -> Tally:
-        unread = [entry.name for entry in self.listing.others if entry.size]
-        hints = [f"not read, because they are not tables: {listed(unread)}"] if unread else []
+        unread = [entry.name for entry, _ in self.listing.others if entry.size]
+        notes = {
+            "they are not Parquet, Arrow IPC or CSV tables": unread,
+            "the table's log does not list them (a glob would search them)": self.listing.dead,
+        }
+        hints = [
+            f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names
+        ]
         return total(self.map_files(lambda _, table: table.tally(count)), hints)

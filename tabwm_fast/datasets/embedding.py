@@ -4,16 +4,17 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from tabwm_fast.arrow.marker import Marker
+from tabwm_fast.arrow.marker import Marker, watched_marker
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.guards import check_file_target, refuse_managed_table
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
+from tabwm_fast.datasets.watching import OfPlanFromHead, OfSavedPlan
 from tabwm_fast.datasets.writing import mark_file
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.job import Job
+from tabwm_fast.job import Job, Passes
 from tabwm_fast.marking.report import Report, Totals
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan
@@ -50,8 +51,16 @@ def embed_path(
         raise TabwmError("--force starts again and --resume continues; pick one")
     if not target.is_pipe:
         refuse_managed_table(target)
-    with open_path(source, job, csv) as table:
+    progress = Passes(job.progress)
+    with open_path(source, Job(job.threads, progress), csv) as table:
         write = _writer(table, source, target, force, resume)
-        plan = plan_for_marking(table, plan)
-        totals = write(Marker(key, plan))
+        watch: OfSavedPlan | OfPlanFromHead | None = OfPlanFromHead() if table.one_pass else None
+        if isinstance(plan, Plan):
+            table.refuse_doubt()
+            watch = OfSavedPlan(plan)
+        with progress.leaving_room():
+            plan = plan_for_marking(table, plan)
+        totals = write(watched_marker(key, plan, watch))
+        if watch and not totals.files_kept:
+            totals.warnings += watch.warnings()
     return totals.report(plan, time.perf_counter() - started)

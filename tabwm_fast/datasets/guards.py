@@ -1,4 +1,4 @@
-"""Destinations that embedding refuses, because writing there would harm or mislabel data."""
+"""What embedding refuses, because writing there would harm or mislabel data."""
 
 import os
 from contextlib import suppress
@@ -7,29 +7,26 @@ import pyarrow as pa
 from pyarrow import fs as pafs
 
 from tabwm_fast.datasets.listing import Listing
+from tabwm_fast.datasets.logs import STREAM
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.recognition import SUFFIXES, suffix_of
+from tabwm_fast.formats.packing import packing_named
+from tabwm_fast.formats.recognition import FOREIGN_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.storage.input import first_bytes
-from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.location import Location, locate
 from tabwm_fast.storage.output import check_destination
+from tabwm_fast.storage.sameness import path_below
 
-_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
-
-
-def _real(location: Location) -> Location:
-    return (
-        location._replace(path=os.path.realpath(location.path)) if location.is_local else location
-    )
+_LOG_FOLDERS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "_spark_metadata": STREAM}
 
 
 def _table_format(folder: Location) -> str | None:
     # Not being allowed to look at a parent folder is no reason to stop.
     with suppress(OSError, pa.ArrowException):
-        paths = [folder.child(name).path for name in (*_LOGS, "metadata")]
+        paths = [folder.child(name).path for name in (*_LOG_FOLDERS, "metadata")]
         *logs, metadata = folder.filesystem.get_file_info(paths)
-        for log, kind in zip(logs, _LOGS.values(), strict=True):
+        for log, kind in zip(logs, _LOG_FOLDERS.values(), strict=True):
             if log.type == pafs.FileType.Directory:
                 return kind
         if metadata.type == pafs.FileType.Directory:
@@ -39,28 +36,48 @@ def _table_format(folder: Location) -> str | None:
     return None
 
 
-def refuse_managed_table(location: Location) -> None:
+def _managed(location: Location, kind: str) -> TabwmError:
+    return TabwmError(
+        f"{location.shown} belongs to {kind} table, whose log must match its files. Read the table"
+        " with its engine, pass the data frame to tabwm_fast.embed, and write the result through"
+        " the engine"
+    )
+
+
+def refuse_managed_table(location: Location, but: str | None = None) -> None:
     """Such a table's log lists its files with their sizes and statistics."""
-    folder = _real(location)
+    folder = locate(os.path.realpath(path)) if (path := location.on_disk) else location
     while folder.path.strip("/"):
-        if kind := _table_format(folder):
-            raise TabwmError(
-                f"{location.shown} belongs to {kind} table, whose log must match its files. Read"
-                " the table with its engine, pass the data frame to tabwm_fast.embed, and write"
-                " the result through the engine"
-            )
+        if (kind := _table_format(folder)) and kind != but:
+            raise _managed(location, kind)
         folder = folder.parent()
 
 
-def check_file_target(table: TableFile, source: Location, target: Location, force: bool) -> None:
-    if not (source.is_pipe or target.is_pipe) and target.is_inside(source):
-        raise TabwmError(f"{target.shown} is the source itself; write the marked copy elsewhere")
-    suffix = suffix_of(target.path)
-    if suffix in SUFFIXES and suffix not in (*table.suffixes, suffix_of(source.path)):
+def check_source(source: Listing) -> None:
+    # The files that a stream has committed make a sound dataset without its log.
+    refuse_managed_table(source.root, but=STREAM)
+    for folder, kind in source.managed:
+        if kind != STREAM:
+            raise _managed(source.root.child(folder), kind)
+    source.refuse_doubtful()
+
+
+def _check_name(table: TableFile, source: Location, target: Location) -> None:
+    """A name that the source has too misleads nobody further."""
+    suffix, packing = suffix_of(target.path), packing_named(target.path)
+    is_known = suffix in SUFFIXES or suffix in FOREIGN_SUFFIXES
+    is_foreign = is_known and suffix not in (*table.suffixes, suffix_of(source.path))
+    if is_foreign or not (table.can_be_packed or packing in (None, packing_named(source.path))):
         raise TabwmError(
             f"the output has the source's format, {table.format_name}; give {target.shown} a name"
             f" that ends in {table.suffixes[0]}"
         )
+
+
+def check_file_target(table: TableFile, source: Location, target: Location, force: bool) -> None:
+    if not (source.is_pipe or target.is_pipe) and path_below(target, source) == ".":
+        raise TabwmError(f"{target.shown} is the source itself; write the marked copy elsewhere")
+    _check_name(table, source, target)
     check_destination(target, force)
     if force and not target.is_pipe and target.info().size and holds_a_key(first_bytes(target)):
         raise TabwmError(f"{target.shown} is a key, and a key is never overwritten")
@@ -68,10 +85,8 @@ def check_file_target(table: TableFile, source: Location, target: Location, forc
 
 def refuse_overlap(source: Listing, target: Location) -> None:
     """The copy must neither replace the dataset's files nor become part of it."""
-    root = source.root
-    overlaps = root.is_inside(target)
-    if target.is_inside(root):
-        below = os.path.relpath(_real(target).path, _real(root).path)
+    overlaps = path_below(source.root, target) is not None
+    if below := path_below(target, source.root):
         overlaps |= any(source.would_include(f"{below}/{entry.name}") for entry in source.tables)
     if overlaps:
         raise TabwmError(

@@ -1,106 +1,86 @@
 """Find the files of a folder or a glob, and tell its tables from the rest."""
 
-import posixpath
 import re
-from collections.abc import Iterator, Sequence
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from pyarrow import fs as pafs
 
+from tabwm_fast.datasets.contents import Kind, Verdict, judge_files
+from tabwm_fast.datasets.logs import dead_files, logs_among
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.recognition import SUFFIXES, is_binary_table, suffix_of
-from tabwm_fast.storage.input import first_bytes
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.job import Job
+from tabwm_fast.storage.folders import Entry, files_under, matches, split_glob
+from tabwm_fast.storage.location import Location
 
-_WILDCARD = re.compile(r"[*?[]")
-
-
-class Entry(NamedTuple):
-    """`name` is the file's path below the root."""
-
-    name: str
-    size: int
-    location: Location
+_ROUTINE = re.compile(
+    r"(?:^|/)(?:_SUCCESS|_(?:common_)?metadata|_started_|_committed_|_spark_metadata/|_temporary/"
+    r"|\._|\.DS_Store|\.git)|\.(?:crc|tabwm-partial)$"
+)
 
 
 class Listing(NamedTuple):
     root: Location
-    tables: list[Entry]
-    others: list[Entry]
     patterns: list[str]
+    tables: list[Entry]
+    others: list[tuple[Entry, Verdict]]
+    # Files that the table's readers pass over too: by their names, or by its log.
+    hidden: list[str]
+    dead: list[str]
+    # The folders below the root that have a log, and the kind of table that each is.
+    managed: list[tuple[str, str]]
 
     def would_include(self, name: str) -> bool:
-        return _matches(name.split("/"), self.patterns)
+        return matches(name.split("/"), self.patterns)
+
+    def of_kind(self, kind: Kind) -> list[Entry]:
+        return [entry for entry, verdict in self.others if verdict.kind == kind]
+
+    def refuse_doubtful(self) -> None:
+        for entry, verdict in self.others:
+            if verdict.kind == Kind.DOUBTFUL:
+                raise TabwmError(
+                    f"{entry.location.shown} may be a table, but cannot be read as one:"
+                    f" {verdict.reason}. To go on without it, move it, or name the other files"
+                    " with a glob"
+                )
 
 
 def is_bookkeeping(name: str) -> bool:
     """What engines pass over: checksums, summaries, markers, and unfinished work."""
     return any(
-        part.startswith(".")
-        or (part.startswith("_") and "=" not in part)
-        or part.endswith("$folder$")
+        part.startswith(".") or (part.startswith("_") and "=" not in part)
         for part in name.split("/")
     )
 
 
-def files_under(root: Location, patterns: Sequence[str] = ()) -> list[Entry]:
-    """Only folders that can match the glob's parts are entered."""
-    start = len(root.path.rstrip("/")) + 1
-
-    def walk(folder: str, patterns: Sequence[str]) -> Iterator[pafs.FileInfo]:
-        deep = not patterns or patterns[0] == "**"
-        selector = pafs.FileSelector(folder, allow_not_found=True, recursive=deep)
-        for info in root.filesystem.get_file_info(selector):
-            if info.is_file:
-                yield info
-            elif not deep and fnmatchcase(info.base_name, patterns[0]):
-                yield from walk(info.path, patterns[1:])
-
-    with explained(f"cannot list {root.shown}"):
-        found = sorted((info.path[start:], info.size) for info in walk(root.path, patterns))
-    return [
-        Entry(name, size, root.child(name))
-        for name, size in found
-        if _matches(name.split("/"), patterns)
-    ]
-
-
-def _matches(parts: Sequence[str], patterns: Sequence[str]) -> bool:
-    if not patterns:  # A folder that matches brings all that is under it.
-        return True
-    if patterns[0] == "**":
-        return any(_matches(parts[skipped:], patterns[1:]) for skipped in range(len(parts)))
-    return bool(parts) and fnmatchcase(parts[0], patterns[0]) and _matches(parts[1:], patterns[1:])
-
-
-def _split_glob(location: Location) -> tuple[Location, list[str]]:
-    patterns: list[str] = []
-    while _WILDCARD.search(location.path) and location.info().type == pafs.FileType.NotFound:
-        patterns.insert(0, posixpath.basename(location.path))
-        location = location.parent()
-    return location, patterns
-
-
-def list_dataset(location: Location) -> Listing | None:
+def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
     """None for a single file or a pipe."""
     if location.is_pipe:
         return None
-    root, patterns = _split_glob(location)
-    kind = root.info().type
-    if kind == pafs.FileType.NotFound:
+    root, patterns = split_glob(location)
+    if (kind := root.kind()) == pafs.FileType.NotFound:
         raise TabwmError(f"cannot read {location.shown}: there is no such file or folder")
     if kind != pafs.FileType.Directory and not patterns:
         return None
-    listing = Listing(root, [], [], patterns)
-    for entry in files_under(root, patterns):
-        if not is_bookkeeping(entry.name):
-            is_table = entry.size and (
-                suffix_of(entry.name) in SUFFIXES or is_binary_table(first_bytes(entry.location))
-            )
-            (listing.tables if is_table else listing.others).append(entry)
+    everything = files_under(root, patterns)
+    entries = [entry for entry in everything if not is_bookkeeping(entry.name)]
+    hidden = [e.name for e in everything if e.size and is_bookkeeping(e.name)]
+    logs = logs_among(everything)
+    dead = dead_files(logs, entries, root.shown)
+    entries = [entry for entry in entries if entry.name not in dead]
+    judged = list(zip(entries, judge_files(entries, job, csv), strict=True))
+    listing = Listing(
+        root,
+        patterns,
+        [entry for entry, verdict in judged if verdict.kind == Kind.TABLE],
+        [(entry, verdict) for entry, verdict in judged if verdict.kind != Kind.TABLE],
+        [name for name in hidden if not _ROUTINE.search(name)],
+        sorted(dead),
+        list(logs),
+    )
     if not listing.tables:
-        raise TabwmError(
-            f"{location.shown} holds no Parquet, Arrow IPC or CSV file; check the path"
-        )
+        listing.refuse_doubtful()
+        cause = "its log lists none that is there" if dead else "check the path"
+        raise TabwmError(f"{location.shown} holds no Parquet, Arrow IPC or CSV file; {cause}")
     return listing

@@ -14,5 +14,5 @@ from tabwm_fast.storage.location import Location
 def open_path(
     location: Location, job: Job, csv: CsvOptions
 ) -> AbstractContextManager[TableFile | Dataset]:
-    listing = list_dataset(location)
+    listing = list_dataset(location, job, csv)
     return nullcontext(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)

@@ -35,6 +35,6 @@ def is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> bool
                 moves[position] = moves.get(position, 0) + counts.moved
             if not np.array_equal(floats_of(expected), floats_of(after.column(position)), True):
                 return False
-        if min(moves.values()) >= _ENOUGH_MOVES:
+        if min(moves.values(), default=0) >= _ENOUGH_MOVES:
             break
     return True

@@ -15,6 +15,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import Grid
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan, groups_of
+from tabwm_fast.model.source import AMBIGUOUS
 from tabwm_fast.model.tally import Lean, Tally, contents
 from tabwm_kernels.jit import Array, Floats
 
@@ -193,6 +194,9 @@ def _doubts(
     scorer: Scorer, plan: Plan | None, hints: list[str], log10_alpha: float
 ) -> tuple[str, ...]:
     """Why a "not found" may say little."""
+    for hint in hints:
+        if hint.startswith(AMBIGUOUS):
+            raise TabwmError(hint)
     if not scorer.tests:
         return (NOTHING_TO_TEST, *hints)
     at_best = np.minimum(np.log(scorer.searched) - scorer.pairs[scorer.tallies] * math.log(2), 0)

@@ -7,13 +7,20 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource
-from tabwm_fast.arrow.cells import batch_of, chunks_of
+from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of
 from tabwm_fast.arrow.marker import Marker
+from tabwm_fast.marking.fit import Refusing, Watch
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import Source
 
 
 class Engine(Source):
     can_mark_in_place = False
+
+    def watch_for(self, plan: Plan, inplace: bool) -> Watch | None:
+        """What is to see each run of cells. A lazy table is marked too late for a refusal."""
+        return Watch()
 
     @abstractmethod
     def marked(self, marker: Marker, inplace: bool) -> Any:
@@ -28,6 +35,22 @@ class InMemory(BatchSource, Engine):
     @abstractmethod
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
         """A numeric column, without a copy where its layout allows."""
+
+    def glimpse(self, position: int) -> pa.Array | pa.ChunkedArray:
+        """Enough of a numeric column to judge it by."""
+        return self.array(position)
+
+    def watch_for(self, plan: Plan, inplace: bool) -> Watch | None:
+        watch, index = Refusing(), NameIndex(self.columns)
+        if not inplace:
+            return watch
+        # Every column is seen first, so that a refusal leaves all of them as they were.
+        for planned in plan.columns:
+            for position in index.matches(planned.name):
+                if number := self.columns[position].number:
+                    for chunk in chunks_of(self.glimpse(position)):
+                        watch.see(planned, cells_of(chunk, number))
+        return None
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         # One column at a time, so that at most one copy is held.

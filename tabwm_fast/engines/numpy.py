@@ -10,6 +10,8 @@ from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
+from tabwm_fast.marking.fit import SAMPLE
+from tabwm_fast.model.profile import spread
 from tabwm_fast.model.source import Column
 from tabwm_kernels.jit import Array
 
@@ -38,6 +40,10 @@ class NumpyArray(InMemory):
 
     def array(self, position: int) -> pa.Array:
         return _to_arrow(self._views[position][1])
+
+    def glimpse(self, position: int) -> pa.Array:
+        view = self._views[position][1]  # One with a stride would be copied whole.
+        return _to_arrow(view[spread(len(view), SAMPLE)])
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         rules = rules_of(marker).bind(self.columns)

@@ -63,6 +63,7 @@ class IpcFile(BatchSource, TableFile):
             self._file = reader = pa.ipc.open_file(stream.file.file)
         else:
             reader = pa.ipc.open_stream(stream.open(job.progress if self.one_pass else SILENT))
+        self._first_reader = reader
         self._schema, self.columns = reader.schema, columns_of(reader.schema)
         piped = _validated(reader.iter_batches_with_custom_metadata()) if self.one_pass else ()
         self._piped = OnePass(piped)
@@ -90,6 +91,20 @@ class IpcFile(BatchSource, TableFile):
     def batches(self) -> Iterator[pa.RecordBatch]:
         return (batch for batch, _ in self._annotated())
 
+    def _has_deltas(self) -> bool:
+        """Not every reader knows dictionaries that grow, so a stream gets them only if it had some.
+
+        A stream may always repeat a dictionary whole, and the file form never.
+        """
+        if self._file is not None or "dictionary<" not in "".join(map(str, self._schema.types)):
+            return self._file is not None
+        if self.one_pass:
+            reader, head = self._first_reader, self._annotated(head_only=True)
+        else:
+            reader = pa.ipc.open_stream(self._stream.open(SILENT))
+            head = first_of(reader, batch_weight)
+        return any(reader.stats.num_dictionary_deltas for _ in head)
+
     def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         bind(marker, self._schema)
 
@@ -99,7 +114,7 @@ class IpcFile(BatchSource, TableFile):
 
         totals, collector = Totals(), _Collector()
         options = pa.ipc.IpcWriteOptions(
-            compression=_compression(self._stream.head), emit_dictionary_deltas=True
+            compression=_compression(self._stream.head), emit_dictionary_deltas=self._has_deltas()
         )
         if self._file is None:
             writer = pa.ipc.new_stream(collector, self._schema, options=options)

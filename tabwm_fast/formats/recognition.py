@@ -1,37 +1,47 @@
 """Tell a file's format from its first bytes, and refuse by name those that cannot be read."""
 
 import os
+import re
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
+from tabwm_fast.formats.packing import packing_named, packing_of, reader_of
 from tabwm_fast.formats.parquet.file import ParquetFile
-from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC, MAGIC
+from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
+from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.job import Job
+from tabwm_fast.job import SILENT, Job
 from tabwm_fast.storage.stream import ByteStream
 
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
-_UNPACK = "unpack it, or pipe it in and give - as the source"
 _REFUSED = {
-    b"PK\x03\x04": "it is a workbook or a zip archive; save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "it is a workbook; save the sheet as CSV",
-    b"SQLite format 3": f"it is a SQLite database; {_EXPORT}",
-    b"Obj\x01": f"it is Avro; {_EXPORT}",
-    b"FEA1": f"it is Feather version 1; {_EXPORT}",
-    b"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",
-    b"\x28\xb5\x2f\xfd": f"it is packed with Zstandard; {_UNPACK}",
-    b"\xfd7zXZ\0": f"it is packed with xz; {_UNPACK}",
-    b"BZh91AY&SY": f"it is packed with bzip2; {_UNPACK}",
-    b"tabwm-key-": "it is a key, not a table; give the key with --key",
+    rb"PK\x03\x04": "it is a workbook or a zip archive; save the sheet as CSV, or unpack it",
+    rb"\xd0\xcf\x11\xe0": "it is a workbook; save the sheet as CSV",
+    rb"SQLite format 3": f"it is a SQLite database; {_EXPORT}",
+    rb"(?s).{8}DUCK.\0": f"it is a DuckDB database; {_EXPORT}",
+    rb"Obj\x01": f"it is Avro; {_EXPORT}",
+    rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n.{0,8}[\0-\x08]": f"it is ORC; {_EXPORT}",
+    rb"FEA1": f"it is Feather version 1; {_EXPORT}",
+    rb"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",
+    rb"(?s).{257}ustar(?:\0|  \0)": "it is a tar archive; unpack it",
+    rb"tabwm-key-": "it is a key, not a table; give the key with --key",
 }
 _NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
 SUFFIXES = (*ParquetFile.suffixes, *ipc.IpcFile.suffixes, *TEXT_SUFFIXES)
+# Formats that are never written here, so such a name would mislead whoever gets the file.
+_FOREIGN_SUFFIXES = (
+    "xlsx xlsm xlsb xls ods numbers zip 7z rar tar tgz br lzma lzo z json jsonl ndjson geojson xml"
+    " html htm yaml yml avro orc db sqlite sqlite3 duckdb mdb accdb dbf sql h5 hdf5 nc npy npz pkl"
+    " pickle mat dta sav sas7bdat xpt rds rdata pdf doc docx"
+)
+FOREIGN_SUFFIXES = frozenset(f".{suffix}" for suffix in _FOREIGN_SUFFIXES.split())
 
 
 def suffix_of(name: str) -> str:
-    """The suffix that names a file's format, under any `.gz`."""
-    return os.path.splitext(name.lower().removesuffix(".gz"))[1]
+    """The suffix that names a file's format, under any that names its compression."""
+    name = os.path.splitext(name)[0] if packing_named(name) else name
+    return os.path.splitext(name.lower())[1]
 
 
 def is_binary_table(head: bytes) -> bool:
@@ -45,6 +55,24 @@ def needs_seeking(head: bytes) -> bool:
     return is_binary_table(head) and head.startswith(_NEEDS_SEEKING)
 
 
+def refuse_foreign(head: bytes) -> None:
+    """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
+    if is_binary_table(head) or packing_of(head):
+        raise DamagedError("it is packed, and only CSV can be read so; unpack it")
+    for magic, problem in _REFUSED.items():
+        if re.match(magic, head):
+            raise DamagedError(problem)
+
+
+def _unpacked_head(stream: ByteStream) -> bytes:
+    if not (packing := packing_of(stream.head)):
+        return stream.head
+    try:
+        return reader_of(stream.open(SILENT, head_only=True), packing)(512)
+    except (OSError, EOFError):  # The reader of the whole file will say what is wrong, if anything.
+        return b""
+
+
 def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
     head = stream.head
     if not head:
@@ -53,9 +81,7 @@ def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> Tabl
         if stream.file and head.startswith((MAGIC, ENCRYPTED_MAGIC)):
             return ParquetFile(stream.file, job)
         return ipc.IpcFile(stream, job)
-    for magic, problem in _REFUSED.items():
-        if head.startswith(magic):
-            raise DamagedError(problem)
+    refuse_foreign(_unpacked_head(stream))
     if suffix in SUFFIXES and suffix not in TEXT_SUFFIXES:
         raise DamagedError(
             f"it does not start as a {suffix} file does; copy it again, unpack it, or"

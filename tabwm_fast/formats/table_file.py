@@ -15,6 +15,7 @@ from tabwm_fast.storage.sinks import Sink
 class TableFile(CellSource):
     format_name: str
     suffixes: tuple[str, ...]
+    can_be_packed = False
     # The number of rows, where the format states it.
     stated_rows: int | None = None
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import MisfitError, listed
 from tabwm_fast.marking.rules import Counts, drift_warning, has_drifted
 from tabwm_fast.model.plan import TOO_SMALL, Plan
 
@@ -44,17 +44,21 @@ class Totals:
     bytes_read: int = 0
     bytes_written: int = 0
     warnings: list[str] = field(default_factory=list)
+    # Rows that the fullest column does not count, because their files lack it.
+    _other_rows: int = 0
 
     @property
     def rows(self) -> int:
-        return max((counts.rows for counts in self.counts.values()), default=0)
+        return self._other_rows + max((counts.rows for counts in self.counts.values()), default=0)
 
     def count(self, counts: Mapping[str, Counts]) -> None:
         for name, more in counts.items():
             self.counts[name] = self.counts.get(name, Counts()).plus(more)
 
     def add(self, other: "Totals") -> None:
+        rows = self.rows + other.rows
         self.count(other.counts)
+        self._other_rows += rows - self.rows
         self.files += other.files
         self.files_kept += other.files_kept
         self.bytes_read += other.bytes_read
@@ -66,7 +70,7 @@ class Totals:
         forewarned = any(warning.startswith(TOO_SMALL) for warning in plan.warnings)
         marked = self.files_kept or any(counts.marked for counts in self.counts.values())
         if self.rows and not marked and not forewarned:
-            raise TabwmError(
+            raise MisfitError(
                 f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
                 " spikes, too small or too large. Choose other --columns, or fit a new plan"
             )

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.marking.fit import Watch
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
 from tabwm_fast.model.plan import Plan, PlannedColumn
 from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import NameIndex
-from tabwm_fast.model.source import Column, NumberType
+from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_kernels.jit import Array, Floats
-from tabwm_kernels.method import dispatch, embed
+from tabwm_kernels.method import dispatch, embed, kinds
 from tabwm_kernels.method import rule as at
 
 Kernel = Callable[[dispatch.Cells, int], tuple[int, int]]
@@ -55,15 +56,34 @@ def _moves_for(planned: PlannedColumn, stream: bytes) -> Array:
     return embed.moves_for(np.frombuffer(stream, np.uint8, offset=SEED_BYTES), planned.period)
 
 
+def _keeping_digits(
+    planned: PlannedColumn, kernel: Kernel, cells: dispatch.Cells, threads: int
+) -> tuple[int, int]:
+    from tabwm_kernels.method.digits import POWERS, keep_digits
+
+    before = cells.raw.copy()
+    marked, moved = kernel(cells, threads)
+    grid, is_bound = (planned.origin, planned.width), planned.group is not None
+    barriers = np.array([planned.floor, planned.minimum, planned.maximum, *planned.spikes])
+    limits = planned.digits, is_bound, *grid, planned.max_move, barriers, POWERS
+    unmoved, unmarked = keep_digits(before, cells.raw, *limits)
+    return marked - unmarked, moved - unmoved
+
+
 class Rule:
     """Marks one column's cells, for one way of storing them."""
 
     def __init__(self, planned: PlannedColumn, number: NumberType, kernel: Kernel) -> None:
-        self.planned, self.number, self._kernel = planned, number, kernel
+        self.planned, self.number, self.kernel = planned, number, kernel
+        self.watch: Watch | None = None
+        if planned.digits and number.kind == kinds.FLOAT64:
+            self.kernel = partial(_keeping_digits, planned, kernel)
 
     def apply(self, cells: dispatch.Cells, threads: int = 1) -> tuple[int, int]:
         """Mark the cells in place. Returns the numbers marked and moved."""
-        return self._kernel(cells, threads)
+        if self.watch:
+            self.watch.see(self.planned, cells)
+        return self.kernel(cells, threads)
 
 
 def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Rule:
@@ -99,8 +119,39 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
     return rules
 
 
+def _place_of(
+    planned: PlannedColumn, columns: Sequence[Column], index: NameIndex
+) -> tuple[int, NumberType] | None:
+    """None for an optional column that this table lacks, or holds in a type without fractions."""
+    if planned.optional and not index.matches(planned.name):
+        return None
+    position = index.position(planned.name, ", but the plan marks it; fit a new plan")
+    number = columns[position].number
+    needed = math.inf if planned.decimals is None else planned.decimals
+    if number and (number.is_float or number.scale >= needed):
+        return position, number
+    if planned.optional:
+        return None
+    raise TabwmError(
+        f"planned column {planned.name!r} now has type {columns[position].type_name}, which cannot"
+        " hold its mark; cast it back, or fit a new plan"
+    )
+
+
+def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameIndex) -> None:
+    """Optional columns do not excuse a table that would get no mark at all."""
+    types = {columns[p].type_name.lower() for c in plan.columns for p in index.matches(c.name)}
+    if types != {"null"}:
+        raise TabwmError(
+            f"it has none of the planned columns ({listed(c.name for c in plan.columns)}) in a type"
+            " that can hold the mark; cast one, mark this table on its own, or leave it out"
+        )
+
+
 class Rules:
     """Holds the planned columns' green bits, but not the key that they came from."""
+
+    watch: Watch | None = Watch()
 
     def __init__(self, key: Key, plan: Plan) -> None:
         require_markable(plan)
@@ -112,27 +163,26 @@ class Rules:
 
     def bind(self, columns: Sequence[Column]) -> dict[int, Rule]:
         """The rule for each planned column, by its position in a table."""
-        index, typed = NameIndex(columns), {}
-        rules: dict[int, Rule] = {}
-        groups: dict[tuple[int, bytes], list[int]] = {}
+        index, rules = NameIndex(columns), {}
+        taken: set[int] = set()
+        groups: dict[tuple[int, bytes], list[tuple[int | None, PlannedColumn, NumberType]]] = {}
         for planned, stream in zip(self.plan.columns, self._streams, strict=True):
-            position = index.position(planned.name, ", but the plan marks it; fit a new plan")
-            if position in typed:
+            # A member that is absent still lends its group its barriers.
+            position, number = _place_of(planned, columns, index) or (None, DOUBLE)
+            if position in taken:
                 raise TabwmError(f"two planned columns both match {planned.name!r}; fit a new plan")
-            number = columns[position].number
-            needed = math.inf if planned.decimals is None else planned.decimals
-            if number is None or not (number.is_float or number.scale >= needed):
-                raise TabwmError(
-                    f"planned column {planned.name!r} now has type {columns[position].type_name},"
-                    " which cannot hold its mark; cast it back, or fit a new plan"
-                )
-            typed[position] = planned, number
-            if planned.group is None:
+            taken |= {position} if position is not None else set()
+            if planned.group is not None:
+                groups.setdefault((planned.group, stream), []).append((position, planned, number))
+            elif position is not None:
                 rules[position] = _redraw(planned, number, stream)
-            else:
-                groups.setdefault((planned.group, stream), []).append(position)
-        for (_, stream), positions in groups.items():
-            rules |= zip(positions, _squeezes([typed[p] for p in positions], stream), strict=True)
+        for (_, stream), members in groups.items():
+            squeezes = zip(members, _squeezes([m[1:] for m in members], stream), strict=True)
+            rules |= {place: rule for (place, *_), rule in squeezes if place is not None}
+        if not rules:
+            _require_nothing_to_mark(self.plan, columns, index)
+        for rule in rules.values():
+            rule.watch = self.watch
         return rules
 
 

@@ -29,6 +29,9 @@ MAX_SPIKES = 128
 # Saved plans hold this warning, and embedding knows it by these words.
 TOO_SMALL = "the table is too small to give proof"
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
+# These are written only where they are set.
+_RARE = {"digits": None, "optional": False}
+MAX_DIGITS = 15
 _MOST_KEPT_STEPS = 16
 
 
@@ -53,6 +56,10 @@ class PlannedColumn:
     phase: int = 0
     kept_steps: tuple[Step, ...] = ()
     group: int | None = None
+    # The most significant digits that a value has, where that is what limits them.
+    digits: int | None = None
+    # Some files of the dataset lack the column, or hold it without fractions.
+    optional: bool = False
 
     @property
     def step(self) -> Step | None:
@@ -85,7 +92,11 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         tree = {"format": FORMAT, "version": VERSION, **asdict(self)}
-        if self.version == 1 and all(map(_fits_version_1, self.columns)):
+        for column in tree["columns"]:
+            for name, default in _RARE.items():
+                if column[name] == default:
+                    del column[name]
+        if self.version == 1 and all(_fits_version_1(c) and not c.optional for c in self.columns):
             for part in (tree, *tree["columns"]):
                 for name in _SINCE_VERSION_2:
                     part.pop(name, None)
@@ -136,7 +147,8 @@ class Plan:
             if not _is_consistent(column, scheme):
                 raise _damaged(f"the numbers of column {column.name!r} contradict each other")
         for group in groups_of(plan):
-            if len({(c.grid, c.step, c.kept_steps, c.floor, c.max_move) for c in group}) > 1:
+            rules = {(c.grid, c.step, c.kept_steps, c.floor, c.max_move, c.digits) for c in group}
+            if len(rules) > 1:
                 raise _damaged(
                     f"the columns that move with {group[0].name!r} differ in their rules"
                 )
@@ -145,7 +157,8 @@ class Plan:
 
 def _fits_version_1(column: PlannedColumn) -> bool:
     has_tick = (column.tick, column.phase) != (1, 0)
-    return not (column.floor or has_tick or column.kept_steps or column.group is not None)
+    has_rules = column.floor or has_tick or column.kept_steps or column.digits
+    return not has_rules and column.group is None
 
 
 def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
@@ -190,6 +203,8 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "phase": _whole(0, EXACT),
     "kept_steps": lambda value: _list_of(dict)(value) and len(value) <= _MOST_KEPT_STEPS,
     "group": lambda value: value is None or _whole(0, math.inf)(value),
+    "digits": _whole(1, MAX_DIGITS),
+    "optional": lambda value: isinstance(value, bool),
     "advice": lambda value: value is None or _list_of(str)(value),
     "spikes": lambda v: isinstance(v, list) and len(v) <= MAX_SPIKES and all(map(_is_number, v)),
 }
@@ -205,7 +220,8 @@ def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any
 def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
     for name in (field.name for field in fields(kind)):
-        if version == 1 and name in _SINCE_VERSION_2:
+        is_unset = name in _RARE and (version == 1 or tree.get(name) is None)
+        if is_unset or (version == 1 and name in _SINCE_VERSION_2):
             continue
         value = _field(tree, name, _CHECKS.get(name, _is_number))
         values[name] = value if name in _CHECKS else float(value)

@@ -39,14 +39,18 @@ class NumberType(NamedTuple):
 
 
 DOUBLE = NumberType(kinds.FLOAT64)
+# A hint that starts so makes "not found" an error: another reading might have found the mark.
+AMBIGUOUS = "the mark was not found, but the file is ambiguous: "
 
 
 class Column(NamedTuple):
     name: str
     type_name: str
     number: NumberType | None
-    # "sort", "partition" or "pandas index": such a column is left alone unless it is named.
+    # "sort", "partition", "pandas index" or "code": such a column is left alone unless it is named.
     role: str | None = None
+    # In a dataset: a file that lacks the column, or holds it without fractions.
+    gap: str | None = None
 
 
 class Source(ABC):
@@ -55,6 +59,9 @@ class Source(ABC):
     # Set before planning a table that is then marked: one that can be read once keeps its rows.
     plan_from_head = False
     one_pass = False
+
+    def refuse_doubt(self) -> None:  # noqa: B027
+        """Raises if the table could be read in two ways, so that marking might spoil it."""
 
     @abstractmethod
     def profile(

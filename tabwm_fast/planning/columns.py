@@ -9,6 +9,7 @@ from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most
 from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.planning import paper
+from tabwm_fast.planning.digits import has_room
 from tabwm_fast.planning.proof import Marked, bits_of
 from tabwm_fast.planning.terms import Terms, one_step, rounding_of_move
 from tabwm_kernels.jit import Array, Floats, Ints
@@ -57,6 +58,7 @@ def _planned(
     floor: float,
     step: Step | None,
     kept: tuple[Step, ...],
+    digits: int | None,
     extremes: tuple[float, float] | None = None,
     group: int | None = None,
 ) -> PlannedColumn:
@@ -78,6 +80,7 @@ def _planned(
         *((step.tick, step.phase) if step else (1, 0)),
         kept,
         group,
+        digits,
     )
 
 
@@ -94,12 +97,12 @@ def redrawn(terms: Terms) -> Marked:
     if affordable or (step and rounding_of_move(facts)):
         max_move = min(budget, longest + rounding_of_move(facts))
     floor = _floor(terms, max_move)
-    movable = np.abs(body) > floor
+    movable = (np.abs(body) > floor) & has_room(body, terms.digits, grid.width)
     if affordable and max_move < 0.9 * longest:  # The grid suits that step, and not the others.
         movable &= affordable[-1].holds(body, facts.number.float_dtype)
     for kept in terms.kept_steps[len(affordable) :]:
         movable &= ~kept.holds(body, facts.number.float_dtype)
-    column = _planned(terms, movable, grid, max_move, floor, step, terms.kept_steps)
+    column = _planned(terms, movable, grid, max_move, floor, step, terms.kept_steps, terms.digits)
     return Marked(
         [column], lambda: bits_of(body[movable], [body[~movable], facts.shape.spikes], grid)
     )
@@ -186,14 +189,19 @@ def squeezed(members: Sequence[Terms], fences: Collection[Step], group: int) -> 
     barriers = np.array([*(extremes or ends), *spikes, -floor, floor])
     reach = grid.width / 4 / max(each.number.rounding for each in facts)
     reach = min(reach, EXACT / 4 / 10**step.decimals) if step else reach
+    each_digits = [terms.digits or 0 for terms in members]
+    digits = max(each_digits) if all(each_digits) else None
 
     with np.errstate(all="ignore"):
         held, bodies = _held_slots(barriers, grid), [each.shape.body for each in facts]
         movable = [
-            _clear_of(b, held, kept, grid) & ((size := np.abs(b)) > floor) & (size < reach)
+            _clear_of(b, held, kept, grid)
+            & ((size := np.abs(b)) > floor)
+            & (size < reach)
+            & has_room(b, digits, grid.width)
             for b in bodies
         ]
-    common = grid, max_move, floor, step, kept, extremes, group
+    common = grid, max_move, floor, step, kept, digits, extremes, group
     columns = [_planned(terms, mask, *common) for terms, mask in zip(members, movable, strict=True)]
 
     def bits() -> float:

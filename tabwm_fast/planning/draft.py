@@ -40,6 +40,11 @@ def _mostly_moves(terms: Terms, alone: Marked) -> bool:
 def _carefully(plain: Terms, selection: Selection) -> tuple[Terms, Marked]:
     terms = careful_terms(plain, selection)
     alone, name = redrawn(terms), plain.facts.name
+    if terms.digits and not (_mostly_moves(terms, alone) or gives_proof([alone])):
+        plainly = redrawn(replace(terms, digits=None))
+        if _mostly_moves(terms, plainly) or gives_proof([plainly]):
+            problem = f"its {terms.digits} significant digits leave no room for a move"
+            raise Skip(problem, "a smaller m would admit it")
     usual = terms.kept_steps[-1] if terms.kept_steps else None
     if (
         not usual
@@ -100,8 +105,12 @@ class Draft:
         self.skips |= self._settled.skips
         self.gives_proof = self._proves(self._settled)
 
-    def _proves(self, settled: Settlement) -> bool:
-        return gives_proof(settled.marked, sum(bool(c.number) for c in self._survey.columns) or 1)
+    def _proves(self, settled: Settlement, unlucky: bool = False) -> bool:
+        numeric = sum(bool(column.number) for column in self._survey.columns)
+        return gives_proof(settled.marked, numeric or 1, unlucky)
+
+    def is_sure_of_proof(self) -> bool:
+        return self._proves(self._settled, unlucky=True)
 
     def _plan_each(self) -> Movers:
         selection, movers = self._selection, {}

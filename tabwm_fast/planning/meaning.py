@@ -44,6 +44,8 @@ _LABELS = _set(
     " type class category status flag group label version hour minute cat customer user product"
     " item store flight route station hospital region state county country"
 )
+_CODES = _set("id version ver release build icd dx diagnosis sku section clause chapter wbs dewey")
+_ROW_NAMES = _set("n number num step iteration order invoice sample subject gene model title email")
 _LATITUDES = _set("latitud lati lats breitengrad")
 _LONGITUDES = _set("lon lng longitud longi lons längengrad laengengrad")
 _PLACES = _set("coord coords coordinate coordinates geo gps utm")
@@ -176,3 +178,17 @@ def is_amount(facts: Facts) -> bool:
     counts, _ = np.histogram(shape.body, 10, (low, high))
     is_clumped = np.count_nonzero(counts[:8] == 0) >= 3 and counts[0] < 0.5 * counts.sum()
     return bool(counts[-1] < 0.5 * counts.mean() and not is_clumped)
+
+
+def names_an_amount(name: str) -> bool:
+    return _has(_words(name)[-1:], _AMOUNTS)
+
+
+def names_a_code(name: str) -> bool:
+    return _has(_words(name)[-1:], _CODES, "code")
+
+
+def names_a_row(name: str) -> bool:
+    """Whether a column of this name would tell rows apart."""
+    words = _words(name)[-1:]
+    return _has(words, _LABELS | _DATES | _TIMES | _ROW_NAMES, "id", "name", "date", "code")

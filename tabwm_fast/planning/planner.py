@@ -2,6 +2,7 @@
 
 import shlex
 from collections import Counter
+from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.plan import TOO_SMALL, VERSION, Plan
@@ -10,11 +11,13 @@ from tabwm_fast.model.source import Source
 from tabwm_fast.planning.advice import advise
 from tabwm_fast.planning.draft import Draft
 from tabwm_fast.planning.identities import warn_of_identities
+from tabwm_fast.planning.proof import MAY_BE_TOO_SMALL
 from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import left_out
 
 
 def fit_plan(source: Source, choices: Choices) -> Plan:
+    source.refuse_doubt()
     selection = select(source.columns, choices)
     candidates = dict.fromkeys(c.name for c in source.columns if not left_out(c, selection))
     for name, count in Counter(column.name for column in source.columns).items():
@@ -33,7 +36,16 @@ def fit_plan(source: Source, choices: Choices) -> Plan:
         if would_prove:
             remedy = f"These options would give proof: {shlex.join(options or ()) or 'none at all'}"
         warnings.append(f"{TOO_SMALL}: too few distinct values can be marked. {remedy}")
-    return Plan(selection.scheme, draft.columns, draft.skipped(), tuple(warnings), advice, VERSION)
+    elif not draft.is_sure_of_proof():
+        warnings.append(MAY_BE_TOO_SMALL)
+    gaps = {column.name: column.gap for column in source.columns if column.gap}
+    columns = tuple(replace(c, optional=True) if c.name in gaps else c for c in draft.columns)
+    warnings += [
+        f"column {column.name!r} is not marked in every file: {gaps[column.name]}"
+        for column in columns
+        if column.optional
+    ]
+    return Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
 
 
 def plan_for_marking(source: Source, given: Plan | Choices) -> Plan:

@@ -1,19 +1,24 @@
 """Foresee whether a marked table will give proof, with the key alone and at the default alpha."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.model.grid import Grid
-from tabwm_fast.model.plan import PlannedColumn
+from tabwm_fast.model.plan import Plan, PlannedColumn, groups_of
 from tabwm_kernels.jit import Floats
 
 # One in a million, with a little to spare; and what a name's search of widths costs.
 _BITS_FOR_PROOF, _BITS_FOR_SEARCH = 21, 4.5
 _AMPLE_BITS = 100
+MAY_BE_TOO_SMALL = (
+    "the table may be too small to give proof: few distinct values can be marked. Check the copy"
+    " with `tabwm detect`, or mark more rows or columns"
+)
 
 
 class Marked(NamedTuple):
@@ -40,12 +45,18 @@ def bits_of(marked: Floats, others: Sequence[Floats | list[float]], grid: Grid) 
     return min(grid.period, green + by_chance) * (1 - entropy)
 
 
-def gives_proof(parts: Collection[Marked], columns: int = 1) -> bool:
+def _with_bad_luck(bits: float) -> float:
+    """Some keys leave both extremes red, since they may not move outwards, and merge some pairs."""
+    return max(0.0, 0.9 * bits - 2 * math.log2(bits + 1))
+
+
+def gives_proof(parts: Collection[Marked], columns: int = 1, unlucky: bool = False) -> bool:
     """As detection combines names, when the table has this many numeric columns."""
     shared, own = 0.0, []
     for part in parts:
         if (own_bits := part.bits()) >= _AMPLE_BITS:
             return True
+        own_bits = _with_bad_luck(own_bits) if unlucky else own_bits
         if part.columns[0].group is None:
             own.append(own_bits)
         else:
@@ -62,3 +73,24 @@ def gives_proof(parts: Collection[Marked], columns: int = 1) -> bool:
         tail = (size - 1) * math.log(total + size) - math.lgamma(size)
         best = max(best, total - tail - subsets - math.log(names.bit_length() + 1))
     return best >= _BITS_FOR_PROOF * math.log(2)
+
+
+def _bits_in(planned: PlannedColumn, values: Floats) -> float:
+    """For sorted values, by the plan alone."""
+    movable = (np.abs(values) > planned.floor) & ~np.isin(values, planned.spikes)
+    return bits_of(values[movable], [values[~movable]], planned.grid)
+
+
+def is_ample(planned: PlannedColumn, values: Floats) -> bool:
+    return len(values) >= _AMPLE_BITS and _bits_in(planned, values) >= _AMPLE_BITS
+
+
+def is_sure_of_proof(plan: Plan, values: Mapping[str, Floats]) -> bool:
+    """Whether a plan that was made for other data will give proof on these values."""
+    sharing = [[column] for column in plan.columns if column.group is None] + groups_of(plan)
+    pooled = (np.unique(np.concatenate([values[c.name] for c in part])) for part in sharing)
+    parts = [
+        Marked(part, partial(_bits_in, part[0], own))
+        for part, own in zip(sharing, pooled, strict=True)
+    ]
+    return gives_proof(parts, len(plan.columns) + len(plan.skipped), unlucky=True)

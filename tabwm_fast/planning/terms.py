@@ -13,6 +13,7 @@ from tabwm_fast.model.selection import Selection, as_option
 from tabwm_fast.model.source import Column
 from tabwm_fast.model.step import MAX_DECIMALS, Step, spacing_at
 from tabwm_fast.planning import meaning, paper
+from tabwm_fast.planning.digits import significant_digits
 from tabwm_fast.planning.survey import Facts
 from tabwm_kernels.method.bins import EXACT
 
@@ -49,6 +50,7 @@ class Terms:
     is_elastic: bool = False
     # The origin and m, under the paper's schemes.
     paper: tuple[float, int] | None = None
+    digits: int | None = None
 
 
 def left_out(column: Column, selection: Selection) -> Skip | None:
@@ -188,4 +190,5 @@ def careful_terms(plain: Terms, selection: Selection) -> Terms:
         terms = _within(facts, min(plain.budget, max(limit, needed * (not steps))), steps, strict)
     elif ticks and (ticks[0].size <= plain.budget or not meaning.is_reading(facts)):
         terms = _within(facts, plain.budget, ticks, selection)
-    return with_usual_steps(terms, highest_floor(facts, selection))
+    terms = with_usual_steps(terms, highest_floor(facts, selection))
+    return replace(terms, digits=digits) if (digits := significant_digits(facts)) else terms

@@ -9,7 +9,7 @@ from typing import Any
 
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.parquet.footer import MAGIC
+from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices

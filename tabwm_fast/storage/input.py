@@ -7,12 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.storage import bridge
 from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes, Ints
 
 # Reading across a gap this small costs less than a second call.
 _GAP = 4096
+_VERSION_TAGS = ("etag", "generation")
 
 
 def first_bytes(location: Location, size: int = 64) -> bytes:
@@ -37,16 +39,32 @@ class Input:
         # Read through a descriptor of our own, straight into our buffers.
         is_direct = location.is_local and hasattr(os, "preadv")
         self._raw = FileIO(location.path) if is_direct else None
-        self._stamp = self._current_stamp()
+        self._version = self._version_of(self.file)
 
-    def _current_stamp(self) -> tuple[int, int] | None:
-        if self._raw is None:
-            return None
-        status = os.fstat(self._raw.fileno())
-        return status.st_size, status.st_mtime_ns
+    def _version_of(self, file: pa.NativeFile) -> object:
+        """Something that differs once the file has been written again."""
+        location = self.location
+        if location.is_local:
+            status = os.fstat(self._raw.fileno() if self._raw else file.fileno())
+            return status.st_size, status.st_mtime_ns
+        if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
+            return bridge.version_of(wrapped, location.path)
+        stated = {name.lower(): value for name, value in file.metadata().items()}
+        tags = [stated[name] for name in _VERSION_TAGS if name in stated]
+        return file.size(), tags or location.info().mtime_ns
 
     def check_unchanged(self) -> None:
-        if self._current_stamp() != self._stamp:
+        """A store serves each range from whichever object has the name by then."""
+        location = self.location
+        try:
+            if location.is_object_store:
+                with location.filesystem.open_input_file(location.path) as again:
+                    version = self._version_of(again)
+            else:
+                version = self._version_of(self.file)
+        except FileNotFoundError:
+            raise self._changed() from None
+        if version != self._version:
             raise self._changed()
 
     def _changed(self) -> TabwmError:

@@ -1,28 +1,29 @@
-"""From a path or a URI to a place in a filesystem, and the name that messages give it."""
+"""The one way from a path or a URI to a filesystem and a key, and a name for messages."""
 
 import os
-import pathlib
 import posixpath
-import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError, TabwmError
+from tabwm_fast.storage import bridge
+from tabwm_fast.storage.uri import LOCAL_SCHEMES, Uri, escaped_part, parse_uri, unescaped
 
 PIPE = "-"
 PathOrUri = str | os.PathLike[str]
-_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 
 class Location(NamedTuple):
     filesystem: pafs.FileSystem
     path: str
     shown: str
+    # It was written with a slash at its end.
+    means_folder: bool = False
 
     @property
     def is_local(self) -> bool:
@@ -34,20 +35,30 @@ class Location(NamedTuple):
 
     @property
     def is_object_store(self) -> bool:
-        """Such a store has no folders, and shows an object only once its upload ends."""
-        return self.filesystem.type_name in ("s3", "gcs")
+        """Such a store needs no folders, and may hold an object and a folder of the same name."""
+        return self.filesystem.type_name in ("s3", "gcs", "abfs")
 
-    def is_inside(self, other: "Location") -> bool:
-        """Whether this is `other` or lies under it, also through a link."""
-        if self.is_local and other.is_local:
-            own = pathlib.Path(os.path.realpath(self.path))
-            return any(_same_file(path, other.path) for path in (own, *own.parents))
-        same_store = self.filesystem.type_name == other.filesystem.type_name
-        return same_store and f"{self.path}/".startswith(f"{other.path}/")
+    @property
+    def on_disk(self) -> str | None:
+        """Its path on this machine, also where fsspec stands in between."""
+        if self.is_local:
+            return self.path
+        wrapped = bridge.fsspec_of(self.filesystem)
+        return None if wrapped is None else bridge.path_on_disk(wrapped, self.path)
 
     def info(self) -> pafs.FileInfo:
         with explained(f"cannot reach {self.shown}"):
             return self.filesystem.get_file_info(self.path)
+
+    def kind(self) -> pafs.FileType:
+        """Some tools put an empty object where they mean a folder."""
+        info = self.info()
+        if info.is_file and not self.on_disk and (self.means_folder or not info.size):
+            with suppress(OSError, pa.ArrowException):
+                inside = pafs.FileSelector(self.path, allow_not_found=True)
+                if (self.means_folder and not info.size) or self.filesystem.get_file_info(inside):
+                    return pafs.FileType.Directory
+        return info.type
 
     def child(self, name: str) -> "Location":
         return Location(
@@ -55,14 +66,8 @@ class Location(NamedTuple):
         )
 
     def parent(self) -> "Location":
-        return Location(self.filesystem, *map(posixpath.dirname, (self.path, self.shown)))
-
-
-def _same_file(first: PathOrUri, second: PathOrUri) -> bool:
-    try:
-        return os.path.samefile(first, second)
-    except OSError:
-        return False
+        shown = self.shown.rstrip("/") or self.shown
+        return Location(self.filesystem, posixpath.dirname(self.path), posixpath.dirname(shown))
 
 
 @contextmanager
@@ -76,32 +81,76 @@ def explained(action: str) -> Iterator[None]:
         raise TabwmError(f"{action}: {cause}") from error
 
 
-def shown_as(text: str) -> str:
-    """A path for messages: without a URI's credentials and options."""
-    return re.sub(r"(?<=://)[^@]*:[^@]*@|\?[^/]*=.*", "", text) if _URI.match(text) else text
+def _store_of(uri: Uri) -> pafs.FileSystem:
+    if uri.scheme in LOCAL_SCHEMES:
+        if uri.host not in ("", "localhost"):
+            raise TabwmError(f"{uri.shown} names a host; a file's URI starts with file:///")
+        return pafs.LocalFileSystem()
+    try:
+        return pafs.FileSystem.from_uri(spelled := uri.for_pyarrow())[0]
+    except (OSError, ValueError, ImportError, pa.ArrowException) as error:
+        cause = " ".join(str(error).replace(spelled, uri.shown).split())
+        raise TabwmError(f"cannot reach {uri.shown}: {cause}") from None
+
+
+def _check_fit(uri: Uri, filesystem: Any) -> None:
+    """What the given filesystem cannot honour must not be dropped in silence."""
+    if uri.query and not uri.has_store_options and not uri.scheme.startswith("http"):
+        raise TabwmError(
+            f"{uri.shown} is followed by an option that no store knows; if the '?' is part of the"
+            " name, write it as %3F"
+        )
+    if uri.azure_account and getattr(filesystem, "type_name", None) == "abfs":
+        own = filesystem.__reduce__()[1][0].get("account_name")
+        if own not in (None, uri.azure_account):
+            raise TabwmError(
+                f"{uri.shown} is not in the filesystem's account, {own}; leave out filesystem="
+            )
+
+
+def _placed(filesystem: Any, key: str, shown: str, means_folder: bool) -> Location:
+    while isinstance(filesystem, pafs.SubTreeFileSystem):
+        filesystem, key = filesystem.base_fs, filesystem.base_path + key.lstrip("/")
+    if isinstance(filesystem, pafs.LocalFileSystem):
+        # Not `abspath`, which resolves ".." without regard to links.
+        key = os.path.join(os.getcwd(), os.path.expanduser(key))
+    elif (wrapped := bridge.fsspec_of(filesystem)) is not None:
+        filesystem, key = bridge.bridged(filesystem), bridge.own_spelling(wrapped, key)
+    return Location(filesystem, key.rstrip("/") or "/", shown, means_folder)
+
+
+def _from_uri(uri: Uri, filesystem: Any) -> Location:
+    """Escapes are decoded, unless the name exists just as it is written: Hive's folders do."""
+    if filesystem is None or uri.scheme == "file":
+        filesystem = _store_of(uri)
+    else:
+        _check_fit(uri, filesystem)
+    protocols = getattr(bridge.fsspec_of(filesystem), "protocol", ())
+    knows_scheme = uri.scheme in ([protocols] if isinstance(protocols, str) else protocols)
+
+    def place(path: str) -> Location:
+        key = uri._replace(path=path).for_fsspec() if knows_scheme else uri.key(path)
+        return _placed(filesystem, key, uri.shown, path.endswith("/"))
+
+    def exists(path: str) -> bool:
+        return bool(place(path).info().type != pafs.FileType.NotFound)
+
+    if (part := escaped_part(uri.path)) == unescaped(part) or not exists(part):
+        return place(unescaped(uri.path))
+    if exists(unescaped(part)) and not uri.scheme.startswith("http"):
+        raise TabwmError(
+            f"{uri.shown} could mean {part!r} or {unescaped(part)!r}, and both exist; write the"
+            " name out, and a percent sign in it as %25"
+        )
+    return place(uri.path)
 
 
 def locate(path: PathOrUri, filesystem: Any = None) -> Location:
     if not isinstance(path, str | os.PathLike) or not (text := os.fsdecode(path)) or "\0" in text:
         raise TabwmError(f"expected a path or a URI, not {path!r:.60}")
-    shown = shown_as(text)
-    try:
-        if filesystem is not None and not text.startswith("file://"):
-            if not isinstance(filesystem, pafs.FileSystem):
-                if not hasattr(filesystem, "protocol"):
-                    raise TabwmError("filesystem must come from pyarrow.fs or from fsspec")
-                filesystem = pafs.PyFileSystem(pafs.FSSpecHandler(filesystem))
-            inner = shown.split("://", 1)[-1]
-        elif _URI.match(text):
-            filesystem, inner = pafs.FileSystem.from_uri(text)
-        else:
-            filesystem, inner = pafs.LocalFileSystem(), os.path.expanduser(text)
-    except (OSError, pa.ArrowException) as error:
-        cause = " ".join(str(error).replace(text, shown).split())
-        raise TabwmError(f"cannot reach {shown}: {cause}") from None
-    while isinstance(filesystem, pafs.SubTreeFileSystem):
-        filesystem, inner = filesystem.base_fs, filesystem.base_path + inner.lstrip("/")
-    if isinstance(filesystem, pafs.LocalFileSystem):
-        # Not `abspath`, which resolves ".." without regard to links.
-        inner = os.path.join(os.getcwd(), inner)
-    return Location(filesystem, inner.rstrip("/") or "/", shown)
+    if not isinstance(filesystem, pafs.FileSystem | None) and not hasattr(filesystem, "protocol"):
+        raise TabwmError("filesystem must come from pyarrow.fs or from fsspec")
+    if uri := parse_uri(text):
+        return _from_uri(uri, filesystem)
+    filesystem = pafs.LocalFileSystem() if filesystem is None else filesystem
+    return _placed(filesystem, text, text, text.endswith("/"))

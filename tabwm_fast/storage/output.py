@@ -68,20 +68,33 @@ def _local_output(target: Location, force: bool) -> Iterator[Sink]:
                 os.unlink(temporary)
 
 
+def _move(filesystem: pafs.FileSystem, temporary: str, path: str) -> None:
+    try:
+        filesystem.move(temporary, path)
+    except NotImplementedError:  # Azure's flat namespace has no rename, but copies in one step.
+        filesystem.copy_file(temporary, path)
+        filesystem.delete_file(temporary)
+
+
 @contextmanager
-def _remote_output(target: Location) -> Iterator[Sink]:
+def _remote_output(target: Location, force: bool) -> Iterator[Sink]:
     filesystem, failure = target.filesystem, f"cannot write {target.shown}"
-    # No temporary name in an object store: S3 cannot move an object over 5 GB.
-    appears_on_close = target.is_object_store
+    # These show an object only once its upload ends, and S3 cannot move one over 5 GB. Azure
+    # empties the destination as soon as it is opened.
+    appears_on_close = filesystem.type_name in ("s3", "gcs")
     path = target.path if appears_on_close else _temporary_beside(target.path)
     with explained(failure):
         stream = filesystem.open_output_stream(path, compression=None)
     try:
         yield Sink(target.shown, stream)
         with explained(failure):
-            stream.close()
-            if not appears_on_close:
-                filesystem.move(path, target.path)
+            if appears_on_close:
+                check_destination(target, force)
+                stream.close()
+            else:
+                stream.close()
+                check_destination(target, force)
+                _move(filesystem, path, target.path)
     except BaseException:
         if appears_on_close:
             # pyarrow cannot abort an upload, and completes it when the stream is collected.
@@ -97,7 +110,7 @@ def _remote_output(target: Location) -> Iterator[Sink]:
 def check_destination(target: Location, force: bool) -> None:
     if target.is_pipe:
         return
-    kind = target.info().type
+    kind = target.kind()
     if kind == pafs.FileType.NotFound:
         return
     if kind != pafs.FileType.File or (
@@ -116,7 +129,7 @@ def open_output(target: Location, force: bool) -> Iterator[Sink]:
         with explained("cannot write standard output"):
             sys.stdout.buffer.flush()
     else:
-        with _local_output(target, force) if target.is_local else _remote_output(target) as sink:
+        with (_local_output if target.is_local else _remote_output)(target, force) as sink:
             yield sink
 
 

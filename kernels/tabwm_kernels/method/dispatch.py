@@ -1,21 +1,19 @@
 """The way into the kernels that mark and count: it picks a serial kernel or its parallel driver."""
 
-import multiprocessing
-import os
-import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.embed import embed_serial
+from tabwm_kernels.method.host import may_enter_numba_threads, on_threads, start_method_left_open
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, load
 from tabwm_kernels.method.tally import tally_serial
 
 NO_NULLS: Bytes = np.empty(0, np.uint8)
 _ITEMS = [np.dtype(f"V{size}") for size in ITEM_SIZES]
 _PARALLEL_FROM_BYTES = 1 << 20
-_FIRST_PROCESS = os.getpid()
 
 
 class Cells(NamedTuple):
@@ -47,49 +45,71 @@ class Cells(NamedTuple):
         return values
 
 
-def _may_go_parallel(cells: Cells, threads: int) -> bool:
-    # Numba's workqueue layer aborts when two threads enter it, and GNU OpenMP aborts after a fork.
-    return (
-        threads > 1
-        and len(cells.raw) >= _PARALLEL_FROM_BYTES
-        and threading.current_thread() is threading.main_thread()
-        and os.getpid() == _FIRST_PROCESS
-        and multiprocessing.parent_process() is None
-    )
+def _is_worth_sharing(cells: Cells, threads: int) -> bool:
+    return threads > 1 and len(cells.raw) >= _PARALLEL_FROM_BYTES
+
+
+def _shares(cells: Cells, parts: int) -> list[Cells]:
+    size, step = ITEM_SIZES[cells.kind], -(-cells.length // parts)
+    return [
+        cells._replace(
+            raw=cells.raw[start * size :][: step * size], first_bit=cells.first_bit + start
+        )
+        for start in range(0, cells.length, step)
+    ]
+
+
+def _marked_on_threads(
+    serial: Callable[..., tuple[int, int]], cells: Cells, threads: int, *rest: object
+) -> tuple[int, int]:
+    counts = on_threads(lambda share: serial(*share, *rest), _shares(cells, threads))
+    return sum(marked for marked, _ in counts), sum(moved for _, moved in counts)
 
 
 def embed(
     rule: Floats, moves: Array, seed: np.uint64, cells: Cells, threads: int
 ) -> tuple[int, int]:
     """Mark the cells in place. Returns how many end up green, and how many of those moved."""
-    if _may_go_parallel(cells, threads):
+    if not _is_worth_sharing(cells, threads):
+        return embed_serial(*cells, rule, moves, seed)
+    if not may_enter_numba_threads():
+        return _marked_on_threads(embed_serial, cells, threads, rule, moves, seed)
+    with start_method_left_open():
         from tabwm_kernels.method.parallel import embed_parallel
 
         return embed_parallel(*cells, rule, moves, seed, threads)
-    return embed_serial(*cells, rule, moves, seed)
 
 
 def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tuple[int, int]:
     """As `embed`, for a bound column. Its kernels are compiled only when one is met."""
-    if _may_go_parallel(cells, threads):
+    from tabwm_kernels.method.squeeze import squeeze_serial
+
+    if not _is_worth_sharing(cells, threads):
+        return squeeze_serial(*cells, rule, catchments)
+    if not may_enter_numba_threads():
+        return _marked_on_threads(squeeze_serial, cells, threads, rule, catchments)
+    with start_method_left_open():
         from tabwm_kernels.method.parallel_squeeze import squeeze_parallel
 
         return squeeze_parallel(*cells, rule, catchments, threads)
-    from tabwm_kernels.method.squeeze import squeeze_serial
-
-    return squeeze_serial(*cells, rule, catchments)
 
 
 def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:
     """A histogram of 2 * period bins for each grid."""
     shape = (len(widths), 2 * period + 1)
-    if _may_go_parallel(cells, threads):
-        from tabwm_kernels.method.parallel import tally_parallel
 
-        shares = np.zeros((threads, *shape), np.int64)
-        tally_parallel(*cells, origins, widths, shares)
-        counts: Ints = shares.sum(axis=0)
+    def count(share: Cells) -> Ints:
+        tally_serial(*share, origins, widths, counts := np.zeros(shape, np.int64))
+        return counts
+
+    if not _is_worth_sharing(cells, threads):
+        return count(cells)[:, :-1]
+    if may_enter_numba_threads():
+        with start_method_left_open():
+            from tabwm_kernels.method.parallel import tally_parallel
+
+            tally_parallel(*cells, origins, widths, shares := np.zeros((threads, *shape), np.int64))
     else:
-        counts = np.zeros(shape, np.int64)
-        tally_serial(*cells, origins, widths, counts)
-    return counts[:, :-1]
+        shares = np.stack(on_threads(count, _shares(cells, threads)))
+    total: Ints = shares.sum(axis=0)
+    return total[:, :-1]

@@ -115,7 +115,7 @@ def _count_bits(data: Bytes, at: int, bits: int, low_first: bool) -> int:
 
 
 @routine
-def _read_run(data: Bytes, at: int, end: int, width: int, left: int) -> tuple[bool, int, int, int]:
+def read_run(data: Bytes, at: int, end: int, width: int, left: int) -> tuple[bool, int, int, int]:
     """A run of the RLE hybrid: whether it is bit-packed, its items, its start and its end."""
     header, at = read_varint(data, at, end)
     if at < 0 or not 0 <= header < 2**32:
@@ -132,7 +132,7 @@ def _read_run(data: Bytes, at: int, end: int, width: int, left: int) -> tuple[bo
 def _count_defined(data: Bytes, at: int, end: int, rows: int) -> int:
     defined = 0
     while rows:
-        packed, items, start, at = _read_run(data, at, end, 1, rows)
+        packed, items, start, at = read_run(data, at, end, 1, rows)
         if at < 0 or (not packed and data[start] > 1):
             return MALFORMED
         defined += _count_bits(data, start, items, True) if packed else items * int(data[start])
@@ -170,7 +170,7 @@ def locate_values(
 def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
     filled, mask = 0, (1 << width) - 1
     while filled < len(indices):
-        packed, items, start, at = _read_run(data, at, end, width, len(indices) - filled)
+        packed, items, start, at = read_run(data, at, end, width, len(indices) - filled)
         if at < 0:
             return False
         run, out = data[start:end], indices[filled : filled + items]
@@ -197,7 +197,18 @@ def _take(entries: Array, indices: Array, out: Array) -> None:
         out[i] = entries[indices[i]]
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INT, BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT)
+@kernel(
+    BYTES_IN,
+    INTS_IN,
+    INTS_IN,
+    INTS_IN,
+    INT,
+    BYTES_IN,
+    INTS_IN,
+    INTS_IN,
+    BYTES_OUT,
+    writes(types.uint32),
+)
 def expand_dictionaries(
     plain: Bytes,
     starts: Ints,
@@ -208,13 +219,18 @@ def expand_dictionaries(
     entry_places: Ints,
     entry_counts: Ints,
     values: Bytes,
+    kept: Array,
 ) -> int:
-    """Write the values that pages of indices stand for, one page after another."""
+    """Write the values that pages of indices stand for, one page after another.
+
+    `kept` gets the indices themselves, unless it is empty.
+    """
     place = 0
     for i in range(len(starts)):
         if counts[i] == 0:
             continue
-        indices = np.empty(counts[i], np.uint32)
+        done = place // size
+        indices = kept[done : done + counts[i]] if len(kept) else np.empty(counts[i], np.uint32)
         at, end = starts[i], ends[i]
         if at >= end or plain[at] > 32:
             return MALFORMED

@@ -205,7 +205,7 @@ def struct_ends(data: Bytes, starts: Ints, ends: Ints) -> int:
 
 
 @routine
-def _write_varint(value: int, out: Bytes, at: int) -> int:
+def write_varint(value: int, out: Bytes, at: int) -> int:
     while value >> 7:
         out[at] = (value & 127) | 128
         value = (value >> 7) & 0x01FFFFFFFFFFFFFF
@@ -220,7 +220,7 @@ def _write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> i
         out[at] = (field - previous) << 4 | kind
         return at + 1
     out[at] = kind
-    return _write_varint((field << 1) ^ (field >> 63), out, at + 1)
+    return write_varint((field << 1) ^ (field >> 63), out, at + 1)
 
 
 @kernel(INTS_IN, BYTES_OUT, INTS_OUT)
@@ -228,7 +228,7 @@ def write_integers(values: Ints, out: Bytes, bounds: Ints) -> None:
     """`out` needs ten bytes for each value."""
     bounds[0] = 0
     for i in range(len(values)):
-        bounds[i + 1] = _write_varint((values[i] << 1) ^ (values[i] >> 63), out, bounds[i])
+        bounds[i + 1] = write_varint((values[i] << 1) ^ (values[i] >> 63), out, bounds[i])
 
 
 @kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INT, BYTES_OUT, INTS_OUT)
@@ -239,7 +239,7 @@ def write_lists(
     item = at = bounds[0] = 0
     for i in range(len(counts)):
         out[at] = min(counts[i], 15) << 4 | kind
-        at = _write_varint(counts[i], out, at + 1) if counts[i] >= 15 else at + 1
+        at = write_varint(counts[i], out, at + 1) if counts[i] >= 15 else at + 1
         for j in range(item, item + counts[i]):
             at = copy_bytes(data, starts[j], ends[j] - starts[j], out, at)
         item += counts[i]

@@ -18,9 +18,10 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
+from tabwm_kernels.text.currencies import currency_size
 
 BLANK, NUMBER, TEXT = range(3)
-DOT, COMMA, MINUS, PLUS, ZERO, LETTER_E = b".,-+0e"
+DOT, COMMA, MINUS, PLUS, ZERO, LETTER_E, DOLLAR, CLOSING = b".,-+0e$)"
 _PADDING, _SIGN, _NEGATIVE, _SYMBOL, _OTHER = range(5)
 
 # Entries in a cell's description. FIRST and LAST bound its digits, marks and exponent.
@@ -51,17 +52,23 @@ def _symbol(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 
 @routine
-def _skip_affix(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
-    """The position after signs, symbols and padding; how many are signs; and how many negate."""
-    signs = negations = 0
+def _skip_affix(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
+    """The position after signs, symbols and padding; how many are signs, negate, or are symbols."""
+    signs = negations = symbols = 0
+    may_name_currency = True
     while at < end and not is_digit(data, at, end):
         kind, size = _symbol(data, at, end)
-        if kind == _OTHER:
-            break
+        if kind == _OTHER or (data[at] == DOLLAR and at + 1 < end and data[at + 1] > 64):
+            named = currency_size(data, at, end) if may_name_currency and data[at] != DOT else 0
+            if named:
+                kind, size, may_name_currency = _SYMBOL, named, False
+            elif kind == _OTHER:
+                break
         signs += kind in (_SIGN, _NEGATIVE)
         negations += kind == _NEGATIVE
+        symbols += kind == _SYMBOL and data[at] != CLOSING
         at += size
-    return at, signs, negations
+    return at, signs, negations, symbols
 
 
 @helper
@@ -102,8 +109,13 @@ def _read_number(
 ) -> int:
     """Returns the position in `out` after the plain form, or -1 if the cell is no number."""
     sign_place = written
-    at, signs, negations = _skip_affix(data, at, end)
-    cell[FIRST] = at
+    at, signs, negations, symbols = _skip_affix(data, at, end)
+    cell[FIRST] = cell[LAST] = at
+    if at >= end:  # The accounting format writes zero as a dash beside the currency.
+        out[written] = ZERO
+        return (
+            written + 1 if symbols == negations == signs == 1 and data[end - 1] != CLOSING else -1
+        )
     at = _read_whole_part(data, at, end, mark, out, written + 1, cell)
     if at < 0:
         return -1
@@ -114,7 +126,9 @@ def _read_number(
         at, written = at + 1 + count, written + 1 + count
     if cell[WHOLE_DIGITS] == 0 and cell[DECIMALS] <= 0:
         return -1
-    if at + 1 < end and data[at] | 32 == LETTER_E:
+    while cell[DECIMALS] == 0 and at < end and data[at] == MINUS:  # "12,-" is a round amount.
+        at += 1
+    if at + 1 < end and data[at] | 32 == LETTER_E and data[at + 1] < 64:
         lead = 2 if data[at + 1] == PLUS or data[at + 1] == MINUS else 1
         out[written], out[written + 1] = LETTER_E, data[at + 1]
         count = _copy_digits(data, at + lead, end, out, written + lead)
@@ -122,7 +136,7 @@ def _read_number(
             return -1
         cell[EXPONENT], at, written = at, at + lead + count, written + lead + count
     cell[LAST] = at
-    at, late_signs, late_negations = _skip_affix(data, at, end)
+    at, late_signs, late_negations, _ = _skip_affix(data, at, end)
     out[sign_place] = MINUS if negations + late_negations else ZERO
     return written if at == end and signs + late_signs <= 1 else -1
 

@@ -2,7 +2,7 @@
 
 from tabwm_kernels.jit import BYTES_IN, INT, INTS_OUT, Bytes, Ints, kernel, routine
 
-LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH = b'\n\r "\\'
+LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH, HASH = b'\n\r "\\#'
 
 
 @routine
@@ -34,6 +34,18 @@ def _read_cell(data: Bytes, at: int, delimiter: int, escape: int) -> tuple[int, 
     return (first, at, at) if closing < 0 else (opening + 1, closing, at)
 
 
+@routine
+def _end_of_comment(data: Bytes, at: int) -> int:
+    """Where the line ends, if it is plainly a comment; else -1."""
+    if at + 2 >= len(data) or data[at] != HASH or data[at + 1] not in (SPACE, HASH):
+        return -1
+    if 48 <= data[at + 2] <= 57:
+        return -1
+    while at < len(data) and data[at] != LINE_FEED and data[at] != RETURN:
+        at += 1
+    return at
+
+
 @kernel(BYTES_IN, INT, INT, INT, INTS_OUT, INTS_OUT, INTS_OUT)
 def split_records(
     data: Bytes, delimiter: int, escape: int, is_last: int, starts: Ints, ends: Ints, firsts: Ints
@@ -43,8 +55,13 @@ def split_records(
     `firsts` gets each record's first cell. Each output needs two more entries than `data` has.
     """
     records = cells = used = at = firsts[0] = 0
+    comment_end = _end_of_comment(data, 0)
     while used < len(data):
-        starts[cells], ends[cells], at = _read_cell(data, at, delimiter, escape)
+        # A quote in a comment does not run on to the next line.
+        text = data if comment_end < 0 else data[:comment_end]
+        starts[cells], ends[cells], at = _read_cell(text, at, delimiter, escape)
+        if at < 0 <= comment_end:
+            ends[cells] = at = comment_end
         cells += 1
         if at < 0:
             break
@@ -58,4 +75,5 @@ def split_records(
         used = at = min(at + 1, len(data))
         records += 1
         firsts[records] = cells
+        comment_end = _end_of_comment(data, at) if at < len(data) and data[at] == HASH else -1
     return records, used

@@ -11,6 +11,8 @@ from tabwm_kernels.jit import Bytes, Ints
 from tabwm_kernels.parquet import snappy
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
+# Not a number that a file has: it stands for pages in LZ4's own frames, under Hadoop's number.
+_LZ4_FRAMES = -1
 _NAMES = {
     SNAPPY: "snappy",
     GZIP: "gzip",
@@ -18,10 +20,10 @@ _NAMES = {
     LZ4_HADOOP: "lz4_raw",
     ZSTD: "zstd",
     LZ4_RAW: "lz4_raw",
+    _LZ4_FRAMES: "lz4",
 }
 # A file does not record its level. These are the usual writers' defaults.
 _LEVELS = {GZIP: 6, ZSTD: 3}
-_HADOOP_BLOCK = 128 << 10
 _UNDECODABLE = "a page cannot be decompressed; copy or export the file again"
 
 
@@ -50,12 +52,9 @@ class Codec:
     def compress(self, plain: memoryview) -> Any:
         if self._number != LZ4_HADOOP:
             return self._codec.compress(plain)
-        frames = []
-        for start in range(0, max(len(plain), 1), _HADOOP_BLOCK):
-            block = plain[start : start + _HADOOP_BLOCK]
-            packed = self._codec.compress(block, asbytes=True)
-            frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
-        return b"".join(frames)
+        from tabwm_fast.formats.parquet import lz4
+
+        return lz4.compress_for_hadoop(plain)
 
     def decompress_ranges(
         self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
@@ -84,26 +83,18 @@ class Codec:
         if self._number in (GZIP, BROTLI):
             stream = pa.CompressedInputStream(pa.BufferReader(packed), _NAMES[self._number])
             return stream.read_buffer(size + 1)
-        # Under Hadoop's codec number, some writers framed their blocks and some did not.
-        framed = self._hadoop_frames(packed, size) if self._number == LZ4_HADOOP else None
-        return framed or self._lz4_block(packed, size)
+        from tabwm_fast.formats.parquet import lz4
 
-    def _lz4_block(self, packed: memoryview, size: int) -> Any:
-        try:
-            self._codec.decompress(packed, size - 1)
-        except OSError:  # It does not fit in less, so it fills `size`.
-            return self._codec.decompress(packed, size)
-        return None
+        return lz4.decompress(packed, size, may_be_framed=self._number != LZ4_RAW)
 
-    def _hadoop_frames(self, packed: memoryview, size: int) -> bytes | None:
-        blocks = []
-        while len(packed) >= 8:
-            plain_size, stored = (
-                int.from_bytes(packed[:4], "big"),
-                int.from_bytes(packed[4:8], "big"),
-            )
-            if not 0 < plain_size <= size or stored > len(packed) - 8:
-                return None
-            blocks.append(self._lz4_block(packed[8 : 8 + stored], plain_size) or b"")
-            packed, size = packed[8 + stored :], size - plain_size
-        return None if size else b"".join(blocks)
+
+def as_framed(packed: memoryview, size: int) -> int:
+    """The codec that writes a page as this one is, which has Hadoop's number.
+
+    A reader may know only the framing of the writer that it comes with.
+    """
+    from tabwm_fast.formats.parquet import lz4
+
+    if packed[:4] == lz4.FRAME_MAGIC:
+        return _LZ4_FRAMES
+    return LZ4_HADOOP if lz4.hadoop_blocks(packed, size) else LZ4_RAW

@@ -1,7 +1,6 @@
 """The direct path: PLAIN and dictionary pages hand their values straight to the kernels.
 
-A new value depends only on the old one. So a dictionary is marked like any other run of values,
-and the pages of indices into it are copied.
+A new value depends only on the old one. So a dictionary is marked like any other run of values.
 """
 
 from collections.abc import Iterator, Mapping
@@ -41,8 +40,11 @@ class Decoded:
     its pages of indices stand for. Nulls take no room.
     """
 
-    def __init__(self, footer: Footer, data: Bytes, pieces: Pieces) -> None:
+    def __init__(self, footer: Footer, data: Bytes, pieces: Pieces, to_mark: bool = False) -> None:
         """The pieces' starts are positions in `data`."""
+        self._to_mark = to_mark
+        # For each column that is to be marked, the indices in its pages of indices.
+        self._indices: dict[int, Array] = {}
         self._footer, self._pieces = footer, pieces
         table = list_pages(data, pieces.start, pieces.start + pieces.size)
         found = np.bincount(table[page.PIECE], data_rows(table), len(pieces.rows))
@@ -50,7 +52,7 @@ class Decoded:
         if overrun.any() or (found != pieces.rows).any():
             raise DamagedError(BAD_HEADER)
         self.chunk = pieces.chunk[table[page.PIECE]]
-        self.pages = Pages(data, table, footer.codec[self.chunk])
+        self.pages = Pages(data, table, footer.codec[self.chunk], footer.has_true_flags)
         self.role = self._roles(table)
 
         leaves, self._column = np.unique(self.chunk % footer.width, return_inverse=True)
@@ -96,9 +98,12 @@ class Decoded:
         position = np.arange(len(sizes))
         dictionary = np.maximum.accumulate(np.where(self.role == _ENTRIES, position, -1))
         has_one = (dictionary >= 0) & (self.chunk[dictionary] == self.chunk)
+        self._dictionary = np.where(has_one, dictionary, -1)
         entry_counts = np.where(has_one, self.counts[dictionary], 0)
         for column, leaf in enumerate(self.leaves):
             if len(some := self._pages(column, _INDICES, _INDICES)):
+                count = int(self.counts[some].sum()) * self._to_mark
+                self._indices[column] = allocate(4 * count).view(np.uint32)
                 status = page.expand_dictionaries(
                     self.pages.plain,
                     self._starts[some],
@@ -109,6 +114,7 @@ class Decoded:
                     self._places[dictionary[some]],
                     entry_counts[some],
                     self._stored(some),
+                    self._indices[column],
                 )
                 if status < 0:
                     raise DamagedError(_BAD_PAGE)
@@ -170,9 +176,36 @@ class Decoded:
             stored_from_cells(cells, leaf, self._stored(pages))
             written.extremes[number] = extremes_of(cells, self.counts[pages], self.chunk[pages])
             if len(stored := self._stored(self._pages(column, _ENTRIES, _ENTRIES))):
-                rule.apply(entries := cells_from_stored(stored, leaf))
+                rule.kernel(entries := cells_from_stored(stored, leaf), 1)
                 stored_from_cells(entries, leaf, stored)
         copy_ranges(self._values, self._places, self._copied, self.pages.plain, self._starts)
+        if (self.role == _ENTRIES).any():
+            self._merge_entries()
+
+    def _merge_entries(self) -> None:
+        """It depends on the entries alone, so tasks that share a dictionary agree."""
+        from tabwm_fast.formats.parquet.dictionaries import Dictionaries, Users, merge_equal_entries
+
+        for column, leaf in enumerate(self.leaves):
+            pages = self._pages(column, _ENTRIES, _ENTRIES)
+            users = self._pages(column, _INDICES, _INDICES)
+            users = users[self.counts[users] > 0]
+            merge_equal_entries(
+                self.pages,
+                Dictionaries(
+                    pages,
+                    self._stored(pages),
+                    self.counts[pages],
+                    self._footer.leaves[leaf].stored_size,
+                ),
+                Users(
+                    users,
+                    self._dictionary[users],
+                    self._starts[users],
+                    self.counts[users],
+                    self._indices.get(column),
+                ),
+            )
 
 
 def _read(file: Input, pieces: Pieces) -> tuple[Bytes, Pieces]:
@@ -199,11 +232,12 @@ def rewrite(
     written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
     owners = copied
     if is_marked.any():
-        decoded = Decoded(footer, data, pieces.take(is_marked))
+        decoded = Decoded(footer, data, pieces.take(is_marked), to_mark=True)
         decoded.mark(rules, written)
         table = decoded.pages.table
         changed = decoded.holds_values & (decoded.counts > 0)
-        bodies, *page_sizes = decoded.pages.encode(changed, footer.codec[decoded.chunk])
+        codec = decoded.pages.codecs_as_framed(footer.codec[decoded.chunk])
+        bodies, *page_sizes = decoded.pages.encode(changed, codec)
         buffers += bodies
         page_blocks = np.stack([decoded.chunk, *page_sizes, data_rows(table), table[page.TYPE]])
         blocks = np.hstack([blocks, page_blocks])

@@ -12,13 +12,14 @@ import pyarrow as pa
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import direct, general
-from tabwm_fast.formats.parquet.footer import MAGIC, Footer, framed
+from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
 from tabwm_fast.formats.parquet.indexes import Indexes
 from tabwm_fast.formats.parquet.layout import Layout
 from tabwm_fast.formats.parquet.new_footer import new_footer
 from tabwm_fast.formats.parquet.picking import RowPicker
 from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
+from tabwm_fast.formats.parquet.schema import MAGIC, framed
 from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
 from tabwm_fast.formats.parquet.written import Written
@@ -179,7 +180,7 @@ class ParquetFile(TableFile):
 
         def rewrite(task: Pieces | Slice) -> Written:
             if isinstance(task, Slice):
-                return general.rewrite(footer, task, rules[task.chunk % footer.width])
+                return general.rewrite(file, footer, task, rules[task.chunk % footer.width])
             return direct.rewrite(file, footer, task, marked, rules)
 
         totals, blocks = Totals(bytes_read=file.size), [Written().blocks]

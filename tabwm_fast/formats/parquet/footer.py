@@ -4,12 +4,11 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
+from tabwm_fast.formats.parquet.schema import MAGIC, readable_schema
+from tabwm_fast.formats.parquet.thrift import Values, structs_at
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.input import Input
 from tabwm_kernels.jit import Array, Ints
@@ -17,7 +16,7 @@ from tabwm_kernels.method import kinds
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
-MAGIC, ENCRYPTED_MAGIC = b"PAR1", b"PARE"
+ENCRYPTED_MAGIC = b"PARE"
 MAX_FOOTER_BYTES = 256 << 20
 MAX_SCHEMA_DEPTH = 100
 INT32, INT64, FLOAT, DOUBLE, BYTE_ARRAY, FIXED_BYTES = 1, 2, 4, 5, 6, 7
@@ -87,10 +86,6 @@ def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int,
     }.get(physical)
 
 
-def framed(footer: bytes) -> bytes:
-    return footer + len(footer).to_bytes(4, "little") + MAGIC
-
-
 def read_root(file: Input) -> tuple[Values, int]:
     """The footer's root struct, and where the file's data ends."""
     tail = file.read(max(file.size - 8, 0), min(file.size, 8)).tobytes()
@@ -147,14 +142,15 @@ class Footer:
             raise DamagedError("it only summarises other files; give their folder")
         self.meta = self.chunks.field(Chunk.META, STRUCT).required()
         self._read_chunks()
+        self._writer = self.root.field(File.CREATED_BY, BINARY).content()
+        # Whether a V2 page that says it is not compressed can be believed (ARROW-10353).
+        self.has_true_flags = not re.match(rb"parquet-cpp(?: version [01]\.|\s*$)", self._writer)
 
     def _read_schema(self) -> None:
         elements = self.root.field(File.SCHEMA, LIST).required().items(STRUCT)
         top_level, self.width = _top_level(elements)
-        # pyarrow names the types. Without the row groups it has next to nothing to parse.
-        bare = self.root.edit(File.ROW_GROUPS, empty_structs(0).grouped(np.zeros(1, np.int64)))
-        bare = bare.edit(File.ROWS, integers(np.zeros(1)))
-        self.schema = pq.ParquetFile(pa.BufferReader(MAGIC + framed(bare.encoded()))).schema_arrow
+        tops = [element for element, _ in top_level]
+        self.schema, self.root_for_arrow, unknown = readable_schema(self.root, tops)
         if len(self.schema) != len(top_level):
             raise DamagedError("its schema is damaged; export it again")
         physical, length, repetition = (
@@ -166,6 +162,8 @@ class Footer:
         self.columns: list[Column] = []
         self.leaves: dict[int, Leaf] = {}
         for column, (element, leaf) in zip(columns_of(self.schema), top_level, strict=True):
+            if element in unknown:
+                column = column._replace(type_name="unknown", number=None)
             number, form = column.number, None
             if number and repetition[element] != _REPEATED:
                 form = _physical_form(physical[element], length[element], number)
@@ -181,6 +179,8 @@ class Footer:
             return self.meta.field(field, I64).required().numbers
 
         self.codec, self.size = required(Meta.CODEC), required(Meta.SIZE)
+        if (self.codec < 0).any():
+            raise DamagedError("its metadata is damaged; export it again")
         self.uncompressed_size, self.values = (
             required(Meta.UNCOMPRESSED_SIZE),
             required(Meta.VALUES),
@@ -227,8 +227,8 @@ class Footer:
 
     def check_copyable(self) -> None:
         """parquet-mr before 1.2.9 left a dictionary's header out of its chunk's size."""
-        writer = self.root.field(File.CREATED_BY, BINARY).content()
-        version = re.match(rb"parquet-mr(?: version (\d{1,9})\.(\d{1,9})\.(\d{1,9})|\s*$)", writer)
+        pattern = rb"parquet-mr(?: version (\d{1,9})\.(\d{1,9})\.(\d{1,9})|\s*$)"
+        version = re.match(pattern, self._writer)
         if version and tuple(int(part or 0) for part in version.groups()) < (1, 2, 9):
             ends = np.sort(self.start + self.size)
             if (ends != np.append(np.sort(self.start), self.data_end)[1:]).any():

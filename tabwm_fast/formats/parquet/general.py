@@ -11,11 +11,14 @@ import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet import footer as types
-from tabwm_fast.formats.parquet.footer import MAGIC, Footer, Leaf
+from tabwm_fast.formats.parquet.footer import Footer, Leaf
 from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
+from tabwm_fast.formats.parquet.schema import MAGIC, as_file
 from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import stored_form
+from tabwm_fast.formats.parquet.tasks import find_pages
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.marking.rules import Counts, Rule
 from tabwm_fast.storage.input import Input
@@ -54,8 +57,13 @@ class ArrowReader:
 
     @cached_property
     def file(self) -> pq.ParquetFile:
+        root = self._footer.root_for_arrow
         return pq.ParquetFile(
-            self._input.file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            self._input.file,
+            metadata=root and pq.read_metadata(as_file(root)),
+            buffer_size=1 << 20,
+            pre_buffer=False,
+            page_checksum_verification=True,
         )
 
     def slices(self, chunk: int) -> Iterator[Slice]:
@@ -133,7 +141,17 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
     return Pages(data, table, np.zeros(table.shape[1], np.int64))
 
 
-def rewrite(footer: Footer, part: Slice, rule: Rule) -> Written:
+def _codec_for(file: Input, footer: Footer, chunk: int) -> int:
+    """The chunk's own, with the framing of its first page."""
+    if footer.codec[chunk] != codecs.LZ4_HADOOP:
+        return int(footer.codec[chunk])
+    start, end = find_pages(file, footer, chunk, 1)[[page.START, page.END], 0].tolist()
+    data, codec = file.read(start, end - start), footer.codec[[chunk]]
+    table = list_pages(data, np.array([0]), np.array([len(data)]))
+    return int(Pages(data, table, codec, footer.has_true_flags).codecs_as_framed(codec)[0])
+
+
+def rewrite(file: Input, footer: Footer, part: Slice, rule: Rule) -> Written:
     chunk, number = part.chunk, part.chunk % footer.width
     leaf, rows = footer.leaves[number], len(part.array)
     cells, valid = cells_of_slice(part.array, leaf)
@@ -147,7 +165,8 @@ def rewrite(footer: Footer, part: Slice, rule: Rule) -> Written:
     dictionary = bool(whole and encoding == page.PLAIN and footer.dictionary_page[chunk] > 0)
     pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
     chunks = np.full(pages.table.shape[1], chunk)
-    bodies, *sizes = pages.encode(np.ones(len(chunks), bool), footer.codec[chunks], try_all=True)
+    codec = np.full_like(chunks, _codec_for(file, footer, chunk))
+    bodies, *sizes = pages.encode(np.ones(len(chunks), bool), codec, try_all=True)
     written.buffers = list(chain.from_iterable(bodies))
     written.blocks = np.stack([chunks, *sizes, data_rows(pages.table), pages.table[page.TYPE]])
     return written

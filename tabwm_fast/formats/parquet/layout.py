@@ -3,7 +3,7 @@
 import numpy as np
 
 from tabwm_fast.formats.parquet import written
-from tabwm_fast.formats.parquet.footer import MAGIC
+from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages as page
 

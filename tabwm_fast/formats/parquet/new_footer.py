@@ -11,6 +11,21 @@ from tabwm_kernels.jit import Array
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
 
+# The id that is kept for extensions, and what it reads as where a writer forgot the zigzag.
+_EXTENSIONS = {32767: b"\x08\xfe\xff\x03", -16384: b"\x08\xff\xff\x01"}
+
+
+def _extension_fields(footer: Footer) -> list[int]:
+    """One may repeat the footer, or point to another copy of a column. Both would be stale."""
+    content = footer.root.encoded()
+    return [field for field, header in _EXTENSIONS.items() if header in content]
+
+
+def _without(structs: Values, fields: list[int]) -> Values:
+    for field in fields:
+        structs = structs.edit(field, drop=True)
+    return structs
+
 
 def _with_new_pages(footer: Footer, layout: Layout, marked: Array) -> Values:
     meta, shift = footer.meta, layout.start - footer.start
@@ -78,7 +93,8 @@ def new_footer(
     # The format asks for 0 in this deprecated field unless metadata lies beside the chunk.
     stated = footer.chunks.field(Chunk.OFFSET, I64).numbers
     chunks = chunks.edit(Chunk.OFFSET, integers(0 * stated), put=stated != 0)
-    groups = _row_groups(footer, layout, marked, chunks.edit(Chunk.META, meta))
-    return footer.root.edit(
-        File.ROW_GROUPS, groups.grouped(np.array([len(groups.starts)]))
-    ).encoded()
+    stale = _extension_fields(footer)
+    chunks = _without(chunks, stale).edit(Chunk.META, _without(meta, stale))
+    groups = _without(_row_groups(footer, layout, marked, chunks), stale)
+    listed = groups.grouped(np.array([len(groups.starts)]))
+    return _without(footer.root, stale).edit(File.ROW_GROUPS, listed).encoded()

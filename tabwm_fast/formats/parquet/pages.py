@@ -16,7 +16,8 @@ from tabwm_kernels.ranges import copy_ranges
 
 MAX_PAGE_BYTES = 512 << 20
 BAD_HEADER = "a page header is damaged; copy or export the file again"
-_STORED_SIZE, _CHECKSUM = 3, 4
+_SIZE, _STORED_SIZE, _CHECKSUM = 2, 3, 4
+_ENTRY_COUNT, _IS_COMPRESSED = 1, 7
 # For each kind of page: the header's field of details, and the detail that marking makes stale.
 _STALE_DETAILS = {page.DATA_V1: (5, 5), page.DICTIONARY: (7, 3), page.DATA_V2: (8, 8)}
 # Snappy gained nothing on the page before it was marked, so it would gain nothing after.
@@ -44,16 +45,23 @@ def data_rows(table: Ints) -> Ints:
     return np.where(table[page.TYPE] == page.DICTIONARY, 0, table[page.ROWS])
 
 
-def _rows_of(*arrays: Array) -> Any:
+def rows_of(*arrays: Array) -> Any:
     return zip(*(array.tolist() for array in arrays), strict=True)
 
 
 class Pages:
     """Pages in `data`, decompressed one after another into `plain`, between `bounds`."""
 
-    def __init__(self, data: Bytes, table: Ints, codec: Ints) -> None:
+    def __init__(self, data: Bytes, table: Ints, codec: Ints, trusts_flags: bool = True) -> None:
         """`codec` gives each page's codec."""
         self.data, self.table = data, table
+        self._replaced: dict[int, memoryview] = {}
+        self._entry_counts: dict[int, int] = {}
+        # Arrow before 3.0 compressed V2 pages, and said in their headers that it had not.
+        is_resized = table[page.END] - table[page.BODY] != table[page.SIZE]
+        self._denied = (table[page.COMPRESSED] == 0) & (codec != codecs.UNCOMPRESSED)
+        self._denied &= is_resized | (not trusts_flags)
+        table[page.COMPRESSED] |= self._denied
         check_page_size(table[page.SIZE].sum())
         self.bounds: Ints = np.append(0, np.cumsum(table[page.SIZE]))
         self.plain = allocate(int(self.bounds[-1]))
@@ -79,9 +87,27 @@ class Pages:
 
     def _verify_checksums(self) -> None:
         table = self.table[:, self.table[page.CHECKSUM] != page.NO_CHECKSUM]
-        for start, end, checksum in _rows_of(*table[[page.BODY, page.END, page.CHECKSUM]]):
+        for start, end, checksum in rows_of(*table[[page.BODY, page.END, page.CHECKSUM]]):
             if zlib.crc32(self.data.data[start:end]) != checksum & 0xFFFFFFFF:
                 raise DamagedError("a page fails its checksum; copy or export the file again")
+
+    def codecs_as_framed(self, codec: Ints) -> Ints:
+        """The codecs to write these pages with."""
+        if not (is_lz4 := codec == codecs.LZ4_HADOOP).any():
+            return codec
+        raw, table, codec = self._raw_bytes(codec), self.table, codec.copy()
+        for number in np.flatnonzero(is_lz4 & (raw < table[page.SIZE])).tolist():
+            packed = self.data.data[
+                table[page.BODY, number] + raw[number] : table[page.END, number]
+            ]
+            codec[number] = codecs.as_framed(packed, table[page.SIZE, number] - raw[number])
+        return codec
+
+    def replace(self, number: int, content: memoryview, rows: int | None = None) -> None:
+        """Give a page other content, of any size, with the same levels. Or a dictionary `rows`."""
+        self._replaced[number] = content
+        if rows is not None:
+            self._entry_counts[number] = rows
 
     def _bodies(self, changed: Array, codec: Ints, try_all: bool) -> list[list[Any]]:
         table, raw = self.table, self._raw_bytes(codec)
@@ -93,26 +119,49 @@ class Pages:
             if number
         }
         old, plain, bodies = self.data.data, self.plain.data, []
-        for start, end, first, middle, stop, is_changed, literal, number in _rows_of(
+        rows = rows_of(
             table[page.BODY],
             table[page.END],
             self.bounds[:-1],
-            self.bounds[:-1] + raw,
             self.bounds[1:],
+            raw,
             changed,
             as_literal,
             codec,
+        )
+        for position, (start, end, first, stop, levels, is_changed, literal, number) in enumerate(
+            rows
         ):
             if not is_changed:
                 bodies.append([old[start:end]])
                 continue
-            body: list[Any] = [plain[first:middle]] if middle > first else []
-            if stop > middle and literal:
-                body += [codecs.snappy_literal_header(stop - middle), plain[middle:stop]]
-            elif stop > middle or (number and middle == first and try_all):
-                body.append(compressors[number](plain[middle:stop]))
+            content = self._replaced.get(position, plain[first:stop])
+            levels = len(content) if 0 < levels == stop - first else levels
+            body: list[Any] = [content[:levels]] if levels else []
+            if len(content) > levels and literal:
+                body += [codecs.snappy_literal_header(len(content) - levels), content[levels:]]
+            elif len(content) > levels or (number and not levels and try_all):
+                body.append(compressors[number](content[levels:]))
             bodies.append(body)
         return bodies
+
+    def _resized(self, headers: Values) -> tuple[Values, Ints]:
+        """The headers and uncompressed sizes of the pages as they now are."""
+        sizes = self.table[page.SIZE].copy()
+        if self._replaced:
+            sizes[list(self._replaced)] = list(map(len, self._replaced.values()))
+            headers = headers.edit(_SIZE, integers(sizes, I32), put=sizes != self.table[page.SIZE])
+            counts = integers(np.array(list(self._entry_counts.values())), I32)
+            counts = counts.placed(np.array(list(self._entry_counts)), len(sizes))
+            details = _STALE_DETAILS[page.DICTIONARY][0]
+            headers = headers.edit(
+                details, headers.field(details, STRUCT).edit(_ENTRY_COUNT, counts)
+            )
+        if self._denied.any():  # Without the flag, a page counts as compressed.
+            details = _STALE_DETAILS[page.DATA_V2][0]
+            truthful = headers.field(details, STRUCT).edit(_IS_COMPRESSED, drop=self._denied)
+            headers = headers.edit(details, truthful)
+        return headers, sizes
 
     def encode(
         self, changed: Array, codec: Ints, try_all: bool = False
@@ -121,10 +170,12 @@ class Pages:
 
         With `try_all`, how well a page compressed before says nothing about it now.
         """
-        table = self.table
+        table, changed = self.table, changed.copy()
+        changed[list(self._replaced)] = True
         bodies = self._bodies(changed, codec, try_all)
         stored = np.array([sum(map(len, body)) for body in bodies], np.int64)
         headers = Values(self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE])
+        headers, sizes = self._resized(headers)
         headers = headers.edit(_STORED_SIZE, integers(stored, I32), put=changed)
         if (summed := changed & (table[page.CHECKSUM] != page.NO_CHECKSUM)).any():
             checksums = np.zeros(len(bodies), np.uint32)
@@ -134,7 +185,7 @@ class Pages:
             details, stale = _STALE_DETAILS[kind]
             headers = headers.edit(details, headers.field(details, STRUCT).edit(stale, drop=True))
         encoded = headers.data.data
-        for body, (start, end) in zip(bodies, _rows_of(headers.starts, headers.ends), strict=True):
+        for body, (start, end) in zip(bodies, rows_of(headers.starts, headers.ends), strict=True):
             body.insert(0, encoded[start:end])
         header_sizes = headers.ends - headers.starts
-        return bodies, header_sizes + stored, header_sizes + table[page.SIZE]
+        return bodies, header_sizes + stored, header_sizes + sizes

@@ -1,16 +1,21 @@
 """From a file's bytes to text that the kernels can split, and back again."""
 
 import codecs
-import gzip
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from typing import Any, BinaryIO
+from typing import Any
 
+from tabwm_fast.arrow.batches import OnePass, first_of
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.packing import Packing, packing_of, reader_of
+from tabwm_fast.formats.text.records import MAX_RECORD_BYTES
+from tabwm_fast.job import Progress
+from tabwm_fast.storage.stream import ByteStream
 
-GZIP_MAGIC = b"\x1f\x8b"
 BLOCK_BYTES = 2 << 20
+_SNIFFED_BYTES, _SNIFFED_LINES = 256 << 10, 16
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -37,13 +42,26 @@ def _encoding_of(head: bytes, given: str | None) -> str:
 class Text:
     """A file's text as UTF-8. Bytes of an unnamed code page pass through as they are."""
 
-    def __init__(self, file: BinaryIO, is_packed: bool, encoding: str | None) -> None:
-        read = (gzip.GzipFile(fileobj=file) if is_packed else file).read
+    def __init__(self, stream: ByteStream, progress: Progress, options: CsvOptions) -> None:
+        self.packing = packing_of(stream.head)
+        read = reader_of(stream.open(progress), self.packing)
         first = read(BLOCK_BYTES)
-        self.encoding = _encoding_of(first, encoding)
+        self.encoding = _encoding_of(first, options.encoding)
         self._raw = chain([first], iter(partial(read, BLOCK_BYTES), b""))
+        self.chunks = OnePass(self._decoded())
 
-    def chunks(self) -> Iterator[bytes]:
+    def head(self) -> tuple[bytes, bool]:
+        """Enough text to sniff, and whether it is all that there is. It uses nothing up."""
+        head = b""
+        for chunk in first_of(self.chunks.peek(), len, MAX_RECORD_BYTES):
+            head, size = head + chunk, _SNIFFED_BYTES
+            while size < len(head):
+                if max(head.count(end, 0, size) for end in (b"\n", b"\r")) >= _SNIFFED_LINES:
+                    return head[:size], False
+                size *= 2
+        return head, len(head) < MAX_RECORD_BYTES
+
+    def _decoded(self) -> Iterator[bytes]:
         if self.encoding == "utf-8":
             yield from self._raw
             return
@@ -55,8 +73,8 @@ class Text:
             ) from None
 
 
-def encoded(content: Any, encoding: str, pack: bool) -> Any:
-    """Whole records, as the file holds them. Each call packs a gzip member of its own."""
+def encoded(content: Any, encoding: str, packing: Packing | None) -> Any:
+    """Whole records, as the file holds them. Each call packs a stream of its own."""
     if encoding != "utf-8":
         content = bytes(content).decode().encode(encoding)
-    return gzip.compress(content, 6, mtime=0) if pack else content
+    return packing.pack(content) if packing else content

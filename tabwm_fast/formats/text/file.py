@@ -7,77 +7,96 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, OnePass, first_of
+from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
+from tabwm_fast.formats.packing import packing_named
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.formats.text.encoding import BLOCK_BYTES, GZIP_MAGIC, Text, encoded
-from tabwm_fast.formats.text.reading import means_missing
-from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, Numbers, Spans, blocks_of
+from tabwm_fast.formats.text.asides import comments_in, means_missing, totals_in
+from tabwm_fast.formats.text.encoding import BLOCK_BYTES, Text, encoded
+from tabwm_fast.formats.text.records import Block, Numbers, Spans, blocks_of
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
 from tabwm_fast.formats.text.splicing import rewritten, spliced
-from tabwm_fast.job import SILENT, Job, Progress
+from tabwm_fast.job import SILENT, Job
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
 from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.source import DOUBLE, Column
+from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Bytes, Floats, Ints
 from tabwm_kernels.method.dispatch import Cells
 from tabwm_kernels.text import numerals
 
-_SNIFFED_BYTES, _SNIFFED_LINES = 256 << 10, 16
-
-
-def _head_of(chunks: OnePass[bytes]) -> tuple[bytes, bool]:
-    """Enough text to sniff, and whether it is all that there is."""
-    head = b""
-    for chunk in first_of(chunks.peek(), len, MAX_RECORD_BYTES):
-        head, size = head + chunk, _SNIFFED_BYTES
-        while size < len(head):
-            if max(head.count(end, 0, size) for end in (b"\n", b"\r")) >= _SNIFFED_LINES:
-                return head[:size], False
-            size *= 2
-    return head, len(head) < MAX_RECORD_BYTES
+_TOTALS = (
+    "totals, such as row {}, were left as they are: the marked values no longer add up to them"
+)
+_COMMENTS = "lines that start with #, such as row {}, were taken for comments and left as they are"
 
 
 class TextFile(BatchSource, TableFile):
     format_name, suffixes = "CSV", TEXT_SUFFIXES
-    cheap_to_sample = False
+    cheap_to_sample, can_be_packed = False, True
 
     def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:
         self._stream, self._options, self.job = stream, options, job
-        self._is_packed, self.one_pass = stream.head.startswith(GZIP_MAGIC), stream.file is None
-        text = self._text(job.progress if self.one_pass else SILENT)
-        self._encoding, self._first_pass = text.encoding, OnePass(text.chunks())
-        self._dialect = sniff(*_head_of(self._first_pass), options)
+        self.one_pass = stream.file is None
+        self._first_pass = Text(stream, job.progress if self.one_pass else SILENT, options)
+        self._dialect = sniff(*self._first_pass.head(), options)
         self._fields = self._dialect.fields
         self.columns = [
-            Column(field.name, *(("number", DOUBLE) if field.is_numeric else ("text", None)))
+            Column(field.name, "number", DOUBLE, "code" if field.is_code else None)
+            if field.is_numeric
+            else Column(field.name, "text", None)
             for field in self._fields
         ]
+        self._numeric = [field.is_numeric for field in self._fields]
+        self._marks = [field.mark for field in self._fields]
+        # For each kind of row that holds numbers but is left alone, the first that was seen.
+        self._left_alone: dict[str, int] = {}
         # For each numeric column, a cell that is neither a number nor a spelling of "missing".
         self._unread: dict[int, str] = {}
 
-    def _text(self, progress: Progress) -> Text:
-        return Text(self._stream.open(progress), self._is_packed, self._options.encoding)
+    def refuse_doubt(self) -> None:
+        if self._dialect.doubt:
+            raise DamagedError(self._dialect.doubt)
 
     def _blocks(self, head_only: bool = False) -> Iterator[Block]:
         split = partial(blocks_of, delimiter=self._dialect.delimiter, escape=self._dialect.escape)
         if head_only:
             size = HEAD_BYTES if self.one_pass else BLOCK_BYTES // 2
-            return first_of(split(self._first_pass.peek()), lambda b: len(b.cells.data), size)
-        return split(self._first_pass if self.one_pass else self._text(self.job.progress).chunks())
+            head = split(self._first_pass.chunks.peek())
+            return first_of(head, lambda block: len(block.cells.data), size)
+        if self.one_pass:
+            return split(self._first_pass.chunks)
+        return split(Text(self._stream, self.job.progress, self._options).chunks)
+
+    def _leave_alone(self, kind: str, block: Block, records: Ints) -> None:
+        if len(records):
+            row = block.before + int(records[0]) + 1
+            self._left_alone[kind] = min(row, self._left_alone.get(kind, row))
 
     def _rows(self, block: Block) -> Ints:
         """The block's records that hold data."""
+        rows = self._rows_and_totals(block)
+        is_first = block.before <= self._dialect.preamble
+        if not len(totals := totals_in(block, rows, self._numeric, self._marks, is_first)):
+            return rows
+        self._leave_alone(_TOTALS, block, rows[totals])
+        return np.delete(rows, totals)
+
+    def _rows_and_totals(self, block: Block) -> Ints:
         sizes, cells, width = block.sizes, block.cells, len(self._fields)
         filled = np.append(0, np.cumsum(cells.ends > cells.starts))
         is_data = np.diff(filled[block.firsts]) > 0
         is_data[: max(0, self._dialect.preamble - block.before)] = False
+        if self._dialect.has_comments:
+            comments = comments_in(block, width, self._numeric[0])
+            like_rows = is_data[comments] & (sizes[comments] == width) & (width > 1)
+            self._leave_alone(_COMMENTS, block, comments[like_rows])
+            is_data[comments] = False
         ends = block.firsts[1:]
         overlong = is_data & (filled[ends] > filled[np.minimum(block.firsts[:-1] + width, ends)])
         if overlong.any():
@@ -150,7 +169,7 @@ class TextFile(BatchSource, TableFile):
     def batches(self) -> Iterator[pa.RecordBatch]:
         names = [field.name for field in self._fields]
         for block in self._blocks():
-            rows = self._rows(block)
+            rows = self._rows_and_totals(block)
             yield batch_of(names, [block.column(p, rows).to_arrow() for p in range(len(names))])
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
@@ -184,6 +203,7 @@ class TextFile(BatchSource, TableFile):
             header = "no header (the mark depends on the names: give --plan to search without them)"
         texts = listed(field.name for field in self._fields if not field.is_numeric)
         return [
+            *([AMBIGUOUS + dialect.doubt] if dialect.doubt else []),
             f"the file was read as CSV with the delimiter {dialect.delimiter!r}, the decimal mark"
             f" {listed(sorted({field.mark for field in numeric}) or '.')}, {header}, and"
             f" {f'text in {texts}' if texts else 'numbers in every column'}; if that is wrong,"
@@ -193,7 +213,8 @@ class TextFile(BatchSource, TableFile):
 
     def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         rules, name = rules_of(marker).bind(self.columns), sink.shown.lower()
-        pack = name.endswith(".gz") or (self._is_packed and not name.endswith(self.suffixes))
+        encoding, own = self._first_pass.encoding, self._first_pass.packing
+        packing = packing_named(name) or (None if name.endswith(self.suffixes) else own)
 
         def mark(block: Block) -> tuple[Bytes, dict[str, Counts]]:
             rows, changes, counted = self._rows(block), [], {}
@@ -206,7 +227,7 @@ class TextFile(BatchSource, TableFile):
                 if len(moved := np.flatnonzero(values.view(np.int64) != before.view(np.int64))):
                     style = self._fields[position].mark, self._dialect.delimiter
                     changes.append(rewritten(cells, numbers, moved, values, *style))
-            return encoded(spliced(block.cells.data, changes), self._encoding, pack), counted
+            return encoded(spliced(block.cells.data, changes), encoding, packing), counted
 
         totals = Totals()
         for content, counted in self.job.map(mark, self._blocks()):
@@ -214,4 +235,5 @@ class TextFile(BatchSource, TableFile):
             totals.count(counted)
         self._stream.check_unchanged()
         totals.bytes_read, totals.warnings = self._stream.size, self._unread_warnings(rules)
+        totals.warnings += [kind.format(row) for kind, row in sorted(self._left_alone.items())]
         return totals

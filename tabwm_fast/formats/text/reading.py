@@ -5,21 +5,14 @@ from typing import Any
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.text.records import byte_order_mark, split
+from tabwm_fast.formats.text.asides import comments_in, is_quoted, means_missing
+from tabwm_fast.formats.text.records import Block, byte_order_mark, split
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
 
 MAX_COLUMNS = 100_000
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19
-_MISSING = frozenset(
-    b"na n/a n.a. #n/a <na> nan null (null) none nil \\n missing inf infinity ? . ..".split()
-) | {b"", "\N{EN DASH}".encode(), "\N{EM DASH}".encode()}
-
-
-def means_missing(text: bytes) -> bool:
-    text = text.strip().lower()
-    return text.lstrip(b"+-") in _MISSING or (text.startswith(b"#") and text.endswith((b"!", b"?")))
 
 
 class Reading:
@@ -43,7 +36,10 @@ class Reading:
         self._column = np.arange(firsts[-1]) - firsts[self._record]
         self._classify()
         self.records: Ints = np.flatnonzero(self._by_record(self.status != BLANK))
+        self._comments = self.records[:0]
+        self.has_comments = True
         if len(self.records):
+            self._set_comments_aside()
             self._lay_out(header_row)
 
     def _classify(self) -> None:
@@ -51,12 +47,23 @@ class Reading:
         with_dot, with_comma = dot.having(NUMBER), comma.having(NUMBER)
         self.only_with = {".": with_dot & ~with_comma, ",": with_comma & ~with_dot}
         self.status = np.where(with_comma, NUMBER, dot.described[:, numerals.STATUS])
-        self._fractional = (with_dot & (dot.described[:, numerals.DECIMALS] >= 0)) | (
+        self.fractional = (with_dot & (dot.described[:, numerals.DECIMALS] >= 0)) | (
             with_comma & (comma.described[:, numerals.DECIMALS] >= 0)
         )
-        self._word = self.status == TEXT
-        short = np.flatnonzero(self._word & (self._cells.ends - self._cells.starts <= 12))
-        self._word[short] = [not means_missing(self._cells.text(i)) for i in short.tolist()]
+        described = np.where(with_dot[:, None], dot.described, comma.described).T
+        is_fraction, data = self.fractional, self._cells.data
+        self.quoted = is_quoted(self._cells)
+        self.decimals: Ints = described[numerals.DECIMALS]
+        self.is_grouped: Array = (described[numerals.SEPARATOR] > 0) | self.only_with[","]
+        self.is_padded, self.ends_in_zero = np.zeros((2, len(is_fraction)), bool)
+        first, last, whole = described[[numerals.FIRST, numerals.LAST, numerals.WHOLE_DIGITS]][
+            :, is_fraction
+        ]
+        self.is_padded[is_fraction] = (whole > 1) & (data[first] == numerals.ZERO)
+        self.ends_in_zero[is_fraction] = data[last - 1] == numerals.ZERO
+        self.word = self.status == TEXT
+        short = np.flatnonzero(self.word & (self._cells.ends - self._cells.starts <= 12))
+        self.word[short] = [not means_missing(self._cells.text(i)) for i in short.tolist()]
 
     def _by_record(self, cells: Array) -> Ints:
         return np.bincount(self._record[cells], minlength=len(self._sizes))
@@ -67,6 +74,48 @@ class Reading:
         chosen[self.records if records is None else records] = True
         columns = self._column[cells & chosen[self._record]]
         return np.bincount(columns, minlength=self.width)[: self.width]
+
+    def texts(self, record: int) -> list[bytes]:
+        return list(map(self._cells.text, range(*self._firsts[record : record + 2])))
+
+    def is_full(self, record: int) -> bool:
+        return bool(
+            self._sizes[record] == self.width
+            and self._by_record(self.status != BLANK)[record] >= self.width - 1
+        )
+
+    def _set_comments_aside(self) -> None:
+        """They count as empty rows from here on."""
+        block = Block(self._cells, self._firsts)
+        others = np.setdiff1d(self.records, comments := comments_in(block))
+        if len(others) <= 1 and len(comments) > 1 and len(set(self._sizes[self.records[-3:]])) == 1:
+            self.has_comments = False  # All its rows start so.
+            return
+        if not len(others):
+            return
+        late = others[len(others) // 2 :]
+        usual, first = int(np.bincount(self._sizes[late]).argmax()), self._firsts[late]
+        is_numeric = bool(np.mean(self.status[first] == NUMBER) > 0.5)
+        # "#id,price" is a header like any other.
+        wordy = (self._sizes == usual) & (self._by_record(self.status == NUMBER) == 0)
+        further = comments_in(block, usual, is_numeric)
+        comments = np.union1d(comments, further[~wordy[further]])
+        if len(others := np.setdiff1d(self.records, comments)):
+            self.records, self._comments = others, comments
+            aside = np.isin(self._record, comments)
+            self._commented_words = self.word & aside
+            self.status[aside], self.word[aside] = BLANK, False
+            for flags in (self.fractional, *self.only_with.values()):
+                flags[aside] = False
+
+    def _header_among_comments(self, first_data: int, in_numeric: Array) -> int:
+        """NumPy writes its header as the last comment. Returns its row, or 0."""
+        above = self._comments[self._comments < first_data]
+        above = above[self._sizes[above] == self.width]
+        if not len(above):
+            return 0
+        own = (self._record == above[-1]) & in_numeric
+        return int(above[-1]) + 1 if 2 * (own & self._commented_words).sum() > own.sum() else 0
 
     def _lay_out(self, header_row: int | None) -> None:
         if header_row and header_row > len(self._sizes):
@@ -82,11 +131,11 @@ class Reading:
         self.records = self.records[self.records >= self.preamble]
         if self.header_row:
             self.width = max(self.width, int(self._sizes[self.header_row - 1]))
-        numbers, words = self.count(self.status == NUMBER), self.count(self._word)
+        numbers, words = self.count(self.status == NUMBER), self.count(self.word)
         self.numeric: Array = (words == 0) | (numbers > words)
         for column in np.flatnonzero(~self.numeric & (numbers > 0)).tolist():
             # One word, however often, is a spelling of "missing".
-            spelled = self._word & (self._column == column) & (self._record >= self.preamble)
+            spelled = self.word & (self._column == column) & (self._record >= self.preamble)
             self.numeric[column] = (
                 len(set(map(self._cells.text, np.flatnonzero(spelled).tolist()))) == 1
             )
@@ -94,14 +143,14 @@ class Reading:
     def _find_header(self, late: Ints) -> None:
         """The fullest row of words above the numbers."""
         numbers = self.count(self.status == NUMBER, late)
-        is_numeric = np.append((numbers > 0) & (numbers >= self.count(self._word, late)), False)
+        is_numeric = np.append((numbers > 0) & (numbers >= self.count(self.word, late)), False)
         if not is_numeric.any():
             self.header_row = self.preamble = int(self.records[0]) + 1
             return
         in_numeric = is_numeric[np.minimum(self._column, self.width)]
         filled = self._by_record(self.status != BLANK)
         figures = self._by_record(in_numeric & (self.status == NUMBER))
-        words = self._by_record(in_numeric & self._word)
+        words = self._by_record(in_numeric & self.word)
         is_data = (figures > words) & (2 * filled > np.median(filled[late]))
         first_data = self.preamble = int(np.argmax(is_data))
         above = np.flatnonzero(
@@ -114,6 +163,8 @@ class Reading:
             above = above[np.cumsum(filled == 0)[above] == np.sum(filled[: above[-1]] == 0)]
             self.header_row = self.preamble = int(above[0]) + 1
             self.rival = int(above[1]) + 1 if len(above) > 1 else None
+        elif row := self._header_among_comments(first_data, in_numeric):
+            self.header_row = self.preamble = row
         elif self._has_numbers_for_names(first_data, late):
             self.header_row = self.preamble = first_data + 1
 
@@ -121,23 +172,23 @@ class Reading:
         """Names such as 0, 1, 2 or 2024, 2025 stand above columns that are nearly all fractions."""
         own = np.array([record])
         numbers = self.count(self.status == NUMBER, late)
-        fractional = (numbers > 0) & (self.count(self._fractional, late) >= 0.9 * numbers)
-        names = set(map(self._cells.text, range(*self._firsts[record : record + 2])))
+        fractional = (numbers > 0) & (self.count(self.fractional, late) >= 0.9 * numbers)
+        names = set(self.texts(record))
         return bool(
             fractional.any()
             and self.count(self.status != BLANK, own)[fractional].all()
-            and not self.count(self._fractional, own).any()
+            and not self.count(self.fractional, own).any()
             and len(names) == self._sizes[record]
         )
 
-    def names(self) -> list[bytes]:
-        if not self.header_row:
-            return [b"%d" % position for position in range(self.width)]
-        names = list(map(self._cells.text, range(*self._firsts[self.header_row - 1 :][:2])))
-        missing = [b""] * (self.width - len(names))
-        # R leaves its first column, the rows' names, out of the header.
-        has_row_names = len(missing) == 1 and self.count(self.status != BLANK)[-1]
-        return missing + names if has_row_names else names + missing
+    def regular_numbers(self) -> int:
+        """How many numbers its numeric columns hold, if it looks like a table, not prose."""
+        is_regular = (
+            len(self.records) and np.mean(self._sizes[self.records] == self._usual_size) > 0.8
+        )
+        title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
+        numbers = int(self.count(self.status == NUMBER)[self.numeric].sum())
+        return numbers if is_regular and title <= len(self.records) + 1 else 0
 
     def merit(self) -> tuple[Any, ...]:
         """The right delimiter parts the header as it parts the data, and uncovers most numbers."""

@@ -1,7 +1,6 @@
 """Blocks of whole records, and the cells in them."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from tabwm_kernels.text.records import split_records
 
 MAX_RECORD_BYTES = 16 << 20
 NO_ESCAPE = -1
+_SHORT_CHUNK = 16 << 10
 
 
 class Numbers(NamedTuple):
@@ -80,6 +80,7 @@ class Block(NamedTuple):
     cells: Spans
     firsts: Ints
     before: int = 0
+    is_last: bool = False
 
     @property
     def sizes(self) -> Ints:
@@ -107,13 +108,24 @@ def byte_order_mark(content: bytes) -> int:
     return 3 * content.startswith("\ufeff".encode())
 
 
+def _with_last(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
+    """A short last chunk joins the one before, so that the closing rows come in one block."""
+    held = b""
+    for chunk in chunks:
+        if (held and len(chunk) >= _SHORT_CHUNK) or len(held) > MAX_RECORD_BYTES // 4:
+            yield held, False
+            held = b""
+        held += chunk
+    yield held, True
+
+
 def blocks_of(chunks: Iterable[bytes], delimiter: str, escape: int) -> Iterator[Block]:
     rest, before = b"", 0
-    for chunk in chain(filter(None, chunks), [b""]):
+    for chunk, is_last in _with_last(chunks):
         rest += chunk
-        block = split(rest, delimiter, escape, not chunk, 0 if before else byte_order_mark(rest))
+        block = split(rest, delimiter, escape, is_last, 0 if before else byte_order_mark(rest))
         if count := len(block.firsts) - 1:
-            yield block._replace(before=before)
+            yield block._replace(before=before, is_last=is_last)
             rest, before = rest[len(block.cells.data) :], before + count
         if len(rest) > MAX_RECORD_BYTES:
             raise DamagedError(

@@ -7,8 +7,10 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.text.header import header_of
 from tabwm_fast.formats.text.reading import Reading
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
+from tabwm_fast.planning.meaning import names_a_code, names_an_amount
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.records import BACKSLASH
 
@@ -23,6 +25,7 @@ class Field(NamedTuple):
     mark: str
     # Whether the user or the file's head has shown that this is the decimal mark.
     mark_is_sure: bool
+    is_code: bool
 
 
 class Dialect(NamedTuple):
@@ -32,6 +35,10 @@ class Dialect(NamedTuple):
     header_row: int
     preamble: int
     fields: list[Field]
+    has_comments: bool
+    # Why this may be the wrong way to read the file, and the way out.
+    doubt: str | None
+    regular_numbers: int
 
 
 def _best_reading(head: bytes, is_whole: bool, options: CsvOptions) -> Reading:
@@ -80,10 +87,35 @@ def _name(text: bytes, is_numeric: bool) -> str:
         ) from None
 
 
-def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
-    """`is_whole` says that the head is the entire file."""
+def _codes(reading: Reading, names: list[str]) -> list[bool]:
+    """Columns such as 001.10 or "250.01", whose digits are written as a number's never are."""
+    count, is_number = reading.count, reading.status == numerals.NUMBER
+    numbers, fractions = count(is_number), count(reading.fractional) > 0
+    # A comma in a number explains its quotes, and so does a writer that quotes all numbers.
+    quoted = (count(is_number & reading.quoted) == numbers) & ~(
+        count(is_number & reading.is_grouped) > 0
+    )
+    stands_out = quoted & (count(reading.fractional & ~reading.quoted) > 0).any()
+    padded = count(reading.is_padded) > 0
+    # Versions 2.1 and 2.10 differ.
+    ragged = (count(reading.fractional & (reading.decimals == 1)) > 0) & (
+        count(reading.ends_in_zero & (reading.decimals > 1)) > 0
+    )
+    codes = [False] * len(names)
+    for at in np.flatnonzero(fractions & (padded | quoted | ragged)).tolist():
+        is_plain = (padded[at] or stands_out[at]) and not names_an_amount(names[at])
+        codes[at] = bool(is_plain or names_a_code(names[at]))
+    return codes
+
+
+def refuse_binary(head: bytes) -> None:
     if len(_CONTROL.findall(head, 0, 4096)) > 1 + min(len(head), 4096) // 50:
         raise DamagedError("it is not Parquet, Arrow IPC or text; if it is text, give --encoding")
+
+
+def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
+    """`is_whole` says that the head is the entire file."""
+    refuse_binary(head)
     reading = _best_reading(head, is_whole, options)
     if reading.rival is not None:
         raise DamagedError(
@@ -102,9 +134,15 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             "its commas could part cells or mark decimals; give --delimiter or --decimal"
         )
     numeric = np.asarray(reading.numeric).tolist()
-    names = map(_name, reading.names(), numeric)
+    header = header_of(reading, options.header_row)
+    names = list(map(_name, header.names, numeric))
     fields = [
-        Field(name, is_numeric, *mark)
-        for name, is_numeric, mark in zip(names, numeric, marks, strict=True)
+        Field(name, is_numeric, *mark, is_code)
+        for name, is_numeric, mark, is_code in zip(
+            names, numeric, marks, _codes(reading, names), strict=True
+        )
     ]
-    return Dialect(reading.delimiter, reading.escape, reading.header_row, reading.preamble, fields)
+    layout = reading.header_row, header.preamble, fields, reading.has_comments
+    return Dialect(
+        reading.delimiter, reading.escape, *layout, header.doubt, reading.regular_numbers()
+    )

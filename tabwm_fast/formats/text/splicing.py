@@ -13,7 +13,8 @@ _LONGEST_FLOAT = 24
 
 
 def _style_of(data: Bytes, numbers: Numbers, mark: str, delimiter: str) -> Ints:
-    cells = numbers.described[numbers.having(numerals.NUMBER)].T
+    has_digits = numbers.described[:, numerals.LAST] > numbers.described[:, numerals.FIRST]
+    cells = numbers.described[numbers.having(numerals.NUMBER) & has_digits].T
     decimals, whole = cells[numerals.DECIMALS], cells[numerals.WHOLE_DIGITS]
     digits_end = np.where(cells[numerals.EXPONENT], cells[numerals.EXPONENT], cells[numerals.LAST])
     style = np.zeros(restyle.GROUP + 1, np.int64)

@@ -1,0 +1,105 @@
+"""Round moved doubles to their column's significant digits. Only such columns pay to compile it."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from tabwm_kernels.jit import (
+    BYTES_IN,
+    BYTES_OUT,
+    FLOAT,
+    FLOATS_IN,
+    INT,
+    Bytes,
+    Floats,
+    helper,
+    kernel,
+    reads,
+)
+from tabwm_kernels.method.bins import position_of
+
+_REACH = 290
+_EXACT_POWERS = [Fraction(10) ** exponent for exponent in range(-_REACH, _REACH + 1)]
+# Each power of ten as the nearest double, and what that leaves over.
+POWERS = np.array([(float(p), float(p - Fraction(float(p)))) for p in _EXACT_POWERS])
+
+
+@helper
+def _halves(value: float) -> tuple[float, float]:
+    scaled = value * (2.0**27 + 1.0)
+    high = scaled - (scaled - value)
+    return high, value - high
+
+
+@helper
+def _decimal(whole: float, exponent: int, powers: Floats) -> float:
+    """The double that `whole` × 10^exponent is read as, by Dekker's exact product."""
+    power, rest = powers[_REACH + exponent, 0], powers[_REACH + exponent, 1]
+    product, (a, b), (c, d) = whole * power, _halves(whole), _halves(power)
+    return float(product + (a * c - product + a * d + b * c + b * d + whole * rest))
+
+
+@helper
+def _neighbours(size: float, digits: int, powers: Floats) -> tuple[float, float]:
+    """The nearest values of so many digits, below and above."""
+    binary = int(np.float64(size).view(np.int64) >> 52) - 1023
+    decade = (binary * 78913) >> 18  # Times log10(2): right, or one too low.
+    if abs(decade) > _REACH - 20:
+        return size, size
+    decade += size >= powers[_REACH + decade + 1, 0]
+    exponent = decade - digits + 1
+    whole = np.rint(size * powers[_REACH - exponent, 0])
+    nearest = _decimal(whole, exponent, powers)
+    other = _decimal(whole + np.sign(size - nearest), exponent, powers)
+    return min(nearest, other), max(nearest, other)
+
+
+@helper
+def _clears(before: float, after: float, max_move: float, barriers: Floats) -> bool:
+    floor, minimum, maximum = barriers[0], barriers[1], barriers[2]
+    clear = (abs(after - before) <= max_move) & (abs(after) > floor)
+    clear &= ((before < minimum) == (after < minimum)) & ((before > maximum) == (after > maximum))
+    for spike in range(3, len(barriers)):
+        clear &= after != barriers[spike]
+    return bool(clear)
+
+
+@kernel(BYTES_IN, BYTES_OUT, INT, INT, FLOAT, FLOAT, FLOAT, FLOATS_IN, reads(FLOAT, 2))
+def keep_digits(
+    old: Bytes,
+    new: Bytes,
+    digits: int,
+    is_bound: int,
+    origin: float,
+    width: float,
+    max_move: float,
+    barriers: Floats,
+    powers: Floats,
+) -> tuple[int, int]:
+    """Returns how many cells are back at their old value, and how many left their green bin.
+
+    `barriers` holds the floor, the minimum, the maximum and the spikes.
+    """
+    befores, afters = old.view(np.float64), new.view(np.float64)
+    unmoved = unmarked = 0
+    for i in range(len(afters)):
+        before, after = befores[i], afters[i]
+        if not abs(after - before) > 0.0:
+            continue
+        size, green = abs(after), np.floor(position_of(after, origin, width))
+        below, above = _neighbours(size, digits, powers)
+        if is_bound:
+            # Rounding back towards the old value never decreases, so order still survives.
+            back = max(below, abs(before)) if size > abs(before) else min(above, abs(before))
+            result = np.copysign(back, after)
+        else:
+            result, nearer = before, size - below < above - size
+            for choice in (above, below) if nearer else (below, above):
+                choice = np.copysign(choice, after)
+                is_green = np.floor(position_of(choice, origin, width)) == green
+                if is_green and _clears(before, choice, max_move, barriers):
+                    result = choice
+        afters[i] = result
+        unmoved += result == before
+        unmarked += np.floor(position_of(result, origin, width)) != green
+    return unmoved, unmarked

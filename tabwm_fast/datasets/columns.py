@@ -1,0 +1,45 @@
+"""The columns of a dataset whose files differ in theirs."""
+
+from collections.abc import Iterable, Sequence
+from urllib.parse import unquote
+
+from tabwm_fast.model.source import Column, NumberType
+from tabwm_fast.storage.folders import Entry
+
+
+def has_fractions(number: NumberType | None) -> bool:
+    return number is not None and (number.is_float or number.scale > 0)
+
+
+def _claim(column: Column) -> tuple[bool, bool, int, str]:
+    """The least of these decides: a plan must suit the narrowest type that holds fractions."""
+    if (number := column.number) is None:
+        return True, True, 0, ""
+    digits = 99 if number.is_float else number.scale
+    return not has_fractions(number), False, digits, number.float_dtype
+
+
+def merged_columns(tables: Sequence[Entry], each: Iterable[list[Column]]) -> list[Column]:
+    """`each` has the columns of each table."""
+    # Each set of columns that occurs, with the first file to have it.
+    layouts: dict[tuple[Column, ...], str] = {}
+    for entry, columns in zip(tables, each, strict=True):
+        layouts.setdefault(tuple(columns), entry.name)
+    files = {file: {column.name: column for column in layout} for layout, file in layouts.items()}
+    merged = {}
+    for name in dict.fromkeys(name for own in files.values() for name in own):
+        present = [own[name] for own in files.values() if name in own]
+        column, gap = min(present, key=_claim), None
+        for file, own in files.items():
+            if name not in own:
+                gap = gap or f"{file} lacks it"
+            elif _claim(own[name])[:2] != _claim(column)[:2]:
+                gap = f"in {file} its type is {own[name].type_name}"
+        role = next(filter(None, (each.role for each in present)), None)
+        merged[name] = column._replace(role=role, gap=gap)
+    for folder in dict.fromkeys(f for entry in tables for f in entry.name.split("/")[:-1]):
+        if "=" in folder:
+            name = unquote(folder.split("=")[0])
+            column = merged.get(name, Column(name, "partition key", None))
+            merged[name] = column._replace(role="partition")
+    return list(merged.values())

@@ -1,0 +1,82 @@
+"""Compression of a whole file, as CSV often has it."""
+
+import bz2
+import gzip
+import lzma
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
+
+import pyarrow as pa
+
+from tabwm_fast.errors import DamagedError
+
+# Each stream that we write is a few megabytes, so a larger dictionary would only take memory.
+_XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 << 20}]
+
+
+class Packing(NamedTuple):
+    """What `pack` returns is a whole stream. All these formats read a row of streams as one."""
+
+    name: str
+    magic: bytes
+    suffixes: tuple[str, ...]
+    open: Callable[[Any], Any]
+    pack: Callable[[Any], Any]
+
+
+PACKINGS = (
+    Packing(
+        "gzip",
+        rb"\x1f\x8b",
+        (".gz", ".gzip"),
+        lambda file: gzip.GzipFile(fileobj=file),
+        partial(gzip.compress, compresslevel=6, mtime=0),
+    ),
+    Packing(
+        "bzip2",
+        rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",
+        (".bz2", ".bzip2"),
+        bz2.BZ2File,
+        bz2.compress,
+    ),
+    Packing(
+        "xz", rb"\xfd7zXZ\0", (".xz",), lzma.LZMAFile, partial(lzma.compress, filters=_XZ_FILTERS)
+    ),
+    Packing(
+        "Zstandard",
+        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # A frame, or one that is to be skipped.
+        (".zst", ".zstd"),
+        partial(pa.CompressedInputStream, compression="zstd"),
+        lambda content: pa.Codec("zstd", 3).compress(content),
+    ),
+    Packing(
+        "LZ4",
+        rb"\x04\x22\x4d\x18",
+        (".lz4",),
+        partial(pa.CompressedInputStream, compression="lz4"),
+        lambda content: pa.Codec("lz4").compress(content),
+    ),
+)
+
+
+def packing_of(head: bytes) -> Packing | None:
+    return next((packing for packing in PACKINGS if re.match(packing.magic, head)), None)
+
+
+def packing_named(name: str) -> Packing | None:
+    return next((packing for packing in PACKINGS if name.lower().endswith(packing.suffixes)), None)
+
+
+def reader_of(file: BinaryIO, packing: Packing | None) -> Callable[[int], bytes]:
+    """Reads at most so many unpacked bytes, however far the file would swell."""
+    stream = packing.open(file) if packing else file
+
+    def read(size: int) -> bytes:
+        try:
+            return bytes(stream.read(size))
+        except lzma.LZMAError as error:
+            raise DamagedError(f"its xz stream is damaged ({error}); copy it again") from None
+
+    return read

@@ -1,0 +1,53 @@
+"""Marking makes some of a dictionary's entries equal, and they are then merged.
+
+Readers take entries to be distinct, and two indices for one value would give its originals away.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.formats.parquet.pages import Pages, rows_of
+from tabwm_fast.storage.memory import allocate
+from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
+
+
+class Dictionaries(NamedTuple):
+    """One column's, with their marked entries one after another."""
+
+    pages: Ints
+    entries: Bytes
+    counts: Ints
+    entry_size: int
+
+
+class Users(NamedTuple):
+    """Its pages of indices: each one's dictionary, where its values start, and how many it has."""
+
+    pages: Ints
+    dictionaries: Ints
+    starts: Ints
+    counts: Ints
+    indices: Array | None
+
+
+def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, users: Users) -> None:
+    entries, counts, size = dictionaries[1:]
+    numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
+    merge_entries(entries, size, counts, numbers, distinct)
+    firsts, shrank = np.cumsum(counts) - counts, distinct < counts
+    for page, first, count in rows_of(dictionaries.pages[shrank], firsts[shrank], distinct[shrank]):
+        pages.replace(page, entries.data[first * size : (first + count) * size], rows=count)
+
+    own = dictionaries.pages.searchsorted(users.dictionaries)
+    if users.indices is None or not (stale := shrank[own]).any():
+        return
+    which, starts, held = users.pages[stale], users.starts[stale], users.counts[stale]
+    spans = pages.bounds[which], starts, pages.bounds[which + 1]
+    places = (np.cumsum(users.counts) - users.counts)[stale], held, firsts[own[stale]]
+    room = spans[2] - spans[0] + held * (pages.plain[starts].astype(np.int64) + 2) // 8 + 64
+    out, bounds = allocate(int(room.sum())), np.empty(len(which) + 1, np.int64)
+    renumber(pages.plain, np.stack(spans + places), users.indices, numbers, out, bounds)
+    for page, start, end in rows_of(which, bounds[:-1], bounds[1:]):
+        pages.replace(page, out.data[start:end])

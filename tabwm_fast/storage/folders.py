@@ -1,0 +1,77 @@
+"""List the files under a folder or a glob."""
+
+import posixpath
+import re
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from pyarrow import fs as pafs
+
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.sameness import normal
+
+_WILDCARD = re.compile(r"[*?[]")
+
+
+class Entry(NamedTuple):
+    """`name` is the file's path below the root."""
+
+    name: str
+    size: int
+    location: Location
+
+
+def matches(parts: Sequence[str], patterns: Sequence[str]) -> bool:
+    if not patterns:  # A folder that matches brings all that is under it.
+        return True
+    if patterns[0] == "**":
+        return any(matches(parts[skipped:], patterns[1:]) for skipped in range(len(parts)))
+    return bool(parts) and fnmatchcase(parts[0], patterns[0]) and matches(parts[1:], patterns[1:])
+
+
+def split_glob(location: Location) -> tuple[Location, list[str]]:
+    patterns: list[str] = []
+    while _WILDCARD.search(location.path) and location.kind() == pafs.FileType.NotFound:
+        patterns.insert(0, posixpath.basename(location.path))
+        location = location.parent()
+    return location, patterns
+
+
+def _name_below(root: str, path: str) -> str:
+    """A filesystem may list its files under another spelling of their folder."""
+    for folder, file in ((root.rstrip("/"), path), (normal(root), normal(path))):
+        # A key may hold "..", which must not lead a copy out of its destination.
+        if file.startswith(f"{folder}/") and ".." not in file[len(folder) :].split("/"):
+            return file[len(folder) :].lstrip("/")
+    raise DamagedError(f"it lists {path}, which lies outside it; give its full path")
+
+
+def files_under(root: Location, patterns: Sequence[str] = ()) -> list[Entry]:
+    """Only folders that can match the glob's parts are entered."""
+
+    def walk(folder: str, patterns: Sequence[str]) -> Iterator[pafs.FileInfo]:
+        deep = not patterns or patterns[0] == "**"
+        selector = pafs.FileSelector(folder, allow_not_found=True, recursive=deep)
+        try:
+            infos = root.filesystem.get_file_info(selector)
+        except NotADirectoryError:  # An empty object that stands for an empty folder.
+            infos = []
+        for info in infos:
+            if info.is_file:
+                yield info
+            elif not deep and fnmatchcase(info.base_name, patterns[0]):
+                yield from walk(info.path, patterns[1:])
+
+    with explained(f"cannot list {root.shown}"):
+        infos = [info for info in walk(root.path, patterns) if info.path != root.path]
+        found = sorted((_name_below(root.path, info.path), info.size) for info in infos)
+    folders = {name[: slash.start()] for name, _ in found for slash in re.finditer("/", name)}
+    return [
+        Entry(name, size, root.child(name))
+        for name, size in found
+        if matches(name.split("/"), patterns)
+        # Object stores have no folders, so tools put markers in their place.
+        and not (name.endswith(("$folder$", "/")) or (not size and (not name or name in folders)))
+    ]
