@@ -37,7 +37,8 @@ def _html_report(verb: str, src: str, options: shared.Options) -> HtmlReport | N
     facts = {"Key's fingerprint": shared.key_of(options | {"recipient": None}).fingerprint}
     if options.get("recipient") is not None:
         facts["Recipient"] = options["recipient"]
-    html = HtmlReport(options["report"], source, facts, without_keys(shlex.join(words)))
+    command = without_keys(shlex.join(words))
+    html = HtmlReport(options["report"], source, facts, command, shared.csv_of(options))
     html.check()
     return html
 

@@ -15,7 +15,8 @@ from tabwm_fast.cli.wording import counted, p_value
 from tabwm_fast.datasets.listing import list_dataset
 from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.errors import TabwmError, printable
-from tabwm_fast.job import SILENT
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.job import SILENT, Job
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 from tabwm_fast.storage.output import check_document, save_document
@@ -87,6 +88,7 @@ class HtmlReport(NamedTuple):
     source: Location
     facts: dict[str, str]
     command: str
+    csv: CsvOptions
 
     def check(self) -> None:
         """Refuse before the work, not after it."""
@@ -95,7 +97,7 @@ class HtmlReport(NamedTuple):
         check_document(locate(self.path), _SIGNATURE)
 
     def _record(self) -> str:
-        listing = list_dataset(self.source)
+        listing = list_dataset(self.source, Job(), self.csv)
         paths = [entry.location for entry in listing.tables] if listing else [self.source]
         lines = [(label, f"<bdi>{_text(text)}</bdi>") for label, text in self.facts.items()]
         hashes = [f"<bdi>{_text(path.shown)}</bdi><code>{_sha256(path)}</code>" for path in paths]

@@ -80,13 +80,11 @@ class Dataset(Source):
 
         def profile(entry: Entry, table: TableFile) -> tuple[dict[str, Profile], Rows | None]:
             table.refuse_doubt()
-            own = None
-            if sampler and entry.name in sampled:
-                own = RowSampler(
-                    held(sampler.names, table), share(sampler.size, entry, sampled_bytes)
-                )
-            profiles = table.profile(held(names, table), share(size, entry, stored), whole, own)
-            return profiles, own and sampler and _widened(own.rows(), own.names, sampler.names)
+            asked = held(names, table), share(size, entry, stored), whole
+            if not sampler or entry.name not in sampled:
+                return table.profile(*asked), None
+            own = RowSampler(held(sampler.names, table), share(sampler.size, entry, sampled_bytes))
+            return table.profile(*asked, own), _widened(own.rows(), own.names, sampler.names)
 
         def pieces() -> Iterator[tuple[str, Profile]]:
             for profiles, rows in self.map_files(profile):

@@ -1,5 +1,7 @@
 """DuckDB relations."""
 
+import os
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,29 +12,91 @@ from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, marked_reader
 from tabwm_fast.engines.base import Engine
+from tabwm_fast.engines.duckdb_types import BEFORE_2, in_transit, restored
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
+from tabwm_fast.storage.location import explained
 
 _BATCH_ROWS = 1 << 17
+# What gives an expression its meaning, and so must be the same on the marked relation's connection.
+_SETTINGS = (
+    "TimeZone",
+    "Calendar",
+    "default_collation",
+    "default_order",
+    "default_null_order",
+    "integer_division",
+    "ieee_floating_point_ops",
+)
+
+
+def _spooled(reader: pa.RecordBatchReader) -> pa.RecordBatchReader:
+    """Before DuckDB 2, another query on the source's connection ends its stream without an error.
+
+    And its scan reads ahead on a native thread, which aborts if it is in Python code at exit.
+    """
+    with explained("cannot hold the marked rows in the temporary folder (TMPDIR)"):
+        descriptor, path = tempfile.mkstemp(prefix="tabwm-")
+        os.close(descriptor)
+        try:
+            with pa.OSFile(path, "w") as file, pa.ipc.new_stream(file, reader.schema) as writer:
+                for batch in reader:
+                    writer.write_batch(batch)
+            return pa.ipc.open_stream(pa.OSFile(path))
+        finally:
+            if os.name == "posix":  # Windows cannot remove a file that is open.
+                os.unlink(path)
 
 
 class _MarkedStream:
     """Runs the query afresh each time DuckDB scans it, as a relation should."""
 
-    def __init__(self, run: Callable[[], pa.RecordBatchReader]) -> None:
-        self._run = run
+    def __init__(self, schema: pa.Schema, run: Callable[[], pa.RecordBatchReader]) -> None:
+        self._schema, self._run = schema, run
+
+    def __arrow_c_schema__(self) -> object:
+        return self._schema.__arrow_c_schema__()
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self._run().__arrow_c_stream__(requested_schema)
+        reader = _spooled(self._run()) if BEFORE_2 else self._run()
+        return reader.__arrow_c_stream__(requested_schema)
+
+
+def _connection_like(relation: Any) -> Any:
+    """A connection runs one query at a time, and the source's will be busy feeding this one."""
+    connection = duckdb.connect()
+    query = f"SELECT list([name, value]) FROM duckdb_settings() WHERE name IN {_SETTINGS}"
+    ((_, wanted),) = relation.limit(0).aggregate(f"count(*), ({query})").fetchall()
+    ((defaults,),) = connection.sql(query).fetchall()
+    for name, value in wanted:
+        if [name, value] not in defaults:
+            connection.execute(f"SET {name} = ?", [value])
+    return connection
 
 
 class DuckDbRelation(BatchSource, Engine):
     cheap_to_sample = False
 
     def __init__(self, relation: Any, job: Job) -> None:
-        self._relation, self.job = relation, job
-        self._schema = relation.limit(0).to_arrow_table().schema
-        self.columns, self._had_rows = columns_of(self._schema), False
+        self._relation, self.job, self._had_rows = relation, job, False
+        numeric = {at for at, kind in enumerate(relation.types) if kind.id == "uhugeint"}
+        self._readable = self._for_arrow(numeric)
+        self._schema = self._readable.limit(0).to_arrow_table().schema
+        self.columns = [
+            column if column.number else column._replace(type_name=str(kind))
+            for column, kind in zip(columns_of(self._schema), relation.types, strict=True)
+        ]
+
+    def _for_arrow(self, as_numbers: set[int]) -> Any:
+        return self._relation.project(
+            *(
+                (_column(at) if at in as_numbers else in_transit(_column(at), kind)).alias(name)
+                for at, (name, kind) in enumerate(self._fields())
+            )
+        )
+
+    def _fields(self) -> list[tuple[str, Any]]:
+        return list(zip(self._relation.columns, self._relation.types, strict=True))
 
     def _batches(self, relation: Any) -> Iterator[pa.RecordBatch]:
         has_rows = False
@@ -48,24 +112,22 @@ class DuckDbRelation(BatchSource, Engine):
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         names = [self.columns[position].name for position in positions]
-        chosen = self._relation.project(", ".join(f"#{position + 1}" for position in positions))
+        chosen = self._readable.project(*map(_column, positions))
         batches = self._batches(chosen.limit(HEAD_ROWS) if head_only else chosen)
         return (batch.rename_columns(names) for batch in batches)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
-        bind(marker, self._schema)
-        # A connection runs one query at a time, and the source's is busy feeding this one.
-        scan = duckdb.connect().from_arrow(
-            _MarkedStream(
-                lambda: marked_reader(marker, self._schema, self._batches(self._relation))
-            )
-        )
-        # Arrow has no word for some types, such as UUID and ENUM.
+        source = self._for_arrow(set(bind(marker, self._schema)))
+        schema = source.limit(0).to_arrow_table().schema
+        stream = _MarkedStream(schema, lambda: marked_reader(marker, schema, self._batches(source)))
+        scan = _connection_like(self._relation).from_arrow(stream)
         return scan.project(
             *(
-                duckdb.SQLExpression(f"#{position + 1}").cast(kind).alias(column.name)
-                for position, (column, kind) in enumerate(
-                    zip(self.columns, self._relation.types, strict=True)
-                )
+                restored(_column(at), kind).alias(name)
+                for at, (name, kind) in enumerate(self._fields())
             )
         )
+
+
+def _column(position: int) -> Any:
+    return duckdb.SQLExpression(f"#{position + 1}")

@@ -6,14 +6,15 @@ from itertools import chain
 from typing import Any, TypeVar
 
 import pyarrow as pa
-from pyspark.sql import types
+from pyspark.sql import functions, types
 from pyspark.sql.pandas.types import to_arrow_type
 
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.cells import number_type
-from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.job import Job
+from tabwm_fast.marking.rules import Rule
 from tabwm_fast.model.profile import Profile, merge_profiles
 from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_fast.model.source import Column, Source, TallyMaker
@@ -35,6 +36,13 @@ def _column(field: types.StructField) -> Column:
     is_number = isinstance(field.dataType, types.NumericType)
     number = number_type(to_arrow_type(field.dataType)) if is_number else None
     return Column(field.name, field.dataType.simpleString(), number)
+
+
+def _marking(rule: Rule) -> Callable[[pa.Array], pa.Array]:
+    def mark(array: pa.Array) -> pa.Array:
+        return mark_or_warn(array, rule, 1)
+
+    return mark
 
 
 class SparkFrame(Engine):
@@ -99,8 +107,22 @@ class SparkFrame(Engine):
         return self._summarise(names, lambda partition: partition.tally(count), total)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules_of(marker).bind(self.columns)
-        names = [column.name for column in self.columns]
+        rules, names = rules_of(marker).bind(self.columns), [column.name for column in self.columns]
+        if not hasattr(functions, "arrow_udf"):
+            return self._marked_whole(marker, names)
+        columns = []
+        for position, field in enumerate(self._frame.schema.fields):
+            column = functions.col(field.name)
+            if position in rules:
+                marked = functions.arrow_udf(_marking(rules[position]), field.dataType)(column)
+                # A function's result may be null, unless something that cannot be stands behind it.
+                marked = marked if field.nullable else functions.coalesce(marked, column)
+                column = marked.alias(field.name, metadata=field.metadata)
+            columns.append(column)
+        return self._frame.select(*columns).toDF(*names)
+
+    def _marked_whole(self, marker: Marker, names: list[str]) -> Any:
+        """Spark 4.0 has no function on Arrow arrays, so every column goes to Python and back."""
 
         def mark(batches: Batches) -> Batches:
             for batch in batches:

@@ -1,5 +1,6 @@
 """Tell a file's format from its first bytes, and refuse by name those that cannot be read."""
 
+import io
 import os
 import re
 
@@ -11,7 +12,7 @@ from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
 from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.job import SILENT, Job
+from tabwm_fast.job import Job
 from tabwm_fast.storage.stream import ByteStream
 
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
@@ -68,7 +69,7 @@ def _unpacked_head(stream: ByteStream) -> bytes:
     if not (packing := packing_of(stream.head)):
         return stream.head
     try:
-        return reader_of(stream.open(SILENT, head_only=True), packing)(512)
+        return reader_of(io.BytesIO(stream.head), packing)(512)
     except (OSError, EOFError):  # The reader of the whole file will say what is wrong, if anything.
         return b""
 

@@ -65,7 +65,7 @@ def _keeping_digits(
     marked, moved = kernel(cells, threads)
     grid, is_bound = (planned.origin, planned.width), planned.group is not None
     barriers = np.array([planned.floor, planned.minimum, planned.maximum, *planned.spikes])
-    limits = planned.digits, is_bound, *grid, planned.max_move, barriers, POWERS
+    limits = planned.digits or 0, is_bound, *grid, planned.max_move, barriers, POWERS
     unmoved, unmarked = keep_digits(before, cells.raw, *limits)
     return marked - unmarked, moved - unmoved
 

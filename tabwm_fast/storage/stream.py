@@ -54,10 +54,7 @@ class ByteStream:
         if self.file:
             self.file.check_unchanged()
 
-    def open(self, progress: Progress, head_only: bool = False) -> BinaryIO:
-        """Reading only the head uses up nothing of a pipe."""
-        if head_only:
-            return io.BytesIO(self.head)
+    def open(self, progress: Progress) -> io.BufferedReader:
         progress.expect(self.file.size if self.file else 0)
         return io.BufferedReader(_Reader(self, progress), _BUFFER_BYTES)
 

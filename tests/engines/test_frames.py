@@ -90,6 +90,55 @@ def test_a_duckdb_relation_keeps_its_types_and_can_run_twice(key, tmp_path):
     assert marked.filter("d < 1000").count("*").fetchall()[0][0] < 200
 
 
+@pytest.mark.parametrize(
+    "value",
+    [
+        "'12:00:00+05:30'::TIMETZ",
+        "'10110'::BIT",
+        f"'{2**128 - 1}'::UHUGEINT",
+        f"'{2**127 - 1}'::HUGEINT",
+        f"'{10**50}'::BIGNUM",
+        "INTERVAL '1 month 3 days' + to_hours(3000000)",
+        "'-infinity'::TIMESTAMPTZ",
+        "['1'::BIT, NULL]",
+        "['1'::BIT, '01']::BIT[2]",
+        "{'a b': '12:00:00+05'::TIMETZ, 'c': 0.1::DOUBLE, 'd': ' NULL, '}",
+        "MAP {'1'::BIT: ['0'::BIT]}",
+        "row(1, '1'::BIT)",
+        "union_value(s := '1')::UNION(k BIT, s VARCHAR)",
+        "if(range % 2, {'a': DATE '2020-01-01'}::VARIANT, NULL)",
+    ],
+)
+def test_duckdb_gives_back_each_unmarked_value(key, value):
+    connection = duckdb.connect()
+    relation = connection.sql(f"SELECT {value} AS other, sin(range) AS x FROM range(500)")
+    marked = tw.embed(relation, key)
+    assert marked.types == relation.types
+    shown = "other::VARCHAR" + ", union_tag(other)" * ("UNION" in value)
+    shown += ", variant_typeof(other.a)" * ("VARIANT" in value)
+    assert marked.project(shown).fetchall() == relation.project(shown).fetchall()
+    assert tw.detect(marked, key).detected
+
+
+def test_a_marked_relation_means_what_its_source_does(key):
+    connection = duckdb.connect()
+    connection.execute("SET TimeZone = 'Asia/Tokyo'; SET integer_division = true")
+    instant = "TIMESTAMPTZ '2024-01-01 20:00:00+00'"
+    relation = connection.sql(f"SELECT {instant} AS at, sin(range) AS x FROM range(500)")
+    (row,) = tw.embed(relation, key).project('"at"::DATE::VARCHAR, 7 / 2').distinct().fetchall()
+    assert row == ("2024-01-02", 3)
+
+
+def test_before_duckdb_2_the_source_is_free_while_the_marked_rows_are_read(key, monkeypatch):
+    monkeypatch.setattr("tabwm_fast.engines.duckdb.BEFORE_2", True)
+    connection, rows = duckdb.connect(), 0
+    marked = tw.embed(connection.sql("SELECT sin(range) AS x FROM range(400000)"), key)
+    for batch in marked.to_arrow_reader(50_000):
+        rows += len(batch)
+        connection.sql("SELECT 1").fetchall()
+    assert rows == 400_000
+
+
 def test_a_relation_over_a_one_pass_stream_does_not_lose_its_rows_quietly(key):
     def relation():
         return duckdb.connect().from_arrow(orders().to_reader(100))

@@ -108,6 +108,43 @@ def test_a_dataset_that_spark_wrote(spark, here, key):
     assert isinstance(expected["placed"].type, pa.TimestampType)
 
 
+def test_only_the_marked_columns_leave_the_jvm(spark, key):
+    frame = spark.range(0, 2000, 1, 2).selectExpr(
+        "id",
+        "make_interval(1, 2, 0, 3, 4, 5, id % 60) AS calendar",
+        "make_ym_interval(1, id % 12) AS months",
+        "parse_json('{\"a\": 1.5}') AS anything",
+        "if(id % 7 = 0, double('nan'), randn(1)) AS score",
+        "if(id % 9 = 0, NULL, randn(2)) AS margin",
+    )
+    frame = frame.withMetadata("margin", {"comment": "kept"})
+    marked = tw.embed(frame, key, plan := tw.fit(frame))
+    assert marked.schema == frame.schema
+    texts = ["id", *(f"string({name})" for name in ("calendar", "months", "anything"))]
+    assert marked.selectExpr(*texts).collect() == frame.selectExpr(*texts).collect()
+    before, after = (each.select("score", "margin").toArrow() for each in (frame, marked))
+    assert repr(after.to_pydict()) == repr(tw.embed(before, key, plan).to_pydict())
+
+
+def test_spark_without_functions_on_arrow_arrays(spark, key, monkeypatch):
+    monkeypatch.delattr("pyspark.sql.functions.arrow_udf")
+    frame = spark.range(0, 2000, 1, 2).selectExpr("id", "randn(1) AS x")
+    assert tw.embed(frame, key).toArrow().equals(tw.embed(frame.toArrow(), key))
+
+
+def test_a_streams_folder_gives_only_what_it_has_committed(spark, here, key):
+    pq.write_table(orders(), here / "in.parquet")
+    schema = spark.read.parquet(str(here / "in.parquet")).schema
+    stream = spark.readStream.schema(schema).parquet(str(here / "*.parquet")).writeStream
+    stream = stream.option("checkpointLocation", str(here / "state")).trigger(availableNow=True)
+    stream.start(str(here / "the sink")).awaitTermination()
+    pq.write_table(orders(), here / "the sink" / "part-00001-failed.parquet")
+    report = tw.embed_file("the sink", "out", key)
+    assert spark.read.parquet(str(here / "out")).count() == report.rows == 3000
+    assert "part-00001-failed.parquet" in report.warnings[0]
+    tabwm("embed", "in.parquet", "the sink/x", "--key", "owner.key").assert_refused("streaming")
+
+
 def test_the_manuals_examples(spark, here):
     chosen = [example for example in examples("docs/etl.md") if example.section == "Spark"]
     run_examples(chosen, {"spark": spark, "folder": here})
