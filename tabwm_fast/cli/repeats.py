@@ -18,7 +18,9 @@ def overruled_options(verb: click.Command, words: Sequence[str]) -> list[str]:
     """A warning for each value that is dropped, unless it is refused."""
     options = [p for p in verb.params if isinstance(p, click.Option)]
     # The same options, each collecting all its values, so that click does the parsing.
-    collecting = [click.Option(o.opts, is_flag=o.is_flag, multiple=not o.is_flag) for o in options]
+    collecting = [
+        click.Option(o.opts, is_flag=o.is_flag or None, multiple=not o.is_flag) for o in options
+    ]
     lenient = {"ignore_unknown_options": True, "allow_extra_args": True, "resilient_parsing": True}
     twin = click.Command(None, params=list(collecting), add_help_option=False)
     given = twin.make_context(None, list(words), None, **lenient).params

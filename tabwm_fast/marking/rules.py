@@ -20,6 +20,8 @@ from tabwm_kernels.method import dispatch, embed, kinds
 from tabwm_kernels.method import rule as at
 
 Kernel = Callable[[dispatch.Cells, int], tuple[int, int]]
+# With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
+_ROOMY = 2.0**47
 
 
 class Counts(NamedTuple):
@@ -78,6 +80,15 @@ class Rule:
         self.watch: Watch | None = None
         if planned.digits and number.kind == kinds.FLOAT64:
             self.kernel = partial(_keeping_digits, planned, kernel)
+
+    @property
+    def may_merge_values(self) -> bool:
+        """A double that is redrawn off any step has so many places to land that none meet."""
+        planned = self.planned
+        has_steps = planned.step or planned.kept_steps or planned.digits
+        if has_steps or planned.group is not None or self.number.kind != kinds.FLOAT64:
+            return True
+        return math.ulp(abs(planned.centre) + planned.scale) * _ROOMY > planned.scale
 
     def apply(self, cells: dispatch.Cells, threads: int = 1) -> tuple[int, int]:
         """Mark the cells in place. Returns the numbers marked and moved."""

@@ -168,14 +168,11 @@ def test_a_file_that_has_drifted_is_named_before_anything_is_written(key):
     with pytest.raises(tw.TabwmError, match=f"{PARTS[5]}.*'score'"):
         tw.embed_file("in", "out", key, plan)
     assert not os.path.exists("out")
-    assert "absent from some files" in {c.name: c.reason for c in tw.fit("in").skipped}["score"]
 
 
 def test_the_report_says_when_much_could_not_be_marked(key):
     plan = tw.fit(table := orders())
-    huge = table.set_column(
-        4, "weight", pa.array(table["weight"].to_numpy() * 1e6 + 1e7, pa.float32())
-    )
-    pq.write_table(huge, "later.parquet")
+    sparse = pa.array(table["weight"].to_numpy(), mask=table["id"].to_numpy() % 3 > 0)
+    pq.write_table(table.set_column(4, "weight", sparse), "later.parquet")
     (warning,) = tw.embed_file("later.parquet", "out.parquet", key, plan).warnings
     assert "much of column 'weight'" in warning

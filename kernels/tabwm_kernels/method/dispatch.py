@@ -7,7 +7,12 @@ import numpy as np
 
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.embed import embed_serial
-from tabwm_kernels.method.host import may_enter_numba_threads, on_threads, start_method_left_open
+from tabwm_kernels.method.host import (
+    is_main_thread,
+    may_enter_numba_threads,
+    on_threads,
+    start_method_left_open,
+)
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, load
 from tabwm_kernels.method.tally import tally_serial
 
@@ -46,7 +51,7 @@ class Cells(NamedTuple):
 
 
 def _is_worth_sharing(cells: Cells, threads: int) -> bool:
-    return threads > 1 and len(cells.raw) >= _PARALLEL_FROM_BYTES
+    return threads > 1 and len(cells.raw) >= _PARALLEL_FROM_BYTES and is_main_thread()
 
 
 def _shares(cells: Cells, parts: int) -> list[Cells]:

@@ -23,15 +23,19 @@ def _has_thread_safe_layer() -> bool:
         return False
 
 
-def may_enter_numba_threads() -> bool:
-    """The workqueue layer aborts when two threads enter it, and GNU OpenMP after a fork."""
+def is_main_thread() -> bool:
+    """Any other is one of several workers already. And GNU OpenMP aborts after a fork."""
     return (
         threading.current_thread() is threading.main_thread()
         and os.getpid() == _FIRST_PROCESS
         and multiprocessing.parent_process() is None
-        # This counts every thread that runs Python, also those that `threading` did not start.
-        and (len(sys._current_frames()) == 1 or _has_thread_safe_layer())
     )
+
+
+def may_enter_numba_threads() -> bool:
+    """The workqueue layer aborts when two threads enter it."""
+    # This counts every thread that runs Python, also those that `threading` did not start.
+    return len(sys._current_frames()) == 1 or _has_thread_safe_layer()
 
 
 @contextmanager

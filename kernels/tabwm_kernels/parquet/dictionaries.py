@@ -3,6 +3,8 @@
 The pages have been through `expand_dictionaries`, which checked their runs and indices.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import types
 
@@ -24,38 +26,50 @@ from tabwm_kernels.jit import (
 from tabwm_kernels.machine import store_word
 from tabwm_kernels.parquet.pages import read_run
 from tabwm_kernels.parquet.thrift import write_varint
-from tabwm_kernels.ranges import copy_bytes, word_at
+from tabwm_kernels.ranges import copy_bytes
 
 _GROUP = 8
 
 
 @helper
-def _word_of(entries: Bytes, number: int, size: int, offset: int) -> int:
-    word = word_at(entries, number * size + offset)
-    return word if size - offset >= 8 else word & ((1 << 8 * (size - offset)) - 1)
+def _slot_of(word: Any, bits: int) -> int:
+    mixed = (word ^ (word >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return int(np.int64(mixed >> np.uint64(64 - bits)))
 
 
 @routine
-def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
+def _merge_words(words: Array, numbers: Array, slots: Array, bits: int) -> int:
+    distinct, last = np.uint32(0), np.uint64(len(slots) - 1)
+    for old in range(len(numbers)):
+        word = words[old]
+        slot = np.uint64(_slot_of(np.uint64(word), bits))
+        # An empty slot holds 0, and any other its entry's number plus one.
+        while slots[slot] and words[np.uint64(slots[slot] - np.uint32(1))] != word:
+            slot = (slot + np.uint64(1)) & last
+        is_new, words[distinct] = slots[slot] == 0, word
+        distinct = np.uint32(distinct + is_new)
+        slots[slot] = distinct if is_new else slots[slot]
+        numbers[old] = slots[slot] - 1
+    return int(distinct)
+
+
+@routine
+def _merge_bytes(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
     distinct = 0
     for old in range(len(numbers)):
-        mixed = np.uint64(0)
-        for offset in range(0, size, 8):
-            mixed ^= np.uint64(_word_of(entries, old, size, offset))
-            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        slot = int(np.int64(mixed >> np.uint64(64 - bits)))
+        word = np.uint64(0)
+        for byte in range(old * size, (old + 1) * size):
+            word = word * np.uint64(257) + np.uint64(entries[byte])
+        slot = _slot_of(word, bits)
         while slots[slot]:
             held, is_equal = int(np.int64(slots[slot])) - 1, True
-            for offset in range(0, size, 8):
-                is_equal &= _word_of(entries, held, size, offset) == _word_of(
-                    entries, old, size, offset
-                )
+            for byte in range(size):
+                is_equal &= entries[held * size + byte] == entries[old * size + byte]
             if is_equal:
                 break
             slot = (slot + 1) & (len(slots) - 1)
         if not slots[slot]:
-            for byte in range(size):
-                entries[np.uint64(distinct * size + byte)] = entries[np.uint64(old * size + byte)]
+            copy_bytes(entries, old * size, size, entries, distinct * size)
             slots[slot] = distinct = distinct + 1
         numbers[old] = slots[slot] - 1
     return distinct
@@ -70,10 +84,16 @@ def merge_entries(entries: Bytes, size: int, counts: Ints, numbers: Array, disti
     first = 0
     for i in range(len(counts)):
         bits = 4
-        while 1 << bits < 2 * counts[i]:
+        while 1 << bits < 3 * counts[i]:
             bits += 1
         own, slots = numbers[first : first + counts[i]], np.zeros(1 << bits, np.uint32)
-        distinct[i] = _merge(entries[first * size :], size, own, slots, bits)
+        stored = entries[first * size : (first + counts[i]) * size]
+        if size == 8:
+            distinct[i] = _merge_words(stored.view(np.uint64), own, slots, bits)
+        elif size == 4:
+            distinct[i] = _merge_words(stored.view(np.uint32), own, slots, bits)
+        else:
+            distinct[i] = _merge_bytes(stored, size, own, slots, bits)
         first += counts[i]
 
 

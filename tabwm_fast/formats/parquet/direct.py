@@ -3,7 +3,7 @@
 A new value depends only on the old one. So a dictionary is marked like any other run of values.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from itertools import chain
 
 import numpy as np
@@ -40,10 +40,12 @@ class Decoded:
     its pages of indices stand for. Nulls take no room.
     """
 
-    def __init__(self, footer: Footer, data: Bytes, pieces: Pieces, to_mark: bool = False) -> None:
-        """The pieces' starts are positions in `data`."""
-        self._to_mark = to_mark
-        # For each column that is to be marked, the indices in its pages of indices.
+    def __init__(
+        self, footer: Footer, data: Bytes, pieces: Pieces, merged: Container[int] = ()
+    ) -> None:
+        """The pieces' starts are positions in `data`. In `merged` leaves, values may meet."""
+        self._merged = merged
+        # For each such column, the indices in its pages of indices.
         self._indices: dict[int, Array] = {}
         self._footer, self._pieces = footer, pieces
         table = list_pages(data, pieces.start, pieces.start + pieces.size)
@@ -102,7 +104,7 @@ class Decoded:
         entry_counts = np.where(has_one, self.counts[dictionary], 0)
         for column, leaf in enumerate(self.leaves):
             if len(some := self._pages(column, _INDICES, _INDICES)):
-                count = int(self.counts[some].sum()) * self._to_mark
+                count = int(self.counts[some].sum()) * (leaf in self._merged)
                 self._indices[column] = allocate(4 * count).view(np.uint32)
                 status = page.expand_dictionaries(
                     self.pages.plain,
@@ -179,7 +181,7 @@ class Decoded:
                 rule.kernel(entries := cells_from_stored(stored, leaf), 1)
                 stored_from_cells(entries, leaf, stored)
         copy_ranges(self._values, self._places, self._copied, self.pages.plain, self._starts)
-        if (self.role == _ENTRIES).any():
+        if self._merged and (self.role == _ENTRIES).any():
             self._merge_entries()
 
     def _merge_entries(self) -> None:
@@ -188,6 +190,8 @@ class Decoded:
 
         for column, leaf in enumerate(self.leaves):
             pages = self._pages(column, _ENTRIES, _ENTRIES)
+            if leaf not in self._merged or not len(pages):
+                continue
             users = self._pages(column, _INDICES, _INDICES)
             users = users[self.counts[users] > 0]
             merge_equal_entries(
@@ -232,7 +236,9 @@ def rewrite(
     written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
     owners = copied
     if is_marked.any():
-        decoded = Decoded(footer, data, pieces.take(is_marked), to_mark=True)
+        leaves = np.unique(pieces.chunk[is_marked] % footer.width).tolist()
+        merged = {leaf for leaf in leaves if rules[leaf].may_merge_values}
+        decoded = Decoded(footer, data, pieces.take(is_marked), merged)
         decoded.mark(rules, written)
         table = decoded.pages.table
         changed = decoded.holds_values & (decoded.counts > 0)

@@ -200,4 +200,12 @@ class Reading:
         overlong = np.mean(self._sizes[self.records] > self.width) if len(self.records) else 0
         fits = header_size > 1 and header_size >= self._usual_size - 1 and overlong < 0.1
         found_numbers = digits > 0 or not len(self.records)
-        return fits and found_numbers, not self._stopped_short, digits, -overlong, self.width
+        is_even = header_size == self._usual_size
+        return (
+            fits and found_numbers,
+            not self._stopped_short,
+            digits,
+            -overlong,
+            is_even and fits,
+            self.width,
+        )

@@ -54,7 +54,7 @@ def test_public_files(name, key, route, tmp_path):
     try:
         table = pq.ParquetFile(source).read()
     except pa.ArrowInvalid:
-        with pytest.raises(tw.TabwmError, match="cannot read"):
+        with pytest.raises(tw.TabwmError, match="its type, unknown, is not one"):
             tw.embed_file(source, output, key)
         return
     assert not tw.detect(source, key).detected

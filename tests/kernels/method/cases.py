@@ -29,7 +29,8 @@ every_type = pytest.mark.parametrize("kind", FLOATS + INTEGERS + DECIMALS, ids=s
 
 def planned_column(grid, decimals, low=-1e300, high=1e300, spikes=()):
     max_move = 2 * grid.width - (0 if decimals is None else 10.0**-decimals)
-    return PlannedColumn("x", max_move, *grid, decimals, low, high, tuple(spikes), 0.0, 1.0, 0.0)
+    # With no centre and no scale, the plan takes values of any size.
+    return PlannedColumn("x", max_move, *grid, decimals, low, high, tuple(spikes), 0.0, 0.0, 0.0)
 
 
 def cell_near(value, kind):
