@@ -5,11 +5,13 @@ import gzip
 import json
 
 import duckdb
+import fastparquet
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
+from tabwm_fast.formats.packing import PACKINGS
 from tests.support import delicate, key_number, orders, tabwm
 
 KEY = key_number(0)
@@ -65,6 +67,14 @@ def parquet_seeds(folder):
         options = {"compression": "none", "store_schema": False} | options
         pq.write_table(table, folder / "seed", 8, **options)
         yield (folder / "seed").read_bytes()
+    # Runs of indices, into dictionaries that marking merges; and LZ4 under Hadoop's number.
+    runs = orders(40).select(["price", "weight", "total"]).take([i // 9 for i in range(300)])
+    pq.write_table(runs, folder / "seed", compression="none", store_schema=False)
+    yield (folder / "seed").read_bytes()
+    fastparquet.write(
+        str(folder / "seed"), runs.select(["price"]).to_pandas()[:60], compression="LZ4"
+    )
+    yield (folder / "seed").read_bytes()
     duckdb.from_arrow(pa.concat_tables([TABLE[:3]] * 20)).write_parquet(str(folder / "seed"))
     yield (folder / "seed").read_bytes()
 
@@ -75,6 +85,9 @@ def text_seeds(folder):
     yield from (text.encode(), text.encode("utf-16"), gzip.compress(text.encode()))
     yield "Title\r\n\r\na;b\r\n1.234,50 €;-,5\r\n(2,25);1,5E+03\r\nNA;007,1\r\n9,99;3\r\n".encode()
     yield b'\xef\xbb\xbfsep=|\n"a\n""b"|c\n"1,000.5"|x\\"\n2.25|y\n999.75\n'
+    yield from (bytes(packing.pack(text.encode())) for packing in PACKINGS[1:])
+    yield b'# a, "b\nid,x,y\n"1",USD 1.25,001.10\n#2,3\n2, $- ,"2.5"\n3,7.75 kr,3,\nTotal,9,5\n'
+    yield b"net,1,1\nside,l,l\n0,1.23457,123.457\n1,0.0123457,1234.57\n2,12.3,2.5e-07\n,14,1358\n"
     yield b"1.5\t2.5\r3.25\t4.125\r7.5\t9\r"
 
 

@@ -4,6 +4,7 @@ import ctypes
 import multiprocessing
 import os
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 _DROP_CAPABILITY, _OVERRIDE_PERMISSIONS = 24, 1
@@ -43,3 +44,27 @@ def everywhere():
         os._exit(work("child") != expected)
     assert os.waitpid(child, 0)[1] == 0
     print(numba.threading_layer())
+
+
+def beside_a_kernel_of_its_own():
+    """A thread of the host is in Numba's threads all the while."""
+    import numba
+    import numpy as np
+
+    @numba.njit(parallel=True, nogil=True)
+    def own(values):
+        return np.sin(values).sum()
+
+    def spin():
+        while not done.is_set():
+            own(np.ones(100_000))
+            running.set()
+
+    expected, running, done = work("alone"), threading.Event(), threading.Event()
+    multiprocessing.set_start_method("spawn")
+    (thread := threading.Thread(target=spin)).start()
+    running.wait()
+    results = [work("beside") for _ in range(10)]
+    done.set()
+    thread.join()
+    print(results == [expected] * 10)

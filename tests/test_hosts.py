@@ -10,8 +10,9 @@ import pytest
 
 import tabwm_fast
 import tabwm_kernels
+from tabwm_kernels.method import dispatch
 from tests.hosts import without_write_privilege
-from tests.support import ROOT, orders, python
+from tests.support import ROOT, delicate, orders, python
 
 
 @pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
@@ -30,6 +31,24 @@ def test_threads_and_pools_under_each_threading_layer(here, layer):
     pq.write_table(orders(), "in.parquet", 500)
     methods = ["fork", "spawn"] if layer == "omp" else ["fork"]
     assert python("from tests.hosts import *; everywhere()", *methods, env=environment) == layer
+
+
+def test_a_host_keeps_its_own_parallel_kernels_and_its_choice_of_start_method(here):
+    pq.write_table(orders(), "in.parquet", 500)
+    environment = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "PYTHONPATH": str(ROOT)}
+    assert (
+        python("from tests.hosts import *; beside_a_kernel_of_its_own()", env=environment) == "True"
+    )
+
+
+def test_plain_threads_give_the_parallel_drivers_values(key, monkeypatch):
+    table = delicate(150_001).slice(3)
+    plan, results = tabwm_fast.fit(table), []
+    for answer in (True, False):
+        monkeypatch.setattr(dispatch, "may_enter_numba_threads", lambda answer=answer: answer)
+        marked = tabwm_fast.embed(table, key, plan, threads=3)
+        results.append((marked, tabwm_fast.tally(marked, plan, threads=3).to_bytes()))
+    assert results[0] == results[1]
 
 
 def test_a_read_only_install_with_no_writable_home(here):

@@ -70,6 +70,8 @@ def _delta_actions(log: Sequence[Entry]) -> Iterator[list[dict[str, Any]]]:
 
 
 def _live_in_delta(log: Sequence[Entry], data: Sequence[Entry]) -> list[Entry]:
+    if not any(entry.name.endswith(".json") for entry in log):  # A glob caught only checkpoints.
+        return list(data)
     live: set[str] = set()
     has_spoken = False
     for actions in _delta_actions(log):

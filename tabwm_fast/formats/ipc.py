@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -10,10 +11,13 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats import ipc_wide
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
+from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 
@@ -47,9 +51,9 @@ class _Collector(io.RawIOBase):
         self.buffers.append(buffer)
         return len(buffer)
 
-    def drain(self, sink: Sink) -> None:
-        sink.write(self.buffers)
-        self.buffers = []
+    def drain(self) -> list[Any]:
+        held, self.buffers = self.buffers, []
+        return held
 
 
 class IpcFile(BatchSource, TableFile):
@@ -58,15 +62,27 @@ class IpcFile(BatchSource, TableFile):
 
     def __init__(self, stream: ByteStream, job: Job) -> None:
         self._stream, self.job, self.one_pass = stream, job, stream.file is None
+        self._wide: ipc_wide.Wide = {}
         self._file = None
         if stream.file and stream.head.startswith(FILE_MAGIC):
-            self._file = reader = pa.ipc.open_file(stream.file.file)
+            self._file = reader = self._open_file(stream.file)
         else:
+            with suppress(DamagedError):  # pyarrow will say what is wrong, if anything.
+                stream.head, self._wide = ipc_wide.disguised_head(stream.head)
             reader = pa.ipc.open_stream(stream.open(job.progress if self.one_pass else SILENT))
         self._first_reader = reader
         self._schema, self.columns = reader.schema, columns_of(reader.schema)
         piped = _validated(reader.iter_batches_with_custom_metadata()) if self.one_pass else ()
         self._piped = OnePass(piped)
+
+    def _open_file(self, file: Input) -> pa.RecordBatchFileReader:
+        try:
+            return pa.ipc.open_file(file.file)
+        except pa.ArrowNotImplementedError:
+            self._wide = (disguised := ipc_wide.DisguisedFile(file)).wide
+            # pyarrow's threads must not be left to call into Python.
+            options = pa.ipc.IpcReadOptions(use_threads=False)
+            return pa.ipc.open_file(pa.PythonFile(disguised, "r"), options=options)
 
     def _from_storage(self, progress: Progress) -> Iterator[Annotated]:
         if self._file is None:
@@ -116,19 +132,28 @@ class IpcFile(BatchSource, TableFile):
         options = pa.ipc.IpcWriteOptions(
             compression=_compression(self._stream.head), emit_dictionary_deltas=self._has_deltas()
         )
+        wide, is_file = self._wide, self._file is not None
+        schema = ipc_wide.schema_to_write(self._schema, wide)
+
+        def flush(is_last: bool) -> None:
+            sink.write(
+                ipc_wide.restored(collector.drain(), wide, is_file, not sink.written, is_last)
+            )
+
         if self._file is None:
-            writer = pa.ipc.new_stream(collector, self._schema, options=options)
+            writer = pa.ipc.new_stream(collector, schema, options=options)
         else:
             # Older pyarrow neither reads nor writes the footer's own metadata.
             footer = getattr(self._file, "metadata", None)
             extra = {"metadata": footer} if footer else {}
-            writer = pa.ipc.new_file(collector, self._schema, options=options, **extra)
+            writer = pa.ipc.new_file(collector, schema, options=options, **extra)
         with writer:
             for batch, metadata, counted in self.job.map(mark, self._annotated()):
+                batch = ipc_wide.batch_to_write(batch, schema, wide) if wide else batch
                 writer.write_batch(batch, custom_metadata=metadata)
-                collector.drain(sink)
+                flush(is_last=False)
                 totals.count(counted)
-        collector.drain(sink)
+        flush(is_last=True)
         self._stream.check_unchanged()
         totals.bytes_read = self._stream.size
         return totals

@@ -41,7 +41,9 @@ def _is_foreign(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
     least, most = max(low, -high, 0.0), max(high, -low)
     # One outlier in a batch of three says little.
     sizes, margin = np.abs(values), 2 if len(values) >= _FEW else _FAR
-    if np.mean((sizes < least / margin) | (sizes > most * margin)) >= 0.1:
+    # A range of many decades holds most of its own data in any unit.
+    share = 0.1 if 0.01 < ratio < 100 else 0.03
+    if np.mean((sizes < least / margin) | (sizes > most * margin)) >= share:
         return True
     if ratio > 1 or len(values) < _FEW:
         return False

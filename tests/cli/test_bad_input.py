@@ -137,6 +137,13 @@ def test_the_source_is_never_the_destination(target):
         ("embed export.parquet out --resume --force", "pick one"),
         ("embed export.parquet out --recipient=", "not blank"),
         ("embed export.parquet out.csv", ".parquet"),
+        ("embed export.parquet out.xlsx", ".parquet"),
+        ("embed export.parquet out.JSON", ".parquet"),
+        ("embed export.parquet out.parquet.zst", ".parquet"),
+        ("embed export.parquet out --recipient a --recipient=b", "once for each recipient"),
+        ("detect export.parquet --recipient a --recipient b", "more than once"),
+        ("detect export.parquet --plan a --plan b", "--plan was given more than once"),
+        ("trace export.parquet --recipients a --recipients b", "in one file"),
         ("embed export.parquet absent/out", "No such file"),
         ("embed export.parquet . --force", "folder"),
         ("embed export.parquet /dev/null --force", "device"),
@@ -209,3 +216,10 @@ assert int(peak.split()[1]) < 1 << 20, peak
     assert [
         (name in line, "limit of" in line) for name, line in zip(names, refusals, strict=True)
     ] == [(True, True)] * len(names), refusals
+
+
+def test_an_option_that_overrides_itself_is_not_dropped_in_silence():
+    result = tabwm("plan", "export.parquet", "-m", "5", "-m50", "--json")
+    assert result.json == tabwm("plan", "export.parquet", "-m", "50", "--json").json
+    assert result.err == "warning: -m was given more than once; only the last was used\n"
+    assert tabwm("plan", "export.parquet", "-m", "50", "-m", "50").err == ""

@@ -59,3 +59,35 @@ def test_pipes(here, key, form):
 def test_a_cut_file_is_an_error(here, form):
     Path("in.arrow").write_bytes(content(form, TABLE)[:-5000])
     tabwm("detect", "in.arrow", "--key", "owner.key").assert_refused("cannot read in.arrow")
+
+
+@pytest.mark.parametrize("has_deltas", [False, True])
+def test_a_stream_has_dictionaries_that_grow_only_if_its_source_had(here, key, has_deltas):
+    options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=has_deltas)
+    batches = [
+        pa.record_batch(
+            {"shop": pa.array(shops * 200).dictionary_encode(), "x": TABLE["price"].chunk(0)[:400]}
+        )
+        for shops in (["a", "a"], ["a", "b"])
+    ]
+    with pa.ipc.new_stream("in", batches[0].schema, options=options) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+    tw.embed_file("in", "out", key)
+    with pa.ipc.open_stream("out") as reader:
+        assert reader.read_all()["shop"].to_pylist() == ["a"] * 400 + ["a", "b"] * 200
+        assert reader.stats.num_dictionary_deltas == has_deltas
+
+
+@pytest.mark.parametrize("form", ["ipc", "ipc_stream", "parquet"])
+def test_polars_integers_of_128_bits_block_nothing(here, key, form):
+    frame = pl.from_arrow(TABLE).with_columns(
+        signed=pl.Series([None, *(-(2**126) - i for i in range(2999))], dtype=pl.Int128),
+        unsigned=pl.Series([2**127 + i for i in range(3000)], dtype=pl.UInt128),
+    )
+    getattr(frame, f"write_{form}")("in", compression="zstd")
+    plan = tw.embed_file("in", "out", key).plan
+    marked = getattr(pl, f"read_{form}")("out")
+    assert (marked.schema, marked.equals(tw.embed(frame, key, plan))) == (frame.schema, True)
+    assert tw.detect("out", key).detected
+    assert tabwm("verify", "in", "out").status == 0

@@ -140,3 +140,59 @@ except ZeroDivisionError:
         python(code, store.uri(wide(store, bucket)), store.uri(f"{bucket}/out.parquet")) == "failed"
     )
     assert store.names(bucket) == ["in.parquet", "wide.parquet"]
+
+
+def put(store, path, content=b""):
+    with store.filesystem.open_output_stream(path) as file:
+        file.write(content)
+
+
+def read(store, path):
+    with store.filesystem.open_input_stream(path) as file:
+        return file.read()
+
+
+def once_at(store, is_the_moment, action):
+    def watch(request):
+        if is_the_moment(request):
+            store.refuses = lambda request: False
+            action()
+
+    store.refuses = watch
+
+
+def test_an_object_that_is_replaced_within_the_second_by_one_of_its_size(store, bucket, key):
+    old = read(store, path := f"{bucket}/in.parquet")
+    once_at(
+        store,
+        lambda request: (
+            "out.parquet" in request["PATH_INFO"] and request["REQUEST_METHOD"] == "POST"
+        ),
+        lambda: put(store, path, old.replace(b"north", b"NORTH")),
+    )
+    with pytest.raises(tw.TabwmError, match="changed while it was read"):
+        tw.embed_file(path, f"{bucket}/out.parquet", key, filesystem=store.filesystem)
+    assert store.names(bucket) == ["in.parquet"]
+
+
+def test_an_object_that_appears_during_the_upload_is_kept(store, bucket, key):
+    path = f"{bucket}/out.parquet"
+    once_at(store, lambda r: r["REQUEST_METHOD"] == "POST", lambda: put(store, path, b"theirs"))
+    with pytest.raises(tw.TabwmError, match="exists"):
+        tw.embed_file(f"{bucket}/in.parquet", path, key, filesystem=store.filesystem)
+    assert read(store, path) == b"theirs"
+
+
+def test_objects_that_stand_for_folders(store, bucket, key):
+    put(store, f"{bucket}/in/day=1/a", read(store, f"{bucket}/in.parquet"))
+    for marker in ("in", "in/day=1", "in/day=1_$folder$", "out", "out/day=1", "out/_$folder$"):
+        put(store, f"{bucket}/{marker}")
+    report = tw.embed_file(store.uri(f"{bucket}/in"), store.uri(f"{bucket}/out/"), key)
+    assert (report.files, report.warnings) == (1, ())
+    assert tw.detect(store.uri(f"{bucket}/out"), key).detected
+
+
+def test_one_server_under_two_names_is_one_store(store, bucket, key):
+    source = store.uri(f"{bucket}/in.parquet")
+    with pytest.raises(tw.TabwmError, match="source itself"):
+        tw.embed_file(source, source.replace("us-east-1", "eu-west-1"), key, force=True)

@@ -173,7 +173,9 @@ class TextFile(BatchSource, TableFile):
             yield batch_of(names, [block.column(p, rows).to_arrow() for p in range(len(names))])
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
-        return replace(csv, delimiter=self._dialect.delimiter)
+        # A first row of equal numbers is data. Marked, they may differ, and pass for names.
+        header_row = csv.header_row if self._dialect.preamble else 0
+        return replace(csv, delimiter=self._dialect.delimiter, header_row=header_row)
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         arrays = [
