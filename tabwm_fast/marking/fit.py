@@ -8,6 +8,7 @@ import numpy as np
 from tabwm_fast.errors import MisfitError, TabwmWarning
 from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.profile import spread
+from tabwm_fast.model.step import Step
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.dispatch import Cells
 
@@ -26,7 +27,7 @@ def _is_shrunken_whole(planned: PlannedColumn, values: Floats) -> bool:
 
     A slice next to zero is sorted or flat, where the shrunken column still has its tail.
     """
-    if planned.step or not planned.minimum <= 0 <= planned.maximum or len(values) < 200:
+    if not planned.minimum <= 0 <= planned.maximum or len(values) < 200:
         return False
     sizes, changes = np.abs(values), np.diff(values)
     half, three_quarters, nearly_all = np.quantile(sizes, [0.5, 0.75, 0.99])
@@ -45,11 +46,15 @@ def _is_foreign(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
     share = 0.1 if 0.01 < ratio < 100 else 0.03
     if np.mean((sizes < least / margin) | (sizes > most * margin)) >= share:
         return True
-    if ratio > 1 or len(values) < _FEW:
+    # Inside the range, only data that is small throughout can be in another unit.
+    if len(values) < _FEW or np.quantile(sizes, 0.95) * 4 > _usual_size(planned):
         return False
-    if step := planned.step:
-        on_step = step.holds(values, "f8") | step.holds(values, "f4")
-        # Strays are one in a hundred, and so are the small values of a column of few digits.
+    # Bound columns share their coarsest step, and past a few decimals a step is a float's limit.
+    if planned.decimals is not None and planned.decimals <= _FEW and planned.group is None:
+        step = Step(planned.decimals)
+        is_residue = sizes < step.size * 1e-7
+        on_step = step.holds(values, "f8") | step.holds(values, "f4") | is_residue
+        # With significant digits, it is the small values that have more decimals.
         return planned.digits is None and bool(np.mean(on_step) < 0.5)
     return _is_shrunken_whole(planned, values)
 

@@ -140,7 +140,7 @@ class Settler:
 
     def _settle_group(self, members: list[Terms], stayers: list[str]) -> None:
         selection, result, too_coarse = self._selection, self._result, []
-        while not _fits(members):
+        while len(members) > 1 and not _fits(members):
             coarsest = max(members, key=_step_size)
             members = [terms for terms in members if terms is not coarsest]
             too_coarse.append(coarsest)

@@ -178,6 +178,8 @@ def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
                 continue
             weights = dict.fromkeys(run, 1.0) | ({} if total is None else {run[total]: -1.0})
             sums, errors = residuals(features.take(slice(None), slice(64)), weights)
+            if np.isnan(sums).all():
+                continue
             constant = float(np.rint(np.nanmedian(sums))) if total is None else 0.0
             is_sharp = np.nanmedian(errors) < 0.1 * np.nanmedian(np.abs(values[run]).sum(axis=0))
             if is_sharp and np.mean(np.abs(sums - constant) <= errors) >= HOLDS_IN:

@@ -240,3 +240,12 @@ def test_no_name_reaches_the_shared_bits(key):
         assert plan.columns[0].width == tw.fit(table).columns[0].width
         assert not tw.detect(marked.select(["low"]).rename_columns([name]), key, plan).detected
     assert not tw.detect(marked, key_number(1)).detected
+
+
+def test_a_group_of_which_one_column_of_fifteen_decimals_is_left():
+    random = np.random.default_rng(0)
+    halves = random.integers(0, 3, 400) / 2
+    fine = np.where(random.random(400) < 0.6, halves, np.round(random.random(400), 15))
+    table = pa.table({"halves": halves, "fine": fine})
+    plan = tw.fit(table, max_shift={"halves": 0.5, "fine": 1e-15})
+    assert [column.name for column in plan.columns] == ["halves", "fine"]
