@@ -243,9 +243,6 @@ def test_no_name_reaches_the_shared_bits(key):
 
 
 def test_a_group_of_which_one_column_of_fifteen_decimals_is_left():
-    random = np.random.default_rng(0)
-    halves = random.integers(0, 3, 400) / 2
-    fine = np.where(random.random(400) < 0.6, halves, np.round(random.random(400), 15))
-    table = pa.table({"halves": halves, "fine": fine})
-    plan = tw.fit(table, max_shift={"halves": 0.5, "fine": 1e-15})
-    assert [column.name for column in plan.columns] == ["halves", "fine"]
+    halves = np.arange(3000) % 3 / 2
+    table = pa.table({"halves": halves, "root": (halves == 1) * 0.707106781186548})
+    assert reasons(tw.fit(table)).keys() == {"halves", "root"}
