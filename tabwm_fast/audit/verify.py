@@ -15,7 +15,7 @@ from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
-from tabwm_fast.job import Job
+from tabwm_fast.job import Job, Passes, Progress, Share
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
@@ -65,10 +65,11 @@ class _Audit:
             changes.append(self.changes.setdefault(label, fresh))
         return changes
 
-    def compare(self, original: Location, marked: Location) -> None:
+    def compare(self, original: Location, marked: Location, progress: Progress) -> None:
+        passes = Passes(progress)
         with (
-            open_file(original, self._job, self._csv) as before,
-            open_file(marked, self._job, before.options_for_copy(self._csv)) as after,
+            open_file(original, self._job.part(1, passes), self._csv) as before,
+            open_file(marked, self._job.part(1), before.options_for_copy(self._csv)) as after,
         ):
             if before.format_name != after.format_name:
                 raise TabwmError(
@@ -81,7 +82,8 @@ class _Audit:
                 self.problems.append(f"the columns of {marked.shown} differ in name, order or type")
                 return
             changes = self._changes_of(before)
-            self.relations = self.relations or Relations(before, self._plan)
+            with passes.leaving_room():
+                self.relations = self.relations or Relations(before, self._plan)
             for old, new in aligned(_batches(before, original), _batches(after, marked)):
                 if old is None or new is None:
                     more = "fewer" if new is None else "more"
@@ -117,14 +119,17 @@ def verify(
     audit = _Audit(plan, job, csv)
     sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
-        before, after = ({e.name: e.location for e in side.tables} for side in (sources, copies))
+        before, after = ({e.name: e for e in side.tables} for side in (sources, copies))
         if unmatched := before.keys() ^ after.keys():
             audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
-        audit.relations = Relations(Dataset(sources, job, csv), plan)
+        audit.relations = Relations(Dataset(sources, job.part(1), csv), plan)
+        job.progress.expect(sum(entry.size for entry in sources.tables))
         for name in sorted(before.keys() & after.keys()):
-            audit.compare(before[name], after[name])
+            share = Share(job.progress, before[name].size)
+            audit.compare(before[name].location, after[name].location, share)
+            share.finish()
     elif sources or copies:
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
     else:
-        audit.compare(original, marked)
+        audit.compare(original, marked, job.progress)
     return audit.verdict()

@@ -55,7 +55,7 @@ def test_the_floor_is_a_tenth_of_the_scale_at_most_and_a_set_move_has_none():
 
 def test_values_that_all_lie_under_the_floor_are_not_shipped_in_silence(here, key):
     values = np.random.default_rng(10).normal(size=30_000)
-    plan, small = tw.fit(pa.table({"x": values})), pa.table({"x": values[np.abs(values) < 0.05]})
+    plan, small = tw.fit(pa.table({"x": values})), pa.table({"x": values[np.abs(values) < 0.02]})
     with pytest.warns(tw.TabwmWarning, match="too small"):
         tw.embed(small, key, plan)
     pq.write_table(small, "small.parquet")

@@ -7,18 +7,19 @@ import numpy as np
 
 from tabwm_fast.formats.text.records import Block, Spans
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.text.records import HASH, QUOTE
+from tabwm_kernels.text.records import HASH, QUOTE, SPACE
 
 _MISSING = frozenset(
     b"na n/a n.a. #n/a <na> nan null (null) none nil \\n missing inf infinity ? . ..".split()
 ) | {b"", "\N{EN DASH}".encode(), "\N{EM DASH}".encode()}
 _TOTAL = re.compile(
     r"(?:(?:grand|sub|overall)[ -]?)?(?:total[es]?|totaal|totalt|sum|summe|summa|suma|somme|gesamt"
-    r"|gesamtsumme|gesamtergebnis|insgesamt|razem|toplam|average|mean|итого|всего|合计|总计|合計|합계)"
+    r"|gesamtsumme|gesamtergebnis|insgesamt|razem|toplam|all|итого|всего|合计|总计|合計|합계)"
     r"(?:[ :(].{0,40})?|.{1,60} total:?"
 )
 _SUBTOTAL = re.compile(r"(?:grand|sub)[ -]?total\b.*|.+ total:?")
-_CLOSING_ROWS = 4
+_STATISTICS = frozenset(["average", "avg", "mean", "median", "min", "max", "count", "std"])
+_CLOSING_ROWS, _DEEPEST_INDENT, _SLASH = 8, 8, ord("/")
 
 
 def means_missing(text: bytes) -> bool:
@@ -36,17 +37,34 @@ def is_quoted(cells: Spans) -> Array:
     return quoted
 
 
+def _unindented(cells: Spans) -> Spans:
+    starts = cells.starts.copy()
+    indented = np.flatnonzero(_byte_at(cells, starts) == SPACE)
+    for _ in range(_DEEPEST_INDENT):
+        starts[indented] = np.minimum(starts[indented] + 1, cells.ends[indented])
+        indented = indented[_byte_at(cells, starts[indented]) == SPACE]
+    return cells._replace(starts=starts)
+
+
+def _is_digit(found: Array) -> Array:
+    return (found >= ord("0")) & (found <= ord("9"))
+
+
 def comments_in(block: Block, width: int = 0, first_is_numeric: bool = False) -> Ints:
     """Order numbers and colours start with # too. Without a `width`, only the plain comments."""
-    firsts = block.firsts[:-1]
-    records = np.flatnonzero(_byte_at(block.cells, block.cells.starts[firsts]) == HASH)
+    cells = _unindented(whole := block.cells.take(block.firsts[:-1]))
+    first = _byte_at(cells, cells.starts)
+    records = np.flatnonzero((first == HASH) | (first == _SLASH))
     if not len(records):
         return records
-    cells, sizes = block.cells.take(firsts[records]), block.sizes[records]
-    lengths, second = cells.ends - cells.starts, _byte_at(cells, cells.starts + 1)
+    cells, sizes, is_hash = cells.take(records), block.sizes[records], first[records] == HASH
+    lengths = cells.ends - cells.starts
+    second, third = (_byte_at(cells, cells.starts + offset) for offset in (1, 2))
+    # A path starts with slashes too, but has no space after them.
+    has_slashes = ~is_hash & (second == _SLASH) & (third == SPACE) & (lengths > 2)
     is_spaced = (lengths > 1) & np.isin(second, list(b" \t#"))
-    digit = _byte_at(cells, cells.starts + 1 + is_spaced)
-    is_numbered = (digit >= ord("0")) & (digit <= ord("9"))
+    is_numbered = _is_digit(np.where(is_spaced, third, second))
+    is_numbered &= ~is_spaced | _is_digit(_byte_at(cells, cells.ends - 1))
     is_comment = np.where(is_spaced, ~is_numbered | (sizes == 1), (lengths == 1) & (sizes == 1))
     if width:
         is_comment |= (sizes != width) & is_spaced
@@ -57,7 +75,8 @@ def comments_in(block: Block, width: int = 0, first_is_numeric: bool = False) ->
         # A spreadsheet's errors, such as #N/A, are missing values.
         for i in np.flatnonzero(is_comment & ~is_spaced & (lengths <= 9)).tolist():
             is_comment[i] = not means_missing(cells.text(i))
-    comments: Ints = records[is_comment & (lengths > 0) & ~is_quoted(cells)]
+    is_comment = (is_comment & is_hash & (lengths > 0)) | has_slashes
+    comments: Ints = records[is_comment & ~is_quoted(whole.take(records))]
     return comments
 
 
@@ -106,28 +125,39 @@ class _Totals:
             and (_SUBTOTAL.fullmatch(_label(text)) or self._stands_alone(self._texts(row)))
         ]
 
-    def _tops_its_columns(self, row: int, texts: list[bytes]) -> bool:
-        """A total without a label: its first cell alone is blank, and it dwarfs the other rows."""
-        if np.count_nonzero(self._first.ends == self._first.starts) != 1 or len(self._rows) < 8:
-            return False
-        if any(text and not numeric for text, numeric in zip(texts, self._numeric, strict=True)):
-            return False
-        position = next((position for position, text in enumerate(texts) if text), 0)
-        values = self._block.column(position, self._rows).numbers(self._marks[position]).values()
-        others = np.delete(values, row)
-        others = others[np.isfinite(others)]
-        with np.errstate(all="ignore"):
-            adds_up = abs(others.sum() - values[row]) <= 1e-4 * abs(values[row])
-            return bool(adds_up or abs(values[row]) > 4 * np.abs(others).max(initial=0))
+    def _sums_up(self, row: int, texts: list[bytes], times: float) -> bool:
+        """Whether one of its numbers is its column's sum, or so many times the largest other."""
+        filled = [at for at, text in enumerate(texts) if text and self._numeric[at]]
+        for at in filled[-_CLOSING_ROWS:]:
+            values = self._block.column(at, self._rows).numbers(self._marks[at]).values()
+            # The rows beyond it may be statistics too.
+            own, others = values[row], values[:row] if row else values[1:]
+            others = others[np.isfinite(others)]
+            with np.errstate(all="ignore"):
+                adds_up = own and abs(others.sum() - own) <= 1e-4 * abs(own)
+                if len(others) and (adds_up or abs(own) > times * np.abs(others).max() > 0):
+                    return True
+        return False
+
+    def _has_no_label(self, texts: list[bytes]) -> bool:
+        """Its first cell alone is blank, and it holds no text."""
+        words = [text for text, numeric in zip(texts, self._numeric, strict=True) if not numeric]
+        is_alone = not texts[0] and np.count_nonzero(self._first.ends == self._first.starts) == 1
+        return bool(is_alone) and not any(words) and len(self._rows) >= 8
 
     def is_at_an_end(self, row: int) -> bool:
         texts = self._texts(row)
         position = next((position for position, text in enumerate(texts) if text), 0)
-        if not names_a_total(label := texts[position]):
-            return not texts[0] and self._tops_its_columns(row, texts)
+        is_statistic = _label(label := texts[position]) in _STATISTICS
+        if not (is_statistic or names_a_total(label)):
+            return self._has_no_label(texts) and self._sums_up(row, texts, 4)
+        if self._stands_alone(texts):
+            return True
         others = self._block.column(position, self._rows)
         same_size = np.flatnonzero(others.ends - others.starts == len(label))[-256:].tolist()
-        return self._numeric[position] or sum(others.text(i) == label for i in same_size) <= 1
+        if sum(others.text(i) == label for i in same_size) > 1:
+            return False
+        return (is_statistic and row > 0) or self._sums_up(row, texts, 1)
 
 
 def totals_in(
@@ -137,7 +167,9 @@ def totals_in(
     if not len(rows):
         return rows
     totals = _Totals(block, rows, numeric, marks)
-    found = totals.among_the_rows() + [0] * (is_first and len(rows) > 2 and totals.is_at_an_end(0))
+    found = totals.among_the_rows()
+    if is_first and len(rows) > 2 and totals.is_at_an_end(0):
+        found.append(0)
     if block.is_last:
         # Notes may follow the total.
         closing = range(max(0 if block.before else 2, len(rows) - _CLOSING_ROWS), len(rows))

@@ -1,6 +1,7 @@
 """A CSV or TSV file, as a source of cells and as something to mark."""
 
 from collections.abc import Collection, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +24,8 @@ from tabwm_fast.job import SILENT, Job
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts
 from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column
+from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column, TallyMaker
+from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Bytes, Floats, Ints
@@ -33,7 +35,9 @@ from tabwm_kernels.text import numerals
 _TOTALS = (
     "totals, such as row {}, were left as they are: the marked values no longer add up to them"
 )
-_COMMENTS = "lines that start with #, such as row {}, were taken for comments and left as they are"
+_COMMENTS = (
+    "lines that look like rows, such as row {}, were taken for comments and left as they are"
+)
 
 
 class TextFile(BatchSource, TableFile):
@@ -53,6 +57,7 @@ class TextFile(BatchSource, TableFile):
             for field in self._fields
         ]
         self._numeric = [field.is_numeric for field in self._fields]
+        self._testable = list(dict.fromkeys(field.name for field in self._fields))
         self._marks = [field.mark for field in self._fields]
         # For each kind of row that holds numbers but is left alone, the first that was seen.
         self._left_alone: dict[str, int] = {}
@@ -188,22 +193,38 @@ class TextFile(BatchSource, TableFile):
 
     def testable(self) -> list[str]:
         """Text too: its numbers may begin after the head."""
-        return list(dict.fromkeys(field.name for field in self._fields))
+        return self._testable
+
+    def tally(self, count: TallyMaker) -> Tally:
+        former = {p: name for p, name in self._dialect.former_names.items() if self._numeric[p]}
+        if not former or self.one_pass:
+            return count(self)
+        # Padding does not change a name's bits, but keeps its counts apart from its namesake's.
+        renamed, padded = copy(self), {p: f"{name} " for p, name in former.items()}
+        renamed._fields = [
+            f._replace(name=padded.get(p, f.name)) for p, f in enumerate(self._fields)
+        ]
+        renamed.columns = [
+            c._replace(name=padded.get(p, c.name)) for p, c in enumerate(self.columns)
+        ]
+        renamed._testable, renamed.job = list(dict.fromkeys(padded.values())), self.job.part(1)
+        return total([count(self), count(renamed)])
 
     def _unread_warnings(self, positions: Iterable[int]) -> list[str]:
         return [
-            f"column {self._fields[p].name!r} has cells that were not read as numbers, such as"
+            f"column {self._dialect.fields[p].name!r} has cells that were not read as numbers, such as"
             f" {self._unread[p]!r}"
             for p in positions
             if p in self._unread
         ][:3]
 
     def hints(self) -> list[str]:
-        dialect, numeric = self._dialect, [field for field in self._fields if field.is_numeric]
+        dialect = self._dialect
+        numeric = [field for field in dialect.fields if field.is_numeric]
         header = f"the header in row {dialect.header_row}"
         if not dialect.header_row:
             header = "no header (the mark depends on the names: give --plan to search without them)"
-        texts = listed(field.name for field in self._fields if not field.is_numeric)
+        texts = listed(field.name for field in dialect.fields if not field.is_numeric)
         return [
             *([AMBIGUOUS + dialect.doubt] if dialect.doubt else []),
             f"the file was read as CSV with the delimiter {dialect.delimiter!r}, the decimal mark"

@@ -30,6 +30,10 @@ def _further_rows(reading: Reading) -> list[int]:
     )
     numeric, fractions = (numbers > 0) & (words == 0), reading.count(reading.fractional, late)
     fractional = numeric & (fractions >= 0.9 * numbers)
+    names = reading.texts(reading.header_row - 1) if reading.header_row else [b"none"]
+    # pandas leaves the corner blank, and repeats the names of an outer level.
+    has_blank_corner = not names[0] and reading.count(reading.status != BLANK, late)[0] == len(late)
+    has_repeats = len(set(filter(None, names))) < len(list(filter(None, names)))
     rows: list[int] = []
     found, holds_figures = 0, False
     for record in reading.records[: min(_MOST_ROWS, len(reading.records) // 2)].tolist():
@@ -46,9 +50,11 @@ def _further_rows(reading: Reading) -> list[int]:
         holds_figures |= bool((figures & fractional).any())
         if names_a_total(texts[0]):
             break
-        if (labels & numeric).sum() > (figures & numeric).sum() or (
-            has_label and (numeric[0] or has_headings)
-        ):
+        is_inner_level = (has_blank_corner and not texts[0]) or (
+            has_repeats and is_whole and all(texts[1:]) and len(always) > 1
+        )
+        is_wordy = (labels & numeric).sum() > (figures & numeric).sum()
+        if is_wordy or is_inner_level or (has_label and (numeric[0] or has_headings)):
             found = len(rows) if holds_figures else found
         elif not is_whole:
             break
@@ -91,6 +97,16 @@ def _has_row_names(reading: Reading, names: list[bytes]) -> tuple[bool, bool]:
     if not filled[-1]:  # Most likely a delimiter at the end of each row.
         return False, not (counts_rows or is_quoted)
     return True, counts_rows or is_quoted
+
+
+def names_in_version_1(reading: Reading) -> list[bytes]:
+    """Version 1 marked under these names, also where they were the wrong ones."""
+    if not reading.header_row:
+        return [b"%d" % position for position in range(reading.width)]
+    names = reading.texts(reading.header_row - 1)
+    missing = [b""] * (reading.width - len(names))
+    is_shifted = len(missing) == 1 and reading.count(reading.status != BLANK)[-1]
+    return missing + names if is_shifted else names + missing
 
 
 def header_of(reading: Reading, given_row: int | None) -> Header:

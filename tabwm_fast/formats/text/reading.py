@@ -19,7 +19,13 @@ class Reading:
     """The arrays have one entry per cell. A cell is a number if it is one with either mark."""
 
     def __init__(
-        self, head: bytes, is_whole: bool, delimiter: str, escape: int, header_row: int | None
+        self,
+        head: bytes,
+        is_whole: bool,
+        delimiter: str,
+        escape: int,
+        header_row: int | None,
+        knows_comments: bool = True,
     ) -> None:
         self.delimiter, self.escape = delimiter, escape
         self.header_row = self.preamble = self.width = 0
@@ -36,10 +42,11 @@ class Reading:
         self._column = np.arange(firsts[-1]) - firsts[self._record]
         self._classify()
         self.records: Ints = np.flatnonzero(self._by_record(self.status != BLANK))
-        self._comments = self.records[:0]
+        self.comments = self.records[:0]
         self.has_comments = True
         if len(self.records):
-            self._set_comments_aside()
+            if knows_comments:
+                self._set_comments_aside()
             self._lay_out(header_row)
 
     def _classify(self) -> None:
@@ -101,7 +108,7 @@ class Reading:
         further = comments_in(block, usual, is_numeric)
         comments = np.union1d(comments, further[~wordy[further]])
         if len(others := np.setdiff1d(self.records, comments)):
-            self.records, self._comments = others, comments
+            self.records, self.comments = others, comments
             aside = np.isin(self._record, comments)
             self._commented_words = self.word & aside
             self.status[aside], self.word[aside] = BLANK, False
@@ -110,7 +117,7 @@ class Reading:
 
     def _header_among_comments(self, first_data: int, in_numeric: Array) -> int:
         """NumPy writes its header as the last comment. Returns its row, or 0."""
-        above = self._comments[self._comments < first_data]
+        above = self.comments[self.comments < first_data]
         above = above[self._sizes[above] == self.width]
         if not len(above):
             return 0

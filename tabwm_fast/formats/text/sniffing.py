@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.text.header import header_of
+from tabwm_fast.formats.text.header import header_of, names_in_version_1
 from tabwm_fast.formats.text.reading import Reading
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
 from tabwm_fast.planning.meaning import names_a_code, names_an_amount
@@ -39,6 +39,8 @@ class Dialect(NamedTuple):
     # Why this may be the wrong way to read the file, and the way out.
     doubt: str | None
     regular_numbers: int
+    # By position, other names that a column may have been marked under.
+    former_names: dict[int, str]
 
 
 def _best_reading(head: bytes, is_whole: bool, options: CsvOptions) -> Reading:
@@ -108,6 +110,17 @@ def _codes(reading: Reading, names: list[str]) -> list[bool]:
     return codes
 
 
+def _former_names(
+    reading: Reading, head: bytes, is_whole: bool, options: CsvOptions, names: list[str]
+) -> dict[int, str]:
+    if len(reading.comments) and reading.comments[0] < max(reading.preamble, 1):
+        layout = reading.delimiter, reading.escape, options.header_row
+        reading = Reading(head, is_whole, *layout, knows_comments=False)
+    former = (_name(text, False) for text in names_in_version_1(reading))
+    pairs = enumerate(zip(former, names, strict=False))
+    return {position: old for position, (old, name) in pairs if old != name}
+
+
 def refuse_binary(head: bytes) -> None:
     if len(_CONTROL.findall(head, 0, 4096)) > 1 + min(len(head), 4096) // 50:
         raise DamagedError("it is not Parquet, Arrow IPC or text; if it is text, give --encoding")
@@ -142,7 +155,14 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             names, numeric, marks, _codes(reading, names), strict=True
         )
     ]
-    layout = reading.header_row, header.preamble, fields, reading.has_comments
     return Dialect(
-        reading.delimiter, reading.escape, *layout, header.doubt, reading.regular_numbers()
+        reading.delimiter,
+        reading.escape,
+        reading.header_row,
+        header.preamble,
+        fields,
+        reading.has_comments,
+        header.doubt,
+        reading.regular_numbers(),
+        _former_names(reading, head, is_whole, options, names),
     )

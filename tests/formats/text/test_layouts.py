@@ -17,7 +17,7 @@ import tabwm_fast as tw
 from tabwm_fast.formats.packing import PACKINGS
 from tabwm_fast.formats.text import encoding
 from tabwm_fast.job import Progress, current_progress
-from tests.support import tabwm
+from tests.support import key_number, most_by_chance, tabwm
 
 random = np.random.default_rng(0)
 PRICES, WEIGHTS = np.round(random.uniform(10, 9000, (2, 300)), 2)
@@ -56,6 +56,20 @@ SAVED = {
         "#made by a, b, c, d",
         *inserted(lines_of(t), 9, "#2020,51.25,71.5"),
     ],
+    "other comments": lambda t: inserted(
+        lines_of(t, shop), 9, "  # a,51.25,71.5", "// a,51.25,71.5", "# 2024 limit,51.25,71.5"
+    ),
+    "paths": lambda t: lines_of(t, "//host/{}".format),
+    "a total and statistics": lambda t: [
+        *lines_of(t, shop),
+        f"All,{TOTAL}",
+        "Mean,4505.25,4505.25",
+        "Max,9000.5,9000.5",
+    ],
+    "a last shop called Total": lambda t: lines_of(t, lambda i: "Total" if i == 299 else shop(i)),
+    "a first film called Total Recall": lambda t: lines_of(
+        t, lambda i: shop(i) if i else "Total Recall"
+    ),
     "many comments": lambda t: ["# a,1.5,2.5"] * 900 + lines_of(t, shop),
     "order numbers": lambda t: lines_of(t, "#{}".format, header="#,price,weight"),
     "colours": lambda t: lines_of(t, "#F{:05X}".format),
@@ -120,6 +134,7 @@ def test_a_total_is_seen_wherever_the_blocks_end(here, key, monkeypatch):
     ("header", "row", "names"),
     [
         (["net,150,150", "side,left,right"], 2, ["left", "right"]),
+        ([",left,right", ",150.5,250.5"], 1, ["left", "right"]),
         (["side,left,left", "net,150,250"], 1, ["left 150", "left 250"]),
         (["side,left,right", "hertz,150.25,250.75"], 1, ["left", "right"]),
     ],
@@ -141,6 +156,26 @@ def test_a_short_header_that_could_go_either_way_hides_no_mark(here, key):
     tabwm("embed", short(TABLE), "out.csv", "--key", "owner.key").assert_refused("one name short")
     tabwm("detect", "in.csv", "--key", "owner.key").assert_refused("ambiguous", "one name short")
     assert tw.detect(short(tw.embed(TABLE, key)), key).detected
+
+
+@pytest.mark.parametrize(
+    ("reshape", "names"),
+    [
+        (lambda lines: with_last_cell(lines, 7), ["year", "price"]),
+        (lambda lines: ["# Sales, by shop, daily, net", *lines], ["by shop", "daily"]),
+        (lambda lines: ["# limits,1.5,2.5", *lines], ["1", "2"]),
+    ],
+    ids=["shifted", "a comment for a header", "no header"],
+)
+def test_a_mark_under_the_names_that_version_1_read_is_found(here, key, reshape, names):
+    assert tw.detect(save(reshape(lines_of(tw.embed(TABLE.rename_columns(names), key)))), key)
+    tally, keys = tw.tally(save(reshape(lines_of(pa.concat_tables([TABLE] * 3))))), 300
+    alarms = sum(tw.detect(tally, key_number(n), alpha=0.05).detected for n in range(keys))
+    assert alarms <= most_by_chance(keys, 0.05)
+
+
+def test_a_first_row_with_an_empty_first_cell(here):
+    assert len(tw.fit(save(lines_of(TABLE, lambda i: i or ""))).columns) == 2
 
 
 @pytest.mark.parametrize(
