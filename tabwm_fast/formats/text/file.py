@@ -212,8 +212,8 @@ class TextFile(BatchSource, TableFile):
 
     def _unread_warnings(self, positions: Iterable[int]) -> list[str]:
         return [
-            f"column {self._dialect.fields[p].name!r} has cells that were not read as numbers, such as"
-            f" {self._unread[p]!r}"
+            f"column {self._dialect.fields[p].name!r} has cells that were not read as numbers,"
+            f" such as {self._unread[p]!r}"
             for p in positions
             if p in self._unread
         ][:3]
