@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
-from tabwm_fast.formats.parquet.thrift import Values, integers
+from tabwm_fast.formats.parquet.thrift import BOOL, Values, integers
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
@@ -119,49 +119,37 @@ class Pages:
             if number
         }
         old, plain, bodies = self.data.data, self.plain.data, []
-        rows = rows_of(
-            table[page.BODY],
-            table[page.END],
-            self.bounds[:-1],
-            self.bounds[1:],
-            raw,
-            changed,
-            as_literal,
-            codec,
-        )
-        for position, (start, end, first, stop, levels, is_changed, literal, number) in enumerate(
-            rows
+        spans = table[page.BODY], table[page.END], self.bounds[:-1], self.bounds[1:], raw
+        for at, start, end, first, stop, levels, is_changed, literal, number in rows_of(
+            np.arange(len(raw)), *spans, changed, as_literal, codec
         ):
             if not is_changed:
                 bodies.append([old[start:end]])
                 continue
-            content = self._replaced.get(position, plain[first:stop])
-            levels = len(content) if 0 < levels == stop - first else levels
-            body: list[Any] = [content[:levels]] if levels else []
-            if len(content) > levels and literal:
-                body += [codecs.snappy_literal_header(len(content) - levels), content[levels:]]
-            elif len(content) > levels or (number and not levels and try_all):
-                body.append(compressors[number](content[levels:]))
+            content = self._replaced.get(at) or plain[first:stop]
+            if levels and levels == stop - first:
+                bodies.append([content])
+                continue
+            body: list[Any]
+            body, values = ([content[:levels]], content[levels:]) if levels else ([], content)
+            if literal and values:
+                body += [codecs.snappy_literal_header(len(values)), values]
+            elif values or (number and try_all):
+                body.append(compressors[number](values))
             bodies.append(body)
         return bodies
 
-    def _resized(self, headers: Values) -> tuple[Values, Ints]:
-        """The headers and uncompressed sizes of the pages as they now are."""
-        sizes = self.table[page.SIZE].copy()
-        if self._replaced:
-            sizes[list(self._replaced)] = list(map(len, self._replaced.values()))
-            headers = headers.edit(_SIZE, integers(sizes, I32), put=sizes != self.table[page.SIZE])
+    def _details(self, kind: int, details: Values) -> Values:
+        """One kind of header's own part, without what marking makes stale or untrue."""
+        stale = _STALE_DETAILS[kind][1]
+        if details.field(stale, STRUCT if kind != page.DICTIONARY else BOOL).present.any():
+            details = details.edit(stale, drop=True)
+        if kind == page.DICTIONARY and self._entry_counts:
             counts = integers(np.array(list(self._entry_counts.values())), I32)
-            counts = counts.placed(np.array(list(self._entry_counts)), len(sizes))
-            details = _STALE_DETAILS[page.DICTIONARY][0]
-            headers = headers.edit(
-                details, headers.field(details, STRUCT).edit(_ENTRY_COUNT, counts)
-            )
-        if self._denied.any():  # Without the flag, a page counts as compressed.
-            details = _STALE_DETAILS[page.DATA_V2][0]
-            truthful = headers.field(details, STRUCT).edit(_IS_COMPRESSED, drop=self._denied)
-            headers = headers.edit(details, truthful)
-        return headers, sizes
+            pages = np.array(list(self._entry_counts))
+            details = details.edit(_ENTRY_COUNT, counts.placed(pages, len(details.starts)))
+        # Without the flag, a page counts as compressed.
+        return details.edit(_IS_COMPRESSED, drop=self._denied) if kind == page.DATA_V2 else details
 
     def encode(
         self, changed: Array, codec: Ints, try_all: bool = False
@@ -175,15 +163,18 @@ class Pages:
         bodies = self._bodies(changed, codec, try_all)
         stored = np.array([sum(map(len, body)) for body in bodies], np.int64)
         headers = Values(self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE])
-        headers, sizes = self._resized(headers)
+        sizes = table[page.SIZE].copy()
+        sizes[list(self._replaced)] = list(map(len, self._replaced.values()))
+        headers = headers.edit(_SIZE, integers(sizes, I32), put=sizes != table[page.SIZE])
         headers = headers.edit(_STORED_SIZE, integers(stored, I32), put=changed)
         if (summed := changed & (table[page.CHECKSUM] != page.NO_CHECKSUM)).any():
             checksums = np.zeros(len(bodies), np.uint32)
             checksums[summed] = [zlib.crc32(b"".join(bodies[i])) for i in np.flatnonzero(summed)]
             headers = headers.edit(_CHECKSUM, integers(checksums.view(np.int32), I32), put=summed)
         for kind in set(table[page.TYPE].tolist()) & set(_STALE_DETAILS):
-            details, stale = _STALE_DETAILS[kind]
-            headers = headers.edit(details, headers.field(details, STRUCT).edit(stale, drop=True))
+            field = _STALE_DETAILS[kind][0]
+            if (details := self._details(kind, old := headers.field(field, STRUCT))) is not old:
+                headers = headers.edit(field, details)
         encoded = headers.data.data
         for body, (start, end) in zip(bodies, rows_of(headers.starts, headers.ends), strict=True):
             body.insert(0, encoded[start:end])
