@@ -3,12 +3,8 @@
 from collections.abc import Iterable, Sequence
 from urllib.parse import unquote
 
-from tabwm_fast.model.source import Column, NumberType
+from tabwm_fast.model.source import Column
 from tabwm_fast.storage.folders import Entry
-
-
-def has_fractions(number: NumberType | None) -> bool:
-    return number is not None and (number.is_float or number.scale > 0)
 
 
 def _claim(column: Column) -> tuple[bool, bool, int, str]:
@@ -16,7 +12,7 @@ def _claim(column: Column) -> tuple[bool, bool, int, str]:
     if (number := column.number) is None:
         return True, True, 0, ""
     digits = 99 if number.is_float else number.scale
-    return not has_fractions(number), False, digits, number.float_dtype
+    return not number.has_fractions, False, digits, number.float_dtype
 
 
 def merged_columns(tables: Sequence[Entry], each: Iterable[list[Column]]) -> list[Column]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tabwm_fast.datasets.columns import has_fractions, merged_columns
+from tabwm_fast.datasets.columns import merged_columns
 from tabwm_fast.datasets.listing import Listing
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import listed
@@ -67,14 +67,14 @@ class Dataset(Source):
         def share(of: int, entry: Entry, among: int) -> int:
             return min(of, max(_LEAST_SAMPLE, 2 * of * entry.size // max(among, 1)))
 
-        uneven = {
-            column.name: has_fractions(column.number) for column in self.columns if column.gap
-        }
+        uneven = {column.name for column in self.columns if column.gap}
+        fractional = {c.name for c in self.columns if c.number and c.number.has_fractions}
 
         def held(wanted: Collection[str], table: TableFile) -> list[str]:
-            own = {c.name for c in table.columns if c.number and c.name in uneven}
-            own -= {
-                c.name for c in table.columns if uneven.get(c.name) and not has_fractions(c.number)
+            own = {
+                c.name
+                for c in table.columns
+                if c.number and (c.number.has_fractions or c.name not in fractional)
             }
             return [name for name in wanted if name not in uneven or name in own]
 

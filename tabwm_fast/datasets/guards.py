@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyarrow import fs as pafs
 
 from tabwm_fast.datasets.listing import Listing
-from tabwm_fast.datasets.logs import STREAM
+from tabwm_fast.datasets.logs import DELTA, HUDI, ICEBERG, STREAM
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.packing import packing_named
 from tabwm_fast.formats.recognition import FOREIGN_SUFFIXES, SUFFIXES, suffix_of
@@ -18,7 +18,7 @@ from tabwm_fast.storage.location import Location, locate
 from tabwm_fast.storage.output import check_destination
 from tabwm_fast.storage.sameness import path_below
 
-_LOG_FOLDERS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "_spark_metadata": STREAM}
+_LOG_FOLDERS = {"_delta_log": DELTA, ".hoodie": HUDI, "_spark_metadata": STREAM}
 
 
 def _table_format(folder: Location) -> str | None:
@@ -32,7 +32,7 @@ def _table_format(folder: Location) -> str | None:
         if metadata.type == pafs.FileType.Directory:
             files = folder.filesystem.get_file_info(pafs.FileSelector(metadata.path))
             if any(".metadata.json" in file.base_name for file in files):
-                return "an Iceberg"
+                return ICEBERG
     return None
 
 

@@ -17,12 +17,12 @@ from tabwm_fast.storage.folders import Entry
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import explained
 
-STREAM = "a Spark streaming"
+DELTA, HUDI, ICEBERG, STREAM = "a Delta", "a Hudi", "an Iceberg", "a Spark streaming"
 # For each kind of table, the names of its log's files below the table's folder.
 _LOGS = {
-    "a Delta": r"_delta_log/.+",
-    "a Hudi": r"\.hoodie/.+",
-    "an Iceberg": r"metadata/[^/]*\.metadata\.json[^/]*",
+    DELTA: r"_delta_log/.+",
+    HUDI: r"\.hoodie/.+",
+    ICEBERG: r"metadata/[^/]*\.metadata\.json[^/]*",
     STREAM: r"_spark_metadata/.+",
 }
 _ANY_LOG = re.compile("(.*/)?(?:" + "|".join(f"({log})" for log in _LOGS.values()) + ")", re.DOTALL)
@@ -112,9 +112,9 @@ def _all_live_in_hudi(data: Sequence[Entry]) -> bool:
 
 
 def _live_in(kind: str, log: Sequence[Entry], data: Sequence[Entry]) -> Sequence[Entry] | None:
-    if kind in (STREAM, "a Delta"):
+    if kind in (STREAM, DELTA):
         return (_committed_in_stream if kind == STREAM else _live_in_delta)(log, data)
-    is_whole = _all_live_in_hudi(data) if kind == "a Hudi" else _all_live_in_iceberg(log, data)
+    is_whole = _all_live_in_hudi(data) if kind == HUDI else _all_live_in_iceberg(log, data)
     return data if is_whole else None
 
 

@@ -182,7 +182,8 @@ class Rules:
             position, number = _place_of(planned, columns, index) or (None, DOUBLE)
             if position in taken:
                 raise TabwmError(f"two planned columns both match {planned.name!r}; fit a new plan")
-            taken |= {position} if position is not None else set()
+            if position is not None:
+                taken.add(position)
             if planned.group is not None:
                 groups.setdefault((planned.group, stream), []).append((position, planned, number))
             elif position is not None:

@@ -24,6 +24,10 @@ class NumberType(NamedTuple):
         return self.kind in (kinds.FLOAT64, kinds.FLOAT32, kinds.FLOAT16)
 
     @property
+    def has_fractions(self) -> bool:
+        return self.is_float or self.scale > 0
+
+    @property
     def unit(self) -> float:
         return float(10**self.scale)
 

@@ -153,7 +153,7 @@ def is_amount(facts: Facts) -> bool:
     words, shape = _words(facts.name), facts.shape
     if shape.distinct < 5 or shape.body[0] == shape.body[-1] or place_limit(facts):
         return False
-    if _has(words[-1:], _AMOUNTS):
+    if names_an_amount(facts.name):
         return True
     is_id = any(word.endswith("id") and not word.endswith(("aid", "bid")) for word in words)
     if is_id or _has(words, _LABELS, "key", "code") or _has(words[-1:], _set("num number")):

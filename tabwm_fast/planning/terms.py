@@ -64,7 +64,7 @@ def left_out(column: Column, selection: Selection) -> Skip | None:
     if not selection.is_named(column.name):
         if column.role:
             return NeedsNaming(column.name, f"it is a {column.role} column")
-        if not column.number.is_float and column.number.scale == 0:
+        if not column.number.has_fractions:
             return NeedsNaming(column.name, "integers may be ids or codes")
     return None
 

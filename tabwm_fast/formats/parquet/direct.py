@@ -99,8 +99,8 @@ class Decoded:
 
         position = np.arange(len(sizes))
         dictionary = np.maximum.accumulate(np.where(self.role == _ENTRIES, position, -1))
+        self._dictionary = dictionary
         has_one = (dictionary >= 0) & (self.chunk[dictionary] == self.chunk)
-        self._dictionary = np.where(has_one, dictionary, -1)
         entry_counts = np.where(has_one, self.counts[dictionary], 0)
         for column, leaf in enumerate(self.leaves):
             if len(some := self._pages(column, _INDICES, _INDICES)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.schema import MAGIC, readable_schema
+from tabwm_fast.formats.parquet.schema import MAGIC, Element, File, readable_schema
 from tabwm_fast.formats.parquet.thrift import Values, structs_at
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.input import Input
@@ -31,15 +31,7 @@ _DIRECT_ENCODINGS = (
 _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, and use that copy"
 
 
-# The ids of the fields that we read or edit, struct by struct.
-class File:
-    SCHEMA, ROWS, ROW_GROUPS, CREATED_BY, COLUMN_ORDERS, ENCRYPTION = 2, 3, 4, 6, 7, 8
-
-
-class Element:
-    TYPE, TYPE_LENGTH, REPETITION, CHILDREN = 1, 2, 3, 5
-
-
+# The ids of the fields that we read or edit, struct by struct. `schema` has the outermost.
 class RowGroup:
     CHUNKS, UNCOMPRESSED_SIZE, ROWS, SORTING, OFFSET, SIZE = range(1, 7)
 

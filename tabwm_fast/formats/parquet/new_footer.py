@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, Meta, RowGroup
+from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta, RowGroup
 from tabwm_fast.formats.parquet.general import encoding_for
 from tabwm_fast.formats.parquet.indexes import Indexes
 from tabwm_fast.formats.parquet.layout import Layout
+from tabwm_fast.formats.parquet.schema import File
 from tabwm_fast.formats.parquet.thrift import Values, integers
 from tabwm_kernels.jit import Array
 from tabwm_kernels.parquet import pages as page
@@ -96,5 +97,4 @@ def new_footer(
     stale = _extension_fields(footer)
     chunks = _without(chunks, stale).edit(Chunk.META, _without(meta, stale))
     groups = _without(_row_groups(footer, layout, marked, chunks), stale)
-    listed = groups.grouped(np.array([len(groups.starts)]))
-    return _without(footer.root, stale).edit(File.ROW_GROUPS, listed).encoded()
+    return _without(footer.root, stale).edit(File.ROW_GROUPS, groups.as_list()).encoded()

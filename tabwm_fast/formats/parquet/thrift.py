@@ -105,6 +105,10 @@ class Values(NamedTuple):
         kernels.write_lists(self.data, self.starts, self.ends, counts, self.kind, out, bounds)
         return Values(out, LIST, bounds[:-1], bounds[1:], counts)
 
+    def as_list(self) -> "Values":
+        """One list of all these values."""
+        return self.grouped(np.array([len(self.starts)]))
+
     def placed(self, positions: Ints, count: int) -> "Values":
         """These values at some positions among `count`, with the rest absent."""
         spread = np.array([[-1], [-1], [0]]).repeat(count, axis=1)

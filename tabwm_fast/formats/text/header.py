@@ -99,10 +99,15 @@ def _has_row_names(reading: Reading, names: list[bytes]) -> tuple[bool, bool]:
     return True, counts_rows or is_quoted
 
 
+def _positions(reading: Reading) -> list[bytes]:
+    """The names of a file without a header."""
+    return [b"%d" % position for position in range(reading.width)]
+
+
 def names_in_version_1(reading: Reading) -> list[bytes]:
     """Version 1 marked under these names, also where they were the wrong ones."""
     if not reading.header_row:
-        return [b"%d" % position for position in range(reading.width)]
+        return _positions(reading)
     names = reading.texts(reading.header_row - 1)
     missing = [b""] * (reading.width - len(names))
     is_shifted = len(missing) == 1 and reading.count(reading.status != BLANK)[-1]
@@ -120,7 +125,7 @@ def header_of(reading: Reading, given_row: int | None) -> Header:
             " header; say which names the columns with --header-row"
         )
     if not reading.header_row:
-        return Header([b"%d" % position for position in range(reading.width)], preamble, doubt)
+        return Header(_positions(reading), preamble, doubt)
     names = reading.texts(reading.header_row - 1)
     names = _told_apart(names, reading, further) if given_row else names
     missing = [b""] * (reading.width - len(names))

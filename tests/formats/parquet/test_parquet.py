@@ -13,8 +13,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.formats.parquet import general, tasks
-from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, Meta
-from tabwm_fast.formats.parquet.schema import framed
+from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta
+from tabwm_fast.formats.parquet.schema import File, framed
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
 from tabwm_fast.storage.input import Input

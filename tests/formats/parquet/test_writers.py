@@ -14,8 +14,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.formats.parquet.direct import decode
-from tabwm_fast.formats.parquet.footer import Chunk, File, Footer, RowGroup
-from tabwm_fast.formats.parquet.schema import framed
+from tabwm_fast.formats.parquet.footer import Chunk, Footer, RowGroup
+from tabwm_fast.formats.parquet.schema import File, framed
 from tabwm_fast.formats.parquet.thrift import binaries, integers
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import locate
@@ -162,10 +162,6 @@ def with_footer(path, change):
     path.write_bytes(path.read_bytes()[: footer.data_end] + framed(change(footer).encoded()))
 
 
-def listed(items):
-    return items.grouped(np.array([len(items.starts)]))
-
-
 @pytest.mark.parametrize("field", [32767, -16384])
 def test_extensions_that_would_be_stale_are_dropped(tmp_path, key, field):
     def extended(structs):
@@ -174,8 +170,8 @@ def test_extensions_that_would_be_stale_are_dropped(tmp_path, key, field):
 
     def change(footer):
         chunks = extended(footer.chunks.edit(Chunk.META, extended(footer.meta)))
-        groups = extended(footer.groups.edit(RowGroup.CHUNKS, listed(chunks)))
-        return extended(footer.root.edit(File.ROW_GROUPS, listed(groups)))
+        groups = extended(footer.groups.edit(RowGroup.CHUNKS, chunks.as_list()))
+        return extended(footer.root.edit(File.ROW_GROUPS, groups.as_list()))
 
     pq.write_table(orders(), source := tmp_path / "in")
     with_footer(source, change)
@@ -194,7 +190,7 @@ def test_a_type_that_pyarrow_refuses_blocks_no_other_column(tmp_path, key):
         for field, number in ((6, 5), (7, 0), (8, 99)):  # Its old type, scale and precision.
             value = integers(np.array([number]), I32).placed(np.array([1]), len(elements.starts))
             elements = elements.edit(field, value)
-        return footer.root.edit(File.SCHEMA, listed(elements))
+        return footer.root.edit(File.SCHEMA, elements.as_list())
 
     pq.write_table(
         orders(), source := tmp_path / "in", use_byte_stream_split=["score"], use_dictionary=False
