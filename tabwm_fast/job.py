@@ -1,4 +1,4 @@
-"""One run of work: its threads, its progress, and the way to stop it."""
+"""One run of work: its threads, its progress, what it may keep, and the way to stop it."""
 
 import math
 import os
@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tabwm_fast.errors import TabwmError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+KEPT_BYTES = 96 << 20
 
 
 class Progress:
@@ -107,11 +108,25 @@ def available_threads(
     return max(1, math.ceil(min(cores or 1, _cpu_quota(root, membership))))
 
 
+class Allowance:
+    """Bytes that a run may keep from one pass for the next, so as not to read them twice."""
+
+    def __init__(self, size: int) -> None:
+        self._left, self._lock = size, threading.Lock()
+        self.kept: dict[object, Any] = {}
+
+    def take(self, size: int) -> bool:
+        with self._lock:
+            self._left -= size * (is_granted := size <= self._left)
+        return is_granted
+
+
 @dataclass(frozen=True)
 class Job:
     threads: int = 1
     progress: Progress = SILENT
     parent: "Job | None" = None
+    allowance: Allowance = field(default_factory=lambda: Allowance(KEPT_BYTES))
     _stopped: threading.Event = field(default_factory=threading.Event)
 
     @classmethod
@@ -122,7 +137,7 @@ class Job:
 
     def part(self, parts: int, progress: Progress = SILENT) -> "Job":
         """The job of one of several parts that run side by side. It stops when this one does."""
-        return Job(max(1, self.threads // max(parts, 1)), progress, self)
+        return Job(max(1, self.threads // max(parts, 1)), progress, self, self.allowance)
 
     def check(self) -> None:
         if self._stopped.is_set():

@@ -66,13 +66,13 @@ print(tabwm_kernels.__file__)
     environment = {"HOME": str(here / "site"), "PYTHONPATH": str(here / "site")}
     found, origin = python(code, env=environment, preexec_fn=without_write_privilege).split()
     assert (found, Path(origin).is_relative_to(here)) == ("True", True)
-    assert not list(Path("site").rglob("*.nbi"))
+    assert not list(Path("site").rglob("*.nbc"))
 
 
 def test_kernels_are_cached_on_disk():
     code = """
 from tabwm_kernels.method.embed import embed_serial
-print(sum(embed_serial.stats.cache_hits.values()))
+print(sum(embed_serial.dispatcher.stats.cache_hits.values()))
 """
     python(code)
     assert python(code) == "1"

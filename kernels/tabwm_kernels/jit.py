@@ -1,14 +1,18 @@
 """How kernels are compiled, and the names of their argument types."""
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numpy.typing import NDArray
+
+from tabwm_kernels.cache import KernelFile
+from tabwm_kernels.compiler import part
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,50 +35,63 @@ BYTES_IN, BYTES_OUT = reads(types.uint8), writes(types.uint8)
 INTS_IN, INTS_OUT = reads(INT), writes(INT)
 FLOATS_IN, FLOATS_OUT = reads(FLOAT), writes(FLOAT)
 
-# No fast-math anywhere: a file marked on one CPU must read the same on another.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# An index of this type spares a hot loop the test for counting from the end.
+unsigned = np.uint64
 
 
-def checksum_of_sources(package: Path) -> int:
-    """Numba notices a change only in a kernel's own file, not in those of the helpers it calls."""
-    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(package.rglob("*.py")))))
+class Kernel:
+    """An entry point with exactly one signature. It is compiled, or loaded, when first called."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], parallel: bool, brief: bool
+    ) -> None:
+        self.name = f"{function.__module__.partition('.')[2]}.{function.__name__}"
+        self._function, self._arguments, self.is_parallel = function, arguments, parallel
+        self._is_brief = brief
+
+    @property
+    def file(self) -> KernelFile:
+        return KernelFile(self.name, cpu_target.target_context)
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        # No fast-math anywhere: a file marked on one CPU must read the same on another.
+        options = {"nogil": not self._is_brief, "error_model": "numpy", "no_cfunc_wrapper": True}
+        # Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
+        plain = {"_nrt": False, "no_rewrites": True}
+        decorate = numba.njit(**options, **({"parallel": True} if self.is_parallel else plain))
+        dispatcher = decorate(self._function)
+        dispatcher._cache = file = self.file
+        with global_compiler_lock, file.turn_to_compile():
+            dispatcher.compile(self._arguments)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets a parallel driver call it."""
+        return numba.typeof(self.dispatcher)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
 
 
-_SOURCES = checksum_of_sources(Path(__file__).parent)
+def kernel(
+    *arguments: Any, parallel: bool = False, brief: bool = False
+) -> Callable[[Function], Function]:
+    """A `brief` one keeps the GIL: handing it over would take longer than the work."""
 
+    def decorate(function: Function) -> Function:
+        return cast(Function, Kernel(function, arguments, parallel, brief))
 
-def kernel(*arguments: Any, parallel: bool = False) -> Callable[[Function], Function]:
-    """Compile an entry point for exactly one signature, cached on disk where that is possible.
-
-    Numba's cache can mix up two signatures of a function when processes compile at the same time.
-    """
-
-    def compile_function(function: Function) -> Function:
-        function.__qualname__ += f"_{_SOURCES:08x}"
-
-        def compiled(cache: bool) -> Function:
-            decorate = numba.njit([arguments], cache=cache, parallel=parallel, **_OPTIONS)
-            return cast(Function, decorate(function))
-
-        try:
-            return compiled(cache=True)
-        except (RuntimeError, OSError):  # No folder to cache in, or no room in it.
-            return compiled(cache=False)
-
-    return compile_function
-
-
-def _internal(function: Function, inline: bool) -> Function:
-    # Without Numba's runtime it cannot allocate, and it pays for no reference counts.
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(forceinline=inline, **options, **_OPTIONS)(function))
+    return decorate
 
 
 def helper(function: Function) -> Function:
-    """Compile a part of a hot loop, always inlined. Only kernels call it, and cache it."""
-    return _internal(function, inline=True)
+    """A part of a hot loop, always inlined. Only kernels call it, and cache it."""
+    return cast(Function, part(function, inline=True))
 
 
 def routine(function: Function) -> Function:
     """Like `helper`, for a part that is not worth a copy in each caller."""
-    return _internal(function, inline=False)
+    return cast(Function, part(function, inline=False))

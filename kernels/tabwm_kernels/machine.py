@@ -1,78 +1,152 @@
-"""What Numba has no words for: counting bits, stack scratch, prefetch and unaligned words."""
+"""What Numba has no words for: bits, stack scratch, prefetch, and bytes at any position.
+
+NUMBA_BOUNDSCHECK covers those that touch an array.
+"""
 
 from collections.abc import Callable
 from typing import Any, cast
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tabwm_kernels.jit import helper
-
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
 BLOCK = 256
 CACHE_LINE = 64
+_BYTE, _WORD, _FLAG = ir.IntType(8), ir.IntType(64), ir.IntType(1)
 
 
-@helper
-def count_ones(word: np.uint64) -> int:
-    # LLVM knows this pattern and emits the CPU's own instruction.
-    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
-    twos = np.uint64(0x3333333333333333)
-    word = (word & twos) + ((word >> np.uint64(2)) & twos)
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return int(np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56)))
+def _counting(instruction: str, *flags: Any) -> Callable[[Any], int]:
+    def typed(typing_context: Any, word: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(arguments[0], *flags)
+
+        return types.int64(types.uint64), generate
+
+    return cast(Callable[[Any], int], intrinsic(typed))
+
+
+def _multiply_high(typing_context: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), _WORD)
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+def _array(context: Any, builder: Any, kind: Any, pointer: Any, length: Any) -> Any:
+    item = context.get_data_type(kind.dtype)
+    array, size = context.make_array(kind)(context, builder), _WORD(context.get_abi_sizeof(item))
+    data = builder.bitcast(pointer, item.as_pointer())
+    layout = {"shape": [length], "strides": [size], "itemsize": size}
+    context.populate_array(array, data=data, meminfo=None, **layout)
+    return array._getvalue()
 
 
 def _stack_block(typing_context: Any, dtype: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = cgutils.alloca_once(builder, context.get_data_type(dtype.dtype), size=BLOCK)
         pointer.align = CACHE_LINE
-        return pointer
+        return _array(context, builder, signature.return_type, pointer, _WORD(BLOCK))
 
-    return types.CPointer(dtype.dtype)(dtype), generate
-
-
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flag, pointer = ir.IntType(32), cgutils.voidptr_t
-        shape = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(hint, [builder.inttoptr(arguments[0], pointer), flag(0), flag(2), flag(1)])
-        return context.get_dummy_value()
-
-    return types.void(types.intp), generate
+    return types.Array(dtype.dtype, 1, "C")(dtype), generate
 
 
-def _word_pointer(context: Any, builder: Any, array_type: Any, array: Any, at: Any) -> Any:
-    parts = context.make_array(array_type)(context, builder, array)
+def _bytes_at(context: Any, builder: Any, kind: Any, *span: Any) -> Any:
+    array, at, length = span
+    parts = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
-        for edge in (at, builder.add(at, at.type(7))):
-            cgutils.do_boundscheck(context, builder, edge, parts.nitems)
-    return builder.bitcast(builder.gep(parts.data, [at]), ir.IntType(64).as_pointer())
+        for edge in (at, length, builder.add(at, length)):
+            cgutils.do_boundscheck(context, builder, edge, builder.add(parts.nitems, _WORD(1)))
+    return builder.gep(parts.data, [at])
 
 
-def _load_word(typing_context: Any, array: Any, at: Any) -> Any:
+def _items_at(typing_context: Any, data: Any, at: Any, count: Any, dtype: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_word_pointer(context, builder, array, *arguments), align=1)
+        size = builder.mul(arguments[2], _WORD(dtype.dtype.bitwidth // 8))
+        pointer = _bytes_at(context, builder, data, *arguments[:2], size)
+        return _array(context, builder, signature.return_type, pointer, arguments[2])
 
-    return types.int64(array, types.intp), generate
+    items = types.Array(dtype.dtype, 1, "C", readonly=not data.mutable, aligned=False)
+    return items(data, types.intp, types.intp, dtype), generate
 
 
-def _store_word(typing_context: Any, array: Any, at: Any, word: Any) -> Any:
+def _prefetch(typing_context: Any, data: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _word_pointer(context, builder, array, *arguments[:2]), align=1)
+        flag, start = ir.IntType(32), context.make_array(data)(context, builder, arguments[0]).data
+        shape = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(hint, [builder.gep(start, [arguments[1]]), flag(0), flag(2), flag(1)])
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, types.int64), generate
+    return types.void(data, types.intp), generate
 
 
-# Eight bytes at any position in an array of bytes. NUMBA_BOUNDSCHECK covers these too.
+def _load_word(typing_context: Any, data: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _bytes_at(context, builder, data, *arguments, _WORD(8))
+        return builder.load(builder.bitcast(pointer, _WORD.as_pointer()), align=1)
+
+    return types.int64(data, types.intp), generate
+
+
+def _store_word(typing_context: Any, data: Any, at: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _bytes_at(context, builder, data, *arguments[:2], _WORD(8))
+        builder.store(arguments[2], builder.bitcast(pointer, _WORD.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.void(data, types.intp, types.int64), generate
+
+
+def _load_byte(typing_context: Any, data: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _bytes_at(context, builder, data, *arguments, _WORD(1))
+        return builder.zext(builder.load(pointer), _WORD)
+
+    return types.int64(data, types.intp), generate
+
+
+def _copy_bytes(
+    typing_context: Any, source: Any, start: Any, length: Any, target: Any, at: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        read = _bytes_at(context, builder, source, *arguments[:3])
+        written = _bytes_at(context, builder, target, *arguments[3:], arguments[2])
+        cgutils.raw_memmove(builder, written, read, arguments[2], 1)
+        return builder.add(arguments[4], arguments[2])
+
+    return types.int64(source, types.intp, types.intp, target, types.intp), generate
+
+
+def _matches(typing_context: Any, data: Any, at: Any, byte: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        line = ir.VectorType(_BYTE, CACHE_LINE)
+        pointer = _bytes_at(context, builder, data, *arguments[:2], _WORD(CACHE_LINE))
+        found = builder.load(builder.bitcast(pointer, line.as_pointer()), align=1)
+        first = builder.insert_element(line(None), builder.trunc(arguments[2], _BYTE), _WORD(0))
+        wanted = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), 64)(None))
+        return builder.bitcast(builder.icmp_unsigned("==", found, wanted), _WORD)
+
+    return types.int64(data, types.intp, types.int64), generate
+
+
+count_ones = _counting("ctpop")
+leading_zeros, trailing_zeros = _counting("ctlz", _FLAG(0)), _counting("cttz", _FLAG(0))
+# The upper half of the 128-bit product.
+multiply_high = cast(Callable[[Any, Any], Any], intrinsic(_multiply_high))
+# An array of BLOCK aligned items, which LLVM knows to overlap with nothing else.
+stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))
+# A hint that cannot fault, whatever the position.
+prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))
+# The rest work at any position in an array of bytes.
+items_at = cast(Callable[[Any, int, int, Any], Any], intrinsic(_items_at))
+load_byte = cast(Callable[[Any, int], int], intrinsic(_load_byte))
 load_word = cast(Callable[[Any, int], int], intrinsic(_load_word))
 store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
-# A pointer to BLOCK aligned items, which LLVM knows to overlap with nothing else.
-stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))
-# A hint that cannot fault, whatever the address.
-prefetch = cast(Callable[[int], None], intrinsic(_prefetch))
+# The source, start and length; the target and a position. Returns the position after the copy.
+copy_bytes = cast(Callable[[Any, int, int, Any, int], int], intrinsic(_copy_bytes))
+# A bit for each of the next 64 bytes, set where it is the given one.
+matches = cast(Callable[[Any, int, int], int], intrinsic(_matches))

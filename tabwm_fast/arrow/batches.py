@@ -15,7 +15,7 @@ from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.source import CellSource
 from tabwm_kernels.jit import Floats, Ints
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 # Short runs are joined, because each one costs a histogram's worth of overhead.
 _RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23

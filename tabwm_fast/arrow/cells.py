@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_kernels.jit import Array
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.dispatch import NO_NULLS, Cells
+from tabwm_kernels.method.cells import NO_NULLS, Cells
 
 _PLAIN_TYPES = {
     pa.float64(): NumberType(kinds.FLOAT64),

@@ -17,7 +17,7 @@ def open_file(location: Location, job: Job, csv: CsvOptions) -> Iterator[TableFi
     """Any failure to read, at any time while the file is open, is explained with its name."""
     name = "standard input" if location.is_pipe else location.shown
     with explained(f"cannot read {name}"), ExitStack() as resources:
-        stream = open_stream(location, resources)
+        stream = open_stream(location, resources, job.allowance)
         if stream.file is None and needs_seeking(stream.head):
             stream = spooled(stream, resources)
         try:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tabwm_fast.marking.fit import Refusing, Watch, sample_of
+from tabwm_fast.marking.fit import Refusing, Watch, rows_in, sample_of
 from tabwm_fast.model.plan import TOO_SMALL, Plan, PlannedColumn
 from tabwm_fast.planning.proof import MAY_BE_TOO_SMALL, is_ample, is_sure_of_proof
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 _SAMPLE = 1024
 
@@ -28,7 +28,7 @@ class OfSavedPlan(Refusing):
         values, held = sample_of(cells, _SAMPLE), self._seen[planned.name]
         values = values[np.isfinite(values) & (values != 0)]
         self._finite += len(values)
-        self._is_partial |= cells.length > _SAMPLE
+        self._is_partial |= rows_in(cells) > _SAMPLE
         known = np.unique(np.concatenate([*held[-1:], values]))
         if not held or len(known) > len(held[-1]):
             held.append(known)

@@ -26,7 +26,7 @@ from tabwm_fast.model.profile import profile_cells, sample_size
 from tabwm_fast.model.shape import Shape, describe
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.model.tally import Tally, tally_cells, total
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512

@@ -1,13 +1,14 @@
 """What every file format offers."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.marking.report import Totals
+from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.storage.sinks import Sink
 
@@ -26,6 +27,15 @@ class TableFile(CellSource):
     @abstractmethod
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Every row and column, as the file holds them."""
+
+    @property
+    def weight(self) -> int:
+        """About the bytes that it holds while it is open."""
+        return 8 << 20
+
+    def outline(self, names: Collection[str]) -> dict[str, Profile]:
+        """The rows and range of each column whose range the file states. It reads no value."""
+        return {}
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
         """How to read a marked copy, so that it is split as this file was."""

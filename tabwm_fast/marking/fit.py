@@ -10,7 +10,7 @@ from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.profile import spread
 from tabwm_fast.model.step import Step
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 SAMPLE = 512
 _GLANCE = 16
@@ -75,8 +75,15 @@ def misfit(planned: PlannedColumn, values: Floats) -> str | None:
     )
 
 
+def rows_in(cells: Cells) -> int:
+    return int(cells.uses.sum()) if len(cells.uses) else cells.length
+
+
 def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
-    return cells.floats() if cells.length <= size else cells.floats_at(spread(cells.length, size))
+    rows = spread(rows_in(cells), size)
+    return cells.floats_at(
+        cells.uses.cumsum().searchsorted(rows, "right") if len(cells.uses) else rows
+    )
 
 
 def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:

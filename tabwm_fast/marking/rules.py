@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_kernels.jit import Array, Floats
-from tabwm_kernels.method import dispatch, embed, kinds
+from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
+from tabwm_kernels.method.cells import Cells
 
-Kernel = Callable[[dispatch.Cells, int], tuple[int, int]]
+Kernel = Callable[[Cells, int], tuple[int, int]]
 # With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
 _ROOMY = 2.0**47
 
@@ -59,16 +61,16 @@ def _moves_for(planned: PlannedColumn, stream: bytes) -> Array:
 
 
 def _keeping_digits(
-    planned: PlannedColumn, kernel: Kernel, cells: dispatch.Cells, threads: int
+    planned: PlannedColumn, kernel: Kernel, cells: Cells, threads: int
 ) -> tuple[int, int]:
     from tabwm_kernels.method.digits import POWERS, keep_digits
 
-    before = cells.raw.copy()
+    before = cells.floats()
     marked, moved = kernel(cells, threads)
     grid, is_bound = (planned.origin, planned.width), planned.group is not None
     barriers = np.array([planned.floor, planned.minimum, planned.maximum, *planned.spikes])
     limits = planned.digits or 0, is_bound, *grid, planned.max_move, barriers, POWERS
-    unmoved, unmarked = keep_digits(before, cells.raw, *limits)
+    unmoved, unmarked = keep_digits(before, cells.items, cells.uses, *limits)
     return marked - unmarked, moved - unmoved
 
 
@@ -81,7 +83,7 @@ class Rule:
         if planned.digits and number.kind == kinds.FLOAT64:
             self.kernel = partial(_keeping_digits, planned, kernel)
 
-    @property
+    @cached_property
     def may_merge_values(self) -> bool:
         """A double that is redrawn off any step has so many places to land that none meet."""
         planned = self.planned
@@ -90,10 +92,14 @@ class Rule:
             return True
         return math.ulp(abs(planned.centre) + planned.scale) * _ROOMY > planned.scale
 
-    def apply(self, cells: dispatch.Cells, threads: int = 1) -> tuple[int, int]:
-        """Mark the cells in place. Returns the numbers marked and moved."""
+    def apply(self, cells: Cells, threads: int = 1, cuts: Sequence[int] = ()) -> tuple[int, int]:
+        """Mark the cells in place. Returns the numbers marked and moved.
+
+        At the `cuts` a new file starts. Each is watched alone, since it may be in its own unit.
+        """
         if self.watch:
-            self.watch.see(self.planned, cells)
+            for start, stop in pairwise([0, *cuts, cells.length]):
+                self.watch.see(self.planned, cells.part(start, stop) if cuts else cells)
         return self.kernel(cells, threads)
 
 
@@ -108,8 +114,6 @@ def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Rule:
 
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
     """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
-    from tabwm_kernels.method import squeeze
-
     first, narrowest = (
         group[0][0],
         min((number for _, number in group), key=lambda n: n.float_dtype),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_kernels.jit import Floats, Ints
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 _BLOCK, _STRETCHES = 1 << 15, 16
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2

@@ -55,7 +55,8 @@ def _sigma(ordered: Floats) -> float:
 def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
     """`dtype` is the float type that the values were stored in. Without it, no step is sought."""
     ordered, parted = np.sort(sample), np.empty(len(sample))
-    others, spike_count, distinct, tie_chance = split_off_spikes(ordered, parted)
+    scratch = np.zeros(len(sample) + 1, np.int64)
+    others, spike_count, distinct, tie_chance = split_off_spikes(ordered, scratch, parted)
     spikes = [spike for spike in parted[::-1][:spike_count].tolist() if spike != 0]
     body = _without_zeros(rest := parted[:others])
     if not len(body):

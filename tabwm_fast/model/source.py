@@ -9,7 +9,7 @@ from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.tally import Tally
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 
 class NumberType(NamedTuple):
@@ -92,7 +92,10 @@ class CellSource(Source):
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        """Apply `work` to every run of cells in the named numeric columns, in a fixed order."""
+        """Apply `work` to every run of cells in the named numeric columns, in a fixed order.
+
+        A run may be a dictionary's entries, with their `uses`.
+        """
 
     def tally(self, count: "TallyMaker") -> Tally:
         return count(self)

@@ -91,8 +91,8 @@ class Steps(NamedTuple):
 
 
 def _shares(values: Floats, steps: Floats, dtype: str) -> list[float]:
-    counts = count_on_steps(values, steps, FLOAT_KINDS[dtype]).tolist()
-    return [count / len(values) for count in counts]
+    count_on_steps(values, steps, FLOAT_KINDS[dtype], counts := np.empty(len(steps), np.int64))
+    return [count / len(values) for count in counts.tolist()]
 
 
 def _thinned(values: Floats, count: int) -> Floats:

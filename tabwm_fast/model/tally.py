@@ -11,6 +11,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
 from tabwm_kernels.jit import Array
 from tabwm_kernels.method import dispatch
+from tabwm_kernels.method.cells import Cells
 
 # Version 2 adds looks. A tally without any is still written as version 1.
 _MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
@@ -131,7 +132,7 @@ def contents(tally: Tally) -> tuple[dict[tuple[str, Grid], Lean], list[str]]:
 
 def tally_cells(
     name: str,
-    cells: dispatch.Cells,
+    cells: Cells,
     grids: Sequence[Grid],
     tie_chance: float,
     threads: int = 1,

@@ -1,13 +1,18 @@
 """Reading a file by ranges."""
 
 import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 from io import FileIO
 
 import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import Allowance
 from tabwm_fast.storage import bridge
+from tabwm_fast.storage.keeping import Kept
 from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes, Ints
@@ -25,67 +30,25 @@ def first_bytes(location: Location, size: int = 64) -> bytes:
         return bytes(file.read(size))
 
 
-class Input:
-    """A file that is read by ranges, from any thread. Never mapped: it may shrink under us."""
+def changed(location: Location) -> TabwmError:
+    return TabwmError(f"{location.shown} changed while it was read; run again once it is complete")
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        self.file = (
-            pa.OSFile(os.fsencode(location.path))
-            if location.is_local
-            else location.filesystem.open_input_file(location.path)
-        )
-        self.size: int = self.file.size()
-        # Read through a descriptor of our own, straight into our buffers.
-        is_direct = location.is_local and hasattr(os, "preadv")
-        self._raw = FileIO(location.path) if is_direct else None
-        self._version = self._version_of(self.file)
 
-    def _version_of(self, file: pa.NativeFile) -> object:
-        """Something that differs once the file has been written again."""
-        location = self.location
-        if location.is_local:
-            status = os.fstat(self._raw.fileno() if self._raw else file.fileno())
-            return status.st_size, status.st_mtime_ns
-        if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
-            return bridge.version_of(wrapped, location.path)
-        stated = {name.lower(): value for name, value in file.metadata().items()}
-        tags = [stated[name] for name in _VERSION_TAGS if name in stated]
-        return file.size(), tags or location.info().mtime_ns
+class Ranges(ABC):
+    """Bytes that are read by ranges, from any thread. The files in them lie between `bounds`."""
 
-    def check_unchanged(self) -> None:
-        """A store serves each range from whichever object has the name by then."""
-        location = self.location
-        try:
-            if location.is_object_store:
-                with location.filesystem.open_input_file(location.path) as again:
-                    version = self._version_of(again)
-            else:
-                version = self._version_of(self.file)
-        except FileNotFoundError:
-            raise self._changed() from None
-        if version != self._version:
-            raise self._changed()
+    size: int
+    bounds: Ints
 
-    def _changed(self) -> TabwmError:
-        return TabwmError(
-            f"{self.location.shown} changed while it was read; run again once it is complete"
-        )
+    @abstractmethod
+    def read_into(self, start: int, out: Bytes) -> None: ...
 
-    def _read_into(self, start: int, out: Bytes) -> None:
-        while len(out):
-            if self._raw is None:
-                got = len(content := self.file.read_at(len(out), start))
-                out[:got] = np.frombuffer(content, np.uint8)
-            else:
-                got = os.preadv(self._raw.fileno(), [out.data], start)
-            if not got:
-                raise self._changed()
-            start, out = start + got, out[got:]
+    @abstractmethod
+    def check_unchanged(self) -> None: ...
 
     def read(self, start: int, length: int) -> Bytes:
         out = allocate(length)
-        self._read_into(start, out)
+        self.read_into(start, out)
         return out
 
     def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
@@ -101,10 +64,98 @@ class Input:
         for start, size, place in zip(
             *(a.tolist() for a in (read_starts, sizes, places)), strict=True
         ):
-            self._read_into(start, out[place : place + size])
+            self.read_into(start, out[place : place + size])
         return out, starts + (places - read_starts)[np.cumsum(opens_read) - 1]
 
+
+class Stretch:
+    """Ranges that stand in for a buffer, and are read only as they are written."""
+
+    def __init__(self, file: Ranges, starts: Ints, lengths: Ints) -> None:
+        self._file, self._starts, self._lengths = file, starts, lengths
+
+    def __len__(self) -> int:
+        return int(self._lengths.sum())
+
+    def buffers(self) -> Iterator[memoryview]:
+        data, places = self._file.read_ranges(self._starts, self._lengths)
+        for place, length in zip(places.tolist(), self._lengths.tolist(), strict=True):
+            yield data.data[place : place + length]
+
+
+class Input(Ranges):
+    """One file. It is never mapped, because it may shrink under us."""
+
+    def __init__(self, location: Location, allowance: Allowance | None = None) -> None:
+        """What a store has sent is kept, as far as the `allowance` goes."""
+        self.location, self._kept = location, None
+        # Read through a descriptor of our own, straight into our buffers.
+        self._raw = FileIO(location.path) if location.is_local and hasattr(os, "preadv") else None
+        if self._raw:
+            self.version = self._version_of(self._raw)
+            self.size = os.fstat(self._raw.fileno()).st_size
+        else:
+            self.size, self.version = self.file.size(), self._version_of(self.file)
+            if allowance:
+                name = location.path, repr(self.version)
+                self._kept = allowance.kept.setdefault(name, Kept(allowance))
+        self.bounds = np.array([0, self.size])
+
+    @cached_property
+    def file(self) -> pa.NativeFile:
+        """For pyarrow's own readers."""
+        if not self.location.is_local:
+            return self.location.filesystem.open_input_file(self.location.path)
+        file = pa.OSFile(os.fsencode(self.location.path))
+        if self._raw and not os.path.sameopenfile(file.fileno(), self._raw.fileno()):
+            raise changed(self.location)
+        return file
+
+    def _version_of(self, file: pa.NativeFile) -> object:
+        """Something that differs once the file has been written again."""
+        location = self.location
+        if location.is_local:
+            status = os.fstat(file.fileno())
+            return status.st_size, status.st_mtime_ns
+        if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
+            return bridge.version_of(wrapped, location.path)
+        stated = {name.lower(): value for name, value in file.metadata().items()}
+        tags = [stated[name] for name in _VERSION_TAGS if name in stated]
+        return file.size(), tags or location.info().mtime_ns
+
+    def check_unchanged(self) -> None:
+        """A store serves each range from whichever object has the name by then."""
+        location = self.location
+        try:
+            if location.is_object_store:
+                with location.filesystem.open_input_file(location.path) as again:
+                    version = self._version_of(again)
+            else:
+                version = self._version_of(self._raw or self.file)
+        except FileNotFoundError:
+            raise changed(location) from None
+        if version != self.version:
+            raise changed(location)
+
+    def _fetch(self, start: int, out: Bytes) -> None:
+        while len(out):
+            if self._raw is None:
+                got = len(content := self.file.read_at(len(out), start))
+                out[:got] = np.frombuffer(content, np.uint8)
+            else:
+                got = os.preadv(self._raw.fileno(), [out.data], start)
+            if not got:
+                raise changed(self.location)
+            start, out = start + got, out[got:]
+
+    def read_into(self, start: int, out: Bytes) -> None:
+        if self._kept:
+            self._kept.read_into(start, out, self._fetch)
+        else:
+            self._fetch(start, out)
+
     def close(self) -> None:
-        self.file.close()
+        if "file" in vars(self):
+            self.file.close()
         if self._raw:
             self._raw.close()

@@ -10,11 +10,11 @@ from contextlib import ExitStack, closing
 from typing import Any, BinaryIO
 
 from tabwm_fast.interrupts import unfinished
-from tabwm_fast.job import SILENT, Progress
+from tabwm_fast.job import SILENT, Allowance, Progress
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, explained, locate
 
-_HELD_BYTES = 1 << 20
+_GLANCE_BYTES, _HELD_BYTES = 64, 1 << 20
 _BUFFER_BYTES = 4 << 20
 
 
@@ -40,7 +40,10 @@ class ByteStream:
         self._origin = origin
         self.file = origin if isinstance(origin, Input) else None
         self.head, self.size = b"", self.file.size if self.file else 0
-        self.head = bytes(self.read(0, _HELD_BYTES))
+        self.head = bytes(self.read(0, _GLANCE_BYTES))
+        # Parquet is read by ranges, and a small dataset's heads would add up to all of it.
+        if not (self.file and self.head.startswith(b"PAR1\x15")):
+            self.head += self.read(len(self.head), _HELD_BYTES - len(self.head))
 
     def read(self, position: int, length: int) -> bytes | memoryview:
         if position < len(self.head):
@@ -59,12 +62,14 @@ class ByteStream:
         return io.BufferedReader(_Reader(self, progress), _BUFFER_BYTES)
 
 
-def open_stream(location: Location, resources: ExitStack) -> ByteStream:
+def open_stream(
+    location: Location, resources: ExitStack, allowance: Allowance | None = None
+) -> ByteStream:
     if location.is_pipe:
         return ByteStream(sys.stdin.buffer)
     if location.is_local and not stat.S_ISREG(os.stat(location.path).st_mode):
         return ByteStream(resources.enter_context(open(location.path, "rb")))
-    return ByteStream(resources.enter_context(closing(Input(location))))
+    return ByteStream(resources.enter_context(closing(Input(location, allowance))))
 
 
 def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:

@@ -1,7 +1,7 @@
 import shutil
 
 import tabwm_kernels
-from tabwm_kernels.jit import checksum_of_sources
+from tabwm_kernels.cache import checksum_of_sources
 from tabwm_kernels.method.embed import embed_serial
 
 
@@ -9,8 +9,10 @@ def test_a_change_to_any_source_file_renames_the_cached_kernels(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(tabwm_kernels.__path__[0], tmp_path / "copy", ignore=ignored)
     checksums = [checksum_of_sources(package)]
-    assert embed_serial.py_func.__qualname__.endswith(f"{checksums[0]:08x}")
+    assert embed_serial.dispatcher
+    assert f"{checksums[0]:08x}" in embed_serial.file.found().name
     for name in ("machine.py", "method/bins.py", "parquet/thrift.py", "text/numerals.py"):
         (package / name).write_text((package / name).read_text() + "\n")
+        checksum_of_sources.cache_clear()
         checksums.append(checksum_of_sources(package))
     assert len(set(checksums)) == 5

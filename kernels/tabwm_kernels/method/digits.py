@@ -1,22 +1,22 @@
-"""Round moved doubles to their column's significant digits. Only such columns pay to compile it."""
+"""Round moved doubles to their column's significant digits."""
 
 from fractions import Fraction
 
 import numpy as np
 
 from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
     FLOAT,
     FLOATS_IN,
+    FLOATS_OUT,
     INT,
-    Bytes,
+    Array,
     Floats,
     helper,
     kernel,
     reads,
 )
 from tabwm_kernels.method.bins import position_of
+from tabwm_kernels.method.rule import CELLS
 
 _REACH = 290
 _EXACT_POWERS = [Fraction(10) ** exponent for exponent in range(-_REACH, _REACH + 1)]
@@ -64,10 +64,11 @@ def _clears(before: float, after: float, max_move: float, barriers: Floats) -> b
     return bool(clear)
 
 
-@kernel(BYTES_IN, BYTES_OUT, INT, INT, FLOAT, FLOAT, FLOAT, FLOATS_IN, reads(FLOAT, 2))
+@kernel(FLOATS_IN, FLOATS_OUT, CELLS[-1], INT, INT, FLOAT, FLOAT, FLOAT, FLOATS_IN, reads(FLOAT, 2))
 def keep_digits(
-    old: Bytes,
-    new: Bytes,
+    befores: Floats,
+    afters: Floats,
+    uses: Array,
     digits: int,
     is_bound: int,
     origin: float,
@@ -80,7 +81,6 @@ def keep_digits(
 
     `barriers` holds the floor, the minimum, the maximum and the spikes.
     """
-    befores, afters = old.view(np.float64), new.view(np.float64)
     unmoved = unmarked = 0
     for i in range(len(afters)):
         before, after = befores[i], afters[i]
@@ -100,6 +100,7 @@ def keep_digits(
                 if is_green and _clears(before, choice, max_move, barriers):
                     result = choice
         afters[i] = result
-        unmoved += result == before
-        unmarked += np.floor(position_of(result, origin, width)) != green
+        times = uses[i] if len(uses) else 1
+        unmoved += times * (result == before)
+        unmarked += times * (np.floor(position_of(result, origin, width)) != green)
     return unmoved, unmarked

@@ -1,50 +1,53 @@
 """The redraw: move each value in a red bin to a keyed place in the nearest green bin, in place.
 
-Each pass over a block is a loop without branches, so that LLVM vectorises it.
+A block's red cells are first gathered, since only they need the draw. Each other pass is a short
+loop without branches, so that LLVM vectorises it.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import carray
 
-from tabwm_kernels.jit import BYTES_IN, INT, Array, Bytes, Floats, helper, kernel
+from tabwm_kernels.jit import Array, Bytes, Floats, helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
-    FLOAT16,
-    FLOAT32,
-    FLOAT64,
     ITEM_SIZES,
     as_stored,
+    fetch_ahead,
     is_stored_as,
     load_block,
+    round_block,
     store_block,
 )
-from tabwm_kernels.method.rule import SIGNATURE, kept_step, look_up, step_number
+from tabwm_kernels.method.rule import SIGNATURE, kept_step, step_number, storing
 
 # The table of moves holds -1 or +1 for a red half bin, and otherwise one of these.
 GREEN, UNUSABLE = 0, 2
 
 
-@helper
-def _second_is_green(bits: Bytes, pair: int) -> bool:
-    return bool((bits[pair >> 3] >> (pair & 7)) & 1)
+def _moves_of_pairs() -> Array:
+    """For each byte of green bits, between the bits beside it, the moves of its 32 half bins."""
+    bits = (np.arange(1024)[:, None] >> np.arange(10) & 1).astype(np.int8)
+    before, own, after = bits[:, :-2], bits[:, 1:-1], bits[:, 2:]
+    # A red bin's inner half goes to its partner, and so does the outer if its neighbour is red.
+    halves = own * (1 - 2 * before), own, own - 1, (1 - own) * (1 - 2 * after)
+    return np.stack(halves, axis=2).reshape(1024, 32)
 
 
-@kernel(BYTES_IN, INT)
+_MOVES_OF_PAIRS = _moves_of_pairs()
+
+
 def moves_for(green_bits: Bytes, period: int) -> Array:
     """The move for each half bin, from one bit per pair, then two entries for unusable values."""
-    moves = np.zeros(4 * period + 2, np.int8)
-    moves[-1] = moves[-2] = UNUSABLE
-    before, own = _second_is_green(green_bits, period - 1), _second_is_green(green_bits, 0)
-    for pair in range(period):
-        after = _second_is_green(green_bits, pair + 1 if pair + 1 < period else 0)
-        # A red bin's inner half goes to its partner, and so does the outer if its neighbour is red.
-        moves[4 * pair], moves[4 * pair + 1] = own * (1 - 2 * before), own
-        moves[4 * pair + 2], moves[4 * pair + 3] = own - 1, (1 - own) * (1 - 2 * after)
-        before, own = own, after
+    bits = np.unpackbits(green_bits, count=period + 25, bitorder="little")
+    bits[1 : period + 1] = bits[:period]
+    bits[0], bits[period + 1] = bits[period], bits[1]
+    packed = np.packbits(bits, bitorder="little")
+    windows = np.ndarray(len(packed) - 2, "<u2", packed, strides=(1,)) & 1023
+    moves: Array = _MOVES_OF_PAIRS.take(windows, axis=0).ravel()[: 4 * period + 2]
+    moves[-2:] = UNUSABLE
     return moves
 
 
@@ -59,7 +62,7 @@ def _uniform(value: float, seed: Any) -> float:
 
 
 @helper
-def _find_half_bins(old: Floats, rule: Floats, bins: int, indices: Floats, halves: Array) -> None:
+def _find_half_bins(old: Floats, rule: Floats, bins: int, halves: Array) -> None:
     origin, width, points, floor = rule[at.ORIGIN], rule[at.WIDTH], rule[at.POINTS], rule[at.FLOOR]
     step = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
     centre = rule[at.FIRST_POINT] + (points - 1.0) * 0.5
@@ -73,8 +76,22 @@ def _find_half_bins(old: Floats, rule: Floats, bins: int, indices: Floats, halve
             upper = past_centre > (0.25 if slot & 1 else -0.25)
         else:
             upper = position - index >= 0.5
-        indices[i] = index
         halves[i] = 2 * slot + upper
+
+
+@helper
+def _gather_red(
+    old: Floats, halves: Array, moves: Array, ahead: tuple[Bytes, int, int], out: tuple[Array, ...]
+) -> int:
+    """This loop waits on the table, so it also asks for the cells that come next."""
+    (raw, item_size, start), (red, cells, move), count = ahead, out, 0
+    for group in range(BLOCK // 8):
+        fetch_ahead(raw, item_size, start + 8 * group)
+        for i in range(8 * group, 8 * group + 8):
+            own, place = moves[halves[i]], unsigned(count)
+            red[place], cells[place], move[place] = old[i], i, own
+            count += own & 1
+    return count
 
 
 @helper
@@ -103,71 +120,56 @@ def _tolerated(value: float, max_move: float) -> float:
 
 
 @helper
-def _redraw_reals(
-    old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
+def _draw(
+    red: Floats, move: Array, count: int, rule: Floats, seed: Any, targets: Floats, new: Floats
 ) -> None:
-    origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
-    limits = _limits(rule)
-    for i in range(BLOCK):
-        target = indices[i] + move[i]
-        after = as_stored(origin + (target + _uniform(old[i], seed)) * width, kind)
-        allowed = _allowed(old[i], after, target, max_move, limits)
-        new[i] = after if (move[i] & 1 != 0) & allowed else 0.0
-
-
-@helper
-def _redraw_steps(
-    old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
-) -> None:
-    max_move, reach, limits = rule[at.MAX_MOVE], rule[at.REACH], _limits(rule)
+    origin, width = rule[at.ORIGIN], rule[at.WIDTH]
     points, first = rule[at.POINTS], rule[at.FIRST_POINT]
     per_step, tick, phase = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
-    most_steps = EXACT / tick
-    for i in range(BLOCK):
-        target = indices[i] + move[i]
-        steps = step_number(old[i], per_step, tick, phase)
-        drawn = first + target * points + np.floor(_uniform(steps, seed) * points)
-        after = as_stored((drawn * tick + phase) / per_step, kind)
-        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
-        exact = (abs(steps) < most_steps) & (abs(after) <= reach)
-        new[i] = after if (move[i] & 1 != 0) & allowed & exact else 0.0
+    for i in range(count):
+        targets[i] = target = np.floor(position_of(red[i], origin, width)) + move[i]
+        if points:
+            steps = step_number(red[i], per_step, tick, phase)
+            drawn = first + target * points + np.floor(_uniform(steps, seed) * points)
+            new[i] = (drawn * tick + phase) / per_step if abs(steps) < EXACT / tick else np.nan
+        else:
+            new[i] = origin + (target + _uniform(red[i], seed)) * width
 
 
 @helper
-def _redraw(
-    old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, seed: Any, new: Floats
-) -> None:
-    """Fill `new` with each cell's new value, or with zero where it stays."""
-    if rule[at.POINTS]:
-        _redraw_steps(old, indices, move, rule, kind, seed, new)
-    else:
-        _redraw_reals(old, indices, move, rule, kind, seed, new)
+def _forbid(red: Floats, targets: Floats, count: int, rule: Floats, new: Floats) -> None:
+    """Set `new` to zero where the rules keep a cell as it is."""
+    max_move, reach, limits = rule[at.MAX_MOVE], rule[at.REACH], _limits(rule)
+    has_step = rule[at.POINTS] != 0.0
+    for i in range(count):
+        longest = _tolerated(red[i], max_move) if has_step else max_move
+        is_held = abs(new[i]) <= reach if has_step else True
+        new[i] = new[i] if is_held & _allowed(red[i], new[i], targets[i], longest, limits) else 0.0
 
 
 @helper
 def _keep_step(
-    old: Floats, indices: Floats, move: Array, rule: Floats, kind: int, number: int, new: Floats
+    red: Floats, targets: Floats, count: int, rule: Floats, kind: int, number: int, new: Floats
 ) -> None:
     """A cell on this coarser step goes to the one in its green bin that is nearest to its draw."""
     origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
     (per_step, tick, phase), reach, limits = kept_step(rule, number), rule[at.REACH], _limits(rule)
-    for i in range(BLOCK):
-        nearest = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
-        target = indices[i] + move[i]
-        lowest = np.ceil(((origin + target * width) * per_step - phase) / tick)
-        highest = np.floor(((origin + (target + 1.0) * width) * per_step - phase) / tick)
+    for i in range(count):
+        nearest = (step_number(red[i], per_step, tick, phase) * tick + phase) / per_step
+        lowest = np.ceil(((origin + targets[i] * width) * per_step - phase) / tick)
+        highest = np.floor(((origin + (targets[i] + 1.0) * width) * per_step - phase) / tick)
         drawn = min(max(step_number(new[i], per_step, tick, phase), lowest), highest)
         after = as_stored((drawn * tick + phase) / per_step, kind)
-        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
+        allowed = _allowed(red[i], after, targets[i], _tolerated(red[i], max_move), limits)
         allowed &= (new[i] != 0.0) & (abs(after) <= reach) & (abs(drawn * tick) < EXACT)
-        new[i] = (after if allowed else 0.0) if is_stored_as(old[i], nearest, kind) else new[i]
+        new[i] = (after if allowed else 0.0) if is_stored_as(red[i], nearest, kind) else new[i]
 
 
 @helper
-def _spare_spike(spike: float, old: Floats, move: Array, new: Floats) -> None:
-    for i in range(BLOCK):
-        move[i] = UNUSABLE if old[i] == spike else move[i]
-        new[i] = 0.0 if (old[i] == spike) | (new[i] == spike) else new[i]
+def _blank_spikes(spikes: Floats, values: Floats) -> None:
+    for spike in spikes:
+        for i in range(BLOCK):
+            values[i] = 0.0 if values[i] == spike else values[i]
 
 
 @kernel(*SIGNATURE)
@@ -177,38 +179,46 @@ def embed_serial(
     first_bit: int,
     kind: int,
     unit: float,
+    uses: Array,
     rule: Floats,
     moves: Array,
     seed: Any,
 ) -> tuple[int, int]:
     """Mark the cells in `raw`. Returns how many end up green, and how many of those moved."""
-    old = carray(stack_block(np.float64), BLOCK)
-    indices = carray(stack_block(np.float64), BLOCK)
-    new = carray(stack_block(np.float64), BLOCK)
-    halves = carray(stack_block(np.uint32), BLOCK)
-    move = carray(stack_block(np.int8), BLOCK)
-    item_size = ITEM_SIZES[kind]
-    count, kept = len(raw) // item_size, int(rule[at.KEPT_COUNT])
+    old, red = stack_block(np.float64), stack_block(np.float64)
+    targets, new = stack_block(np.float64), stack_block(np.float64)
+    halves, cells, move = stack_block(np.uint32), stack_block(np.uint8), stack_block(np.int8)
+    item_size, bins, kept = ITEM_SIZES[kind], len(moves) // 2 - 1, int(rule[at.KEPT_COUNT])
+    spikes = rule[at.KEPT + 3 * kept :]
+    for i in range(BLOCK):
+        red[i], move[i], new[i] = 0.0, 0, 0.0
     green = moved = 0
-    for start in range(0, count, BLOCK):
-        size = min(BLOCK, count - start)
-        load_block(raw, validity, first_bit, kind, unit, start, old[:size])
-        old[size:] = 0.0
-        _find_half_bins(old, rule, len(moves) // 2 - 1, indices, halves)
-        look_up(moves, halves, raw, item_size, start, move)
-        # A constant kind gives each way of rounding its own loop.
-        if kind == FLOAT32:
-            _redraw(old, indices, move, rule, FLOAT32, seed, new)
-        elif kind == FLOAT16:
-            _redraw(old, indices, move, rule, FLOAT16, seed, new)
-        else:
-            _redraw(old, indices, move, rule, FLOAT64, seed, new)
+    for start in range(0, len(raw) // item_size, BLOCK):
+        size = load_block(raw, validity, first_bit, kind, unit, start, old)
+        _blank_spikes(spikes, old)
+        _find_half_bins(old, rule, bins, halves)
+        count = _gather_red(old, halves, moves, (raw, item_size, start), (red, cells, move))
+        # Whole vectors: what lies past the count is left over from before, and is not stored.
+        padded = (count + 15) & -16
+        _draw(red, move, padded, rule, seed, targets, new)
+        round_block(kind, padded, new)
+        _forbid(red, targets, padded, rule, new)
         for number in range(kept):
-            _keep_step(old, indices, move, rule, kind, number, new)
-        for position in range(at.KEPT + 3 * kept, len(rule)):
-            _spare_spike(rule[position], old, move, new)
-        store_block(new[:size], rule[at.PER_STEP], int(rule[at.SPARE_DIGITS]), kind, start, raw)
-        for i in range(BLOCK):
-            green += move[i] == GREEN
-            moved += new[i] != 0.0
+            _keep_step(red, targets, padded, rule, kind, number, new)
+        _blank_spikes(spikes, new)
+        store_block(new, cells, count, storing(rule, kind), raw, start)
+        if len(uses):
+            own = uses[start:]
+            for i in range(size):
+                green += own[i] * (halves[i] < 2 * bins)
+            for i in range(count):
+                green -= own[cells[i]]
+                moved += own[cells[i]] * (new[i] != 0.0)
+        else:
+            usable = np.int32(0)
+            for i in range(BLOCK):
+                usable = np.int32(usable + (halves[i] < np.uint32(2 * bins)))
+            green += int(usable) - count
+            for i in range(count):
+                moved += new[i] != 0.0
     return green + moved, moved

@@ -7,97 +7,89 @@ import math
 
 import numpy as np
 
-from tabwm_kernels.jit import BYTES_IN, FLOAT, FLOATS_OUT, INT, Array, Bytes, Floats, helper, kernel
-from tabwm_kernels.machine import BLOCK, prefetch
+from tabwm_kernels.jit import Array, Bytes, Floats, helper, routine, unsigned
+from tabwm_kernels.machine import BLOCK, items_at, load_byte, prefetch
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)
 INT8, INT16, INT32, INT64, INT128, UINT8, UINT16, UINT32, UINT64 = range(3, 12)
 ITEM_SIZES = np.array([8, 4, 2, 1, 2, 4, 8, 16, 1, 2, 4, 8])
+# A block's cells are numbered in a byte.
+assert BLOCK == 256
 
 
 @helper
-def _load_floats(values: Array, out: Floats) -> None:
-    for i in range(len(out)):
+def _load(values: Array, out: Floats) -> None:
+    for i in range(len(values)):
         out[i] = values[i]
 
 
 @helper
-def _load_integers(values: Array, unit: float, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = np.float64(values[i]) / unit
-
-
-@helper
-def _load_wide(words: Array, unit: float, out: Floats) -> None:
-    for i in range(len(out)):
+def _load_wide(words: Array, out: Floats) -> None:
+    for i in range(len(words) >> 1):
         low, high = words[2 * i], words[2 * i + 1]
-        out[i] = (np.float64(high - (low >> 63)) * 2.0**64 + np.float64(low)) / unit
+        out[i] = np.float64(high - (low >> 63)) * 2.0**64 + np.float64(low)
 
 
 @helper
-def _load_halves(bits: Array, out: Floats) -> None:
-    for i in range(len(out)):
-        half = int(np.int64(bits[i]))
-        exponent, fraction = (half >> 10) & 31, half & 1023
-        size = math.ldexp(float(fraction + (1024 if exponent else 0)), max(exponent, 1) - 25)
-        if exponent == 31:
-            size = math.nan if fraction else math.inf
-        out[i] = -size if bits[i] >> 15 else size
-
-
-@helper
-def _blank_nulls(validity: Bytes, first_bit: int, out: Floats) -> None:
-    for start in range(0, len(out), 32):
-        group = out[start : start + 32]
-        bit = first_bit + start
+def _load_rare(raw: Bytes, at: int, count: int, kind: int, out: Floats) -> None:
+    """One slow loop serves the kinds that are seldom marked, and is quick to compile."""
+    size = ITEM_SIZES[kind]
+    for i in range(count):
         word = 0
-        for byte in range(((bit & 7) + len(group) + 7) >> 3):
-            word |= int(np.int64(validity[(bit >> 3) + byte])) << (8 * byte)
-        word >>= bit & 7
-        for i in range(len(group)):
-            group[i] = group[i] if (word >> i) & 1 else math.nan
+        for byte in range(size):
+            word |= load_byte(raw, at + i * size + byte) << (8 * byte)
+        if kind == FLOAT16:
+            exponent, fraction = (word >> 10) & 31, word & 1023
+            value = np.float64((fraction + 1024) << exponent if exponent else 2 * fraction) / 2**25
+            value = value if exponent < 31 else np.float64(math.nan if fraction else math.inf)
+            out[i] = -value if word >> 15 else value
+        elif kind >= UINT8:
+            out[i] = np.float64(np.uint64(word))
+        else:
+            out[i] = np.float64(word << (64 - 8 * size) >> (64 - 8 * size))
 
 
 @helper
+def _blank_nulls(validity: Bytes, first_bit: int, count: int, out: Floats) -> None:
+    for start in range(0, count, 32):
+        bit, word = first_bit + start, 0
+        for byte in range(((bit & 7) + min(count - start, 32) + 7) >> 3):
+            word |= load_byte(validity, (bit >> 3) + byte) << (8 * byte)
+        word >>= bit & 7
+        for i in range(32):
+            out[unsigned(start + i)] = out[unsigned(start + i)] if (word >> i) & 1 else math.nan
+
+
+@routine
 def load_block(
     raw: Bytes, validity: Bytes, first_bit: int, kind: int, unit: float, start: int, out: Floats
-) -> None:
-    """Fill `out` from cell `start` on. Integers are divided by `unit`, a decimal's 10^scale."""
-    size = ITEM_SIZES[kind]
-    block = raw[start * size : (start + len(out)) * size]
+) -> int:
+    """Fill `out` from cell `start` on, and then with zeros. Returns the number of cells.
+
+    Integers are divided by `unit`, a decimal's 10^scale.
+    """
+    at = start * ITEM_SIZES[kind]
+    count = min(BLOCK, (len(raw) - at) // ITEM_SIZES[kind])
     if kind == FLOAT64:
-        _load_floats(block.view(np.float64), out)
+        _load(items_at(raw, at, count, np.float64), out)
     elif kind == FLOAT32:
-        _load_floats(block.view(np.float32), out)
-    elif kind == FLOAT16:
-        _load_halves(block.view(np.uint16), out)
-    elif kind == INT8:
-        _load_integers(block.view(np.int8), unit, out)
-    elif kind == INT16:
-        _load_integers(block.view(np.int16), unit, out)
+        _load(items_at(raw, at, count, np.float32), out)
     elif kind == INT32:
-        _load_integers(block.view(np.int32), unit, out)
+        _load(items_at(raw, at, count, np.int32), out)
     elif kind == INT64:
-        _load_integers(block.view(np.int64), unit, out)
+        _load(items_at(raw, at, count, np.int64), out)
     elif kind == INT128:
-        _load_wide(block.view(np.int64), unit, out)
-    elif kind == UINT8:
-        _load_integers(block, unit, out)
-    elif kind == UINT16:
-        _load_integers(block.view(np.uint16), unit, out)
-    elif kind == UINT32:
-        _load_integers(block.view(np.uint32), unit, out)
+        _load_wide(items_at(raw, at, 2 * count, np.int64), out)
     else:
-        _load_integers(block.view(np.uint64), unit, out)
+        _load_rare(raw, at, count, kind, out)
+    for i in range(count, BLOCK):
+        out[unsigned(i)] = 0.0
+    if unit != 1.0:
+        for i in range(BLOCK):
+            out[i] /= unit
     if len(validity):
-        _blank_nulls(validity, first_bit + start, out)
-
-
-@kernel(BYTES_IN, BYTES_IN, INT, INT, FLOAT, INT, FLOATS_OUT)
-def load(
-    raw: Bytes, validity: Bytes, first_bit: int, kind: int, unit: float, start: int, out: Floats
-) -> None:
-    load_block(raw, validity, first_bit, kind, unit, start, out)
+        _blank_nulls(validity, first_bit + start, count, out)
+    return int(count)
 
 
 @helper
@@ -119,6 +111,16 @@ def is_stored_as(value: float, on_step: float, kind: int) -> bool:
 
 
 @helper
+def round_block(kind: int, count: int, values: Floats) -> None:
+    if kind == FLOAT32:
+        for i in range(count):
+            values[i] = as_stored(values[i], FLOAT32)
+    elif kind == FLOAT16:
+        for i in range(count):
+            values[i] = as_stored(values[i], FLOAT16)
+
+
+@helper
 def share_of(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
     """One thread's first cell, and its cells."""
     size = ITEM_SIZES[kind]
@@ -130,74 +132,58 @@ def share_of(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
 @helper
 def fetch_ahead(raw: Bytes, item_size: int, cell: int) -> None:
     """Ask for eight cells, two blocks on, so that memory works while the CPU does."""
-    address = raw.ctypes.data + (cell + 2 * BLOCK) * item_size
-    prefetch(address)
-    prefetch(address + 4 * item_size)
+    prefetch(raw, (cell + 2 * BLOCK) * item_size)
+    prefetch(raw, (cell + 2 * BLOCK + 4) * item_size)
 
 
 @helper
-def _store_floats(new: Floats, values: Array) -> None:
-    for i in range(len(new)):
-        values[i] = values.dtype.type(new[i]) if new[i] != 0.0 else values[i]
-
-
-@helper
-def _store_halves(new: Floats, bits: Array) -> None:
-    for i in range(len(new)):
+def _store_floats(new: Floats, cells: Array, count: int, values: Array) -> None:
+    for i in range(count):
         if new[i] != 0.0:
-            exponent = max(math.frexp(new[i])[1] + 13, 0)
-            significand = int(math.ldexp(abs(new[i]), 24 - exponent))
-            bits[i] = (exponent << 10) + significand + (0x8000 if new[i] < 0.0 else 0)
+            values[cells[i]] = new[i]
 
 
 @helper
-def _store_integers(new: Floats, per_step: float, stride: int, values: Array) -> None:
-    for i in range(len(new)):
-        stored = values.dtype.type(np.int64(np.rint(new[i] * per_step)) * stride)
-        values[i] = stored if new[i] != 0.0 else values[i]
+def _half_bits(value: float) -> int:
+    binade = max(int(np.float64(abs(value)).view(np.int64) >> 52) - 1009, 0)
+    significand = np.int64(abs(value) * 2**24) >> binade
+    return int((binade << 10) + significand + (0x8000 if value < 0.0 else 0))
 
 
 @helper
-def _store_wide(new: Floats, per_step: float, spare_digits: int, words: Array) -> None:
-    if spare_digits == 0:
-        for i in range(len(new)):
-            steps = np.int64(np.rint(new[i] * per_step))
-            stay = -np.int64(steps == 0)
-            words[2 * i] = steps | (words[2 * i] & stay)
-            words[2 * i + 1] = (steps >> 63) | (words[2 * i + 1] & stay)
-        return
-    for i in range(len(new)):
-        steps = np.int64(np.rint(new[i] * per_step))
-        if steps:
-            # Long multiplication by ten, in two 32-bit digits under a signed 64-bit one.
-            low, middle, high = steps & 0xFFFFFFFF, (steps >> 32) & 0xFFFFFFFF, steps >> 63
-            for _ in range(spare_digits):
-                middle = middle * 10 + (low * 10 >> 32)
-                high = high * 10 + (middle >> 32)
-                low, middle = low * 10 & 0xFFFFFFFF, middle & 0xFFFFFFFF
-            words[2 * i], words[2 * i + 1] = (middle << 32) | low, high
-
-
-@helper
-def store_block(
-    new: Floats, per_step: float, spare_digits: int, kind: int, start: int, raw: Bytes
-) -> None:
-    """Write the non-zero `new` values. A decimal keeps `spare_digits` zeros after the step."""
-    size = ITEM_SIZES[kind]
-    block = raw[start * size : (start + len(new)) * size]
-    if kind == FLOAT64:
-        _store_floats(new, block.view(np.float64))
-    elif kind == FLOAT32:
-        _store_floats(new, block.view(np.float32))
-    elif kind == FLOAT16:
-        _store_halves(new, block.view(np.uint16))
-    elif size == 16:
-        _store_wide(new, per_step, spare_digits, block.view(np.int64))
-    elif size == 8:  # Two's complement: the same bits serve signed and unsigned types.
-        _store_integers(new, per_step, 10**spare_digits, block.view(np.int64))
+def _store_whole(word: int, spare_digits: int, size: int, raw: Bytes, at: int) -> None:
+    """Two's complement: the same bits serve signed and unsigned types."""
+    high = word >> 63
+    for _ in range(spare_digits):
+        # Long multiplication by ten, in two 32-bit digits under a signed 64-bit one.
+        middle = (word >> 32 & 0xFFFFFFFF) * 10 + ((word & 0xFFFFFFFF) * 10 >> 32)
+        word, high = word * 10, high * 10 + (middle >> 32)
+    if size >= 8:
+        items_at(raw, at + size - 8, 1, np.int64)[0] = high
+        items_at(raw, at, 1, np.int64)[0] = word
     elif size == 4:
-        _store_integers(new, per_step, 10**spare_digits, block.view(np.int32))
-    elif size == 2:
-        _store_integers(new, per_step, 1, block.view(np.int16))
+        items_at(raw, at, 1, np.int32)[0] = word
     else:
-        _store_integers(new, per_step, 1, block)
+        raw[unsigned(at + size - 1)], raw[unsigned(at)] = word >> 8, word
+
+
+@routine
+def store_block(
+    new: Floats, cells: Array, count: int, rule: tuple[int, float, int], raw: Bytes, start: int
+) -> None:
+    """Write the non-zero `new` values to these `cells` of the block that starts at cell `start`.
+
+    `rule` has the kind, its steps to a unit, and the zeros that a decimal keeps after its step.
+    """
+    kind, per_step, spare_digits = rule
+    size = ITEM_SIZES[kind]
+    at, length = start * size, min(BLOCK, len(raw) // size - start)
+    if kind == FLOAT64:
+        _store_floats(new, cells, count, items_at(raw, at, length, np.float64))
+    elif kind == FLOAT32:
+        _store_floats(new, cells, count, items_at(raw, at, length, np.float32))
+    else:
+        for i in range(count):
+            if new[i] != 0.0:
+                word = _half_bits(new[i]) if kind == FLOAT16 else int(np.rint(new[i] * per_step))
+                _store_whole(word, spare_digits, size, raw, at + np.intp(cells[i]) * size)

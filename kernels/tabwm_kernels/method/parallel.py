@@ -6,10 +6,11 @@ import numpy as np
 from numba import prange
 
 from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, kernel
-from tabwm_kernels.method import tally
+from tabwm_kernels.method import squeeze, tally
 from tabwm_kernels.method.embed import embed_serial
 from tabwm_kernels.method.kinds import share_of
 from tabwm_kernels.method.rule import SIGNATURE
+from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
 
 
@@ -20,6 +21,7 @@ def embed_parallel(
     first_bit: int,
     kind: int,
     unit: float,
+    uses: Array,
     rule: Floats,
     moves: Array,
     seed: Any,
@@ -28,7 +30,30 @@ def embed_parallel(
     marked = moved = 0
     for part in prange(parts):
         start, share = share_of(raw, kind, int(np.int64(part)), parts)
-        counts = embed_serial(share, validity, first_bit + start, kind, unit, rule, moves, seed)
+        bit, own = first_bit + start, uses[start:]
+        counts = embed_serial(share, validity, bit, kind, unit, own, rule, moves, seed)
+        marked += counts[0]
+        moved += counts[1]
+    return marked, moved
+
+
+@kernel(*squeeze.SIGNATURE, INT, parallel=True)
+def squeeze_parallel(
+    raw: Bytes,
+    validity: Bytes,
+    first_bit: int,
+    kind: int,
+    unit: float,
+    uses: Array,
+    rule: Floats,
+    catchments: Array,
+    parts: int,
+) -> tuple[int, int]:
+    marked = moved = 0
+    for part in prange(parts):
+        start, share = share_of(raw, kind, int(np.int64(part)), parts)
+        bit, own = first_bit + start, uses[start:]
+        counts = squeeze_serial(share, validity, bit, kind, unit, own, rule, catchments)
         marked += counts[0]
         moved += counts[1]
     return marked, moved
@@ -41,6 +66,7 @@ def tally_parallel(
     first_bit: int,
     kind: int,
     unit: float,
+    uses: Array,
     origins: Floats,
     widths: Floats,
     counts: Ints,
@@ -48,4 +74,5 @@ def tally_parallel(
     """Fill one set of histograms per thread, along the first axis of `counts`."""
     for part in prange(len(counts)):
         start, share = share_of(raw, kind, int(np.int64(part)), len(counts))
-        tally_serial(share, validity, first_bit + start, kind, unit, origins, widths, counts[part])
+        bit, own = first_bit + start, uses[start:]
+        tally_serial(share, validity, bit, kind, unit, own, origins, widths, counts[part])

@@ -3,20 +3,7 @@
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
-    FLOAT,
-    FLOATS_IN,
-    INT,
-    Array,
-    Bytes,
-    Floats,
-    helper,
-    reads,
-)
-from tabwm_kernels.machine import BLOCK
-from tabwm_kernels.method.kinds import fetch_ahead
+from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, FLOAT, FLOATS_IN, INT, Floats, helper, reads
 
 # Positions in a rule. Step number k is the value (k * TICK + PHASE) / PER_STEP. POINTS is the
 # number of steps in a bin, or 0 for a column without a step. FIRST_POINT is the lowest in bin 0.
@@ -28,7 +15,9 @@ GROUP_KIND, ROUNDING = range(13, 15)
 # The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
 KEPT_COUNT, KEPT = range(15, 17)
 
-SIGNATURE = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, reads(types.int8), types.uint64)
+# The fields of `Cells`, then the rule, the table and the seed.
+CELLS = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, reads(types.uint32))
+SIGNATURE = (*CELLS, FLOATS_IN, reads(types.int8), types.uint64)
 
 
 @helper
@@ -37,14 +26,8 @@ def step_number(value: float, per_step: float, tick: float, phase: float) -> flo
 
 
 @helper
-def look_up(
-    table: Array, halves: Array, raw: Bytes, item_size: int, start: int, out: Array
-) -> None:
-    """This loop waits on the table, so it also asks for the cells that come next."""
-    for group in range(BLOCK // 8):
-        fetch_ahead(raw, item_size, start + 8 * group)
-        for i in range(8):
-            out[8 * group + i] = table[halves[8 * group + i]]
+def storing(rule: Floats, kind: int) -> tuple[int, float, int]:
+    return kind, rule[PER_STEP], int(rule[SPARE_DIGITS])
 
 
 @helper

@@ -2,8 +2,19 @@
 
 import numpy as np
 
-from tabwm_kernels.jit import FLOAT, FLOATS_IN, FLOATS_OUT, INT, Floats, Ints, helper, kernel, reads
-from tabwm_kernels.method.kinds import FLOAT16, FLOAT32, FLOAT64, as_stored
+from tabwm_kernels.jit import (
+    FLOAT,
+    FLOATS_IN,
+    FLOATS_OUT,
+    INT,
+    INTS_OUT,
+    Floats,
+    Ints,
+    helper,
+    kernel,
+    reads,
+)
+from tabwm_kernels.method.kinds import as_stored
 
 
 @helper
@@ -14,15 +25,17 @@ def _end_of_run(ordered: Floats, start: int) -> int:
     return stop
 
 
-@kernel(FLOATS_IN, FLOATS_OUT)
-def split_off_spikes(ordered: Floats, out: Floats) -> tuple[int, int, int, float]:
+@kernel(FLOATS_IN, INTS_OUT, FLOATS_OUT)
+def split_off_spikes(
+    ordered: Floats, runs_of_length: Ints, out: Floats
+) -> tuple[int, int, int, float]:
     """Fill `out` with the other values, and from its end with the spikes.
 
     A spike is far more common than the usual value, and is 1% of the column or its extreme.
     Returns the numbers of other values, spikes and distinct values, and the chance of a tie.
+    `runs_of_length` is scratch: zeros, one more than there are values.
     """
     total = len(ordered)
-    runs_of_length = np.zeros(total + 1, np.int64)
     distinct = non_zero = ties = start = 0
     while start < total:
         count = _end_of_run(ordered, start) - start
@@ -61,15 +74,8 @@ def _count_on_step(values: Floats, per_step: float, tick: float, phase: float, k
     return count
 
 
-@kernel(FLOATS_IN, reads(FLOAT, 2), INT)
-def count_on_steps(values: Floats, steps: Floats, kind: int) -> Ints:
+@kernel(FLOATS_IN, reads(FLOAT, 2), INT, INTS_OUT)
+def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> None:
     """How many values lie on each step. A row of `steps` is its 10^decimals, tick and phase."""
-    counts = np.empty(len(steps), np.int64)
     for i in range(len(steps)):
-        per_step, tick, phase = steps[i, 0], steps[i, 1], steps[i, 2]
-        if kind == FLOAT64:
-            counts[i] = _count_on_step(values, per_step, tick, phase, FLOAT64)
-        else:
-            narrow = FLOAT32 if kind == FLOAT32 else FLOAT16
-            counts[i] = _count_on_step(values, per_step, tick, phase, narrow)
-    return counts
+        counts[i] = _count_on_step(values, steps[i, 0], steps[i, 1], steps[i, 2], kind)

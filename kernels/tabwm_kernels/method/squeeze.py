@@ -6,22 +6,20 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 """
 
 import numpy as np
-from numba import carray
 
-from tabwm_kernels.jit import FLOATS_IN, Array, Bytes, Floats, helper, kernel
+from tabwm_kernels.jit import FLOATS_IN, FLOATS_OUT, Array, Bytes, Floats, helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
-    FLOAT16,
-    FLOAT32,
     FLOAT64,
     ITEM_SIZES,
-    as_stored,
+    fetch_ahead,
     load_block,
+    round_block,
     store_block,
 )
-from tabwm_kernels.method.rule import kept_step, look_up, step_number
+from tabwm_kernels.method.rule import kept_step, step_number, storing
 
 SIGNATURE = at.SIGNATURE[:-1]
 # The table describes each half bin's catchment in one byte. Two bits each: the move to its green
@@ -118,9 +116,14 @@ def _spare_kept_step(targets: Floats, codes: Array, rule: Floats, number: int) -
 
 
 @helper
-def _round(kind: int, new: Floats) -> None:
-    for i in range(BLOCK):
-        new[i] = as_stored(new[i], kind)
+def _look_up(
+    table: Array, halves: Array, raw: Bytes, item_size: int, start: int, out: Array
+) -> None:
+    """This loop waits on the table, so it also asks for the cells that come next."""
+    for group in range(BLOCK // 8):
+        fetch_ahead(raw, item_size, start + 8 * group)
+        for i in range(8):
+            out[8 * group + i] = table[halves[8 * group + i]]
 
 
 @kernel(*SIGNATURE)
@@ -130,6 +133,7 @@ def squeeze_serial(
     first_bit: int,
     kind: int,
     unit: float,
+    uses: Array,
     rule: Floats,
     catchments: Array,
 ) -> tuple[int, int]:
@@ -137,23 +141,18 @@ def squeeze_serial(
 
     The rule ends in four green bins: those between the first two move, and between the last two.
     """
-    old = carray(stack_block(np.float64), BLOCK)
-    places = carray(stack_block(np.float64), BLOCK)
-    targets = carray(stack_block(np.float64), BLOCK)
-    new = carray(stack_block(np.float64), BLOCK)
-    halves = carray(stack_block(np.uint32), BLOCK)
-    codes = carray(stack_block(np.int8), BLOCK)
+    old, places = stack_block(np.float64), stack_block(np.float64)
+    targets, new = stack_block(np.float64), stack_block(np.float64)
+    halves, codes, cells = stack_block(np.uint32), stack_block(np.int8), stack_block(np.uint8)
     item_size = ITEM_SIZES[kind]
     count, marked, moved = len(raw) // item_size, 0, 0
     lowest, under_floor, over_floor, highest = rule[-4], rule[-3], rule[-2], rule[-1]
     # Without a step, all columns round alike. On one, each stores that step as best it can.
     rounds_as = kind if rule[at.POINTS] else int(rule[at.GROUP_KIND])
     for start in range(0, count, BLOCK):
-        size = min(BLOCK, count - start)
-        load_block(raw, validity, first_bit, kind, unit, start, old[:size])
-        old[size:] = 0.0
+        size = load_block(raw, validity, first_bit, kind, unit, start, old)
         _locate(old, rule, len(catchments) // 2 - 1, places, targets, halves)
-        look_up(catchments, halves, raw, item_size, start, codes)
+        _look_up(catchments, halves, raw, item_size, start, codes)
         for i in range(BLOCK):
             targets[i] += (codes[i] & 3) - 1
         for number in range(int(rule[at.KEPT_COUNT])):
@@ -162,34 +161,39 @@ def squeeze_serial(
             _squeeze_steps(old, places, targets, codes, rule, new)
         else:
             _squeeze_reals(old, places, targets, codes, rule, new)
-        if rounds_as == FLOAT32:
-            _round(FLOAT32, new)
-        elif rounds_as == FLOAT16:
-            _round(FLOAT16, new)
+        round_block(rounds_as, BLOCK, new)
         for i in range(BLOCK):
             negative = (lowest < targets[i]) & (targets[i] < under_floor)
             positive = (over_floor < targets[i]) & (targets[i] < highest)
             free = (codes[i] >= 0) & (negative | positive)
-            moves = free & (new[i] != old[i])
-            new[i] = new[i] if moves else 0.0
-            marked += free
-            moved += moves
-        store_block(new[:size], rule[at.PER_STEP], int(rule[at.SPARE_DIGITS]), kind, start, raw)
+            codes[i] = free + (free & (new[i] != old[i]))
+        for i in range(size):
+            times = uses[start + i] if len(uses) else 1
+            marked += times * (codes[i] > 0)
+            moved += times * (codes[i] > 1)
+        moving = 0
+        for i in range(size):
+            new[unsigned(moving)], cells[unsigned(moving)] = new[i], i
+            moving += codes[i] >> 1
+        store_block(new, cells, moving, storing(rule, kind), raw, start)
     return marked, moved
 
 
-@kernel(FLOATS_IN, FLOATS_IN, SIGNATURE[-1])
-def _green_bins_of(values: Floats, rule: Floats, moves: Array) -> Floats:
-    found = np.empty(len(values))
-    old, places, indices = np.zeros(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    halves = np.empty(BLOCK, np.uint32)
+@kernel(FLOATS_IN, SIGNATURE[-1], FLOATS_OUT)
+def _to_green_bins(rule: Floats, moves: Array, values: Floats) -> None:
+    old, places, indices = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
+    halves = stack_block(np.uint32)
     for start in range(0, len(values), BLOCK):
         size = min(BLOCK, len(values) - start)
-        for i in range(size):
-            old[i] = values[start + i]
+        for i in range(BLOCK):
+            old[i] = values[start + i] if i < size else 0.0
         _locate(old, rule, len(moves) // 2 - 1, places, indices, halves)
         for i in range(size):
-            found[start + i] = indices[i] + moves[halves[i]]
+            values[start + i] = indices[i] + moves[halves[i]]
+
+
+def _green_bins_of(values: Floats, rule: Floats, moves: Array) -> Floats:
+    _to_green_bins(rule, moves, found := values.copy())
     return found
 
 

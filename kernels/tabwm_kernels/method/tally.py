@@ -1,13 +1,12 @@
 """The detect kernel: a histogram of the bins. It needs no key."""
 
 import numpy as np
-from numba import carray
 
 from tabwm_kernels.jit import (
     BYTES_IN,
-    FLOAT,
     FLOATS_IN,
     INT,
+    Array,
     Bytes,
     Floats,
     Ints,
@@ -17,8 +16,9 @@ from tabwm_kernels.jit import (
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method.bins import position_of, slot_of
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
+from tabwm_kernels.method.rule import CELLS
 
-SIGNATURE = (BYTES_IN, BYTES_IN, INT, INT, FLOAT, FLOATS_IN, FLOATS_IN, writes(INT, 2))
+SIGNATURE = (BYTES_IN, *CELLS[1:], FLOATS_IN, FLOATS_IN, writes(INT, 2))
 
 
 @kernel(*SIGNATURE)
@@ -28,25 +28,26 @@ def tally_serial(
     first_bit: int,
     kind: int,
     unit: float,
+    uses: Array,
     origins: Floats,
     widths: Floats,
     counts: Ints,
 ) -> None:
     """Add the cells to one row of `counts` per grid. A row's last entry is scrap."""
-    values = carray(stack_block(np.float64), BLOCK)
-    slots = carray(stack_block(np.uint32), BLOCK)
-    item_size = ITEM_SIZES[kind]
-    count, bins = len(raw) // item_size, counts.shape[1] - 1
-    for start in range(0, count, BLOCK):
-        size = min(BLOCK, count - start)
-        load_block(raw, validity, first_bit, kind, unit, start, values[:size])
-        values[size:] = 0.0
+    values, slots = stack_block(np.float64), stack_block(np.uint32)
+    item_size, bins = ITEM_SIZES[kind], counts.shape[1] - 1
+    for start in range(0, len(raw) // item_size, BLOCK):
+        size = load_block(raw, validity, first_bit, kind, unit, start, values)
         for grid in range(len(widths)):
-            origin, width = origins[grid], widths[grid]
+            origin, width, own = origins[grid], widths[grid], counts[grid]
             for i in range(BLOCK):
                 index = np.floor(position_of(values[i], origin, width))
                 slots[i] = slot_of(values[i], index, bins, 0.0)
+            if len(uses):
+                for i in range(size):
+                    own[slots[i]] += uses[start + i]
+                continue
             for group in range(BLOCK // 8):
                 fetch_ahead(raw, item_size, start + 8 * group)
                 for i in range(8):
-                    counts[grid, slots[8 * group + i]] += 1
+                    own[slots[8 * group + i]] += 1

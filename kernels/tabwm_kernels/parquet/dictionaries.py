@@ -1,9 +1,7 @@
 """Merge a dictionary's equal entries, and write its pages of indices again.
 
-The pages have been through `expand_dictionaries`, which checked their runs and indices.
+The pages have been through `read_indices`, which checked their runs and indices.
 """
-
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -21,79 +19,68 @@ from tabwm_kernels.jit import (
     kernel,
     reads,
     routine,
+    unsigned,
     writes,
 )
-from tabwm_kernels.machine import store_word
+from tabwm_kernels.machine import copy_bytes, load_byte, store_word
 from tabwm_kernels.parquet.pages import read_run
-from tabwm_kernels.parquet.thrift import write_varint
-from tabwm_kernels.ranges import copy_bytes
+from tabwm_kernels.parquet.thrift_edits import write_varint
+from tabwm_kernels.ranges import word_at
 
 _GROUP = 8
+_SCRAMBLE = 0x9E3779B97F4A7C15 - (1 << 64)
 
 
 @helper
-def _slot_of(word: Any, bits: int) -> int:
-    mixed = (word ^ (word >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    return int(np.int64(mixed >> np.uint64(64 - bits)))
+def _folded(entries: Bytes, at: int, size: int) -> int:
+    """An entry of up to eight bytes is its own word."""
+    word = word_at(entries, at) << 8 * max(8 - size, 0)
+    for byte in range(at + 8, at + size):
+        word = word * 257 + load_byte(entries, byte)
+    return word
 
 
 @routine
-def _merge_words(words: Array, numbers: Array, slots: Array, bits: int) -> int:
-    distinct, last = np.uint32(0), np.uint64(len(slots) - 1)
+def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
+    distinct, last = 0, (1 << bits) - 1
     for old in range(len(numbers)):
-        word = words[old]
-        slot = np.uint64(_slot_of(np.uint64(word), bits))
+        word = _folded(entries, old * size, size)
+        slot = ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & last
         # An empty slot holds 0, and any other its entry's number plus one.
-        while slots[slot] and words[np.uint64(slots[slot] - np.uint32(1))] != word:
-            slot = (slot + np.uint64(1)) & last
-        is_new, words[distinct] = slots[slot] == 0, word
-        distinct = np.uint32(distinct + is_new)
-        slots[slot] = distinct if is_new else slots[slot]
-        numbers[old] = slots[slot] - 1
-    return int(distinct)
-
-
-@routine
-def _merge_bytes(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
-    distinct = 0
-    for old in range(len(numbers)):
-        word = np.uint64(0)
-        for byte in range(old * size, (old + 1) * size):
-            word = word * np.uint64(257) + np.uint64(entries[byte])
-        slot = _slot_of(word, bits)
-        while slots[slot]:
-            held, is_equal = int(np.int64(slots[slot])) - 1, True
-            for byte in range(size):
-                is_equal &= entries[held * size + byte] == entries[old * size + byte]
+        while slots[unsigned(slot)]:
+            held = (int(np.intp(slots[unsigned(slot)])) - 1) * size
+            is_equal = _folded(entries, held, size) == word
+            for byte in range(8, size):
+                is_equal &= load_byte(entries, held + byte) == load_byte(entries, old * size + byte)
             if is_equal:
                 break
-            slot = (slot + 1) & (len(slots) - 1)
-        if not slots[slot]:
-            copy_bytes(entries, old * size, size, entries, distinct * size)
-            slots[slot] = distinct = distinct + 1
-        numbers[old] = slots[slot] - 1
+            slot = (slot + 1) & last
+        if not slots[unsigned(slot)]:
+            if distinct < old:
+                copy_bytes(entries, old * size, size, entries, distinct * size)
+            slots[unsigned(slot)] = distinct = distinct + 1
+        numbers[old] = slots[unsigned(slot)] - 1
     return distinct
 
 
-@kernel(BYTES_OUT, INT, INTS_IN, writes(types.uint32), INTS_OUT)
-def merge_entries(entries: Bytes, size: int, counts: Ints, numbers: Array, distinct: Ints) -> None:
+@kernel(BYTES_OUT, INT, INTS_IN, writes(types.uint32), writes(types.uint32), INTS_OUT)
+def merge_entries(
+    entries: Bytes, size: int, counts: Ints, slots: Array, numbers: Array, distinct: Ints
+) -> None:
     """In each dictionary, move the distinct entries to the front, in order, and count them.
 
-    `numbers` gets each old entry's new number.
+    `numbers` gets each old entry's new number. `slots` is scratch: sixteen, and eight for each
+    entry of the longest.
     """
     first = 0
     for i in range(len(counts)):
         bits = 4
-        while 1 << bits < 3 * counts[i]:
+        while 1 << bits < 4 * counts[i]:
             bits += 1
-        own, slots = numbers[first : first + counts[i]], np.zeros(1 << bits, np.uint32)
-        stored = entries[first * size : (first + counts[i]) * size]
-        if size == 8:
-            distinct[i] = _merge_words(stored.view(np.uint64), own, slots, bits)
-        elif size == 4:
-            distinct[i] = _merge_words(stored.view(np.uint32), own, slots, bits)
-        else:
-            distinct[i] = _merge_bytes(stored, size, own, slots, bits)
+        for slot in range(1 << bits):
+            slots[slot] = 0
+        own = numbers[first : first + counts[i]]
+        distinct[i] = _merge(entries[first * size :], size, own, slots, bits)
         first += counts[i]
 
 
@@ -159,7 +146,7 @@ def renumber(
     at = bounds[0] = 0
     for i in range(pages.shape[1]):
         page, own = plain[pages[1, i] : pages[2, i]], indices[pages[3, i] :][: pages[4, i]]
-        width, numbers = int(np.int64(page[0])), all_numbers[pages[5, i] :]
+        width, numbers = load_byte(page, 0), all_numbers[pages[5, i] :]
         at = copy_bytes(plain, pages[0, i], pages[1, i] + 1 - pages[0, i], out, at)
         if _is_one_group(page, width, len(own)):
             # fastparquet reads its own pages only if they keep this form, and their length.

@@ -4,15 +4,12 @@ The bytes are untrusted: each length and index is checked before it is used.
 """
 
 import numpy as np
-from numba import types
 
 from tabwm_kernels.jit import (
     BYTES_IN,
-    BYTES_OUT,
     INT,
     INTS_IN,
     INTS_OUT,
-    Array,
     Bytes,
     Ints,
     kernel,
@@ -20,17 +17,16 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
-from tabwm_kernels.machine import count_ones
+from tabwm_kernels.machine import count_ones, load_byte, stack_block
 from tabwm_kernels.parquet.thrift import (
     MALFORMED,
-    STACK_SIZE,
     STRUCT,
     find_field,
     read_varint,
     skip,
     value_of,
 )
-from tabwm_kernels.ranges import copy_bytes, word_at
+from tabwm_kernels.ranges import word_at
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
 PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY = 0, 2, 3, 4, 8
@@ -87,7 +83,7 @@ def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
 
     Returns their number, or one more than the table has room for. A body may run past its piece.
     """
-    stack, page = np.empty(STACK_SIZE, np.int64), np.empty(PAGE_FIELDS, np.int64)
+    stack, page = stack_block(np.int64), stack_block(np.int64)
     count = 0
     for piece in range(len(starts)):
         at, end = starts[piece], min(ends[piece], len(data))
@@ -104,13 +100,13 @@ def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
 
 @routine
 def _count_bits(data: Bytes, at: int, bits: int, low_first: bool) -> int:
-    whole, spare = data[at : at + (bits >> 3)], bits & 7
-    total = 0
-    for i in range(len(whole)):
-        total += count_ones(np.uint64(whole[i]))
-    if spare:
-        mask = (1 << spare) - 1 if low_first else 0xFF00 >> spare
-        total += count_ones(np.uint64(np.int64(data[at + len(whole)]) & mask))
+    total, end = 0, at + (bits >> 3)
+    while at < end:
+        total += count_ones(word_at(data, at) << 8 * max(8 - (end - at), 0))
+        at += 8
+    if bits & 7:
+        mask = (1 << (bits & 7)) - 1 if low_first else 0xFF00 >> (bits & 7)
+        total += count_ones(load_byte(data, end) & mask)
     return total
 
 
@@ -135,7 +131,9 @@ def _count_defined(data: Bytes, at: int, end: int, rows: int) -> int:
         packed, items, start, at = read_run(data, at, end, 1, rows)
         if at < 0 or (not packed and data[start] > 1):
             return MALFORMED
-        defined += _count_bits(data, start, items, True) if packed else items * int(data[start])
+        defined += (
+            _count_bits(data, start, items, True) if packed else items * load_byte(data, start)
+        )
         rows -= items
     return defined
 
@@ -163,92 +161,4 @@ def locate_values(
         if count < 0:
             return MALFORMED
         starts[i], counts[i] = at, count
-    return 0
-
-
-@routine
-def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
-    filled, mask = 0, (1 << width) - 1
-    while filled < len(indices):
-        packed, items, start, at = read_run(data, at, end, width, len(indices) - filled)
-        if at < 0:
-            return False
-        run, out = data[start:end], indices[filled : filled + items]
-        if packed:
-            for i in range(items):
-                out[i] = (word_at(run, (i * width) >> 3) >> ((i * width) & 7)) & mask
-        else:
-            repeated = word_at(run, 0) & mask
-            for i in range(items):
-                out[i] = repeated
-        filled += items
-    return True
-
-
-@kernel(BYTES_IN, INT, INT, writes(types.uint32))
-def unpack_levels(plain: Bytes, at: int, end: int, levels: Array) -> None:
-    """1 for each row that is not null, from runs that `locate_values` has checked."""
-    _unpack(plain, at, end, 1, levels)
-
-
-@routine
-def _take(entries: Array, indices: Array, out: Array) -> None:
-    for i in range(len(indices)):
-        out[i] = entries[indices[i]]
-
-
-@kernel(
-    BYTES_IN,
-    INTS_IN,
-    INTS_IN,
-    INTS_IN,
-    INT,
-    BYTES_IN,
-    INTS_IN,
-    INTS_IN,
-    BYTES_OUT,
-    writes(types.uint32),
-)
-def expand_dictionaries(
-    plain: Bytes,
-    starts: Ints,
-    ends: Ints,
-    counts: Ints,
-    size: int,
-    entries: Bytes,
-    entry_places: Ints,
-    entry_counts: Ints,
-    values: Bytes,
-    kept: Array,
-) -> int:
-    """Write the values that pages of indices stand for, one page after another.
-
-    `kept` gets the indices themselves, unless it is empty.
-    """
-    place = 0
-    for i in range(len(starts)):
-        if counts[i] == 0:
-            continue
-        done = place // size
-        indices = kept[done : done + counts[i]] if len(kept) else np.empty(counts[i], np.uint32)
-        at, end = starts[i], ends[i]
-        if at >= end or plain[at] > 32:
-            return MALFORMED
-        if not _unpack(plain, at + 1, end, int(np.int64(plain[at])), indices):
-            return MALFORMED
-        largest = np.uint32(0)
-        for j in range(len(indices)):
-            largest = max(largest, indices[j])
-        if largest >= entry_counts[i]:
-            return MALFORMED
-        source = entries[entry_places[i] : entry_places[i] + entry_counts[i] * size]
-        out = values[place : place + counts[i] * size]
-        if size == 8:
-            _take(source.view(np.uint64), indices, out.view(np.uint64))
-        elif size == 4:
-            _take(source.view(np.uint32), indices, out.view(np.uint32))
-        else:
-            for j in range(len(indices)):
-                copy_bytes(source, int(np.int64(indices[j])) * size, size, out, j * size)
-        place += len(out)
     return 0

@@ -7,9 +7,9 @@ codec of most Parquet files. Other codecs, and all compression, are left to pyar
 import numpy as np
 
 from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel, routine
-from tabwm_kernels.machine import load_word, store_word
+from tabwm_kernels.machine import copy_bytes, load_word, store_word
 from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
-from tabwm_kernels.ranges import copy_bytes, word_at
+from tabwm_kernels.ranges import word_at
 
 _LITERAL, _NEAR_COPY = 0, 1
 

@@ -1,4 +1,4 @@
-"""Thrift's compact protocol, over many structs at once and with no schema.
+"""Read Thrift's compact protocol, over many structs at once and with no schema.
 
 The bytes are untrusted. Every read is checked against `end`, and a negative position is a failure
 that later steps pass on.
@@ -8,7 +8,6 @@ import numpy as np
 
 from tabwm_kernels.jit import (
     BYTES_IN,
-    BYTES_OUT,
     INT,
     INTS_IN,
     INTS_OUT,
@@ -19,29 +18,27 @@ from tabwm_kernels.jit import (
     routine,
     writes,
 )
-from tabwm_kernels.ranges import copy_bytes
+from tabwm_kernels.machine import load_byte, stack_block
 
 STOP, TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT, UUID = range(14)
 MALFORMED, TOO_DEEP = -1, -2
 MAX_DEPTH = 64
-STACK_SIZE = 2 * MAX_DEPTH
-KEEP, PUT, DROP = range(3)
 
 # Rows of the table that `find` fills.
 KIND, START, END, VALUE = range(4)
 
 
-@helper
+@routine
 def read_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    value = np.int64(0)
+    value = 0
     for shift in range(0, 70, 7):
         if at < 0 or at >= end:
             break
-        byte = np.int64(data[at])
+        byte = load_byte(data, at)
         at += 1
         value |= (byte & 127) << shift
         if byte < 128:
-            return int(value), at
+            return value, at
     return 0, MALFORMED
 
 
@@ -51,12 +48,12 @@ def _read_integer(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return ((zigzag >> 1) & 0x7FFFFFFFFFFFFFFF) ^ -(zigzag & 1), at
 
 
-@helper
-def _read_field(data: Bytes, at: int, end: int, previous: int) -> tuple[int, int, int]:
+@routine
+def read_field(data: Bytes, at: int, end: int, previous: int) -> tuple[int, int, int]:
     """The kind and id of the field at `at`, and where its value starts."""
     if at < 0 or at >= end:
         return STOP, 0, min(at, MALFORMED)
-    byte = int(np.int64(data[at]))
+    byte = load_byte(data, at)
     if byte == 0:
         return STOP, 0, at + 1
     field, at = (previous + (byte >> 4), at + 1) if byte >> 4 else _read_integer(data, at + 1, end)
@@ -70,7 +67,7 @@ def _read_list(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     """The kind and number of a list's items, and where the first one starts."""
     if at < 0 or at >= end:
         return STOP, 0, MALFORMED
-    byte = int(np.int64(data[at]))
+    byte = load_byte(data, at)
     count, at = read_varint(data, at + 1, end) if byte >> 4 == 15 else (byte >> 4, at + 1)
     if at < 0 or not 0 <= count <= end - at:
         return STOP, 0, MALFORMED
@@ -83,14 +80,14 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
     depth = 0  # The stack holds, for each open container, its items left and their kinds.
     while True:
         left = kinds = 0
-        if kind in (I16, I32, I64):
+        if I16 <= kind <= I64:
             at = read_varint(data, at, end)[1]
         elif kind == BINARY:
             length, at = read_varint(data, at, end)
             at = at + length if at >= 0 and 0 <= length <= end - at else MALFORMED
         elif kind == STRUCT:
             left = -1
-        elif kind in (LIST, SET):
+        elif LIST <= kind <= SET:
             item, left, at = _read_list(data, at, end)
             kinds = 17 * item
         elif kind == MAP:
@@ -98,10 +95,10 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
             if at < 0 or not 0 <= count <= end - at:
                 return MALFORMED
             if count:
-                left, kinds, at = 2 * count, int(np.int64(data[at])), at + 1
-        elif kind in (BYTE, DOUBLE, UUID):
+                left, kinds, at = 2 * count, load_byte(data, at), at + 1
+        elif (kind == BYTE) | (kind == DOUBLE) | (kind == UUID):
             at += 1 if kind == BYTE else (8 if kind == DOUBLE else 16)
-        elif kind not in (TRUE, FALSE):
+        elif not TRUE <= kind <= FALSE:
             return MALFORMED
         if at < 0 or at > end:
             return MALFORMED
@@ -116,10 +113,10 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
                 return at
             left, kinds = stack[2 * depth - 2], stack[2 * depth - 1]
             if left < 0:
-                kind, _, at = _read_field(data, at, end, 0)
+                kind, _, at = read_field(data, at, end, 0)
             elif left:
                 kind = kinds & 15 if left & 1 else kinds >> 4
-                kind = BYTE if kind in (TRUE, FALSE) else kind  # In a list, a bool takes a byte.
+                kind = BYTE if TRUE <= kind <= FALSE else kind  # In a list, a bool takes a byte.
                 at = MALFORMED if kind == STOP else at
                 stack[2 * depth - 2] -= 1
             if at < 0:
@@ -129,7 +126,7 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
 
 
 @helper
-def _skip_field(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
+def skip_field(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
     """Most fields are integers, which are not worth a call."""
     return read_varint(data, at, end)[1] if I16 <= kind <= I64 else skip(data, at, end, kind, stack)
 
@@ -139,33 +136,33 @@ def find_field(data: Bytes, at: int, end: int, wanted: int, stack: Ints) -> tupl
     """The kind of a struct's field, STOP if it has none, and where its value starts."""
     field = 0
     while True:
-        kind, field, at = _read_field(data, at, end, field)
+        kind, field, at = read_field(data, at, end, field)
         if kind == STOP or field == wanted:
             return kind, at
-        at = _skip_field(data, at, end, kind, stack)
+        at = skip_field(data, at, end, kind, stack)
 
 
 @routine
 def value_of(data: Bytes, at: int, end: int, kind: int, default: int) -> int:
     """An integer or bool itself; the length of a binary or list; otherwise the default."""
-    if kind in (I16, I32, I64):
+    if I16 <= kind <= I64:
         return _read_integer(data, at, end)[0]
-    if kind in (TRUE, FALSE):
+    if TRUE <= kind <= FALSE:
         return 1 if kind == TRUE else 0
     if kind == BINARY:
         return read_varint(data, at, end)[0]
     return _read_list(data, at, end)[1] if kind == LIST else default
 
 
-@kernel(BYTES_IN, INTS_IN, INT, writes(INT, 2))
+@kernel(BYTES_IN, INTS_IN, INT, writes(INT, 2), brief=True)
 def find(data: Bytes, starts: Ints, field: int, found: Ints) -> int:
     """Describe one field of each struct. A negative start is a struct that is not there."""
-    stack = np.empty(STACK_SIZE, np.int64)
+    stack = stack_block(np.int64)
     for i in range(len(starts)):
         found[KIND, i], found[START, i], found[END, i], found[VALUE, i] = STOP, -1, -1, 0
         if starts[i] >= 0:
             kind, at = find_field(data, starts[i], len(data), field, stack)
-            after = at if kind == STOP else _skip_field(data, at, len(data), kind, stack)
+            after = at if kind == STOP else skip_field(data, at, len(data), kind, stack)
             if after < 0:
                 return after
             if kind != STOP:
@@ -174,14 +171,14 @@ def find(data: Bytes, starts: Ints, field: int, found: Ints) -> int:
     return 0
 
 
-@kernel(BYTES_IN, INTS_IN, writes(INT, 2))
+@kernel(BYTES_IN, INTS_IN, writes(INT, 2), brief=True)
 def list_items(data: Bytes, starts: Ints, found: Ints) -> int:
     """Describe each item of each list, as `find` does. Bools are described as bytes."""
-    stack = np.empty(STACK_SIZE, np.int64)
+    stack = stack_block(np.int64)
     filled = 0
     for start in starts:
         kind, count, at = _read_list(data, start, len(data))
-        kind = BYTE if kind in (TRUE, FALSE) else kind
+        kind = BYTE if TRUE <= kind <= FALSE else kind
         if at < 0 or count > found.shape[1] - filled:
             return MALFORMED
         for i in range(filled, filled + count):
@@ -194,99 +191,12 @@ def list_items(data: Bytes, starts: Ints, found: Ints) -> int:
     return 0
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_OUT)
+@kernel(BYTES_IN, INTS_IN, INTS_OUT, brief=True)
 def struct_ends(data: Bytes, starts: Ints, ends: Ints) -> int:
-    stack = np.empty(STACK_SIZE, np.int64)
+    """`ends` comes with the limit of each."""
+    stack = stack_block(np.int64)
     for i in range(len(starts)):
-        ends[i] = skip(data, starts[i], len(data), STRUCT, stack) if starts[i] >= 0 else starts[i]
-        if ends[i] < 0 <= starts[i]:
-            return int(ends[i])
-    return 0
-
-
-@routine
-def write_varint(value: int, out: Bytes, at: int) -> int:
-    while value >> 7:
-        out[at] = (value & 127) | 128
-        value = (value >> 7) & 0x01FFFFFFFFFFFFFF
-        at += 1
-    out[at] = value
-    return at + 1
-
-
-@helper
-def _write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> int:
-    if 0 < field - previous < 16:
-        out[at] = (field - previous) << 4 | kind
-        return at + 1
-    out[at] = kind
-    return write_varint((field << 1) ^ (field >> 63), out, at + 1)
-
-
-@kernel(INTS_IN, BYTES_OUT, INTS_OUT)
-def write_integers(values: Ints, out: Bytes, bounds: Ints) -> None:
-    """`out` needs ten bytes for each value."""
-    bounds[0] = 0
-    for i in range(len(values)):
-        bounds[i + 1] = write_varint((values[i] << 1) ^ (values[i] >> 63), out, bounds[i])
-
-
-@kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INT, BYTES_OUT, INTS_OUT)
-def write_lists(
-    data: Bytes, starts: Ints, ends: Ints, counts: Ints, kind: int, out: Bytes, bounds: Ints
-) -> None:
-    """Group encoded items into lists. `out` needs their bytes and eleven more for each list."""
-    item = at = bounds[0] = 0
-    for i in range(len(counts)):
-        out[at] = min(counts[i], 15) << 4 | kind
-        at = write_varint(counts[i], out, at + 1) if counts[i] >= 15 else at + 1
-        for j in range(item, item + counts[i]):
-            at = copy_bytes(data, starts[j], ends[j] - starts[j], out, at)
-        item += counts[i]
-        bounds[i + 1] = at
-
-
-@kernel(BYTES_IN, INTS_IN, INT, INT, INTS_IN, BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT, INTS_OUT)
-def edit(
-    data: Bytes,
-    starts: Ints,
-    edited: int,
-    new_kind: int,
-    actions: Ints,
-    values: Bytes,
-    value_starts: Ints,
-    value_ends: Ints,
-    out: Bytes,
-    bounds: Ints,
-) -> int:
-    """Copy each struct with one field kept, put or dropped. All other fields pass through.
-
-    `out` needs twice the structs' bytes, the values' bytes, and eight more for each struct.
-    """
-    stack = np.empty(STACK_SIZE, np.int64)
-    written = bounds[0] = 0
-    for i in range(len(starts)):
-        at, field, previous, to_put = starts[i], 0, 0, actions[i] == PUT
-        while at >= 0:
-            kind, field, at = _read_field(data, at, len(data), field)
-            after = at if kind == STOP else _skip_field(data, at, len(data), kind, stack)
-            if after < 0:
-                return after
-            if to_put and (kind == STOP or field >= edited):
-                written = _write_field(new_kind, edited, previous, out, written)
-                length = value_ends[i] - value_starts[i]
-                written = copy_bytes(values, value_starts[i], length, out, written)
-                previous, to_put = edited, False
-            if kind == STOP:
-                out[written] = STOP
-                written += 1
-                break
-            if field != edited or actions[i] == KEEP:
-                written = _write_field(kind, field, previous, out, written)
-                for place in range(at, after):
-                    out[np.uint64(written + place - at)] = data[np.uint64(place)]
-                written += after - at
-                previous = field
-            at = after
-        bounds[i + 1] = written
+        ends[i] = end = skip(data, starts[i], ends[i], STRUCT, stack)
+        if end < 0 <= starts[i]:
+            return end
     return 0

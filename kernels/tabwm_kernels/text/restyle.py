@@ -17,7 +17,7 @@ from tabwm_kernels.jit import (
     reads,
     routine,
 )
-from tabwm_kernels.ranges import copy_bytes
+from tabwm_kernels.machine import copy_bytes, stack_block
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.numerals import DOT, LETTER_E, MINUS, PLUS, ZERO, is_digit
 from tabwm_kernels.text.records import QUOTE
@@ -107,7 +107,7 @@ def write_numbers(
     bounds: Ints,
 ) -> None:
     """Write each cell with its new size. `out` needs three bytes for each digit, old and new."""
-    scratch = np.empty(_MOST_DIGITS, np.uint8)
+    scratch = stack_block(np.uint8)
     at = bounds[0] = 0
     for i in range(len(starts)):
         cell, start = cells[i], starts[i]

@@ -29,19 +29,20 @@ class Users(NamedTuple):
     dictionaries: Ints
     starts: Ints
     counts: Ints
-    indices: Array | None
+    indices: Array
 
 
 def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, users: Users) -> None:
     entries, counts, size = dictionaries[1:]
     numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
-    merge_entries(entries, size, counts, numbers, distinct)
+    slots = allocate(4 * (16 + 8 * int(counts.max()))).view(np.uint32)
+    merge_entries(entries, size, counts, slots, numbers, distinct)
     firsts, shrank = np.cumsum(counts) - counts, distinct < counts
     for page, first, count in rows_of(dictionaries.pages[shrank], firsts[shrank], distinct[shrank]):
         pages.replace(page, entries.data[first * size : (first + count) * size], rows=count)
 
     own = dictionaries.pages.searchsorted(users.dictionaries)
-    if users.indices is None or not (stale := shrank[own]).any():
+    if not (stale := shrank[own]).any():
         return
     which, starts, held = users.pages[stale], users.starts[stale], users.counts[stale]
     spans = pages.bounds[which], starts, pages.bounds[which + 1]

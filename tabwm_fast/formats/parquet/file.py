@@ -1,7 +1,7 @@
-"""A Parquet file, as a source of cells and as something to mark."""
+"""A Parquet file, or several that are joined, as a source of cells and as something to mark."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain
@@ -14,24 +14,20 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import direct, general
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
-from tabwm_fast.formats.parquet.indexes import Indexes
-from tabwm_fast.formats.parquet.layout import Layout
-from tabwm_fast.formats.parquet.new_footer import new_footer
 from tabwm_fast.formats.parquet.picking import RowPicker
 from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
-from tabwm_fast.formats.parquet.schema import MAGIC, framed
-from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
+from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
-from tabwm_fast.formats.parquet.written import Written
+from tabwm_fast.formats.parquet.writing import Writer
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import Ranges
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 
 # With fewer non-zero values than this in a sample, the column is read whole.
 _THIN_SAMPLE = 256
@@ -42,12 +38,21 @@ _BATCH_CELLS = 1 << 20
 class ParquetFile(TableFile):
     format_name, suffixes = "Parquet", (".parquet", ".parq", ".pq")
 
-    def __init__(self, file: Input, job: Job) -> None:
+    def __init__(self, file: Ranges, job: Job) -> None:
         self.job, self._file = job, file
         self._footer = Footer(file)
         self._reader = ArrowReader(file, self._footer)
         self.columns = self._footer.columns
         self.stated_rows = int(self._footer.group_rows.sum())
+
+    @property
+    def needs_pyarrow(self) -> bool:
+        footer = self._footer
+        return not footer.direct[footer.chunks_of(list(footer.leaves))].all()
+
+    @property
+    def weight(self) -> int:
+        return 2 * len(self._footer.roots.data) + 400 * len(self._footer.size)
 
     @cached_property
     def _statistics(self) -> Statistics:
@@ -68,6 +73,7 @@ class ParquetFile(TableFile):
         work: Callable[[str, Cells, int], Result],
         picker: RowPicker | None,
         job: Job,
+        expands: bool = True,
     ) -> Iterator[tuple[int, list[tuple[str, Result]]]]:
         """For each task: the bytes read, and `work` on each column's cells and number of rows."""
         footer = self._footer
@@ -81,7 +87,7 @@ class ParquetFile(TableFile):
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
                 return size, [(leaf.name, result)]
             pieces = task.pieces(self._file, footer) if isinstance(task, Windows) else task
-            decoded = direct.decode(self._file, footer, pieces)
+            decoded = direct.decode(self._file, footer, pieces, expands)
             if picker:
                 picker.from_pages(decoded)
             columns = decoded.columns()
@@ -96,17 +102,18 @@ class ParquetFile(TableFile):
         names: Collection[str],
         work: Callable[[str, Cells, int], Result],
         picker: RowPicker | None = None,
+        expands: bool = True,
     ) -> Iterator[tuple[str, Result]]:
         chunks = self._footer.chunks_of(self._leaves(names))
         self.job.progress.expect(int(self._footer.size[chunks].sum()))
-        for size, results in self._decode(chunks, (), work, picker, self.job):
+        for size, results in self._decode(chunks, (), work, picker, self.job, expands):
             self.job.progress.advance(size)
             yield from results
 
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        return self._scan(names, lambda name, cells, _: work(name, cells))
+        return self._scan(names, lambda name, cells, _: work(name, cells), expands=False)
 
     def _pick_rows(self, names: Collection[str], picker: RowPicker) -> None:
         """These columns will be copied as they are, so one that cannot be read stops nothing.
@@ -126,7 +133,7 @@ class ParquetFile(TableFile):
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
         footer, total = self._footer, self.stated_rows or 0
-        stretches = choose_stretches(footer, size)
+        stretches = choose_stretches(footer, size, len(names))
         picker = RowPicker(footer, sampler, stretches) if sampler else None
 
         def profiler(size: int, whole: bool) -> Callable[[str, Cells, int], Profile]:
@@ -160,44 +167,26 @@ class ParquetFile(TableFile):
             sampler.add_part(picker.rows())
         return profiles
 
+    def outline(self, names: Collection[str]) -> dict[str, Profile]:
+        ranges, rows = self._statistics.stated_ranges(), self.stated_rows or 0
+        return {n: Profile(np.empty(0), 0, rows, *ranges[n]) for n in names if n in ranges}
+
     def batches(self) -> Iterator[pa.RecordBatch]:
         rows = max(1024, min(1 << 16, _BATCH_CELLS // max(self._footer.width, 1)))
         for group in range(len(self._footer.group_rows)):
             yield from self._reader.file.iter_batches(rows, [group], use_threads=False)
 
     def write_marked(self, marker: Marker, sink: Sink) -> Totals:
-        footer, file = self._footer, self._file
-        footer.check_copyable()
+        return self.write_each(marker, [sink])
+
+    def write_each(self, marker: Marker, sinks: Sequence[Sink]) -> Totals:
+        """With a sink for each of the joined files."""
         by_position = rules_of(marker).bind(self.columns)
         rules = {
             number: by_position[leaf.position]
-            for number, leaf in footer.leaves.items()
+            for number, leaf in self._footer.leaves.items()
             if leaf.position in by_position
         }
-        marked = np.zeros(len(footer.size), bool)
-        marked[footer.chunks_of(list(rules))] = True
-        marked &= footer.values > 0
-
-        def rewrite(task: Pieces | Slice) -> Written:
-            if isinstance(task, Slice):
-                return general.rewrite(file, footer, task, rules[task.chunk % footer.width])
-            return direct.rewrite(file, footer, task, marked, rules)
-
-        totals, blocks = Totals(bytes_read=file.size), [Written().blocks]
-        extremes: dict[int, list[Extremes]] = {}
-        self.job.progress.expect(int(footer.size.sum()))
-        sink.reserve(file.size)
-        sink.write([MAGIC])
-        for written in self.job.map(rewrite, self._tasks(np.arange(len(marked)), marked)):
-            sink.write(written.buffers)
-            blocks.append(written.blocks)
-            totals.count(written.counts)
-            for number, found in written.extremes.items():
-                extremes.setdefault(number, []).append(found)
-            self.job.progress.advance(written.bytes_read)
-        layout = Layout(np.hstack(blocks), len(marked))
-        statistics = self._statistics.rebuilt(marked, extremes)
-        indexes = Indexes(file, footer, marked, sink)
-        sink.write([framed(new_footer(footer, layout, marked, statistics, indexes))])
-        file.check_unchanged()
-        return totals
+        writer = Writer(self._file, self._footer, rules)
+        tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
+        return writer.write(self.job, tasks, self._statistics, sinks)

@@ -10,7 +10,7 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.schema import MAGIC, Element, File, readable_schema
 from tabwm_fast.formats.parquet.thrift import Values, structs_at
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import kinds
 from tabwm_kernels.parquet import pages
@@ -59,6 +59,11 @@ class Leaf(NamedTuple):
     number: NumberType
 
     @property
+    def layout(self) -> "Leaf":
+        """Equal for columns that are stored alike."""
+        return Leaf("", 0, *self[2:])
+
+    @property
     def is_big_endian(self) -> bool:
         return self.number.kind == kinds.INT128
 
@@ -78,20 +83,27 @@ def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int,
     }.get(physical)
 
 
-def read_root(file: Input) -> tuple[Values, int]:
-    """The footer's root struct, and where the file's data ends."""
-    tail = file.read(max(file.size - 8, 0), min(file.size, 8)).tobytes()
+def footer_length(tail: bytes, file_size: int) -> int:
+    """From a file's last eight bytes."""
     if tail.endswith(ENCRYPTED_MAGIC):
         raise DamagedError(_ENCRYPTED)
     length = int.from_bytes(tail[:4], "little")
-    if not tail.endswith(MAGIC) or not 0 < length <= file.size - 12:
+    if not tail.endswith(MAGIC) or not 0 < length <= file_size - 12:
         raise DamagedError("it is truncated Parquet, with no footer; copy or export it again")
     if length > MAX_FOOTER_BYTES:
         raise DamagedError(
             f"its footer is over the limit of {MAX_FOOTER_BYTES >> 20} MiB; split it"
         )
-    data_end = file.size - 8 - length
-    return structs_at(file.read(data_end, length), np.zeros(1, np.int64)), data_end
+    return length
+
+
+def read_roots(files: Ranges) -> tuple[Values, Ints]:
+    """Each file's root struct, and where its data ends."""
+    ends, sizes = files.bounds[1:], np.diff(files.bounds)
+    tails = zip(ends.tolist(), np.minimum(sizes, 8).tolist(), sizes.tolist(), strict=True)
+    lengths = np.array([footer_length(files.read(end - n, n).tobytes(), s) for end, n, s in tails])
+    data, starts = files.read_ranges(ends - 8 - lengths, lengths)
+    return structs_at(data, starts, starts + lengths), sizes - 8 - lengths
 
 
 def _top_level(elements: Values) -> tuple[list[tuple[int, int]], int]:
@@ -117,19 +129,27 @@ def _top_level(elements: Values) -> tuple[list[tuple[int, int]], int]:
 
 
 class Footer:
-    """Chunks are numbered row group by row group; each array here has one entry per chunk."""
+    """Chunks are numbered row group by row group; each array here has one entry per chunk.
 
-    def __init__(self, file: Input) -> None:
-        self.root, self.data_end = read_root(file)
-        if self.root.field(File.ENCRYPTION, STRUCT).present[0]:
+    It may stand for several files with one schema and one writer, whose row groups then follow on.
+    Offsets count from each file's start, but for `start`, which counts from the first file's.
+    """
+
+    def __init__(self, files: Ranges) -> None:
+        self.roots, self._data_ends = read_roots(files)
+        self.root, self.file_count = self.roots.take(slice(1)), len(self._data_ends)
+        if self.roots.field(File.ENCRYPTION, STRUCT).present.any():
             raise DamagedError(_ENCRYPTED)
-        self.groups = self.root.field(File.ROW_GROUPS, LIST).required().items(STRUCT)
+        group_lists = self.roots.field(File.ROW_GROUPS, LIST).required()
+        self.groups, self.groups_per_file = group_lists.items(STRUCT), group_lists.numbers
         self.group_rows = self.groups.field(RowGroup.ROWS, I64).required().numbers
         self._read_schema()
         chunk_lists = self.groups.field(RowGroup.CHUNKS, LIST).required()
         if (chunk_lists.numbers != self.width).any() or not _within(self.group_rows, 0, 1 << 40):
             raise DamagedError("its row groups do not match its schema; export it again")
         self.chunks = chunk_lists.items(STRUCT)
+        self.file = np.repeat(np.arange(self.file_count), self.groups_per_file * self.width)
+        self.base, self.data_end = files.bounds[self.file], self._data_ends[self.file]
         if self.chunks.field(Chunk.PATH, BINARY).numbers.any():
             raise DamagedError("it only summarises other files; give their folder")
         self.meta = self.chunks.field(Chunk.META, STRUCT).required()
@@ -183,8 +203,8 @@ class Footer:
         dictionary_first = (self.dictionary_page > 0) & (
             (self.dictionary_page < self.data_page) | (self.data_page <= 0)
         )
-        self.start = np.where(dictionary_first, self.dictionary_page, self.data_page)
-        self.check_ranges(self.start, self.size)
+        self.offset = np.where(dictionary_first, self.dictionary_page, self.data_page)
+        self.start = self.checked(np.arange(len(self.size)), self.offset, self.size)
         if not _within(self.uncompressed_size, 0, 1 << 48):
             raise DamagedError("its metadata is damaged; export it again")
         numeric = self.chunks_of(list(self.leaves))
@@ -208,24 +228,27 @@ class Footer:
         chunks: Ints = (groups[:, None] * self.width + np.array(sorted(leaves), np.int64)).ravel()
         return chunks
 
-    def check_ranges(self, starts: Ints, sizes: Ints) -> None:
+    def checked(self, chunks: Ints, offsets: Ints, sizes: Ints) -> Ints:
+        """Where to read ranges that lie in the data of these chunks' files."""
+        ends, filled = self.data_end[chunks], sizes > 0
         if not (
-            _within(sizes, 0, self.data_end)
-            and _within(starts[sizes > 0], len(MAGIC), self.data_end)
-            and _within((starts + sizes)[sizes > 0], 0, self.data_end)
-            and sizes.sum(dtype=float) <= self.data_end
+            _within(sizes, 0, ends)
+            and _within(offsets[filled], len(MAGIC), (ends - sizes)[filled])
+            and _within(np.bincount(self.file[chunks], sizes, self.file_count), 0, self._data_ends)
         ):
             raise DamagedError("its footer points outside its data; copy or export it again")
+        starts: Ints = np.where(filled, offsets, 0) + self.base[chunks]
+        return starts
 
     def check_copyable(self) -> None:
         """parquet-mr before 1.2.9 left a dictionary's header out of its chunk's size."""
         pattern = rb"parquet-mr(?: version (\d{1,9})\.(\d{1,9})\.(\d{1,9})|\s*$)"
         version = re.match(pattern, self._writer)
         if version and tuple(int(part or 0) for part in version.groups()) < (1, 2, 9):
-            ends = np.sort(self.start + self.size)
-            if (ends != np.append(np.sort(self.start), self.data_end)[1:]).any():
+            ends = np.sort(self.offset + self.size)
+            if (ends != np.append(np.sort(self.offset), self._data_ends[0])[1:]).any():
                 raise DamagedError("its very old writer misstated its sizes; export it again")
 
 
-def _within(numbers: Ints, low: int, high: int) -> bool:
+def _within(numbers: Array, low: int, high: int | Ints) -> bool:
     return bool(((numbers >= low) & (numbers <= high)).all())

@@ -21,9 +21,9 @@ from tabwm_fast.formats.parquet.stored import stored_form
 from tabwm_fast.formats.parquet.tasks import find_pages
 from tabwm_fast.formats.parquet.written import Written
 from tabwm_fast.marking.rules import Counts, Rule
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import Input, Ranges
 from tabwm_kernels.jit import Array, Bytes
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
 
 SLICE_ROWS = 1 << 20
@@ -52,12 +52,13 @@ class Slice(NamedTuple):
 class ArrowReader:
     """pyarrow's view of the file. It parses the whole footer, so it is opened only when needed."""
 
-    def __init__(self, file: Input, footer: Footer) -> None:
+    def __init__(self, file: Ranges, footer: Footer) -> None:
         self._input, self._footer = file, footer
 
     @cached_property
     def file(self) -> pq.ParquetFile:
         root = self._footer.root_for_arrow
+        assert isinstance(self._input, Input), "files that need pyarrow are not joined"
         return pq.ParquetFile(
             self._input.file,
             metadata=root and pq.read_metadata(as_file(root)),
@@ -141,7 +142,7 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
     return Pages(data, table, np.zeros(table.shape[1], np.int64))
 
 
-def _codec_for(file: Input, footer: Footer, chunk: int) -> int:
+def _codec_for(file: Ranges, footer: Footer, chunk: int) -> int:
     """The chunk's own, with the framing of its first page."""
     if footer.codec[chunk] != codecs.LZ4_HADOOP:
         return int(footer.codec[chunk])
@@ -151,13 +152,13 @@ def _codec_for(file: Input, footer: Footer, chunk: int) -> int:
     return int(Pages(data, table, codec, footer.has_true_flags).codecs_as_framed(codec)[0])
 
 
-def rewrite(file: Input, footer: Footer, part: Slice, rule: Rule) -> Written:
+def rewrite(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Written:
     chunk, number = part.chunk, part.chunk % footer.width
     leaf, rows = footer.leaves[number], len(part.array)
     cells, valid = cells_of_slice(part.array, leaf)
     written = Written(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
     written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
-    written.extremes[number] = extremes_of(cells, np.array([cells.length]), np.array([chunk]))
+    written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
 
     encoding = int(encoding_for(footer, np.array(chunk)))
     # A chunk has at most one dictionary, so slices that are to be joined do without.

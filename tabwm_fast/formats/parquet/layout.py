@@ -1,4 +1,4 @@
-"""Where each chunk and page lies in the file that is being written."""
+"""Where each chunk and page lies in the files that are being written."""
 
 import numpy as np
 
@@ -11,15 +11,17 @@ from tabwm_kernels.parquet import pages as page
 class Layout:
     """Made from the table of all the blocks written, in order. Every chunk has at least one."""
 
-    def __init__(self, blocks: Ints, chunk_count: int) -> None:
+    def __init__(self, blocks: Ints, files: Ints) -> None:
+        """`files` has the file of each chunk."""
         chunk, kind = blocks[written.CHUNK], blocks[written.KIND]
-        edges = np.searchsorted(chunk, np.arange(chunk_count + 1))
+        edges = np.searchsorted(chunk, np.arange(len(files) + 1))
 
         def running(row: int) -> Ints:
             return np.append(0, np.cumsum(blocks[row]))
 
-        offsets, rows = len(MAGIC) + running(written.SIZE), running(written.ROWS)
-        self.start, self.size = offsets[edges[:-1]], np.diff(offsets[edges])
+        before, rows = running(written.SIZE), running(written.ROWS)
+        offsets = len(MAGIC) + before[:-1] - before[edges[files.searchsorted(files)]][chunk]
+        self.start, self.size = offsets[edges[:-1]], np.diff(before[edges])
         self.uncompressed_size = np.diff(running(written.UNCOMPRESSED_SIZE)[edges])
         self.has_dictionary: Array = kind[edges[:-1]] == page.DICTIONARY
 

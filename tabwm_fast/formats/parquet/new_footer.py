@@ -18,7 +18,7 @@ _EXTENSIONS = {32767: b"\x08\xfe\xff\x03", -16384: b"\x08\xff\xff\x01"}
 
 def _extension_fields(footer: Footer) -> list[int]:
     """One may repeat the footer, or point to another copy of a column. Both would be stale."""
-    content = footer.root.encoded()
+    content = footer.roots.data.tobytes()
     return [field for field, header in _EXTENSIONS.items() if header in content]
 
 
@@ -29,7 +29,7 @@ def _without(structs: Values, fields: list[int]) -> Values:
 
 
 def _with_new_pages(footer: Footer, layout: Layout, marked: Array) -> Values:
-    meta, shift = footer.meta, layout.start - footer.start
+    meta, shift = footer.meta, layout.start - footer.offset
     meta = meta.edit(Meta.UNCOMPRESSED_SIZE, integers(layout.uncompressed_size), put=marked)
     meta = meta.edit(Meta.SIZE, integers(layout.size), put=marked)
     data_page = np.where(marked, layout.first_data_page, footer.data_page + shift)
@@ -85,8 +85,8 @@ def _row_groups(footer: Footer, layout: Layout, marked: Array, chunks: Values) -
 
 def new_footer(
     footer: Footer, layout: Layout, marked: Array, statistics: Values, indexes: Indexes
-) -> bytes:
-    """Writes the indexes on the way, because the footer says where they are."""
+) -> Values:
+    """One for each file. Writes the indexes on the way, because the footer says where they are."""
     meta = _with_new_pages(footer, layout, marked)
     meta = _with_new_encodings(meta, footer, layout, marked & ~footer.direct)
     meta = indexes.bloom_filters(meta.edit(Meta.STATISTICS, statistics, put=marked))
@@ -97,4 +97,6 @@ def new_footer(
     stale = _extension_fields(footer)
     chunks = _without(chunks, stale).edit(Chunk.META, _without(meta, stale))
     groups = _without(_row_groups(footer, layout, marked, chunks), stale)
-    return _without(footer.root, stale).edit(File.ROW_GROUPS, groups.as_list()).encoded()
+    return _without(footer.roots, stale).edit(
+        File.ROW_GROUPS, groups.grouped(footer.groups_per_file)
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.direct import Decoded
+from tabwm_fast.formats.parquet.decoded import Decoded
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.general import Slice, cells_of_slice
 from tabwm_fast.formats.parquet.sampling import Stretches

@@ -8,10 +8,10 @@ from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.tasks import Pieces, find_pages, pieces_of_pages, weights
 from tabwm_fast.model.profile import spread
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Ints
 
-_ROWS_PER_WINDOW = 4096
+_ROWS_PER_WINDOW, _MOST_WINDOWS = 4096, 96
 _WHOLE_CHUNK_BYTES = 1 << 20
 
 
@@ -22,7 +22,7 @@ class Windows(NamedTuple):
     rows: Ints
     length: int
 
-    def pieces(self, file: Input, footer: Footer) -> Pieces:
+    def pieces(self, file: Ranges, footer: Footer) -> Pieces:
         table = find_pages(file, footer, self.chunk, int(self.rows.max()) + self.length)
         ends = np.cumsum(data_rows(table))
         wanted = np.zeros(len(ends) + 2, bool)
@@ -43,12 +43,13 @@ class Stretches(NamedTuple):
         return self._replace(starts=self.starts[spread(len(self.starts), count)])
 
 
-def choose_stretches(footer: Footer, size: int) -> Stretches | None:
+def choose_stretches(footer: Footer, size: int, columns: int) -> Stretches | None:
     """None for a file that is small enough to read whole."""
     total = int(footer.group_rows.sum())
     if total <= 4 * size:
         return None
-    count = max(2, size // _ROWS_PER_WINDOW, 2 * size * len(footer.group_rows) // total)
+    windows = min(size // _ROWS_PER_WINDOW, max(8, _MOST_WINDOWS // max(columns, 1)))
+    count = max(2, windows, 2 * size * len(footer.group_rows) // total)
     return Stretches(spread(total, count), -(-size // count))
 
 

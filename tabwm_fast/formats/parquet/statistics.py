@@ -1,6 +1,5 @@
 """The minimum and maximum in a chunk's statistics: read for planning, rebuilt after marking."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +10,13 @@ from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_form
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet.thrift import BINARY, I64, LIST, STRUCT
 
 _NULL_COUNT, _DISTINCT_COUNT = 3, 4
 _TYPE_ORDER, _TOTAL_ORDER = 1, 2
 # For the minimum and the maximum: its field, the deprecated field, and the flag that it is exact.
 _BOUNDS = ((6, 2, 8), (5, 1, 7))
-_DTYPES = {
-    kinds.FLOAT64: "f8",
-    kinds.FLOAT32: "f4",
-    kinds.FLOAT16: "f2",
-    kinds.INT32: "i4",
-    kinds.INT64: "i8",
-    kinds.UINT32: "u4",
-    kinds.UINT64: "u8",
-    kinds.INT128: [("low", "u8"), ("high", "i8")],
-}
 
 
 class Extremes(NamedTuple):
@@ -51,9 +40,14 @@ def _reduce(pick: np.ufunc, values: Array, starts: Ints) -> Array:
 
 def extremes_of(cells: Cells, counts: Ints, chunks: Ints) -> Extremes:
     """The cells hold no nulls, and fall into runs of these lengths."""
-    values = cells.raw.view(np.dtype(_DTYPES[cells.kind]))  # type: ignore[call-overload]
-    starts = (np.cumsum(counts) - counts)[counts > 0]
-    return Extremes(chunks[counts > 0], *(_reduce(p, values, starts) for p in (np.fmin, np.fmax)))
+    values, starts = cells.items, counts.cumsum() - counts
+    if not cells.uses.all():
+        used = np.flatnonzero(cells.uses)
+        values, starts = values[used], used.searchsorted(starts)
+        counts = np.diff(starts, append=len(used))
+    if not counts.all():
+        starts, chunks = starts[counts > 0], chunks[counts > 0]
+    return Extremes(chunks, _reduce(np.fmin, values, starts), _reduce(np.fmax, values, starts))
 
 
 def _has_signed_order(leaf: Leaf) -> bool:
@@ -67,7 +61,7 @@ def _numbers(bounds: Values, footer: Footer) -> Floats:
     alike: dict[Leaf, list[int]] = {}
     for number, leaf in footer.leaves.items():
         if leaf.physical != BYTE_ARRAY:
-            alike.setdefault(leaf._replace(name="", position=0), []).append(number)
+            alike.setdefault(leaf.layout, []).append(number)
     for leaf, leaves in alike.items():
         chunks = footer.chunks_of(leaves)
         chunks = chunks[bounds.present[chunks] & (bounds.numbers[chunks] == leaf.stored_size)]
@@ -125,11 +119,14 @@ class Statistics:
             leaf.name: (low[n], high[n]) for n, leaf in footer.leaves.items() if low[n] <= high[n]
         }
 
-    def rebuilt(self, marked: Array, found: Mapping[int, list[Extremes]]) -> Values:
+    def rebuilt(self, marked: Array, found: list[tuple[int, Extremes]]) -> Values:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""
         structs = self._structs.edit(_DISTINCT_COUNT, drop=marked)
         by_size: dict[int, list[tuple[Leaf, Extremes]]] = {}
-        for number, parts in found.items():
+        alike: dict[Leaf, list[Extremes]] = {}
+        for number, extremes in found:
+            alike.setdefault(self._footer.leaves[number].layout, []).append(extremes)
+        for leaf, parts in alike.items():
             chunks, smallest, largest = (np.concatenate(side) for side in zip(*parts, strict=True))
             order = np.argsort(chunks, kind="stable")
             chunks, starts = np.unique(chunks[order], return_index=True)
@@ -137,7 +134,6 @@ class Statistics:
                 _reduce(np.fmin, smallest[order], starts),
                 _reduce(np.fmax, largest[order], starts),
             )
-            leaf = self._footer.leaves[number]
             by_size.setdefault(leaf.stored_size, []).append((leaf, Extremes(chunks, *sides)))
         for columns in by_size.values():
             for side in (0, 1):

@@ -2,17 +2,17 @@
 
 from tabwm_fast.formats.parquet.footer import Leaf
 from tabwm_fast.storage.memory import allocate
-from tabwm_kernels.jit import Bytes
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.method.cells import NO_NULLS, ONCE_EACH, Cells
 from tabwm_kernels.parquet.decimals import narrow_big_endian, widen_big_endian
 
 
-def cells_from_stored(stored: Bytes, leaf: Leaf) -> Cells:
+def cells_from_stored(stored: Bytes, leaf: Leaf, uses: Array = ONCE_EACH) -> Cells:
     raw = stored
     if leaf.is_big_endian:
         raw = allocate(len(stored) // leaf.stored_size * 16)
         widen_big_endian(stored, leaf.stored_size, raw)
-    return Cells(raw, kind=leaf.number.kind, unit=leaf.number.unit)
+    return Cells(raw, NO_NULLS, 0, leaf.number.kind, leaf.number.unit, uses)
 
 
 def stored_from_cells(cells: Cells, leaf: Leaf, stored: Bytes) -> None:

@@ -1,6 +1,6 @@
 """Cut a file's chunks into tasks of a few megabytes: small chunks join, large ones split."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,15 +9,18 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
-from tabwm_fast.storage.input import Input
+from tabwm_fast.job import Item
+from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages as page
 
 TASK_BYTES = 4 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.
 SPLIT_FROM = 12 << 20
-_LEAST_WEIGHT = 1024
-_LOCAL_PEEK, _REMOTE_PEEK, _MAX_HEADER_BYTES = 1 << 10, 4 << 20, 16 << 20
+_LEAST_WEIGHT, _ERRAND_BYTES = 1024, 48 << 20
+_PEEK, _MAX_HEADER_BYTES = 1 << 10, 16 << 20
+# Pages under this size are not worth a read each.
+_SMALL_PAGE = 32 << 10
 
 
 class Pieces(NamedTuple):
@@ -52,13 +55,12 @@ def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
     return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
 
 
-def find_pages(file: Input, footer: Footer, chunk: int, wanted_rows: int | None = None) -> Ints:
+def find_pages(file: Ranges, footer: Footer, chunk: int, wanted_rows: int | None = None) -> Ints:
     """A chunk's page table, in file offsets, from its headers alone. It may stop at a row."""
     at, end = int(footer.start[chunk]), int(footer.start[chunk] + footer.size[chunk])
     all_rows = int(footer.values[chunk])
     wanted_rows = min(wanted_rows or all_rows, all_rows)
-    usual = peek = _LOCAL_PEEK if file.location.is_local else _REMOTE_PEEK
-    found, rows = [], 0
+    found, rows, peek = [], 0, _PEEK
     table, starts, ends = np.empty((page.PAGE_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
     window, window_start = np.empty(0, np.uint8), at
     while at < end and rows < wanted_rows:
@@ -66,7 +68,8 @@ def find_pages(file: Input, footer: Footer, chunk: int, wanted_rows: int | None 
         if starts[0] < ends[0] and page.walk(window, starts, ends, table):
             found.append((header := table[:, 0].tolist(), window_start))
             rows += header[page.ROWS] * (header[page.TYPE] != page.DICTIONARY)
-            at, peek = window_start + header[page.END], usual
+            at, size = window_start + header[page.END], header[page.END] - header[page.START]
+            peek = 8 * _SMALL_PAGE if size < _SMALL_PAGE else _PEEK
         elif peek <= _MAX_HEADER_BYTES:
             window, window_start, peek = file.read(at, min(peek, end - at)), at, 4 * peek
         else:
@@ -102,7 +105,7 @@ def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:
 
 
 def split_tasks(
-    file: Input, footer: Footer, chunks: Ints, decoded: Array
+    file: Ranges, footer: Footer, chunks: Ints, decoded: Array
 ) -> Iterator[Pieces | int]:
     """Tasks for the chunks, in order. A bare number is a chunk that only pyarrow can decode."""
     sizes = np.where(decoded, weights(footer, chunks), footer.size[chunks])
@@ -124,3 +127,22 @@ def split_tasks(
             for done in range(0, size, TASK_BYTES):
                 part = np.array([[start + done], [min(TASK_BYTES, size - done)], [0]])
                 yield Pieces(some, part[0], part[1], part[2])
+
+
+def errands(
+    tasks: Iterable[Item], copied_bytes: Callable[[Item], int | None]
+) -> Iterator[list[Item]]:
+    """A task that marks, with the copying that follows it. `copied_bytes` is None for the first.
+
+    Copying takes little time or memory. On its own it would fill the few places that are in flight.
+    """
+    errand: list[Item] = []
+    total = 0
+    for task in tasks:
+        if errand and ((size := copied_bytes(task)) is None or total + size > _ERRAND_BYTES):
+            yield errand
+            errand, total = [], 0
+        errand.append(task)
+        total += copied_bytes(task) or 0
+    if errand:
+        yield errand

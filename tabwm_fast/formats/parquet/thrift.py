@@ -10,6 +10,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import thrift as kernels
+from tabwm_kernels.parquet import thrift_edits as edits
 from tabwm_kernels.parquet.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE
 
 BOOL = TRUE
@@ -83,7 +84,7 @@ class Values(NamedTuple):
     ) -> "Values":
         """The structs, with a field set from `new` where `put`, and else removed where `drop`."""
         put = False if new is None else put & new.present
-        actions = np.where(put, kernels.PUT, np.where(drop, kernels.DROP, kernels.KEEP))
+        actions = np.where(put, edits.PUT, np.where(drop, edits.DROP, edits.KEEP))
         actions = np.ascontiguousarray(np.broadcast_to(actions, self.starts.shape), np.int64)
         if not actions.any():
             return self
@@ -92,7 +93,7 @@ class Values(NamedTuple):
         room = 2 * (self.ends - self.starts).sum() + (new.ends - new.starts).sum()
         out, bounds = np.empty(room + 8 * len(actions), np.uint8), _bounds(len(actions))
         given = (new.data, new.starts, new.ends)
-        _check(kernels.edit(self.data, self.starts, number, new.kind, actions, *given, out, bounds))
+        _check(edits.edit(self.data, self.starts, number, new.kind, actions, *given, out, bounds))
         starts = np.where(self.present, bounds[:-1], -1)
         ends = np.where(self.present, bounds[1:], -1)
         return Values(out[: bounds[-1]], STRUCT, starts, ends, self.numbers)
@@ -102,7 +103,7 @@ class Values(NamedTuple):
         assert counts.sum() == len(self.starts)
         room = (self.ends - self.starts).sum() + 11 * len(counts)
         out, bounds = np.empty(room, np.uint8), _bounds(len(counts))
-        kernels.write_lists(self.data, self.starts, self.ends, counts, self.kind, out, bounds)
+        edits.write_lists(self.data, self.starts, self.ends, counts, self.kind, out, bounds)
         return Values(out, LIST, bounds[:-1], bounds[1:], counts)
 
     def as_list(self) -> "Values":
@@ -120,8 +121,8 @@ def _bounds(count: int) -> Ints:
     return np.empty(count + 1, np.int64)
 
 
-def structs_at(data: Bytes, starts: Ints) -> Values:
-    ends = np.empty_like(starts)
+def structs_at(data: Bytes, starts: Ints, limits: Ints | None = None) -> Values:
+    ends = np.full_like(starts, len(data)) if limits is None else limits.copy()
     _check(kernels.struct_ends(data, starts, ends))
     return Values(data, STRUCT, starts, ends, np.zeros_like(starts))
 
@@ -133,7 +134,7 @@ def empty_structs(count: int) -> Values:
 def integers(numbers: Array, kind: int = I64) -> Values:
     numbers = np.ascontiguousarray(numbers, np.int64)
     out, bounds = np.empty(10 * len(numbers), np.uint8), _bounds(len(numbers))
-    kernels.write_integers(numbers, out, bounds)
+    edits.write_integers(numbers, out, bounds)
     return Values(out, kind, bounds[:-1], bounds[1:], numbers)
 
 

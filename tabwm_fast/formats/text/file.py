@@ -29,7 +29,7 @@ from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Bytes, Floats, Ints
-from tabwm_kernels.method.dispatch import Cells
+from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text import numerals
 
 _TOTALS = (

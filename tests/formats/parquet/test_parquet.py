@@ -237,7 +237,7 @@ def test_bounds_under_an_unknown_column_order_are_neither_trusted_nor_kept(key, 
     assert Statistics(footer).stated_ranges().keys() == {"total"}
     unknown = empty_structs(1).edit(9, empty_structs(1)).grouped(np.array([1]))
     root = footer.root.edit(File.COLUMN_ORDERS, unknown).encoded()
-    source.write_bytes(source.read_bytes()[: footer.data_end] + framed(root))
+    source.write_bytes(source.read_bytes()[: footer.data_end[0]] + framed(root))
     assert Statistics(Footer(Input(locate(source)))).stated_ranges() == {}
     tw.embed_file(source, tmp_path / "marked", key)
     statistics = Footer(Input(locate(tmp_path / "marked"))).meta.field(Meta.STATISTICS, STRUCT)

@@ -38,7 +38,7 @@ def dictionaries(path):
     footer, file = footer_of(path), Input(locate(path))
     for chunk in np.arange(len(footer.size))[:, None]:
         whole = tasks.Pieces(chunk, footer.start[chunk], footer.size[chunk], footer.values[chunk])
-        pages = decode(file, footer, whole).pages
+        pages = decode(file, footer, whole, expands=False).pages
         assert pages.table[page.TYPE, 0] == page.DICTIONARY
         entries = pages.plain[: pages.bounds[1]].reshape(pages.table[page.ROWS, 0], -1)
         yield entries, pages.plain[pages.bounds[1] :]
@@ -159,7 +159,7 @@ def test_a_v2_page_that_denies_being_compressed(tmp_path, key, monkeypatch):
 
 def with_footer(path, change):
     footer = footer_of(path)
-    path.write_bytes(path.read_bytes()[: footer.data_end] + framed(change(footer).encoded()))
+    path.write_bytes(path.read_bytes()[: footer.data_end[0]] + framed(change(footer).encoded()))
 
 
 @pytest.mark.parametrize("field", [32767, -16384])

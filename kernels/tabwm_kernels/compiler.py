@@ -1,0 +1,54 @@
+"""A shorter way through Numba for the parts that only kernels call.
+
+Numba would compile a part again for each constant argument, and would optimise it and make machine
+code of it before each caller did the same. Here it is lowered once, and left to its kernel.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from numba.core import codegen, compiler, types
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+
+class _LinkedOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
+    flags, context = compiler.Flags(), cpu_target.target_context
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+    flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
+    library = _LinkedOnly(context.codegen(), function.__name__)
+    contexts = cpu_target.typing_context, context
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+
+
+def part(function: Callable[..., Any], inline: bool) -> Any:
+    lowered: dict[tuple[Any, ...], Any] = {}
+
+    def typed(typing_context: Any, *given: Any) -> Any:
+        if (arguments := tuple(map(types.unliteral, given))) not in lowered:
+            lowered[arguments] = _lowered(function, arguments, inline)
+        result = lowered[arguments]
+
+        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, result.signature, values)
+
+        return result.signature.return_type(*arguments), call
+
+    # Numba reads an intrinsic's arguments from its signature, after the context.
+    first, own = inspect.signature(typed).parameters["typing_context"], inspect.signature(function)
+    typed.__dict__["__signature__"] = own.replace(parameters=[first, *own.parameters.values()])
+    typed.__name__ = function.__name__
+    return intrinsic(typed)

@@ -1,0 +1,69 @@
+"""A run of stored numbers: what the kernels mark and count, and what samples are taken from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.method.kinds import FLOAT64, INT128
+
+NO_NULLS: Bytes = np.empty(0, np.uint8)
+ONCE_EACH: Array = np.empty(0, np.uint32)
+_WIDE = np.dtype([("low", "u8"), ("high", "i8")])
+# By kind.
+DTYPES = [np.dtype(each) for each in ("f8", "f4", "f2", "i1", "i2", "i4", "i8", _WIDE)]
+DTYPES += map(np.dtype, ("u1", "u2", "u4", "u8"))
+
+
+class Cells(NamedTuple):
+    """They are laid out as Arrow lays them out."""
+
+    raw: Bytes
+    validity: Bytes = NO_NULLS
+    first_bit: int = 0
+    kind: int = FLOAT64
+    unit: float = 1.0
+    # For a dictionary's entries: the number of rows that each stands for.
+    uses: Array = ONCE_EACH
+
+    @property
+    def length(self) -> int:
+        return len(self.raw) // DTYPES[self.kind].itemsize
+
+    @property
+    def items(self) -> Array:
+        return self.raw.view(DTYPES[self.kind])
+
+    def part(self, start: int, stop: int) -> "Cells":
+        raw, validity, first_bit, kind, unit, uses = self
+        size = DTYPES[kind].itemsize
+        raw = raw[start * size : stop * size]
+        return Cells(raw, validity, first_bit + start, kind, unit, uses[start:stop])
+
+    def _widened(self, items: Array) -> Floats:
+        if self.kind == FLOAT64:
+            return items.copy()
+        if self.kind == INT128:
+            low = items["low"].view(np.int64)
+            values: Floats = (items["high"] - (low >> 63)) * 2.0**64 + low
+        else:
+            with np.errstate(invalid="ignore"):  # A signalling NaN.
+                values = items.astype(np.float64)
+        return values if self.unit == 1 else np.divide(values, self.unit, out=values)
+
+    def floats(self, start: int = 0, stop: int | None = None) -> Floats:
+        """The cells in a range as float64, with NaN for null."""
+        values = self._widened(self.items[start:stop])
+        if len(self.validity):
+            byte, lead = divmod(self.first_bit + start, 8)
+            nulls = ~self.validity[byte : byte + len(values) // 8 + 2]
+            is_null = np.unpackbits(nulls, count=lead + len(values), bitorder="little")[lead:]
+            values[is_null.view(bool).nonzero()] = np.nan
+        return values
+
+    def floats_at(self, rows: Ints) -> Floats:
+        values = self._widened(self.items.take(rows))
+        if len(self.validity):
+            bits = rows + self.first_bit
+            values[self.validity[bits >> 3] >> (bits & 7) & 1 == 0] = np.nan
+        return values
