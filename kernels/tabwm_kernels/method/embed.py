@@ -1,7 +1,7 @@
 """The redraw: move each value in a red bin to a keyed place in the nearest green bin, in place.
 
-A block's red cells are first gathered, since only they need the draw. Each other pass is a short
-loop without branches, so that LLVM vectorises it.
+Each pass over a block is a short loop without branches, so that LLVM vectorises it. Drawing for the
+green cells too costs less than gathering the red ones, with AVX2 as with AVX-512.
 """
 
 from typing import Any
@@ -11,13 +11,13 @@ import numpy as np
 from tabwm_kernels.jit import Array, Bytes, Floats, helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method import rule as at
-from tabwm_kernels.method.bins import EXACT, position_of, slot_of
+from tabwm_kernels.method.bins import EXACT, low_bits, position_of, slot_of
 from tabwm_kernels.method.kinds import (
     ITEM_SIZES,
     as_stored,
-    fetch_ahead,
     is_stored_as,
     load_block,
+    look_up,
     round_block,
     store_block,
 )
@@ -62,13 +62,23 @@ def _uniform(value: float, seed: Any) -> float:
 
 
 @helper
-def _find_half_bins(old: Floats, rule: Floats, bins: int, halves: Array) -> None:
+def _locate_reals(old: Floats, rule: Floats, bins: int, indices: Floats, halves: Array) -> None:
+    origin, width, floor = rule[at.ORIGIN], rule[at.WIDTH], rule[at.FLOOR]
+    for i in range(BLOCK):
+        position = position_of(old[i], origin, width)
+        indices[i] = index = np.floor(position)
+        is_usable = (abs(old[i]) > floor) & (abs(index) < EXACT)
+        halves[i] = low_bits(np.floor(2.0 * position)) & (2 * bins - 1) if is_usable else 2 * bins
+
+
+@helper
+def _locate(old: Floats, rule: Floats, bins: int, indices: Floats, halves: Array) -> None:
     origin, width, points, floor = rule[at.ORIGIN], rule[at.WIDTH], rule[at.POINTS], rule[at.FLOOR]
     step = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
     centre = rule[at.FIRST_POINT] + (points - 1.0) * 0.5
     for i in range(BLOCK):
         position = position_of(old[i], origin, width)
-        index = np.floor(position)
+        indices[i] = index = np.floor(position)
         slot = slot_of(old[i], index, bins, floor)
         if points:
             # A bin's middle step sides with its own pair, so that ties do not all round one way.
@@ -77,21 +87,6 @@ def _find_half_bins(old: Floats, rule: Floats, bins: int, halves: Array) -> None
         else:
             upper = position - index >= 0.5
         halves[i] = 2 * slot + upper
-
-
-@helper
-def _gather_red(
-    old: Floats, halves: Array, moves: Array, ahead: tuple[Bytes, int, int], out: tuple[Array, ...]
-) -> int:
-    """This loop waits on the table, so it also asks for the cells that come next."""
-    (raw, item_size, start), (red, cells, move), count = ahead, out, 0
-    for group in range(BLOCK // 8):
-        fetch_ahead(raw, item_size, start + 8 * group)
-        for i in range(8 * group, 8 * group + 8):
-            own, place = moves[halves[i]], unsigned(count)
-            red[place], cells[place], move[place] = old[i], i, own
-            count += own & 1
-    return count
 
 
 @helper
@@ -120,49 +115,62 @@ def _tolerated(value: float, max_move: float) -> float:
 
 
 @helper
-def _draw(
-    red: Floats, move: Array, count: int, rule: Floats, seed: Any, targets: Floats, new: Floats
-) -> None:
+def _draw_reals(old: Floats, indices: Floats, rule: Floats, seed: Any, new: Floats) -> None:
     origin, width = rule[at.ORIGIN], rule[at.WIDTH]
-    points, first = rule[at.POINTS], rule[at.FIRST_POINT]
-    per_step, tick, phase = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
-    for i in range(count):
-        targets[i] = target = np.floor(position_of(red[i], origin, width)) + move[i]
-        if points:
-            steps = step_number(red[i], per_step, tick, phase)
-            drawn = first + target * points + np.floor(_uniform(steps, seed) * points)
-            new[i] = (drawn * tick + phase) / per_step if abs(steps) < EXACT / tick else np.nan
-        else:
-            new[i] = origin + (target + _uniform(red[i], seed)) * width
+    for i in range(BLOCK):
+        new[i] = origin + (indices[i] + _uniform(old[i], seed)) * width
 
 
 @helper
-def _forbid(red: Floats, targets: Floats, count: int, rule: Floats, new: Floats) -> None:
+def _draw_steps(old: Floats, indices: Floats, rule: Floats, seed: Any, new: Floats) -> None:
+    points, first = rule[at.POINTS], rule[at.FIRST_POINT]
+    per_step, tick, phase = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
+    for i in range(BLOCK):
+        steps = step_number(old[i], per_step, tick, phase)
+        new[i] = _uniform(steps, seed) if abs(steps) < EXACT / tick else np.nan
+    for i in range(BLOCK):
+        drawn = first + indices[i] * points + np.floor(new[i] * points)
+        new[i] = (drawn * tick + phase) / per_step
+
+
+@helper
+def _forbid(old: Floats, targets: Floats, rule: Floats, new: Floats) -> None:
     """Set `new` to zero where the rules keep a cell as it is."""
     max_move, reach, limits = rule[at.MAX_MOVE], rule[at.REACH], _limits(rule)
-    has_step = rule[at.POINTS] != 0.0
-    for i in range(count):
-        longest = _tolerated(red[i], max_move) if has_step else max_move
-        is_held = abs(new[i]) <= reach if has_step else True
-        new[i] = new[i] if is_held & _allowed(red[i], new[i], targets[i], longest, limits) else 0.0
+    if rule[at.POINTS]:
+        for i in range(BLOCK):
+            allowed = _allowed(old[i], new[i], targets[i], _tolerated(old[i], max_move), limits)
+            new[i] = new[i] if allowed & (abs(new[i]) <= reach) else 0.0
+    else:
+        for i in range(BLOCK):
+            new[i] = new[i] if _allowed(old[i], new[i], targets[i], max_move, limits) else 0.0
+
+
+@helper
+def _aim(move: Array, indices: Floats) -> None:
+    """Each red cell's index becomes that of its green bin, and any other's becomes NaN."""
+    for i in range(BLOCK):
+        way = np.float64(move[i])
+        indices[i] = indices[i] + way if abs(way) == 1.0 else np.nan
 
 
 @helper
 def _keep_step(
-    red: Floats, targets: Floats, count: int, rule: Floats, kind: int, number: int, new: Floats
+    old: Floats, targets: Floats, rule: Floats, kind: int, number: int, new: Floats
 ) -> None:
     """A cell on this coarser step goes to the one in its green bin that is nearest to its draw."""
     origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
     (per_step, tick, phase), reach, limits = kept_step(rule, number), rule[at.REACH], _limits(rule)
-    for i in range(count):
-        nearest = (step_number(red[i], per_step, tick, phase) * tick + phase) / per_step
-        lowest = np.ceil(((origin + targets[i] * width) * per_step - phase) / tick)
-        highest = np.floor(((origin + (targets[i] + 1.0) * width) * per_step - phase) / tick)
+    for i in range(BLOCK):
+        nearest = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
+        target = targets[i]
+        lowest = np.ceil(((origin + target * width) * per_step - phase) / tick)
+        highest = np.floor(((origin + (target + 1.0) * width) * per_step - phase) / tick)
         drawn = min(max(step_number(new[i], per_step, tick, phase), lowest), highest)
         after = as_stored((drawn * tick + phase) / per_step, kind)
-        allowed = _allowed(red[i], after, targets[i], _tolerated(red[i], max_move), limits)
+        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
         allowed &= (new[i] != 0.0) & (abs(after) <= reach) & (abs(drawn * tick) < EXACT)
-        new[i] = (after if allowed else 0.0) if is_stored_as(red[i], nearest, kind) else new[i]
+        new[i] = (after if allowed else 0.0) if is_stored_as(old[i], nearest, kind) else new[i]
 
 
 @helper
@@ -185,40 +193,36 @@ def embed_serial(
     seed: Any,
 ) -> tuple[int, int]:
     """Mark the cells in `raw`. Returns how many end up green, and how many of those moved."""
-    old, red = stack_block(np.float64), stack_block(np.float64)
-    targets, new = stack_block(np.float64), stack_block(np.float64)
-    halves, cells, move = stack_block(np.uint32), stack_block(np.uint8), stack_block(np.int8)
+    old, indices, new = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
+    halves, move = stack_block(np.uint32), stack_block(np.int32)
     item_size, bins, kept = ITEM_SIZES[kind], len(moves) // 2 - 1, int(rule[at.KEPT_COUNT])
     spikes = rule[at.KEPT + 3 * kept :]
-    for i in range(BLOCK):
-        red[i], move[i], new[i] = 0.0, 0, 0.0
     green = moved = 0
     for start in range(0, len(raw) // item_size, BLOCK):
         size = load_block(raw, validity, first_bit, kind, unit, start, old)
         _blank_spikes(spikes, old)
-        _find_half_bins(old, rule, bins, halves)
-        count = _gather_red(old, halves, moves, (raw, item_size, start), (red, cells, move))
-        # Whole vectors: what lies past the count is left over from before, and is not stored.
-        padded = (count + 15) & -16
-        _draw(red, move, padded, rule, seed, targets, new)
-        round_block(kind, padded, new)
-        _forbid(red, targets, padded, rule, new)
-        for number in range(kept):
-            _keep_step(red, targets, padded, rule, kind, number, new)
-        _blank_spikes(spikes, new)
-        store_block(new, cells, count, storing(rule, kind), raw, start)
-        if len(uses):
-            own = uses[start:]
-            for i in range(size):
-                green += own[i] * (halves[i] < 2 * bins)
-            for i in range(count):
-                green -= own[cells[i]]
-                moved += own[cells[i]] * (new[i] != 0.0)
+        if rule[at.POINTS] or bins & (bins - 1):
+            _locate(old, rule, bins, indices, halves)
         else:
-            usable = np.int32(0)
+            _locate_reals(old, rule, bins, indices, halves)
+        look_up(moves, halves, raw, item_size, start, move)
+        _aim(move, indices)
+        if rule[at.POINTS]:
+            _draw_steps(old, indices, rule, seed, new)
+        else:
+            _draw_reals(old, indices, rule, seed, new)
+        round_block(kind, new)
+        _forbid(old, indices, rule, new)
+        for number in range(kept):
+            _keep_step(old, indices, rule, kind, number, new)
+        _blank_spikes(spikes, new)
+        moved += store_block(new, uses[start:], storing(rule, kind), raw, start)
+        if len(uses):
+            for i in range(size):
+                green += uses[unsigned(start + i)] * (move[i] == GREEN)
+        else:
+            in_block = np.int32(0)
             for i in range(BLOCK):
-                usable = np.int32(usable + (halves[i] < np.uint32(2 * bins)))
-            green += int(usable) - count
-            for i in range(count):
-                moved += new[i] != 0.0
+                in_block = np.int32(in_block + (move[i] == GREEN))
+            green += int(in_block)
     return green + moved, moved

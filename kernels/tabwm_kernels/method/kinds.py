@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from tabwm_kernels.jit import Array, Bytes, Floats, helper, routine, unsigned
-from tabwm_kernels.machine import BLOCK, items_at, load_byte, prefetch
+from tabwm_kernels.machine import BLOCK, items_at, load_byte, prefetch, stack_block
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)
 INT8, INT16, INT32, INT64, INT128, UINT8, UINT16, UINT32, UINT64 = range(3, 12)
 ITEM_SIZES = np.array([8, 4, 2, 1, 2, 4, 8, 16, 1, 2, 4, 8])
 # A block's cells are numbered in a byte.
-assert BLOCK == 256
+assert BLOCK <= 256
 
 
 @helper
@@ -111,12 +111,12 @@ def is_stored_as(value: float, on_step: float, kind: int) -> bool:
 
 
 @helper
-def round_block(kind: int, count: int, values: Floats) -> None:
+def round_block(kind: int, values: Floats) -> None:
     if kind == FLOAT32:
-        for i in range(count):
-            values[i] = as_stored(values[i], FLOAT32)
+        for i in range(BLOCK):
+            values[i] = np.float32(values[i])
     elif kind == FLOAT16:
-        for i in range(count):
+        for i in range(BLOCK):
             values[i] = as_stored(values[i], FLOAT16)
 
 
@@ -137,10 +137,23 @@ def fetch_ahead(raw: Bytes, item_size: int, cell: int) -> None:
 
 
 @helper
-def _store_floats(new: Floats, cells: Array, count: int, values: Array) -> None:
-    for i in range(count):
-        if new[i] != 0.0:
-            values[cells[i]] = new[i]
+def look_up(table: Array, halves: Array, raw: Bytes, size: int, start: int, out: Array) -> None:
+    """This loop waits on the table, so it also asks for the cells that come next."""
+    for group in range(BLOCK // 8):
+        fetch_ahead(raw, size, start + 8 * group)
+        for i in range(8):
+            out[unsigned(8 * group + i)] = table[halves[unsigned(8 * group + i)]]
+
+
+@helper
+def _store_floats(new: Floats, values: Array) -> int:
+    stored = 0
+    for i in range(len(values)):
+        value = new[i]
+        if value != 0.0:
+            values[i] = value
+        stored += value != 0.0
+    return stored
 
 
 @helper
@@ -169,21 +182,31 @@ def _store_whole(word: int, spare_digits: int, size: int, raw: Bytes, at: int) -
 
 @routine
 def store_block(
-    new: Floats, cells: Array, count: int, rule: tuple[int, float, int], raw: Bytes, start: int
-) -> None:
-    """Write the non-zero `new` values to these `cells` of the block that starts at cell `start`.
+    new: Floats, uses: Array, rule: tuple[int, float, int], raw: Bytes, start: int
+) -> int:
+    """Write the non-zero values to the block at cell `start`. Returns the rows that they stand for.
 
     `rule` has the kind, its steps to a unit, and the zeros that a decimal keeps after its step.
     """
     kind, per_step, spare_digits = rule
-    size = ITEM_SIZES[kind]
+    size, rows = ITEM_SIZES[kind], 0
     at, length = start * size, min(BLOCK, len(raw) // size - start)
     if kind == FLOAT64:
-        _store_floats(new, cells, count, items_at(raw, at, length, np.float64))
+        rows = _store_floats(new, items_at(raw, at, length, np.float64))
     elif kind == FLOAT32:
-        _store_floats(new, cells, count, items_at(raw, at, length, np.float32))
+        rows = _store_floats(new, items_at(raw, at, length, np.float32))
     else:
-        for i in range(count):
-            if new[i] != 0.0:
-                word = _half_bits(new[i]) if kind == FLOAT16 else int(np.rint(new[i] * per_step))
-                _store_whole(word, spare_digits, size, raw, at + np.intp(cells[i]) * size)
+        # Gathered first, since which cells move cannot be predicted.
+        cells = stack_block(np.uint8)
+        for i in range(length):
+            cells[unsigned(rows)] = i
+            rows += new[i] != 0.0
+        for i in range(rows):
+            value = new[cells[i]]
+            word = _half_bits(value) if kind == FLOAT16 else int(np.rint(value * per_step))
+            _store_whole(word, spare_digits, size, raw, at + int(np.intp(cells[i])) * size)
+    if len(uses):
+        rows = 0
+        for i in range(length):
+            rows += uses[i] * (new[i] != 0.0)
+    return rows

@@ -14,8 +14,8 @@ from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
     FLOAT64,
     ITEM_SIZES,
-    fetch_ahead,
     load_block,
+    look_up,
     round_block,
     store_block,
 )
@@ -115,17 +115,6 @@ def _spare_kept_step(targets: Floats, codes: Array, rule: Floats, number: int) -
         codes[i] = _STAYS if holds else codes[i]
 
 
-@helper
-def _look_up(
-    table: Array, halves: Array, raw: Bytes, item_size: int, start: int, out: Array
-) -> None:
-    """This loop waits on the table, so it also asks for the cells that come next."""
-    for group in range(BLOCK // 8):
-        fetch_ahead(raw, item_size, start + 8 * group)
-        for i in range(8):
-            out[8 * group + i] = table[halves[8 * group + i]]
-
-
 @kernel(*SIGNATURE)
 def squeeze_serial(
     raw: Bytes,
@@ -143,7 +132,7 @@ def squeeze_serial(
     """
     old, places = stack_block(np.float64), stack_block(np.float64)
     targets, new = stack_block(np.float64), stack_block(np.float64)
-    halves, codes, cells = stack_block(np.uint32), stack_block(np.int8), stack_block(np.uint8)
+    halves, codes = stack_block(np.uint32), stack_block(np.int32)
     item_size = ITEM_SIZES[kind]
     count, marked, moved = len(raw) // item_size, 0, 0
     lowest, under_floor, over_floor, highest = rule[-4], rule[-3], rule[-2], rule[-1]
@@ -152,7 +141,7 @@ def squeeze_serial(
     for start in range(0, count, BLOCK):
         size = load_block(raw, validity, first_bit, kind, unit, start, old)
         _locate(old, rule, len(catchments) // 2 - 1, places, targets, halves)
-        _look_up(catchments, halves, raw, item_size, start, codes)
+        look_up(catchments, halves, raw, item_size, start, codes)
         for i in range(BLOCK):
             targets[i] += (codes[i] & 3) - 1
         for number in range(int(rule[at.KEPT_COUNT])):
@@ -161,21 +150,15 @@ def squeeze_serial(
             _squeeze_steps(old, places, targets, codes, rule, new)
         else:
             _squeeze_reals(old, places, targets, codes, rule, new)
-        round_block(rounds_as, BLOCK, new)
+        round_block(rounds_as, new)
         for i in range(BLOCK):
             negative = (lowest < targets[i]) & (targets[i] < under_floor)
             positive = (over_floor < targets[i]) & (targets[i] < highest)
-            free = (codes[i] >= 0) & (negative | positive)
-            codes[i] = free + (free & (new[i] != old[i]))
+            codes[i] = free = (codes[i] >= 0) & (negative | positive)
+            new[i] = new[i] if free & (new[i] != old[i]) else 0.0
         for i in range(size):
-            times = uses[start + i] if len(uses) else 1
-            marked += times * (codes[i] > 0)
-            moved += times * (codes[i] > 1)
-        moving = 0
-        for i in range(size):
-            new[unsigned(moving)], cells[unsigned(moving)] = new[i], i
-            moving += codes[i] >> 1
-        store_block(new, cells, moving, storing(rule, kind), raw, start)
+            marked += codes[i] * (uses[unsigned(start + i)] if len(uses) else 1)
+        moved += store_block(new, uses[start:], storing(rule, kind), raw, start)
     return marked, moved
 
 

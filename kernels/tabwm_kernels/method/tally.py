@@ -11,6 +11,7 @@ from tabwm_kernels.jit import (
     Floats,
     Ints,
     kernel,
+    unsigned,
     writes,
 )
 from tabwm_kernels.machine import BLOCK, stack_block
@@ -50,4 +51,4 @@ def tally_serial(
             for group in range(BLOCK // 8):
                 fetch_ahead(raw, item_size, start + 8 * group)
                 for i in range(8):
-                    own[slots[8 * group + i]] += 1
+                    own[slots[unsigned(8 * group + i)]] += 1
