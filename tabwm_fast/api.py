@@ -108,16 +108,21 @@ def embed_file(
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
+    executor: Any = None,
 ) -> Report:
     """Write a marked copy of a file or a dataset, in the same format.
 
-    `force` replaces an existing destination. `resume` continues an interrupted dataset.
+    `force` replaces an existing destination. `resume` continues an interrupted dataset. With an
+    `executor`, a SparkSession or a `concurrent.futures.Executor`, a dataset's files are marked
+    there, by a task each.
     """
     # The command passes its private Choices: a separate `fit` would use up a pipe.
     require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
     ends = locate(src, filesystem), locate(dst, filesystem)
     job, options = Job.start(threads), CsvOptions.given(csv)
-    return embed_path(*ends, key, plan or Choices(), job, options, force=force, resume=resume)
+    return embed_path(
+        *ends, key, plan or Choices(), job, options, force=force, resume=resume, executor=executor
+    )
 
 
 def tally(

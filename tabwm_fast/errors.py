@@ -41,6 +41,10 @@ class MisfitError(TabwmError):
     """The data does not suit its plan, which shows only once it is read."""
 
 
+class ExistsError(TabwmError):
+    """The destination is there already, and may not be replaced."""
+
+
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than the caller may expect."""
 

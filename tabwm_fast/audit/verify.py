@@ -1,6 +1,7 @@
 """Compare a table with its marked copy, cell by cell. It needs no key."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -122,7 +123,8 @@ def verify(
         before, after = ({e.name: e for e in side.tables} for side in (sources, copies))
         if unmatched := before.keys() ^ after.keys():
             audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
-        audit.relations = Relations(Dataset(sources, job.part(1), csv), plan)
+        with closing(Dataset(sources, job.part(1), csv)) as dataset:
+            audit.relations = Relations(dataset, plan)
         job.progress.expect(sum(entry.size for entry in sources.tables))
         for name in sorted(before.keys() & after.keys()):
             share = Share(job.progress, before[name].size)

@@ -1,6 +1,6 @@
 """The columns of a dataset whose files differ in theirs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from tabwm_fast.model.source import Column
@@ -15,12 +15,10 @@ def _claim(column: Column) -> tuple[bool, bool, int, str]:
     return not number.has_fractions, False, digits, number.float_dtype
 
 
-def merged_columns(tables: Sequence[Entry], each: Iterable[list[Column]]) -> list[Column]:
-    """`each` has the columns of each table."""
-    # Each set of columns that occurs, with the first file to have it.
-    layouts: dict[tuple[Column, ...], str] = {}
-    for entry, columns in zip(tables, each, strict=True):
-        layouts.setdefault(tuple(columns), entry.name)
+def merged_columns(
+    tables: Sequence[Entry], layouts: Mapping[tuple[Column, ...], str]
+) -> list[Column]:
+    """`layouts` has each set of columns that occurs, with the first file to have it."""
     files = {file: {column.name: column for column in layout} for layout, file in layouts.items()}
     merged = {}
     for name in dict.fromkeys(name for own in files.values() for name in own):

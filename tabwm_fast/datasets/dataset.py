@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from tabwm_fast.datasets.columns import merged_columns
 from tabwm_fast.datasets.listing import Listing
-from tabwm_fast.datasets.opening import open_file
-from tabwm_fast.errors import listed
+from tabwm_fast.datasets.parts import FAULTS, Part, Run, Shelf, runs_of
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Result, Share
-from tabwm_fast.model.profile import Profile, merge_profiles, spread
+from tabwm_fast.model.profile import Profile, is_thin, merge_profiles, spread, with_outlined_rows
 from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.storage.folders import Entry
 
 _LEAST_SAMPLE = 1024
-_MOST_SAMPLED_FILES = 32
+_MOST_SAMPLED_PARTS = 32
 
 
 def _widened(rows: Rows, own: list[str], names: list[str]) -> Rows:
@@ -32,41 +32,82 @@ def _widened(rows: Rows, own: list[str], names: list[str]) -> Rows:
 
 
 class Dataset(Source):
+    """Close it, since it keeps some of its files open."""
+
     def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
         self.listing, self.job, self.csv = listing, job, csv
+        self._shelf = Shelf(csv)
+        self._runs = runs_of(listing.tables, self._shelf)
+        self.close = self._shelf.close
 
-    def map_files(
-        self, work: Callable[[Entry, TableFile], Result], quick: bool = False
+    def map_parts(
+        self, work: Callable[[Part, Job], Result], quick: bool = False
     ) -> Iterator[Result]:
-        """Work on the files side by side. A `quick` look at each counts as no progress."""
-        tables, progress = self.listing.tables, SILENT if quick else self.job.progress
-        progress.expect(sum(entry.size for entry in tables))
+        """Work on the parts side by side. A `quick` look at each counts as no progress."""
+        progress = SILENT if quick else self.job.progress
+        progress.expect(sum(run.size for run in self._runs))
 
-        def run(entry: Entry) -> Result:
-            share = Share(progress, entry.size)
-            with open_file(entry.location, self.job.part(len(tables), share), self.csv) as table:
-                result = work(entry, table)
+        def work_on(part: Part) -> list[Result]:
+            share = Share(progress, part.size)
+            job = self.job.part(len(self._runs), share)
+            try:
+                results = [work(part, job)]
+            except FAULTS:
+                if len(part.entries) == 1:
+                    raise
+                results = [work(single, job) for single in part.singly()]
             share.finish()
-            return result
+            return results
 
-        return self.job.map(run, tables)
+        def work_through(run: Run) -> list[Result]:
+            return [result for part in run.parts(self.job) for result in work_on(part)]
+
+        return chain.from_iterable(self.job.map(work_through, self._runs))
+
+    @cached_property
+    def _looked_at(self) -> list[tuple[Part, TabwmError | None]]:
+        """Each part, with its columns known, and the doubt about it."""
+
+        def look(part: Part, job: Job) -> tuple[Part, TabwmError | None]:
+            try:
+                with part.opened(job, whole=False) as table:
+                    table.refuse_doubt()
+            except TabwmError as doubt:
+                if part.columns is None:
+                    raise
+                return part, doubt.with_traceback(None)
+            return part, None
+
+        return list(self.map_parts(look, quick=True))
+
+    def layouts(self) -> dict[tuple[Column, ...], str]:
+        """Each set of columns that occurs, with the first file to have it."""
+        layouts: dict[tuple[Column, ...], str] = {}
+        for part, _ in self._looked_at:
+            layouts.setdefault(part.columns or (), part.entries[0].name)
+        return layouts
 
     @cached_property
     def columns(self) -> list[Column]:  # type: ignore[override]
-        each = self.map_files(lambda _, table: table.columns, quick=True)
-        return merged_columns(self.listing.tables, each)
+        return merged_columns(self.listing.tables, self.layouts())
+
+    def refuse_doubt(self) -> None:
+        if doubt := next((doubt for _, doubt in self._looked_at if doubt), None):
+            raise doubt
+
+    def _sampled(self, most: int) -> dict[str, int]:
+        """The sizes of some parts from all over the dataset's bytes, by their files' names."""
+        parts = [part for part, _ in self._looked_at]
+        if len(parts) > most:
+            ends = np.cumsum([part.size for part in parts])
+            parts = [parts[i] for i in ends.searchsorted(spread(int(ends[-1]), most), "right")]
+        return {entry.name: entry.size for part in parts for entry in part.entries}
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
-        tables = self.listing.tables
-        stored = sum(entry.size for entry in tables)
-        sampled = {tables[number].name for number in spread(len(tables), _MOST_SAMPLED_FILES)}
-        sampled_bytes = sum(entry.size for entry in tables if entry.name in sampled)
-
-        def share(of: int, entry: Entry, among: int) -> int:
-            return min(of, max(_LEAST_SAMPLE, 2 * of * entry.size // max(among, 1)))
-
+        sampled = self._sampled(_MOST_SAMPLED_PARTS)
+        stored, sampled_bytes = sum(run.size for run in self._runs), sum(sampled.values())
         uneven = {column.name for column in self.columns if column.gap}
         fractional = {c.name for c in self.columns if c.number and c.number.has_fractions}
 
@@ -78,21 +119,37 @@ class Dataset(Source):
             }
             return [name for name in wanted if name not in uneven or name in own]
 
-        def profile(entry: Entry, table: TableFile) -> tuple[dict[str, Profile], Rows | None]:
-            table.refuse_doubt()
-            asked = held(names, table), share(size, entry, stored), whole
-            if not sampler or entry.name not in sampled:
-                return table.profile(*asked), None
-            own = RowSampler(held(sampler.names, table), share(sampler.size, entry, sampled_bytes))
-            return table.profile(*asked, own), _widened(own.rows(), own.names, sampler.names)
+        def survey(part: Part, job: Job) -> tuple[dict[str, Profile], Rows | None]:
+            def share(of: int) -> int:
+                return min(of, max(_LEAST_SAMPLE, 2 * of * part.size // max(sampled_bytes, 1)))
+
+            with part.opened(job, whole=False) as table:
+                wanted = held(names, table)
+                if part.entries[0].name not in sampled:
+                    outlined = table.outline([name for name in wanted if name not in in_full])
+                    rest = [name for name in wanted if name not in outlined]
+                    return outlined | (
+                        table.profile(rest, share(size), whole) if rest else {}
+                    ), None
+                if not sampler:
+                    return table.profile(wanted, share(size), whole), None
+                own = RowSampler(held(sampler.names, table), share(sampler.size))
+                profiles = table.profile(wanted, share(size), whole, own)
+                return profiles, _widened(own.rows(), own.names, sampler.names)
 
         def pieces() -> Iterator[tuple[str, Profile]]:
-            for profiles, rows in self.map_files(profile):
+            for profiles, rows in self.map_parts(survey):
                 if sampler and rows:
                     sampler.add_part(rows._replace(total=rows.total * stored // sampled_bytes))
                 yield from profiles.items()
 
-        return merge_profiles(names, pieces(), size)
+        # These are sampled in every part. For the others, a stated range will do in most parts.
+        in_full = uneven
+        profiles = merge_profiles(names, pieces(), size)
+        if thin := {n for n, found in profiles.items() if found.outlined and is_thin(found)}:
+            names, in_full, sampler = thin, thin, None
+            profiles |= merge_profiles(names, pieces(), size)
+        return {name: with_outlined_rows(found) for name, found in profiles.items()}
 
     def tally(self, count: TallyMaker) -> Tally:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
@@ -103,4 +160,9 @@ class Dataset(Source):
         hints = [
             f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names
         ]
-        return total(self.map_files(lambda _, table: table.tally(count)), hints)
+
+        def tally(part: Part, job: Job) -> Tally:
+            with part.opened(job, whole=True) as table:
+                return table.tally(count)
+
+        return total(self.map_parts(tally), hints)

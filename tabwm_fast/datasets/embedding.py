@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from tabwm_fast.arrow.marker import Marker, watched_marker
 from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.executors import require_executor
 from tabwm_fast.datasets.guards import check_file_target, refuse_managed_table
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
@@ -24,11 +26,16 @@ from tabwm_fast.storage.location import Location
 
 
 def _writer(
-    table: TableFile | Dataset, source: Location, target: Location, force: bool, resume: bool
+    table: TableFile | Dataset,
+    source: Location,
+    target: Location,
+    force: bool,
+    resume: bool,
+    executor: Any,
 ) -> Callable[[Marker], Totals]:
     """Refuses a bad destination now, before planning has taken any time."""
     if isinstance(table, Dataset):
-        return Tree(table, target, force, resume).write
+        return Tree(table, target, force, resume, executor).write
     if resume:
         raise TabwmError("--resume is for datasets; a single file is written whole or not at all")
     check_file_target(table, source, target, force)
@@ -45,15 +52,17 @@ def embed_path(
     *,
     force: bool,
     resume: bool,
+    executor: Any,
 ) -> Report:
     started = time.perf_counter()
+    require_executor(executor)
     if force and resume:
         raise TabwmError("--force starts again and --resume continues; pick one")
     if not target.is_pipe:
         refuse_managed_table(target)
     progress = Passes(job.progress)
     with open_path(source, Job(job.threads, progress), csv) as table:
-        write = _writer(table, source, target, force, resume)
+        write = _writer(table, source, target, force, resume, executor)
         watch: OfSavedPlan | OfPlanFromHead | None = OfPlanFromHead() if table.one_pass else None
         if isinstance(plan, Plan):
             table.refuse_doubt()

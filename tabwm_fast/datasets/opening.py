@@ -9,19 +9,38 @@ from tabwm_fast.formats.recognition import needs_seeking, suffix_of, table_in
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
 from tabwm_fast.storage.location import Location, explained
-from tabwm_fast.storage.stream import open_stream, spooled
+from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
+
+
+def _name_of(location: Location) -> str:
+    return "standard input" if location.is_pipe else location.shown
+
+
+@contextmanager
+def reading(location: Location, stream: ByteStream) -> Iterator[None]:
+    """Any failure to read is explained with the file's name, or by a change to the file."""
+    with explained(f"cannot read {_name_of(location)}"):
+        try:
+            yield
+        except (DamagedError, OSError, EOFError):
+            stream.check_unchanged()
+            raise
+
+
+def open_table(
+    location: Location, job: Job, csv: CsvOptions, resources: ExitStack
+) -> tuple[TableFile, ByteStream]:
+    with explained(f"cannot read {_name_of(location)}"):
+        stream = open_stream(location, resources, job.allowance)
+        if stream.file is None and needs_seeking(stream.head):
+            stream = spooled(stream, resources)
+    with reading(location, stream):
+        return table_in(stream, suffix_of(location.path), job, csv), stream
 
 
 @contextmanager
 def open_file(location: Location, job: Job, csv: CsvOptions) -> Iterator[TableFile]:
-    """Any failure to read, at any time while the file is open, is explained with its name."""
-    name = "standard input" if location.is_pipe else location.shown
-    with explained(f"cannot read {name}"), ExitStack() as resources:
-        stream = open_stream(location, resources, job.allowance)
-        if stream.file is None and needs_seeking(stream.head):
-            stream = spooled(stream, resources)
-        try:
-            yield table_in(stream, suffix_of(location.path), job, csv)
-        except (DamagedError, OSError, EOFError):
-            stream.check_unchanged()
-            raise
+    with ExitStack() as resources:
+        table, stream = open_table(location, job, csv, resources)
+        with reading(location, stream):
+            yield table

@@ -1,6 +1,6 @@
 """Open whatever a path names: a file, a pipe, a folder or a glob."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing
 
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.listing import list_dataset
@@ -15,4 +15,4 @@ def open_path(
     location: Location, job: Job, csv: CsvOptions
 ) -> AbstractContextManager[TableFile | Dataset]:
     listing = list_dataset(location, job, csv)
-    return nullcontext(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)
+    return closing(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)

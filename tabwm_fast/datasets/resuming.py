@@ -8,7 +8,11 @@ import numpy as np
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import columns_of, floats_of
 from tabwm_fast.arrow.marker import Marker, mark_column, rules_of
+from tabwm_fast.datasets.opening import open_file
+from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.job import Job
+from tabwm_fast.storage.location import Location
 
 # Another key repeats each move with a chance of a half at most.
 _ENOUGH_MOVES = 256
@@ -18,7 +22,7 @@ def _outline(table: TableFile) -> object:
     return table.stated_rows, [(column.name, column.type_name) for column in table.columns]
 
 
-def is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> bool:
+def _is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> bool:
     if _outline(source) != _outline(output):
         return False
     moves: dict[int, int] = {}
@@ -38,3 +42,8 @@ def is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> bool
         if min(moves.values(), default=0) >= _ENOUGH_MOVES:
             break
     return True
+
+
+def holds_marked_copy(target: Location, source: TableFile, marker: Marker, csv: CsvOptions) -> bool:
+    with open_file(target, Job(), source.options_for_copy(csv)) as output:
+        return _is_marked_copy(source, output, marker)

@@ -1,5 +1,7 @@
 """What a run on files learns of its data as it streams past, when the plan came from elsewhere."""
 
+from typing import Self
+
 import numpy as np
 
 from tabwm_fast.marking.fit import Refusing, Watch, rows_in, sample_of
@@ -25,15 +27,26 @@ class OfSavedPlan(Refusing):
         super().see(planned, cells)
         if self._is_ample:
             return
-        values, held = sample_of(cells, _SAMPLE), self._seen[planned.name]
+        values = sample_of(cells, _SAMPLE)
         values = values[np.isfinite(values) & (values != 0)]
         self._finite += len(values)
         self._is_partial |= rows_in(cells) > _SAMPLE
+        self._add(planned, values)
+
+    def _add(self, planned: PlannedColumn, values: Floats) -> None:
+        held = self._seen[planned.name]
         known = np.unique(np.concatenate([*held[-1:], values]))
         if not held or len(known) > len(held[-1]):
             held.append(known)
         if len(known) > 4 * _SAMPLE or is_ample(planned, known):
             self._is_ample = True
+
+    def learn_from(self, copy: Self) -> None:
+        self._is_ample |= copy._is_ample
+        self._is_partial |= copy._is_partial
+        self._finite += copy._finite
+        for planned in () if self._is_ample else self._plan.columns:
+            self._add(planned, np.concatenate([[], *copy._seen[planned.name]]))
 
     def warnings(self) -> list[str]:
         is_known = any(w.startswith((TOO_SMALL, MAY_BE_TOO_SMALL)) for w in self._plan.warnings)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Self
 
 import numpy as np
 
@@ -107,6 +108,9 @@ class Watch:
 
     def object(self, problem: str) -> None:
         warnings.warn(problem, TabwmWarning, stacklevel=2)
+
+    def learn_from(self, copy: Self) -> None:
+        """A copy of this watch has seen other cells, in another process."""
 
 
 class Refusing(Watch):

@@ -1,6 +1,6 @@
 """What embedding into files did."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -46,6 +46,13 @@ class Totals:
     warnings: list[str] = field(default_factory=list)
     # Rows that the fullest column does not count, because their files lack it.
     _other_rows: int = 0
+
+    @classmethod
+    def of(cls, parts: Iterable["Totals"]) -> "Totals":
+        totals = cls()
+        for part in parts:
+            totals.add(part)
+        return totals
 
     @property
     def rows(self) -> int:

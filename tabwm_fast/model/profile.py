@@ -10,7 +10,7 @@ import numpy as np
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
-_BLOCK, _STRETCHES = 1 << 15, 16
+_BLOCK, _STRETCHES, _THIN_SAMPLE = 1 << 15, 16, 256
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -24,6 +24,8 @@ class Profile(NamedTuple):
     maximum: float = -math.inf
     # The sample comes from a few stretches of rows, not from all of them.
     is_patchy: bool = False
+    # Further rows, of which only the range is known.
+    outlined: int = 0
 
     @property
     def complete(self) -> bool:
@@ -65,6 +67,7 @@ def _merge(parts: list[Profile], size: int) -> Profile:
         min((part.minimum for part in parts), default=math.inf),
         max((part.maximum for part in parts), default=-math.inf),
         any(part.is_patchy for part in parts),
+        sum(part.outlined for part in parts),
     )
 
 
@@ -106,6 +109,15 @@ def scaled_to(part: Profile, rows: int) -> Profile:
         return part
     finite = part.finite * rows // max(part.rows, 1) + 1
     return part._replace(finite=finite, rows=rows, is_patchy=True)
+
+
+def with_outlined_rows(profile: Profile) -> Profile:
+    return scaled_to(profile._replace(outlined=0), profile.rows + profile.outlined)
+
+
+def is_thin(profile: Profile) -> bool:
+    """Whether a sample has too few values other than zero to plan by."""
+    return bool(np.count_nonzero(profile.sample) < _THIN_SAMPLE)
 
 
 def margin_of(profile: Profile) -> float:

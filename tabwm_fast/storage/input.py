@@ -95,6 +95,8 @@ class Input(Ranges):
             self.version = self._version_of(self._raw)
             self.size = os.fstat(self._raw.fileno()).st_size
         else:
+            if not location.is_local:  # Not lazily, which on Python 3.11 is one thread at a time.
+                self.file = location.filesystem.open_input_file(location.path)
             self.size, self.version = self.file.size(), self._version_of(self.file)
             if allowance:
                 name = location.path, repr(self.version)
@@ -104,8 +106,6 @@ class Input(Ranges):
     @cached_property
     def file(self) -> pa.NativeFile:
         """For pyarrow's own readers."""
-        if not self.location.is_local:
-            return self.location.filesystem.open_input_file(self.location.path)
         file = pa.OSFile(os.fsencode(self.location.path))
         if self._raw and not os.path.sameopenfile(file.fileno(), self._raw.fileno()):
             raise changed(self.location)

@@ -1,7 +1,7 @@
 """Small files, end to end, so that one call reads from many."""
 
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -36,17 +36,20 @@ class Excerpt(NamedTuple):
 
 class Joined(Ranges):
     def __init__(self, files: Sequence[Excerpt]) -> None:
-        self._files = files
+        self._files, self.versions = files, [file.version for file in files]
         self.bounds = np.cumsum([0, *(file.size for file in files)])
         self.size = int(self.bounds[-1])
         self._whole: Bytes | None = None
 
-    def load(self) -> None:
-        """Read each file whole, with one opening."""
-        self._whole = self.read(0, self.size)
-
-    def unload(self) -> None:
-        self._whole = None
+    @contextmanager
+    def loaded(self, whole: bool) -> Iterator[None]:
+        """With `whole`, each file is read now, with one opening."""
+        is_at_hand = all(len(file.tail) == file.size for file in self._files)
+        self._whole = self.read(0, self.size) if whole or is_at_hand else None
+        try:
+            yield
+        finally:
+            self._whole = None
 
     def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
         if self._whole is None:
@@ -54,6 +57,9 @@ class Joined(Ranges):
         return self._whole, np.ascontiguousarray(starts)
 
     def read_into(self, start: int, out: Bytes) -> None:
+        if self._whole is not None:
+            out[:] = self._whole[start : start + len(out)]
+            return
         number = int(self.bounds.searchsorted(start, "right")) - 1
         start -= int(self.bounds[number])
         while len(out):

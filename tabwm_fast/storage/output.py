@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 
 from pyarrow import fs as pafs
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import ExistsError, TabwmError
 from tabwm_fast.interrupts import create, unfinished
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 from tabwm_fast.storage.sinks import LocalSink, Sink
@@ -20,7 +20,7 @@ TEMPORARY_SUFFIX = ".tabwm-partial"
 
 
 def already_exists(target: Location) -> TabwmError:
-    return TabwmError(f"{target.shown} exists; pass --force (force=True) to replace it")
+    return ExistsError(f"{target.shown} exists; pass --force (force=True) to replace it")
 
 
 def _temporary_beside(path: str) -> str:
@@ -42,8 +42,11 @@ def _publish(temporary: str, path: str, target: Location, force: bool) -> None:
         if os.path.lexists(path):
             raise already_exists(target) from None
         os.replace(temporary, path)  # This file system has no hard links.
+
+
+def sync_folder(path: str) -> None:
     with suppress(OSError):  # Not every system can sync a folder.
-        folder = os.open(os.path.dirname(path), os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
@@ -51,8 +54,8 @@ def _publish(temporary: str, path: str, target: Location, force: bool) -> None:
 
 
 @contextmanager
-def _local_output(target: Location, force: bool) -> Iterator[Sink]:
-    path = os.path.realpath(target.path)
+def _local_output(target: Location, force: bool, alone: bool) -> Iterator[Sink]:
+    path = os.path.realpath(target.path) if os.path.islink(target.path) else target.path
     temporary, failure = _temporary_beside(path), f"cannot write {target.shown}"
     with unfinished(temporary):
         try:
@@ -66,6 +69,8 @@ def _local_output(target: Location, force: bool) -> Iterator[Sink]:
         finally:
             with suppress(OSError):
                 os.unlink(temporary)
+    if alone:
+        sync_folder(os.path.dirname(path))
 
 
 def _move(filesystem: pafs.FileSystem, temporary: str, path: str) -> None:
@@ -122,14 +127,18 @@ def check_destination(target: Location, force: bool) -> None:
 
 
 @contextmanager
-def open_output(target: Location, force: bool) -> Iterator[Sink]:
+def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[Sink]:
+    """For a file that is not `alone`, the caller syncs the folder once all are written."""
     check_destination(target, force)
     if target.is_pipe:
         yield Sink("standard output", sys.stdout.buffer)
         with explained("cannot write standard output"):
             sys.stdout.buffer.flush()
+    elif target.is_local:
+        with _local_output(target, force, alone) as sink:
+            yield sink
     else:
-        with (_local_output if target.is_local else _remote_output)(target, force) as sink:
+        with _remote_output(target, force) as sink:
             yield sink
 
 

@@ -22,15 +22,13 @@ from tabwm_fast.formats.parquet.writing import Writer
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells, scaled_to
+from tabwm_fast.model.profile import Profile, is_thin, merge_profiles, profile_cells, scaled_to
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.storage.input import Ranges
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method.cells import Cells
 
-# With fewer non-zero values than this in a sample, the column is read whole.
-_THIN_SAMPLE = 256
 _WINDOWED_SAMPLE = 1 << 14
 _BATCH_CELLS = 1 << 20
 
@@ -154,7 +152,7 @@ class ParquetFile(TableFile):
         unsure = []
         for name, seen in profiles.items():
             low, high = ranges.get(name) or (seen.minimum, seen.maximum)
-            too_thin = np.count_nonzero(seen.sample) < _THIN_SAMPLE and (whole or not seen.finite)
+            too_thin = is_thin(seen) and (whole or not seen.finite)
             if seen.rows < total and (too_thin or not low <= seen.minimum <= seen.maximum <= high):
                 unsure.append(name)
             elif seen.rows < total:
@@ -169,7 +167,8 @@ class ParquetFile(TableFile):
 
     def outline(self, names: Collection[str]) -> dict[str, Profile]:
         ranges, rows = self._statistics.stated_ranges(), self.stated_rows or 0
-        return {n: Profile(np.empty(0), 0, rows, *ranges[n]) for n in names if n in ranges}
+        unseen = np.empty(0), 0, 0
+        return {n: Profile(*unseen, *ranges[n], outlined=rows) for n in names if n in ranges}
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         rows = max(1024, min(1 << 16, _BATCH_CELLS // max(self._footer.width, 1)))
