@@ -124,7 +124,7 @@ class Dataset(Source):
                 return min(of, max(_LEAST_SAMPLE, 2 * of * part.size // max(sampled_bytes, 1)))
 
             with part.opened(job, whole=False) as table:
-                wanted = held(names, table)
+                wanted, table.may_skim = held(names, table), self.may_skim
                 if part.entries[0].name not in sampled:
                     outlined = table.outline([name for name in wanted if name not in in_full])
                     rest = [name for name in wanted if name not in outlined]

@@ -106,7 +106,7 @@ class Rule:
 def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Rule:
     numbers = _numbers_for(planned, number)
     stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
-    numbers[at.FLOOR : at.MAXIMUM + 1] = stored[:3]
+    numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.INWARD] = stored[:3], planned.skimmed
     seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
     numbers, moves = np.append(numbers, stored[3:]), _moves_for(planned, stream)
     return Rule(planned, number, partial(dispatch.embed, numbers, moves, seed))

@@ -30,7 +30,7 @@ MAX_SPIKES = 128
 TOO_SMALL = "the table is too small to give proof"
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
 # These are written only where they are set.
-_RARE = {"digits": None, "optional": False}
+_RARE = {"digits": None, "optional": False, "skimmed": False}
 MAX_DIGITS = 15
 _MOST_KEPT_STEPS = 16
 
@@ -60,6 +60,8 @@ class PlannedColumn:
     digits: int | None = None
     # Some files of the dataset lack the column, or hold it without fractions.
     optional: bool = False
+    # The range comes from a sample, so a value beyond it moves only towards it.
+    skimmed: bool = False
 
     @property
     def step(self) -> Step | None:
@@ -157,7 +159,7 @@ class Plan:
 
 def _fits_version_1(column: PlannedColumn) -> bool:
     has_tick = (column.tick, column.phase) != (1, 0)
-    has_rules = column.floor or has_tick or column.kept_steps or column.digits
+    has_rules = column.floor or has_tick or column.kept_steps or column.digits or column.skimmed
     return not has_rules and column.group is None
 
 
@@ -205,6 +207,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "group": lambda value: value is None or _whole(0, math.inf)(value),
     "digits": _whole(1, MAX_DIGITS),
     "optional": lambda value: isinstance(value, bool),
+    "skimmed": lambda value: isinstance(value, bool),
     "advice": lambda value: value is None or _list_of(str)(value),
     "spikes": lambda v: isinstance(v, list) and len(v) <= MAX_SPIKES and all(map(_is_number, v)),
 }
@@ -240,6 +243,8 @@ def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
     on_a_rung = column.grid == ladder_grid(rung_at_most(column.width))
     steps = [column.step, *column.kept_steps] if column.step else column.kept_steps
     if not all(step.decimals is not None and step.phase < step.tick for step in steps):
+        return False
+    if column.skimmed and column.group is not None:
         return False
     on_a_tick = any(column.grid == grid_of_width(step.size) for step in steps)
     return (

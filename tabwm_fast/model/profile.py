@@ -26,6 +26,8 @@ class Profile(NamedTuple):
     is_patchy: bool = False
     # Further rows, of which only the range is known.
     outlined: int = 0
+    # The range is that of the sample, and other rows may lie beyond it.
+    is_skimmed: bool = False
 
     @property
     def complete(self) -> bool:
@@ -68,6 +70,7 @@ def _merge(parts: list[Profile], size: int) -> Profile:
         max((part.maximum for part in parts), default=-math.inf),
         any(part.is_patchy for part in parts),
         sum(part.outlined for part in parts),
+        any(part.is_skimmed for part in parts),
     )
 
 

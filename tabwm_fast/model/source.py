@@ -63,6 +63,8 @@ class Source(ABC):
     # Set before planning a table that is then marked: one that can be read once keeps its rows.
     plan_from_head = False
     one_pass = False
+    # Likewise: a profile need not have the true range, if that would take a pass of its own.
+    may_skim = False
 
     def refuse_doubt(self) -> None:  # noqa: B027
         """Raises if the table could be read in two ways, so that marking might spoil it."""

@@ -81,6 +81,7 @@ def _planned(
         kept,
         group,
         digits,
+        skimmed=profile.is_skimmed,
     )
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.model.plan import TOO_SMALL, VERSION, Plan
+from tabwm_fast.model.plan import TOO_SMALL, VERSION, Plan, groups_of
 from tabwm_fast.model.selection import Choices, select
 from tabwm_fast.model.source import Source
 from tabwm_fast.planning.advice import advise
@@ -16,7 +16,8 @@ from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import left_out
 
 
-def fit_plan(source: Source, choices: Choices) -> Plan:
+def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
+    """The plan, and whether it can stand. One from a skim may need the whole table after all."""
     source.refuse_doubt()
     selection = select(source.columns, choices)
     candidates = dict.fromkeys(c.name for c in source.columns if not left_out(c, selection))
@@ -45,12 +46,22 @@ def fit_plan(source: Source, choices: Choices) -> Plan:
         for column in columns
         if column.optional
     ]
-    return Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
+    plan = Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
+    if not any(facts.profile.is_skimmed for facts in survey.facts.values()):
+        return plan, True
+    # Bound columns share one map, which must know the true extremes of each.
+    return plan, not (groups_of(plan) or draft.failures()) and draft.is_sure_of_proof()
+
+
+def fit_plan(source: Source, choices: Choices) -> Plan:
+    return _fit(source, choices)[0]
 
 
 def plan_for_marking(source: Source, given: Plan | Choices) -> Plan:
     """The given plan, or one that is fitted without using up a table that can be read only once."""
     if isinstance(given, Plan):
         return given
-    source.plan_from_head = True
-    return fit_plan(source, given)
+    source.plan_from_head, source.may_skim = True, given.scheme == "ladder"
+    plan, is_final = _fit(source, given)
+    source.may_skim = False
+    return plan if is_final else fit_plan(source, given)

@@ -6,7 +6,9 @@ import shutil
 import stat
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, BinaryIO
 
 from tabwm_fast.interrupts import unfinished
@@ -56,6 +58,20 @@ class ByteStream:
     def check_unchanged(self) -> None:
         if self.file:
             self.file.check_unchanged()
+
+    def chunks(self, size: int, progress: Progress) -> Iterator[bytes | memoryview]:
+        """Each but the last has this size. A file's come without a copy."""
+        if not self.file:
+            yield from iter(partial(self.open(progress).read, size), b"")
+            return
+        progress.expect(self.size)
+        for start in range(0, self.size, size):
+            length = min(size, self.size - start)
+            is_held = start + length <= len(self.head)
+            yield (
+                self.head[start : start + length] if is_held else self.file.read(start, length).data
+            )
+            progress.advance(length)
 
     def open(self, progress: Progress) -> io.BufferedReader:
         progress.expect(self.file.size if self.file else 0)

@@ -174,6 +174,14 @@ def _keep_step(
 
 
 @helper
+def _keep_inward(old: Floats, rule: Floats, new: Floats) -> None:
+    minimum, maximum = rule[at.MINIMUM], rule[at.MAXIMUM]
+    for i in range(BLOCK):
+        is_further = (new[i] < min(old[i], minimum)) | (new[i] > max(old[i], maximum))
+        new[i] = 0.0 if is_further else new[i]
+
+
+@helper
 def _blank_spikes(spikes: Floats, values: Floats) -> None:
     for spike in spikes:
         for i in range(BLOCK):
@@ -216,6 +224,8 @@ def embed_serial(
         for number in range(kept):
             _keep_step(old, indices, rule, kind, number, new)
         _blank_spikes(spikes, new)
+        if rule[at.INWARD]:
+            _keep_inward(old, rule, new)
         moved += store_block(new, uses[start:], storing(rule, kind), raw, start)
         if len(uses):
             for i in range(size):

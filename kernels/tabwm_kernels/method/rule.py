@@ -12,8 +12,10 @@ ORIGIN, WIDTH, POINTS, FIRST_POINT, PER_STEP, TICK, PHASE, SPARE_DIGITS = range(
 MAX_MOVE, FLOOR, MINIMUM, MAXIMUM, REACH = range(8, 13)
 # The squeeze alone: its group's narrowest float type, and how far that may round a value.
 GROUP_KIND, ROUNDING = range(13, 15)
+# The redraw alone: whether a value beyond the range moves only towards it.
+INWARD = 15
 # The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
-KEPT_COUNT, KEPT = range(15, 17)
+KEPT_COUNT, KEPT = range(16, 18)
 
 # The fields of `Cells`, then the rule, the table and the seed.
 CELLS = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, reads(types.uint32))

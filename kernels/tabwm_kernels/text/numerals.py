@@ -1,24 +1,34 @@
 """Read numbers as people write them: with signs, currency, grouping and either decimal mark.
 
-The digits are copied out in a plain form, which Arrow then rounds correctly to floats.
+A cell that is not in the plain form is first copied out in it. The few that are hard to round are
+left there, for Arrow.
 """
 
+import math
+
 import numpy as np
+from numba import types
 
 from tabwm_kernels.jit import (
     BYTES_IN,
     BYTES_OUT,
-    INT,
+    FLOATS_OUT,
     INTS_IN,
     INTS_OUT,
+    Array,
     Bytes,
+    Floats,
     Ints,
     helper,
     kernel,
     routine,
+    unsigned,
     writes,
 )
+from tabwm_kernels.machine import load_byte, trailing_zeros
+from tabwm_kernels.ranges import word_at
 from tabwm_kernels.text.currencies import currency_size
+from tabwm_kernels.text.doubles import nearest_double
 
 BLANK, NUMBER, TEXT = range(3)
 DOT, COMMA, MINUS, PLUS, ZERO, LETTER_E, DOLLAR, CLOSING = b".,-+0e$)"
@@ -28,6 +38,8 @@ _PADDING, _SIGN, _NEGATIVE, _SYMBOL, _OTHER = range(5)
 # DECIMALS is -1 without a decimal mark. The others are positions and sizes, or 0 for none.
 STATUS, FIRST, LAST, WHOLE_DIGITS, DECIMALS, SEPARATOR, SEPARATOR_SIZE, GROUP, EXPONENT = range(9)
 FIELDS = 9
+EACH_BYTE = 0x0101010101010101
+_TENS = 10 ** np.arange(9)
 
 
 @helper
@@ -82,7 +94,7 @@ def _copy_digits(data: Bytes, at: int, end: int, out: Bytes, written: int) -> in
 
 @routine
 def _read_whole_part(
-    data: Bytes, at: int, end: int, mark: int, out: Bytes, written: int, cell: Ints
+    data: Bytes, at: int, end: int, mark: int, out: Bytes, written: int, cell: Array
 ) -> int:
     """Returns the position after it, or -1 if its groups are not groups of thousands."""
     total = group = _copy_digits(data, at, end, out, written)
@@ -105,7 +117,7 @@ def _read_whole_part(
 
 @routine
 def _read_number(
-    data: Bytes, at: int, end: int, mark: int, out: Bytes, written: int, cell: Ints
+    data: Bytes, at: int, end: int, mark: int, out: Bytes, written: int, cell: Array
 ) -> int:
     """Returns the position in `out` after the plain form, or -1 if the cell is no number."""
     sign_place = written
@@ -141,20 +153,103 @@ def _read_number(
     return written if at == end and signs + late_signs <= 1 else -1
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, INT, BYTES_OUT, INTS_OUT, writes(INT, 2))
+@helper
+def _add_digits(data: Bytes, at: int, end: int, whole: int) -> tuple[int, int]:
+    """Eight at a time. Returns the position after them, and `whole` with them, wrapped round."""
+    count = 8
+    while count == 8:
+        word = word_at(data, at) ^ (ZERO * EACH_BYTE)
+        over_nine = ((word + 0x76 * EACH_BYTE) | word) & (EACH_BYTE << 7)
+        count = min(trailing_zeros(unsigned(over_nine)) >> 3, end - at)
+        word = word << (32 - 4 * count) << (32 - 4 * count)
+        word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FF
+        word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFF
+        whole = whole * _TENS[unsigned(count)] + ((word * 10000 + (word >> 32)) & 0xFFFFFFFF)
+        at += count
+    return at, whole
+
+
+@helper
+def _read_plain(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int, int, int, int]:
+    """A form such as -12.5e3: its value, or else NaN; FIRST, WHOLE_DIGITS, DECIMALS, EXPONENT."""
+    is_negative = load_byte(data, at) == MINUS
+    first = at + is_negative
+    at, whole = _add_digits(data, first, end, 0)
+    whole_digits, decimals, exponent, power = at - first, -1, 0, 0
+    if at < end and load_byte(data, at) == mark:
+        after, whole = _add_digits(data, at + 1, end, whole)
+        decimals, at = after - at - 1, after
+    digits = whole_digits + max(decimals, 0)
+    is_number = digits > 0
+    if at + 1 < end and load_byte(data, at) | 32 == LETTER_E:
+        exponent, sign = at, load_byte(data, at + 1)
+        lead = at + 1 + int((sign == PLUS) | (sign == MINUS))
+        at, power = _add_digits(data, lead, end, 0)
+        power, is_number = -power if sign == MINUS else power, is_number & (1 <= at - lead <= 3)
+    if digits > 19:  # Leading zeros take no room.
+        for i in range(first, end):
+            if load_byte(data, i) != ZERO and load_byte(data, i) != mark:
+                break
+            digits -= load_byte(data, i) == ZERO
+    size = math.nan
+    if is_number and at == end and digits <= 19:
+        size = nearest_double(whole, power - max(decimals, 0), digits)
+    return size * (1 - 2 * is_negative), first, whole_digits, decimals, exponent
+
+
+@routine
+def _read_freely(
+    data: Bytes, at: int, end: int, mark: int, out: Bytes, written: int, cell: Array
+) -> tuple[float, int]:
+    """The value, and where its plain form ends in `out`."""
+    while at < end and data[at] <= 32:
+        at += 1
+    after = _read_number(data, at, end, mark, out, written, cell) if at < end else -1
+    if after < 0:
+        cell[STATUS] = TEXT if at < end else BLANK
+        return math.nan, written
+    cell[STATUS] = NUMBER
+    return _read_plain(out, written, after, DOT)[0], after
+
+
+@kernel(
+    BYTES_IN, INTS_IN, INTS_IN, BYTES_IN, FLOATS_OUT, writes(types.int32, 2), BYTES_OUT, INTS_OUT
+)
 def read_numbers(
-    data: Bytes, starts: Ints, ends: Ints, mark: int, out: Bytes, bounds: Ints, cells: Ints
-) -> None:
-    """Describe each cell, and write its plain form. `out` needs two more bytes than each cell."""
-    written = bounds[0] = 0
-    for i in range(len(starts)):
-        at, end, cell = starts[i], ends[i], cells[i]
-        for field in range(FIELDS):
-            cell[field] = 0
-        cell[DECIMALS] = -1
-        while at < end and data[at] <= 32:
-            at += 1
-        if at < end:
-            after = _read_number(data, at, end, mark, out, written, cell)
-            cell[STATUS], written = (TEXT, written) if after < 0 else (NUMBER, after)
-        bounds[i + 1] = written
+    data: Bytes,
+    starts: Ints,
+    ends: Ints,
+    marks: Bytes,
+    values: Floats,
+    cells: Array,
+    out: Bytes,
+    bounds: Ints,
+) -> tuple[int, int]:
+    """Describe the cells of equally long columns, with a decimal mark for each.
+
+    Returns how many are text, and how many are hard. A hard one is a NUMBER whose value is NaN:
+    its plain form is left in `out`, which needs two more bytes than each cell, between `bounds`.
+    """
+    words = hard = bounds[0] = 0
+    rows = len(starts) // len(marks)
+    for column in range(len(marks)):
+        mark = load_byte(marks, column)
+        for row in range(rows):
+            i = unsigned(column * rows + row)
+            at, end, cell, value = starts[i], ends[i], cells[i], math.nan
+            for field in range(FIELDS):
+                cell[field] = -1 if field == DECIMALS else 0
+            if at < end:
+                value, first, whole_digits, decimals, exponent = _read_plain(data, at, end, mark)
+                if math.isnan(value):
+                    value, after = _read_freely(data, at, end, mark, out, bounds[hard], cell)
+                    words += cell[STATUS] == TEXT
+                    if cell[STATUS] == NUMBER and math.isnan(value):
+                        hard += 1
+                        bounds[hard] = after
+                else:
+                    cell[STATUS], cell[FIRST], cell[LAST] = NUMBER, first, end
+                    cell[WHOLE_DIGITS], cell[DECIMALS] = whole_digits, decimals
+                    cell[EXPONENT] = exponent
+            values[i] = value
+    return words, hard

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.formats.text.records import Block, Spans
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.text.records import HASH, QUOTE, SPACE
+from tabwm_kernels.text.records import HASH, MAY_BE_COMMENT, MAY_BE_TOTAL, QUOTE, SLASH, SPACE
 
 _MISSING = frozenset(
     b"na n/a n.a. #n/a <na> nan null (null) none nil \\n missing inf infinity ? . ..".split()
@@ -19,7 +19,7 @@ _TOTAL = re.compile(
 )
 _SUBTOTAL = re.compile(r"(?:grand|sub)[ -]?total\b.*|.+ total:?")
 _STATISTICS = frozenset(["average", "avg", "mean", "median", "min", "max", "count", "std"])
-_CLOSING_ROWS, _DEEPEST_INDENT, _SLASH = 8, 8, ord("/")
+_CLOSING_ROWS, _DEEPEST_INDENT = 8, 8
 
 
 def means_missing(text: bytes) -> bool:
@@ -52,16 +52,15 @@ def _is_digit(found: Array) -> Array:
 
 def comments_in(block: Block, width: int = 0, first_is_numeric: bool = False) -> Ints:
     """Order numbers and colours start with # too. Without a `width`, only the plain comments."""
-    cells = _unindented(whole := block.cells.take(block.firsts[:-1]))
-    first = _byte_at(cells, cells.starts)
-    records = np.flatnonzero((first == HASH) | (first == _SLASH))
-    if not len(records):
+    if not len(records := np.flatnonzero(block.hints & MAY_BE_COMMENT)):
         return records
-    cells, sizes, is_hash = cells.take(records), block.sizes[records], first[records] == HASH
+    cells = _unindented(whole := block.cells.take(block.firsts[records]))
+    first, sizes = _byte_at(cells, cells.starts), block.sizes[records]
+    is_hash = first == HASH
     lengths = cells.ends - cells.starts
     second, third = (_byte_at(cells, cells.starts + offset) for offset in (1, 2))
     # A path starts with slashes too, but has no space after them.
-    has_slashes = ~is_hash & (second == _SLASH) & (third == SPACE) & (lengths > 2)
+    has_slashes = (first == SLASH) & (second == SLASH) & (third == SPACE) & (lengths > 2)
     is_spaced = (lengths > 1) & np.isin(second, list(b" \t#"))
     is_numbered = _is_digit(np.where(is_spaced, third, second))
     is_numbered &= ~is_spaced | _is_digit(_byte_at(cells, cells.ends - 1))
@@ -76,7 +75,7 @@ def comments_in(block: Block, width: int = 0, first_is_numeric: bool = False) ->
         for i in np.flatnonzero(is_comment & ~is_spaced & (lengths <= 9)).tolist():
             is_comment[i] = not means_missing(cells.text(i))
     is_comment = (is_comment & is_hash & (lengths > 0)) | has_slashes
-    comments: Ints = records[is_comment & ~is_quoted(whole.take(records))]
+    comments: Ints = records[is_comment & ~is_quoted(whole)]
     return comments
 
 
@@ -93,16 +92,8 @@ class _Totals:
 
     def __init__(self, block: Block, rows: Ints, numeric: Sequence[bool], marks: Sequence[str]):
         self._block, self._rows, self._numeric, self._marks = block, rows, numeric, marks
-        self._first = first = block.cells.take(block.firsts[rows])
-
-        def spells_total(at: Ints) -> Array:
-            found: Array = (_byte_at(first, at) | 32 == ord("t")) & (
-                _byte_at(first, at + 4) | 32 == ord("l")
-            )
-            return found
-
-        likely = spells_total(first.starts) | spells_total(first.ends - 5)
-        self._likely = np.flatnonzero(likely & (first.ends - first.starts >= 5))
+        self._first = block.column(0, rows)
+        self._likely = np.flatnonzero(block.hints[rows] & MAY_BE_TOTAL)
         self._is_category = len(self._likely) > max(4, len(rows) // 4)
 
     def _texts(self, row: int) -> list[bytes]:
@@ -129,7 +120,7 @@ class _Totals:
         """Whether one of its numbers is its column's sum, or so many times the largest other."""
         filled = [at for at, text in enumerate(texts) if text and self._numeric[at]]
         for at in filled[-_CLOSING_ROWS:]:
-            values = self._block.column(at, self._rows).numbers(self._marks[at]).values()
+            values = self._block.column(at, self._rows).numbers(self._marks[at]).values
             # The rows beyond it may be statistics too.
             own, others = values[row], values[:row] if row else values[1:]
             others = others[np.isfinite(others)]
@@ -164,8 +155,8 @@ def totals_in(
     block: Block, rows: Ints, numeric: Sequence[bool], marks: Sequence[str], is_first: bool
 ) -> Ints:
     """The positions in `rows` of those that sum up others."""
-    if not len(rows):
-        return rows
+    if not len(rows) or not (is_first or block.is_last or block.hints.any()):
+        return rows[:0]
     totals = _Totals(block, rows, numeric, marks)
     found = totals.among_the_rows()
     if is_first and len(rows) > 2 and totals.is_at_an_end(0):

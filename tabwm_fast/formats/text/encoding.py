@@ -44,10 +44,16 @@ class Text:
 
     def __init__(self, stream: ByteStream, progress: Progress, options: CsvOptions) -> None:
         self.packing = packing_of(stream.head)
-        read = reader_of(stream.open(progress), self.packing)
-        first = read(BLOCK_BYTES)
-        self.encoding = _encoding_of(first, options.encoding)
-        self._raw = chain([first], iter(partial(read, BLOCK_BYTES), b""))
+        self._raw: Iterator[Any]
+        if self.packing:
+            read = reader_of(stream.open(progress), self.packing)
+            self._raw = iter(partial(read, BLOCK_BYTES), b"")
+        else:
+            self._raw = stream.chunks(BLOCK_BYTES, progress)
+        first = next(self._raw, b"")
+        self.encoding = _encoding_of(bytes(first[:4096]), options.encoding)
+        self.is_plain = not self.packing and self.encoding == "utf-8"
+        self._raw = chain([first], self._raw)
         self.chunks = OnePass(self._decoded())
 
     def head(self) -> tuple[bytes, bool]:
@@ -61,7 +67,7 @@ class Text:
                 size *= 2
         return head, len(head) < MAX_RECORD_BYTES
 
-    def _decoded(self) -> Iterator[bytes]:
+    def _decoded(self) -> Iterator[bytes | memoryview]:
         if self.encoding == "utf-8":
             yield from self._raw
             return

@@ -1,39 +1,39 @@
 """Blocks of whole records, and the cells in them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import bitmap_of, floats_of
-from tabwm_fast.errors import DamagedError
+from tabwm_fast.arrow.cells import to_numpy
+from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.ranges import copy_ranges
 from tabwm_kernels.text import numerals
-from tabwm_kernels.text.records import split_records
+from tabwm_kernels.text.records import count_stops, describe_records, split_records, take_columns
 
 MAX_RECORD_BYTES = 16 << 20
 NO_ESCAPE = -1
-_SHORT_CHUNK = 16 << 10
+
+
+def _integers(count: int) -> Ints:
+    return allocate(8 * count).view(np.int64)
 
 
 class Numbers(NamedTuple):
     """Some cells, read as numbers. `described` has a row of the kernel's fields for each."""
 
-    described: Ints
-    plain: Bytes
-    bounds: Ints
+    described: Array
+    values: Floats
+    has_words: bool
 
     def having(self, status: int) -> Array:
         found: Array = self.described[:, numerals.STATUS] == status
         return found
 
-    def values(self) -> Floats:
-        valid = bitmap_of(self.having(numerals.NUMBER))
-        buffers = [valid, pa.py_buffer(self.bounds), pa.py_buffer(self.plain)]
-        plain = pa.Array.from_buffers(pa.large_string(), len(self.described), buffers)
-        return floats_of(plain.cast(pa.float64()))
+    def take(self, some: slice) -> "Numbers":
+        return Numbers(self.described[some], self.values[some], self.has_words)
 
 
 class Spans(NamedTuple):
@@ -49,15 +49,21 @@ class Spans(NamedTuple):
     def text(self, position: int) -> bytes:
         return self.data[self.starts[position] : self.ends[position]].tobytes()
 
-    def numbers(self, mark: str) -> Numbers:
-        count = len(self.starts)
-        plain = np.empty(int((self.ends - self.starts).sum()) + 2 * count, np.uint8)
-        bounds, described = (
-            np.empty(count + 1, np.int64),
-            np.empty((count, numerals.FIELDS), np.int64),
+    def numbers(self, marks: str) -> Numbers:
+        """With several decimal marks, these are the cells of so many columns."""
+        count, signs = len(self.starts), np.frombuffer(marks.encode(), np.uint8)
+        values, bounds = allocate(8 * count).view(np.float64), _integers(count + 1)
+        described = (
+            allocate(4 * numerals.FIELDS * count).view(np.int32).reshape(count, numerals.FIELDS)
         )
-        numerals.read_numbers(*self, ord(mark), plain, bounds, described)
-        return Numbers(described, plain, bounds)
+        plain = allocate(int(self.ends.sum() - self.starts.sum()) + 2 * count)
+        words, hard = numerals.read_numbers(*self, signs, values, described, plain, bounds)
+        numbers = Numbers(described, values, words > 0)
+        if hard:
+            buffers = [None, pa.py_buffer(bounds), pa.py_buffer(plain)]
+            rounded = pa.Array.from_buffers(pa.large_string(), hard, buffers).cast(pa.float64())
+            values[numbers.having(numerals.NUMBER) & np.isnan(values)] = to_numpy(rounded, "f8")
+        return numbers
 
     def to_arrow(self) -> pa.Array:
         bounds = np.append(0, np.cumsum(self.ends - self.starts))
@@ -74,66 +80,40 @@ class Spans(NamedTuple):
         return cls(np.frombuffer(data, np.uint8), bounds[:-1], bounds[1:])
 
 
-class Block(NamedTuple):
+class Block:
     """Record i has the cells from `firsts[i]` to `firsts[i + 1]`. `before` records precede it."""
 
-    cells: Spans
-    firsts: Ints
-    before: int = 0
-    is_last: bool = False
+    def __init__(self, cells: Spans, firsts: Ints, is_last: bool = False) -> None:
+        self.cells, self.firsts, self.is_last, self.before = cells, firsts, is_last, 0
+        self.filled, self.hints = _integers(len(firsts) - 1), allocate(len(firsts) - 1)
+        describe_records(*cells, firsts, self.filled, self.hints)
 
     @property
     def sizes(self) -> Ints:
         return np.diff(self.firsts)
 
+    def columns(self, positions: Sequence[int], records: Ints) -> Spans:
+        """One column after another. A record that stops short has empty cells."""
+        starts, ends = _integers(2 * len(positions) * len(records)).reshape(2, -1)
+        wanted = np.array(positions, np.int64), records
+        take_columns(self.cells.starts, self.cells.ends, self.firsts, *wanted, starts, ends)
+        return Spans(self.cells.data, starts, ends)
+
     def column(self, position: int, records: Ints) -> Spans:
-        """A record that stops short has empty cells."""
-        wanted = self.firsts[records] + position
-        present = wanted < self.firsts[records + 1]
-        spans = self.cells.take(wanted * present)
-        return spans._replace(ends=np.where(present, spans.ends, spans.starts))
+        return self.columns([position], records)
 
 
-def split(content: bytes, delimiter: str, escape: int, is_last: bool, skip: int = 0) -> Block:
+def split(
+    content: bytes | Bytes, delimiter: str, escape: int, is_last: bool, skip: int = 0
+) -> Block:
     """The whole records in `content`, after `skip` bytes. The block's data ends where they do."""
-    data = np.frombuffer(content, np.uint8)
-    starts, ends, firsts = (np.empty(len(data) + 2, np.int64) for _ in range(3))
-    count, used = split_records(data[skip:], ord(delimiter), escape, is_last, starts, ends, firsts)
-    cells = firsts[count]
-    spans = Spans(data[: skip + used], starts[:cells] + skip, ends[:cells] + skip)
-    return Block(spans, firsts[: count + 1].copy())
+    data = np.frombuffer(content, np.uint8) if isinstance(content, bytes) else content
+    cells, records = count_stops(data, ord(delimiter))
+    starts, ends, firsts = _integers(cells), _integers(cells), _integers(records)
+    count, used = split_records(data, skip, ord(delimiter), escape, is_last, starts, ends, firsts)
+    spans = Spans(data[:used], starts[: firsts[count]], ends[: firsts[count]])
+    return Block(spans, firsts[: count + 1], is_last)
 
 
 def byte_order_mark(content: bytes) -> int:
     return 3 * content.startswith("\ufeff".encode())
-
-
-def _with_last(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
-    """A short last chunk joins the one before, so that the closing rows come in one block."""
-    held = b""
-    for chunk in chunks:
-        if (held and len(chunk) >= _SHORT_CHUNK) or len(held) > MAX_RECORD_BYTES // 4:
-            yield held, False
-            held = b""
-        held += chunk
-    yield held, True
-
-
-def blocks_of(chunks: Iterable[bytes], delimiter: str, escape: int) -> Iterator[Block]:
-    rest, before = b"", 0
-    for chunk, is_last in _with_last(chunks):
-        rest += chunk
-        block = split(rest, delimiter, escape, is_last, 0 if before else byte_order_mark(rest))
-        if count := len(block.firsts) - 1:
-            yield block._replace(before=before, is_last=is_last)
-            rest, before = rest[len(block.cells.data) :], before + count
-        if len(rest) > MAX_RECORD_BYTES:
-            raise DamagedError(
-                f"row {before + 1} is over the limit of {MAX_RECORD_BYTES >> 20} MiB; look there"
-                " for a quote that is never closed"
-            )
-    if rest:
-        raise DamagedError(
-            f"row {before + 1} opens a quote that is never closed; if the file is cut short, copy"
-            " it again"
-        )

@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -8,12 +9,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tabwm_fast.formats.text.records import NO_ESCAPE, Spans, blocks_of
-from tabwm_fast.formats.text.splicing import rewritten
+from tabwm_fast.formats.text.records import NO_ESCAPE, Spans, split
+from tabwm_fast.formats.text.relay import blocks_of, pieces_of
+from tabwm_fast.formats.text.splicing import spliced
 
 
 def spans(texts):
     return Spans.from_arrow(pa.array([text.encode() for text in texts], pa.large_binary()))
+
+
+def rewritten(column, mark, value):
+    """The column's first cell, with a new value."""
+    cells = spans(column)
+    new = (old := cells.numbers(mark)).values.copy()
+    new[0] = value
+    return spliced(cells, old, new, mark, ";").tobytes().decode().removesuffix("".join(column[1:]))
 
 
 @given(
@@ -28,7 +38,7 @@ def test_cells_are_those_that_the_csv_module_wrote(rows, ending, chunk):
         lines.append(line.getvalue().removesuffix("\r\n") + ending)
     content = "".join(lines).encode()
     chunks = [content[start : start + chunk] for start in range(0, len(content), chunk)]
-    blocks = list(blocks_of(chunks, ",", NO_ESCAPE))
+    blocks = list(blocks_of(pieces_of(chunks, ",", NO_ESCAPE)))
     found = [
         [block.cells.text(cell).decode().replace('""', '"') for cell in range(first, stop)]
         for block in blocks
@@ -60,12 +70,12 @@ def test_cells_are_those_that_the_csv_module_wrote(rows, ending, chunk):
     ],
 )
 def test_numerals(text, mark, value):
-    np.testing.assert_equal(spans([text]).numbers(mark).values(), [value])
+    np.testing.assert_equal(spans([text]).numbers(mark).values, [value])
 
 
 @given(st.lists(st.text("0123456789.,-+eE $(\u00a0€", max_size=9), min_size=1, max_size=20))
 def test_any_text_is_read_as_python_reads_it_or_more_freely(texts):
-    for text, value in zip(texts, spans(texts).numbers(".").values(), strict=True):
+    for text, value in zip(texts, spans(texts).numbers(".").values, strict=True):
         try:
             expected = float(text)
         except ValueError:
@@ -91,9 +101,7 @@ def test_any_text_is_read_as_python_reads_it_or_more_freely(texts):
     ],
 )
 def test_a_moved_cell_is_written_like_its_neighbours(column, mark, value, expected):
-    cells, moved = spans(column), np.zeros(1, np.int64)
-    _, new = rewritten(cells, cells.numbers(mark), moved, np.array([value], float), mark, ";")
-    assert new.text(0).decode() == expected
+    assert rewritten(column, mark, value) == expected
 
 
 @given(
@@ -101,6 +109,33 @@ def test_a_moved_cell_is_written_like_its_neighbours(column, mark, value, expect
     st.floats(min_value=5e-324, allow_infinity=False),
 )
 def test_any_value_reads_back_exactly(old, value):
-    cells, moved = spans([old]), np.zeros(1, np.int64)
-    _, new = rewritten(cells, cells.numbers("."), moved, np.array([value]), ".", ";")
-    assert new.numbers(".").values().tolist() == [value]
+    assert spans([rewritten([old], ".", value)]).numbers(".").values.tolist() == [value]
+
+
+def any_doubles(count):
+    """Random bits, every power of two with its neighbours, and short decimals."""
+    random = np.random.default_rng(0)
+    bits = random.integers(1, 0x7FF << 52, count)
+    edges = (np.arange(1, 0x7FF)[:, None] << 52) + np.arange(-1, 2)
+    short = random.integers(1, 10**6, count) * 10.0 ** random.integers(-30, 30, count)
+    return np.concatenate(
+        [bits.view(float), edges.ravel().view(float), short, random.random(count)]
+    )
+
+
+def test_the_digits_are_the_shortest_as_python_prints_them():
+    values = np.append(any_doubles(20_000), [5e-324, 1e-323, 1e23, 2.0**53, 9e15])
+    cells = split(b"1e0\n" * len(values), ";", NO_ESCAPE, True).cells
+    lines = spliced(cells, cells.numbers("."), values, ".", ";").tobytes().decode().split()
+    assert list(map(Decimal, lines)) == [Decimal(repr(value)) for value in values.tolist()]
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.15e}", "{:.18e}", "{:.25e}", "-{:,.19f}", "halfway"])
+def test_digits_are_rounded_as_python_rounds_them(form):
+    if form == "halfway":
+        odd = np.random.default_rng(0).integers(1 << 52, 1 << 53, 3000) * 2 + 1
+        texts = [str(Decimal(n) * Decimal(2) ** p) for n in odd.tolist() for p in (-3, -1, 0, 1, 9)]
+    else:
+        texts = list(map(form.format, any_doubles(5000).tolist()))
+    expected = [float(text.replace(",", "")) for text in texts]
+    assert spans(texts).numbers(".").values.tolist() == expected
