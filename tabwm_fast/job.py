@@ -1,5 +1,6 @@
 """One run of work: its threads, its progress, what it may keep, and the way to stop it."""
 
+import gc
 import math
 import os
 import threading
@@ -19,6 +20,8 @@ from tabwm_fast.errors import TabwmError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 KEPT_BYTES = 96 << 20
+# Items beyond one for each thread, so that a slow one does not leave the other threads idle.
+_WAITING = 3
 
 
 class Progress:
@@ -108,6 +111,18 @@ def available_threads(
     return max(1, math.ceil(min(cores or 1, _cpu_quota(root, membership))))
 
 
+@contextmanager
+def fewer_collections() -> Iterator[None]:
+    """For a moment of making many objects, for each of which Python would search all the others."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 class Allowance:
     """Bytes that a run may keep from one pass for the next, so as not to read them twice."""
 
@@ -162,7 +177,7 @@ class Job:
             for item in items:
                 self.check()
                 running.append(pool.submit(work, item))
-                if len(running) > self.threads + 1:
+                if len(running) > self.threads + _WAITING:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()

@@ -46,7 +46,7 @@ class Kernel:
         self, function: Callable[..., Any], arguments: tuple[Any, ...], parallel: bool, brief: bool
     ) -> None:
         self.name = f"{function.__module__.partition('.')[2]}.{function.__name__}"
-        self._function, self._arguments, self.is_parallel = function, arguments, parallel
+        self._function, self._arguments, self._is_parallel = function, arguments, parallel
         self._is_brief = brief
 
     @property
@@ -59,13 +59,16 @@ class Kernel:
         options = {"nogil": not self._is_brief, "error_model": "numpy", "no_cfunc_wrapper": True}
         # Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
         plain = {"_nrt": False, "no_rewrites": True}
-        decorate = numba.njit(**options, **({"parallel": True} if self.is_parallel else plain))
+        decorate = numba.njit(**options, **({"parallel": True} if self._is_parallel else plain))
         dispatcher = decorate(self._function)
         dispatcher._cache = file = self.file
         with global_compiler_lock, file.turn_to_compile():
             dispatcher.compile(self._arguments)
         dispatcher.disable_compile()
         return dispatcher
+
+    def prepare(self) -> None:
+        _ = self.dispatcher
 
     @property
     def _numba_type_(self) -> Any:

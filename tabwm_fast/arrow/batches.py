@@ -146,7 +146,9 @@ class BatchSource(CellSource):
             batches: Iterable[pa.RecordBatch] = self.read_and_sample(names, head_only, sampler)
         else:
             batches = self._read_named(names, head_only)
-        pieces = self._map(batches, lambda _, cells: profile_cells(cells, size, whole))
+        pieces = self._map(
+            batches, lambda _, cells: profile_cells(cells, size, whole, self.job.threads)
+        )
         return merge_profiles(names, pieces, size)
 
 

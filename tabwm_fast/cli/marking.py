@@ -9,6 +9,7 @@ from tabwm_fast.cli import plan_summaries
 from tabwm_fast.cli.refusals import with_a_way_out
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
 
 
@@ -73,13 +74,16 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
         flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
     with progress("embedding"), with_a_way_out():
-        from tabwm_fast import api
+        from tabwm_fast.speed.warming import compiling_for_embed
         from tabwm_fast.storage.location import PIPE
         from tabwm_fast.storage.uri import shown_as
 
-        planned = shared.plan_of(options) or shared.choices_of(options)
-        how = {"threads": options["threads"], "csv": shared.csv_of(options)}
-        report = api.embed_file(src, dst, key, planned, force=force, resume=resume, **how)
+        with compiling_for_embed(Job.start(options["threads"]), plans=options["plan"] is None):
+            from tabwm_fast import api
+
+            planned = shared.plan_of(options) or shared.choices_of(options)
+            how = {"threads": options["threads"], "csv": shared.csv_of(options)}
+            report = api.embed_file(src, dst, key, planned, force=force, resume=resume, **how)
     lines = plan_summaries.of_report(report, shown_as(dst))
     show(as_json(report.to_dict()) if options["json"] else lines, aside=dst == PIPE)
     warn(report.warnings)

@@ -1,4 +1,4 @@
-"""The verb that measures speed: bench."""
+"""The verbs that concern speed: bench and warm."""
 
 import sys
 from typing import Any
@@ -8,7 +8,7 @@ import click
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
 from tabwm_fast.cli.refusals import with_a_way_out
-from tabwm_fast.cli.terminal import as_json, say, show
+from tabwm_fast.cli.terminal import as_json, progress, say, show
 from tabwm_fast.job import Job
 
 
@@ -51,4 +51,20 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
     show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
 
 
-VERBS = (bench,)
+@click.command()
+@shared.json
+def warm(**options: Any) -> None:
+    """Compile every kernel now, so that later runs start at once.
+
+    Run it while building a container image, or on each executor. The cache may then be read-only.
+    """
+    from tabwm_fast.speed.warming import warm
+
+    with progress("compiling"):
+        warmed = warm(Job.start(None))
+    done = f"compiled {warmed.compiled} of them now" if warmed.compiled else "all were there"
+    line = f"{warmed.kernels} kernels are ready in {warmed.folder}; {done}"
+    show(as_json(warmed._asdict()) if options["json"] else [line])
+
+
+VERBS = (bench, warm)

@@ -77,11 +77,19 @@ def _keeping_digits(
 class Rule:
     """Marks one column's cells, for one way of storing them."""
 
-    def __init__(self, planned: PlannedColumn, number: NumberType, kernel: Kernel) -> None:
-        self.planned, self.number, self.kernel = planned, number, kernel
+    def __init__(
+        self, planned: PlannedColumn, number: NumberType, make: Callable[[], Kernel]
+    ) -> None:
+        self.planned, self.number, self._make = planned, number, make
         self.watch: Watch | None = None
-        if planned.digits and number.kind == kinds.FLOAT64:
-            self.kernel = partial(_keeping_digits, planned, kernel)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """Its tables are made by the worker that first needs them."""
+        keeps_digits = self.planned.digits and self.number.kind == kinds.FLOAT64
+        return (
+            partial(_keeping_digits, self.planned, self._make()) if keeps_digits else self._make()
+        )
 
     @cached_property
     def may_merge_values(self) -> bool:
@@ -103,13 +111,17 @@ class Rule:
         return self.kernel(cells, threads)
 
 
-def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Rule:
+def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Kernel:
     numbers = _numbers_for(planned, number)
     stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
     numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.INWARD] = stored[:3], planned.skimmed
     seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
     numbers, moves = np.append(numbers, stored[3:]), _moves_for(planned, stream)
-    return Rule(planned, number, partial(dispatch.embed, numbers, moves, seed))
+    return partial(dispatch.embed, numbers, moves, seed)
+
+
+def _squeeze(numbers: Floats, catchments: Array) -> Kernel:
+    return partial(dispatch.squeeze, numbers, catchments)
 
 
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
@@ -130,7 +142,7 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
     for planned, number in group:
         numbers = np.append(shared, free_bins)
         numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
-        rules.append(Rule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
+        rules.append(Rule(planned, number, partial(_squeeze, numbers, catchments)))
     return rules
 
 
@@ -191,7 +203,7 @@ class Rules:
             if planned.group is not None:
                 groups.setdefault((planned.group, stream), []).append((position, planned, number))
             elif position is not None:
-                rules[position] = _redraw(planned, number, stream)
+                rules[position] = Rule(planned, number, partial(_redraw, planned, number, stream))
         for (_, stream), members in groups.items():
             squeezes = zip(members, _squeezes([m[1:] for m in members], stream), strict=True)
             rules |= {place: rule for (place, *_), rule in squeezes if place is not None}

@@ -1,6 +1,7 @@
 """Grids of bins, and the ladder of widths that lets a key alone find them."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 LADDER_PERIOD = 4096
@@ -19,6 +20,7 @@ class Grid(NamedTuple):
     period: int
 
 
+@cache
 def rung_width(rung: int) -> float:
     """The ladder's widths are {1, 2, 5} x 10^k; rung 0 is 1."""
     return float(f"{(1, 2, 5)[rung % 3]}e{rung // 3}")

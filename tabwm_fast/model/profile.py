@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_kernels.jit import Floats, Ints
+from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 
 _BLOCK, _STRETCHES, _THIN_SAMPLE = 1 << 15, 16, 256
@@ -89,21 +90,27 @@ def merge_profiles(
     }
 
 
-def profile_cells(cells: Cells, size: int, whole: bool) -> Profile:
-    """Without `whole`, a long run is judged by some blocks of it."""
-    rows = cells.length
-    blocks = -(-rows // _BLOCK)
+def _sampled_by_blocks(cells: Cells, size: int, whole: bool) -> Profile:
+    blocks = -(-cells.length // _BLOCK)
     chosen = spread(blocks, blocks if whole else max(4, size // 2048)).tolist()
-    quota = size if rows <= max(size, _BLOCK) else -(-2 * size // len(chosen))
+    quota = size if cells.length <= max(size, _BLOCK) else -(-2 * size // len(chosen))
     parts = []
     for block in chosen:
         values = cells.floats(block * _BLOCK, (block + 1) * _BLOCK)
-        seen, low, high = len(values), values.min(), values.max()
-        if not (math.isfinite(low) and math.isfinite(high)):
-            values = values[np.isfinite(values)]
-            low, high = values.min(initial=math.inf), values.max(initial=-math.inf)
-        parts.append(Profile(_thin(values, quota), len(values), seen, float(low), float(high)))
-    return scaled_to(parts[0] if len(parts) == 1 else _merge(parts, size), rows)
+        seen, values = len(values), values[np.isfinite(values)]
+        low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
+        parts.append(Profile(_thin(values, quota), len(values), seen, low, high))
+    return scaled_to(parts[0] if len(parts) == 1 else _merge(parts, size), cells.length)
+
+
+def profile_cells(cells: Cells, size: int, whole: bool, threads: int = 1) -> Profile:
+    """Without `whole`, a long run is judged by some blocks of it."""
+    rows = cells.length
+    if whole or rows <= 4 * _BLOCK:
+        finite, low, high = dispatch.range_of(cells, threads)
+        if finite == rows:
+            return Profile(cells.floats_at(spread(rows, size)), rows, rows, low, high)
+    return _sampled_by_blocks(cells, size, whole)
 
 
 def scaled_to(part: Profile, rows: int) -> Profile:

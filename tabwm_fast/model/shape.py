@@ -1,13 +1,12 @@
 """What a sample says about a column: its spikes, its scale and its steps."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.model.step import NEARLY_ALL, Step, Steps, find_steps
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.samples import split_off_spikes
+from tabwm_kernels.method.samples import measure, split_off_spikes
 
 
 class Shape(NamedTuple):
@@ -44,39 +43,26 @@ def _without_zeros(ordered: Floats) -> Floats:
     return ordered if first == stop else np.concatenate([ordered[:first], ordered[stop:]])
 
 
-def _sigma(ordered: Floats) -> float:
-    # Dividing first keeps the squares of huge and tiny values in range.
-    largest = max(-float(ordered[0]), float(ordered[-1]))
-    deviations = ordered / largest
-    deviations -= deviations.sum() / len(ordered)
-    return math.sqrt(np.square(deviations, out=deviations).sum() / len(ordered)) * largest
-
-
 def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
     """`dtype` is the float type that the values were stored in. Without it, no step is sought."""
     ordered, parted = np.sort(sample), np.empty(len(sample))
-    scratch = np.zeros(len(sample) + 1, np.int64)
+    scratch = np.empty(len(sample) + 1, np.int64)
     others, spike_count, distinct, tie_chance = split_off_spikes(ordered, scratch, parted)
     spikes = [spike for spike in parted[::-1][:spike_count].tolist() if spike != 0]
     body = _without_zeros(rest := parted[:others])
     if not len(body):
         return Shape(body, spikes, distinct, tie_chance)
-    sizes = body[:: max(1, len(body) // 4096)]
-    if sizes[0] < 0:
-        # Two sorted runs, which a stable sort merges in one pass.
-        (sizes := np.abs(sizes)).sort(kind="stable")
-    small, typical, large = (_quantile(sizes, share) for share in (0.1, 0.5, 0.99))
-    with np.errstate(all="ignore"):
-        sigma, steps = _sigma(rest), Steps()
-        if dtype:
-            non_zero = _without_zeros(ordered) if spikes else body
+    stride = max(1, len(body) // 4096)
+    sigma, whole = measure(rest, body, stride, sizes := np.empty(-(-len(body) // stride)))
+    small, typical, large = _quantile(sizes, 0.1), _quantile(sizes, 0.5), _quantile(sizes, 0.99)
+    steps = Steps()
+    if dtype:
+        non_zero = _without_zeros(ordered) if spikes else body
+        with np.errstate(all="ignore"):
             steps = find_steps(body, non_zero, (small, large), distinct, dtype)
     spread = (_quantile(rest, 0.75) - _quantile(rest, 0.25)) / 1.349
     centre, scale = _quantile(rest, 0.5), min(sigma, spread) if spread > 0 else sigma
-    is_whole = (
-        steps.decimals == 0
-        or int(np.count_nonzero(sizes == np.rint(sizes))) / len(sizes) >= NEARLY_ALL
-    )
+    is_whole = steps.decimals == 0 or whole / len(sizes) >= NEARLY_ALL
     return Shape(
         body, spikes, distinct, tie_chance, centre, scale, typical, large, is_whole, *steps
     )

@@ -15,7 +15,6 @@ _MOST_PAIRS, _MOST_PROBED_CELLS = 1 << 22, 1 << 24
 _MOST_SETS_COMPARED = 1 << 21
 # Common codes for "missing". With zero, they say nothing about which column is the larger.
 _NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999, 9999, 99999])
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Link(NamedTuple):
@@ -69,19 +68,11 @@ def _in_one_row(counts: Ints) -> Iterator[Link]:
             yield Link(*pair, "equality", bool(10 * equal[i] >= rows[i] or ordered[i]))
 
 
-def _as_sets(numbers: Floats, present: Array) -> Array:
+def _as_sets(numbers: Floats) -> Array:
     """Each row's values, hashed into a set of bits with room to spare."""
-    size = (8 * numbers.shape[1] - 1).bit_length()
-    words = numbers.view(np.uint64)
-    hashes = words >> np.uint64(29)
-    hashes ^= words
-    hashes *= _SCRAMBLE
-    hashes >>= np.uint64(64 - size)
-    places = hashes.view(np.int64)
-    places += np.arange(len(numbers))[:, None] << size
-    sets = np.zeros(len(numbers) << size, bool)
-    sets[places.ravel() if present.all() else places[present]] = True
-    return np.packbits(sets).view(np.uint64).reshape(len(numbers), -1)
+    sets = np.zeros((len(numbers), 1 << (8 * numbers.shape[1] - 1).bit_length() - 6), np.uint64)
+    pairs.hash_into_sets(numbers, sets)
+    return sets
 
 
 def _count_common(first: Array, second: Array) -> Ints:
@@ -91,12 +82,10 @@ def _count_common(first: Array, second: Array) -> Ints:
 
 def _across_rows(survey: Survey, values: Floats, chosen: Ints, step: Step | None) -> Iterator[Link]:
     """Among columns on one step: the same amounts in both, far more than their next values are."""
-    values = values[chosen]
+    values = values if len(chosen) == len(values) else values[chosen]
     present = ~np.isnan(values)
     numbers = np.rint(values / step.size - step.phase / step.tick) if step else values
-    sets, beside = (
-        _as_sets(each, present) for each in (numbers, numbers + 1 if step else -numbers * 1.001)
-    )
+    sets, beside = (_as_sets(each) for each in (numbers, numbers + 1 if step else numbers * -1.001))
     sizes, filled, flags = (
         _count_common(sets, sets),
         present.sum(axis=1),

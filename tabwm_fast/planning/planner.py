@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import fewer_collections
 from tabwm_fast.model.plan import TOO_SMALL, VERSION, Plan, groups_of
 from tabwm_fast.model.selection import Choices, select
 from tabwm_fast.model.source import Source
@@ -27,8 +28,9 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
                 f"{count} columns are called {name!r}; rename one, or leave them out with --exclude"
             )
     survey = Survey(source, candidates)
-    draft = Draft(survey, selection)
-    warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
+    with fewer_collections():
+        draft = Draft(survey, selection)
+        warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
     if draft.failures() or not draft.columns:
         advice, _ = advise(survey, selection, draft)
     elif not draft.gives_proof:

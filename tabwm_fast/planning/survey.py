@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.job import fewer_collections
 from tabwm_fast.model.profile import Profile, sample_size
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.shape import Shape, describe
@@ -59,7 +60,8 @@ class Survey:
 
         is_long = any(len(profile.sample) >= _THREADS_FROM_VALUES for profile in profiles.values())
         learnt = (source.job.map if is_long else map)(learn, range(len(self.names)))
-        self.facts: dict[str, Facts] = dict(zip(self.names, learnt, strict=True))
+        with fewer_collections():
+            self.facts: dict[str, Facts] = dict(zip(self.names, learnt, strict=True))
 
     def _profile_of_rows(self, position: int) -> Profile:
         values, total = self.rows.values[position], self.rows.total

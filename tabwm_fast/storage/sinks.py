@@ -15,7 +15,7 @@ from tabwm_fast.storage.location import explained
 
 _WRITE_BACK_BYTES, _MOST_UNSENT_BYTES = 16 << 20, 96 << 20
 _MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.
-_KEEP_SIZE = 1
+_KEEP_SIZE, _MOST_WRITERS = 1, 1024
 
 
 class Sink:
@@ -113,7 +113,7 @@ class HeldSink(Sink):
 class LocalSink(Sink):
     """Writes to an unbuffered file."""
 
-    writers = int(os.environ.get("W", 1024)) if hasattr(os, "pwritev") else 1
+    writers = _MOST_WRITERS if hasattr(os, "pwritev") else 1
 
     def reserve(self, size: int) -> None:
         # On a disk, writes into reserved blocks cost a third less; in memory they cost more. Not

@@ -42,7 +42,7 @@ class Cells(NamedTuple):
 
     def _widened(self, items: Array) -> Floats:
         if self.kind == FLOAT64:
-            return items.copy()
+            return items if items.base is None else items.copy()
         if self.kind == INT128:
             low = items["low"].view(np.int64)
             values: Floats = (items["high"] - (low >> 63)) * 2.0**64 + low

@@ -14,6 +14,7 @@ from tabwm_kernels.method.host import (
     start_method_left_open,
 )
 from tabwm_kernels.method.parallel import embed_parallel, squeeze_parallel, tally_parallel
+from tabwm_kernels.method.samples import find_range
 from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
 
@@ -52,6 +53,15 @@ def embed(
 def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tuple[int, int]:
     """As `embed`, for a bound column."""
     return _mark(squeeze_serial, squeeze_parallel, cells, threads, rule, catchments)
+
+
+def range_of(cells: Cells, threads: int) -> tuple[int, float, float]:
+    """The number of finite cells, the least and the greatest."""
+    if not _is_worth_sharing(cells, threads) or len(cells.raw) < 16 * _PARALLEL_FROM_BYTES:
+        return find_range(*cells)
+    found = on_threads(lambda share: find_range(*share), _shares(cells, threads))
+    finite, lows, highs = zip(*found, strict=True)
+    return sum(finite), min(lows), max(highs)
 
 
 def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:

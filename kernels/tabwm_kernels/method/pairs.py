@@ -1,19 +1,23 @@
 """Compare a sample's columns two by two, to find those in order and those often equal."""
 
 import numpy as np
+from numba import types
 
 from tabwm_kernels.jit import (
     FLOAT,
     FLOATS_IN,
     INT,
+    Array,
     Floats,
     Ints,
     helper,
     kernel,
     reads,
     routine,
+    unsigned,
     writes,
 )
+from tabwm_kernels.machine import leading_zeros
 
 # Rows of the result. WRONG counts the rows that break FIRST <= SECOND. NEAR ones lie within both
 # columns' moves of each other, and CLOSE ones within `_CLOSE` times that. The CHANCE figures come
@@ -102,3 +106,17 @@ def find_pairs(
                 if found == out.shape[1]:
                     return found
     return found
+
+
+@kernel(MATRIX, writes(types.uint64, 2))
+def hash_into_sets(columns: Floats, sets: Array) -> None:
+    """Set a bit for each value that is not NaN. A set has a power of two of words."""
+    shift = unsigned(leading_zeros(unsigned(64 * sets.shape[1])) + 1)
+    for column in range(len(columns)):
+        values, bits = columns[column], sets[column]
+        for i in range(len(values)):
+            word = np.float64(values[i]).view(np.uint64)
+            place = (word ^ word >> unsigned(29)) * unsigned(0x9E3779B97F4A7C15) >> shift
+            bits[place >> unsigned(6)] |= unsigned(not np.isnan(values[i])) << (
+                place & unsigned(63)
+            )

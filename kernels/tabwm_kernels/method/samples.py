@@ -1,20 +1,30 @@
-"""What planning and detection ask of a column's sample: its spikes, and the steps that it is on."""
+"""What planning and detection ask of a column: its range, spikes, sizes and steps."""
+
+import math
 
 import numpy as np
 
 from tabwm_kernels.jit import (
+    BYTES_IN,
     FLOAT,
     FLOATS_IN,
     FLOATS_OUT,
     INT,
     INTS_OUT,
+    Array,
+    Bytes,
     Floats,
     Ints,
     helper,
     kernel,
     reads,
+    unsigned,
 )
-from tabwm_kernels.method.kinds import as_stored
+from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.method.kinds import ITEM_SIZES, as_stored, fetch_ahead, load_block
+from tabwm_kernels.method.rule import CELLS
+
+_LANES = 64
 
 
 @helper
@@ -25,7 +35,7 @@ def _end_of_run(ordered: Floats, start: int) -> int:
     return stop
 
 
-@kernel(FLOATS_IN, INTS_OUT, FLOATS_OUT)
+@kernel(FLOATS_IN, INTS_OUT, FLOATS_OUT, brief=True)
 def split_off_spikes(
     ordered: Floats, runs_of_length: Ints, out: Floats
 ) -> tuple[int, int, int, float]:
@@ -33,10 +43,18 @@ def split_off_spikes(
 
     A spike is far more common than the usual value, and is 1% of the column or its extreme.
     Returns the numbers of other values, spikes and distinct values, and the chance of a tie.
-    `runs_of_length` is scratch: zeros, one more than there are values.
+    `runs_of_length` is scratch, one longer than the values.
     """
     total = len(ordered)
     distinct = non_zero = ties = start = 0
+    for i in range(1, total):
+        ties += ordered[unsigned(i)] == ordered[unsigned(i - 1)]
+    if not ties:
+        for i in range(total):
+            out[i] = ordered[i]
+        return total, 0, total, 0.0
+    for i in range(total + 1):
+        runs_of_length[i] = ties = 0
     while start < total:
         count = _end_of_run(ordered, start) - start
         runs_of_length[count] += 1
@@ -64,6 +82,59 @@ def split_off_spikes(
 
 
 @helper
+def _sum_of_deviations(values: Floats, unit: float, centre: float, power: int) -> float:
+    """In a fixed order, which every CPU can vectorise alike."""
+    sums, total = stack_block(np.float64), 0.0
+    for i in range(_LANES):
+        sums[i] = 0.0
+    for start in range(0, len(values), _LANES):
+        for i in range(min(_LANES, len(values) - start)):
+            deviation = values[unsigned(start + i)] / unit - centre
+            sums[i] += deviation * deviation if power == 2 else deviation
+    for i in range(_LANES):
+        total += sums[i]
+    return total
+
+
+@kernel(FLOATS_IN, FLOATS_IN, INT, FLOATS_OUT, brief=True)
+def measure(ordered: Floats, body: Floats, stride: int, sizes: Floats) -> tuple[float, int]:
+    """Sort the sizes of every so many of `body`. Returns `ordered`'s sigma, and the whole sizes."""
+    low, high, whole = 0, (len(sizes) - 1) * stride, 0
+    for i in range(len(sizes)):
+        left, right = -body[unsigned(low)], body[unsigned(high)]
+        is_left = left > right
+        sizes[unsigned(len(sizes) - 1 - i)] = abs(max(left, right))
+        low, high = low + stride * is_left, high - stride * (not is_left)
+    for i in range(len(sizes)):
+        whole += sizes[i] == np.rint(sizes[i])
+    # Dividing first keeps the squares of huge and tiny values in range.
+    unit, count = max(-ordered[0], ordered[len(ordered) - 1]), len(ordered)
+    mean = _sum_of_deviations(ordered, unit, 0.0, 1) / count
+    return math.sqrt(_sum_of_deviations(ordered, unit, mean, 2) / count) * unit, whole
+
+
+@kernel(BYTES_IN, *CELLS[1:])
+def find_range(
+    raw: Bytes, validity: Bytes, first_bit: int, kind: int, unit: float, uses: Array
+) -> tuple[int, float, float]:
+    """The number of finite cells, the least and the greatest."""
+    values, lows, highs = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
+    finite, low, high, item_size = 0, math.inf, -math.inf, ITEM_SIZES[kind]
+    for i in range(BLOCK):
+        lows[i], highs[i] = low, high
+    for start in range(0, len(raw) // item_size, BLOCK):
+        for ahead in range(start, start + BLOCK, 8):
+            fetch_ahead(raw, item_size, ahead)
+        for i in range(load_block(raw, validity, first_bit, kind, unit, start, values)):
+            value = values[i] if abs(values[i]) < math.inf else math.nan
+            lows[i], highs[i] = min(lows[i], value), max(highs[i], value)
+            finite += abs(values[i]) < math.inf
+    for i in range(BLOCK):
+        low, high = min(low, lows[i]), max(high, highs[i])
+    return finite, low, high
+
+
+@helper
 def _count_on_step(values: Floats, per_step: float, tick: float, phase: float, kind: int) -> int:
     count = 0
     for i in range(len(values)):
@@ -74,7 +145,7 @@ def _count_on_step(values: Floats, per_step: float, tick: float, phase: float, k
     return count
 
 
-@kernel(FLOATS_IN, reads(FLOAT, 2), INT, INTS_OUT)
+@kernel(FLOATS_IN, reads(FLOAT, 2), INT, INTS_OUT, brief=True)
 def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> None:
     """How many values lie on each step. A row of `steps` is its 10^decimals, tick and phase."""
     for i in range(len(steps)):

@@ -36,16 +36,18 @@ def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
         packed, items, start, at = read_run(data, at, end, width, len(indices) - filled)
         if at < 0:
             return False
-        stride, bit = width if packed else 0, 8 * start
-        # Away from the data's end, a whole word can be read for each.
+        stride, done = width if packed else 0, 0
+        # Away from the data's end, a whole word can be read for each. Eight end on a byte's edge.
         if at + 8 <= len(data):
-            for i in range(filled, filled + items):
-                indices[unsigned(i)] = (load_word(data, bit >> 3) >> (bit & 7)) & mask
-                bit += stride
-        else:
-            for i in range(filled, filled + items):
-                indices[unsigned(i)] = (word_at(data, bit >> 3) >> (bit & 7)) & mask
-                bit += stride
+            done = items & -8
+            for group in range(items >> 3):
+                first, place = start + group * stride, filled + 8 * group
+                for i in range(8):
+                    word = load_word(data, first + (i * stride >> 3))
+                    indices[unsigned(place + i)] = (word >> (i * stride & 7)) & mask
+        for i in range(done, items):
+            word = word_at(data, start + (i * stride >> 3))
+            indices[unsigned(filled + i)] = (word >> (i * stride & 7)) & mask
         filled += items
     return True
 
@@ -82,8 +84,9 @@ def read_indices(plain: Bytes, pages: Ints, indices: Array, uses: Array, values:
         if largest >= page[ENTRIES]:
             return MALFORMED
         if len(uses):
+            own_uses = uses[first:]
             for j in range(len(own)):
-                uses[unsigned(first + own[j])] += 1
+                own_uses[own[j]] += 1
         elif size == 8:
             _take(values, page, own, np.uint64)
         elif size == 4:

@@ -77,7 +77,7 @@ def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> boo
     return bool(0 <= page[ROWS] < 2**31)
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(INT, 2))
+@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(INT, 2), brief=True)
 def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
     """List the pages of each piece, up to the first header that cannot be read.
 
@@ -138,7 +138,7 @@ def _count_defined(data: Bytes, at: int, end: int, rows: int) -> int:
     return defined
 
 
-@kernel(BYTES_IN, INTS_IN, TABLE, INTS_IN, INTS_OUT, INTS_OUT)
+@kernel(BYTES_IN, INTS_IN, TABLE, INTS_IN, INTS_OUT, INTS_OUT, brief=True)
 def locate_values(
     plain: Bytes, bounds: Ints, pages: Ints, optional: Ints, starts: Ints, counts: Ints
 ) -> int:

@@ -25,7 +25,7 @@ from tabwm_kernels.jit import (
     unsigned,
     writes,
 )
-from tabwm_kernels.machine import load_byte, trailing_zeros
+from tabwm_kernels.machine import load_byte, prefetch, trailing_zeros
 from tabwm_kernels.ranges import word_at
 from tabwm_kernels.text.currencies import currency_size
 from tabwm_kernels.text.doubles import nearest_double
@@ -237,6 +237,7 @@ def read_numbers(
         for row in range(rows):
             i = unsigned(column * rows + row)
             at, end, cell, value = starts[i], ends[i], cells[i], math.nan
+            prefetch(data, starts[min(i + unsigned(8), unsigned(len(starts) - 1))])
             for field in range(FIELDS):
                 cell[field] = -1 if field == DECIMALS else 0
             if at < end:

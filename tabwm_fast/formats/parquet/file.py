@@ -84,13 +84,15 @@ class ParquetFile(TableFile):
                 result = work(leaf.name, general.cells_of_slice(task.array, leaf)[0], rows)
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
                 return size, [(leaf.name, result)]
-            pieces = task.pieces(self._file, footer) if isinstance(task, Windows) else task
-            decoded = direct.decode(self._file, footer, pieces, expands)
-            if picker:
-                picker.from_pages(decoded)
-            columns = decoded.columns()
-            results = [(leaf.name, work(leaf.name, cells, rows)) for leaf, cells, rows in columns]
-            return int(pieces.size[pieces.borrows_dictionary :].sum()), results
+            size, results = 0, []
+            for pieces in task.pieces(self._file, footer) if isinstance(task, Windows) else [task]:
+                decoded = direct.decode(self._file, footer, pieces, expands)
+                if picker:
+                    picker.from_pages(decoded)
+                size += int(pieces.size[pieces.borrows_dictionary :].sum())
+                for leaf, cells, rows in decoded.columns():
+                    results.append((leaf.name, work(leaf.name, cells, rows)))
+            return size, results
 
         chunks = chunks[footer.values[chunks] > 0]
         return job.map(run, chain(self._tasks(chunks, np.ones(len(chunks), bool)), windows))
@@ -145,7 +147,8 @@ class ParquetFile(TableFile):
         chunks, windows = choose_sample(footer, leaves, stretches)
         # In a few windows, more values would say little more about the column's shape.
         kept = min(size, _WINDOWED_SAMPLE) if windows and whole else size
-        per_task = min(kept, max(1024, 2 * kept * len(leaves) // len(windows))) if windows else size
+        windowed = sum(len(each.chunks) for each in windows)
+        per_task = min(kept, max(1024, 2 * kept * len(leaves) // windowed)) if windows else size
         tasks = self._decode(chunks, windows, profiler(per_task, whole), picker, self.job)
         profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), kept)
 

@@ -1,36 +1,44 @@
 """Choose pages from all over a file, to sample its columns without reading them whole."""
 
+from collections.abc import Iterator
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
-from tabwm_fast.formats.parquet.tasks import Pieces, find_pages, pieces_of_pages, weights
+from tabwm_fast.formats.parquet.tasks import Pieces, batched, find_pages, pieces_of_pages, weights
 from tabwm_fast.model.profile import spread
 from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Ints
 
-_ROWS_PER_WINDOW, _MOST_WINDOWS = 4096, 96
+_ROWS_PER_WINDOW, _MOST_WINDOWS, _CHUNKS_PER_TASK = 4096, 96, 8
 _WHOLE_CHUNK_BYTES = 1 << 20
 
 
 class Windows(NamedTuple):
-    """Stretches of `length` rows that start at `rows` in one chunk."""
+    """Stretches of `length` rows that start at `rows` in some chunks of one row group."""
 
-    chunk: int
+    chunks: list[int]
     rows: Ints
     length: int
 
-    def pieces(self, file: Ranges, footer: Footer) -> Pieces:
-        table = find_pages(file, footer, self.chunk, int(self.rows.max()) + self.length)
-        ends = np.cumsum(data_rows(table))
+    def _pieces_of(self, file: Ranges, footer: Footer, chunk: int) -> tuple[Pieces, int]:
+        """With about the bytes that they take up once decoded."""
+        table = find_pages(file, footer, chunk, int(self.rows.max()) + self.length)
+        ends = data_rows(table).cumsum()
         wanted = np.zeros(len(ends) + 2, bool)
         for row in self.rows.tolist():
-            first, last = np.searchsorted(ends, [row, row + self.length - 1], side="right")
+            first, last = ends.searchsorted([row, row + self.length - 1], side="right")
             wanted[1 + first : 2 + min(last, len(ends) - 1)] = True
-        edges = np.flatnonzero(np.diff(wanted)).reshape(-1, 2).tolist()
-        return pieces_of_pages(self.chunk, table, [slice(*edge) for edge in edges])
+        edges = (wanted[1:] != wanted[:-1]).nonzero()[0].reshape(-1, 2).tolist()
+        pieces = pieces_of_pages(chunk, table, [slice(*edge) for edge in edges])
+        return pieces, int(pieces.size.sum() + 8 * pieces.rows.sum())
+
+    def pieces(self, file: Ranges, footer: Footer) -> Iterator[Pieces]:
+        each, sizes = zip(*(self._pieces_of(file, footer, c) for c in self.chunks), strict=True)
+        return (Pieces.joined(each[run]) for run in batched(np.array(sizes)))
 
 
 class Stretches(NamedTuple):
@@ -64,7 +72,8 @@ def choose_sample(
     rows = stretches.starts - (ends - footer.group_rows)[groups]
     chunks = footer.chunks_of(leaves, np.unique(groups))
     large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
-    return chunks[~large], [
-        Windows(chunk, rows[groups == chunk // footer.width], stretches.length)
-        for chunk in chunks[large].tolist()
-    ]
+    windows = []
+    for group, own in groupby(chunks[large].tolist(), lambda chunk: chunk // footer.width):
+        while some := list(islice(own, _CHUNKS_PER_TASK)):
+            windows.append(Windows(some, rows[groups == group], stretches.length))
+    return chunks[~large], windows

@@ -1,6 +1,6 @@
 """Cut a file's chunks into tasks of a few megabytes: small chunks join, large ones split."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,6 +35,13 @@ class Pieces(NamedTuple):
     # Each piece's first row in its chunk, unless all are whole chunks.
     first_row: Ints | None = None
 
+    @classmethod
+    def joined(cls, each: Sequence["Pieces"]) -> "Pieces":
+        """For reading alone. All have their first rows."""
+        fields = zip(*((*one[:4], one.first_row) for one in each), strict=True)
+        chunk, start, size, rows, first_row = map(np.concatenate, fields)
+        return cls(chunk, start, size, rows, False, first_row)
+
     def take(self, which: Array) -> "Pieces":
         return Pieces(self.chunk[which], self.start[which], self.size[which], self.rows[which])
 
@@ -64,9 +71,9 @@ def find_pages(file: Ranges, footer: Footer, chunk: int, wanted_rows: int | None
     table, starts, ends = np.empty((page.PAGE_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
     window, window_start = np.empty(0, np.uint8), at
     while at < end and rows < wanted_rows:
-        starts[0], ends[0] = at - window_start, len(window)
-        if starts[0] < ends[0] and page.walk(window, starts, ends, table):
-            found.append((header := table[:, 0].tolist(), window_start))
+        starts[0], ends[0] = (offset := at - window_start), len(window)
+        if offset < len(window) and page.walk(window, starts, ends, table):
+            found.append((header := table.ravel().tolist(), window_start))
             rows += header[page.ROWS] * (header[page.TYPE] != page.DICTIONARY)
             at, size = window_start + header[page.END], header[page.END] - header[page.START]
             peek = 8 * _SMALL_PAGE if size < _SMALL_PAGE else _PEEK

@@ -1,0 +1,51 @@
+"""Compile kernels before they are needed, in other processes: in one, Numba does one at a time."""
+
+import importlib
+import pkgutil
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from tabwm_kernels.cache import writable_folder
+from tabwm_kernels.jit import Kernel
+
+_PACKAGE = __spec__.parent or ""
+
+
+def named(name: str) -> Kernel:
+    module, _, function = name.rpartition(".")
+    found: Kernel = getattr(importlib.import_module(f"{_PACKAGE}.{module}"), function)
+    return found
+
+
+def all_kernels() -> list[Kernel]:
+    paths = sys.modules[_PACKAGE].__path__
+    modules = (
+        importlib.import_module(m.name) for m in pkgutil.walk_packages(paths, f"{_PACKAGE}.")
+    )
+    found = (each for module in modules for each in vars(module).values())
+    return list({each.name: each for each in found if isinstance(each, Kernel)}.values())
+
+
+@contextmanager
+def compiled_meanwhile(kernels: Sequence[Kernel], processes: int = 1) -> Iterator[None]:
+    """They reach this process through the cache. If a helper fails, it compiles them itself."""
+    missing = [kernel.name for kernel in kernels if not kernel.file.found()]
+    with ExitStack() as helpers:
+        for share in range(min(processes, len(missing)) if missing and writable_folder() else 0):
+            with suppress(OSError):
+                helper = subprocess.Popen(
+                    [sys.executable, "-P", "-m", __spec__.name, *missing[share::processes]],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                )
+                helpers.enter_context(helper)
+                helpers.callback(helper.kill)
+        yield
+
+
+if __name__ == "__main__":
+    for _name in sys.argv[1:]:
+        named(_name).prepare()

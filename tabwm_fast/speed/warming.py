@@ -1,0 +1,49 @@
+"""Fill the cache of compiled kernels: all of it, or the part that a run is about to need."""
+
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import Job
+from tabwm_kernels.cache import writable_folder
+from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
+
+# Each process takes about 200 MB.
+_MOST_HELPERS = 3
+_PLANNING = (
+    "samples.find_range",
+    "samples.split_off_spikes",
+    "samples.measure",
+    "samples.count_on_steps",
+    "pairs.find_pairs",
+    "pairs.hash_into_sets",
+)
+
+
+class Warmed(NamedTuple):
+    folder: str
+    kernels: int
+    compiled: int
+
+
+def warm(job: Job) -> Warmed:
+    kernels = all_kernels()
+    missing = [kernel for kernel in kernels if not kernel.file.found()]
+    if missing and writable_folder():
+        # The helpers start from the other end, and all stop where they meet.
+        with compiled_meanwhile(missing[::-1], min(job.threads - 1, _MOST_HELPERS)):
+            for kernel in missing:
+                kernel.prepare()
+    paths = [kernel.file.found() for kernel in kernels]
+    if not (paths[0] and all(paths)):
+        raise TabwmError(
+            "the compiled kernels cannot be saved; set NUMBA_CACHE_DIR to a folder that can be"
+            " written and has room, here and for later runs"
+        )
+    return Warmed(str(paths[0].parent), len(kernels), len(missing))
+
+
+def compiling_for_embed(job: Job, plans: bool) -> AbstractContextManager[None]:
+    """On a first run, other cores compile the method while this one compiles the file's format."""
+    kernels = [named(f"method.{name}") for name in (*_PLANNING * plans, "embed.embed_serial")]
+    return compiled_meanwhile(kernels, min(job.threads - 1, _MOST_HELPERS))
