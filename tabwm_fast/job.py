@@ -181,8 +181,12 @@ class Job:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
+        except CancelledError:
+            raise
         except (Exception, KeyboardInterrupt):
             self._stopped.set()
+            pool.shutdown(cancel_futures=True)
+            self._stopped.clear()  # The caller may try another way.
             raise
         finally:
             pool.shutdown(cancel_futures=True)

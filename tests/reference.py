@@ -182,7 +182,9 @@ class Reference(Bins):
                 new = self.onto_kept_step(float(new), target, kept, arrow_type)
                 if not allowed(new):
                     return cell
-        return cell if float(new) in spikes else new
+        low, high = (rounded(end, arrow_type) for end in (plan.minimum, plan.maximum))
+        is_further_out = not min(value, low) <= float(new) <= max(value, high)
+        return cell if float(new) in spikes or (plan.skimmed and is_further_out) else new
 
 
 def largest_of(arrow_type):

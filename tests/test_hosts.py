@@ -1,18 +1,33 @@
 """The library works wherever a program may put it."""
 
 import os
+import platform
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
 import tabwm_fast
 import tabwm_kernels
 from tabwm_kernels.method import dispatch
 from tests.hosts import without_write_privilege
-from tests.support import ROOT, delicate, orders, python
+from tests.support import ROOT, TABWM, delicate, orders, python, tabwm, tabwm_process
+
+
+def read_only_install(here, left_out):
+    """Copy the packages. Returns the options for a process that uses them, and has no home."""
+    for package in (tabwm_fast, tabwm_kernels):
+        copy, ignored = here / "site" / package.__name__, shutil.ignore_patterns(left_out)
+        shutil.copytree(package.__path__[0], copy, ignore=ignored, dirs_exist_ok=True)
+    for path in [here / "site", *Path("site").rglob("*")]:
+        path.chmod(0o555)
+    environment = {"HOME": str(here / "site"), "PYTHONPATH": str(here / "site")}
+    return {"env": environment, "preexec_fn": without_write_privilege}
 
 
 @pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
@@ -52,27 +67,55 @@ def test_plain_threads_give_the_parallel_drivers_values(key, monkeypatch):
 
 
 def test_a_read_only_install_with_no_writable_home(here):
-    for package in (tabwm_fast, tabwm_kernels):
-        ignored = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(package.__path__[0], here / "site" / package.__name__, ignore=ignored)
-    for path in [here / "site", *Path("site").rglob("*")]:
-        path.chmod(0o555)
+    options = read_only_install(here, "__pycache__")
     code = """
 import numpy, tabwm_fast as tw, tabwm_kernels
 key = tw.Key.load("owner.key")
 print(tw.detect(tw.embed(numpy.random.default_rng(0).random(999), key), key).detected)
 print(tabwm_kernels.__file__)
 """
-    environment = {"HOME": str(here / "site"), "PYTHONPATH": str(here / "site")}
-    found, origin = python(code, env=environment, preexec_fn=without_write_privilege).split()
+    found, origin = python(code, **options).split()
     assert (found, Path(origin).is_relative_to(here)) == ("True", True)
     assert not list(Path("site").rglob("*.nbc"))
+    refused = tabwm_process("warm", text=True, **options)
+    assert (refused.returncode, "NUMBA_CACHE_DIR" in refused.stderr) == (2, True)
 
 
-def test_kernels_are_cached_on_disk():
+def test_after_warm_a_read_only_install_compiles_nothing(here):
+    warmed = tabwm("warm", "--json").json
+    assert tabwm("warm", "--json").json == warmed | {"compiled": 0}
+    shutil.copytree(warmed["folder"], "site/tabwm_kernels/__pycache__")
+    pq.write_table(table := delicate(), "in.parquet")
+    pyarrow.csv.write_csv(table, "in.csv")
     code = """
-from tabwm_kernels.method.embed import embed_serial
-print(sum(embed_serial.dispatcher.stats.cache_hits.values()))
+import numpy, tabwm_fast as tw
+from numba.core import event
+key = tw.Key.load("owner.key")
+with event.install_recorder("numba:compile") as compiled:
+    assert tw.detect(tw.embed(numpy.random.default_rng(0).random(10**6), key), key)
+    for suffix in ("parquet", "csv"):
+        tw.embed_file(f"in.{suffix}", f"out.{suffix}", key)
+        assert tw.detect(f"out.{suffix}", key)
+print(len(compiled.buffer))
 """
-    python(code)
-    assert python(code) == "1"
+    assert python(code, **read_only_install(here, "*.pyc")) == "0"
+
+
+def test_a_first_run_on_avx2_compiles_what_it_needs_and_gives_the_golden_values(here):
+    has_avx2 = platform.machine() == "x86_64" and get_host_cpu_features().get("avx2")
+    cpu = {"NUMBA_CPU_NAME": "x86-64-v3" if has_avx2 else "generic", "NUMBA_CPU_FEATURES": ""}
+    golden, (terminal, stderr) = ROOT / "tests" / "golden", os.openpty()
+    options = ["--key", golden / "v1.key", "--plan", golden / "v2-ladder.json", "--threads", "2"]
+    subprocess.run(
+        [*TABWM, "embed", golden / "v2-original.parquet", "out.parquet", *options],
+        stderr=stderr,
+        env=os.environ | cpu | {"NUMBA_CACHE_DIR": "cache"},
+        check=True,
+    )
+    os.close(stderr)
+    with open(terminal, "rb", 0) as shown:
+        assert b"compiling" in shown.read(1 << 16)
+    assert pq.read_table("out.parquet").equals(pq.read_table(golden / "v2-ladder.parquet"))
+    compiled = " ".join(os.listdir("cache/tabwm"))
+    assert "embed_serial" in compiled
+    assert not any(unneeded in compiled for unneeded in ("text.", "tally", "parallel", "pairs"))

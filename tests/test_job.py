@@ -1,8 +1,9 @@
 import os
+import threading
 
 import pytest
 
-from tabwm_fast.job import available_threads
+from tabwm_fast.job import Job, available_threads
 
 
 @pytest.mark.parametrize(
@@ -22,3 +23,19 @@ def test_threads_heed_affinity_and_container_limits(tmp_path, monkeypatch, files
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(content + "\n")
     assert available_threads(tmp_path, tmp_path / "membership") == threads
+
+
+def test_a_failure_stops_the_other_workers_but_not_the_next_try():
+    job, started = Job(2), threading.Event()
+
+    def work(number):
+        if not number:
+            started.wait()
+            raise ValueError
+        started.set()
+        while True:
+            job.part(2).check()
+
+    with pytest.raises(ValueError, match=r"^$"):
+        list(job.map(work, range(2)))
+    assert list(job.map(abs, range(9))) == list(range(9))

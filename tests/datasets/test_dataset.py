@@ -9,16 +9,12 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.storage import output
+from tests.clusters import files_in
 from tests.support import key_number, orders, tabwm
 
 PARTS = [
     f"region={region}/part-{i}.parquet" for region in ("east", "north", "south") for i in (0, 1)
 ]
-
-
-def tree(folder):
-    files = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def embed(*options, target="out"):
@@ -36,7 +32,7 @@ def dataset(here):
 
 def test_the_same_tree_comes_out_under_one_plan(key):
     report = tw.embed_file("in", "out", key)
-    assert sorted(tree("out")) == ["_SUCCESS", *PARTS]
+    assert sorted(files_in("out")) == ["_SUCCESS", *PARTS]
     assert (report.files, report.rows, report.warnings) == (6, 3000, ())
     whole = pq.read_table("in")
     assert report.plan.columns == tw.fit(whole).columns
@@ -77,7 +73,7 @@ def test_detection_pools_files_that_prove_nothing_alone(key):
 )
 def test_globs(key, pattern, names):
     tw.embed_file(pattern, "out", key)
-    assert sorted(tree("out")) == ["_SUCCESS", *names]
+    assert sorted(files_in("out")) == ["_SUCCESS", *names]
 
 
 def test_a_glob_may_write_beside_its_files(key):
@@ -94,8 +90,8 @@ def test_other_files_are_copied_with_a_warning_but_never_a_key(key):
     Path("in/README.md").write_text("About")
     shutil.copy("owner.key", "in/notes.txt")
     warnings = tw.embed_file("in", "out", key).warnings
-    assert tree("out")["README.md"] == b"About"
-    assert "notes.txt" not in tree("out")
+    assert files_in("out")["README.md"] == b"About"
+    assert "notes.txt" not in files_in("out")
     assert "README.md" in warnings[0]
     assert "notes.txt" in warnings[1]
 
@@ -103,7 +99,7 @@ def test_other_files_are_copied_with_a_warning_but_never_a_key(key):
 @pytest.fixture
 def interrupted():
     assert embed().status == 0
-    complete = tree("out")
+    complete = files_in("out")
     for name in ("_SUCCESS", *PARTS[3:]):
         os.remove(f"out/{name}")
     Path("out/region=north/.part-1.parquet.0a1b2c3d.tabwm-partial").write_bytes(b"half")
@@ -115,7 +111,7 @@ def test_resume_finishes_the_work_and_keeps_what_was_done(interrupted):
     inode = os.stat(f"out/{PARTS[0]}").st_ino
     report = embed("--resume", "--json").json
     assert (report["files"], report["files_kept"]) == (3, 3)
-    assert tree("out") == interrupted
+    assert files_in("out") == interrupted
     assert os.stat(f"out/{PARTS[0]}").st_ino == inode
 
 
@@ -125,11 +121,11 @@ def test_resume_finishes_the_work_and_keeps_what_was_done(interrupted):
 )
 def test_resume_refuses_to_mix_keys_or_plans(interrupted, change):
     key_number(1).save("other.key")
-    before = tree("out")
+    before = files_in("out")
     embed("--resume", *change).assert_refused("this key and plan")
-    assert tree("out") == before
+    assert files_in("out") == before
     assert embed("--force", *change).status == 0
-    assert tree("out").keys() == interrupted.keys()
+    assert files_in("out").keys() == interrupted.keys()
 
 
 def test_force_does_not_leave_strangers_in_the_dataset(interrupted):
@@ -140,9 +136,9 @@ def test_force_does_not_leave_strangers_in_the_dataset(interrupted):
 @pytest.mark.parametrize("target", ["in", "in/marked", "link/marked", ".", "in/region=east/../x"])
 def test_a_destination_that_overlaps_the_source_is_refused(target):
     os.symlink("in", "link")
-    before = tree("in")
+    before = files_in("in")
     embed("--force", target=target).assert_refused("inside the other")
-    assert tree("in") == before
+    assert files_in("in") == before
 
 
 @pytest.mark.parametrize(

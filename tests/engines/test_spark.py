@@ -9,9 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
-from tests.support import delicate, orders, tabwm
+from tests.support import ROOT, delicate, orders, tabwm
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +25,7 @@ def spark(tmp_path_factory):
         patch.setenv("SPARK_HOME", os.path.dirname(pyspark.__path__[0]))
         patch.setenv("SPARK_SCALA_VERSION", "2.13")
         patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("PYTHONPATH", str(ROOT))
         for name in ("SPARK_LOCAL_IP", "SPARK_LOCAL_HOSTNAME"):
             patch.setenv(name, "127.0.0.1")
         settings = {
@@ -148,3 +150,15 @@ def test_a_streams_folder_gives_only_what_it_has_committed(spark, here, key):
 def test_the_manuals_examples(spark, here):
     chosen = [example for example in examples("docs/etl.md") if example.section == "Spark"]
     run_examples(chosen, {"spark": spark, "folder": here})
+
+
+def test_files_are_marked_by_tasks_though_a_worker_is_killed(spark, key, here):
+    write_parts("in")
+    local = tw.embed_file("in", "local", key)
+    report = tw.embed_file("in", "out", key, filesystem=dying_once(here), executor=spark)
+    assert (here / "died").exists()
+    assert files_in("out") == files_in("local")
+    assert (report.rows, report.columns) == (local.rows, local.columns)
+    os.remove(f"out/{PARTS[1]}")
+    assert tw.embed_file("in", "out", key, resume=True, executor=spark).files == 1
+    assert files_in("out") == files_in("local")

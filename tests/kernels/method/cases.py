@@ -143,6 +143,7 @@ def careful_cases(draw, *kinds, group=None):
             phase=phase,
             kept_steps=tuple(sorted(kept, key=lambda step: step.size)),
             group=group,
+            skimmed=group is None and draw(st.booleans()),
         )
         odd = [math.nan, math.inf, -0.0] if pa.types.is_floating(kind) else []
         columns.append((planned, [None, *(cell_near(value, kind) for value in values + odd)]))
