@@ -36,6 +36,17 @@ def _multiply_high(typing_context: Any, first: Any, second: Any) -> Any:
     return types.uint64(types.uint64, types.uint64), generate
 
 
+def _either(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        same = ir.InlineAsm(ir.FunctionType(_WORD, [_WORD]), "", "=r,0")
+        zero = builder.call(same, [_WORD(0)], attrs=("readnone", "nounwind"))
+        chosen = builder.select(*arguments)
+        bits = builder.bitcast(chosen, ir.IntType(second.bitwidth))
+        return builder.bitcast(builder.xor(bits, builder.trunc(zero, bits.type)), chosen.type)
+
+    return second(types.boolean, second, second), generate
+
+
 def _array(context: Any, builder: Any, kind: Any, pointer: Any, length: Any) -> Any:
     item = context.get_data_type(kind.dtype)
     array, size = context.make_array(kind)(context, builder), _WORD(context.get_abi_sizeof(item))
@@ -137,6 +148,9 @@ count_ones = _counting("ctpop")
 leading_zeros, trailing_zeros = _counting("ctlz", _FLAG(0)), _counting("cttz", _FLAG(0))
 # The upper half of the 128-bit product.
 multiply_high = cast(Callable[[Any, Any], Any], intrinsic(_multiply_high))
+# `first if condition else second`, flipped by a zero that LLVM cannot see. Where a cell may keep its
+# value, LLVM would use a masked store, which is several times slower on AMD's AVX2.
+either = cast(Callable[[Any, Any, Any], Any], intrinsic(_either))
 # An array of BLOCK aligned items, which LLVM knows to overlap with nothing else.
 stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))
 # A hint that cannot fault, whatever the position.

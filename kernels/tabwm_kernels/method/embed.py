@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tabwm_kernels.jit import Array, Bytes, Floats, helper, kernel, unsigned
-from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, low_bits, position_of, slot_of
 from tabwm_kernels.method.kinds import (
@@ -52,11 +52,21 @@ def moves_for(green_bits: Bytes, period: int) -> Array:
 
 
 @helper
-def _uniform(value: float, seed: Any) -> float:
-    """A keyed hash of the value onto [0, 1), with the multipliers of SplitMix64."""
-    state = np.float64(value).view(np.uint64) ^ seed
-    state = (state ^ (state >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(32))) * np.uint64(0x94D049BB133111EB)
+def _mixed(state: Any, multiplier: int) -> Any:
+    return (state ^ (state >> np.uint64(32))) * np.uint64(multiplier)
+
+
+@helper
+def _begin_hash(value: float, seed: Any) -> float:
+    """A keyed hash, with the multipliers of SplitMix64. Each of its two rounds gets a loop."""
+    state = _mixed(np.float64(value).view(np.uint64) ^ seed, 0xBF58476D1CE4E5B9)
+    return float(np.uint64(state).view(np.float64))
+
+
+@helper
+def _uniform(begun: float) -> float:
+    """The rest of the hash, onto [0, 1)."""
+    state = _mixed(np.float64(begun).view(np.uint64), 0x94D049BB133111EB)
     one_to_two = np.uint64((state >> np.uint64(12)) | np.uint64(0x3FF << 52))
     return float(one_to_two.view(np.float64)) - 1.0
 
@@ -118,16 +128,22 @@ def _tolerated(value: float, max_move: float) -> float:
 def _draw_reals(old: Floats, indices: Floats, rule: Floats, seed: Any, new: Floats) -> None:
     origin, width = rule[at.ORIGIN], rule[at.WIDTH]
     for i in range(BLOCK):
-        new[i] = origin + (indices[i] + _uniform(old[i], seed)) * width
+        new[i] = _begin_hash(old[i], seed)
+    for i in range(BLOCK):
+        new[i] = origin + (indices[i] + _uniform(new[i])) * width
 
 
 @helper
 def _draw_steps(old: Floats, indices: Floats, rule: Floats, seed: Any, new: Floats) -> None:
     points, first = rule[at.POINTS], rule[at.FIRST_POINT]
     per_step, tick, phase = rule[at.PER_STEP], rule[at.TICK], rule[at.PHASE]
+    limit = EXACT / tick
     for i in range(BLOCK):
         steps = step_number(old[i], per_step, tick, phase)
-        new[i] = _uniform(steps, seed) if abs(steps) < EXACT / tick else np.nan
+        new[i] = _begin_hash(steps, seed)
+        indices[i] = either(abs(steps) < limit, indices[i], np.nan)
+    for i in range(BLOCK):
+        new[i] = _uniform(new[i])
     for i in range(BLOCK):
         drawn = first + indices[i] * points + np.floor(new[i] * points)
         new[i] = (drawn * tick + phase) / per_step
@@ -140,10 +156,10 @@ def _forbid(old: Floats, targets: Floats, rule: Floats, new: Floats) -> None:
     if rule[at.POINTS]:
         for i in range(BLOCK):
             allowed = _allowed(old[i], new[i], targets[i], _tolerated(old[i], max_move), limits)
-            new[i] = new[i] if allowed & (abs(new[i]) <= reach) else 0.0
+            new[i] = either(allowed & (abs(new[i]) <= reach), new[i], 0.0)
     else:
         for i in range(BLOCK):
-            new[i] = new[i] if _allowed(old[i], new[i], targets[i], max_move, limits) else 0.0
+            new[i] = either(_allowed(old[i], new[i], targets[i], max_move, limits), new[i], 0.0)
 
 
 @helper
@@ -170,7 +186,7 @@ def _keep_step(
         after = as_stored((drawn * tick + phase) / per_step, kind)
         allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
         allowed &= (new[i] != 0.0) & (abs(after) <= reach) & (abs(drawn * tick) < EXACT)
-        new[i] = (after if allowed else 0.0) if is_stored_as(old[i], nearest, kind) else new[i]
+        new[i] = either(is_stored_as(old[i], nearest, kind), after if allowed else 0.0, new[i])
 
 
 @helper
@@ -178,14 +194,14 @@ def _keep_inward(old: Floats, rule: Floats, new: Floats) -> None:
     minimum, maximum = rule[at.MINIMUM], rule[at.MAXIMUM]
     for i in range(BLOCK):
         is_further = (new[i] < min(old[i], minimum)) | (new[i] > max(old[i], maximum))
-        new[i] = 0.0 if is_further else new[i]
+        new[i] = either(is_further, 0.0, new[i])
 
 
 @helper
 def _blank_spikes(spikes: Floats, values: Floats) -> None:
     for spike in spikes:
         for i in range(BLOCK):
-            values[i] = 0.0 if values[i] == spike else values[i]
+            values[i] = either(values[i] == spike, 0.0, values[i])
 
 
 @kernel(*SIGNATURE)

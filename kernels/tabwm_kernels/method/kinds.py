@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from tabwm_kernels.jit import Array, Bytes, Floats, helper, routine, unsigned
-from tabwm_kernels.machine import BLOCK, items_at, load_byte, prefetch, stack_block
+from tabwm_kernels.machine import BLOCK, either, items_at, load_byte, prefetch, stack_block
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)
 INT8, INT16, INT32, INT64, INT128, UINT8, UINT16, UINT32, UINT64 = range(3, 12)
@@ -57,7 +57,7 @@ def _blank_nulls(validity: Bytes, first_bit: int, count: int, out: Floats) -> No
             word |= load_byte(validity, (bit >> 3) + byte) << (8 * byte)
         word >>= bit & 7
         for i in range(32):
-            out[unsigned(start + i)] = out[unsigned(start + i)] if (word >> i) & 1 else math.nan
+            out[unsigned(start + i)] = either((word >> i) & 1, out[unsigned(start + i)], math.nan)
 
 
 @routine
@@ -149,10 +149,8 @@ def look_up(table: Array, halves: Array, raw: Bytes, size: int, start: int, out:
 def _store_floats(new: Floats, values: Array) -> int:
     stored = 0
     for i in range(len(values)):
-        value = new[i]
-        if value != 0.0:
-            values[i] = value
-        stored += value != 0.0
+        values[i] = either(new[i] != 0.0, new[i], values[i])
+        stored += new[i] != 0.0
     return stored
 
 

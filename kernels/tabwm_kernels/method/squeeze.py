@@ -8,7 +8,7 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 import numpy as np
 
 from tabwm_kernels.jit import FLOATS_IN, FLOATS_OUT, Array, Bytes, Floats, helper, kernel, unsigned
-from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
@@ -155,7 +155,7 @@ def squeeze_serial(
             negative = (lowest < targets[i]) & (targets[i] < under_floor)
             positive = (over_floor < targets[i]) & (targets[i] < highest)
             codes[i] = free = (codes[i] >= 0) & (negative | positive)
-            new[i] = new[i] if free & (new[i] != old[i]) else 0.0
+            new[i] = either(free & (new[i] != old[i]), new[i], 0.0)
         for i in range(size):
             marked += codes[i] * (uses[unsigned(start + i)] if len(uses) else 1)
         moved += store_block(new, uses[start:], storing(rule, kind), raw, start)
