@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import codegen, compiler, types
+from numba.core import cgutils, codegen, compiler, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
@@ -51,4 +51,22 @@ def part(function: Callable[..., Any], inline: bool) -> Any:
     first, own = inspect.signature(typed).parameters["typing_context"], inspect.signature(function)
     typed.__dict__["__signature__"] = own.replace(parameters=[first, *own.parameters.values()])
     typed.__name__ = function.__name__
+    return intrinsic(typed)
+
+
+def called_at(signature: Any) -> Any:
+    """Calls the kernel that has this signature and the given address, on a tuple of arguments."""
+
+    def typed(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def call(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            convention, kinds = context.call_conv, (signature.return_type, signature.args)
+            callee = builder.inttoptr(values[0], convention.get_function_type(*kinds).as_pointer())
+            unpacked = cgutils.unpack_tuple(builder, values[1])
+            status, result = convention.call_function(builder, callee, *kinds, unpacked)
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        return signature.return_type(types.int64, types.Tuple(signature.args)), call
+
     return intrinsic(typed)

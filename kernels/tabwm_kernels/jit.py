@@ -71,6 +71,12 @@ class Kernel:
         _ = self.dispatcher
 
     @property
+    def address(self) -> int:
+        """For `called_at`, through which another kernel calls it without compiling it again."""
+        (compiled,) = self.dispatcher.overloads.values()
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+    @property
     def _numba_type_(self) -> Any:
         """Lets a parallel driver call it."""
         return numba.typeof(self.dispatcher)

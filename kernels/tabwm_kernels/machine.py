@@ -148,8 +148,8 @@ count_ones = _counting("ctpop")
 leading_zeros, trailing_zeros = _counting("ctlz", _FLAG(0)), _counting("cttz", _FLAG(0))
 # The upper half of the 128-bit product.
 multiply_high = cast(Callable[[Any, Any], Any], intrinsic(_multiply_high))
-# `first if condition else second`, flipped by a zero that LLVM cannot see. Where a cell may keep its
-# value, LLVM would use a masked store, which is several times slower on AMD's AVX2.
+# `first if condition else second`, flipped by a zero that LLVM cannot see. Where a cell may keep
+# its value, LLVM would use a masked store, which is several times slower on AMD's AVX2.
 either = cast(Callable[[Any, Any, Any], Any], intrinsic(_either))
 # An array of BLOCK aligned items, which LLVM knows to overlap with nothing else.
 stack_block = cast(Callable[[Any], Any], intrinsic(_stack_block))

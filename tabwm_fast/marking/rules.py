@@ -16,10 +16,11 @@ from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.runs import Redraw, embed_runs
 
 Kernel = Callable[[Cells, int], tuple[int, int]]
 # With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
@@ -37,8 +38,8 @@ class Counts(NamedTuple):
         return Counts(self.rows + other.rows, self.marked + other.marked, self.moved + other.moved)
 
 
-def _numbers_for(planned: PlannedColumn, number: NumberType) -> Floats:
-    numbers = np.zeros(at.KEPT)
+def _numbers_for(planned: PlannedColumn, number: NumberType) -> list[float]:
+    numbers = [0.0] * at.KEPT
     numbers[at.ORIGIN], numbers[at.WIDTH] = planned.origin, planned.width
     numbers[at.MAX_MOVE], numbers[at.REACH] = planned.max_move, number.reach
     numbers[at.FLOOR], numbers[at.TICK] = planned.floor, 1
@@ -48,12 +49,14 @@ def _numbers_for(planned: PlannedColumn, number: NumberType) -> Floats:
         numbers[at.FIRST_POINT] = math.ceil((planned.origin * per_step - phase) / tick)
         numbers[at.SPARE_DIGITS] = 0 if number.is_float else number.scale - step.decimals
     numbers[at.KEPT_COUNT] = len(planned.kept_steps)
-    return np.concatenate([numbers, *(kept.numbers for kept in planned.kept_steps)])
+    return numbers + [each for kept in planned.kept_steps for each in kept.numbers]
 
 
-def _as_stored(values: Sequence[float], number: NumberType) -> Floats:
+def _as_stored(values: list[float], number: NumberType) -> list[float]:
+    if number.float_dtype == "f8":
+        return values
     with np.errstate(over="ignore"):
-        return np.array(values, number.float_dtype).astype(float)
+        return np.array(values, number.float_dtype).tolist()  # type: ignore[no-any-return]
 
 
 def _moves_for(planned: PlannedColumn, stream: bytes) -> Array:
@@ -77,19 +80,22 @@ def _keeping_digits(
 class Rule:
     """Marks one column's cells, for one way of storing them."""
 
-    def __init__(
-        self, planned: PlannedColumn, number: NumberType, make: Callable[[], Kernel]
-    ) -> None:
-        self.planned, self.number, self._make = planned, number, make
+    def __init__(self, planned: PlannedColumn, number: NumberType, how: bytes | Kernel) -> None:
+        """`how` is the column's keyed stream, or else its group's squeeze."""
+        self.planned, self.number, self._how = planned, number, how
         self.watch: Watch | None = None
+        self._keeps_digits = planned.digits and number.kind == kinds.FLOAT64
+        self._made: Redraw | None = None
 
-    @cached_property
-    def kernel(self) -> Kernel:
+    def _redraw(self, stream: bytes) -> Redraw:
         """Its tables are made by the worker that first needs them."""
-        keeps_digits = self.planned.digits and self.number.kind == kinds.FLOAT64
-        return (
-            partial(_keeping_digits, self.planned, self._make()) if keeps_digits else self._make()
-        )
+        self._made = self._made or _redraw(self.planned, self.number, stream)
+        return self._made
+
+    def plain_redraw(self) -> Redraw | None:
+        """None if marking takes anything else."""
+        how = self._how
+        return self._redraw(how) if isinstance(how, bytes) and not self._keeps_digits else None
 
     @cached_property
     def may_merge_values(self) -> bool:
@@ -100,28 +106,40 @@ class Rule:
             return True
         return math.ulp(abs(planned.centre) + planned.scale) * _ROOMY > planned.scale
 
-    def apply(self, cells: Cells, threads: int = 1, cuts: Sequence[int] = ()) -> tuple[int, int]:
-        """Mark the cells in place. Returns the numbers marked and moved.
+    def mark(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+        how = self._how
+        kernel = partial(dispatch.embed, self._redraw(how)) if isinstance(how, bytes) else how
+        if self._keeps_digits:
+            return _keeping_digits(self.planned, kernel, cells, threads)
+        return kernel(cells, threads)
 
-        At the `cuts` a new file starts. Each is watched alone, since it may be in its own unit.
-        """
+    def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+        """Watch the cells, and mark them in place. Returns the numbers marked and moved."""
         if self.watch:
-            for start, stop in pairwise([0, *cuts, cells.length]):
-                self.watch.see(self.planned, cells.part(start, stop) if cuts else cells)
-        return self.kernel(cells, threads)
+            self.watch.see(self.planned, cells)
+        return self.mark(cells, threads)
 
 
-def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Kernel:
+def mark_runs(rules: Sequence[Rule], cells: Cells, edges: Ints) -> Ints:
+    """Each rule's cells lie between two edges. Returns each one's numbers marked and moved."""
+    counts, redraws = np.zeros((len(rules), 2), np.int64), {}
+    for run, (start, stop) in enumerate(pairwise(edges.tolist())):
+        if stop > start and (redraw := rules[run].plain_redraw()):
+            redraws[run] = redraw
+        elif stop > start:
+            counts[run] = rules[run].mark(cells.part(start, stop))
+    if redraws:
+        runs = np.array(list(redraws))
+        counts[runs] = embed_runs(list(redraws.values()), cells, edges[runs], edges[runs + 1])
+    return counts
+
+
+def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw:
     numbers = _numbers_for(planned, number)
     stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
     numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.INWARD] = stored[:3], planned.skimmed
     seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
-    numbers, moves = np.append(numbers, stored[3:]), _moves_for(planned, stream)
-    return partial(dispatch.embed, numbers, moves, seed)
-
-
-def _squeeze(numbers: Floats, catchments: Array) -> Kernel:
-    return partial(dispatch.squeeze, numbers, catchments)
+    return Redraw(np.array(numbers + stored[3:], float), _moves_for(planned, stream), seed)
 
 
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
@@ -130,7 +148,7 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
         group[0][0],
         min((number for _, number in group), key=lambda n: n.float_dtype),
     )
-    shared = _numbers_for(first, narrowest)
+    shared = np.array(_numbers_for(first, narrowest), float)
     shared[at.REACH] = min(number.reach for _, number in group)
     shared[at.FLOOR] = max(first.floor, *_as_stored([first.floor], narrowest))
     shared[at.GROUP_KIND] = FLOAT_KINDS[narrowest.float_dtype]
@@ -142,7 +160,7 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
     for planned, number in group:
         numbers = np.append(shared, free_bins)
         numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
-        rules.append(Rule(planned, number, partial(_squeeze, numbers, catchments)))
+        rules.append(Rule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
     return rules
 
 
@@ -203,7 +221,7 @@ class Rules:
             if planned.group is not None:
                 groups.setdefault((planned.group, stream), []).append((position, planned, number))
             elif position is not None:
-                rules[position] = Rule(planned, number, partial(_redraw, planned, number, stream))
+                rules[position] = Rule(planned, number, stream)
         for (_, stream), members in groups.items():
             squeezes = zip(members, _squeezes([m[1:] for m in members], stream), strict=True)
             rules |= {place: rule for (place, *_), rule in squeezes if place is not None}

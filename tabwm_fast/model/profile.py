@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -103,14 +104,29 @@ def _sampled_by_blocks(cells: Cells, size: int, whole: bool) -> Profile:
     return scaled_to(parts[0] if len(parts) == 1 else _merge(parts, size), cells.length)
 
 
+def profile_runs(
+    cells: Cells, edges: Ints, size: int, whole: bool, threads: int = 1
+) -> list[Profile]:
+    """Of the cells between each two edges. Without `whole`, long runs are judged by some blocks."""
+    runs = list(pairwise(edges.tolist()))
+    if not whole and edges[-1] > 4 * _BLOCK * len(runs):
+        return [_sampled_by_blocks(cells.part(*run), size, whole) for run in runs]
+    ranges = dispatch.ranges_of(cells, edges, threads).tolist()
+    places = [spread(stop - start, size) for start, stop in runs]
+    lengths = list(map(len, places))
+    samples = cells.floats_at(np.concatenate(places) + edges[:-1].repeat(lengths))
+    return [
+        Profile(samples[end - length : end], stop - start, stop - start, low, high)
+        if finite == stop - start
+        else _sampled_by_blocks(cells.part(start, stop), size, whole)
+        for (start, stop), (finite, low, high), length, end in zip(
+            runs, ranges, lengths, accumulate(lengths), strict=True
+        )
+    ]
+
+
 def profile_cells(cells: Cells, size: int, whole: bool, threads: int = 1) -> Profile:
-    """Without `whole`, a long run is judged by some blocks of it."""
-    rows = cells.length
-    if whole or rows <= 4 * _BLOCK:
-        finite, low, high = dispatch.range_of(cells, threads)
-        if finite == rows:
-            return Profile(cells.floats_at(spread(rows, size)), rows, rows, low, high)
-    return _sampled_by_blocks(cells, size, whole)
+    return profile_runs(cells, np.array([0, cells.length]), size, whole, threads)[0]
 
 
 def scaled_to(part: Profile, rows: int) -> Profile:

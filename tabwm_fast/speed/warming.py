@@ -11,7 +11,7 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 # Each process takes about 200 MB.
 _MOST_HELPERS = 3
 _PLANNING = (
-    "samples.find_range",
+    "samples.find_ranges",
     "samples.split_off_spikes",
     "samples.measure",
     "samples.count_on_steps",

@@ -1,6 +1,7 @@
 """The way into the kernels that mark and count: it picks a serial kernel or its parallel driver."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from tabwm_kernels.method.host import (
     start_method_left_open,
 )
 from tabwm_kernels.method.parallel import embed_parallel, squeeze_parallel, tally_parallel
-from tabwm_kernels.method.samples import find_range
+from tabwm_kernels.method.runs import Redraw
+from tabwm_kernels.method.samples import find_ranges
 from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
 
@@ -43,11 +45,9 @@ def _mark(
     return sum(marked for marked, _ in counts), sum(moved for _, moved in counts)
 
 
-def embed(
-    rule: Floats, moves: Array, seed: np.uint64, cells: Cells, threads: int
-) -> tuple[int, int]:
+def embed(redraw: Redraw, cells: Cells, threads: int) -> tuple[int, int]:
     """Mark the cells in place. Returns how many end up green, and how many of those moved."""
-    return _mark(embed_serial, embed_parallel, cells, threads, rule, moves, seed)
+    return _mark(embed_serial, embed_parallel, cells, threads, *redraw)
 
 
 def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tuple[int, int]:
@@ -55,13 +55,19 @@ def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tupl
     return _mark(squeeze_serial, squeeze_parallel, cells, threads, rule, catchments)
 
 
-def range_of(cells: Cells, threads: int) -> tuple[int, float, float]:
-    """The number of finite cells, the least and the greatest."""
-    if not _is_worth_sharing(cells, threads) or len(cells.raw) < 16 * _PARALLEL_FROM_BYTES:
-        return find_range(*cells)
-    found = on_threads(lambda share: find_range(*share), _shares(cells, threads))
-    finite, lows, highs = zip(*found, strict=True)
-    return sum(finite), min(lows), max(highs)
+def ranges_of(cells: Cells, edges: Ints, threads: int) -> Floats:
+    """Of the cells between each two edges: the number of finite ones, the least, the greatest."""
+
+    def find(edges: Ints) -> Floats:
+        find_ranges(*cells, edges, found := np.empty((len(edges) - 1, 3)))
+        return found
+
+    is_long = len(edges) == 2 and len(cells.raw) >= 16 * _PARALLEL_FROM_BYTES
+    if not (is_long and _is_worth_sharing(cells, threads)):
+        return find(edges)
+    shares = pairwise(np.linspace(edges[0], edges[1], threads + 1, dtype=np.int64))
+    finite, lows, highs = np.vstack(on_threads(find, list(map(np.array, shares)))).T
+    return np.array([[finite.sum(), lows.min(), highs.max()]])
 
 
 def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:

@@ -7,9 +7,10 @@ green cells too costs less than gathering the red ones, with AVX2 as with AVX-51
 from typing import Any
 
 import numpy as np
+from numba import types
 
-from tabwm_kernels.jit import Array, Bytes, Floats, helper, kernel, unsigned
-from tabwm_kernels.machine import BLOCK, either, stack_block
+from tabwm_kernels.jit import BYTES_IN, Array, Bytes, Floats, helper, kernel, unsigned, writes
+from tabwm_kernels.machine import BLOCK, either, load_byte, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.bins import EXACT, low_bits, position_of, slot_of
 from tabwm_kernels.method.kinds import (
@@ -27,27 +28,39 @@ from tabwm_kernels.method.rule import SIGNATURE, kept_step, step_number, storing
 GREEN, UNUSABLE = 0, 2
 
 
-def _moves_of_pairs() -> Array:
-    """For each byte of green bits, between the bits beside it, the moves of its 32 half bins."""
-    bits = (np.arange(1024)[:, None] >> np.arange(10) & 1).astype(np.int8)
-    before, own, after = bits[:, :-2], bits[:, 1:-1], bits[:, 2:]
-    # A red bin's inner half goes to its partner, and so does the outer if its neighbour is red.
-    halves = own * (1 - 2 * before), own, own - 1, (1 - own) * (1 - 2 * after)
-    return np.stack(halves, axis=2).reshape(1024, 32)
+def _moves_of_pair(before: int, own: int, after: int) -> list[int]:
+    """A red bin's inner half goes to its partner, and so does the outer if its neighbour is red."""
+    return [own * (1 - 2 * before), own, own - 1, (1 - own) * (1 - 2 * after)]
 
 
-_MOVES_OF_PAIRS = _moves_of_pairs()
+# The moves of a pair's four half bins as one word, by its green bit between those beside it.
+_MOVES_OF_PAIR = (
+    np.array([_moves_of_pair(bits & 1, bits >> 1 & 1, bits >> 2) for bits in range(8)], np.int8)
+    .view(np.uint32)[:, 0]
+    .copy()
+)
+
+
+@helper
+def _bit(bits: Bytes, number: int) -> int:
+    return load_byte(bits, number >> 3) >> (number & 7) & 1
+
+
+@kernel(BYTES_IN, writes(types.uint32), brief=True)
+def fill_moves(green_bits: Bytes, pairs: Array) -> None:
+    last = len(pairs) - 1
+    window = _bit(green_bits, last) << 1 | _bit(green_bits, 0) << 2
+    for pair in range(last):
+        window = window >> 1 | _bit(green_bits, pair + 1) << 2
+        pairs[pair] = _MOVES_OF_PAIR[unsigned(window)]
+    pairs[last] = _MOVES_OF_PAIR[window >> 1 | _bit(green_bits, 0) << 2]
 
 
 def moves_for(green_bits: Bytes, period: int) -> Array:
     """The move for each half bin, from one bit per pair, then two entries for unusable values."""
-    bits = np.unpackbits(green_bits, count=period + 25, bitorder="little")
-    bits[1 : period + 1] = bits[:period]
-    bits[0], bits[period + 1] = bits[period], bits[1]
-    packed = np.packbits(bits, bitorder="little")
-    windows = np.ndarray(len(packed) - 2, "<u2", packed, strides=(1,)) & 1023
-    moves: Array = _MOVES_OF_PAIRS.take(windows, axis=0).ravel()[: 4 * period + 2]
-    moves[-2:] = UNUSABLE
+    moves = np.empty(4 * period + 2, np.int8)
+    fill_moves(green_bits, moves[:-2].view(np.uint32))
+    moves[-1] = moves[-2] = UNUSABLE
     return moves
 
 

@@ -10,6 +10,7 @@ from tabwm_kernels.jit import (
     FLOATS_IN,
     FLOATS_OUT,
     INT,
+    INTS_IN,
     INTS_OUT,
     Array,
     Bytes,
@@ -19,8 +20,9 @@ from tabwm_kernels.jit import (
     kernel,
     reads,
     unsigned,
+    writes,
 )
-from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method.kinds import ITEM_SIZES, as_stored, fetch_ahead, load_block
 from tabwm_kernels.method.rule import CELLS
 
@@ -113,25 +115,35 @@ def measure(ordered: Floats, body: Floats, stride: int, sizes: Floats) -> tuple[
     return math.sqrt(_sum_of_deviations(ordered, unit, mean, 2) / count) * unit, whole
 
 
-@kernel(BYTES_IN, *CELLS[1:])
-def find_range(
-    raw: Bytes, validity: Bytes, first_bit: int, kind: int, unit: float, uses: Array
-) -> tuple[int, float, float]:
-    """The number of finite cells, the least and the greatest."""
+@kernel(BYTES_IN, *CELLS[1:], INTS_IN, writes(FLOAT, 2))
+def find_ranges(
+    raw: Bytes,
+    validity: Bytes,
+    first_bit: int,
+    kind: int,
+    unit: float,
+    uses: Array,
+    edges: Ints,
+    out: Floats,
+) -> None:
+    """Of the cells between each two edges: the number of finite ones, the least, the greatest."""
     values, lows, highs = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
-    finite, low, high, item_size = 0, math.inf, -math.inf, ITEM_SIZES[kind]
-    for i in range(BLOCK):
-        lows[i], highs[i] = low, high
-    for start in range(0, len(raw) // item_size, BLOCK):
-        for ahead in range(start, start + BLOCK, 8):
-            fetch_ahead(raw, item_size, ahead)
-        for i in range(load_block(raw, validity, first_bit, kind, unit, start, values)):
-            value = values[i] if abs(values[i]) < math.inf else math.nan
-            lows[i], highs[i] = min(lows[i], value), max(highs[i], value)
-            finite += abs(values[i]) < math.inf
-    for i in range(BLOCK):
-        low, high = min(low, lows[i]), max(high, highs[i])
-    return finite, low, high
+    item_size = ITEM_SIZES[kind]
+    for run in range(len(out)):
+        finite, low, high, own = 0, math.inf, -math.inf, raw[: edges[run + 1] * item_size]
+        for i in range(BLOCK):
+            lows[i], highs[i] = low, high
+        for start in range(edges[run], edges[run + 1], BLOCK):
+            for ahead in range(start, start + BLOCK, 8):
+                fetch_ahead(raw, item_size, ahead)
+            for i in range(load_block(own, validity, first_bit, kind, unit, start, values)):
+                is_finite = abs(values[i]) < math.inf
+                lows[i] = either(is_finite & (values[i] < lows[i]), values[i], lows[i])
+                highs[i] = either(is_finite & (values[i] > highs[i]), values[i], highs[i])
+                finite += is_finite
+        for i in range(BLOCK):
+            low, high = min(low, lows[i]), max(high, highs[i])
+        out[run, 0], out[run, 1], out[run, 2] = finite, low, high
 
 
 @helper

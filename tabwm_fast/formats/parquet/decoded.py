@@ -1,12 +1,13 @@
-"""The values in some PLAIN and dictionary pages, gathered column by column."""
+"""The values in some PLAIN and dictionary pages, gathered into bands of columns."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.footer import Footer, Leaf
+from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import (
     BAD_HEADER,
     Pages,
@@ -27,14 +28,31 @@ ENTRIES, PLAIN, INDICES, IGNORED = range(4)
 _BAD_PAGE = "a page is damaged; copy or export the file again"
 
 
-class Section(NamedTuple):
-    """One column's pages of one role, or of neighbouring ones, and their values as stored."""
+class Runs(NamedTuple):
+    """The cells of some columns that are stored alike, each column's between two edges."""
 
-    pages: Ints
+    leaves: list[int]
+    cells: Cells
+    edges: Ints
+    # The rows that each column's cells came from, with its nulls.
+    rows: list[int]
+
+
+class Band(NamedTuple):
+    """The dictionaries' entries of such columns, or else their other values."""
+
+    runs: Runs
     stored: Bytes
-    rows: int
-    # Where its values lie among all the entries, or among all the indices.
-    span: slice
+    # Its pages, and the number of its cells that each one gave.
+    pages: Ints
+    counts: Ints
+
+
+def edges_of(labels: Ints) -> Ints:
+    """Where each run of equal labels starts, and where the last ends."""
+    is_edge = np.ones(len(labels) + 1, bool)
+    is_edge[1:-1] = labels[1:] != labels[:-1]
+    return is_edge.nonzero()[0]
 
 
 def _roles(table: Ints) -> Ints:
@@ -47,10 +65,10 @@ def _roles(table: Ints) -> Ints:
 
 
 class Decoded:
-    """Each column has its dictionaries' entries, then its PLAIN pages' values. Nulls take no room.
+    """Python's time goes by the band, not by the column. Nulls take no room.
 
-    If it `expands`, the values that its pages of indices stand for come next. If not, it counts
-    the `uses` of each entry, which is all that marking and counting need.
+    If it `expands`, pages of indices give the values that they stand for. If not, it counts the
+    `uses` of each entry, which is all that marking and counting need.
     """
 
     def __init__(self, footer: Footer, data: Bytes, pieces: Pieces, expands: bool) -> None:
@@ -64,12 +82,12 @@ class Decoded:
         self.chunk = pieces.chunk[table[page.PIECE]]
         self.pages = Pages(data, table, footer.codec[self.chunk], footer.has_true_flags)
         self.role = _roles(table)
+        self._rows = np.where(self.role == IGNORED, 0, data_rows(table))
 
-        leaves, column = np.unique(self.chunk % footer.width, return_inverse=True)
-        self.leaves: list[int] = leaves.tolist()
-        layouts = [footer.leaves[leaf] for leaf in self.leaves]
-        item_sizes = np.array([leaf.stored_size for leaf in layouts], np.int64)[column]
-        optional = np.array([leaf.optional for leaf in layouts], np.int64)[column]
+        self.leaf = self.chunk % footer.width
+        layouts = (footer.leaves[leaves[0]] for leaves in footer.alike)
+        forms = np.array([(leaf.stored_size, leaf.optional) for leaf in layouts], np.int64)
+        item_sizes, optional = forms[footer.layout[self.leaf]].T.copy()
         # Where each page's values start in `pages.plain`, and how many it has.
         self.starts, self.counts = np.empty((2, len(self.chunk)), np.int64)
         plain, bounds = self.pages.plain, self.pages.bounds
@@ -81,35 +99,28 @@ class Decoded:
         if (self._copied > bounds[1:] - self.starts).any():
             raise DamagedError(_BAD_PAGE)
         check_page_size(sizes.sum())
-        self._gather(column, sizes if expands else self._copied)
+        self._held = self.counts if expands else self.counts * self.holds_values
+        self._gather(self._held * item_sizes)
         self._read_indices(item_sizes)
 
-    def _gather(self, column: Ints, sizes: Ints) -> None:
-        section = 4 * column + self.role
-        self._order = order = np.argsort(section, kind="stable")
-        edges = np.searchsorted(section[order], np.arange(4 * len(self.leaves) + 1))
-        # Each column starts on a boundary that suits any type.
-        totals = np.bincount(column, sizes, len(self.leaves)).astype(np.int64)
-        padding = np.cumsum(-totals % 64) - -totals % 64
-        role, counts = self.role[order], self.counts[order]
-        amounts = sizes[order], self.pages.table[page.ROWS, order], counts * (role == ENTRIES)
-        running = np.zeros((4, len(order) + 1), np.int64)
-        np.cumsum([*amounts, counts * (role == INDICES)], axis=1, out=running[:, 1:])
-        before = np.empty((4, len(order)), np.int64)
-        before[:, order] = running[:, :-1]
-        self._places, self._ends = before[0] + padding[column], before[0] + padding[column] + sizes
-        self._first_entry, self._first_index = before[2:]
-        self._padding: list[int] = padding.tolist()
-        self._sections: list[list[int]] = np.vstack([edges, running[:, edges]]).T.tolist()
-        self._values = allocate(int(self._ends.max(initial=0)))
+    def _gather(self, sizes: Ints) -> None:
+        band = 2 * self.footer.layout[self.leaf] + (self.role != ENTRIES)
+        order = np.lexsort((self.role, self.leaf, band))
+        self._bands = [order[a:b] for a, b in pairwise(edges_of(band[order]).tolist())]
+        amounts = np.array([sizes, *(self.counts * (self.role == r) for r in (ENTRIES, INDICES))])
+        for pages in self._bands:  # Each starts on a boundary that suits any type.
+            amounts[0, pages[-1]] += -sizes[pages].sum() % 64
+        (before := np.empty_like(amounts))[:, order] = amounts[:, order].cumsum(axis=1)
+        self._places, self._first_entry, self._first_index = before - amounts
+        size, self._entries, self._indices = amounts.sum(axis=1).tolist()
+        self._values = allocate(size)
         copy_ranges(self.pages.plain, self.starts, self._copied, self._values, self._places)
 
     def _read_indices(self, item_sizes: Ints) -> None:
         position = np.arange(len(self.role))
         self.dictionary = np.maximum.accumulate(np.where(self.role == ENTRIES, position, -1))
-        *_, entries, indices = self._sections[-1]
-        self.indices = allocate(4 * indices).view(np.uint32)
-        self.uses = allocate(0 if self._expands else 4 * entries).view(np.uint32)
+        self.indices = allocate(4 * self._indices).view(np.uint32)
+        self.uses = allocate(0 if self._expands else 4 * self._entries).view(np.uint32)
         self.uses[:] = 0
         if not len(users := np.flatnonzero((self.role == INDICES) & (self.counts > 0))):
             return
@@ -123,30 +134,27 @@ class Decoded:
         if read_indices(self.pages.plain, table, self.indices, self.uses, self._values) < 0:
             raise DamagedError(_BAD_PAGE)
 
-    def section(self, column: int, role: int, last_role: int | None = None) -> Section:
-        first, stop = (self._sections[4 * column + r] for r in (role, (last_role or role) + 1))
-        padding, among = self._padding[column], 3 if role == ENTRIES else 4
-        stored = self._values[first[1] + padding : stop[1] + padding]
-        span = slice(first[among], stop[among])
-        return Section(self._order[first[0] : stop[0]], stored, stop[2] - first[2], span)
+    def _band(self, pages: Ints) -> Band:
+        first, counts, columns = pages[0], self._held[pages], edges_of(self.leaf[pages])
+        leaf, ends = self.footer.leaves[self.leaf[first]], np.append(0, counts.cumsum())
+        stored = self._values[self._places[first] :][: ends[-1] * leaf.stored_size]
+        uses = self.uses[self._first_entry[first] :][: ends[-1] * (self.role[first] == ENTRIES)]
+        leaves = self.leaf[pages[columns[:-1]]].tolist()
+        rows = np.add.reduceat(self._rows[pages], columns[:-1]).tolist()
+        runs = Runs(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)
+        return Band(runs, stored, pages, counts)
 
-    def runs(self, column: int) -> Iterator[tuple[Section, Cells]]:
-        """A column's entries, with their uses, and its other values."""
-        leaf = self.footer.leaves[self.leaves[column]]
-        if len((entries := self.section(column, ENTRIES)).stored):
-            yield entries, cells_from_stored(entries.stored, leaf, self.uses[entries.span])
-        if len((plain := self.section(column, PLAIN)).stored):
-            yield plain, cells_from_stored(plain.stored, leaf)
+    def bands(self) -> Iterator[Band]:
+        """If it expands, the entries are left out."""
+        wanted = (p for p in self._bands if not (self._expands and self.role[p[0]] == ENTRIES))
+        return map(self._band, wanted)
 
-    def columns(self) -> Iterator[tuple[Leaf, Cells, int]]:
-        """Each column's runs of values. If it expands there is one, with its number of rows."""
-        for column, number in enumerate(self.leaves):
-            leaf = self.footer.leaves[number]
-            if self._expands:
-                values = self.section(column, PLAIN, INDICES)
-                yield leaf, cells_from_stored(values.stored, leaf), values.rows
-            else:
-                yield from ((leaf, cells, 0) for _, cells in self.runs(column))
+    def users_of(self, entries: Band) -> tuple[Ints, Array]:
+        """The pages of indices that are stored like these entries, and their indices."""
+        layout = self.footer.layout[self.leaf]
+        is_user = (self.role == INDICES) & (self.counts > 0) & (layout == layout[entries.pages[0]])
+        users = (some := np.flatnonzero(is_user))[self._first_index[some].argsort()]
+        return users, self.indices[self._first_index[users[0]] if len(users) else 0 :]
 
     def put_back(self) -> None:
         """Bring the pages up to date with the values."""
@@ -160,7 +168,7 @@ class Decoded:
         if pieces.first_row is not None:
             shifts += pieces.first_row
         firsts = np.cumsum(rows) - rows + shifts[table[page.PIECE]]
-        return firsts, np.where(self.role == IGNORED, 0, rows)
+        return firsts, self._rows
 
     def _levels(self, number: int) -> Array:
         """1 for each row of a page that is not null."""
@@ -172,14 +180,17 @@ class Decoded:
         unpack_levels(self.pages.plain, start + 4 * (kind == page.DATA_V1), end, defined)
         return defined
 
-    def floats_at(self, number: int, leaf: Leaf, rows: Ints) -> Floats:
-        """The values in some rows of one page, with NaN for null. It must have expanded."""
-        stored = self._values[self._places[number] : self._ends[number]]
-        items = stored.view(f"V{leaf.stored_size}")
-        if len(items) == self.pages.table[page.ROWS, number]:
-            return cells_from_stored(items.take(rows).view(np.uint8), leaf).floats()
-        defined, values = self._levels(number)[: rows[-1] + 1], np.full(len(rows), np.nan)
-        present = defined[rows] == 1
-        picked = items.take(np.cumsum(defined, dtype=np.int64)[rows[present]] - 1)
-        values[present] = cells_from_stored(picked.view(np.uint8), leaf).floats()
+    def floats_at(self, band: Band, hits: Ints, rows: Ints) -> Floats:
+        """The values in so many rows of each of a band's pages, with NaN for null."""
+        firsts, ends = band.counts.cumsum() - band.counts, hits.cumsum()
+        places, is_null = rows + firsts.repeat(hits), np.zeros(len(rows), bool)
+        for number in np.flatnonzero((band.counts < self._rows[band.pages]) & (hits > 0)).tolist():
+            own = slice(ends[number] - hits[number], ends[number])
+            defined = self._levels(band.pages[number])[: rows[own][-1] + 1]
+            is_null[own] = defined[rows[own]] == 0
+            places[own] = defined.cumsum(dtype=np.int64)[rows[own]] + (firsts[number] - 1)
+        if not is_null.any():
+            return band.runs.cells.floats_at(places)
+        values = np.full(len(rows), np.nan)
+        values[~is_null] = band.runs.cells.floats_at(places[~is_null])
         return values

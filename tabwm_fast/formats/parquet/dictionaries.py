@@ -14,7 +14,7 @@ from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
 
 
 class Dictionaries(NamedTuple):
-    """One column's, with their marked entries one after another."""
+    """Some that are stored alike, with their marked entries one after another."""
 
     pages: Ints
     entries: Bytes
@@ -23,7 +23,7 @@ class Dictionaries(NamedTuple):
 
 
 class Users(NamedTuple):
-    """Its pages of indices: each one's dictionary, where its values start, and how many it has."""
+    """Their pages of indices: each one's dictionary, where its values start, and their number."""
 
     pages: Ints
     dictionaries: Ints
@@ -41,7 +41,8 @@ def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, users: Users) 
     for page, first, count in rows_of(dictionaries.pages[shrank], firsts[shrank], distinct[shrank]):
         pages.replace(page, entries.data[first * size : (first + count) * size], rows=count)
 
-    own = dictionaries.pages.searchsorted(users.dictionaries)
+    order = dictionaries.pages.argsort()
+    own = order[dictionaries.pages.searchsorted(users.dictionaries, sorter=order)]
     if not (stale := shrank[own]).any():
         return
     which, starts, held = users.pages[stale], users.starts[stale], users.counts[stale]

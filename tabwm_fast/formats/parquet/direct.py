@@ -4,62 +4,68 @@ A new value depends only on the old one. So a dictionary is marked like any othe
 """
 
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import ENTRIES, INDICES, PLAIN, Decoded
+from tabwm_fast.formats.parquet.decoded import Band, Decoded, edges_of
 from tabwm_fast.formats.parquet.dictionaries import Dictionaries, Users, merge_equal_entries
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.pages import data_rows
+from tabwm_fast.formats.parquet.pages import data_rows, rows_of
 from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import stored_from_cells
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
-from tabwm_fast.marking.rules import Counts, Rule
+from tabwm_fast.marking.rules import Counts, Rule, mark_runs
 from tabwm_fast.storage.input import Ranges, Stretch
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.jit import Array, Bytes
 from tabwm_kernels.parquet import pages as page
 
 
-def _cuts(decoded: Decoded, pages: Ints) -> list[int]:
-    """Where a new file starts among the values of these pages."""
-    if decoded.footer.file_count == 1:
-        return []
-    is_first = np.diff(decoded.footer.file[decoded.chunk[pages]]) > 0
-    cuts: list[int] = decoded.counts[pages].cumsum()[:-1][is_first].tolist()
-    return cuts
+def _watch(decoded: Decoded, band: Band, rules: Mapping[int, Rule]) -> None:
+    """Each file's cells are watched alone, since each may be in a unit of its own."""
+    footer, leaves = decoded.footer, decoded.leaf[band.pages]
+    firsts = edges_of(footer.file[decoded.chunk[band.pages]] * footer.width + leaves)
+    edges = np.append(0, band.counts.cumsum())[firsts].tolist()
+    for number, (start, stop) in zip(leaves[firsts[:-1]].tolist(), pairwise(edges), strict=True):
+        if stop > start and (rule := rules[number]).watch:
+            rule.watch.see(rule.planned, band.runs.cells.part(start, stop))
 
 
 def _mark(decoded: Decoded, rules: Mapping[int, Rule], written: Written) -> None:
     """Mark the values and put them back in their pages. Notes the counts and extremes."""
-    for column, number in enumerate(decoded.leaves):
-        rule, leaf = rules[number], decoded.footer.leaves[number]
-        counts = Counts(decoded.section(column, PLAIN, INDICES).rows)
-        for (pages, stored, _, _), cells in decoded.runs(column):
-            counts = counts.plus(Counts(0, *rule.apply(cells, 1, _cuts(decoded, pages))))
-            stored_from_cells(cells, leaf, stored)
-            found = extremes_of(cells, decoded.counts[pages], decoded.chunk[pages])
-            written.extremes.append((number, found))
-        written.counts[rule.planned.name] = counts
+    merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
+    for band in decoded.bands():
+        leaves, cells, edges, rows = band.runs
+        counts[leaves, 0] += rows
+        if not len(band.stored):
+            continue
+        own = [rules[number] for number in leaves]
+        if own[0].watch:
+            _watch(decoded, band, rules)
+        counts[leaves, 1:] += mark_runs(own, cells, edges)
+        stored_from_cells(cells, decoded.footer.leaves[leaves[0]], band.stored)
+        found = extremes_of(cells, band.counts, decoded.chunk[band.pages])
+        written.extremes.append((leaves[0], found))
+        if len(cells.uses) and any(rule.may_merge_values for rule in own):
+            merging.append(band)
+    seen = np.unique(decoded.leaf)
+    for number, total in rows_of(seen, counts[seen]):
+        written.counts[rules[number].planned.name] = Counts(*total)
     decoded.put_back()
-    for column, number in enumerate(decoded.leaves):
-        if rules[number].may_merge_values:
-            _merge_entries(decoded, column)
+    for band in merging:
+        _merge_entries(decoded, band)
 
 
-def _merge_entries(decoded: Decoded, column: int) -> None:
+def _merge_entries(decoded: Decoded, entries: Band) -> None:
     """It depends on the entries alone, so tasks that share a dictionary agree."""
-    entries, indices = decoded.section(column, ENTRIES), decoded.section(column, INDICES)
-    if not len(entries.pages):
-        return
-    size, counts = decoded.footer.leaves[decoded.leaves[column]].stored_size, decoded.counts
-    users = indices.pages[counts[indices.pages] > 0]
-    places = decoded.dictionary[users], decoded.starts[users], counts[users]
+    size = decoded.footer.leaves[entries.runs.leaves[0]].stored_size
+    users, indices = decoded.users_of(entries)
+    places = decoded.dictionary[users], decoded.starts[users], decoded.counts[users]
     merge_equal_entries(
         decoded.pages,
-        Dictionaries(entries.pages, entries.stored, counts[entries.pages], size),
-        Users(users, *places, decoded.indices[indices.span]),
+        Dictionaries(entries.pages, entries.stored, entries.counts, size),
+        Users(users, *places, indices),
     )
 
 

@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, partial
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import direct, general
+from tabwm_fast.formats.parquet.decoded import Runs
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.general import ArrowReader, Slice
 from tabwm_fast.formats.parquet.picking import RowPicker
@@ -22,7 +23,7 @@ from tabwm_fast.formats.parquet.writing import Writer
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.model.profile import Profile, is_thin, merge_profiles, profile_cells, scaled_to
+from tabwm_fast.model.profile import Profile, is_thin, merge_profiles, profile_runs, scaled_to
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.storage.input import Ranges
 from tabwm_fast.storage.sinks import Sink
@@ -68,30 +69,30 @@ class ParquetFile(TableFile):
         self,
         chunks: Ints,
         windows: Iterable[Windows],
-        work: Callable[[str, Cells, int], Result],
+        work: Callable[[Runs], Iterable[tuple[str, Result]]],
         picker: RowPicker | None,
         job: Job,
         expands: bool = True,
     ) -> Iterator[tuple[int, list[tuple[str, Result]]]]:
-        """For each task: the bytes read, and `work` on each column's cells and number of rows."""
+        """For each task: the bytes read, and the results of `work`, by the columns' names."""
         footer = self._footer
 
         def run(task: Pieces | Slice | Windows) -> tuple[int, list[tuple[str, Result]]]:
             if isinstance(task, Slice):
                 if picker:
                     picker.from_slice(task)
-                leaf, rows = footer.leaves[task.chunk % footer.width], len(task.array)
-                result = work(leaf.name, general.cells_of_slice(task.array, leaf)[0], rows)
+                number, rows = task.chunk % footer.width, len(task.array)
+                cells, _ = general.cells_of_slice(task.array, footer.leaves[number])
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
-                return size, [(leaf.name, result)]
+                return size, list(work(Runs([number], cells, np.array([0, cells.length]), [rows])))
             size, results = 0, []
             for pieces in task.pieces(self._file, footer) if isinstance(task, Windows) else [task]:
                 decoded = direct.decode(self._file, footer, pieces, expands)
-                if picker:
-                    picker.from_pages(decoded)
                 size += int(pieces.size[pieces.borrows_dictionary :].sum())
-                for leaf, cells, rows in decoded.columns():
-                    results.append((leaf.name, work(leaf.name, cells, rows)))
+                for band in decoded.bands():
+                    if picker:
+                        picker.from_pages(decoded, band)
+                    results += list(work(band.runs))
             return size, results
 
         chunks = chunks[footer.values[chunks] > 0]
@@ -100,7 +101,7 @@ class ParquetFile(TableFile):
     def _scan(
         self,
         names: Collection[str],
-        work: Callable[[str, Cells, int], Result],
+        work: Callable[[Runs], Iterable[tuple[str, Result]]],
         picker: RowPicker | None = None,
         expands: bool = True,
     ) -> Iterator[tuple[str, Result]]:
@@ -113,7 +114,21 @@ class ParquetFile(TableFile):
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        return self._scan(names, lambda name, cells, _: work(name, cells), expands=False)
+        def on_each(runs: Runs) -> Iterator[tuple[str, Result]]:
+            for number, (start, stop) in zip(
+                runs.leaves, pairwise(runs.edges.tolist()), strict=True
+            ):
+                if stop > start:
+                    name = self._footer.leaves[number].name
+                    yield name, work(name, runs.cells.part(start, stop))
+
+        return self._scan(names, on_each, expands=False)
+
+    def _profiles(self, size: int, whole: bool, runs: Runs) -> Iterator[tuple[str, Profile]]:
+        profiles = profile_runs(runs.cells, runs.edges, size, whole)
+        for number, found, rows in zip(runs.leaves, profiles, runs.rows, strict=True):
+            name = self._footer.leaves[number].name
+            yield name, found if found.rows == rows else found._replace(rows=rows)
 
     def _pick_rows(self, names: Collection[str], picker: RowPicker) -> None:
         """These columns will be copied as they are, so one that cannot be read stops nothing.
@@ -127,7 +142,7 @@ class ParquetFile(TableFile):
         chunks, windows = choose_sample(footer, self._leaves(names), stretches)
         chunks = chunks[weights(footer, chunks) <= SPLIT_FROM]
         with suppress(DamagedError, pa.ArrowException, OSError):
-            deque(self._decode(chunks, windows, lambda *_: None, picker, self.job.part(1)), 0)
+            deque(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)), 0)
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
@@ -135,10 +150,6 @@ class ParquetFile(TableFile):
         footer, total = self._footer, self.stated_rows or 0
         stretches = choose_stretches(footer, size, len(names))
         picker = RowPicker(footer, sampler, stretches) if sampler else None
-
-        def profiler(size: int, whole: bool) -> Callable[[str, Cells, int], Profile]:
-            return lambda _, cells, rows: profile_cells(cells, size, whole)._replace(rows=rows)
-
         leaves = self._leaves(names)
         ranges = {}
         if whole:
@@ -149,7 +160,8 @@ class ParquetFile(TableFile):
         kept = min(size, _WINDOWED_SAMPLE) if windows and whole else size
         windowed = sum(len(each.chunks) for each in windows)
         per_task = min(kept, max(1024, 2 * kept * len(leaves) // windowed)) if windows else size
-        tasks = self._decode(chunks, windows, profiler(per_task, whole), picker, self.job)
+        profiler = partial(self._profiles, per_task, whole)
+        tasks = self._decode(chunks, windows, profiler, picker, self.job)
         profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), kept)
 
         unsure = []
@@ -161,7 +173,7 @@ class ParquetFile(TableFile):
             elif seen.rows < total:
                 profiles[name] = scaled_to(seen, total)._replace(minimum=low, maximum=high)
         if unsure:
-            scanned = self._scan(unsure, profiler(size, whole), picker)
+            scanned = self._scan(unsure, partial(self._profiles, size, whole), picker)
             profiles |= merge_profiles(unsure, scanned, size)
         if sampler and picker:
             self._pick_rows(set(sampler.names) - set(names), picker)

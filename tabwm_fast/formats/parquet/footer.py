@@ -59,11 +59,6 @@ class Leaf(NamedTuple):
     number: NumberType
 
     @property
-    def layout(self) -> "Leaf":
-        """Equal for columns that are stored alike."""
-        return Leaf("", 0, *self[2:])
-
-    @property
     def is_big_endian(self) -> bool:
         return self.number.kind == kinds.INT128
 
@@ -185,6 +180,13 @@ class Footer:
                 self.leaves[leaf] = Leaf(column.name, len(self.columns), *layout, number)
             role = "sort" if leaf in sorted_leaves else column.role
             self.columns.append(column._replace(number=number if form else None, role=role))
+        alike: dict[tuple[object, ...], list[int]] = {}
+        for leaf, found in self.leaves.items():
+            alike.setdefault(found[2:], []).append(leaf)
+        # The leaves that are stored alike, and each leaf's place in that list.
+        self.alike, self.layout = list(alike.values()), np.zeros(self.width, np.int64)
+        for place, leaves in enumerate(self.alike):
+            self.layout[leaves] = place
 
     def _read_chunks(self) -> None:
         def required(field: int) -> Ints:

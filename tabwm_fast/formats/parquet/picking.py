@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import Decoded
+from tabwm_fast.formats.parquet.decoded import Band, Decoded
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.general import Slice, cells_of_slice
 from tabwm_fast.formats.parquet.sampling import Stretches
@@ -18,7 +18,9 @@ class RowPicker:
     def __init__(self, footer: Footer, sampler: RowSampler, sampled: Stretches | None) -> None:
         self._footer, self._ends = footer, np.cumsum(footer.group_rows)
         self._total = int(footer.group_rows.sum())
-        self._row_of = {name: row for row, name in enumerate(sampler.names)}
+        row_of = {name: row for row, name in enumerate(sampler.names)}
+        self._row_of = np.full(footer.width, -1)
+        self._row_of[list(footer.leaves)] = [row_of.get(c.name, -1) for c in footer.leaves.values()]
         self.stretches = sampled and self._narrowed(sampled, min(sampler.size, _MOST_ROWS))
         if self.stretches is None:
             self._wanted = sampler.wanted(0, self._total)
@@ -38,22 +40,21 @@ class RowPicker:
         starts: Ints = (self._ends - self._footer.group_rows)[chunks // self._footer.width]
         return starts
 
-    def from_pages(self, decoded: Decoded) -> None:
-        firsts, counts = decoded.page_rows()
-        firsts = firsts + self._group_starts(decoded.chunk)
+    def from_pages(self, decoded: Decoded, band: Band) -> None:
+        firsts, counts = (each[band.pages] for each in decoded.page_rows())
+        firsts = firsts + self._group_starts(decoded.chunk[band.pages])
         lows, highs = self._wanted.searchsorted([firsts, firsts + counts])
-        for number in np.flatnonzero(highs > lows).tolist():
-            leaf = self._footer.leaves[decoded.chunk[number] % self._footer.width]
-            if (row := self._row_of.get(leaf.name)) is not None:
-                some = slice(lows[number], highs[number])
-                offsets = self._wanted[some] - firsts[number]
-                self._values[row, some] = decoded.floats_at(number, leaf, offsets)
+        columns = self._row_of[decoded.leaf[band.pages]]
+        hits = (highs - lows) * (columns >= 0)
+        places = np.arange(hits.sum()) + (lows + hits - hits.cumsum()).repeat(hits)
+        values = decoded.floats_at(band, hits, self._wanted[places] - firsts.repeat(hits))
+        self._values.put(places + (columns * len(self._wanted)).repeat(hits), values)
 
     def from_slice(self, part: Slice) -> None:
         leaf = self._footer.leaves[part.chunk % self._footer.width]
         first = part.first_row + int(self._group_starts(np.array(part.chunk)))
         low, high = self._wanted.searchsorted([first, first + len(part.array)])
-        if high > low and (row := self._row_of.get(leaf.name)) is not None:
+        if high > low and (row := self._row_of[part.chunk % self._footer.width]) >= 0:
             offsets = self._wanted[low:high] - first
             cells, valid = cells_of_slice(part.array.slice(0, offsets[-1] + 1), leaf)
             values = np.full(len(valid), np.nan)

@@ -58,11 +58,9 @@ def _has_signed_order(leaf: Leaf) -> bool:
 def _numbers(bounds: Values, footer: Footer) -> Floats:
     """Each chunk's bound as a float, with NaN for any that is absent or of another size."""
     numbers = np.full(len(bounds.starts), np.nan)
-    alike: dict[Leaf, list[int]] = {}
-    for number, leaf in footer.leaves.items():
-        if leaf.physical != BYTE_ARRAY:
-            alike.setdefault(leaf.layout, []).append(number)
-    for leaf, leaves in alike.items():
+    for leaves in footer.alike:
+        if (leaf := footer.leaves[leaves[0]]).physical == BYTE_ARRAY:
+            continue
         chunks = footer.chunks_of(leaves)
         chunks = chunks[bounds.present[chunks] & (bounds.numbers[chunks] == leaf.stored_size)]
         stored = bounds.data[bounds.ends[chunks, None] + np.arange(-leaf.stored_size, 0)]
@@ -123,10 +121,11 @@ class Statistics:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""
         structs = self._structs.edit(_DISTINCT_COUNT, drop=marked)
         by_size: dict[int, list[tuple[Leaf, Extremes]]] = {}
-        alike: dict[Leaf, list[Extremes]] = {}
+        alike: dict[int, list[Extremes]] = {}
         for number, extremes in found:
-            alike.setdefault(self._footer.leaves[number].layout, []).append(extremes)
-        for leaf, parts in alike.items():
+            alike.setdefault(self._footer.layout[number], []).append(extremes)
+        for layout, parts in alike.items():
+            leaf = self._footer.leaves[self._footer.alike[layout][0]]
             chunks, smallest, largest = (np.concatenate(side) for side in zip(*parts, strict=True))
             order = np.argsort(chunks, kind="stable")
             chunks, starts = np.unique(chunks[order], return_index=True)

@@ -14,7 +14,7 @@ from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages as page
 
-TASK_BYTES = 4 << 20
+TASK_BYTES = 8 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.
 SPLIT_FROM = 12 << 20
 _LEAST_WEIGHT, _ERRAND_BYTES = 1024, 48 << 20

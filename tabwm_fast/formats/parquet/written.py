@@ -20,5 +20,5 @@ class Written:
     buffers: list[Any] = field(default_factory=list)
     blocks: Ints = field(default_factory=lambda: np.empty((5, 0), np.int64))
     counts: dict[str, Counts] = field(default_factory=dict)
-    # Each with its leaf's number.
+    # Each with the number of a leaf that is stored as its cells are.
     extremes: list[tuple[int, Extremes]] = field(default_factory=list)
