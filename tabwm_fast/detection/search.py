@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from tabwm_fast.detection.likeness import RESEMBLES_WITHIN, distance
+from tabwm_fast.job import Job
 from tabwm_fast.model.grid import (
     DEFAULT_M,
     MAX_WIDTH,
@@ -22,8 +23,8 @@ from tabwm_fast.model.grid import (
 )
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.plan import Plan, PlannedColumn, groups_of
-from tabwm_fast.model.profile import profile_cells, sample_size
-from tabwm_fast.model.shape import Shape, describe
+from tabwm_fast.model.profile import Profile, profile_cells, sample_size
+from tabwm_fast.model.shape import Shape, describe, describe_all
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.model.tally import Tally, tally_cells, total
 from tabwm_kernels.method.cells import Cells
@@ -51,6 +52,11 @@ def _scan(
         return tally_cells(name, cells, probes[name], shape.tie_chance, source.job.threads, looks)
 
     return (tally for _, tally in source.map_cells(probes, work))
+
+
+def _shapes_of(profiles: dict[str, Profile], dtype: str | None, job: Job) -> dict[str, Shape]:
+    samples = [profile.sample for profile in profiles.values()]
+    return dict(zip(profiles, describe_all(samples, [dtype] * len(samples), job), strict=True))
 
 
 def _likely_grids(shape: Shape, columns: int) -> list[Grid]:
@@ -85,9 +91,9 @@ def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
         return
     probes: Probes = {}
     shapes = {}
-    for name, profile in source.profile(names, sample_size(len(names)), whole=False).items():
-        shape = describe(profile.sample)
-        grids = _likely_grids(shape, len(names))
+    profiles = source.profile(names, sample_size(len(names)), whole=False)
+    for name, shape in _shapes_of(profiles, "f8", source.job).items():
+        profile, grids = profiles[name], _likely_grids(shape, len(names))
         if grids and not profile.complete:
             probes[name], grids = grids[:_FULL_SCAN_WIDTHS], grids[_FULL_SCAN_WIDTHS:]
             shapes[name] = shape._replace(body=np.empty(0))
@@ -98,7 +104,7 @@ def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
 def _glimpse(source: CellSource, names: Collection[str]) -> dict[str, Shape]:
     size = min(_GLIMPSE, sample_size(len(names)) // 4)
     profiles = source.profile(names, size, whole=False) if names else {}
-    return {name: describe(profile.sample, None) for name, profile in profiles.items()}
+    return _shapes_of(profiles, None, source.job)
 
 
 def _unit_change(planned: PlannedColumn, shape: Shape) -> int:

@@ -1,12 +1,17 @@
 """What a sample says about a column: its spikes, its scale and its steps."""
 
+from collections.abc import Sequence
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.model.step import NEARLY_ALL, Step, Steps, find_steps
+from tabwm_fast.job import Job
+from tabwm_fast.model.step import MOSTLY, NEARLY_ALL, Step, Steps, find_steps
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.samples import measure, split_off_spikes
+from tabwm_kernels.method import shapes as at
+
+_VALUES_AT_ONCE, _NO_STEPS = 1 << 16, Steps()
 
 
 class Shape(NamedTuple):
@@ -28,41 +33,49 @@ class Shape(NamedTuple):
     usual_steps: tuple[Step, ...] = ()
 
 
-def _quantile(ordered: Floats, share: float) -> float:
-    position = share * (len(ordered) - 1)
-    below = int(position)
-    weight = position - below
-    low, high = ordered.item(below), ordered.item(below + (weight > 0))
-    return float(low * (1 - weight) + high * weight)
-
-
-def _without_zeros(ordered: Floats) -> Floats:
-    if not len(ordered) or ordered[0] > 0:
-        return ordered
-    first, stop = ordered.searchsorted(0.0), ordered.searchsorted(0.0, "right")
-    return ordered if first == stop else np.concatenate([ordered[:first], ordered[stop:]])
-
-
-def describe(sample: Floats, dtype: str | None = "f8") -> Shape:
-    """`dtype` is the float type that the values were stored in. Without it, no step is sought."""
-    ordered, parted = np.sort(sample), np.empty(len(sample))
-    scratch = np.empty(len(sample) + 1, np.int64)
-    others, spike_count, distinct, tie_chance = split_off_spikes(ordered, scratch, parted)
-    spikes = [spike for spike in parted[::-1][:spike_count].tolist() if spike != 0]
-    body = _without_zeros(rest := parted[:others])
+def _shape(ordered: Floats, parted: Floats, figures: list[float], dtype: str | None) -> Shape:
+    body, spikes = parted[: int(figures[at.BODY])], []
+    distinct, tie_chance = int(figures[at.DISTINCT]), figures[at.TIE_CHANCE]
+    if count := int(figures[at.SPIKES]):
+        spikes = [spike for spike in parted[::-1][:count].tolist() if spike != 0]
     if not len(body):
         return Shape(body, spikes, distinct, tie_chance)
-    stride = max(1, len(body) // 4096)
-    sigma, whole = measure(rest, body, stride, sizes := np.empty(-(-len(body) // stride)))
-    small, typical, large = _quantile(sizes, 0.1), _quantile(sizes, 0.5), _quantile(sizes, 0.99)
-    steps = Steps()
-    if dtype:
-        non_zero = _without_zeros(ordered) if spikes else body
+    centre, scale, small, typical, large = figures[at.CENTRE : at.LARGE + 1]
+    steps, has_no_step = _NO_STEPS, dtype == "f8" and figures[at.ON_DECIMALS] < MOSTLY / 2
+    if dtype and (spikes or not has_no_step):
+        non_zero = ordered[ordered != 0] if spikes else body
         with np.errstate(all="ignore"):
             steps = find_steps(body, non_zero, (small, large), distinct, dtype)
-    spread = (_quantile(rest, 0.75) - _quantile(rest, 0.25)) / 1.349
-    centre, scale = _quantile(rest, 0.5), min(sigma, spread) if spread > 0 else sigma
-    is_whole = steps.decimals == 0 or whole / len(sizes) >= NEARLY_ALL
+    is_whole = steps.decimals == 0 or figures[at.WHOLE] >= NEARLY_ALL
     return Shape(
         body, spikes, distinct, tie_chance, centre, scale, typical, large, is_whole, *steps
     )
+
+
+def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> list[Shape]:
+    lengths, ordered = list(map(len, samples)), np.concatenate(samples)
+    edges = [0, *accumulate(lengths)]
+    if min(lengths) == max(lengths):
+        ordered.reshape(len(lengths), lengths[0]).sort()
+    else:
+        for start, stop in pairwise(edges):
+            ordered[start:stop].sort()
+    parted, figures = np.empty(len(ordered)), np.zeros((len(samples), at.FIGURES))
+    scratch = np.empty(max(lengths) + 1), np.empty(max(lengths) + 1, np.int64)
+    at.describe_runs(ordered, np.array(edges), parted, *scratch, figures)
+    return [
+        _shape(ordered[start:stop], parted[start:stop], own, dtype)
+        for (start, stop), own, dtype in zip(pairwise(edges), figures.tolist(), dtypes, strict=True)
+    ]
+
+
+def describe_all(samples: Sequence[Floats], dtypes: Sequence[str | None], job: Job) -> list[Shape]:
+    """A `dtype` is the float type that the values were stored in. Without it, no step is sought."""
+    count = max(1, _VALUES_AT_ONCE // max([1, *map(len, samples)]))
+    groups = (slice(first, first + count) for first in range(0, len(samples), count))
+    described = job.map(lambda some: _describe_some(samples[some], dtypes[some]), groups)
+    return list(chain.from_iterable(described))
+
+
+def describe(sample: Floats) -> Shape:
+    return _describe_some([sample], ["f8"])[0]

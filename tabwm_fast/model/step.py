@@ -139,8 +139,6 @@ def find_steps(
     exact = bisect_left(_POWERS, EXACT, key=sizes[1].__mul__)
     candidates = _DECIMAL_STEPS[: min(exact, bisect_right(_POWERS, 1.0, key=spacing.__mul__))]
     shares = _shares(_thinned(body, 64), candidates, dtype)
-    if dtype == "f8" and non_zero is body and max(shares, default=0) < MOSTLY / 2:
-        return Steps()
     likely = (decimals for decimals, share in enumerate(shares) if share >= 0.85)
     decimals = next((d for d in likely if Step(d).share_of(body, dtype) >= NEARLY_ALL), None)
 

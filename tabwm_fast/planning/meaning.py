@@ -61,7 +61,10 @@ def _words(name: str) -> list[str]:
 
 
 def _has(words: list[str], kinds: frozenset[str], *endings: str) -> bool:
-    return not kinds.isdisjoint(words) or bool(endings and any(w.endswith(endings) for w in words))
+    for word in words:  # noqa: SIM110 (A generator would take four times as long.)
+        if word in kinds or word.endswith(endings):
+            return True
+    return False
 
 
 def _usual_range(shape: Shape, one_in: int = 100) -> tuple[float, float]:

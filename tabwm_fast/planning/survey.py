@@ -9,13 +9,11 @@ import numpy as np
 from tabwm_fast.job import fewer_collections
 from tabwm_fast.model.profile import Profile, sample_size
 from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.shape import Shape, describe
+from tabwm_fast.model.shape import Shape, describe_all
 from tabwm_fast.model.source import Column, NumberType, Source
 
 # Columns that are not to be marked are sampled too, since marked ones may be bound to them.
 _MOST_BYSTANDERS = 32
-# Below this, threads would only queue for the interpreter.
-_THREADS_FROM_VALUES = 8192
 
 
 class Facts(NamedTuple):
@@ -51,17 +49,17 @@ class Survey:
         self.names, sampler = list(numbers), RowSampler(numbers)
         profiles = source.profile(candidates, sample_size(len(candidates)), True, sampler)
         self.rows, beside = sampler.rows(), frozenset(c.name.lower() for c in self.columns)
-
-        def learn(position: int) -> Facts:
-            name = self.names[position]
-            profile = profiles[name] if name in candidates else self._profile_of_rows(position)
-            shape = describe(profile.sample, numbers[name].float_dtype)
-            return Facts(name, numbers[name], profile, shape, beside)
-
-        is_long = any(len(profile.sample) >= _THREADS_FROM_VALUES for profile in profiles.values())
-        learnt = (source.job.map if is_long else map)(learn, range(len(self.names)))
+        ordered = [
+            profiles[name] if name in candidates else self._profile_of_rows(position)
+            for position, name in enumerate(self.names)
+        ]
+        dtypes = [number.float_dtype for number in numbers.values()]
         with fewer_collections():
-            self.facts: dict[str, Facts] = dict(zip(self.names, learnt, strict=True))
+            shapes = describe_all([profile.sample for profile in ordered], dtypes, source.job)
+            self.facts = {
+                name: Facts(name, numbers[name], profile, shape, beside)
+                for name, profile, shape in zip(self.names, ordered, shapes, strict=True)
+            }
 
     def _profile_of_rows(self, position: int) -> Profile:
         values, total = self.rows.values[position], self.rows.total

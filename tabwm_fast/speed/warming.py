@@ -12,8 +12,7 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 _MOST_HELPERS = 3
 _PLANNING = (
     "samples.find_ranges",
-    "samples.split_off_spikes",
-    "samples.measure",
+    "shapes.describe_runs",
     "samples.count_on_steps",
     "pairs.find_pairs",
     "pairs.hash_into_sets",

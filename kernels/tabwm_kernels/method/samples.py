@@ -1,4 +1,4 @@
-"""What planning and detection ask of a column: its range, spikes, sizes and steps."""
+"""What planning and detection ask of a column: its range, and the steps that it is on."""
 
 import math
 
@@ -8,7 +8,6 @@ from tabwm_kernels.jit import (
     BYTES_IN,
     FLOAT,
     FLOATS_IN,
-    FLOATS_OUT,
     INT,
     INTS_IN,
     INTS_OUT,
@@ -19,100 +18,11 @@ from tabwm_kernels.jit import (
     helper,
     kernel,
     reads,
-    unsigned,
     writes,
 )
 from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method.kinds import ITEM_SIZES, as_stored, fetch_ahead, load_block
 from tabwm_kernels.method.rule import CELLS
-
-_LANES = 64
-
-
-@helper
-def _end_of_run(ordered: Floats, start: int) -> int:
-    stop = start + 1
-    while stop < len(ordered) and ordered[stop] == ordered[start]:
-        stop += 1
-    return stop
-
-
-@kernel(FLOATS_IN, INTS_OUT, FLOATS_OUT, brief=True)
-def split_off_spikes(
-    ordered: Floats, runs_of_length: Ints, out: Floats
-) -> tuple[int, int, int, float]:
-    """Fill `out` with the other values, and from its end with the spikes.
-
-    A spike is far more common than the usual value, and is 1% of the column or its extreme.
-    Returns the numbers of other values, spikes and distinct values, and the chance of a tie.
-    `runs_of_length` is scratch, one longer than the values.
-    """
-    total = len(ordered)
-    distinct = non_zero = ties = start = 0
-    for i in range(1, total):
-        ties += ordered[unsigned(i)] == ordered[unsigned(i - 1)]
-    if not ties:
-        for i in range(total):
-            out[i] = ordered[i]
-        return total, 0, total, 0.0
-    for i in range(total + 1):
-        runs_of_length[i] = ties = 0
-    while start < total:
-        count = _end_of_run(ordered, start) - start
-        runs_of_length[count] += 1
-        if ordered[start] != 0.0:
-            non_zero, ties = non_zero + count, ties + count * (count - 1)
-        distinct, start = distinct + 1, start + count
-    usual = shorter = 0
-    while distinct and shorter <= (distinct - 1) // 2:
-        usual += 1
-        shorter += runs_of_length[usual]
-    others = spikes = start = 0
-    while start < total:
-        stop = _end_of_run(ordered, start)
-        count = stop - start
-        notable = count >= total / 100 or start == 0 or stop == total
-        if count >= 5 and ((notable and count >= 5 * usual) or count > 0.6 * total):
-            spikes += 1
-            out[total - spikes] = ordered[start]
-        else:
-            for i in range(count):
-                out[others + i] = ordered[start + i]
-            others += count
-        start = stop
-    return others, spikes, distinct, ties / max(float(non_zero) ** 2, 1.0)
-
-
-@helper
-def _sum_of_deviations(values: Floats, unit: float, centre: float, power: int) -> float:
-    """In a fixed order, which every CPU can vectorise alike."""
-    sums, total = stack_block(np.float64), 0.0
-    for i in range(_LANES):
-        sums[i] = 0.0
-    for start in range(0, len(values), _LANES):
-        for i in range(min(_LANES, len(values) - start)):
-            deviation = values[unsigned(start + i)] / unit - centre
-            sums[i] += deviation * deviation if power == 2 else deviation
-    for i in range(_LANES):
-        total += sums[i]
-    return total
-
-
-@kernel(FLOATS_IN, FLOATS_IN, INT, FLOATS_OUT, brief=True)
-def measure(ordered: Floats, body: Floats, stride: int, sizes: Floats) -> tuple[float, int]:
-    """Sort the sizes of every so many of `body`. Returns `ordered`'s sigma, and the whole sizes."""
-    low, high, whole = 0, (len(sizes) - 1) * stride, 0
-    for i in range(len(sizes)):
-        left, right = -body[unsigned(low)], body[unsigned(high)]
-        is_left = left > right
-        sizes[unsigned(len(sizes) - 1 - i)] = abs(max(left, right))
-        low, high = low + stride * is_left, high - stride * (not is_left)
-    for i in range(len(sizes)):
-        whole += sizes[i] == np.rint(sizes[i])
-    # Dividing first keeps the squares of huge and tiny values in range.
-    unit, count = max(-ordered[0], ordered[len(ordered) - 1]), len(ordered)
-    mean = _sum_of_deviations(ordered, unit, 0.0, 1) / count
-    return math.sqrt(_sum_of_deviations(ordered, unit, mean, 2) / count) * unit, whole
 
 
 @kernel(BYTES_IN, *CELLS[1:], INTS_IN, writes(FLOAT, 2))
@@ -147,7 +57,7 @@ def find_ranges(
 
 
 @helper
-def _count_on_step(values: Floats, per_step: float, tick: float, phase: float, kind: int) -> int:
+def count_on_step(values: Floats, per_step: float, tick: float, phase: float, kind: int) -> int:
     count = 0
     for i in range(len(values)):
         digits = np.rint((values[i] * per_step - phase) * (1.0 / tick)) * tick + phase
@@ -161,4 +71,4 @@ def _count_on_step(values: Floats, per_step: float, tick: float, phase: float, k
 def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> None:
     """How many values lie on each step. A row of `steps` is its 10^decimals, tick and phase."""
     for i in range(len(steps)):
-        counts[i] = _count_on_step(values, steps[i, 0], steps[i, 1], steps[i, 2], kind)
+        counts[i] = count_on_step(values, steps[i, 0], steps[i, 1], steps[i, 2], kind)

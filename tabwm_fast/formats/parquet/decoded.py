@@ -14,6 +14,7 @@ from tabwm_fast.formats.parquet.pages import (
     check_page_size,
     data_rows,
     list_pages,
+    rows_of,
 )
 from tabwm_fast.formats.parquet.stored import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import Pieces
@@ -25,6 +26,7 @@ from tabwm_kernels.parquet.indices import read_indices, unpack_levels
 from tabwm_kernels.ranges import copy_ranges
 
 ENTRIES, PLAIN, INDICES, IGNORED = range(4)
+_LENT_FROM = 16 << 10
 _BAD_PAGE = "a page is damaged; copy or export the file again"
 
 
@@ -157,8 +159,13 @@ class Decoded:
         return users, self.indices[self._first_index[users[0]] if len(users) else 0 :]
 
     def put_back(self) -> None:
-        """Bring the pages up to date with the values."""
-        copy_ranges(self._values, self._places, self._copied, self.pages.plain, self.starts)
+        """Bring the pages up to date with the values. A large literal one needs no copy."""
+        is_lent = self.pages.are_literal() & (self._copied >= _LENT_FROM)
+        spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
+        for number, start, first, stop in rows_of(np.flatnonzero(is_lent), *spans):
+            self.pages.lend(number, start, self._values.data[first:stop])
+        sizes = self._copied * ~is_lent
+        copy_ranges(self._values, self._places, sizes, self.pages.plain, self.starts)
 
     def page_rows(self) -> tuple[Ints, Ints]:
         """Each page's first row in its chunk, and its number of rows."""

@@ -54,8 +54,9 @@ class Pages:
 
     def __init__(self, data: Bytes, table: Ints, codec: Ints, trusts_flags: bool = True) -> None:
         """`codec` gives each page's codec."""
-        self.data, self.table = data, table
+        self.data, self.table, self._codec = data, table, codec
         self._replaced: dict[int, memoryview] = {}
+        self._lent: dict[int, tuple[int, memoryview]] = {}
         self._entry_counts: dict[int, int] = {}
         # Arrow before 3.0 compressed V2 pages, and said in their headers that it had not.
         is_resized = table[page.END] - table[page.BODY] != table[page.SIZE]
@@ -109,10 +110,20 @@ class Pages:
         if rows is not None:
             self._entry_counts[number] = rows
 
+    def are_literal(self) -> Array:
+        """The pages whose bytes will be written as they are, behind Snappy's header."""
+        table = self.table
+        gained = table[page.END] - table[page.BODY] < _INCOMPRESSIBLE * table[page.SIZE]
+        are_literal: Array = (self._codec == codecs.SNAPPY) & ~gained & (table[page.COMPRESSED] > 0)
+        return are_literal
+
+    def lend(self, number: int, start: int, values: memoryview) -> None:
+        """A literal page's bytes from `start` in `plain` are to be written from elsewhere."""
+        self._lent[number] = start, values
+
     def _bodies(self, changed: Array, codec: Ints, try_all: bool) -> list[list[Any]]:
         table, raw = self.table, self._raw_bytes(codec)
-        gained = table[page.END] - table[page.BODY] < _INCOMPRESSIBLE * table[page.SIZE]
-        as_literal = (codec == codecs.SNAPPY) & ~gained & (not try_all)
+        as_literal = self.are_literal() & (not try_all)
         compressors = {
             number: codecs.Codec(number).compress
             for number in set(codec[changed].tolist())
@@ -134,6 +145,10 @@ class Pages:
             body, values = ([content[:levels]], content[levels:]) if levels else ([], content)
             if literal and values:
                 body += [codecs.snappy_literal_header(len(values)), values]
+                if at in self._lent and at not in self._replaced:
+                    place, lent = self._lent[at]
+                    head, tail = plain[first + levels : place], plain[place + len(lent) : stop]
+                    body[-2:] = [body[-2] + head, lent, *([tail] if tail else [])]
             elif values or (number and try_all):
                 body.append(compressors[number](values))
             bodies.append(body)

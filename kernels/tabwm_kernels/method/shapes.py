@@ -1,0 +1,178 @@
+"""The figures that describe each of many sorted samples: spikes, ties, spread and sizes."""
+
+import math
+
+import numpy as np
+
+from tabwm_kernels.jit import (
+    FLOAT,
+    FLOATS_IN,
+    FLOATS_OUT,
+    INTS_IN,
+    INTS_OUT,
+    Floats,
+    Ints,
+    helper,
+    kernel,
+    routine,
+    unsigned,
+    writes,
+)
+from tabwm_kernels.machine import stack_block
+from tabwm_kernels.method.bins import EXACT
+from tabwm_kernels.method.kinds import FLOAT64
+from tabwm_kernels.method.samples import count_on_step
+
+# Columns of the result. WHOLE is the share of whole numbers. ON_DECIMALS is the largest share that
+# any number of decimals holds among a few values, taken as doubles.
+BODY, SPIKES, DISTINCT, TIE_CHANCE, CENTRE, SCALE, SMALL, TYPICAL, LARGE = range(9)
+WHOLE, ON_DECIMALS, FIGURES = range(9, 12)
+_SIZES, _PROBES = 4096, 64
+_LANES = 64
+
+
+@helper
+def _end_of_run(ordered: Floats, start: int) -> int:
+    stop = start + 1
+    while stop < len(ordered) and ordered[stop] == ordered[start]:
+        stop += 1
+    return stop
+
+
+@routine
+def _split_off_spikes(
+    ordered: Floats, runs_of_length: Ints, out: Floats
+) -> tuple[int, int, int, float]:
+    """Fill `out` with the other values, and from its end with the spikes.
+
+    A spike is far more common than the usual value, and is 1% of the column or its extreme.
+    Returns the numbers of other values, spikes and distinct values, and the chance of a tie.
+    `runs_of_length` is scratch, one longer than the values.
+    """
+    total = len(ordered)
+    distinct = non_zero = ties = start = 0
+    for i in range(1, total):
+        ties += ordered[unsigned(i)] == ordered[unsigned(i - 1)]
+    if not ties:
+        for i in range(total):
+            out[i] = ordered[i]
+        return total, 0, total, 0.0
+    for i in range(total + 1):
+        runs_of_length[i] = ties = 0
+    while start < total:
+        count = _end_of_run(ordered, start) - start
+        runs_of_length[count] += 1
+        if ordered[start] != 0.0:
+            non_zero, ties = non_zero + count, ties + count * (count - 1)
+        distinct, start = distinct + 1, start + count
+    usual = shorter = 0
+    while distinct and shorter <= (distinct - 1) // 2:
+        usual += 1
+        shorter += runs_of_length[usual]
+    others = spikes = start = 0
+    while start < total:
+        stop = _end_of_run(ordered, start)
+        count = stop - start
+        notable = count >= total / 100 or start == 0 or stop == total
+        if count >= 5 and ((notable and count >= 5 * usual) or count > 0.6 * total):
+            spikes += 1
+            out[total - spikes] = ordered[start]
+        else:
+            for i in range(count):
+                out[others + i] = ordered[start + i]
+            others += count
+        start = stop
+    return others, spikes, distinct, ties / max(float(non_zero) ** 2, 1.0)
+
+
+@helper
+def _sum_of_deviations(values: Floats, unit: float, centre: float, power: int) -> float:
+    """In a fixed order, which every CPU can vectorise alike."""
+    sums, total = stack_block(np.float64), 0.0
+    for i in range(_LANES):
+        sums[i] = 0.0
+    for start in range(0, len(values), _LANES):
+        for i in range(min(_LANES, len(values) - start)):
+            deviation = values[unsigned(start + i)] / unit - centre
+            sums[i] += deviation * deviation if power == 2 else deviation
+    for i in range(_LANES):
+        total += sums[i]
+    return total
+
+
+@routine
+def _quantile(ordered: Floats, share: float) -> float:
+    position = share * (len(ordered) - 1)
+    below = int(position)
+    weight = position - below
+    return float(ordered[below] * (1 - weight) + ordered[below + (weight > 0)] * weight)
+
+
+@helper
+def _scale(ordered: Floats) -> float:
+    # Dividing first keeps the squares of huge and tiny values in range.
+    unit, count = max(-ordered[0], ordered[len(ordered) - 1]), len(ordered)
+    mean = _sum_of_deviations(ordered, unit, 0.0, 1) / count
+    sigma = math.sqrt(_sum_of_deviations(ordered, unit, mean, 2) / count) * unit
+    spread = (_quantile(ordered, 0.75) - _quantile(ordered, 0.25)) / 1.349
+    return float(min(sigma, spread) if spread > 0 else sigma)
+
+
+@helper
+def _drop_zeros(values: Floats) -> int:
+    kept = 0
+    for i in range(len(values)):
+        values[unsigned(kept)] = value = values[i]
+        kept += value != 0.0
+    return kept
+
+
+@helper
+def _sort_sizes(body: Floats, stride: int, sizes: Floats) -> None:
+    """Of every so many values, merged from the two ends."""
+    low, high = 0, (len(sizes) - 1) * stride
+    for i in range(len(sizes)):
+        left, right = -body[unsigned(low)], body[unsigned(high)]
+        is_left = left > right
+        sizes[unsigned(len(sizes) - 1 - i)] = abs(max(left, right))
+        low, high = low + stride * is_left, high - stride * (not is_left)
+
+
+@helper
+def _share_on_decimals(body: Floats, large: float, scratch: Floats) -> float:
+    stride = max(1, len(body) // _PROBES)
+    probes, most, per_step = scratch[: -(-len(body) // stride)], 0, 1.0
+    for i in range(len(probes)):
+        probes[i] = body[i * stride]
+    while per_step <= 1e22 and per_step * large < EXACT:
+        most = max(most, count_on_step(probes, per_step, 1.0, 0.0, FLOAT64))
+        per_step *= 10.0
+    return most / len(probes)
+
+
+@kernel(FLOATS_IN, INTS_IN, FLOATS_OUT, FLOATS_OUT, INTS_OUT, writes(FLOAT, 2))
+def describe_runs(
+    ordered: Floats, edges: Ints, parted: Floats, scratch: Floats, tallies: Ints, out: Floats
+) -> None:
+    """Each sample's place in `parted` starts with its body, and ends with its spikes, reversed.
+
+    The scratch arrays are one longer than the longest sample. `out` starts as zeros.
+    """
+    for run in range(len(out)):
+        sample, own = ordered[edges[run] : edges[run + 1]], parted[edges[run] : edges[run + 1]]
+        figures = out[run]
+        others, spikes, distinct, tie_chance = _split_off_spikes(sample, tallies, own)
+        figures[SPIKES], figures[DISTINCT], figures[TIE_CHANCE] = spikes, distinct, tie_chance
+        if not others or own[0] == own[others - 1] == 0.0:
+            continue
+        figures[CENTRE], figures[SCALE] = _quantile(own[:others], 0.5), _scale(own[:others])
+        body = own[: _drop_zeros(own[:others])]
+        stride = max(1, len(body) // _SIZES)
+        sizes, whole = scratch[: -(-len(body) // stride)], 0
+        _sort_sizes(body, stride, sizes)
+        for i in range(len(sizes)):
+            whole += sizes[i] == np.rint(sizes[i])
+        figures[BODY], figures[WHOLE] = len(body), whole / len(sizes)
+        figures[SMALL], figures[TYPICAL] = _quantile(sizes, 0.1), _quantile(sizes, 0.5)
+        figures[LARGE] = _quantile(sizes, 0.99)
+        figures[ON_DECIMALS] = _share_on_decimals(body, figures[LARGE], scratch)
