@@ -1,16 +1,17 @@
 """The workloads. Each is made on first use, and kept."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 
 from bench.common import ROOT
-from tabwm_fast.speed.workloads import dense, mixed, write
+from tabwm_fast.speed.workloads import GROUP_ROWS, dense, mixed, write
 
 FOLDER = Path(os.environ.get("TABWM_BENCH_DATA", ROOT / "build" / "bench" / "data"))
 # Below 1, everything shrinks: for trying the suite, not for its figures.
@@ -37,24 +38,58 @@ def _one_row_group(path):
     frame.write_parquet(path, compression="snappy", row_group_size=rows)
 
 
+def _csv(path, rows):
+    import polars as pl
+
+    random, rows = np.random.default_rng(0), int(rows * SCALE)
+    with open(path, "wb") as file:
+        for start in range(0, rows, GROUP_ROWS):
+            table = mixed(random, start, min(GROUP_ROWS, rows - start))
+            pl.from_arrow(table).write_csv(file, include_header=not start)
+
+
+def _files(path, count, rows):
+    path.mkdir(exist_ok=True)
+    random = np.random.default_rng(0)
+    for number in range(count):
+        pq.write_table(mixed(random, number * rows, rows), path / f"part-{number:05}.parquet")
+
+
+def _wide(path, groups):
+    table = dense(np.random.default_rng(0), 0, int(20_000 * SCALE), 2000)
+    with pq.ParquetWriter(path, table.schema) as writer:
+        for _ in range(groups):
+            writer.write_table(table)
+
+
 MAKERS = {
     "lineitem": _lineitem,
     "mixed": lambda path: write(path, mixed, GB),
     "dense": lambda path: write(path, dense, GB),
+    "CSV": lambda path: _csv(path, 3e6),
+    "1,000 files": lambda path: _files(path, int(1000 * SCALE), 1000),
+    "2,000 columns": lambda path: _wide(path, 1),
     "Zstandard": lambda path: write(path, dense, GB, codec="zstd"),
-    "2,000 columns": lambda path: write(path, partial(dense, columns=2000), GB, 20_000),
     "10,000 row groups": lambda path: write(path, mixed, 0.62 * GB, 1000),
     "1 MB": lambda path: write(path, mixed, 1e6),
-    "10 GB": lambda path: write(path, dense, 10 * GB),
-    "one row group": _one_row_group,
+    "8 files": lambda path: _files(path, 8, int(2e6 * SCALE)),
+    "100M rows in a group": _one_row_group,
+    "dense × 10": lambda path: write(path, dense, 10 * GB),
+    "CSV × 10": lambda path: _csv(path, 3e7),
+    "1,000 files × 10": lambda path: _files(path, int(10_000 * SCALE), 1000),
+    "2,000 columns × 10": lambda path: _wide(path, 10),
 }
 CHOICES = {"lineitem": {"columns": ["l_extendedprice"]}}
 
 
 def workload(name):
-    path = FOLDER / f"{name.replace(' ', '-').replace(',', '')}-{SCALE:g}.parquet"
+    path = FOLDER / "-".join([*re.findall(r"\w+", name.replace(",", "")), f"at-{SCALE:g}"])
     if not path.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
-        MAKERS[name](unfinished := path.with_suffix(".unfinished"))
+        MAKERS[name](unfinished := path.with_name("unfinished"))
         unfinished.rename(path)
     return path
+
+
+def size_of(path):
+    return sum(map(size_of, path.iterdir())) if path.is_dir() else path.stat().st_size

@@ -1,28 +1,30 @@
 """The medians and other figures that a run of pytest-benchmark saved."""
 
-from bench import data
-from tabwm_fast.speed.timing import EMBED
-
 
 class Results:
+    """Each method gives None for a case that is not run."""
+
     def __init__(self, saved):
         self.machine = saved["machine_info"]
-        self._runs = {run["name"].removeprefix("test_"): run for run in saved["benchmarks"]}
+        self._runs = {
+            (run["name"].removeprefix("test_").partition("[")[0], frozenset(self._case(run))): run
+            for run in saved["benchmarks"]
+        }
 
-    def _run(self, test, case):
-        return self._runs.get(f"{test}[{'-'.join(case)}]" if case else test)
+    @staticmethod
+    def _case(run):
+        return map(str, (run["params"] or {}).values())
 
     def __call__(self, test, *case):
-        """The median in seconds, or None for a case that is not run."""
-        return (run := self._run(test, case)) and run["stats"]["median"]
+        """The median in seconds."""
+        return (run := self._runs.get((test, frozenset(case)))) and run["stats"]["median"]
 
-    def extra(self, test, *case):
-        (value,) = self._run(test, case)["extra_info"].values()
-        return value
+    def extra(self, figure, test, *case):
+        return (run := self._runs.get((test, frozenset(case)))) and run["extra_info"][figure]
+
+    def ratio(self, test, *case):
+        """Our median over that of the peer which ran by turns with us."""
+        return (ours := self(test, *case)) and ours / self.extra("peer", test, *case)
 
     def per_value(self, test, *case):
-        return self(test, *case) / self.extra(test, *case)
-
-    def growth(self, workload):
-        """The marked file's size over its source's."""
-        return self.extra("file", workload, EMBED) / data.workload(workload).stat().st_size
+        return self(test, *case) / self.extra("values", test, *case)

@@ -7,19 +7,15 @@ import numpy as np
 from bench import data
 from bench.charts import draw_times
 from bench.common import markdown
-from bench.test_files import AWKWARD, MAIN
+from bench.test_clusters import EXECUTORS
+from bench.test_files import FOR_MAIN, MAIN, PAIRS, POLARS, WORKLOADS
 from bench.test_kernels import KINDS
-from bench.test_processes import SIZES
+from bench.test_processes import MEASURED, SIZES
 from tabwm_fast.job import available_threads
-from tabwm_fast.speed.peers import COPIES, SCAN
-from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED
+from tabwm_fast.speed.peers import COPIES
+from tabwm_fast.speed.timing import EMBED
 
 VECTOR_FLAGS = {"avx512f": "AVX-512", "avx2": "AVX2"}
-SIZE_LABELS = {
-    "dense": "dense, 1 GB",
-    "10 GB": "dense, 10 GB",
-    "one row group": "100M rows in one row group",
-}
 
 
 def machine(results):
@@ -33,31 +29,21 @@ def machine(results):
 
 
 def files(results):
-    def row(label, cell):
-        return [label, *map(cell, MAIN + AWKWARD)]
+    def row(label, figure):
+        return [label, *("-" if (x := figure(w)) is None else f"{x:.2f}" for w in WORKLOADS)]
 
-    def seconds(label, name):
-        return row(label, lambda workload: f"{results('file', workload, name):.2f}")
-
-    def ratio(label, name, peer, test="file"):
-        def cell(workload):
-            theirs = results(test, workload, peer)
-            return f"{results('file', workload, name) / theirs:.2f}" if theirs else "-"
-
-        return row(label, cell)
+    def ratio(label, name, peer):
+        return row(label, lambda workload: results.ratio("file", workload, name, peer))
 
     rows = [
-        row("size in GB", lambda workload: f"{data.workload(workload).stat().st_size / 1e9:.2f}"),
-        seconds("**embed**, planning included, in seconds", EMBED),
-        *(ratio(f"÷ {peer}", EMBED, peer) for peer in COPIES),
-        ratio("÷ embed on one thread", EMBED, EMBED, "one_thread"),
-        row("output's size ÷ input's", lambda workload: f"{results.growth(workload):.2f}"),
-        seconds("**detect with a plan**, in seconds", DETECT),
-        ratio(f"÷ {SCAN} of the marked columns", DETECT, SCAN),
-        ratio("÷ detect on one thread", DETECT, DETECT, "one_thread"),
-        seconds("**detect with the key alone**, in seconds", DETECT_ALONE),
+        row("size in GB", lambda w: data.size_of(data.workload(w)) / 1e9),
+        row("seconds to embed, with planning", lambda w: results("file", w, EMBED, POLARS)),
+        ratio(f"**embed ÷ {POLARS}**", EMBED, POLARS),
+        *(ratio(f"{name} ÷ {peer}", name, peer) for name, peer in FOR_MAIN + PAIRS[1:]),
+        row("output ÷ input", lambda w: results.extra("growth", "file", w, EMBED, POLARS)),
+        row("read through `filesystem=` ÷ size", lambda w: results.extra("share", "bytes_read", w)),
     ]
-    return markdown(["", *MAIN, *AWKWARD], rows)
+    return markdown(["", *WORKLOADS], rows)
 
 
 def kernels(results):
@@ -90,50 +76,61 @@ def kernels(results):
 
 
 def memory(results):
-    names = (EMBED, DETECT, DETECT_ALONE, "Polars copy")
     rows = [
-        [
-            SIZE_LABELS.get(size, size),
-            *(f"{results.extra('memory', size, name) / 1e6:.0f}" for name in names),
-        ]
+        [size, *(f"{results.extra('peak', 'memory', size, name) / 1e6:.0f}" for name in MEASURED)]
         for size in SIZES
     ]
-    return markdown(["peak MB", *names], rows)
+    return markdown(["peak MB", *MEASURED], rows)
 
 
 def others(results):
     def figure(value):
         return np.format_float_positional(value, precision=2, fractional=False, trim="-")
 
-    def row(label, ours, peer="-", theirs=None):
-        return [label, figure(ours), peer, figure(ours / theirs) if theirs else "-"]
+    def row(label, case, peer="-", theirs=()):
+        ours = results(*case)
+        ratio = ours / results(*theirs) if theirs else peer != "-" and results.ratio(*case)
+        return [label, figure(ours), peer, figure(ratio) if ratio else "-"]
 
-    imports = "Python importing Numba and pyarrow", results("process", "imports")
-    copy = "plain copy", results("file", "dense", "plain copy")
-    large_copy = "plain copy", results("ten_gigabytes", "plain copy")
-    kernel = "its kernel calls alone", results("small_batch", "kernel")
-    detect = "`detect`", results("recipients", "plan", "detect")
-    narrower = "the same on 500 columns", results("planning", "500")
-    trace = results("recipients", "plan", "trace")
+    multiply, one_sum = "a parallel multiply", "Python compiling one parallel sum"
     rows = [
-        row("`tabwm embed` on 1 MB, the whole process", results("process", "1 MB"), *imports),
-        row("the same the first time, which compiles the kernels", results("first_run"), *imports),
-        row("`tabwm embed` on dense, the whole process", results("process", "dense"), *copy),
-        row("embed on 10 GB of dense", results("ten_gigabytes", EMBED), *large_copy),
-        row("`fit` on 2,000 columns of 20,000 rows", results("planning", "2000"), *narrower),
-        row("a `Marker` on 1,000 rows of dense", results("small_batch", "marker"), *kernel),
-        row("`trace` among 10,000 recipients, on 100,000 rows of dense", trace, *detect),
-        row("from Ctrl-C to exit, in the middle of dense", results("interrupt")),
+        row("`tabwm embed` on 1 MB", ["start"], "Python importing Numba and pyarrow"),
+        row("the same with an empty cache", ["first_run"], one_sum),
+        row("`tw.embed` in place on 50M float64", ["in_place", "no plan"], multiply),
+        row("the same with a plan", ["in_place", "plan"], multiply),
+        row("embed on 10 GB of dense, from disk to disk", ["ten_gigabytes_on_disk"], "plain copy"),
+        row(
+            "`fit` on 2,000 columns of 20,000 rows, in memory",
+            ["planning", "2000"],
+            "the same on 500 columns",
+            ["planning", "500"],
+        ),
+        row(
+            "a `Marker` on 1,000 rows of dense",
+            ["small_batch", "marker"],
+            "its kernel calls alone",
+            ["small_batch", "kernel"],
+        ),
+        row(
+            "`trace` among 10,000 recipients, on 100,000 rows of dense",
+            ["recipients", "plan", "trace"],
+            "`detect`",
+            ["recipients", "plan", "detect"],
+        ),
+        row("from Ctrl-C to exit, in the middle of dense", ["interrupt"]),
     ]
     return markdown(["", "seconds", "peer", "÷ the peer"], rows)
 
 
 def cost(results):
-    size = data.workload("mixed").stat().st_size
+    size, native = data.size_of(data.workload("8 files")), results.extra("peer", "executor", "pool")
+    # Each executor ran by turns with the plain call, so it is scaled by that ratio.
+    ratios = {label: results.ratio("executor", name) for name, label in EXECUTORS.items()}
     ways = {
-        "`tabwm embed` on the files": results("one_thread", "mixed", EMBED),
-        "Spark: read, `tw.embed`, write": results("spark", "embed"),
-        "Spark: read and write alone": results("spark", "copy"),
+        "`embed_file`": native,
+        **{f"`embed_file` on {label}": ratio and ratio * native for label, ratio in ratios.items()},
+        "Spark's frames: read, `tw.embed`, write": results("frames", "embed"),
+        "Spark's frames: read and write alone": results("frames", "copy"),
     }
     hours = {way: 1e14 / size * seconds / 3600 for way, seconds in ways.items() if seconds}
     rows = [
@@ -144,5 +141,8 @@ def cost(results):
 
 
 def chart(results, update):
-    seconds = {w: [results("file", w, name) for name in (EMBED, *COPIES)] for w in MAIN}
-    draw_times("speed.png", update, ["tabwm embed", *COPIES], seconds)
+    def seconds(workload):
+        ours = results("file", workload, EMBED, POLARS)
+        return [ours, *(ours / results.ratio("file", workload, EMBED, peer) for peer in COPIES)]
+
+    draw_times("speed.png", update, ["tabwm embed", *COPIES], {w: seconds(w) for w in MAIN})

@@ -1,35 +1,60 @@
 """What the project aims for, and whether a run met it. It is printed, not published."""
 
-from bench import data
 from bench.common import markdown
-from bench.test_files import AWKWARD, MAIN
+from bench.test_clusters import EXECUTORS
+from bench.test_files import PAIRS, POLARS, WORKLOADS
 from bench.test_kernels import KINDS
-from bench.test_processes import SIZES
-from tabwm_fast.speed.peers import SCAN
-from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED
+from bench.test_processes import GROWN, MEASURED, SIZES
+from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, EMBED_PLANNED
+
+BESIDE_POLARS = {
+    EMBED: {
+        "dense": 1.0,
+        "lineitem": 0.25,
+        "mixed": 0.4,
+        "CSV": 1.5,
+        "1,000 files": 2,
+        "2,000 columns": 2,
+    },
+    EMBED_PLANNED: {"CSV": 1.0},
+    DETECT: {"lineitem": 1.25, "mixed": 1.25, "dense": 1.25, "CSV": 1.5},
+    DETECT_ALONE: {"mixed": 2},
+}
 
 
 def _file_targets(results):
-    for workload, target in zip(MAIN, (0.35, 0.5, 1.0), strict=True):
-        ratio = results("file", workload, EMBED) / results("file", workload, "Polars copy")
-        yield f"`embed_file`, planning included ÷ Polars' copy: {workload}", target, ratio
-    for workload in MAIN:
-        ratio = results("file", workload, DETECT) / results("file", workload, SCAN)
-        yield f"`detect` with a plan ÷ Polars' sum: {workload}", 1.25, ratio
-    ratio = results("file", "dense", DETECT_ALONE) / results("file", "dense", DETECT)
-    yield "`detect` with the key alone ÷ with a plan: dense", 2, ratio
-    yield "output size ÷ input size, at worst", 1.05, max(map(results.growth, MAIN + AWKWARD))
-    peaks = (
-        results.extra("memory", size, name)
-        for size in SIZES
-        for name in (EMBED, DETECT, DETECT_ALONE)
-    )
-    yield "peak memory in MB, at worst", 512, max(peaks) / 1e6
-    yield (
-        "the whole process on 1 MB ÷ importing Numba and pyarrow",
-        2,
-        results("process", "1 MB") / results("process", "imports"),
-    )
+    for name, peer in PAIRS:
+        for workload, target in BESIDE_POLARS[name].items():
+            yield (
+                f"{name} ÷ {peer}: {workload}",
+                target,
+                results.ratio("file", workload, name, peer),
+            )
+    planned, alone = (results("file", "dense", *pair) for pair in PAIRS[2:])
+    yield f"{DETECT_ALONE} ÷ with a plan: dense", 2, alone / planned
+    growth = max(results.extra("growth", "file", w, EMBED, POLARS) for w in WORKLOADS)
+    yield "output size ÷ input size, at worst", 1.05, growth
+    shares = (results.extra("share", "bytes_read", workload) for workload in WORKLOADS)
+    yield "bytes read through `filesystem=` ÷ the source's size, at worst", 1.2, max(shares)
+    for name, label in EXECUTORS.items():
+        if ratio := results.ratio("executor", name):
+            yield f"a core's time on {label} ÷ without an executor", 2, ratio
+
+
+def _process_targets(results):
+    def peak(size):
+        return max(results.extra("peak", "memory", size, name) for name in MEASURED[:3]) / 1e6
+
+    yield "peak memory in MB, at worst", 512, max(map(peak, SIZES))
+    growth = max(peak(f"{size} × 10") / peak(size) for size in GROWN)
+    yield "peak memory at ten times the size ÷ at once, at worst: flat", 1.25, growth
+    yield "the whole process on 1 MB ÷ importing Numba and pyarrow", 2, results.ratio("start")
+    yield "the same with an empty cache ÷ compiling one sum", 6, results.ratio("first_run")
+    yield "`tw.embed` in place ÷ a parallel multiply", 3, results.ratio("in_place", "no plan")
+    # "Linear" allows 15% over the ratio to a plain copy that a tenth of the size has.
+    large = results.ratio("ten_gigabytes_on_disk")
+    small = results.ratio("file", "dense", EMBED, "plain copy")
+    yield "time ÷ a plain copy's, at 10 GB ÷ at 1 GB: linear", 1.15, large / small
 
 
 def _kernel_targets(results):
@@ -43,7 +68,10 @@ def _kernel_targets(results):
         yield f"{name} kernel, the slowest type ÷ float64", 2, ratio
     planning = results("planning", "2000") / results("planning", "500")
     yield "`fit` on 2,000 columns ÷ on 500: linear, with 15% to spare", 4.6, planning
-    columns, kernel = results.extra("small_batch", "marker"), results("small_batch", "kernel")
+    columns, kernel = (
+        results.extra("columns", "small_batch", "marker"),
+        results("small_batch", "kernel"),
+    )
     overhead = results("small_batch", "marker") - kernel
     yield (
         "`Marker`'s overhead on 1,000 rows ÷ (2 × kernel + 20 µs a column)",
@@ -65,16 +93,7 @@ def targets(results):
             f"{value:.{0 if value > 99 else 2}f}",
             "met" if value <= target else "**missed**",
         ]
-        for measure, target, value in (*_file_targets(results), *_kernel_targets(results))
+        for group in (_file_targets, _process_targets, _kernel_targets)
+        for measure, target, value in group(results)
     ]
-    # "Linear" allows 15% over the larger of the ratio of sizes and the plain copy's ratio.
-    ours, floor = (
-        results("ten_gigabytes", name) / results("file", "dense", name)
-        for name in (EMBED, "plain copy")
-    )
-    size = data.workload("10 GB").stat().st_size / data.workload("dense").stat().st_size
-    linear = "met" if ours <= 1.15 * max(size, floor) else "**missed**"
-    rows.append(
-        ["time at 10 GB ÷ at 1 GB", "linear", f"{ours:.1f} (plain copy {floor:.1f})", linear]
-    )
     return markdown(["measure", "target", "measured", ""], rows)

@@ -1,60 +1,56 @@
 """Whole files, in this process and warm: embedding against copies, detection against a scan."""
 
+from functools import partial
+
 import pytest
 
-from tabwm_fast.speed import peers
-from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, prepare
+import tabwm_fast as tw
+from bench import data
+from tabwm_fast.model.selection import Choices
+from tabwm_fast.speed.peers import SCAN, SCAN_ALL
+from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, EMBED_PLANNED, prepare, remove
+from tests.counting import Counting
 
 MAIN = ["lineitem", "mixed", "dense"]
-AWKWARD = ["Zstandard", "2,000 columns", "10,000 row groups"]
-# Each peer runs next to what it is compared with, so that the machine has little time to drift.
-ORDER = [
-    "DuckDB copy",
-    "pyarrow copy",
-    "Polars copy",
-    EMBED,
-    "plain copy",
-    peers.SCAN,
-    DETECT,
-    DETECT_ALONE,
-]
+WORKLOADS = [*MAIN, "CSV", "1,000 files", "2,000 columns", "Zstandard", "10,000 row groups"]
+POLARS, SLOW_PEERS = "Polars copy", ["DuckDB copy", "pyarrow copy"]
+# The first of these leaves the marked file and the plan for the others.
+PAIRS = [(EMBED, POLARS), (EMBED_PLANNED, POLARS), (DETECT, SCAN), (DETECT_ALONE, SCAN_ALL)]
+ONE_THREAD = "embed on one thread"
+FOR_MAIN = [(EMBED, peer) for peer in (*SLOW_PEERS, "plain copy", ONE_THREAD)]
 
 
-def run(benchmark, task, rounds):
-    work, output = prepare(task)
-
-    def clear():
-        if output:
-            output.unlink(missing_ok=True)
-
-    benchmark.pedantic(work, setup=clear, rounds=rounds, warmup_rounds=1)
-    if task.name == EMBED:
-        benchmark.extra_info["bytes"] = output.stat().st_size
-    else:
-        clear()
+def compare(beside, ours, peer, rounds):
+    (work, output), (peers_work, peers_output) = prepare(ours), prepare(peer)
+    beside(work, peers_work, rounds, partial(remove, output), partial(remove, peers_output))
+    return output
 
 
 @pytest.mark.parametrize(
-    ("workload", "name"),
-    [(w, name) for w in MAIN for name in ORDER]
-    + [(w, name) for w in AWKWARD for name in ORDER[2:]],
+    ("workload", "name", "peer"),
+    [(w, *pair) for w in WORKLOADS for pair in PAIRS + FOR_MAIN * (w in MAIN)],
 )
-def test_file(benchmark, task, workload, name):
-    run(
-        benchmark,
-        task(name, workload),
-        rounds=3 if name in ORDER[:2] else 7 if workload in MAIN else 5,
-    )
+def test_file(benchmark, beside, task, workload, name, peer):
+    theirs = task(EMBED, workload, threads=1) if peer == ONE_THREAD else task(peer, workload)
+    rounds = 3 if peer in SLOW_PEERS else 9 if peer != POLARS or name == EMBED else 5
+    if output := compare(beside, task(name, workload), theirs, rounds):
+        benchmark.extra_info["growth"] = data.size_of(output) / data.size_of(
+            data.workload(workload)
+        )
+    remove(output and output.with_name("copy"))
 
 
-@pytest.mark.parametrize(
-    ("workload", "name"), [(w, name) for w in MAIN for name in (EMBED, DETECT)]
-)
-def test_one_thread(benchmark, task, workload, name):
-    run(benchmark, task(name, workload, threads=1), rounds=5)
+def test_ten_gigabytes_on_disk(beside, task, on_disk):
+    tasks = (task(name, "dense × 10", folder=on_disk) for name in (EMBED, "plain copy"))
+    remove(compare(beside, *tasks, rounds=1))
+    remove(on_disk / "copy")
 
 
-@pytest.mark.parametrize("name", [EMBED, "plain copy"])
-def test_ten_gigabytes(benchmark, task, scratch, name):
-    run(benchmark, task(name, "10 GB"), rounds=3)
-    (scratch / "marked").unlink(missing_ok=True)
+@pytest.mark.parametrize("workload", WORKLOADS)
+def test_bytes_read(benchmark, scratch, key, workload):
+    source, counting = data.workload(workload).resolve(), Counting("/")
+    ends = (path.relative_to("/") for path in (source, scratch / "through"))
+    choices, how = Choices(**data.CHOICES.get(workload, {})), {"filesystem": counting.filesystem}
+    benchmark.pedantic(tw.embed_file, (*ends, key, choices), how)
+    benchmark.extra_info["share"] = counting.bytes_read / data.size_of(source)
+    remove(scratch / "through")

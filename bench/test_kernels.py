@@ -1,5 +1,7 @@
 """The kernels on 50 million values, against the least that any code could do with them."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pyarrow as pa
@@ -88,10 +90,10 @@ def on_fresh(benchmark, work, buffer, count, rounds=15):
     )
 
 
-@pytest.mark.parametrize("peer", [add_up, multiply], ids=["sum", "multiply"])
-def test_floor(benchmark, values, peer):
+@pytest.mark.parametrize("name", ["sum", "multiply"])
+def test_floor(benchmark, values, name):
     numba.set_num_threads(available_threads())
-    own = values.copy()
+    own, peer = values.copy(), add_up if name == "sum" else multiply
     on_fresh(benchmark, lambda: peer(own), own, COUNT)
 
 
@@ -109,12 +111,19 @@ def test_kernel(benchmark, values, key, kind, name):
     on_fresh(benchmark, work[name], cells.raw, COUNT)
 
 
-@pytest.mark.parametrize(
-    ("peer", "count"), [(in_numpy, COUNT // 10), (in_a_loop, LOOP_COUNT)], ids=["NumPy", "loop"]
-)
-def test_plain(benchmark, values, peer, count):
+@pytest.mark.parametrize("name", ["NumPy", "loop"])
+def test_plain(benchmark, values, name):
     """Neither checks the rules on what a move may do."""
+    peer, count = (in_numpy, COUNT // 10) if name == "NumPy" else (in_a_loop, LOOP_COUNT)
     random, own = np.random.default_rng(0), values[:count].copy()
     second = random.random(1000) < 0.5
     green = np.stack([~second, second], axis=1).ravel()
     on_fresh(benchmark, lambda: peer(own, green, 0.0005, random), own, len(own), rounds=3)
+
+
+@pytest.mark.parametrize("given", ["plan", "no plan"])
+def test_in_place(beside, values, key, given):
+    numba.set_num_threads(available_threads())
+    own, plan = values.copy(), tw.fit(values) if given == "plan" else None
+    fresh = partial(np.copyto, own, values)
+    beside(lambda: tw.embed(own, key, plan, inplace=True), lambda: multiply(own), 15, fresh, fresh)

@@ -6,13 +6,35 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import pytest
 
 from bench.data import workload
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, measure
 
-SIZES = ("dense", "10 GB", "one row group", "2,000 columns", "10,000 row groups")
+GROWN = ["dense", "CSV", "1,000 files", "2,000 columns"]
+SIZES = [
+    *(name for each in GROWN for name in (each, f"{each} × 10")),
+    *("lineitem", "mixed", "10,000 row groups", "100M rows in a group"),
+]
+MEASURED = [EMBED, DETECT, DETECT_ALONE, "Polars copy"]
+ONE_SUM = """
+import numba, numpy
+
+@numba.njit(parallel=True)
+def add_up(values):
+    total = 0.0
+    for i in numba.prange(len(values)):
+        total += values[i]
+    return total
+
+add_up(numpy.ones(1000))
+"""
+
+
+def run(command, **options):
+    subprocess.run(command, check=True, capture_output=True, **options)
 
 
 @pytest.fixture(scope="module")
@@ -22,25 +44,18 @@ def embed(scratch, key):
     return lambda name: [sys.executable, "-m", "tabwm_fast", "embed", workload(name), *options]
 
 
-@pytest.mark.parametrize("name", ["imports", "1 MB", "dense"])
-def test_process(benchmark, embed, name):
-    command = (
-        [sys.executable, "-c", "import numba, pyarrow.parquet"]
-        if name == "imports"
-        else embed(name)
-    )
-    options = {"check": True, "capture_output": True}
-    benchmark.pedantic(subprocess.run, (command,), options, rounds=9, warmup_rounds=1)
+def test_start(beside, embed):
+    imports = [sys.executable, "-c", "import numba, pyarrow.parquet"]
+    beside(partial(run, embed("1 MB")), partial(run, imports), rounds=9)
 
 
-def test_first_run(benchmark, embed):
-    with tempfile.TemporaryDirectory() as cache:
-        options = {
-            "check": True,
-            "capture_output": True,
-            "env": os.environ | {"NUMBA_CACHE_DIR": cache},
-        }
-        benchmark.pedantic(subprocess.run, (embed("1 MB"),), options)
+def test_first_run(beside, embed):
+    def cold(command):
+        with tempfile.TemporaryDirectory() as cache:
+            run(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+
+    peer = partial(cold, [sys.executable, "-c", ONE_SUM])
+    beside(partial(cold, embed("1 MB")), peer, rounds=5, warm=False)
 
 
 def test_interrupt(benchmark, embed, scratch):
@@ -53,7 +68,7 @@ def test_interrupt(benchmark, embed, scratch):
         )
         while process.poll() is None and not any(scratch.glob(".*-partial")):
             time.sleep(0.001)
-        time.sleep(0.4)
+        time.sleep(0.2)
         return (process,), {}
 
     def stop(process):
@@ -65,7 +80,8 @@ def test_interrupt(benchmark, embed, scratch):
 
 @pytest.mark.parametrize(
     ("size", "name"),
-    [(size, name) for size in SIZES for name in ("Polars copy", EMBED, DETECT, DETECT_ALONE)],
+    [(size, name) for size in SIZES for name in MEASURED],
 )
-def test_memory(benchmark, task, size, name):
-    benchmark.extra_info["peak"] = benchmark.pedantic(measure, (task(name, size),)).peak_bytes
+def test_memory(benchmark, task, on_disk, size, name):
+    timing = benchmark.pedantic(measure, (task(name, size, folder=on_disk),))
+    benchmark.extra_info["peak"] = timing.peak_bytes

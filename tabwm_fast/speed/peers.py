@@ -7,15 +7,37 @@ import os
 import shutil
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tabwm_fast.formats.parquet.schema import MAGIC
+
+
+def _is_csv(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) != MAGIC
+
 
 def codec_of(path: str) -> str:
-    metadata = pq.read_metadata(path)
-    name: str = metadata.row_group(0).column(0).compression.lower()
+    """Of a Parquet file, or of the first in a folder. Other files have none."""
+    if os.path.isdir(path):
+        return codec_of(os.path.join(path, min(os.listdir(path))))
+    if _is_csv(path):
+        return ""
+    name: str = pq.read_metadata(path).row_group(0).column(0).compression.lower()
     return name.removesuffix("_raw")
+
+
+def _scan(source: str) -> Any:
+    """Polars takes its threads from POLARS_MAX_THREADS, when it is imported."""
+    import polars as pl
+
+    if os.path.isdir(source):
+        return pl.scan_parquet(sorted(Path(source).glob("*.parquet")), glob=False)
+    return (pl.scan_csv if _is_csv(source) else pl.scan_parquet)(source, glob=False)
 
 
 def _sync(path: str) -> None:
@@ -29,11 +51,16 @@ def plain_copy(source: str, target: str, codec: str, threads: int) -> None:
 
 
 def polars_copy(source: str, target: str, codec: str, threads: int) -> None:
-    """Polars takes its threads from POLARS_MAX_THREADS, when it is imported."""
     import polars as pl
 
-    pl.scan_parquet(source, glob=False).sink_parquet(target, compression=codec)
-    _sync(target)
+    def sink(source: str, target: str) -> Any:
+        how = {"lazy": True, "mkdir": True, "sync_on_close": "all"}
+        if not codec:
+            return pl.scan_csv(source, glob=False).sink_csv(target, **how)
+        return pl.scan_parquet(source, glob=False).sink_parquet(target, compression=codec, **how)
+
+    tails = [os.sep + name for name in os.listdir(source)] if os.path.isdir(source) else [""]
+    pl.collect_all([sink(source + tail, target + tail) for tail in tails], engine="streaming")
 
 
 def duckdb_copy(source: str, target: str, codec: str, threads: int) -> None:
@@ -61,10 +88,11 @@ def pyarrow_copy(source: str, target: str, codec: str, threads: int) -> None:
     _sync(target)
 
 
-def polars_sum(source: str, columns: Sequence[str]) -> None:
-    import polars as pl
+def polars_sum(source: str, columns: Sequence[str] | None) -> None:
+    """Of these columns, or else of all that hold numbers."""
+    from polars.selectors import numeric
 
-    pl.scan_parquet(source, glob=False).select(columns).sum().collect(engine="streaming")
+    _scan(source).select(columns or numeric()).sum().collect(engine="streaming")
 
 
 COPIES: dict[str, Callable[[str, str, str, int], None]] = {
@@ -73,7 +101,7 @@ COPIES: dict[str, Callable[[str, str, str, int], None]] = {
     "pyarrow copy": pyarrow_copy,
     "plain copy": plain_copy,
 }
-SCAN = "Polars sum"
+SCAN, SCAN_ALL = "Polars sum", "Polars sum of all numbers"
 
 
 def is_installed(peer: str) -> bool:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from typing import NamedTuple
 from tabwm_fast.errors import TabwmError
 
 EMBED, DETECT, DETECT_ALONE = "embed", "detect with a plan", "detect with the key alone"
+EMBED_PLANNED = "embed with a plan"
 
 
 class Task(NamedTuple):
@@ -45,9 +47,17 @@ def _peak_bytes() -> int | None:
     return None
 
 
+def remove(output: Path | None) -> None:
+    if output and output.is_dir():
+        shutil.rmtree(output)
+    elif output:
+        output.unlink(missing_ok=True)
+
+
 def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
-    """The work to time, and the file to remove before each run."""
+    """The work to time, and what to remove before each run. All but copies come after `embed`."""
     import tabwm_fast as tw
+    from tabwm_fast.model.selection import Choices
     from tabwm_fast.speed import peers
 
     marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))
@@ -55,18 +65,24 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         codec = "" if task.name == "plain copy" else peers.codec_of(task.source)
         arguments = task.source, str(copy), codec, task.threads
         return lambda: peers.COPIES[task.name](*arguments), copy
-    if task.name == peers.SCAN:
+    if task.name in (peers.SCAN, peers.SCAN_ALL):
         names = [column["name"] for column in json.loads(plan_path.read_text())["columns"]]
-        return lambda: peers.polars_sum(str(marked), names), None
+        return lambda: peers.polars_sum(
+            str(marked), names if task.name == peers.SCAN else None
+        ), None
     key = tw.Key(bytes(32))  # The output is thrown away.
     if task.name != EMBED:
-        plan = tw.Plan.load(plan_path) if task.name == DETECT else None
+        plan = None if task.name == DETECT_ALONE else tw.Plan.load(plan_path)
+        if task.name == EMBED_PLANNED:
+            return lambda: tw.embed_file(task.source, copy, key, plan, threads=task.threads), copy
         return lambda: tw.detect(marked, key, plan, threads=task.threads), None
+    choices = Choices(**task.choices)  # type: ignore[arg-type]
+    plan_path.unlink(missing_ok=True)
 
     def embed() -> None:
-        plan = tw.fit(task.source, **task.choices, threads=task.threads)  # type: ignore[arg-type]
-        report = tw.embed_file(task.source, marked, key, plan, threads=task.threads)
-        plan_path.write_text(json.dumps({**plan.to_dict(), "rows": report.rows}))
+        report = tw.embed_file(task.source, marked, key, choices, threads=task.threads)
+        if not plan_path.exists():
+            plan_path.write_text(json.dumps({**report.plan.to_dict(), "rows": report.rows}))
 
     return embed, marked
 
@@ -75,13 +91,12 @@ def _run(task: Task) -> Timing:
     work, output = prepare(task)
     times = []
     for _ in range(1 + task.repeats):
-        if output:
-            output.unlink(missing_ok=True)
+        remove(output)
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
-    if output and task.name != EMBED:
-        output.unlink()
+    if task.name != EMBED:
+        remove(output)
     return Timing(statistics.median(times[1:] or times), _peak_bytes())
 
 
