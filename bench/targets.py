@@ -25,11 +25,8 @@ BESIDE_POLARS = {
 def _file_targets(results):
     for name, peer in PAIRS:
         for workload, target in BESIDE_POLARS[name].items():
-            yield (
-                f"{name} ÷ {peer}: {workload}",
-                target,
-                results.ratio("file", workload, name, peer),
-            )
+            ratio = results.ratio("file", workload, name, peer)
+            yield f"{name} ÷ {peer}: {workload}", target, ratio
     planned, alone = (results("file", "dense", *pair) for pair in PAIRS[2:])
     yield f"{DETECT_ALONE} ÷ with a plan: dense", 2, alone / planned
     growth = max(results.extra("growth", "file", w, EMBED, POLARS) for w in WORKLOADS)
@@ -68,10 +65,8 @@ def _kernel_targets(results):
         yield f"{name} kernel, the slowest type ÷ float64", 2, ratio
     planning = results("planning", "2000") / results("planning", "500")
     yield "`fit` on 2,000 columns ÷ on 500: linear, with 15% to spare", 4.6, planning
-    columns, kernel = (
-        results.extra("columns", "small_batch", "marker"),
-        results("small_batch", "kernel"),
-    )
+    columns = results.extra("columns", "small_batch", "marker")
+    kernel = results("small_batch", "kernel")
     overhead = results("small_batch", "marker") - kernel
     yield (
         "`Marker`'s overhead on 1,000 rows ÷ (2 × kernel + 20 µs a column)",

@@ -1,4 +1,4 @@
-"""The rate of one core under each executor and in Spark's frames, for the cost of a large export."""
+"""The rate of one core under each executor and in Spark's frames, for the cost of an export."""
 
 import os
 import sys

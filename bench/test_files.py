@@ -34,9 +34,8 @@ def test_file(benchmark, beside, task, workload, name, peer):
     theirs = task(EMBED, workload, threads=1) if peer == ONE_THREAD else task(peer, workload)
     rounds = 3 if peer in SLOW_PEERS else 9 if peer != POLARS or name == EMBED else 5
     if output := compare(beside, task(name, workload), theirs, rounds):
-        benchmark.extra_info["growth"] = data.size_of(output) / data.size_of(
-            data.workload(workload)
-        )
+        source = data.workload(workload)
+        benchmark.extra_info["growth"] = data.size_of(output) / data.size_of(source)
     remove(output and output.with_name("copy"))
 
 

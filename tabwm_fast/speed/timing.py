@@ -67,9 +67,8 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         return lambda: peers.COPIES[task.name](*arguments), copy
     if task.name in (peers.SCAN, peers.SCAN_ALL):
         names = [column["name"] for column in json.loads(plan_path.read_text())["columns"]]
-        return lambda: peers.polars_sum(
-            str(marked), names if task.name == peers.SCAN else None
-        ), None
+        summed = names if task.name == peers.SCAN else None
+        return lambda: peers.polars_sum(str(marked), summed), None
     key = tw.Key(bytes(32))  # The output is thrown away.
     if task.name != EMBED:
         plan = None if task.name == DETECT_ALONE else tw.Plan.load(plan_path)

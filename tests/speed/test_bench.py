@@ -2,6 +2,7 @@
 
 import os
 
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
@@ -28,3 +29,14 @@ def test_each_peer_copies_the_table_with_its_codec(here, peer):
     peers.COPIES[peer]("in.parquet", "out.parquet", peers.codec_of("in.parquet"), 2)
     assert peers.codec_of("out.parquet") == "zstd"
     assert pq.read_table("out.parquet").to_pydict() == orders().to_pydict()
+
+
+@pytest.mark.parametrize("source", ["in.csv", "in"])
+def test_polars_also_copies_csv_and_folders(here, source):
+    os.mkdir("in")
+    for number in range(2):
+        pq.write_table(table := orders(10, number).select(["id", "price"]), f"in/{number}.parquet")
+    pyarrow.csv.write_csv(table, "in.csv")
+    peers.polars_copy(source, "out", peers.codec_of(source), 2)
+    read = pq.read_table if source == "in" else pyarrow.csv.read_csv
+    assert read("out").equals(read(source))
