@@ -41,7 +41,9 @@ def run(command, **options):
 def embed(scratch, key):
     key.save(scratch / "key")
     options = [scratch / "marked", "--key", scratch / "key", "--force"]
-    return lambda name: [sys.executable, "-m", "tabwm_fast", "embed", workload(name), *options]
+    (named := scratch / "small.parquet").symlink_to(workload("1 MB").resolve())
+    sources = {"1 MB": named, "dense": workload("dense")}
+    return lambda name: [sys.executable, "-m", "tabwm_fast", "embed", sources[name], *options]
 
 
 def test_start(beside, embed):

@@ -78,7 +78,7 @@ def embed(src: str, dst: str, force: bool, resume: bool, **options: Any) -> None
         from tabwm_fast.storage.location import PIPE
         from tabwm_fast.storage.uri import shown_as
 
-        with compiling_for_embed(Job.start(options["threads"]), plans=options["plan"] is None):
+        with compiling_for_embed(Job.start(options["threads"]), src, options["plan"] is None):
             from tabwm_fast import api
 
             planned = shared.plan_of(options) or shared.choices_of(options)

@@ -10,12 +10,11 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 
 # Each process takes about 200 MB.
 _MOST_HELPERS = 3
-_PLANNING = (
-    "samples.find_ranges",
-    "shapes.describe_runs",
-    "samples.count_on_steps",
-    "pairs.find_pairs",
-    "pairs.hash_into_sets",
+_PLANNING = ("method.shapes.describe_runs", "method.pairs.find_pairs")
+_FOR_PARQUET = (
+    "method.runs.embed_each",
+    "parquet.dictionaries.merge_entries",
+    "parquet.dictionaries.renumber",
 )
 
 
@@ -42,7 +41,8 @@ def warm(job: Job) -> Warmed:
     return Warmed(str(paths[0].parent), len(kernels), len(missing))
 
 
-def compiling_for_embed(job: Job, plans: bool) -> AbstractContextManager[None]:
-    """On a first run, other cores compile the method while this one compiles the file's format."""
-    kernels = [named(f"method.{name}") for name in (*_PLANNING * plans, "embed.embed_serial")]
+def compiling_for_embed(job: Job, source: str, plans: bool) -> AbstractContextManager[None]:
+    """On a first run, other cores compile the slowest kernels while this one reads the file."""
+    last = _FOR_PARQUET if source.endswith(".parquet") else ()
+    kernels = list(map(named, ["method.embed.embed_serial", *_PLANNING * plans, *last]))
     return compiled_meanwhile(kernels, min(job.threads - 1, _MOST_HELPERS))

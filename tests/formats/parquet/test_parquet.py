@@ -21,7 +21,7 @@ from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 from tests.formats.parquet.checks import assert_marked_copy
-from tests.support import OUTSIDE, orders, outside
+from tests.support import OUTSIDE, delicate, orders, outside
 
 PUBLIC = sorted(path.name for path in OUTSIDE.glob("parquet-testing/*.parquet")) or ["absent"]
 
@@ -254,3 +254,19 @@ def test_detection_reads_only_the_columns_it_needs(key, tmp_path):
         )
     output.write_bytes(content)
     assert tw.detect(output, key, plan).detected
+
+
+@pytest.mark.parametrize("group_rows", [400, 3000])
+def test_many_columns_of_interleaved_types_in_one_task(here, key, group_rows):
+    tables = [orders(seed=seed) for seed in range(4)] + [delicate()]
+    columns = {f"{name} {i}": t[name] for i, t in enumerate(tables) for name in t.column_names}
+    table = pa.table(columns | {"absent": pa.nulls(3000, pa.float64())})
+    coded = [name for name in table.column_names if not name.endswith("2")]
+    pq.write_table(table, "in.parquet", group_rows, use_dictionary=coded)
+    report = tw.embed_file("in.parquet", "out.parquet", key)
+    assert report.plan.columns == tw.fit(table).columns
+    assert pq.read_table("out.parquet").equals(tw.embed(table, key, report.plan))
+    marked = pq.read_table("out.parquet")
+    for column in report.columns:
+        old, new = (floats_of(each[column.name]) for each in (table, marked))
+        assert column.moved == np.count_nonzero(np.abs(new - old) > 0)
