@@ -76,10 +76,11 @@ def kernels(results):
 
 
 def memory(results):
-    rows = [
-        [size, *(f"{results.extra('peak', 'memory', size, name) / 1e6:.0f}" for name in MEASURED)]
-        for size in SIZES
-    ]
+    def cell(size, name):
+        peak = results.extra("peak", "memory", size, name)
+        return f"{peak / 1e6:.0f}" if peak else "-"
+
+    rows = [[size, *(cell(size, name) for name in MEASURED)] for size in SIZES]
     return markdown(["peak MB", *MEASURED], rows)
 
 

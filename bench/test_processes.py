@@ -19,6 +19,8 @@ SIZES = [
     *("lineitem", "mixed", "10,000 row groups", "100M rows in a group"),
 ]
 MEASURED = [EMBED, DETECT, DETECT_ALONE, "Polars copy"]
+# Polars opens them all at once, and may run out of file descriptors.
+TOO_MANY_SINKS = ("1,000 files × 10", "Polars copy")
 ONE_SUM = """
 import numba, numpy
 
@@ -82,7 +84,7 @@ def test_interrupt(benchmark, embed, scratch):
 
 @pytest.mark.parametrize(
     ("size", "name"),
-    [(size, name) for size in SIZES for name in MEASURED],
+    [(size, name) for size in SIZES for name in MEASURED if (size, name) != TOO_MANY_SINKS],
 )
 def test_memory(benchmark, task, on_disk, size, name):
     timing = benchmark.pedantic(measure, (task(name, size, folder=on_disk),))
