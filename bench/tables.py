@@ -99,7 +99,7 @@ def others(results):
         row("the same with an empty cache", ["first_run"], one_sum),
         row("`tw.embed` in place on 50M float64", ["in_place", "no plan"], multiply),
         row("the same with a plan", ["in_place", "plan"], multiply),
-        row("embed on 10 GB of dense, from disk to disk", ["ten_gigabytes_on_disk"], "plain copy"),
+        row("embed on 10 GB of dense, from disk to disk", ["on_disk", "dense × 10"], "plain copy"),
         row(
             "`fit` on 2,000 columns of 20,000 rows, in memory",
             ["planning", "2000"],

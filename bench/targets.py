@@ -1,5 +1,6 @@
 """What the project aims for, and whether a run met it. It is printed, not published."""
 
+from bench import data
 from bench.common import markdown
 from bench.test_clusters import EXECUTORS
 from bench.test_files import PAIRS, POLARS, WORKLOADS
@@ -48,10 +49,12 @@ def _process_targets(results):
     yield "the whole process on 1 MB ÷ importing Numba and pyarrow", 2, results.ratio("start")
     yield "the same with an empty cache ÷ compiling one sum", 6, results.ratio("first_run")
     yield "`tw.embed` in place ÷ a parallel multiply", 3, results.ratio("in_place", "no plan")
-    # "Linear" allows 15% over the ratio to a plain copy that a tenth of the size has.
-    large = results.ratio("ten_gigabytes_on_disk")
-    small = results.ratio("file", "dense", EMBED, "plain copy")
-    yield "time ÷ a plain copy's, at 10 GB ÷ at 1 GB: linear", 1.15, large / small
+    # "Linear" allows 15% over the larger of the ratio of sizes and the plain copy's ratio.
+    small, large = "dense", "dense × 10"
+    size = data.size_of(data.workload(large)) / data.size_of(data.workload(small))
+    floor = results.extra("peer", "on_disk", large) / results.extra("peer", "on_disk", small)
+    ours = results("on_disk", large) / results("on_disk", small)
+    yield "time at 10 GB ÷ at 1 GB, on disk: linear", round(1.15 * max(size, floor), 2), ours
 
 
 def _kernel_targets(results):

@@ -39,9 +39,10 @@ def test_file(benchmark, beside, task, workload, name, peer):
     remove(output and output.with_name("copy"))
 
 
-def test_ten_gigabytes_on_disk(beside, task, on_disk):
-    tasks = (task(name, "dense × 10", folder=on_disk) for name in (EMBED, "plain copy"))
-    remove(compare(beside, *tasks, rounds=1))
+@pytest.mark.parametrize("size", ["dense", "dense × 10"])
+def test_on_disk(beside, task, on_disk, size):
+    tasks = (task(name, size, folder=on_disk) for name in (EMBED, "plain copy"))
+    remove(compare(beside, *tasks, rounds=3))
     remove(on_disk / "copy")
 
 
