@@ -9,14 +9,12 @@ from typing import Any
 
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
-from tabwm_fast.storage.input import first_bytes
-from tabwm_fast.storage.location import explained, locate
+from tabwm_fast.storage.location import explained
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,7 @@ class Benchmark:
 
 
 def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None]) -> Benchmark:
-    is_parquet = first_bytes(locate(task.source)).startswith(MAGIC)
-    rivals = [*peers.COPIES, peers.SCAN] if is_parquet else ["plain copy"]
+    rivals = [*peers.COPIES, peers.SCAN] if peers.is_parquet(task.source) else ["plain copy"]
     timings, notes = {}, []
     for name in (EMBED, DETECT, DETECT_ALONE, *rivals):
         if name in rivals and not peers.is_installed(name):

@@ -14,18 +14,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tabwm_fast.formats.parquet.schema import MAGIC
+from tabwm_fast.storage.input import first_bytes
+from tabwm_fast.storage.location import locate
 
 
-def _is_csv(path: str) -> bool:
-    with open(path, "rb") as file:
-        return file.read(len(MAGIC)) != MAGIC
+def is_parquet(path: str) -> bool:
+    return first_bytes(locate(path)).startswith(MAGIC)
 
 
 def codec_of(path: str) -> str:
     """Of a Parquet file, or of the first in a folder. Other files have none."""
     if os.path.isdir(path):
         return codec_of(os.path.join(path, min(os.listdir(path))))
-    if _is_csv(path):
+    if not is_parquet(path):
         return ""
     name: str = pq.read_metadata(path).row_group(0).column(0).compression.lower()
     return name.removesuffix("_raw")
@@ -37,7 +38,7 @@ def _scan(source: str) -> Any:
 
     if os.path.isdir(source):
         return pl.scan_parquet(sorted(Path(source).glob("*.parquet")), glob=False)
-    return (pl.scan_csv if _is_csv(source) else pl.scan_parquet)(source, glob=False)
+    return (pl.scan_parquet if is_parquet(source) else pl.scan_csv)(source, glob=False)
 
 
 def _sync(path: str) -> None:

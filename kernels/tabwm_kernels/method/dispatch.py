@@ -1,7 +1,6 @@
 """The way into the kernels that mark and count: it picks a serial kernel or its parallel driver."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
@@ -58,15 +57,16 @@ def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tupl
 def ranges_of(cells: Cells, edges: Ints, threads: int) -> Floats:
     """Of the cells between each two edges: the number of finite ones, the least, the greatest."""
 
-    def find(edges: Ints) -> Floats:
-        find_ranges(*cells, edges, found := np.empty((len(edges) - 1, 3)))
+    def find(some: Cells, edges: Ints) -> Floats:
+        find_ranges(*some, edges, found := np.empty((len(edges) - 1, 3)))
         return found
 
     is_long = len(edges) == 2 and len(cells.raw) >= 16 * _PARALLEL_FROM_BYTES
     if not (is_long and _is_worth_sharing(cells, threads)):
-        return find(edges)
-    shares = pairwise(np.linspace(edges[0], edges[1], threads + 1, dtype=np.int64))
-    finite, lows, highs = np.vstack(on_threads(find, list(map(np.array, shares)))).T
+        return find(cells, edges)
+    shares = _shares(cells.part(*edges.tolist()), threads)
+    each = on_threads(lambda share: find(share, np.array([0, share.length])), shares)
+    finite, lows, highs = np.vstack(each).T
     return np.array([[finite.sum(), lows.min(), highs.max()]])
 
 
