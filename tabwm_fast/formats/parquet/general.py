@@ -130,6 +130,8 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
         sink,
         row_group_size=len(array),
         compression="none",
+        # The default from pyarrow 27 on is version 2, whose pages would say "not compressed".
+        data_page_version="1.0",
         use_dictionary=dictionary,
         column_encoding=None if dictionary else _ENCODING_NAMES.get(encoding, "PLAIN"),
         write_statistics=False,
