@@ -4,13 +4,12 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tabwm_fast.arrow.marker import require_key_and_plan, require_plan, watched_marker
 from tabwm_fast.datasets.embedding import embed_path
 from tabwm_fast.datasets.paths import open_path
-from tabwm_fast.detection.search import tally_source
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.csv_options import CsvOptions
@@ -20,6 +19,7 @@ from tabwm_fast.model.key import Key, recipient_name
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices, Groups, Names
 from tabwm_fast.model.source import Source
+from tabwm_fast.model.suggestions import suggestions
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.planning.planner import fit_plan, plan_for_marking
 from tabwm_fast.storage.location import PathOrUri, locate
@@ -134,11 +134,13 @@ def tally(
     csv: CsvOptions | None = None,
 ) -> Tally:
     """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
+    from tabwm_fast.inquiry.counting import tally_every_table
+    from tabwm_fast.inquiry.tables import access_of
+
     require_plan(plan)
     if isinstance(source, Tally):
         return source
-    with _opened(source, threads, filesystem, csv) as opened:
-        return opened.tally(partial(tally_source, plan=plan))
+    return tally_every_table(source, plan, access_of(threads, filesystem, csv))
 
 
 def detect(
@@ -148,20 +150,30 @@ def detect(
     alpha: float = 1e-6,
     *,
     test: str = "exact",
+    original: Any = None,
+    on: Names = None,
+    rescaled: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> "Detection":
     """Test a table, or a tally, for the key's mark.
 
-    Data made without the key is `detected` with a chance of at most `alpha`.
+    Data made without the key is `detected` with a chance of at most `alpha`. With the unmarked
+    `original`, the mark is found under noise and rounding too; rows are matched by the columns in
+    `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
     """
-    from tabwm_fast.detection.evidence import check_options, judge
+    from tabwm_fast.detection.jury import Jury
+    from tabwm_fast.inquiry.hearing import hear, question_of
+    from tabwm_fast.inquiry.tables import access_of
 
     require_key_and_plan(key, plan)
-    check_options(alpha, test)
-    counted = tally(source, plan, threads=threads, filesystem=filesystem, csv=csv)
-    return judge(counted, key, plan, alpha, test)
+    jury, question = Jury([key], alpha, test), question_of(plan, original, on, rescaled)
+    hear(jury, source, question, access_of(threads, filesystem, csv))
+    if result := jury.detection():
+        return result
+    given = plan is not None, question.rescaled, original is not None
+    return replace(result, suggestions=suggestions(result.warnings, *given))
 
 
 def trace(
@@ -171,24 +183,30 @@ def trace(
     plan: Plan | None = None,
     alpha: float = 1e-6,
     *,
+    original: Any = None,
+    on: Names = None,
+    rescaled: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> "list[Accusation]":
     """The recipients whose mark the table carries, strongest first.
 
-    The chance that any innocent recipient is named is at most `alpha`.
+    The chance that any innocent recipient is named is at most `alpha`. `original`, `on` and
+    `rescaled` are as for `detect`.
     """
-    from tabwm_fast.detection.evidence import accuse, check_options
+    from tabwm_fast.detection.jury import Jury
+    from tabwm_fast.inquiry.hearing import hear, question_of
+    from tabwm_fast.inquiry.tables import access_of
 
     require_key_and_plan(key, plan)
-    check_options(alpha)
     if isinstance(recipients, str | bytes) or not isinstance(recipients, Iterable):
         raise TabwmError("give the recipients as a list of names")
     names = list(dict.fromkeys(map(recipient_name, recipients)))
     if not names:
         raise TabwmError("there are no recipients to test; give at least one name")
-    counted = tally(source, plan, threads=threads, filesystem=filesystem, csv=csv)
-    accused, doubts = accuse(counted, key, names, plan, alpha)
-    _warn(doubts)
-    return accused
+    jury = Jury(list(map(key.for_recipient, names)), alpha)
+    question = question_of(plan, original, on, rescaled)._replace(other_keys=[key])
+    hear(jury, source, question, access_of(threads, filesystem, csv))
+    _warn(jury.notes(jury.has_found))
+    return jury.accusations(names)

@@ -51,3 +51,7 @@ class TabwmWarning(UserWarning):
 
 class DamagedError(Exception):
     """A parser met bytes that break their format. Whoever opened the file adds its name."""
+
+
+class NoNumbersError(DamagedError):
+    """Among several sheets or members, such a one is passed over."""

@@ -9,6 +9,9 @@ import sys
 import unicodedata
 from collections import Counter
 
+# Of alpha, for the test with the plan and for the one with the key alone.
+SHARE = 0.45
+
 
 def derive(key, purpose, name):
     return hmac.digest(key, f"tabwm-v1 {purpose}\0{name}".encode(), "sha256")
@@ -83,7 +86,7 @@ def detect(key, columns, plan):
         for name, result in results:
             best[name] = min(best.get(name, result), result, key=lambda each: each[2])
         ln_p.append(min(0.0, min(result[2] for _, result in results) + math.log(len(trials))))
-    return {"log10_p": combine(ln_p) / math.log(10), "columns": best}
+    return {"log10_p": min(0.0, combine(ln_p) - math.log(SHARE)) / math.log(10), "columns": best}
 
 
 def number(text):

@@ -116,7 +116,9 @@ def test_the_independent_detector_agrees(version, copy, marked):
             assert cost in (pytest.approx(trials), pytest.approx(2 * trials))
     if marked and not bound:
         combined = independent_detector.combine([c.log10_p * math.log(10) for c in ours.columns])
-        assert combined / math.log(10) == pytest.approx(ours.log10_p)
+        assert (combined - math.log(independent_detector.SHARE)) / math.log(10) == pytest.approx(
+            ours.log10_p
+        )
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tests.independent_detector import combine
+from tests.independent_detector import SHARE, combine
 from tests.support import python
 from tests.test_golden import COPIES, GOLDEN, key_and_plan
 
@@ -57,6 +57,9 @@ def test_a_tally_gives_the_same_evidence_and_adds_up(name):
     plan = plan if name == "tally-with-plan" else None
     for each in (tally, tw.Tally.from_bytes(tally.to_bytes())):
         found, expected = tw.detect(each, key, plan).to_dict(), EXPECTED[name]
+        # Other ways are tried too, so this one has only its share of alpha.
+        for field in ("log10_p", "exact_log10_p"):
+            found[field] += math.log10(SHARE)
         if plan is None:
             # The key alone also tries the bound columns' bits, and pays for that as one more name.
             ln_p = [column["log10_p"] * math.log(10) for column in expected["columns"]]

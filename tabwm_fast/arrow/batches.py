@@ -106,6 +106,11 @@ class BatchSource(CellSource):
     def _positions(self, names: Collection[str]) -> list[int]:
         return [i for i, column in enumerate(self.columns) if column.name in names]
 
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        return iter(self._read_named(names, head_only))
+
     def read_and_sample(
         self, names: Collection[str], head_only: bool, sampler: RowSampler
     ) -> Iterator[pa.RecordBatch]:

@@ -114,6 +114,17 @@ def from_numpy(values: Array, valid: Array | None = None, arrow_type: Any = None
     return pa.Array.from_buffers(arrow_type, len(values), [bitmap_of(valid), pa.py_buffer(values)])
 
 
+def texts_of(cells: Sequence[object]) -> pa.Array:
+    """Python's objects as they print. None is empty."""
+    texts = [
+        cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")
+        for cell in (b"" if cell is None else cell for cell in cells)
+    ]
+    bounds = np.cumsum([0, *map(len, texts)], dtype=np.int64)
+    buffers = [None, pa.py_buffer(bounds), pa.py_buffer(b"".join(texts))]
+    return pa.Array.from_buffers(pa.large_binary(), len(texts), buffers)
+
+
 def to_numpy(array: pa.Array, dtype: Any) -> Array:
     """A view of a fixed-width array's values, whatever lies under its nulls included."""
     if not len(array):

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from tabwm_fast.cli import findings
 from tabwm_fast.cli import options as shared
-from tabwm_fast.cli import summaries
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
 from tabwm_fast.model.key import decode_text, holds_a_key, recipient_name
+from tabwm_fast.model.suggestions import suggestions
 
 if TYPE_CHECKING:
     from tabwm_fast.cli.html_report import HtmlReport
@@ -30,17 +31,24 @@ def _html_report(verb: str, src: str, options: shared.Options) -> HtmlReport | N
     from tabwm_fast.storage.location import locate
 
     source = locate(src)
+    original = None if options["original"] is None else locate(options["original"])
     words = ["tabwm", verb, source.shown]
-    for name, value in options.items():
-        if value is not None and name not in _NOT_REPEATED:
-            words += [f"--{name.replace('_', '-')}", str(value)]
+    for name, given in (options | {"original": original and original.shown}).items():
+        for value in given if isinstance(given, tuple) else [given]:
+            if value is not None and value is not False and name not in _NOT_REPEATED:
+                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
     facts = {"Key's fingerprint": shared.key_of(options | {"recipient": None}).fingerprint}
     if options.get("recipient") is not None:
         facts["Recipient"] = options["recipient"]
     command = without_keys(shlex.join(words))
-    html = HtmlReport(options["report"], source, facts, command, shared.csv_of(options))
+    html = HtmlReport(options["report"], source, facts, command, shared.csv_of(options), original)
     html.check()
     return html
+
+
+def _how(options: shared.Options) -> shared.Options:
+    given = {name: options[name] for name in ("original", "on", "rescaled", "threads")}
+    return given | {"csv": shared.csv_of(options)}
 
 
 def _read_recipients(path: str) -> list[str]:
@@ -64,6 +72,7 @@ def _read_recipients(path: str) -> list[str]:
 @shared.key
 @shared.recipient
 @shared.plan
+@shared.changes
 @shared.alpha
 @click.option(
     "--test",
@@ -85,17 +94,11 @@ def detect(src: str, **options: Any) -> int:
     with progress("detecting"):
         from tabwm_fast import api
 
-        html, plan, csv = (
-            _html_report("detect", src, options),
-            shared.plan_of(options),
-            shared.csv_of(options),
-        )
-        how = {"test": options["test"], "threads": options["threads"]}
-        result = api.detect(src, key, plan, options["alpha"], csv=csv, **how)
+        html, plan = _html_report("detect", src, options), shared.plan_of(options)
+        result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
         if html:
             html.save_detection(result)
-    lines = summaries.of_detection(result, plan is not None)
-    show(as_json(result.to_dict()) if options["json"] else lines)
+    show(as_json(result.to_dict()) if options["json"] else findings.of_detection(result))
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
 
@@ -105,6 +108,7 @@ def detect(src: str, **options: Any) -> int:
 @shared.key
 @click.option("--recipients", required=True, metavar="FILE", help="One name on each line.")
 @shared.plan
+@shared.changes
 @shared.alpha
 @shared.report
 @shared.csv
@@ -123,23 +127,23 @@ def trace(src: str, **options: Any) -> int:
     with progress("tracing"), warnings.catch_warnings(record=True) as caught:
         from tabwm_fast import api
 
-        html, plan, csv = (
-            _html_report("trace", src, options),
-            shared.plan_of(options),
-            shared.csv_of(options),
-        )
-        accused = api.trace(src, key, names, plan, alpha, threads=options["threads"], csv=csv)
+        html, plan = _html_report("trace", src, options), shared.plan_of(options)
+        accused = api.trace(src, key, names, plan, alpha, **_how(options))
     doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
     if html:
         html.save_trace(accused, len(names), alpha, doubts)
+    given = plan is not None, options["rescaled"], options["original"] is not None
+    untried = () if accused else suggestions(doubts, *given)
     result = {
         "detected": bool(accused),
         "alpha": alpha,
         "recipients": len(names),
         "accused": list(map(asdict, accused)),
         "warnings": doubts,
+        "suggestions": untried,
     }
-    show(as_json(result) if options["json"] else summaries.of_trace(accused, len(names), alpha))
+    lines = findings.of_trace(accused, len(names), alpha, untried)
+    show(as_json(result) if options["json"] else lines)
     warn(doubts)
     return FOUND if accused else NOT_FOUND
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
 from html import escape
@@ -11,8 +11,10 @@ from string import Template
 from typing import NamedTuple
 
 from tabwm_fast import __version__
+from tabwm_fast.cli.findings import circumstances, rescaling
 from tabwm_fast.cli.wording import counted, p_value
-from tabwm_fast.datasets.listing import list_dataset
+from tabwm_fast.datasets.contents import Kind
+from tabwm_fast.datasets.listing import list_files
 from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 from tabwm_fast.errors import TabwmError, printable
 from tabwm_fast.formats.csv_options import CsvOptions
@@ -63,6 +65,8 @@ def _chart(title: str, columns: Sequence[ColumnEvidence]) -> str:
         name = f"<bdi>{_text(column.name)}</bdi>"
         if column.marked_as != column.name:
             name += f"<small>marked as <bdi>{_text(column.marked_as)}</bdi></small>"
+        if formula := rescaling(column):
+            name += f"<small>{_text(formula)}</small>"
         rows.append(
             f"<tr><th>{name}</th><td class=bar>{_bar(column)}</td>"
             f"<td>{column.green_pairs:,} of {column.pairs:,}</td>"
@@ -81,6 +85,10 @@ def _chart(title: str, columns: Sequence[ColumnEvidence]) -> str:
     return f"<h3>{title}</h3><table>{head}{''.join(rows[:_MOST_CHARTED])}</table>{rest}"
 
 
+def _paragraph(sentences: Iterable[str]) -> str:
+    return f"<p>{text}</p>" if (text := _text(" ".join(sentences))) else ""
+
+
 class HtmlReport(NamedTuple):
     """`facts` are more lines for the record, as a label and plain text."""
 
@@ -89,20 +97,27 @@ class HtmlReport(NamedTuple):
     facts: dict[str, str]
     command: str
     csv: CsvOptions
+    original: Location | None = None
 
     def check(self) -> None:
         """Refuse before the work, not after it."""
-        if self.source.is_pipe:
+        if self.source.is_pipe or (self.original and self.original.is_pipe):
             raise TabwmError("a report records the file's SHA-256; save the pipe to a file first")
         check_document(locate(self.path), _SIGNATURE)
 
+    def _hashes(self, source: Location) -> str:
+        paths = [source]
+        if listing := list_files(source, Job(), self.csv):
+            paths = [entry.location for entry in listing.tables + listing.of_kind(Kind.DOUBTFUL)]
+        return "".join(
+            f"<bdi>{_text(path.shown)}</bdi><code>{_sha256(path)}</code>" for path in paths
+        )
+
     def _record(self) -> str:
-        listing = list_dataset(self.source, Job(), self.csv)
-        paths = [entry.location for entry in listing.tables] if listing else [self.source]
         lines = [(label, f"<bdi>{_text(text)}</bdi>") for label, text in self.facts.items()]
-        hashes = [f"<bdi>{_text(path.shown)}</bdi><code>{_sha256(path)}</code>" for path in paths]
         lines = [
-            ("File and SHA-256", "".join(hashes)),
+            ("File and SHA-256", self._hashes(self.source)),
+            *([("Original and SHA-256", self._hashes(self.original))] if self.original else []),
             *lines,
             ("Made by", f"tabwm-fast {__version__}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"),
             ("To repeat it", f"<code>{_text(self.command)}</code>"),
@@ -142,7 +157,8 @@ class HtmlReport(NamedTuple):
                 f" when values repeat. The exact test gives {p_value(result.exact_log10_p)}."
             )
         verdict = "The watermark was found" if result.detected else "No watermark was found"
-        charts = _chart("Each column against chance", result.columns)
+        charts = _paragraph(circumstances(result))
+        charts += _chart("Each column against chance", result.columns)
         self._save(result.detected, verdict, f"{meaning} {threshold}", charts, result.warnings)
 
     def save_trace(
@@ -161,6 +177,7 @@ class HtmlReport(NamedTuple):
         )
         charts = "".join(
             _chart(f"Each column against chance, for {name}", accusation.columns)
+            + _paragraph(circumstances(accusation))
             for name, accusation in zip(names, accused, strict=True)
         )
         verdict = verdict if accused else "No recipient's mark was found"

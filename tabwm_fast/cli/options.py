@@ -38,6 +38,22 @@ alpha = click.option(
 report = click.option(
     "--report", metavar="FILE.html", help="Also write the evidence as a web page."
 )
+changes = _all_of(
+    click.option(
+        "--original",
+        metavar="PATH",
+        help="The unmarked table. With it, the mark is found under noise and rounding.",
+    ),
+    click.option(
+        "--on",
+        multiple=True,
+        metavar="A,B",
+        help="The columns that identify a row in both tables. [default: match rows by order]",
+    ),
+    click.option(
+        "--rescaled", is_flag=True, help="Also seek columns that were multiplied or shifted."
+    ),
+)
 json = click.option("--json", is_flag=True, help="Print the result as JSON.")
 threads = click.option(
     "--threads", type=int, metavar="N", help="[default: the cores that this process may use]"

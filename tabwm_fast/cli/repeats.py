@@ -10,6 +10,7 @@ from tabwm_fast.errors import TabwmError
 _ONLY_ONCE = {
     "--recipient": "run the command once for each recipient",
     "--recipients": "put all the names in one file",
+    "--original": "run the command once for each original",
     "--plan": "run the command once for each plan",
 }
 

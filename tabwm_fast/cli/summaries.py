@@ -1,51 +1,18 @@
-"""The results of detecting, auditing and measuring, as lines for a person to read."""
+"""The results of auditing and measuring, as lines for a person to read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from tabwm_fast.cli.terminal import MOST_ROWS, capped, table
-from tabwm_fast.cli.wording import counted, p_value, size
+from tabwm_fast.cli.terminal import MOST_ROWS, table
+from tabwm_fast.cli.wording import counted, size
 from tabwm_fast.errors import listed
 
 if TYPE_CHECKING:
     from tabwm_fast.audit.stress import Outcome, Stress
     from tabwm_fast.audit.verify import Verification
-    from tabwm_fast.detection.evidence import Accusation, Detection
     from tabwm_fast.speed.bench import Benchmark
-
-
-def of_detection(result: Detection, has_plan: bool) -> Iterator[str]:
-    verdict = "Watermark found" if result.detected else "No watermark found"
-    yield (
-        f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:z,.1f};"
-        f" {result.test} test; alpha = {result.alpha:g})."
-    )
-    if not result.columns:
-        return
-    if not result.detected:
-        needs_plan = "" if has_plan else " Renamed columns and the paper's scheme need --plan."
-        yield f"A recipient's copy needs --recipient, or `tabwm trace`.{needs_plan}"
-    rows = [["column", "width", "cells", "green", "log10 p"]]
-    for column in sorted(result.columns, key=lambda column: column.log10_p):
-        name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
-        figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
-        rows.append([name, *figures, f"{column.log10_p:z,.1f}"])
-    yield from capped(rows)
-    if result.test == "chi2":
-        yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
-
-
-def of_trace(accused: Sequence[Accusation], tested: int, alpha: float) -> Iterator[str]:
-    scope = f"{counted(tested, 'recipient')} (alpha = {alpha:g}, allowing for their number)"
-    if not accused:
-        yield f"Found the mark of none of {scope}."
-        return
-    yield f"Found the mark of {len(accused)} of {scope}:"
-    yield from table(
-        [["recipient", "log10 p"], *([a.recipient, f"{a.log10_p:z,.1f}"] for a in accused)]
-    )
 
 
 def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:

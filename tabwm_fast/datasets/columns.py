@@ -15,6 +15,12 @@ def _claim(column: Column) -> tuple[bool, bool, int, str]:
     return not number.has_fractions, False, digits, number.float_dtype
 
 
+def partition_keys(entry: Entry) -> dict[str, str]:
+    """The values that a file's folders state, as in region=north/part-0.parquet."""
+    folders = (folder.partition("=") for folder in entry.name.split("/")[:-1])
+    return {unquote(name): unquote(key) for name, equals, key in folders if equals}
+
+
 def merged_columns(
     tables: Sequence[Entry], layouts: Mapping[tuple[Column, ...], str]
 ) -> list[Column]:
@@ -31,9 +37,8 @@ def merged_columns(
                 gap = f"in {file} its type is {own[name].type_name}"
         role = next(filter(None, (each.role for each in present)), None)
         merged[name] = column._replace(role=role, gap=gap)
-    for folder in dict.fromkeys(f for entry in tables for f in entry.name.split("/")[:-1]):
-        if "=" in folder:
-            name = unquote(folder.split("=")[0])
-            column = merged.get(name, Column(name, "partition key", None))
-            merged[name] = column._replace(role="partition")
+    in_each_folder = {entry.name.rpartition("/")[0]: entry for entry in tables}.values()
+    for name in dict.fromkeys(name for entry in in_each_folder for name in partition_keys(entry)):
+        column = merged.get(name, Column(name, "partition key", None))
+        merged[name] = column._replace(role="partition")
     return list(merged.values())

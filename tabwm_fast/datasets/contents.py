@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.foreign.kinds import Foreign, foreign_kind
 from tabwm_fast.formats.packing import packing_named
 from tabwm_fast.formats.recognition import SUFFIXES, is_binary_table, refuse_foreign, suffix_of
 from tabwm_fast.job import SILENT, Job
@@ -84,7 +85,9 @@ def _judge_text(
 
     if holds_a_key(head):
         return Verdict(Kind.KEY)
-    refuse_foreign(head)
+    # JSON may be a manifest, or a few notes.
+    if foreign_kind(head) != Foreign.JSON:
+        refuse_foreign(head)
     refuse_binary(head)
     text = head.decode(errors="replace")
     has_fractions = _has_recurring_fractions(text)

@@ -5,9 +5,12 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
+import pyarrow as pa
 
-from tabwm_fast.datasets.columns import merged_columns
+from tabwm_fast.arrow.cells import texts_of
+from tabwm_fast.datasets.columns import merged_columns, partition_keys
 from tabwm_fast.datasets.listing import Listing
+from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.datasets.parts import FAULTS, Part, Run, Shelf, runs_of
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
@@ -151,18 +154,39 @@ class Dataset(Source):
             profiles |= merge_profiles(names, pieces(), size)
         return {name: with_outlined_rows(found) for name, found in profiles.items()}
 
-    def tally(self, count: TallyMaker) -> Tally:
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        """The head is that of the first file with each set of columns."""
+        firsts = set(self.layouts().values())
+        progress = SILENT if head_only else self.job.progress
+        progress.expect(sum(run.size for run in self._runs))
+        for entry in self.listing.tables:
+            if head_only and entry.name not in firsts:
+                continue
+            with open_file(entry.location, self.job.part(1), self.csv) as table:
+                own = {column.name for column in table.columns}
+                keys = partition_keys(entry).items()
+                constants = {name: key for name, key in keys if name in names and name not in own}
+                for batch in table.rows(names, head_only, verbatim):
+                    for name, key in constants.items():
+                        batch = batch.append_column(name, texts_of([key] * len(batch)))
+                    yield batch
+            progress.advance(entry.size)
+
+    def hints(self) -> list[str]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
         notes = {
-            "they are not Parquet, Arrow IPC or CSV tables": unread,
+            "they are not tables": unread,
             "the table's log does not list them (a glob would search them)": self.listing.dead,
         }
-        hints = [
+        return [
             f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names
         ]
 
+    def tally(self, count: TallyMaker) -> Tally:
         def tally(part: Part, job: Job) -> Tally:
             with part.opened(job, whole=True) as table:
                 return table.tally(count)
 
-        return total(self.map_parts(tally), hints)
+        return total(self.map_parts(tally), self.hints())

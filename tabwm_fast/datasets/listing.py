@@ -54,8 +54,8 @@ def is_bookkeeping(name: str) -> bool:
     )
 
 
-def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
-    """None for a single file or a pipe."""
+def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
+    """None for a single file or a pipe. There may be no table among them."""
     if location.is_pipe:
         return None
     root, patterns = split_glob(location)
@@ -70,7 +70,7 @@ def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | Non
     dead = dead_files(logs, entries, root.shown)
     entries = [entry for entry in entries if entry.name not in dead]
     judged = list(zip(entries, judge_files(entries, job, csv), strict=True))
-    listing = Listing(
+    return Listing(
         root,
         patterns,
         [entry for entry, verdict in judged if verdict.kind == Kind.TABLE],
@@ -79,8 +79,16 @@ def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | Non
         sorted(dead),
         list(logs),
     )
+
+
+def refuse_empty(listing: Listing, shown: str) -> None:
     if not listing.tables:
         listing.refuse_doubtful()
-        cause = "its log lists none that is there" if dead else "check the path"
-        raise TabwmError(f"{location.shown} holds no Parquet, Arrow IPC or CSV file; {cause}")
+        cause = "its log lists none that is there" if listing.dead else "check the path"
+        raise TabwmError(f"{shown} holds no Parquet, Arrow IPC or CSV file; {cause}")
+
+
+def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
+    if listing := list_files(location, job, csv):
+        refuse_empty(listing, location.shown)
     return listing

@@ -12,14 +12,14 @@ from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
 
-def _name_of(location: Location) -> str:
+def name_of(location: Location) -> str:
     return "standard input" if location.is_pipe else location.shown
 
 
 @contextmanager
 def reading(location: Location, stream: ByteStream) -> Iterator[None]:
     """Any failure to read is explained with the file's name, or by a change to the file."""
-    with explained(f"cannot read {_name_of(location)}"):
+    with explained(f"cannot read {name_of(location)}"):
         try:
             yield
         except (DamagedError, OSError, EOFError):
@@ -27,20 +27,27 @@ def reading(location: Location, stream: ByteStream) -> Iterator[None]:
             raise
 
 
+def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream:
+    with explained(f"cannot read {name_of(location)}"):
+        stream = open_stream(location, resources, job.allowance)
+        must_hold = stream.file is None and needs_seeking(stream.head)
+        return spooled(stream, resources) if must_hold else stream
+
+
 def open_table(
     location: Location, job: Job, csv: CsvOptions, resources: ExitStack
 ) -> tuple[TableFile, ByteStream]:
-    with explained(f"cannot read {_name_of(location)}"):
-        stream = open_stream(location, resources, job.allowance)
-        if stream.file is None and needs_seeking(stream.head):
-            stream = spooled(stream, resources)
+    stream = open_bytes(location, job, resources)
     with reading(location, stream):
         return table_in(stream, suffix_of(location.path), job, csv), stream
 
 
 @contextmanager
-def open_file(location: Location, job: Job, csv: CsvOptions) -> Iterator[TableFile]:
+def open_file(
+    location: Location, job: Job, csv: CsvOptions, stream: ByteStream | None = None
+) -> Iterator[TableFile]:
+    """`stream` is the file's, if it is open already."""
     with ExitStack() as resources:
-        table, stream = open_table(location, job, csv, resources)
+        stream = stream or open_bytes(location, job, resources)
         with reading(location, stream):
-            yield table
+            yield table_in(stream, suffix_of(location.path), job, csv)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.detection.spellings import respelled
 from tabwm_fast.detection.statistics import combine, log_binomial_tail
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
-from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.key import Key, fold, green_bytes
 from tabwm_fast.model.plan import Plan, PlannedColumn
-from tabwm_fast.model.tally import Lean
+from tabwm_fast.model.tally import Lean, Leans
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.agreement import count_agreement
 
@@ -39,10 +40,24 @@ def _family(grid: Grid) -> Grid | str:
     return f"{grid.width:.14e}".partition("e")[0] if is_ladder_grid(grid) else grid
 
 
-def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[Test]:
+def _by_name(probes: list[tuple[str, Grid]]) -> dict[str, list[int]]:
     by_name: dict[str, list[int]] = {}
     for position, (name, _) in enumerate(probes):
         by_name.setdefault(fold(name), []).append(position)
+    return by_name
+
+
+def _respelled_tests(probes: list[tuple[str, Grid]], keys: int) -> list[Test]:
+    by_name = _by_name(probes)
+    spellings = respelled(dict.fromkeys(name for name, _ in probes), keys)
+    return [
+        Test(spelling, [], [p for name in dict.fromkeys(map(fold, names)) for p in by_name[name]])
+        for spelling, names in spellings.items()
+    ]
+
+
+def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[Test]:
+    by_name = _by_name(probes)
     if plan is None:
         tests = [Test(probes[group[0]][0], [], group) for group in by_name.values()]
         return tests + [Test(None, [], list(range(len(probes))))] * bool(probes)
@@ -89,9 +104,14 @@ def _packed(rows: list[Array], words: int) -> Array:
 class Scorer:
     """A trial is one tally against one test's bits. Trials are listed test by test."""
 
-    def __init__(self, leans: dict[tuple[str, Grid], Lean], plan: Plan | None, keys: int) -> None:
+    def __init__(
+        self, leans: Leans, plan: Plan | None, keys: int, other_spellings: bool = False
+    ) -> None:
         self.probes, self.leans = list(leans), list(leans.values())
-        self.tests = _list_tests(self.probes, plan, keys)
+        if other_spellings:
+            self.tests = _respelled_tests(self.probes, keys)
+        else:
+            self.tests = _list_tests(self.probes, plan, keys)
         for test in self.tests:
             if test.name is None:
                 self._add_pools(test)
@@ -127,10 +147,8 @@ class Scorer:
                 self.leans.append(_pooled([self.leans[position] for position in pool]))
 
     def green_bits(self, keys: Sequence[Key]) -> Array:
-        size = 8 * self._words
-        streams = [column_stream(k, name, size)[SEED_BYTES:] for k in keys for name in self._folded]
-        shape = (len(keys), len(self.tests), self._words)
-        return np.frombuffer(b"".join(streams), np.uint64).reshape(shape)
+        content = green_bytes(keys, self._folded, 8 * self._words)
+        return np.frombuffer(content, np.uint64).reshape(len(keys), len(self.tests), self._words)
 
     def score_trials(self, green: Array) -> tuple[Ints, Floats]:
         """For each key and trial: the pairs that lean green, and log p, paying for the search."""

@@ -1,10 +1,12 @@
 """Choose the grids on which to tally each column, and tally it.
 
-No choice here depends on the key, so none can bias the test. `evidence` pays for their number.
+No choice here depends on the key, so none can bias the test. `scoring` pays for their number.
 """
 
 import math
 from collections.abc import Collection, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,29 +39,52 @@ _GLIMPSE = 4096
 Probes = dict[str, list[Grid]]
 
 
-def tally_source(source: CellSource, plan: Plan | None) -> Tally:
-    names = source.testable()
-    tallies = _search_widths(source, names) if plan is None else _follow_plan(source, names, plan)
-    return total([total(tallies)], source.hints())
+class Planned(NamedTuple):
+    """The grids that a plan calls for, and what the columns look like."""
+
+    probes: Probes
+    shapes: dict[str, Shape]
+    claimed: dict[str, Shape]
+    # Some planned column is missing, or no longer looks like itself.
+    is_stale: bool
+
+
+def tally_source(source: CellSource, plan: Plan | None, widely: bool | None = False) -> Tally:
+    """`widely` adds the widths that the key alone tries. None does so if the plan seems stale."""
+    names, with_looks = source.testable(), bool(plan and groups_of(plan))
+    if plan is None:
+        return total(_search_widths(source, names, {}, with_looks), source.hints())
+    probes, shapes, claimed, is_stale = _follow_plan(source, names, plan)
+    if widely or (widely is None and is_stale):
+        tallies = _search_widths(source, names, probes, with_looks)
+    else:
+        lookalikes = _sample_lookalikes(plan, claimed, probes)
+        tallies = chain(lookalikes, _scan(source, probes, shapes, with_looks))
+    return total(tallies, source.hints())
+
+
+def _tally(
+    name: str, cells: Cells, grids: list[Grid], shape: Shape, with_looks: bool, threads: int = 1
+) -> Tally:
+    looks = (shape.centre, shape.scale) if with_looks and shape.scale else None
+    return tally_cells(name, cells, list(dict.fromkeys(grids)), shape.tie_chance, threads, looks)
 
 
 def _scan(
-    source: CellSource, probes: Probes, shapes: dict[str, Shape], with_looks: bool = False
+    source: CellSource, probes: Probes, shapes: dict[str, Shape], with_looks: bool
 ) -> Iterator[Tally]:
     def work(name: str, cells: Cells) -> Tally:
-        shape = shapes[name]
-        looks = (shape.centre, shape.scale) if with_looks and shape.scale else None
-        return tally_cells(name, cells, probes[name], shape.tie_chance, source.job.threads, looks)
+        return _tally(name, cells, probes[name], shapes[name], with_looks, source.job.threads)
 
     return (tally for _, tally in source.map_cells(probes, work))
 
 
-def _shapes_of(profiles: dict[str, Profile], dtype: str | None, job: Job) -> dict[str, Shape]:
+def shapes_of(profiles: dict[str, Profile], dtype: str | None, job: Job) -> dict[str, Shape]:
     samples = [profile.sample for profile in profiles.values()]
     return dict(zip(profiles, describe_all(samples, [dtype] * len(samples), job), strict=True))
 
 
-def _likely_grids(shape: Shape, columns: int) -> list[Grid]:
+def likely_grids(shape: Shape, columns: int) -> list[Grid]:
     """The ladder's widths that could carry a mark, nearest to the default first."""
     if not len(shape.body):
         return []
@@ -79,32 +104,38 @@ def _likely_grids(shape: Shape, columns: int) -> list[Grid]:
     return grids
 
 
-def _search_widths(source: CellSource, names: list[str]) -> Iterator[Tally]:
+def _search_widths(
+    source: CellSource, names: list[str], planned: Probes, with_looks: bool
+) -> Iterator[Tally]:
     """Every width on a sample, and the likeliest on all rows, which finds a diluted mark."""
     if not source.cheap_to_sample:
 
         def every_width(name: str, cells: Cells) -> Tally:
             shape = describe(profile_cells(cells, _GLIMPSE, whole=True).sample)
-            return tally_cells(name, cells, _likely_grids(shape, len(names)), shape.tie_chance)
+            grids = likely_grids(shape, len(names)) + planned.get(name, [])
+            return _tally(name, cells, grids, shape, with_looks)
 
         yield from (tally for _, tally in source.map_cells(names, every_width))
         return
     probes: Probes = {}
     shapes = {}
     profiles = source.profile(names, sample_size(len(names)), whole=False)
-    for name, shape in _shapes_of(profiles, "f8", source.job).items():
-        profile, grids = profiles[name], _likely_grids(shape, len(names))
-        if grids and not profile.complete:
-            probes[name], grids = grids[:_FULL_SCAN_WIDTHS], grids[_FULL_SCAN_WIDTHS:]
-            shapes[name] = shape._replace(body=np.empty(0))
-        yield tally_cells(name, Cells(profile.sample.view(np.uint8)), grids, shape.tie_chance)
-    yield from _scan(source, probes, shapes)
+    for name, shape in shapes_of(profiles, "f8", source.job).items():
+        profile, grids = profiles[name], likely_grids(shape, len(names))
+        in_full = grids[:_FULL_SCAN_WIDTHS] + planned.get(name, [])
+        grids = [grid for grid in grids if grid not in in_full]
+        if profile.complete:
+            grids = in_full + grids
+        elif in_full:
+            probes[name], shapes[name] = in_full, shape._replace(body=np.empty(0))
+        yield _tally(name, Cells(profile.sample.view(np.uint8)), grids, shape, with_looks)
+    yield from _scan(source, probes, shapes, with_looks)
 
 
 def _glimpse(source: CellSource, names: Collection[str]) -> dict[str, Shape]:
     size = min(_GLIMPSE, sample_size(len(names)) // 4)
     profiles = source.profile(names, size, whole=False) if names else {}
-    return _shapes_of(profiles, None, source.job)
+    return shapes_of(profiles, None, source.job)
 
 
 def _unit_change(planned: PlannedColumn, shape: Shape) -> int:
@@ -126,7 +157,7 @@ def _looks(shapes: list[Shape]) -> np.ndarray:
     return np.array([[shape.centre for shape in shapes], [shape.scale for shape in shapes]])
 
 
-def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[Tally]:
+def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Planned:
     """Each planned column under its own name; and if that fails or looks wrong, under others."""
     by_fold: dict[str, list[str]] = {}
     for name in names:
@@ -135,13 +166,15 @@ def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[T
     shapes = _glimpse(source, dict.fromkeys(name for group in namesakes for name in group))
     probes: Probes = {}
     claimed: dict[str, Shape] = {}
-    lost = []
+    lost, is_stale = [], False
     for planned, group in zip(plan.columns, namesakes, strict=True):
         for name in group:
             probes.setdefault(name, []).extend(_grids_for(planned, shapes[name]))
         distances = distance(planned, _looks([shapes[name] for name in group]))
+        resembles = bool(np.any(distances < RESEMBLES_WITHIN))
+        is_stale |= not resembles
         # A name that is a number is only a position, which proves nothing.
-        if np.any(distances < RESEMBLES_WITHIN) and not planned.name.isdecimal():
+        if resembles and not planned.name.isdecimal():
             claimed |= {name: shapes[name] for name in group}
         else:
             lost.append(planned)
@@ -149,9 +182,7 @@ def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> Iterator[T
         others = [name for name in names if name not in claimed]
         shapes |= _glimpse(source, [name for name in others if name not in shapes])
         _probe_others(lost, {name: shapes[name] for name in others}, probes)
-    yield from _sample_lookalikes(plan, claimed, probes)
-    probes = {name: list(dict.fromkeys(grids)) for name, grids in probes.items()}
-    yield from _scan(source, probes, shapes, with_looks=bool(groups_of(plan)))
+    return Planned(probes, shapes, claimed, is_stale)
 
 
 def _sample_lookalikes(plan: Plan, claimed: dict[str, Shape], probes: Probes) -> Iterator[Tally]:

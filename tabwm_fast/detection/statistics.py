@@ -1,11 +1,16 @@
 """Tail probabilities, as natural logarithms, because they underflow."""
 
+import math
+
 import numpy as np
 from scipy import special
 
 from tabwm_kernels.jit import Array, Floats
 
+LN10 = math.log(10)
 _UNDERFLOW = 1e-280
+# Bentkus and Dzindzalieva's constant, rounded up.
+_SIGNS_OVER_NORMAL = 3.18
 
 
 def log_choose(total: Array | int, chosen: Array | int) -> Floats:
@@ -36,6 +41,12 @@ def log_gamma_tail(shape: Array | float, total: Array | float) -> Floats:
         series = -np.log1p(-np.maximum(a - 1, 0) / x)
         result[far] = (a - 1) * np.log(x) - x - special.gammaln(a) + series
     return result
+
+
+def log_signed_sum_tail(z: Floats) -> Floats:
+    """A bound on log P(sum >= z), for fair signs times any weights whose squares add up to 1."""
+    log_p: Floats = np.minimum(special.log_ndtr(-z) + math.log(_SIGNS_OVER_NORMAL), 0.0)
+    return log_p
 
 
 def combine(log_p: Floats) -> Floats:

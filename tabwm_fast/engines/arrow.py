@@ -15,6 +15,10 @@ from tabwm_fast.job import Job
 class ArrowTable(InMemory):
     def __init__(self, table: pa.Table | pa.RecordBatch, job: Job) -> None:
         self._table, self.job, self.columns = table, job, columns_of(table.schema)
+        self.length = table.num_rows
+
+    def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
+        return self._table.column(position)[rows]
 
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
         return self._table.column(position)

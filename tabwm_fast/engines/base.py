@@ -1,18 +1,20 @@
 """What every engine offers."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource
+from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.marking.fit import Refusing, Watch
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import Source
+
+_GLANCE_ROWS = 4096
 
 
 class Engine(Source):
@@ -31,6 +33,11 @@ class InMemory(BatchSource, Engine):
     """A table whose columns are at hand."""
 
     can_mark_in_place = True
+    length: int
+
+    @abstractmethod
+    def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
+        """Some rows of a column of any type."""
 
     @abstractmethod
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
@@ -59,3 +66,13 @@ class InMemory(BatchSource, Engine):
             if column.number:
                 for chunk in chunks_of(self.array(position)):
                     yield batch_of([column.name], [chunk])
+
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        positions = self._positions(set(names))
+        chosen = [self.columns[position].name for position in positions]
+        size = _GLANCE_ROWS if head_only else HEAD_ROWS
+        for start in range(0, min(self.length, size) if head_only else self.length, size):
+            parts = [self.part(position, slice(start, start + size)) for position in positions]
+            yield from pa.Table.from_arrays(parts, chosen).to_batches()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, to_numpy
+from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, texts_of, to_numpy
 from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.errors import TabwmError
@@ -37,6 +37,15 @@ class NumpyArray(InMemory):
             Column(name, str(view.dtype), numpy_number_type(view.dtype) if view.ndim == 1 else None)
             for name, view in self._views
         ]
+        self.length = len(array)
+
+    def part(self, position: int, rows: slice) -> pa.Array:
+        view = self._views[position][1][rows]
+        if self.columns[position].number:
+            return _to_arrow(view)
+        if view.ndim > 1:
+            return pa.nulls(len(view))
+        return texts_of(view.astype(str).tolist() if view.dtype.kind == "M" else view.tolist())
 
     def array(self, position: int) -> pa.Array:
         return _to_arrow(self._views[position][1])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, to_numpy
+from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
 from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.job import Job
@@ -58,6 +58,14 @@ class PandasFrame(InMemory):
             Column(str(series.name), str(series.dtype), _number_type(series))
             for series in self._series
         ]
+        self.length = len(frame)
+
+    def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
+        series = self._series[position].iloc[rows]
+        try:
+            return pa.array(series, from_pandas=True)
+        except (pa.ArrowException, TypeError, OverflowError, UnicodeError):  # Of mixed kinds.
+            return texts_of(series.tolist())
 
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
         return _to_arrow(self._series[position])

@@ -16,10 +16,14 @@ from tabwm_fast.marking.rules import Rule
 from tabwm_fast.model.source import Column
 
 
+def _is_too_wide(dtype: object) -> bool:
+    return str(dtype).endswith("Int128")
+
+
 def _columns(schema: pl.Schema) -> list[Column]:
     columns = []
     for name, dtype in schema.items():
-        in_arrow = dtype.is_numeric() and not str(dtype).endswith("Int128")
+        in_arrow = dtype.is_numeric() and not _is_too_wide(dtype)
         number = number_type(pl.Series(dtype=dtype).to_arrow().type) if in_arrow else None
         columns.append(Column(name, str(dtype), number))
     return columns
@@ -32,6 +36,11 @@ def _mark(rule: Rule, threads: int, series: pl.Series) -> pl.Series:
 class PolarsFrame(InMemory):
     def __init__(self, frame: pl.DataFrame, job: Job) -> None:
         self._frame, self.job, self.columns = frame, job, _columns(frame.schema)
+        self.length = frame.height
+
+    def part(self, position: int, rows: slice) -> pa.Array:
+        series = self._frame.to_series(position)[rows]
+        return (series.cast(pl.String) if _is_too_wide(series.dtype) else series).to_arrow()
 
     def array(self, position: int) -> pa.Array:
         return self._frame.to_series(position).to_arrow()

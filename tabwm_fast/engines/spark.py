@@ -26,6 +26,7 @@ Survey = tuple[dict[str, Profile], Rows]
 # Partitions' summaries are merged on the executors, by this many tasks at each stage.
 _MERGING_TASKS = (8, 1)
 _SUMMARY = "summary binary"
+_HEAD_ROWS = 4096
 
 
 def _packed(summary: object) -> pa.RecordBatch:
@@ -101,6 +102,17 @@ class SparkFrame(Engine):
         if sampler:
             sampler.add_part(rows)
         return profiles
+
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Batches:
+        """These come to the driver, a partition at a time."""
+        chosen = {f"c{i}": c.name for i, c in enumerate(self.columns) if c.name in names}
+        frame = self._frame.select(*chosen)
+        frame = frame.limit(_HEAD_ROWS) if head_only else frame
+        packed = frame.mapInArrow(lambda batches: map(_packed, batches), _SUMMARY)
+        for row in packed.toLocalIterator() if chosen else ():
+            yield pickle.loads(row.summary).rename_columns(list(chosen.values()))
 
     def tally(self, count: TallyMaker) -> Tally:
         names = {column.name for column in self.columns}

@@ -1,12 +1,17 @@
-"""Tell a file's format from its first bytes, and refuse by name those that cannot be read."""
+"""Tell a file's format from its first bytes, and refuse by name those that cannot be marked."""
 
 import io
 import os
 import re
+import zlib
+from contextlib import suppress
+
+import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
+from tabwm_fast.formats.foreign.kinds import Foreign, foreign_kind
 from tabwm_fast.formats.packing import packing_named, packing_of, reader_of
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
@@ -15,18 +20,19 @@ from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
 from tabwm_fast.storage.stream import ByteStream
 
+_UNPACKED_BYTES = 4096
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
 _REFUSED = {
-    rb"PK\x03\x04": "it is a workbook or a zip archive; save the sheet as CSV, or unpack it",
-    rb"\xd0\xcf\x11\xe0": "it is a workbook; save the sheet as CSV",
-    rb"SQLite format 3": f"it is a SQLite database; {_EXPORT}",
-    rb"(?s).{8}DUCK.\0": f"it is a DuckDB database; {_EXPORT}",
     rb"Obj\x01": f"it is Avro; {_EXPORT}",
     rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n.{0,8}[\0-\x08]": f"it is ORC; {_EXPORT}",
     rb"FEA1": f"it is Feather version 1; {_EXPORT}",
     rb"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",
     rb"(?s).{257}ustar(?:\0|  \0)": "it is a tar archive; unpack it",
     rb"tabwm-key-": "it is a key, not a table; give the key with --key",
+}
+_ONLY_SEARCHED = {
+    Foreign.ZIP: "save the sheet as CSV, or unpack it",
+    Foreign.OLD_WORKBOOK: "save the sheet as CSV",
 }
 _NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
 SUFFIXES = (*ParquetFile.suffixes, *ipc.IpcFile.suffixes, *TEXT_SUFFIXES)
@@ -60,18 +66,23 @@ def refuse_foreign(head: bytes) -> None:
     """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
     if is_binary_table(head) or packing_of(head):
         raise DamagedError("it is packed, and only CSV can be read so; unpack it")
+    if kind := foreign_kind(head):
+        raise DamagedError(
+            f"it is {kind.value}, which can be searched but not marked;"
+            f" {_ONLY_SEARCHED.get(kind, _EXPORT)}"
+        )
     for magic, problem in _REFUSED.items():
         if re.match(magic, head):
             raise DamagedError(problem)
 
 
-def _unpacked_head(stream: ByteStream) -> bytes:
+def unpacked_head(stream: ByteStream) -> bytes:
     if not (packing := packing_of(stream.head)):
         return stream.head
-    try:
-        return reader_of(io.BytesIO(stream.head), packing)(512)
-    except (OSError, EOFError):  # The reader of the whole file will say what is wrong, if anything.
-        return b""
+    # The reader of the whole file will say what is wrong, if anything.
+    with suppress(OSError, EOFError, zlib.error, DamagedError, pa.ArrowException):
+        return reader_of(io.BytesIO(stream.head), packing)(_UNPACKED_BYTES)
+    return b""
 
 
 def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
@@ -82,7 +93,7 @@ def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> Tabl
         if stream.file and head.startswith((MAGIC, ENCRYPTED_MAGIC)):
             return ParquetFile(stream.file, job)
         return ipc.IpcFile(stream, job)
-    refuse_foreign(_unpacked_head(stream))
+    refuse_foreign(unpacked_head(stream))
     if suffix in SUFFIXES and suffix not in TEXT_SUFFIXES:
         raise DamagedError(
             f"it does not start as a {suffix} file does; copy it again, unpack it, or"

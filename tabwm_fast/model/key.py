@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import unicodedata
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -126,8 +127,15 @@ def _derive(key: Key, purpose: bytes, name: str) -> bytes:
     return hmac.digest(key._secret, message, "sha256")
 
 
-def column_stream(key: Key, folded_name: str | None, green_bytes: int) -> bytes:
-    """A column's redraw seed, then its green bits. None stands for every bound column."""
+def column_stream(key: Key, folded_name: str | None, size: int) -> bytes:
+    """A column's redraw seed, then `size` bytes of green bits. None is for bound columns."""
     purpose = b"together" if folded_name is None else b"column"
     secret = _derive(key, purpose, folded_name or "")
-    return hashlib.shake_256(secret).digest(SEED_BYTES + green_bytes)
+    return hashlib.shake_256(secret).digest(SEED_BYTES + size)
+
+
+def green_bytes(keys: Iterable[Key], folded_names: Sequence[str | None], size: int) -> bytes:
+    """So many bytes of green bits for each name, key after key."""
+    return b"".join(
+        column_stream(k, name, size)[SEED_BYTES:] for k in keys for name in folded_names
+    )

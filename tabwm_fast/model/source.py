@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
+import pyarrow as pa
+
 from tabwm_fast.job import Job, Result
 from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.rows import RowSampler
@@ -80,6 +82,23 @@ class Source(ABC):
         """
 
     @abstractmethod
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        """Whole rows of these columns, of any type, in order. A batch may lack a column.
+
+        A text file's `verbatim` columns come as text, even if they hold numbers.
+        """
+
+    def testable(self) -> list[str]:
+        """The columns whose cells detection counts as they are."""
+        return list(dict.fromkeys(column.name for column in self.columns if column.number))
+
+    def hints(self) -> list[str]:
+        """What a user should check before trusting a "not found"."""
+        return []
+
+    @abstractmethod
     def tally(self, count: "TallyMaker") -> Tally:
         """Apply `count` to each part of the table, where that part is held, and add the results."""
 
@@ -101,14 +120,6 @@ class CellSource(Source):
 
     def tally(self, count: "TallyMaker") -> Tally:
         return count(self)
-
-    def testable(self) -> list[str]:
-        """The columns in which detection looks for the mark."""
-        return list(dict.fromkeys(column.name for column in self.columns if column.number))
-
-    def hints(self) -> list[str]:
-        """What a user should check before trusting a "not found"."""
-        return []
 
 
 TallyMaker = Callable[[CellSource], Tally]

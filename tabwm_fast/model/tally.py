@@ -29,6 +29,9 @@ class Lean(NamedTuple):
     looks: Looks | None = None
 
 
+Leans = dict[tuple[str, Grid], Lean]
+
+
 def _summed(first: Lean, second: Lean) -> Lean:
     differences = _narrowed(np.add(first.differences, second.differences, dtype=np.int64))
     cells, looks = first.cells + second.cells, first.looks or second.looks
@@ -51,7 +54,7 @@ class Tally:
     """Counts of a table's values on some grids. Add tallies with `+`, then pass one to `detect`."""
 
     def __init__(self) -> None:
-        self._leans: dict[tuple[str, Grid], Lean] = {}
+        self._leans: Leans = {}
         self._hints: list[str] = []
 
     def __iadd__(self, other: "Tally") -> Self:
@@ -124,7 +127,7 @@ def total(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
     return result
 
 
-def contents(tally: Tally) -> tuple[dict[tuple[str, Grid], Lean], list[str]]:
+def contents(tally: Tally) -> tuple[Leans, list[str]]:
     """A tally's leans that hold any evidence, and the hints of its sources."""
     leans = {probe: lean for probe, lean in tally._leans.items() if lean.differences.any()}
     return leans, tally._hints

@@ -12,8 +12,8 @@ from tabwm_fast.model.grid import Grid
 from tabwm_fast.model.plan import Plan, PlannedColumn, groups_of
 from tabwm_kernels.jit import Floats
 
-# One in a million, with a little to spare; and what a name's search of widths costs.
-_BITS_FOR_PROOF, _BITS_FOR_SEARCH = 21, 4.5
+# The key alone's share of one in a million, with some to spare; and what a name's widths cost.
+_BITS_FOR_PROOF, _BITS_FOR_SEARCH = 22, 4.5
 _AMPLE_BITS = 100
 MAY_BE_TOO_SMALL = (
     "the table may be too small to give proof: few distinct values can be marked. Check the copy"

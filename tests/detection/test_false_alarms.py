@@ -1,10 +1,13 @@
 """On data made without the key, p <= alpha happens for no more than a share alpha of keys."""
 
+from itertools import product
+
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.detection.counted import Counted
 from tabwm_fast.detection.scoring import Scorer
 from tabwm_fast.model.tally import contents
 from tests.support import TABLES, bars, key_number, most_by_chance, real_table
@@ -28,14 +31,23 @@ AWKWARD = {
 }
 
 
+def log_p_of_ways(table, plan):
+    """With the plan, with the key alone, and under other spellings; and each way's share."""
+    ways = [(plan, False, 0.45)] * bool(plan) + [(None, False, 0.45), (None, True, 0.04)]
+    for given, other_spellings, share in ways:
+        way = Counted(tw.tally(table, given), given, 1, other_spellings)
+        yield way.log_p(KEYS) if way.has_tests else np.zeros(len(KEYS)), share
+
+
 def log_p_of_keys(table, plan):
-    scorer = Scorer(contents(tw.tally(table, plan))[0], plan, keys=1)
-    log_p = np.array(list(scorer.table_log_p(KEYS)))
+    """The first way's, which must be valid on its own, and the verdict's."""
+    ways = list(log_p_of_ways(table, plan))
+    paid = np.minimum(np.min([log_p - np.log(share) for log_p, share in ways], axis=0), 0)
     # The quick way to score many keys must be the one that `detect` takes.
-    for position in (0, int(np.argmin(log_p))):
+    for position in (0, int(np.argmin(paid))):
         detected = tw.detect(table, KEYS[position], plan)
-        assert detected.log10_p == pytest.approx(log_p[position] / np.log(10))
-    return log_p
+        assert detected.log10_p == pytest.approx(paid[position] / np.log(10))
+    return ways[0][0], paid
 
 
 @pytest.mark.parametrize("mode", ["key alone", "plan", "plan, renamed"])
@@ -45,8 +57,7 @@ def test_alpha_holds(name, mode):
     plan = None if mode == "key alone" else tw.fit(table, m=100)
     if mode == "plan, renamed":
         table = table.rename_columns([f"v{i}" for i in range(table.num_columns)])
-    log_p = log_p_of_keys(table, plan)
-    for alpha in (0.001, 0.005, 0.05, 0.3):
+    for log_p, alpha in product(log_p_of_keys(table, plan), (0.001, 0.005, 0.05, 0.3)):
         assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(KEYS), alpha)
 
 
@@ -65,7 +76,7 @@ def test_the_innocent_recipients_of_bound_columns():
 
 def test_the_test_is_not_merely_timid():
     table = pa.table({"x": SMOOTH})
-    alarms = np.sum(log_p_of_keys(table, tw.fit(table)) <= np.log(0.3))
+    alarms = np.sum(log_p_of_keys(table, tw.fit(table))[0] <= np.log(0.3))
     # The binomial's steps are under 0.02 wide here.
     assert len(KEYS) - alarms <= most_by_chance(len(KEYS), 1 - 0.28)
 

@@ -238,7 +238,10 @@ def test_no_name_reaches_the_shared_bits(key):
     for name in ("", "together", "None"):
         plan = tw.fit(table.select(["low"]).rename_columns([name]), max_shift={name: 0.09})
         assert plan.columns[0].width == tw.fit(table).columns[0].width
-        assert not tw.detect(marked.select(["low"]).rename_columns([name]), key, plan).detected
+        # Only the shared bits, which the key alone tries, find it.
+        assert (
+            tw.detect(marked.select(["low"]).rename_columns([name]), key, plan).way == "key alone"
+        )
     assert not tw.detect(marked, key_number(1)).detected
 
 

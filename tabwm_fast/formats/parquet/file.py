@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -185,10 +185,28 @@ class ParquetFile(TableFile):
         unseen = np.empty(0), 0, 0
         return {n: Profile(*unseen, *ranges[n], outlined=rows) for n in names if n in ranges}
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
-        rows = max(1024, min(1 << 16, _BATCH_CELLS // max(self._footer.width, 1)))
+    def _batches(self, names: list[str] | None) -> Iterator[pa.RecordBatch]:
+        width = self._footer.width if names is None else len(names)
+        rows = max(1024, min(1 << 16, _BATCH_CELLS // max(width, 1)))
         for group in range(len(self._footer.group_rows)):
-            yield from self._reader.file.iter_batches(rows, [group], use_threads=False)
+            yield from self._reader.file.iter_batches(rows, [group], names, use_threads=False)
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        return self._batches(None)
+
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        batches = self._batches(
+            list(dict.fromkeys(c.name for c in self.columns if c.name in names))
+        )
+        if head_only:
+            yield from islice(batches, 1)
+            return
+        self.job.progress.expect(self._file.size)
+        for batch in batches:
+            yield batch
+            self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
     def write_marked(self, marker: Marker, sink: Sink) -> Totals:
         return self.write_each(marker, [sink])

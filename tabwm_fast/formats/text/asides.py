@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabwm_fast.formats.text.records import Block, Spans
+from tabwm_fast.arrow.spans import Spans
+from tabwm_fast.formats.text.records import Block
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.text.records import HASH, MAY_BE_COMMENT, MAY_BE_TOTAL, QUOTE, SLASH, SPACE
 

@@ -13,13 +13,14 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.arrow.spans import Spans
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.packing import packing_named
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, Text, encoded
 from tabwm_fast.formats.text.parsing import Parser
-from tabwm_fast.formats.text.records import Block, Spans
+from tabwm_fast.formats.text.records import Block
 from tabwm_fast.formats.text.relay import Piece, blocks_of, pieces_of
 from tabwm_fast.formats.text.skimming import skimmed_profiles
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
@@ -83,6 +84,19 @@ class TextFile(BatchSource, TableFile):
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         return self._map_blocks(lambda block: self._parse(positions, block)[0], head_only)
+
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        texts = self._positions(set(verbatim))
+        numeric = [position for position in self._positions(set(names)) if position not in texts]
+
+        def parse(block: Block) -> pa.RecordBatch:
+            batch, _, rows = self._parse(numeric, block)
+            arrays = [*batch.columns, *(block.column(p, rows).to_arrow() for p in texts)]
+            return batch_of([self._fields[p].name for p in numeric + texts], arrays)
+
+        return self._map_blocks(parse, head_only)
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
@@ -153,6 +167,12 @@ class TextFile(BatchSource, TableFile):
         renamed._testable, renamed.job = list(dict.fromkeys(padded.values())), self.job.part(1)
         return total([count(self), count(renamed)])
 
+    def how_it_was_read(self, header: str, marks: str, texts: str) -> str:
+        return (
+            f"the file was read as CSV with the delimiter {self._dialect.delimiter!r}, the decimal"
+            f" mark {marks}, {header}, and {texts}; if that is wrong, give {OPTIONS}"
+        )
+
     def hints(self) -> list[str]:
         dialect = self._dialect
         numeric = [field for field in dialect.fields if field.is_numeric]
@@ -160,12 +180,11 @@ class TextFile(BatchSource, TableFile):
         if not dialect.header_row:
             header = "no header (the mark depends on the names: give --plan to search without them)"
         texts = listed(field.name for field in dialect.fields if not field.is_numeric)
+        texts = f"text in {texts}" if texts else "numbers in every column"
+        marks = listed(sorted({field.mark for field in numeric}) or ".")
         return [
             *([AMBIGUOUS + dialect.doubt] if dialect.doubt else []),
-            f"the file was read as CSV with the delimiter {dialect.delimiter!r}, the decimal mark"
-            f" {listed(sorted({field.mark for field in numeric}) or '.')}, {header}, and"
-            f" {f'text in {texts}' if texts else 'numbers in every column'}; if that is wrong,"
-            f" give {OPTIONS}",
+            self.how_it_was_read(header, marks, texts),
             *self._parser.unread_warnings(range(len(self._fields))),
         ]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import DamagedError
+from tabwm_fast.errors import DamagedError, NoNumbersError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.text.header import header_of, names_in_version_1
 from tabwm_fast.formats.text.reading import Reading
@@ -136,7 +136,7 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             " --header-row"
         )
     if not (reading.count(reading.status == numerals.NUMBER).any() or reading.numeric.all()):
-        raise DamagedError(
+        raise NoNumbersError(
             f"no numbers were found in it, read as CSV with {reading.width} columns parted by"
             f" {reading.delimiter!r}; if it holds some, give {OPTIONS}"
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tabwm_fast.formats.text.records import Numbers, Spans
+from tabwm_fast.arrow.spans import Numbers, Spans
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Bytes, Floats
 from tabwm_kernels.text import numerals, restyle

@@ -131,7 +131,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(here, key, plan, for
         ("a,b\n" + "1.5,2.5\n" * 50 + "1,5,2,5\n", ["row 52", "4 cells"]),
         ('a,b\n1.5,x\n2.5,"y\n', ["row 3", "quote"]),
         ("a,b\nx 1.5,y\nx 2.5,z\n", ["no numbers"]),
-        ('{"a": 1.5}\n{"a": 2.5}\n', ["no numbers"]),
+        ('{"a": "x"}\n{"a": "y"}\n', ["no table with numbers"]),
         ("\n\n", ["no complete row"]),
     ],
     ids=range(9),

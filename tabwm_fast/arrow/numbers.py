@@ -1,0 +1,103 @@
+"""Any column as floats: its numbers as they are, and its text as the numbers that it spells."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import BatchSource, first_of
+from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type, valid_of
+from tabwm_fast.arrow.spans import Numbers, Spans
+from tabwm_fast.model.source import DOUBLE, Column, Source
+from tabwm_kernels.jit import Floats
+from tabwm_kernels.text.numerals import NUMBER, TEXT
+
+# As Arrow, pandas, NumPy, Polars, DuckDB and Spark name their types.
+_TEXT_TYPE = re.compile(
+    r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
+    r"|[<>|][US]|.*Int128"
+)
+_GLANCE_ROWS = 512
+
+
+def plain(array: pa.Array) -> pa.Array:
+    """Without a dictionary, and with text of any layout as large binary."""
+    if pa.types.is_dictionary(array.type):
+        return plain(array.dictionary).take(array.indices)
+    if not (layout := re.fullmatch(r"(?:large_)?(?:string|binary)(_view)?", str(array.type))):
+        return array
+    # Kernels trust the offsets. As bytes, a cell that is not UTF-8 is no error.
+    if layout[1]:
+        array.view(pa.binary_view()).validate(full=True)
+    (array := array.cast(pa.large_binary())).validate(full=True)
+    return array
+
+
+def _read(cells: Spans) -> Numbers:
+    """With the decimal mark that makes more of them numbers."""
+    with_point = cells.numbers(".")
+    if not with_point.has_words:
+        return with_point
+    return max(with_point, cells.numbers(","), key=lambda read: read.having(NUMBER).sum())
+
+
+def numbers_in(array: pa.Array) -> Floats:
+    """NaN stands for all that is no number."""
+    if number_type((array := plain(array)).type):
+        return floats_of(array)
+    if not (pa.types.is_large_binary(array.type) and len(array)):
+        return np.full(len(array), np.nan)
+    return np.where(valid_of(array), _read(Spans.from_arrow(array)).values, np.nan)
+
+
+def as_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
+    return batch_of(batch.schema.names, [from_numpy(numbers_in(array)) for array in batch.columns])
+
+
+def holds_numbers(array: pa.Array) -> bool:
+    return _spells_numbers(array) and not np.isnan(numbers_in(array)).all()
+
+
+def _spells_numbers(array: pa.Array) -> bool:
+    """A word that repeats may mean "missing", and numbers may begin after blanks."""
+    if not pa.types.is_large_binary((array := plain(array[:_GLANCE_ROWS])).type):
+        return bool(pa.types.is_null(array.type) or number_type(array.type))
+    read = _read(cells := Spans.from_arrow(array))
+    words = set(map(cells.text, np.flatnonzero(read.having(TEXT)).tolist()))
+    return bool(read.having(NUMBER).sum() >= len(words))
+
+
+def numbers_as_text(source: Source) -> list[str]:
+    """The columns whose heads are text that spells numbers."""
+    tested = set(source.testable())
+    names = {
+        column.name
+        for column in source.columns
+        if (column.name not in tested and _TEXT_TYPE.match(column.type_name))
+        or (column.gap and _TEXT_TYPE.match(column.gap.rpartition(" its type is ")[2]))
+    }
+    heads = source.rows(names, head_only=True) if names else ()
+    found: dict[str, None] = {}
+    for batch in first_of(filter(len, heads), lambda _: 1, _GLANCE_ROWS):
+        for name, array in zip(batch.schema.names, batch.columns, strict=True):
+            if name in names and name not in found and _spells_numbers(array):
+                found[name] = None
+    return list(found)
+
+
+class AsNumbers(BatchSource):
+    """Some of a table's columns, each as float64."""
+
+    cheap_to_sample = False
+
+    def __init__(self, source: Source, names: list[str]) -> None:
+        self._source, self.job, self.one_pass = source, source.job, source.one_pass
+        self.columns = [Column(name, "double", DOUBLE) for name in names]
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        names = {self.columns[position].name for position in positions}
+        return map(as_numbers, self._source.rows(names, head_only))
+
+    def hints(self) -> list[str]:
+        return self._source.hints()

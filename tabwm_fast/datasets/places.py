@@ -1,0 +1,74 @@
+"""The tables that one source holds, and the temporary files that some of them need."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from functools import cached_property
+from itertools import count
+from typing import NamedTuple
+
+from tabwm_fast.arrow.spool import Spool, SpoolFile
+from tabwm_fast.errors import NoNumbersError, TabwmError
+from tabwm_fast.formats.foreign.limits import LimitError
+from tabwm_fast.interrupts import unfinished
+from tabwm_fast.job import Job
+from tabwm_fast.model.source import Source
+from tabwm_fast.storage.location import explained
+
+
+class Place(NamedTuple):
+    """A sheet, table or member. A file's only table has no name, nor has a folder's."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[Source]]
+
+
+def place_of(name: str, source: Source) -> Place:
+    return Place(name, lambda: nullcontext(source))
+
+
+class Places:
+    """Close it, since it holds temporary files."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.resources, self._numbers = job, ExitStack(), count()
+        self.close = self.resources.close
+        self.found: list[Place] = []
+        # The names of what holds no numbers; and why something that may hold some was not read.
+        self.passed_over: list[str] = []
+        self.faults: list[str] = []
+
+    def add(self, name: str, source: Source) -> None:
+        self.found.append(place_of(name, source))
+
+    @contextmanager
+    def tolerating(self, name: str) -> Iterator[None]:
+        """One bad member must not hide the mark in another."""
+        try:
+            yield
+        except LimitError:
+            raise
+        except TabwmError as error:
+            if isinstance(error.__cause__, NoNumbersError):
+                self.passed_over.append(name)
+            else:
+                self.faults.append(str(error))
+
+    def new_spool(self) -> Spool:
+        return Spool(self._spool_file, self.job)
+
+    def scratch(self) -> str:
+        """A new path, to which more may be added."""
+        return os.path.join(self._folder, f"{next(self._numbers)}_")
+
+    @cached_property
+    def _spool_file(self) -> SpoolFile:
+        return self.resources.enter_context(closing(SpoolFile()))
+
+    @cached_property
+    def _folder(self) -> str:
+        with explained("cannot unpack the file in the temporary folder (TMPDIR)"):
+            folder = self.resources.enter_context(tempfile.TemporaryDirectory(prefix="tabwm-"))
+        self.resources.enter_context(unfinished(folder))
+        return folder

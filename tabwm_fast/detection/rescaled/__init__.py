@@ -1,0 +1,1 @@
+"""Finding the grid of a column that was multiplied or shifted."""

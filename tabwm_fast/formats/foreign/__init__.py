@@ -1,0 +1,1 @@
+"""Formats that are searched for a mark, but never written. Each may hold several tables."""

@@ -1,0 +1,58 @@
+"""The ways to look for the mark in one table, in their order, each with its share of alpha."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+
+from tabwm_fast.detection.counted import Counted
+from tabwm_fast.detection.jury import Attempt
+from tabwm_fast.inquiry.counting import tally_all, tally_numbers, tally_text
+from tabwm_fast.inquiry.samples import holding_numbers, sampled_shapes
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import Tally
+
+# The plan's share is set aside even without a plan, so that giving one never costs evidence.
+_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
+_OF_RESCALED = (0.5, 0.25, 0.25)
+Counting = Callable[[], Tally]
+
+
+def _counted(
+    planned: Counting, wide: Counting, plan: Plan | None, keys: int, shares: tuple[float, ...]
+) -> Iterator[Attempt]:
+    if plan:
+        yield Attempt("plan", shares[0], lambda: Counted(planned(), plan, keys))
+    yield Attempt("key alone", shares[1], lambda: Counted(wide(), None, keys))
+    yield Attempt("respelled", shares[2], lambda: Counted(wide(), None, keys, True), True)
+
+
+def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+    return _counted(lambda: tally, lambda: tally, plan, keys, _OF_NUMBERS)
+
+
+def plain(source: Source, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+    if source.one_pass:
+        yield from on_tally(tally_all(source, plan, True), plan, keys)
+        return
+    # A trace goes on after its first name, so one pass counts for all the ways.
+    planned = cache(partial(tally_numbers, source, plan, keys > 1))
+    wide = planned if keys > 1 or not plan else cache(partial(tally_numbers, source, None, True))
+    yield from _counted(planned, wide, plan, keys, _OF_NUMBERS)
+    text = cache(partial(tally_text, source, plan))
+    for attempt in _counted(text, text, plan, keys, _OF_TEXT):
+        yield attempt._replace(name=f"{attempt.name}, numbers as text")
+
+
+def rescaled(source: Source, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+    from tabwm_fast.detection.rescaled.way import Shifted, Slid, Surveyed, survey
+
+    @cache
+    def columns() -> list[Surveyed]:
+        shapes = sampled_shapes(source, holding_numbers(source), whole=True)
+        return survey(shapes, source.job)
+
+    own, others, slid = _OF_RESCALED
+    yield Attempt("rescaled", own, lambda: Shifted(columns(), plan, keys))
+    yield Attempt("rescaled", others, lambda: Shifted(columns(), plan, keys, True), True)
+    if keys == 1:
+        yield Attempt("rescaled", slid, lambda: Slid(columns(), plan, source.job), True)

@@ -1,0 +1,63 @@
+"""Tally a table's numbers, whether they are stored as numbers or as text."""
+
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text
+from tabwm_fast.datasets.places import Places
+from tabwm_fast.detection.original.lines import namesakes
+from tabwm_fast.detection.search import tally_source
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.inquiry.matching import split_names
+from tabwm_fast.inquiry.tables import Access, places_in
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.storage.location import explained
+
+
+def tally_numbers(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
+    return source.tally(partial(tally_source, plan=plan, widely=widely))
+
+
+def tally_text(source: Source, plan: Plan | None) -> Tally:
+    """Text that cannot be read does not spoil the verdict on the numbers."""
+    try:
+        with explained("its text was not searched for numbers"):
+            names = numbers_as_text(source)
+            return tally_numbers(AsNumbers(source, names), plan, True) if names else Tally()
+    except TabwmError as error:
+        return total([], [str(error)])
+
+
+def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
+    if not source.one_pass:
+        return tally_numbers(source, plan, widely) + tally_text(source, plan)
+    if texts := numbers_as_text(source):
+        source = AsNumbers(source, list(dict.fromkeys(source.testable() + texts)))
+    return tally_numbers(source, plan, widely)
+
+
+def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
+    """A tally has no places: the columns of one name add up."""
+    counted = Tally()
+    with places_in(source, access) as places:
+        for place in places.found:
+            with (
+                places.tolerating(place.name) if place.name else nullcontext(),
+                place.open() as table,
+            ):
+                counted += tally_all(table, plan, None)
+        if places.faults:
+            raise TabwmError(places.faults[0])
+    return counted
+
+
+def held(source: Source, on: list[str], places: Places) -> Source:
+    """A copy, which can be read again, of all that detection needs."""
+    present = [column.name for column in source.columns]
+    keys = [present[at] for at in namesakes(split_names(on, present), present).values()]
+    return places.new_spool().add_all(
+        source, {*source.testable(), *numbers_as_text(source), *keys}, keys
+    )
