@@ -9,6 +9,9 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.detection.counted import Counted
 from tabwm_fast.detection.scoring import Scorer
+from tabwm_fast.detection.search import tally_source
+from tabwm_fast.engines import engine_for
+from tabwm_fast.job import Job
 from tabwm_fast.model.tally import contents
 from tests.support import TABLES, bars, key_number, most_by_chance, real_table
 
@@ -35,7 +38,7 @@ def log_p_of_ways(table, plan):
     """With the plan, with the key alone, and under other spellings; and each way's share."""
     ways = [(plan, False, 0.45)] * bool(plan) + [(None, False, 0.45), (None, True, 0.04)]
     for given, other_spellings, share in ways:
-        way = Counted(tw.tally(table, given), given, 1, other_spellings)
+        way = Counted(tally_source(engine_for(table, Job()), given), given, 1, other_spellings)
         yield way.log_p(KEYS) if way.has_tests else np.zeros(len(KEYS)), share
 
 

@@ -70,16 +70,16 @@ def test_datasets_globs_and_resuming(store, bucket, key):
     assert tw.detect(store.uri(f"{bucket}/out/*/*.csv"), key).columns[-1].cells == 1000
 
 
-def wide(store, bucket):
-    table = orders(200_000).append_column(
-        "blob", pa.array([os.urandom(150) for _ in range(200_000)])
-    )
+def wide(store, bucket, change=lambda table: table):
+    blobs = pa.array([os.urandom(150) for _ in range(200_000)])
+    table = change(orders(200_000)).append_column("blob", blobs)
     pq.write_table(table, f"{bucket}/wide.parquet", 50_000, filesystem=store.filesystem)
     return f"{bucket}/wide.parquet"
 
 
 def test_detection_reads_ranges_and_only_those_it_needs(store, bucket, key):
-    path, plan = wide(store, bucket), tw.fit(orders(), ["score"])
+    plan = tw.fit(orders(), ["score"])
+    path = wide(store, bucket, lambda table: tw.embed(table, key, plan))
     store.requests.clear()
     assert tw.detect(path, key, plan, filesystem=store.filesystem).columns[0].cells > 170_000
     ranges = [

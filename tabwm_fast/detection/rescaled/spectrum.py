@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from tabwm_fast.model.profile import spread
@@ -18,8 +19,8 @@ from tabwm_kernels.method.gaps import weigh_gaps
 _BAND, _MOST_BANDS = math.sqrt(2), 64
 _CELLS_IN_A_PAIR, _PADDING, _FEWEST_PAIRS, _MOST_PAIRS = 5, 4, 6, 26_000
 _FEWEST_GAPS, _MOST_GAPS, _PEAKS_IN_A_BAND, _MOST_GRIDS = 12, 4096, 6, 3
-# Log likelihood ratios: of a grid that is worth a test, and of one that chance does not give.
-_WORTH_A_TEST, CLEAR = 8.0, 40.0
+# A log likelihood ratio.
+_WORTH_A_TEST = 8.0
 
 
 class Found(NamedTuple):
@@ -82,6 +83,14 @@ class _Band:
         return Found(float(start), float(0.5 / rates[row]), self._span / 2, float(weights.max()))
 
 
+def _dithered(values: Floats) -> Floats:
+    """Values that crowd on a step are spread over it, or the step would pass for a grid."""
+    nearby = sliding_window_view(np.pad(np.diff(values), (16, 16), "reflect"), 32)
+    steps = nearby.min(axis=1)
+    steps *= np.count_nonzero(nearby < 1.02 * steps[:, None], axis=1) >= 4
+    return np.asarray(values + steps * np.random.default_rng(0).uniform(-0.49, 0.49, len(values)))
+
+
 def _bands(values: Floats) -> Iterator[_Band]:
     gaps = np.diff(values)
     finest = float(np.partition(gaps, _FEWEST_GAPS)[_FEWEST_GAPS])
@@ -99,7 +108,7 @@ def find_grids(distinct: Floats) -> list[Found]:
         return []
     rough = [
         (band.weighed(rate, 1 / 8, 1, 16), band)
-        for band in _bands(distinct)
+        for band in _bands(_dithered(distinct))
         for rate in band.peaks()
     ]
     rough.sort(key=lambda pair: -pair[0].weight)
@@ -107,5 +116,5 @@ def find_grids(distinct: Floats) -> list[Found]:
         (band.weighed(0.5 / grid.width, 1 / 40, 8, 64) for grid, band in rough[: 2 * _MOST_GRIDS]),
         key=lambda grid: -grid.weight,
     )
-    least = max(_WORTH_A_TEST, found[0].weight / 3 if found else 0)
+    least = max(_WORTH_A_TEST, found[0].weight / 5 if found else 0)
     return [grid for grid in found[:_MOST_GRIDS] if grid.weight >= least]

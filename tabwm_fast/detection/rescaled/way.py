@@ -18,7 +18,8 @@ from tabwm_fast.detection.rescaled.placing import (
     rescaling,
 )
 from tabwm_fast.detection.rescaled.sliding import MOST_PERIOD, Slider
-from tabwm_fast.detection.rescaled.spectrum import CLEAR, Found, find_grids
+from tabwm_fast.detection.rescaled.spectrum import Found, find_grids
+from tabwm_fast.detection.rescaled.steps import grids_on_steps
 from tabwm_fast.detection.signs import in_batches, signs_of
 from tabwm_fast.detection.spellings import respelled
 from tabwm_fast.detection.statistics import LN10, combine, log_binomial_tail
@@ -50,7 +51,7 @@ def survey(shapes: dict[str, Shape], job: Job) -> list[Surveyed]:
         with np.errstate(over="ignore"):
             values = np.unique((shapes[name].body - centre) / scale)
         values = values[np.abs(values) < _FAR]
-        return Surveyed(name, centre, scale, values, find_grids(values))
+        return Surveyed(name, centre, scale, values, [*find_grids(values), *grids_on_steps(values)])
 
     return list(job.map(surveyed, (n for n, shape in shapes.items() if 0 < shape.scale < math.inf)))
 
@@ -211,11 +212,10 @@ class Shifted(_Rescaled):
 
 
 class Slid(_Rescaled):
-    """For the columns whose grid does not show without the key."""
+    """For a grid that does not show without the key. Each key needs a search of its own."""
 
     def __init__(self, columns: Sequence[Surveyed], plan: Plan | None, job: Job) -> None:
-        unclear = [c for c in columns if not (c.grids and c.grids[0].weight >= CLEAR)]
-        tests = _own_tests([column for column in unclear if Slider.suits(column.values)], plan)
+        tests = _own_tests([column for column in columns if Slider.suits(column.values)], plan)
         short = {bits: [t for t in own if t.period <= MOST_PERIOD] for bits, own in tests.items()}
         super().__init__({bits: own for bits, own in short.items() if own})
         self._job = job
