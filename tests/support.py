@@ -152,3 +152,25 @@ def python(code, *arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def changed(table, change, names=None):
+    """With `change` applied to each float column, or to each of those named."""
+    names = names or [field.name for field in table.schema if pa.types.is_floating(field.type)]
+    for name in names:
+        column = pa.array(change(floats_of(table[name])))
+        table = table.set_column(table.column_names.index(name), name, column)
+    return table
+
+
+def standardised(values):
+    return (values - np.nanmean(values)) / np.nanstd(values)
+
+
+def to_digits(values, digits=2):
+    return np.array([float(f"{value:.{digits - 1}e}") for value in values])
+
+
+def noisy(size, seed=0):
+    random = np.random.default_rng(seed)
+    return lambda values: values + random.normal(0, size * np.nanstd(values), len(values))

@@ -51,6 +51,12 @@ def numbers_in(array: pa.Array) -> Floats:
     return np.where(valid_of(array), _read(Spans.from_arrow(array)).values, np.nan)
 
 
+def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
+    """The first of each name. In a dataset, a file may lack one."""
+    positions = {name: at for at, name in reversed(list(enumerate(batch.schema.names)))}
+    return [batch.column(positions[n]) if n in positions else pa.nulls(len(batch)) for n in names]
+
+
 def as_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch_of(batch.schema.names, [from_numpy(numbers_in(array)) for array in batch.columns])
 

@@ -10,7 +10,7 @@ from tabwm_fast.detection.original.sums import MOST_COLUMNS, ColumnSums
 from tabwm_fast.detection.original.way import Compared
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.inquiry.matching import Matching, Side, UnmatchedError, key_columns
-from tabwm_fast.inquiry.samples import holding_numbers, sampled_shapes
+from tabwm_fast.inquiry.samples import holding_numbers, likely_plans, sampled_shapes
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.source import Source
@@ -40,7 +40,14 @@ def _empty_sums(
     wanted.sort(key=lambda name: (fold(name) not in planned, name not in first))
     chosen = {name: numbers[name] for name in wanted[:MOST_COLUMNS]}
     shapes = sampled_shapes(source, chosen, whole=False).items()
-    sums = [ColumnSums(name, shape, planned.get(fold(name)), len(chosen)) for name, shape in shapes]
+    others = (
+        {fold(c.name): c for c in each.columns} for each in likely_plans(source, list(chosen))
+    )
+    plans = [planned, *others]
+    sums = [
+        ColumnSums(name, shape, [each.get(fold(name)) for each in plans], len(chosen))
+        for name, shape in shapes
+    ]
     return [column for column in sums if column.sums], len(wanted) - len(chosen)
 
 

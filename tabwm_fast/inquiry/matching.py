@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.numbers import numbers_in
+from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in
 from tabwm_fast.detection.original.lines import namesakes
 from tabwm_fast.errors import listed
 from tabwm_fast.inquiry.row_keys import RowIndex, hash_rows
@@ -51,14 +51,8 @@ def _batches(side: Side) -> Iterator[pa.RecordBatch]:
     return filter(len, side.source.rows({*side.names, *side.on}, verbatim=side.on))
 
 
-def _arrays(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
-    """The first of each name. In a dataset, a file may lack one."""
-    positions = {name: at for at, name in reversed(list(enumerate(batch.schema.names)))}
-    return [batch.column(positions[n]) if n in positions else pa.nulls(len(batch)) for n in names]
-
-
 def _matrix(batch: pa.RecordBatch, names: list[str], rows: Array | slice = slice(None)) -> Floats:
-    return np.stack([numbers_in(array)[rows] for array in _arrays(batch, names)])
+    return np.stack([numbers_in(array)[rows] for array in columns_or_nulls(batch, names)])
 
 
 def _in_chunks(pieces: Iterable[Floats], size: int) -> Iterator[Floats]:
@@ -108,8 +102,10 @@ class Matching:
         pieces: list[list[Floats]] = [[np.empty(0)] for _ in self._suspect.names]
         for batch in _batches(self._suspect):
             self.suspect_rows += len(batch)
-            hashes.append(hash_rows(_arrays(batch, self._suspect.on)))
-            for own, array in zip(pieces, _arrays(batch, self._suspect.names), strict=True):
+            hashes.append(hash_rows(columns_or_nulls(batch, self._suspect.on)))
+            for own, array in zip(
+                pieces, columns_or_nulls(batch, self._suspect.names), strict=True
+            ):
                 own.append(numbers_in(array))
         # One column at a time, so that the table is never held twice.
         columns = [np.concatenate(pieces.pop(0)) for _ in self._suspect.names]
@@ -118,7 +114,7 @@ class Matching:
     def _by_key(self) -> Iterator[Floats]:
         index, columns = self._held_suspect()
         for batch in _batches(self._original):
-            mine, theirs = index.take(hash_rows(_arrays(batch, self._original.on)))
+            mine, theirs = index.take(hash_rows(columns_or_nulls(batch, self._original.on)))
             self.repeats = index.repeats
             for start in range(0, len(mine), _MOST_ROWS):
                 some = slice(start, start + _MOST_ROWS)

@@ -2,11 +2,22 @@
 
 from collections.abc import Collection
 
-from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import first_of
+from tabwm_fast.arrow.cells import from_numpy, number_type
+from tabwm_fast.arrow.numbers import AsNumbers, columns_or_nulls, numbers_as_text, numbers_in
 from tabwm_fast.detection.search import shapes_of
+from tabwm_fast.engines.arrow import ArrowTable
+from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.profile import Profile, sample_size
+from tabwm_fast.model.selection import Choices
 from tabwm_fast.model.shape import Shape
 from tabwm_fast.model.source import Source
+from tabwm_fast.planning.planner import fit_plan
+
+_USUAL_MS, _MOST_PLANNED, _PLANNED_ROWS = (1000, 500, 200, 100, 50, 20, 10, 4), 100, 1 << 16
 
 
 def holding_numbers(source: Source, but: Collection[str] = ()) -> dict[str, bool]:
@@ -24,3 +35,21 @@ def sampled_shapes(source: Source, columns: dict[str, bool], whole: bool) -> dic
         if names:
             profiles |= table.profile(names, sample_size(len(columns)), whole)
     return shapes_of(profiles, "f8", source.job)
+
+
+def _joined(batches: list[pa.RecordBatch], name: str) -> pa.Array | pa.ChunkedArray:
+    arrays = [columns_or_nulls(batch, [name])[0] for batch in batches]
+    if len({array.type for array in arrays}) == 1 and number_type(arrays[0].type):
+        return pa.chunked_array(arrays)
+    return from_numpy(np.concatenate(list(map(numbers_in, arrays))))
+
+
+def likely_plans(original: Source, names: list[str]) -> list[Plan]:
+    """What `embed` would plan for its first rows. Only a plan says which columns are bound."""
+    if not 0 < len(names) <= _MOST_PLANNED:
+        return []
+    batches = filter(len, original.rows(names, head_only=original.one_pass))
+    if not (head := list(first_of(batches, len, _PLANNED_ROWS))):
+        return []
+    table = ArrowTable(pa.Table.from_arrays([_joined(head, n) for n in names], names), original.job)
+    return [fit_plan(table, Choices(m=m)) for m in _USUAL_MS]

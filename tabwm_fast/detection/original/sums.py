@@ -33,7 +33,6 @@ class Guess(NamedTuple):
     step: float
     floor: float
     is_squeezed: bool
-    is_planned: bool = False
 
 
 def step_of(shape: Shape) -> float:
@@ -41,31 +40,38 @@ def step_of(shape: Shape) -> float:
     return max((step.size for step in steps), default=0.0)
 
 
-def _guesses(shape: Shape, planned: PlannedColumn | None, columns: int) -> list[Guess]:
+def _guesses(shape: Shape, columns: int) -> list[Guess]:
     scale, step = shape.scale or shape.typical_size, step_of(shape)
     grids = [grid for grid in likely_grids(shape, 1) if grid.width >= scale * _FINEST]
     grids.sort(key=lambda grid: abs(math.log(grid.width) - math.log(scale) - math.log(_LIKELIEST)))
-    guesses = [
+    return [
         Guess(grid, step * (grid.width >= step), min(200 * grid.width, scale / 10), is_squeezed)
         for grid in grids[: max(_LEAST_WIDTHS, _MOST_GRIDS // columns)]
         for is_squeezed in (False, True)
     ]
-    if planned:
-        own_step, is_squeezed = planned.step.size if planned.step else 0, planned.group is not None
-        guesses.append(Guess(planned.grid, own_step, planned.floor, is_squeezed, True))
-    return guesses
+
+
+def _guess_of(planned: PlannedColumn) -> Guess:
+    step = planned.step.size if planned.step else 0.0
+    return Guess(planned.grid, step, planned.floor, planned.group is not None)
 
 
 class ColumnSums:
     """One column of the original. `tally` counts its own values, to see whether it is marked."""
 
     def __init__(
-        self, name: str, shape: Shape, planned: PlannedColumn | None, columns: int
+        self, name: str, shape: Shape, plans: Sequence[PlannedColumn | None], columns: int
     ) -> None:
-        self.name, self.shape, self.planned = name, shape._replace(body=np.empty(0)), planned
+        """`plans` has this column in the given plan, and then in each likely one."""
+        self.name, self.shape = name, shape._replace(body=np.empty(0))
+        self.unplanned = _guesses(shape, columns)
+        given, *likely = (_guess_of(planned) if planned else None for planned in plans)
+        at_hand = {(guess.grid, guess.is_squeezed): guess for guess in self.unplanned}
+        self.planned = [given, *(g and at_hand.get((g.grid, g.is_squeezed), g) for g in likely)]
         self.sums: dict[Guess, Array] = {
             guess: np.zeros(guess.grid.period, np.float32)
-            for guess in _guesses(shape, planned, columns)
+            for guess in (*self.unplanned, *self.planned)
+            if guess
         }
         self._grids = list(dict.fromkeys(guess.grid for guess in self.sums))
         self.tally: Tally = tally_cells(name, Cells(shape.body.view(np.uint8)), self._grids, 0.0)
@@ -98,7 +104,7 @@ class ColumnSums:
         origins, widths, floors = np.array(rows).T.copy()
         add_residuals(original, suspect, *line, origins, widths, floors, by_half_bin)
         for guess in guesses:
-            (origin, width, _), step, floor, is_squeezed, _ = guess
+            (origin, width, _), step, floor, is_squeezed = guess
             by_pair = by_half_bin[rows.index((origin, width, floor)), :-1].reshape(-1, 4)
             for further, part in enumerate(coefficients(width, step, is_squeezed), -REACH):
                 if part.any():

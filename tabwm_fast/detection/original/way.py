@@ -46,8 +46,8 @@ def _redraw_at(column: ColumnSums, m: float) -> Guess | None:
     budget = column.shape.scale / m + step_of(column.shape)
     fitting = (
         guess
-        for guess in column.sums
-        if not (guess.is_squeezed or guess.is_planned) and 2 * guess.grid.width <= budget
+        for guess in column.unplanned
+        if not guess.is_squeezed and 2 * guess.grid.width <= budget
     )
     return max(fitting, key=lambda guess: guess.grid.width, default=None)
 
@@ -55,19 +55,18 @@ def _redraw_at(column: ColumnSums, m: float) -> Guess | None:
 class Compared(Way):
     def __init__(self, columns: Sequence[ColumnSums]) -> None:
         self._trials: list[_Trial] = []
-        parts = [(column, guess) for column in columns if column.cells for guess in column.sums]
-        unplanned = [part for part in parts if not part[1].is_planned]
+        columns = [column for column in columns if column.cells]
+        unplanned = [(column, guess) for column in columns for guess in column.unplanned]
         single = {part: at for part in unplanned if (at := self._add([part])) is not None}
         for grid in dict.fromkeys(guess.grid for _, guess in single if guess.is_squeezed):
             if len(pool := [p for p in single if p[1].is_squeezed and p[1].grid == grid]) > 1:
                 self._add(pool)
         self._by_bits = self._grouped()
         self._levels = self._list_levels(single)
-        planned: dict[str | None, list[Part]] = {}
-        for part in parts:
-            if part[1].is_planned:
-                planned.setdefault(_bits_of(part), []).append(part)
-        self._planned = [at for at in map(self._add, planned.values()) if at is not None]
+        plans = zip(*([(c, guess) for guess in c.planned] for c in columns), strict=True)
+        given, *likely = [tuple((c, g) for c, g in plan if g) for plan in plans] or [()]
+        self._given = list(filter(None, [self._add_plan(given)]))
+        self._likely = list(filter(None, map(self._add_plan, dict.fromkeys(likely))))
         self._squares = np.array([np.square(t.weights, dtype=float).sum() for t in self._trials])
         self.has_tests = bool(self._trials)
 
@@ -77,6 +76,12 @@ class Compared(Way):
             return None
         self._trials.append(_Trial(_bits_of(parts[0]), parts, weights))
         return len(self._trials) - 1
+
+    def _add_plan(self, parts: Sequence[Part]) -> list[int]:
+        by_bits: dict[str | None, list[Part]] = {}
+        for part in parts:
+            by_bits.setdefault(_bits_of(part), []).append(part)
+        return [at for at in map(self._add, by_bits.values()) if at is not None]
 
     def _grouped(self) -> dict[str | None, list[int]]:
         by_bits: dict[str | None, list[int]] = {}
@@ -118,7 +123,8 @@ class Compared(Way):
 
         by_bits = {bits: best([[at] for at in own]) for bits, own in self._by_bits.items()}
         tests = [
-            best([self._planned] if self._planned else []),
+            best(self._given),
+            best(self._likely),
             combine(np.stack([best(self._levels), by_bits.get(None, nothing)], axis=1)),
             combine(np.stack([*by_bits.values()] or [nothing], axis=1)),
         ]
@@ -148,11 +154,10 @@ class Compared(Way):
         )
 
     def evidence(self, key: Key) -> Evidence:
-        """Each column on the grid that the plan or the best m gives it, unless another is clear."""
+        """Each column on the grid that the best plan or m gives it, unless another is clear."""
         scores = self._scores([key])
-        likeliest = list(self._planned)
-        if self._levels and not likeliest:
-            likeliest = self._levels[int(self._log_p_of(scores, self._levels).argmin())]
+        sums = [*self._given, *self._likely, *self._levels]
+        likeliest = sums[int(self._log_p_of(scores, sums).argmin())] if sums else []
         tried = [(part, 1) for at in likeliest for part in self._trials[at].parts]
         for own in self._by_bits.values():
             log_p = self._log_p_of(scores, [[at] for at in own])[0]

@@ -1,4 +1,4 @@
-"""Find the grid of values that lie on a step, such as cents, where a bin is only a few steps wide."""
+"""Find the grid of values that lie on a step, such as cents, where a bin is a few steps wide."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ def _step_of(distinct: Floats) -> tuple[float, float] | None:
     for reach in (30, 300, 3000, _FURTHEST):
         near = apart[np.abs(apart) <= reach * step]
         fits = np.abs(near / step - (points := np.rint(near / step))) < 0.2
-        step = float(near[fits] @ points[fits] / max(points[fits] @ points[fits], 1)) or step
+        step = float(near[fits] @ points[fits]) / float(points[fits] @ points[fits])
     return (step, anchor) if fits.mean() > 0.7 else None
 
 

@@ -48,7 +48,10 @@ class Values:
             parts.append(chunk := next(self._chunks, ""))
             size, self._has_ended = size + len(chunk), not chunk
         self._text, self._at, self._passed = "".join(parts), 0, self._position
-        if self._passed + ahead - self._held_from > _MOST_HELD:
+        self._require_room(ahead)
+
+    def _require_room(self, ahead: int = 0) -> None:
+        if self._position + ahead - self._held_from > _MOST_HELD:
             raise self._budget.exceeded(
                 f"{_MOST_HELD >> 20} MiB of JSON outside a list of records",
                 "export it as records, or as JSON Lines",
@@ -82,6 +85,8 @@ class Values:
                     raise self._damaged() from None
                 self._read_on(len(self._text) - self._at)
             else:
+                if mark == '"':
+                    self._require_room()
                 return value
         # It goes on past the text at hand, or is damaged. Either way, take it part by part.
         if depth >= MOST_DEEP:

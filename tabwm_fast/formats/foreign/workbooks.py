@@ -18,6 +18,8 @@ from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.stream import open_stream
 
 _MOST_MEMORY = 4 << 30
+# The last is the reader's own refusal of a sheet that spans 100 million cells, at 32 bytes each.
+_SIGNS_OF_SIZE = ("MemoryError", "memory alloc", "Cell limit")
 
 
 class Sheet(NamedTuple):
@@ -46,7 +48,7 @@ def sheets_of(path: str, stem: str, budget: Budget) -> list[Sheet]:
     complaint = done.stderr.decode(errors="replace").strip()
     if done.returncode == sheets.TOO_LARGE:
         budget.spend(budget.left + 1)
-    if done.returncode and any(sign in complaint for sign in ("MemoryError", "memory alloc")):
+    if done.returncode and any(sign in complaint for sign in _SIGNS_OF_SIZE):
         raise budget.exceeded(
             f"{_MOST_MEMORY >> 30} GiB of memory for a workbook", "save the sheet as CSV"
         )
