@@ -15,10 +15,13 @@ LEVELS = (1000, 100, 20, 4)
 
 
 def survivors(attack, tables):
-    outcomes = [o for level in tables for o in level.outcomes if o.attack == attack]
-    planned = sum(outcome.survived for outcome in outcomes)
-    alone = sum(outcome.survived_without_plan for outcome in outcomes)
-    return str(planned) if planned == alone else f"{planned} ({alone})"
+    """With the key alone, the plan, the original and, where it is tried, `rescaled`."""
+    outcomes = [o for level in tables for o in level.outcomes if o.attack == attack.name]
+    ways = ["survived_without_plan", "survived", "survived_with_original"]
+    ways += ["survived_rescaled"] * attack.only_rescales
+    # A further way is not tried where the key alone is enough.
+    counts = [sum(getattr(o, way) is not False for o in outcomes) for way in ways]
+    return str(counts[0]) if len(set(counts)) == 1 else " / ".join(map(str, counts))
 
 
 def levels_by_m(results):
@@ -27,38 +30,33 @@ def levels_by_m(results):
     return {m: [level for level in marked if level.m == m] for m in LEVELS}
 
 
+def cost(levels):
+    def span(values):
+        return f"{min(values):.2g} to {max(values):.2g}" if values else "-"
+
+    def largest(tables):
+        return max((level.largest_move for level in tables), default=0)
+
+    return [
+        ["**columns marked, in all**", *(sum(len(t.columns) for t in each) for each in levels)],
+        ["**largest move ÷ sigma**", *(f"{largest(each):.2g}" for each in levels)],
+        ["**RMS move ÷ sigma**", *(span([t.rms_move for t in each]) for each in levels)],
+    ]
+
+
 def survival(results):
     """A row for each attack. Those that every table survives at every m follow in a sentence."""
     levels = levels_by_m(results).values()
     counts = {
-        attack: [survivors(attack, tables) for tables in levels]
-        for attack, _ in attacks()
-        if attack != "none"
+        attack.name: [survivors(attack, tables) for tables in levels]
+        for attack in attacks()
+        if attack.name != "none"
     }
     harmless = [attack for attack, row in counts.items() if set(row) == {str(len(results))}]
     rows = [[attack, *row] for attack, row in counts.items() if attack not in harmless]
-    table = markdown(["attack", *(f"m = {m}" for m in LEVELS)], rows)
-    sentence = f"Every table survives these at every m: {'; '.join(harmless)}."
+    table = markdown(["", *(f"m = {m}" for m in LEVELS)], cost(levels) + rows)
+    sentence = f"The key alone finds these in every table at every m: {'; '.join(harmless)}."
     return f"{table}\n{textwrap.fill(sentence, 100)}\n" if harmless else table
-
-
-def cost(results):
-    def span(values):
-        return f"{min(values):.2g} to {max(values):.2g}"
-
-    rows = [
-        [
-            m,
-            sum(len(level.columns) for level in tables),
-            f"{max(level.largest_move for level in tables):.2g}",
-            span([level.rms_move for level in tables]),
-        ]
-        for m, tables in levels_by_m(results).items()
-        if tables
-    ]
-    return markdown(
-        ["m", "columns marked, in all", "largest move ÷ sigma", "RMS move ÷ sigma"], rows
-    )
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -70,5 +68,4 @@ results = [
     stress(path, key_number(0), Choices(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
     for path in sorted(options.tables.glob("*.csv"))
 ]
-for section in (survival, cost):
-    publish("robustness.md", section.__name__, section(results), options.update_docs)
+publish("robustness.md", "survival", survival(results), options.update_docs)

@@ -1,7 +1,7 @@
 """Mark a sample of a table at several values of m, attack it, and see what evidence is left."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.marker import Marker, mark_batch
-from tabwm_fast.audit.attacks import Trial, attacks
+from tabwm_fast.audit.attacks import Attack, Trial, attacks
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.detection.evidence import check_options
 from tabwm_fast.errors import TabwmError
@@ -25,9 +25,12 @@ from tabwm_fast.model.selection import Choices
 from tabwm_fast.model.source import Source
 from tabwm_fast.planning.planner import fit_plan
 from tabwm_fast.storage.location import PathOrUri, locate
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.jit import Array, Floats
 
 _MOST_CELLS = 1 << 21
+# The further ways are slow, so they see only so many columns.
+_MOST_SEARCHED = 16
+Verdict = tuple[bool, float]
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Outcome:
     log10_p: float
     survived_without_plan: bool
     log10_p_without_plan: float
+    # These are tried only where the key alone loses the mark.
+    survived_with_original: bool | None = None
+    log10_p_with_original: float | None = None
+    survived_rescaled: bool | None = None
+    log10_p_rescaled: float | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,33 @@ def _column(profile: Profile, rows: int, random: np.random.Generator) -> Floats:
     return column
 
 
+def _table(names: Sequence[str], columns: Iterable[Array]) -> pa.RecordBatch:
+    return batch_of(list(names), [from_numpy(np.ascontiguousarray(each)) for each in columns])
+
+
+def _outcome(attack: Attack, trial: Trial, key: Key, plan: Plan, alpha: float) -> Outcome:
+    def verdict(suspect: pa.RecordBatch, given: Plan | None, **how: Any) -> Verdict:
+        result = api.detect(suspect, key, given, alpha, **how)
+        return result.detected, result.log10_p
+
+    names, rows = [column.name for column in plan.columns], attack.rows(trial)
+    with np.errstate(all="ignore"):
+        values = attack.values(trial)[:, rows]
+    planned, alone = (verdict(_table(names, values), given) for given in (plan, None))
+    if alone[0]:
+        return Outcome(attack.name, *planned, *alone)
+    names, values = names[:_MOST_SEARCHED], values[:_MOST_SEARCHED]
+    row_id = max(names, key=len) + " row"  # Longer than any name, so it is none of them.
+    original = _table([row_id, *names], [np.arange(trial.rows), *trial.original[: len(names)]])
+    try:
+        suspect = _table([row_id, *names], [rows, *values])
+        compared = verdict(suspect, plan, original=original, on=[row_id])
+    except TabwmError:  # No column follows the original any more.
+        compared = False, 0.0
+    rescaled = verdict(_table(names, values), None, rescaled=True) if attack.only_rescales else ()
+    return Outcome(attack.name, *planned, *alone, *compared, *rescaled)
+
+
 def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: float) -> Level:
     names = [column.name for column in plan.columns]
     if not names:
@@ -75,15 +110,10 @@ def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: flo
     table = batch_of(names, [sample[name] for name in names])
     tables = table, mark_batch(Marker(key, plan), table, counted={})
     original, marked = (np.stack(list(map(floats_of, side.columns))) for side in tables)
-    outcomes = []
-    for name, attack in attacks():
-        with np.errstate(all="ignore"):
-            attacked = attack(Trial(original, marked, np.random.default_rng(0)))
-        suspect = batch_of(names, list(map(from_numpy, attacked)))
-        planned, alone = (api.detect(suspect, key, given, alpha) for given in (plan, None))
-        outcomes.append(
-            Outcome(name, planned.detected, planned.log10_p, alone.detected, alone.log10_p)
-        )
+    outcomes = [
+        _outcome(attack, Trial(original, marked, np.random.default_rng(0)), key, plan, alpha)
+        for attack in attacks()
+    ]
     sigma = np.nanstd(original, axis=1, keepdims=True)
     moves = np.abs(marked - original) / np.where(sigma > 0, sigma, np.inf)
     sizes = float(np.nanmax(moves)), math.sqrt(np.nanmean(moves**2))

@@ -42,9 +42,13 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
 
 
 def _evidence(outcome: Outcome) -> str:
-    planned = f"{outcome.log10_p:.0f}" if outcome.survived else "LOST"
-    alone = f"{outcome.log10_p_without_plan:.0f}" if outcome.survived_without_plan else "LOST"
-    return f"{planned} / {alone}"
+    ways = [
+        (outcome.survived, outcome.log10_p),
+        (outcome.survived_without_plan, outcome.log10_p_without_plan),
+        (outcome.survived_with_original, outcome.log10_p_with_original),
+        (outcome.survived_rescaled, outcome.log10_p_rescaled),
+    ]
+    return " / ".join(f"{p:.0f}" if found else "LOST" for found, p in ways if p is not None)
 
 
 def _stress_rows(result: Stress) -> list[list[str]]:
@@ -64,6 +68,10 @@ def of_stress(result: Stress) -> Iterator[str]:
     yield (
         f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
         f" the key alone. LOST means p > {result.alpha:g}."
+    )
+    yield (
+        "Where the key alone loses the mark, there follow: / with --original and the plan, and"
+        " after a pure change of scale / with --rescaled."
     )
     yield from table(_stress_rows(result))
     for level in result.levels:
