@@ -42,11 +42,11 @@ def mutator_of_parquet(part):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["footer", "pages", "csv", "plan", "key"])
+    parser.add_argument("target", choices=["footer", "pages", "csv", "leak", "plan", "key"])
     parser.add_argument("seconds", type=int, nargs="?", default=600)
     name, seconds = vars(parser.parse_args()).values()
     with atheris.instrument_imports(include=["tabwm_fast"]):
-        import tabwm_fast.detection.evidence  # noqa: F401
+        import tabwm_fast.inquiry.hearing  # noqa: F401
         from tests.fuzzing import TARGETS
     warnings.simplefilter("ignore")
     attempt, seeds = TARGETS[name]

@@ -3,6 +3,8 @@
 import contextlib
 import gzip
 import json
+import sqlite3
+import zipfile
 
 import duckdb
 import fastparquet
@@ -37,6 +39,13 @@ def try_text(content, folder):
         plan.save(folder / "plan")
         audit = tabwm("verify", folder / "source", folder / "marked", "--plan", folder / "plan")
         assert audit.status == 0, audit
+
+
+def try_leak(content, folder):
+    (source := folder / "source").write_bytes(content)
+    for how in ({}, {"original": TABLE, "on": "region"}):
+        with refusal:
+            json.dumps(tw.detect(source, KEY, threads=1, **how).to_dict(), allow_nan=False)
 
 
 def try_plan(content, folder):
@@ -91,6 +100,23 @@ def text_seeds(folder):
     yield b"1.5\t2.5\r3.25\t4.125\r7.5\t9\r"
 
 
+def leak_seeds(folder):
+    frame = TABLE.drop_columns("total").to_pandas()
+    for orient in ("records", "columns", "index", "split", "table"):
+        yield frame.to_json(orient=orient).encode()
+    yield (lines := frame.to_json(orient="records", lines=True).encode())
+    yield b'{"a": {"b": [{"c": [1.5, "2.5", null], "d": {"e": [[1e9, true]]}}]}, "f": NaN}'
+    with zipfile.ZipFile(folder / "seed", "w") as archive:
+        archive.writestr("a/b.json", lines[:200])
+        archive.writestr("c.csv", "region,price\nnorth,2.5\n", zipfile.ZIP_DEFLATED)
+    yield (folder / "seed").read_bytes()
+    (folder / "seed").unlink()
+    with contextlib.closing(sqlite3.connect(folder / "seed")) as database:
+        database.execute("PRAGMA page_size = 512")
+        frame.to_sql("orders", database, index=False)
+    yield (folder / "seed").read_bytes()
+
+
 def plan_seeds(folder):
     for options in ({}, {"scheme": "paper"}, {"together": [["price", "score"]]}):
         plan = tw.fit(orders(), ["price", "score", "total"], m=5, **options)
@@ -108,6 +134,7 @@ TARGETS = {
     "footer": (try_table, parquet_seeds),
     "pages": (try_table, parquet_seeds),
     "csv": (try_text, text_seeds),
+    "leak": (try_leak, leak_seeds),
     "plan": (try_plan, plan_seeds),
     "key": (try_key, key_seeds),
 }
