@@ -155,7 +155,7 @@ def json_tables(
     values = Values(_text_of(read, encoding), tables.record, budget)
     try:
         first = next(each := iter(values), None)
-        if values.peek():
+        if values.has_more():
             tables.rows((), _spread(chain([first], each)))
         else:
             tables.document((), first)

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.foreign.kinds import REMARK
 from tabwm_fast.formats.foreign.limits import Budget, LimitError
 
 MOST_DEEP, _MOST_HELD, _AHEAD = 64, 256 << 20, 1 << 20
 Path = tuple[str, ...]
 _NOT_BLANK = re.compile(r"[^ \t\r\n\x1e\ufeff]")
+_BETWEEN_VALUES = re.compile(f",|{REMARK}")
 _decode = json.JSONDecoder(strict=False).raw_decode
 
 
@@ -30,13 +32,15 @@ class Values:
         self._held_from = 0
 
     def __iter__(self) -> Iterator[Any]:
-        """The values at the top. People join them with commas, too."""
-        while mark := self.peek():
-            if mark == ",":
-                self._at += 1
-            else:
-                self._held_from = self._position
-                yield self._value(())
+        """The values at the top."""
+        while self.has_more():
+            self._held_from = self._position
+            yield self._value(())
+
+    def has_more(self) -> bool:
+        while self.peek() and (between := _BETWEEN_VALUES.match(self._text, self._at)):
+            self._at, self._held_from = between.end(), self._position
+        return bool(self.peek())
 
     @property
     def _position(self) -> int:

@@ -8,6 +8,9 @@ _BLANKS = r"[ \t\r\n\x1e]*"
 _OF_RECORDS = re.compile(rf'{_BLANKS}(?:\[{_BLANKS})*(?:\{{{_BLANKS}["}}]|\[{_BLANKS}\[)')
 _OF_A_LIST = re.compile(rf'{_BLANKS}\[{_BLANKS}(?:"|-?\d|null|\])')
 _NEXT_CELL = re.compile(r" *[,;\t|] *[^\s\[{]")
+# A line of comment, or the fence of a block of code, between the values at the top.
+REMARK = r"(?://|#|```)[^\r\n]*"
+_REMARKS = re.compile(rf"(?:{_BLANKS}{REMARK})*+")
 _GLANCE_BYTES = 1 << 16
 
 
@@ -30,6 +33,7 @@ _MAGICS = {
 def _is_json(head: bytes) -> bool:
     """A CSV file's first cell may be `[0, 5)`, `[1]` or even an object."""
     text = head[:_GLANCE_BYTES].decode(json.detect_encoding(head), "replace")
+    text = _REMARKS.sub("", text, 1)
     if not ((has_records := bool(_OF_RECORDS.match(text))) or _OF_A_LIST.match(text)):
         return False
     text = text.lstrip(" \t\r\n\x1e")
@@ -41,7 +45,7 @@ def _is_json(head: bytes) -> bool:
         return True
     if has_records:
         return not _NEXT_CELL.match(text, end)
-    return text[end:].lstrip()[:1] in ("", "[")
+    return text[end:].lstrip()[:1] in ("", "[", "`")
 
 
 def foreign_kind(head: bytes) -> Foreign | None:

@@ -12,6 +12,8 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.foreign.limits import Budget
 
 _CELLS_AT_ONCE = 1 << 18
+# A damaged row may claim any size, and a complaint may quote bytes that are not text.
+_FAULTS = (sqlite3.Error, MemoryError, UnicodeError)
 _TABLES = (
     "SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0"
     r" AND name NOT LIKE 'sqlite\_%' ESCAPE '\'"
@@ -59,10 +61,10 @@ def sqlite_tables(
             for name in names:
                 try:
                     _copy(database, name, tables.setdefault(name, new_spool()), budget)
-                except sqlite3.Error as error:
-                    faults.append(f"{error}, in the table {name!r}")
-    except sqlite3.Error as error:
-        faults.append(str(error))
+                except _FAULTS as error:
+                    faults.append(f"{str(error) or 'a row is too large'}, in the table {name!r}")
+    except _FAULTS as error:
+        faults.append(str(error) or "its schema is too large")
     if not faults:
         return tables, None
     return tables, DamagedError(f"SQLite says: {faults[0]}; copy the whole file again")

@@ -35,6 +35,8 @@ SHAPES = {
     },
     "lines": (lambda frame: lines(records(frame)), ()),
     "lines with commas": (lambda frame: lines(records(frame), ",\r\n"), ()),
+    "remarks": (lambda frame: "// Orders\n# all\n" + lines(records(frame), " // one\n"), ()),
+    "fenced": (lambda frame: f"```json\n{frame.to_json()}\n```\n", ()),
     "pages": (lambda frame: lines([records(frame[:150]), records(frame[150:])]), ()),
     "indented": (lambda frame: json.dumps(records(frame), indent=2), ()),
     "wrapped": (
@@ -132,4 +134,4 @@ def test_the_limits_on_size(here, monkeypatch):
     "head", [b"[id],[price]\n1,2.5\n", b"[0, 5),2.5\n", b"[1],2.5\n", b'{"a": 1},2.5\n', b"{x},y\n"]
 )
 def test_csv_is_not_taken_for_json(head):
-    assert foreign_kind(head) is None
+    assert foreign_kind(head) is foreign_kind(b'# {"a": 1}\n' + head) is None
