@@ -5,12 +5,20 @@ them are run, or in what order: a later one is run only if it could add a name.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.detection.evidence import Accusation, Detection, Evidence, Way, check_options
+from tabwm_fast.detection.evidence import (
+    Accusation,
+    ColumnEvidence,
+    Detection,
+    Evidence,
+    Way,
+    check_options,
+)
 from tabwm_fast.detection.statistics import LN10
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import Key
@@ -84,6 +92,11 @@ class Jury:
             self._nearest = finding(int(log10_p.argmin()))
         elif least < nearest.log10_p:
             self._nearest = nearest._replace(log10_p=least)
+
+    def columns_found(self, place: str, way: str) -> Iterator[ColumnEvidence]:
+        for finding in chain.from_iterable(self._findings.values()):
+            if (finding.place, finding.way) == (place, way):
+                yield from finding.evidence.columns
 
     @property
     def has_found(self) -> bool:

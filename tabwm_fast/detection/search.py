@@ -49,9 +49,12 @@ class Planned(NamedTuple):
     is_stale: bool
 
 
-def tally_source(source: CellSource, plan: Plan | None, widely: bool | None = False) -> Tally:
+def tally_source(
+    source: CellSource, plan: Plan | None, widely: bool | None = False, but: Collection[str] = ()
+) -> Tally:
     """`widely` adds the widths that the key alone tries. None does so if the plan seems stale."""
-    names, with_looks = source.testable(), bool(plan and groups_of(plan))
+    names = [name for name in source.testable() if name not in but]
+    with_looks = bool(plan and groups_of(plan))
     if plan is None:
         return total(_search_widths(source, names, {}, with_looks), source.hints())
     probes, shapes, claimed, is_stale = _follow_plan(source, names, plan)

@@ -1,9 +1,10 @@
 """The ways to look for the mark in one table, in their order, each with its share of alpha."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 
 from tabwm_fast.detection.counted import Counted
+from tabwm_fast.detection.evidence import ColumnEvidence
 from tabwm_fast.detection.jury import Attempt
 from tabwm_fast.inquiry.counting import tally_all, tally_numbers, tally_text
 from tabwm_fast.inquiry.samples import holding_numbers, sampled_shapes
@@ -14,6 +15,7 @@ from tabwm_fast.model.tally import Tally
 # The plan's share is set aside even without a plan, so that giving one never costs evidence.
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
 _OF_RESCALED = (0.5, 0.25, 0.25)
+_FULL = 0.975
 Counting = Callable[[], Tally]
 
 
@@ -30,13 +32,35 @@ def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[Attempt]:
     return _counted(lambda: tally, lambda: tally, plan, keys, _OF_NUMBERS)
 
 
-def plain(source: Source, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+def _taken_up(found: Iterable[ColumnEvidence], plan: Plan | None) -> set[str]:
+    """The columns that a known mark fills, so that they have no room for another.
+
+    This depends only on keys that are already named, so the tests of the others stay exact.
+    """
+    markable = {column.name: column.markable_share for column in plan.columns} if plan else {}
+    return {
+        column.name
+        for column in found
+        if column.green_share >= max(_FULL, 0.5 + 0.495 * markable.get(column.marked_as, 1))
+    }
+
+
+def plain(
+    source: Source,
+    plan: Plan | None,
+    keys: int,
+    found_by_plan: Callable[[], Iterable[ColumnEvidence]] = tuple,
+) -> Iterator[Attempt]:
     if source.one_pass:
         yield from on_tally(tally_all(source, plan, True), plan, keys)
         return
-    # A trace goes on after its first name, so one pass counts for all the ways.
-    planned = cache(partial(tally_numbers, source, plan, keys > 1))
-    wide = planned if keys > 1 or not plan else cache(partial(tally_numbers, source, None, True))
+
+    @cache
+    def wide() -> Tally:
+        """A trace goes on after its first name."""
+        return tally_numbers(source, None, True, _taken_up(found_by_plan(), plan))
+
+    planned = partial(tally_numbers, source, plan, False)
     yield from _counted(planned, wide, plan, keys, _OF_NUMBERS)
     text = cache(partial(tally_text, source, plan))
     for attempt in _counted(text, text, plan, keys, _OF_TEXT):

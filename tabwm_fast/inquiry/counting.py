@@ -1,5 +1,6 @@
 """Tally a table's numbers, whether they are stored as numbers or as text."""
 
+from collections.abc import Collection
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -17,8 +18,10 @@ from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.storage.location import explained
 
 
-def tally_numbers(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
-    return source.tally(partial(tally_source, plan=plan, widely=widely))
+def tally_numbers(
+    source: Source, plan: Plan | None, widely: bool | None, but: Collection[str] = ()
+) -> Tally:
+    return source.tally(partial(tally_source, plan=plan, widely=widely, but=but))
 
 
 def tally_text(source: Source, plan: Plan | None) -> Tally:

@@ -81,7 +81,8 @@ class _Hearing:
                     way = partial(self._compared, self._original, source, name, tables)
                     further.append(Attempt("original", 1.0, way))
                 further += attempts.rescaled(source, plan, keys) if rescaled else ()
-            plain = _scaled(attempts.plain(source, plan, keys), 0.5 if ways else 1.0)
+            found = partial(self._jury.columns_found, name, "plan")
+            plain = _scaled(attempts.plain(source, plan, keys, found), 0.5 if ways else 1.0)
             self._jury.hear(name, chain(_scaled(further, 0.5 / (ways or 1)), plain), 1 / tables)
 
     def hear(self, places: Places) -> None:

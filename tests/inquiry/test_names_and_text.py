@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.detection import search
 from tests.support import key_number, orders
 
 KEY = key_number(0)
@@ -83,3 +84,19 @@ def test_a_trace_names_both_copies_although_the_plan_fits_one():
     leak = first.append_column("cost", tw.embed(later, KEY.for_recipient("b"))["cost"])
     ways = {each.recipient: each.way for each in tw.trace(leak, KEY, ["a", "b", "c"], plan)}
     assert ways == {"a": "plan", "b": "key alone"}
+
+
+@pytest.mark.parametrize("others", [0, 4000, 20_000])
+def test_a_trace_searches_again_only_the_columns_with_room_for_another_mark(others, monkeypatch):
+    table = orders(40_000).select(["score"])
+    first = tw.embed(table[:20_000], KEY.for_recipient("a"), plan := tw.fit(table))
+    second = tw.embed(table[20_000:], KEY.for_recipient("b"), tw.fit(table, m=100))[:others]
+    counted, count = [], search._search_widths
+    monkeypatch.setattr(
+        search,
+        "_search_widths",
+        lambda s, names, *rest: counted.extend(names) or count(s, names, *rest),
+    )
+    accused = tw.trace(pa.concat_tables([first, second]), KEY, ["a", "b", "c"], plan)
+    assert sorted(each.recipient for each in accused) == (["a", "b"] if others else ["a"])
+    assert counted == ["score"] * bool(others)
