@@ -1,7 +1,6 @@
 """Time the ways to find a changed mark, each beside the plain test on the unchanged table."""
 
 import argparse
-import statistics
 import time
 from functools import partial
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
+from bench.tables import figure
 from tabwm_fast.speed.workloads import dense
 
 KEY, NAMES = key_number(0), [f"r{number}" for number in range(10_000)]
@@ -21,12 +21,13 @@ def changed(table, change):
 
 
 def seconds(work):
+    """The best of up to five runs, within about five seconds."""
     times = []
-    for _ in range(4):
+    while len(times) < 5 and sum(times) < 5:
         started = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - started)
-    return statistics.median(times[1:]), result
+    return min(times), result
 
 
 def row(label, search, suspect, unchanged, **how):
@@ -34,7 +35,7 @@ def row(label, search, suspect, unchanged, **how):
     plain, _ = seconds(partial(search, unchanged))
     best = result[0] if isinstance(result, list) and result else result
     found = f"{best.log10_p:.0f}" if best else "not found"
-    return [label, f"{len(suspect):,}", found, f"{ours:.2g}", f"{ours / plain:.0f}"]
+    return [label, f"{len(suspect):,}", found, figure(ours), f"{ours / plain:.0f}"]
 
 
 def rows():
