@@ -4,6 +4,8 @@ import hashlib
 import re
 from pathlib import Path
 
+import numpy as np
+
 import tabwm_fast as tw
 
 ROOT = Path(__file__).parents[1]
@@ -12,6 +14,10 @@ DOCS = ROOT / "docs"
 
 def key_number(number):
     return tw.Key(hashlib.sha256(b"benchmark key %d" % number).digest())
+
+
+def figure(value):
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
 
 
 def markdown(header, rows):

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 import tabwm_fast as tw
-from bench.common import key_number, markdown, publish
-from bench.tables import figure
+from bench.common import figure, key_number, markdown, publish
 from tabwm_fast.speed.workloads import dense
 
 KEY, NAMES = key_number(0), [f"r{number}" for number in range(10_000)]

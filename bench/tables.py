@@ -2,11 +2,9 @@
 
 from importlib.metadata import version
 
-import numpy as np
-
 from bench import data
 from bench.charts import draw_times
-from bench.common import markdown
+from bench.common import figure, markdown
 from bench.test_clusters import EXECUTORS
 from bench.test_files import FOR_MAIN, MAIN, PAIRS, POLARS, WORKLOADS
 from bench.test_kernels import KINDS
@@ -85,9 +83,6 @@ def memory(results):
 
 
 def others(results):
-    def figure(value):
-        return np.format_float_positional(value, precision=2, fractional=False, trim="-")
-
     def row(label, case, peer="-", theirs=()):
         ours = results(*case)
         ratio = ours / results(*theirs) if theirs else peer != "-" and results.ratio(*case)
