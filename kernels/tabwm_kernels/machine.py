@@ -87,9 +87,10 @@ def _items_at(typing_context: Any, data: Any, at: Any, count: Any, dtype: Any) -
 def _prefetch(typing_context: Any, data: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flag, start = ir.IntType(32), context.make_array(data)(context, builder, arguments[0]).data
-        shape = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
+        place = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [place.type, flag, flag, flag])
         hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(hint, [builder.gep(start, [arguments[1]]), flag(0), flag(2), flag(1)])
+        builder.call(hint, [place, flag(0), flag(2), flag(1)])
         return context.get_dummy_value()
 
     return types.void(data, types.intp), generate

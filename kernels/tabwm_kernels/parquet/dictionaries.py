@@ -22,12 +22,12 @@ from tabwm_kernels.jit import (
     unsigned,
     writes,
 )
-from tabwm_kernels.machine import copy_bytes, load_byte, store_word
+from tabwm_kernels.machine import copy_bytes, load_byte, prefetch, store_word
 from tabwm_kernels.parquet.pages import read_run
 from tabwm_kernels.parquet.thrift_edits import write_varint
 from tabwm_kernels.ranges import word_at
 
-_GROUP = 8
+_GROUP, _AHEAD = 8, 16
 _SCRAMBLE = 0x9E3779B97F4A7C15 - (1 << 64)
 
 
@@ -43,9 +43,13 @@ def _folded(entries: Bytes, at: int, size: int) -> int:
 @routine
 def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
     distinct, last = 0, (1 << bits) - 1
+    # Each entry's slot is known early, so that it can be fetched before its turn.
     for old in range(len(numbers)):
         word = _folded(entries, old * size, size)
-        slot = ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & last
+        numbers[old] = ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & last
+    for old in range(len(numbers)):
+        prefetch(slots, np.intp(numbers[min(old + _AHEAD, len(numbers) - 1)]))
+        word, slot = _folded(entries, old * size, size), int(np.intp(numbers[old]))
         # An empty slot holds 0, and any other its entry's number plus one.
         while slots[unsigned(slot)]:
             held = (int(np.intp(slots[unsigned(slot)])) - 1) * size
