@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tabwm_fast.old_pickles import forward_moved_modules
 
 if TYPE_CHECKING:
-    from tabwm_fast.api import detect, embed, embed_file, fit, tally, trace
+    from tabwm_fast.api import detect, embed, embed_file, fit, release, tally, trace
     from tabwm_fast.arrow.marker import Marker
     from tabwm_fast.errors import TabwmError, TabwmWarning
     from tabwm_fast.formats.csv_options import CsvOptions
@@ -31,6 +31,7 @@ __all__ = [
     "embed",
     "embed_file",
     "fit",
+    "release",
     "tally",
     "trace",
 ]

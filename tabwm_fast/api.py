@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from tabwm_fast import __version__
 from tabwm_fast.arrow.marker import require_key_and_plan, require_plan, watched_marker
 from tabwm_fast.datasets.embedding import embed_path
 from tabwm_fast.datasets.paths import open_path
@@ -15,7 +16,8 @@ from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Report
-from tabwm_fast.model.key import Key, recipient_name
+from tabwm_fast.model.key import Key, recipient_names
+from tabwm_fast.model.ledger import Ledger, ledger_at
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices, Groups, Names
 from tabwm_fast.model.source import Source
@@ -125,6 +127,37 @@ def embed_file(
     )
 
 
+def release(
+    src: PathOrUri,
+    dst: PathOrUri,
+    key: Key,
+    recipients: Iterable[str],
+    plan: Plan | Choices | None = None,
+    *,
+    ledger: PathOrUri | None = None,
+    force: bool = False,
+    resume: bool = False,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> list[Report]:
+    """Write a copy of a file or a dataset for each recipient, under one plan.
+
+    "{recipient}" in `dst` stands for a safe form of each name. `ledger` is a local file that gets a
+    line for each finished copy. `resume` keeps the copies that an interrupted run finished.
+    """
+    from tabwm_fast.datasets.naming import destinations
+    from tabwm_fast.datasets.releasing import release_path
+    from tabwm_fast.datasets.shipping import Copy, Terms
+
+    require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
+    names = recipient_names(recipients)
+    copies = list(map(Copy, names, destinations(dst, names, filesystem)))
+    terms = Terms(force, resume, None if ledger is None else ledger_at(ledger))
+    how = Job.start(threads), CsvOptions.given(csv), terms, f"tabwm-fast {__version__}"
+    return release_path(locate(src, filesystem), copies, key, plan or Choices(), *how)
+
+
 def tally(
     source: Any,
     plan: Plan | None = None,
@@ -179,10 +212,11 @@ def detect(
 def trace(
     source: Any,
     key: Key,
-    recipients: Iterable[str],
+    recipients: Iterable[str] | None = None,
     plan: Plan | None = None,
     alpha: float = 1e-6,
     *,
+    ledger: PathOrUri | Ledger | None = None,
     original: Any = None,
     on: Names = None,
     rescaled: bool = False,
@@ -192,21 +226,33 @@ def trace(
 ) -> "list[Accusation]":
     """The recipients whose mark the table carries, strongest first.
 
-    The chance that any innocent recipient is named is at most `alpha`. `original`, `on` and
-    `rescaled` are as for `detect`.
+    The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
+    recipients and their plans. `original`, `on` and `rescaled` are as for `detect`.
     """
     from tabwm_fast.detection.jury import Jury
     from tabwm_fast.inquiry.hearing import hear, question_of
+    from tabwm_fast.inquiry.ledgers import Docket
     from tabwm_fast.inquiry.tables import access_of
 
     require_key_and_plan(key, plan)
-    if isinstance(recipients, str | bytes) or not isinstance(recipients, Iterable):
-        raise TabwmError("give the recipients as a list of names")
-    names = list(dict.fromkeys(map(recipient_name, recipients)))
-    if not names:
-        raise TabwmError("there are no recipients to test; give at least one name")
+    if (recipients is None) == (ledger is None):
+        raise TabwmError("give either the recipients, as a list of names, or a ledger")
+    docket = None
+    if ledger is not None:
+        # The command has read it already, for its report.
+        docket = Docket(ledger if isinstance(ledger, Ledger) else Ledger.load(ledger), key, plan)
+        recipients, plan = docket.recipients, docket.plan
+        _warn(docket.warnings)
+    names = recipient_names(recipients)
     jury = Jury(list(map(key.for_recipient, names)), alpha)
     question = question_of(plan, original, on, rescaled)._replace(other_keys=[key])
     hear(jury, source, question, access_of(threads, filesystem, csv))
     _warn(jury.notes(jury.has_found))
-    return jury.accusations(names)
+    accused = jury.accusations(names)
+    if docket:
+        accused = list(map(docket.with_releases, accused))
+        unfit = (accusation.recipient for accusation in accused if not accusation.releases)
+        _warn(
+            f"{name!r} is named, but no copy in the ledger has a plan that fits" for name in unfit
+        )
+    return accused

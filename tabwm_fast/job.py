@@ -10,15 +10,17 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from tabwm_fast.errors import TabwmError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Shared = TypeVar("Shared")
 KEPT_BYTES = 96 << 20
 # Items beyond one for each thread, so that a slow one does not leave the other threads idle.
 _WAITING = 3
@@ -63,9 +65,9 @@ class Passes(Progress):
         self._current = whole
 
     @contextmanager
-    def leaving_room(self) -> Iterator[None]:
-        """The passes that start in here are not the last."""
-        self._share = self._PLANNING_SHARE
+    def leaving_room(self, share: float = _PLANNING_SHARE) -> Iterator[None]:
+        """The passes that start in here each take this share of what is left."""
+        self._share = share
         yield
         self._share = 1.0
 
@@ -136,6 +138,23 @@ class Allowance:
         return is_granted
 
 
+class _Once(Generic[Shared]):
+    """The first thread to ask makes the value, and the others wait for it."""
+
+    def __init__(self, make: Callable[[], Shared]) -> None:
+        self._make, self._lock = make, threading.Lock()
+        self._outcome: Future[Shared] = Future()
+
+    def __call__(self) -> Shared:
+        with self._lock:
+            if not self._outcome.done():
+                try:
+                    self._outcome.set_result(self._make())
+                except Exception as error:
+                    self._outcome.set_exception(error)
+        return self._outcome.result()
+
+
 @dataclass(frozen=True)
 class Job:
     threads: int = 1
@@ -190,3 +209,20 @@ class Job:
             raise
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def fan_out(
+        self,
+        share: Callable[[Item], Shared],
+        work: Callable[[Shared, int], Result],
+        items: Iterable[Item],
+        copies: int,
+    ) -> Iterator[tuple[int, Result]]:
+        """Apply `share` once to each item, and `work` to that for each copy, by its number.
+
+        An item's copies are worked on side by side, so no more is in flight than for one copy.
+        """
+        if copies == 1:
+            return self.map(lambda item: (0, work(share(item), 0)), items)
+        shared = (_Once(partial(share, item)) for item in items)
+        turns = ((once, copy) for once in shared for copy in range(copies))
+        return self.map(lambda turn: (turn[1], work(turn[0](), turn[1])), turns)

@@ -5,43 +5,55 @@ from __future__ import annotations
 import shlex
 import warnings
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from tabwm_fast.cli import findings
 from tabwm_fast.cli import options as shared
+from tabwm_fast.cli.recipients import read_recipients
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
-from tabwm_fast.model.key import decode_text, holds_a_key, recipient_name
+from tabwm_fast.job import Job
 from tabwm_fast.model.suggestions import suggestions
 
 if TYPE_CHECKING:
-    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.cli.report.page import HtmlReport
+    from tabwm_fast.model.ledger import Ledger
 
 FOUND, NOT_FOUND = 0, 1
 _NOT_REPEATED = ("report", "json", "threads")
 
 
-def _html_report(verb: str, src: str, options: shared.Options) -> HtmlReport | None:
-    if options["report"] is None:
-        return None
-    from tabwm_fast.cli.html_report import HtmlReport
-    from tabwm_fast.storage.location import locate
-
-    source = locate(src)
-    original = None if options["original"] is None else locate(options["original"])
-    words = ["tabwm", verb, source.shown]
-    for name, given in (options | {"original": original and original.shown}).items():
+def _command(verb: str, source: str, options: shared.Options) -> str:
+    words = ["tabwm", verb, source]
+    for name, given in options.items():
         for value in given if isinstance(given, tuple) else [given]:
             if value is not None and value is not False and name not in _NOT_REPEATED:
                 words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
-    facts = {"Key's fingerprint": shared.key_of(options | {"recipient": None}).fingerprint}
-    if options.get("recipient") is not None:
-        facts["Recipient"] = options["recipient"]
-    command = without_keys(shlex.join(words))
-    html = HtmlReport(options["report"], source, facts, command, shared.csv_of(options), original)
+    return without_keys(shlex.join(words))
+
+
+def _html_report(
+    verb: str, src: str, options: shared.Options, ledger: Ledger | None = None
+) -> HtmlReport | None:
+    if options["report"] is None:
+        return None
+    from tabwm_fast.cli.report.page import HtmlReport
+    from tabwm_fast.cli.report.record import Exhibits
+    from tabwm_fast.storage.location import locate
+
+    source = locate(src)
+    original, plan = (
+        None if options[n] is None else locate(options[n]) for n in ("original", "plan")
+    )
+    how = (
+        shared.owners_key(options).fingerprint,
+        Job.start(options["threads"]),
+        shared.csv_of(options),
+    )
+    command = _command(verb, source.shown, options | {"original": original and original.shown})
+    html = HtmlReport(options["report"], Exhibits(source, original, plan, ledger, *how), command)
     html.check()
     return html
 
@@ -49,22 +61,6 @@ def _html_report(verb: str, src: str, options: shared.Options) -> HtmlReport | N
 def _how(options: shared.Options) -> shared.Options:
     given = {name: options[name] for name in ("original", "on", "rescaled", "threads")}
     return given | {"csv": shared.csv_of(options)}
-
-
-def _read_recipients(path: str) -> list[str]:
-    try:
-        content = Path(path).read_bytes()
-        text = decode_text(content)
-    except OSError as error:
-        raise TabwmError(f"cannot read the recipients in {path}: {error.strerror}") from None
-    except UnicodeError:
-        text = "\0"
-    if holds_a_key(content):
-        raise TabwmError(f"{path} is a key; --recipients takes a file with one name on each line")
-    if "\0" in text:
-        raise TabwmError(f"{path} is not UTF-8 text; save it so, with one name on each line")
-    lines = text.replace("\r", "\n").split("\n")
-    return list(dict.fromkeys(recipient_name(line) for line in lines if line.strip()))
 
 
 @click.command()
@@ -97,7 +93,7 @@ def detect(src: str, **options: Any) -> int:
         html, plan = _html_report("detect", src, options), shared.plan_of(options)
         result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
         if html:
-            html.save_detection(result)
+            html.save_detection(result, options["recipient"])
     show(as_json(result.to_dict()) if options["json"] else findings.of_detection(result))
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
@@ -106,7 +102,8 @@ def detect(src: str, **options: Any) -> int:
 @click.command()
 @click.argument("src")
 @shared.key
-@click.option("--recipients", required=True, metavar="FILE", help="One name on each line.")
+@shared.recipients
+@click.option("--ledger", metavar="FILE", help="Take the recipients and plans from a ledger.")
 @shared.plan
 @shared.changes
 @shared.alpha
@@ -119,30 +116,33 @@ def trace(src: str, **options: Any) -> int:
 
     Exits with 0 if it names any, 1 if it names none, and 2 on any error.
     """
-    key, names, alpha = (
-        shared.key_of(options),
-        _read_recipients(options["recipients"]),
-        options["alpha"],
-    )
+    key, alpha = shared.key_of(options), options["alpha"]
+    if (options["recipients"] is None) == (options["ledger"] is None):
+        raise TabwmError("give either --ledger FILE, or --recipients FILE with a name on each line")
+    names = None if options["recipients"] is None else read_recipients(options["recipients"])
     with progress("tracing"), warnings.catch_warnings(record=True) as caught:
         from tabwm_fast import api
+        from tabwm_fast.model.ledger import Ledger
 
-        html, plan = _html_report("trace", src, options), shared.plan_of(options)
-        accused = api.trace(src, key, names, plan, alpha, **_how(options))
+        ledger = None if names is not None else Ledger.load(options["ledger"])
+        html, plan = _html_report("trace", src, options, ledger), shared.plan_of(options)
+        accused = api.trace(src, key, names, plan, alpha, ledger=ledger, **_how(options))
     doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
+    tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
     if html:
-        html.save_trace(accused, len(names), alpha, doubts)
-    given = plan is not None, options["rescaled"], options["original"] is not None
+        html.save_trace(accused, tested, alpha, doubts)
+    given = bool(plan or ledger), options["rescaled"], options["original"] is not None
     untried = () if accused else suggestions(doubts, *given)
     result = {
         "detected": bool(accused),
         "alpha": alpha,
-        "recipients": len(names),
+        "recipients": tested,
         "accused": list(map(asdict, accused)),
         "warnings": doubts,
         "suggestions": untried,
+        "ledger": ledger and ledger.summary(),
     }
-    lines = findings.of_trace(accused, len(names), alpha, untried)
+    lines = findings.of_trace(accused, tested, alpha, untried)
     show(as_json(result) if options["json"] else lines)
     warn(doubts)
     return FOUND if accused else NOT_FOUND

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from tabwm_fast.cli.terminal import capped, table
+from tabwm_fast.cli.terminal import MOST_ROWS, capped, table
 from tabwm_fast.cli.wording import counted, p_value
 from tabwm_fast.errors import listed
 
@@ -74,6 +74,18 @@ def of_detection(result: Detection) -> Iterator[str]:
         yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
 
 
+def _is_clearly_renamed(column: ColumnEvidence) -> bool:
+    return column.marked_as != column.name and column.log10_p < -4
+
+
+def _releases(accusation: Accusation) -> Iterator[str]:
+    if accusation.releases:
+        yield f"The copies for {accusation.recipient} that fit, the latest first:"
+        latest = reversed(accusation.releases)
+        rows = ([r.time, r.output, r.source, f"{r.rows:,}", str(r.line)] for r in latest)
+        yield from capped([["time", "copy", "source", "rows", "ledger line"], *rows], left=3)
+
+
 def of_trace(
     accused: Sequence[Accusation], tested: int, alpha: float, suggestions: Sequence[str]
 ) -> Iterator[str]:
@@ -91,3 +103,7 @@ def of_trace(
             yield f"{accusation.recipient}: {sentences}"
         if accusation.way == "rescaled":
             yield from _columns(accusation.columns)
+        elif renamed := [c for c in accusation.columns if _is_clearly_renamed(c)]:
+            pairs = (f"{column.name!r} was {column.marked_as!r}" for column in renamed[:MOST_ROWS])
+            yield f"{accusation.recipient}: {', '.join(pairs)}."
+        yield from _releases(accusation)

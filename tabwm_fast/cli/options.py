@@ -31,6 +31,7 @@ def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 key = click.option("--key", metavar="KEYFILE", help="The key's file. Or put its line in TABWM_KEY.")
 recipient = click.option("--recipient", metavar="NAME", help="Use this recipient's key.")
+recipients = click.option("--recipients", metavar="FILE", help="A file with one name on each line.")
 plan = click.option("--plan", metavar="PLAN", help="A plan saved by `tabwm plan -o`.")
 alpha = click.option(
     "--alpha", default=1e-6, show_default=True, help="The largest chance of a false alarm."
@@ -96,17 +97,19 @@ csv = _all_of(
 )
 
 
-def key_of(options: Options) -> Key:
+def owners_key(options: Options) -> Key:
     if options["key"] is not None:
-        owner = Key.load(options["key"])
-    elif line := os.environ.get("TABWM_KEY"):
-        try:
-            owner = Key.parse(line)
-        except TabwmError as error:
-            raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
-    else:
+        return Key.load(options["key"])
+    if not (line := os.environ.get("TABWM_KEY")):
         raise TabwmError("no key was given; pass --key KEYFILE, or put the key's line in TABWM_KEY")
-    name = options.get("recipient")
+    try:
+        return Key.parse(line)
+    except TabwmError as error:
+        raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
+
+
+def key_of(options: Options) -> Key:
+    owner, name = owners_key(options), options.get("recipient")
     return owner if name is None else owner.for_recipient(name)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from tabwm_fast.cli.terminal import MOST_ROWS, capped, table
@@ -94,6 +94,7 @@ def _left_alone(plan: Plan) -> Iterator[str]:
 
 
 def of_report(report: Report, target: str) -> Iterator[str]:
+    target = report.path or target
     files = f" in {counted(report.files, 'file')}" if report.files != 1 else ""
     yield (
         f"Marked {counted(len(report.columns), 'column')} of {counted(report.rows, 'row')}{files}:"
@@ -108,3 +109,37 @@ def of_report(report: Report, target: str) -> Iterator[str]:
     yield from capped(rows)
     yield from _rules(report.plan)
     yield from _left_alone(report.plan)
+
+
+def of_release(reports: Sequence[Report]) -> Iterator[str]:
+    plan, written = reports[0].plan, [report for report in reports if report.files]
+    copies = f"{len(written):,} {'copy' if len(written) == 1 else 'copies'}"
+    if written:
+        yield (
+            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}, with"
+            f" {counted(len(plan.columns), 'column')} marked:"
+            f" {size(sum(r.bytes_written for r in written))} in"
+            f" {max(r.seconds for r in reports):.1f} s."
+        )
+    if kept := len(reports) - len(written):
+        yield f"Kept {kept:,} that an earlier run had finished."
+    rows = [["recipient", "copy"], *([r.recipient or "", r.path or ""] for r in reports)]
+    yield from capped(rows, left=2)
+    yield "In each copy:"
+    yield from capped([_MOVES, *map(_moves, plan.columns)])
+    yield from _rules(plan)
+    yield from _left_alone(plan)
+
+
+def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[str, object]:
+    copies = [vars(report) | {"columns": list(map(vars, report.columns))} for report in reports]
+    for copy in copies:
+        del copy["plan"]
+    return {"copies": copies, "warnings": warnings, "plan": reports[0].plan.to_dict()}
+
+
+def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
+    if ledger is not None:
+        yield f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs."
+    if plan is not None:
+        yield f"Saved the plan as {plan}."

@@ -8,7 +8,8 @@ from tabwm_fast.errors import TabwmError
 
 # Whoever gives two of these means both. For the others, a script may mean to override a default.
 _ONLY_ONCE = {
-    "--recipient": "run the command once for each recipient",
+    "--recipient": "use --recipients, or run the command once for each recipient",
+    "--ledger": "run the command once for each ledger",
     "--recipients": "put all the names in one file",
     "--original": "run the command once for each original",
     "--plan": "run the command once for each plan",

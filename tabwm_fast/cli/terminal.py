@@ -52,10 +52,10 @@ def table(rows: Iterable[Sequence[str]], left: int = 1) -> list[str]:
     return ["  " + "  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
 
 
-def capped(rows: list[list[str]]) -> list[str]:
+def capped(rows: list[list[str]], left: int = 1) -> list[str]:
     """A table with a heading, and no more rows than a person would read."""
     more = [f"  and {len(rows) - 1 - MOST_ROWS:,} more; --json lists them all"]
-    return table(rows[: 1 + MOST_ROWS]) + more * (len(rows) > 1 + MOST_ROWS)
+    return table(rows[: 1 + MOST_ROWS], left) + more * (len(rows) > 1 + MOST_ROWS)
 
 
 class _Bar(Progress):

@@ -16,6 +16,15 @@ def _scientific(log10_p: float) -> str:
     return f"1e{power + 1}" if lead == 10 else f"{lead}e{power}"
 
 
+def one_in(log10_p: float) -> str:
+    """A chance in words. It is rounded up, and past a trillion more digits would tell nothing."""
+    odds = math.floor(10 ** min(-log10_p, 12) * (1 + 1e-9))
+    for unit, word in ((10**12, "trillion"), (10**9, "billion"), (10**6, "million")):
+        if odds >= unit:
+            return f"1 in {odds // unit if odds >= 2 * unit else 'a'} {word}"
+    return f"1 in {odds:,}"
+
+
 def size(count: float) -> str:
     for unit, name in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
         if count >= unit:

@@ -174,6 +174,13 @@ class Dataset(Source):
                     yield batch
             progress.advance(entry.size)
 
+    def count_rows(self) -> int:
+        def count(part: Part, job: Job) -> int:
+            with part.opened(job, whole=False) as table:
+                return table.count_rows()
+
+        return sum(self.map_parts(count, quick=True))
+
     def hints(self) -> list[str]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
         notes = {

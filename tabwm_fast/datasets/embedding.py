@@ -2,17 +2,17 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from tabwm_fast.arrow.marker import Marker, watched_marker
+from tabwm_fast.datasets.copying import Planting, mark_dataset
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.executors import require_executor
-from tabwm_fast.datasets.guards import check_file_target, refuse_managed_table
+from tabwm_fast.datasets.guards import check_file_target, check_source, refuse_managed_table
 from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.datasets.tree import Tree
 from tabwm_fast.datasets.watching import OfPlanFromHead, OfSavedPlan
-from tabwm_fast.datasets.writing import mark_file
+from tabwm_fast.datasets.writing import Output, mark_file
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
@@ -24,6 +24,24 @@ from tabwm_fast.model.selection import Choices
 from tabwm_fast.planning.planner import plan_for_marking
 from tabwm_fast.storage.location import Location
 
+FileWatch = OfSavedPlan | OfPlanFromHead | None
+
+
+def refuse_both(force: bool, resume: bool) -> None:
+    if force and resume:
+        raise TabwmError("--force starts again and --resume continues; pick one")
+
+
+def plan_and_watch(
+    table: TableFile | Dataset, given: Plan | Choices, progress: Passes
+) -> tuple[Plan, FileWatch]:
+    watch: FileWatch = OfPlanFromHead() if table.one_pass else None
+    if isinstance(given, Plan):
+        table.refuse_doubt()
+        watch = OfSavedPlan(given)
+    with progress.leaving_room():
+        return plan_for_marking(table, given), watch
+
 
 def _writer(
     table: TableFile | Dataset,
@@ -32,14 +50,16 @@ def _writer(
     force: bool,
     resume: bool,
     executor: Any,
-) -> Callable[[Marker], Totals]:
+) -> Callable[[Marker], list[Totals]]:
     """Refuses a bad destination now, before planning has taken any time."""
     if isinstance(table, Dataset):
-        return Tree(table, target, force, resume, executor).write
+        check_source(table.listing)
+        tree = Tree(table, target, force, resume)
+        return lambda marker: mark_dataset(table, [Planting(tree, marker)], executor)
     if resume:
         raise TabwmError("--resume is for datasets; a single file is written whole or not at all")
     check_file_target(table, source, target, force)
-    return partial(mark_file, table, target, force=force, alone=True)
+    return lambda marker: mark_file(table, [Output(target, marker, force)], alone=True)
 
 
 def embed_path(
@@ -56,20 +76,14 @@ def embed_path(
 ) -> Report:
     started = time.perf_counter()
     require_executor(executor)
-    if force and resume:
-        raise TabwmError("--force starts again and --resume continues; pick one")
+    refuse_both(force, resume)
     if not target.is_pipe:
         refuse_managed_table(target)
     progress = Passes(job.progress)
     with open_path(source, Job(job.threads, progress), csv) as table:
         write = _writer(table, source, target, force, resume, executor)
-        watch: OfSavedPlan | OfPlanFromHead | None = OfPlanFromHead() if table.one_pass else None
-        if isinstance(plan, Plan):
-            table.refuse_doubt()
-            watch = OfSavedPlan(plan)
-        with progress.leaving_room():
-            plan = plan_for_marking(table, plan)
-        totals = write(watched_marker(key, plan, watch))
+        plan, watch = plan_and_watch(table, plan, progress)
+        (totals,) = write(watched_marker(key, plan, watch))
         if watch and not totals.files_kept:
             totals.warnings += watch.warnings()
     return totals.report(plan, time.perf_counter() - started)

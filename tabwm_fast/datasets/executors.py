@@ -15,7 +15,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.datasets.resuming import holds_marked_copy
-from tabwm_fast.datasets.writing import mark_file
+from tabwm_fast.datasets.writing import Output, mark_file
 from tabwm_fast.errors import ExistsError, MisfitError, TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
@@ -56,12 +56,12 @@ def _mark(assignment: Assignment, name: str, force: bool) -> Totals:
     source, target, marker, csv = assignment
     with open_file(source.child(name), Job(), csv) as table:
         try:
-            return mark_file(table, target.child(name), marker, force=force, alone=False)
+            return mark_file(table, [Output(target.child(name), marker, force)], alone=False)[0]
         except ExistsError:
             # Another attempt at this task may have got there first.
             if not holds_marked_copy(target.child(name), table, marker, csv):
                 raise
-            return mark_file(table, target.child(name), marker, force=True, alone=False)
+            return mark_file(table, [Output(target.child(name), marker, True)], alone=False)[0]
 
 
 def mark_one(packed: bytes, name: str, force: bool) -> Outcome:

@@ -13,6 +13,7 @@ from tabwm_fast.formats.packing import packing_named
 from tabwm_fast.formats.recognition import FOREIGN_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.model.key import holds_a_key
+from tabwm_fast.model.ledger import holds_a_ledger
 from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location, locate
 from tabwm_fast.storage.output import check_destination
@@ -44,12 +45,19 @@ def _managed(location: Location, kind: str) -> TabwmError:
     )
 
 
-def refuse_managed_table(location: Location, but: str | None = None) -> None:
-    """Such a table's log lists its files with their sizes and statistics."""
+def refuse_managed_table(
+    location: Location, but: str | None = None, cleared: set[str] | None = None
+) -> None:
+    """Such a table's log lists its files with their sizes and statistics.
+
+    `cleared` gathers the folders that have been looked at, for the next location.
+    """
     folder = locate(os.path.realpath(path)) if (path := location.on_disk) else location
-    while folder.path.strip("/"):
+    cleared = set() if cleared is None else cleared
+    while folder.path.strip("/") and folder.path not in cleared:
         if (kind := _table_format(folder)) and kind != but:
             raise _managed(location, kind)
+        cleared.add(folder.path)
         folder = folder.parent()
 
 
@@ -79,8 +87,9 @@ def check_file_target(table: TableFile, source: Location, target: Location, forc
         raise TabwmError(f"{target.shown} is the source itself; write the marked copy elsewhere")
     _check_name(table, source, target)
     check_destination(target, force)
-    if force and not target.is_pipe and target.info().size and holds_a_key(first_bytes(target)):
-        raise TabwmError(f"{target.shown} is a key, and a key is never overwritten")
+    head = first_bytes(target) if force and not target.is_pipe and target.info().size else b""
+    if kind := ("key" if holds_a_key(head) else "ledger" if holds_a_ledger(head) else None):
+        raise TabwmError(f"{target.shown} is a {kind}, and a {kind} is never overwritten")
 
 
 def refuse_overlap(source: Listing, target: Location) -> None:

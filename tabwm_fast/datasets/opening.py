@@ -35,9 +35,14 @@ def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream
 
 
 def open_table(
-    location: Location, job: Job, csv: CsvOptions, resources: ExitStack
+    location: Location,
+    job: Job,
+    csv: CsvOptions,
+    resources: ExitStack,
+    stream: ByteStream | None = None,
 ) -> tuple[TableFile, ByteStream]:
-    stream = open_bytes(location, job, resources)
+    """`stream` is the file's, if it is open already."""
+    stream = stream or open_bytes(location, job, resources)
     with reading(location, stream):
         return table_in(stream, suffix_of(location.path), job, csv), stream
 
@@ -46,8 +51,7 @@ def open_table(
 def open_file(
     location: Location, job: Job, csv: CsvOptions, stream: ByteStream | None = None
 ) -> Iterator[TableFile]:
-    """`stream` is the file's, if it is open already."""
     with ExitStack() as resources:
-        stream = stream or open_bytes(location, job, resources)
+        table, stream = open_table(location, job, csv, resources, stream)
         with reading(location, stream):
-            yield table_in(stream, suffix_of(location.path), job, csv)
+            yield table

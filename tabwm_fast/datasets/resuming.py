@@ -9,6 +9,7 @@ from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import columns_of, floats_of
 from tabwm_fast.arrow.marker import Marker, mark_column, rules_of
 from tabwm_fast.datasets.opening import open_file
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job
@@ -47,3 +48,13 @@ def _is_marked_copy(source: TableFile, output: TableFile, marker: Marker) -> boo
 def holds_marked_copy(target: Location, source: TableFile, marker: Marker, csv: CsvOptions) -> bool:
     with open_file(target, Job(), source.options_for_copy(csv)) as output:
         return _is_marked_copy(source, output, marker)
+
+
+def require_marked_copy(
+    target: Location, source: TableFile, marker: Marker, csv: CsvOptions
+) -> None:
+    if not holds_marked_copy(target, source, marker, csv):
+        raise TabwmError(
+            f"{target.shown} was not made from this source with this key and plan; resume with the"
+            " first run's, or start again with --force"
+        )

@@ -1,4 +1,8 @@
-"""Write a file's marked copy, whether it came alone or in a dataset."""
+"""Write a file's marked copies, whether it came alone or in a dataset."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
 
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.formats.table_file import TableFile
@@ -7,13 +11,31 @@ from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import open_output
 
 
-def mark_file(
-    table: TableFile, target: Location, marker: Marker, *, force: bool, alone: bool
-) -> Totals:
+class Output(NamedTuple):
+    target: Location
+    marker: Marker
+    force: bool
+    is_hashed: bool = False
+    # Called as soon as the copy has appeared.
+    finished: Callable[[Totals], object] = lambda _: None
+
+
+def mark_file(table: TableFile, outputs: Sequence[Output], *, alone: bool) -> list[Totals]:
     """A file that came `alone` appears only if it took the mark. A dataset is judged as a whole."""
-    with open_output(target, force, alone) as sink:
-        totals = table.write_marked(marker, sink)
-        if alone:
-            totals.require_a_mark(rules_of(marker).plan)
-    totals.files, totals.bytes_written = 1, sink.written
-    return totals
+    with ExitStack() as unfinished:
+        endings, sinks = [unfinished.enter_context(ExitStack()) for _ in outputs], []
+        for ending, output in zip(endings, outputs, strict=True):
+            sinks.append(
+                sink := ending.enter_context(open_output(output.target, output.force, alone))
+            )
+            sink.at_once = len(outputs)
+            if output.is_hashed:
+                sink.start_digest()
+        each = table.write_marked([output.marker for output in outputs], sinks)
+        for totals in each if alone else ():
+            totals.require_a_mark(rules_of(outputs[0].marker).plan)
+        for ending, output, sink, totals in zip(endings, outputs, sinks, each, strict=True):
+            ending.close()
+            totals.count_file(output.target.path, sink.written, sink.sha256)
+            output.finished(totals)
+    return each

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
+from tabwm_fast.model.ledger import Release
 from tabwm_kernels.jit import Floats
 
 TESTS = ("exact", "chi2")
@@ -69,6 +70,8 @@ class Accusation:
     way: str | None = None
     places: tuple[str, ...] = ()
     matched_rows: int | None = None
+    # From a ledger: this recipient's copies whose plans fit what was found.
+    releases: tuple[Release, ...] = ()
 
 
 def check_options(alpha: float, test: str = "exact") -> None:

@@ -2,8 +2,8 @@
 
 import io
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -16,7 +16,6 @@ from tabwm_fast.formats import ipc_wide
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.marking.rules import Counts
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
@@ -121,39 +120,42 @@ class IpcFile(BatchSource, TableFile):
             head = first_of(reader, batch_weight)
         return any(reader.stats.num_dictionary_deltas for _ in head)
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
-        bind(marker, self._schema)
+    def _writer(self, collector: _Collector, schema: pa.Schema, options: Any) -> Any:
+        if self._file is None:
+            return pa.ipc.new_stream(collector, schema, options=options)
+        # Older pyarrow neither reads nor writes the footer's own metadata.
+        footer = getattr(self._file, "metadata", None)
+        extra = {"metadata": footer} if footer else {}
+        return pa.ipc.new_file(collector, schema, options=options, **extra)
 
-        def mark(item: Annotated) -> tuple[pa.RecordBatch, Any, dict[str, Counts]]:
-            counted: dict[str, Counts] = {}
-            return mark_batch(marker, item[0], counted=counted), item[1], counted
+    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
+        bind(markers[0], self._schema)
 
-        totals, collector = Totals(), _Collector()
+        def mark(item: Annotated, copy: int) -> tuple[pa.RecordBatch, Any, Totals]:
+            done = Totals(rows=len(item[0]))
+            return mark_batch(markers[copy], item[0], counted=done.counts), item[1], done
+
+        totals, collectors = [Totals() for _ in sinks], [_Collector() for _ in sinks]
         options = pa.ipc.IpcWriteOptions(
             compression=_compression(self._stream.head), emit_dictionary_deltas=self._has_deltas()
         )
         wide, is_file = self._wide, self._file is not None
         schema = ipc_wide.schema_to_write(self._schema, wide)
 
-        def flush(is_last: bool) -> None:
-            sink.write(
-                ipc_wide.restored(collector.drain(), wide, is_file, not sink.written, is_last)
-            )
+        def flush(copy: int, is_last: bool) -> None:
+            held, sink = collectors[copy].drain(), sinks[copy]
+            sink.write(ipc_wide.restored(held, wide, is_file, not sink.written, is_last))
 
-        if self._file is None:
-            writer = pa.ipc.new_stream(collector, schema, options=options)
-        else:
-            # Older pyarrow neither reads nor writes the footer's own metadata.
-            footer = getattr(self._file, "metadata", None)
-            extra = {"metadata": footer} if footer else {}
-            writer = pa.ipc.new_file(collector, schema, options=options, **extra)
-        with writer:
-            for batch, metadata, counted in self.job.map(mark, self._annotated()):
+        with ExitStack() as stack:
+            writers = [stack.enter_context(self._writer(c, schema, options)) for c in collectors]
+            marked = self.job.fan_out(lambda item: item, mark, self._annotated(), len(sinks))
+            for copy, (batch, metadata, done) in marked:
                 batch = ipc_wide.batch_to_write(batch, schema, wide) if wide else batch
-                writer.write_batch(batch, custom_metadata=metadata)
-                flush(is_last=False)
-                totals.count(counted)
-        flush(is_last=True)
+                writers[copy].write_batch(batch, custom_metadata=metadata)
+                flush(copy, is_last=False)
+                totals[copy].add(done)
+        for copy, each in enumerate(totals):
+            flush(copy, is_last=True)
+            each.bytes_read = self._stream.size
         self._stream.check_unchanged()
-        totals.bytes_read = self._stream.size
         return totals

@@ -1,7 +1,7 @@
 """What every file format offers."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import pyarrow as pa
 
@@ -21,12 +21,15 @@ class TableFile(CellSource):
     stated_rows: int | None = None
 
     @abstractmethod
-    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
-        """Write the marked file, in the same format."""
+    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
+        """Write a copy to each sink, in the same format, from one pass. They share one plan."""
 
     @abstractmethod
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Every row and column, as the file holds them."""
+
+    def count_rows(self) -> int:
+        return super().count_rows() if self.stated_rows is None else self.stated_rows
 
     @property
     def weight(self) -> int:

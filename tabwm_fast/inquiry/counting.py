@@ -15,7 +15,7 @@ from tabwm_fast.inquiry.tables import Access, places_in
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.location import Location, explained
 
 
 def tally_numbers(
@@ -55,6 +55,18 @@ def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
         if places.faults:
             raise TabwmError(places.faults[0])
     return counted
+
+
+def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:
+    """The number of tables that can be read there, of their rows, and their columns' names."""
+    rows = []
+    names: dict[str, None] = {}
+    with places_in(source, access) as places:
+        for place in places.found:
+            with places.tolerating(place.name), place.open() as table:
+                rows.append(table.count_rows())
+                names |= dict.fromkeys(c.holder or c.name for c in table.columns)
+    return len(rows), sum(rows), list(names)
 
 
 def held(source: Source, on: list[str], places: Places) -> Source:

@@ -16,7 +16,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
-from tabwm_fast.storage.location import locate
+from tabwm_fast.storage.location import Location, locate
 
 
 class Access(NamedTuple):
@@ -58,7 +58,9 @@ class _Pool(BatchSource):
 def places_in(source: Any, access: Access) -> Iterator[Places]:
     with closing(Places(access.job)) as places:
         if isinstance(source, str | os.PathLike):
-            unfold(locate(source, access.filesystem), places, access.csv)
+            source = locate(source, access.filesystem)
+        if isinstance(source, Location):
+            unfold(source, places, access.csv)
         else:
             places.add("", engine_for(source, access.job))
         yield places

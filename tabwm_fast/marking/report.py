@@ -29,6 +29,9 @@ class Report:
     columns: tuple[ColumnReport, ...]
     warnings: tuple[str, ...]
     plan: Plan = field(repr=False)
+    # For a copy in a release.
+    recipient: str | None = None
+    path: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "plan": self.plan.to_dict()}
@@ -39,13 +42,14 @@ class Totals:
     """What has been done so far. A report is made from it."""
 
     counts: dict[str, Counts] = field(default_factory=dict)
+    rows: int = 0
     files: int = 0
     files_kept: int = 0
     bytes_read: int = 0
     bytes_written: int = 0
     warnings: list[str] = field(default_factory=list)
-    # Rows that the fullest column does not count, because their files lack it.
-    _other_rows: int = 0
+    # The SHA-256 of each file that was hashed as it was written, by its path.
+    digests: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, parts: Iterable["Totals"]) -> "Totals":
@@ -54,18 +58,19 @@ class Totals:
             totals.add(part)
         return totals
 
-    @property
-    def rows(self) -> int:
-        return self._other_rows + max((counts.rows for counts in self.counts.values()), default=0)
-
     def count(self, counts: Mapping[str, Counts]) -> None:
         for name, more in counts.items():
             self.counts[name] = self.counts.get(name, Counts()).plus(more)
 
+    def count_file(self, path: str, size: int, sha256: str | None) -> None:
+        self.files, self.bytes_written = self.files + 1, self.bytes_written + size
+        if sha256:
+            self.digests[path] = sha256
+
     def add(self, other: "Totals") -> None:
-        rows = self.rows + other.rows
         self.count(other.counts)
-        self._other_rows += rows - self.rows
+        self.rows += other.rows
+        self.digests |= other.digests
         self.files += other.files
         self.files_kept += other.files_kept
         self.bytes_read += other.bytes_read
@@ -76,7 +81,7 @@ class Totals:
         """An unmarked copy is no success, unless the plan has said that there can be no proof."""
         forewarned = any(warning.startswith(TOO_SMALL) for warning in plan.warnings)
         marked = self.files_kept or any(counts.marked for counts in self.counts.values())
-        if self.rows and not marked and not forewarned:
+        if self.rows and self.counts and not marked and not forewarned:
             raise MisfitError(
                 f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
                 " spikes, too small or too large. Choose other --columns, or fit a new plan"

@@ -14,6 +14,8 @@ from tabwm_fast.errors import TabwmError
 
 KEY_BYTES = 32
 SEED_BYTES = 8
+# Stands for the recipient in the destination of a release.
+PLACEHOLDER = "{recipient}"
 _LINE = re.compile(r"tabwm-key-v1:([0-9a-f]{64}):([0-9a-f]{16})")
 _MAX_FILE_BYTES = 4096
 
@@ -120,6 +122,14 @@ def recipient_name(name: str) -> str:
     if not isinstance(name, str) or not name.strip():
         raise TabwmError(f"a recipient's name must be text that is not blank, not {name!r}")
     return _normal(name)
+
+
+def recipient_names(recipients: object) -> list[str]:
+    if isinstance(recipients, str | bytes) or not isinstance(recipients, Iterable):
+        raise TabwmError("give the recipients as a list of names")
+    if not (names := list(dict.fromkeys(map(recipient_name, recipients)))):
+        raise TabwmError("there are no recipients; give at least one name")
+    return names
 
 
 def _derive(key: Key, purpose: bytes, name: str) -> bytes:

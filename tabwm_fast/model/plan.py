@@ -23,6 +23,7 @@ from tabwm_fast.storage.output import save_document
 from tabwm_kernels.method.bins import EXACT
 
 FORMAT, VERSION = "tabwm-plan", 2
+SIGNATURE = f'"format": "{FORMAT}"'
 SCHEMES = ("ladder", "paper", "paper-raw")
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
@@ -107,8 +108,7 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
-        text = json.dumps(self.to_dict(), indent=2) + "\n"
-        save_document(path, text, replaces=f'"format": "{FORMAT}"')
+        save_document(path, text_of(self.to_dict()), replaces=SIGNATURE)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -128,6 +128,10 @@ class Plan:
             tree = json.loads(decode_text(content))
         except (ValueError, RecursionError):
             raise _damaged("it is not valid JSON") from None
+        return cls._from_tree(tree)
+
+    @classmethod
+    def _from_tree(cls, tree: object) -> Self:
         if not isinstance(tree, dict) or tree.get("format") != FORMAT:
             raise _damaged("it is not a tabwm plan")
         if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
@@ -155,6 +159,16 @@ class Plan:
                     f"the columns that move with {group[0].name!r} differ in their rules"
                 )
         return plan
+
+
+def plan_in(tree: object) -> Plan:
+    """From parsed JSON. Raises a DamagedError."""
+    return Plan._from_tree(tree)
+
+
+def text_of(tree: object) -> str:
+    """What the file of a plan holds."""
+    return json.dumps(tree, indent=2) + "\n"
 
 
 def _fits_version_1(column: PlannedColumn) -> bool:

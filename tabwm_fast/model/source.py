@@ -57,6 +57,9 @@ class Column(NamedTuple):
     role: str | None = None
     # In a dataset: a file that lacks the column, or holds it without fractions.
     gap: str | None = None
+    # For numbers that are not laid out flat, as in a list or a struct: the column that holds them.
+    holder: str | None = None
+    is_listed: bool = False
 
 
 class Source(ABC):
@@ -89,6 +92,9 @@ class Source(ABC):
 
         A text file's `verbatim` columns come as text, even if they hold numbers.
         """
+
+    def count_rows(self) -> int:
+        return sum(map(len, self.rows([column.name for column in self.columns[:1]])))
 
     def testable(self) -> list[str]:
         """The columns whose cells detection counts as they are."""

@@ -13,3 +13,8 @@ def allocate(size: int) -> Bytes:
     if size < _POOLED_FROM:
         return np.empty(size, np.uint8)
     return np.frombuffer(pa.allocate_buffer(size), np.uint8)
+
+
+def duplicate(content: Bytes) -> Bytes:
+    (copy := allocate(len(content)))[:] = content
+    return copy

@@ -2,11 +2,12 @@
 
 import ctypes
 import os
+import re
 import secrets
 import shutil
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from pyarrow import fs as pafs
@@ -26,6 +27,25 @@ def already_exists(target: Location) -> TabwmError:
 def _temporary_beside(path: str) -> str:
     folder, name = os.path.split(path)
     return os.path.join(folder, f".{name[:40]}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
+
+
+def sweep(targets: Iterable[Location]) -> None:
+    """Remove the temporary files that a killed run has left for these destinations."""
+    by_folder: dict[str, set[str]] = {}
+    for folder, name in (os.path.split(target.path) for target in targets if target.is_local):
+        by_folder.setdefault(folder, set()).add(name[:40])
+    pattern = re.compile(rf"\.(.*)\.[0-9a-f]{{8}}{re.escape(TEMPORARY_SUFFIX)}")
+    for folder, names in by_folder.items():
+        with suppress(OSError):
+            for found in filter(None, map(pattern.fullmatch, os.listdir(folder))):
+                if found[1] in names:
+                    os.unlink(os.path.join(folder, found[0]))
+
+
+def make_folder_for(target: Location) -> None:
+    if not (target.is_pipe or target.is_object_store):
+        with explained(f"cannot make the folder of {target.shown}"):
+            target.filesystem.create_dir(target.parent().path)
 
 
 def _publish(temporary: str, path: str, target: Location, force: bool) -> None:

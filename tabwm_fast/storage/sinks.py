@@ -1,6 +1,7 @@
 """Where a format writes its bytes."""
 
 import ctypes
+import hashlib
 import os
 import sys
 import threading
@@ -9,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
-from tabwm_fast.job import Item, Job, Result
+from tabwm_fast.job import Item, Job, Result, Shared
 from tabwm_fast.storage.input import Stretch
 from tabwm_fast.storage.location import explained
 
@@ -23,10 +24,21 @@ class Sink:
 
     # How many threads may write at once, each at its own position.
     writers = 1
+    # How many sinks are being filled side by side, and so share the memory.
+    at_once = 1
 
     def __init__(self, shown: str, stream: Any) -> None:
         self.shown, self._stream = shown, stream
         self.written = self._handed_over = 0
+        self._digest: hashlib._Hash | None = None
+
+    def start_digest(self) -> None:
+        """Hash what is written from now on, which takes the bytes in their order."""
+        self._digest, self.writers = hashlib.sha256(), 1
+
+    @property
+    def sha256(self) -> str | None:
+        return self._digest.hexdigest() if self._digest else None
 
     def reserve(self, size: int) -> None:
         """About this many bytes will come."""
@@ -42,29 +54,36 @@ class Sink:
     def write_at(self, at: int, buffers: Sequence[Any]) -> None:
         for is_unread, alike in groupby(buffers, lambda each: isinstance(each, Stretch)):
             for group in (list(each.buffers()) for each in alike) if is_unread else [list(alike)]:
+                if self._digest:
+                    deque(map(self._digest.update, group), 0)
                 with explained(f"cannot write {self.shown}"):
                     at = self._write(at, group)
 
     def _write(self, at: int, buffers: list[Any]) -> int:
         at += sum(self._stream.write(memoryview(buffer)) for buffer in buffers)
-        if at - self._handed_over >= _MOST_UNSENT_BYTES:
+        if at - self._handed_over >= _MOST_UNSENT_BYTES // self.at_once:
             # pyarrow queues uploads without limit, so a slow network would fill the memory.
             self._stream.flush()
             self._handed_over = at
         return at
 
-    def fill(
-        self, job: Job, work: Callable[[Item], tuple[list[Any], Result]], items: Iterable[Item]
-    ) -> Iterator[Result]:
-        """Each item's buffers are written, in order, by the workers that make them."""
-        queue = _Queue(self)
 
-        def run(numbered: tuple[int, Item]) -> Result:
-            buffers, result = work(numbered[1])
-            queue.hand_in(numbered[0], buffers)
-            return result
+def fill(
+    sinks: Sequence[Sink],
+    job: Job,
+    share: Callable[[Item], Shared],
+    work: Callable[[Shared, int], tuple[list[Any], Result]],
+    items: Iterable[Item],
+) -> Iterator[tuple[int, Result]]:
+    """As `Job.fan_out`. Each sink's buffers are written in order, by the workers that make them."""
+    queues = list(map(_Queue, sinks))
 
-        return job.map(run, enumerate(items))
+    def run(numbered: tuple[int, Shared], copy: int) -> Result:
+        buffers, result = work(numbered[1], copy)
+        queues[copy].hand_in(numbered[0], buffers)
+        return result
+
+    return job.fan_out(lambda item: (item[0], share(item[1])), run, enumerate(items), len(sinks))
 
 
 class _Queue:

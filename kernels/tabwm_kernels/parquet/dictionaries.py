@@ -48,7 +48,7 @@ def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -
         word = _folded(entries, old * size, size)
         numbers[old] = ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & last
     for old in range(len(numbers)):
-        prefetch(slots, np.intp(numbers[min(old + _AHEAD, len(numbers) - 1)]))
+        prefetch(slots, int(np.intp(numbers[min(old + _AHEAD, len(numbers) - 1)])))
         word, slot = _folded(entries, old * size, size), int(np.intp(numbers[old]))
         # An empty slot holds 0, and any other its entry's number plus one.
         while slots[unsigned(slot)]:

@@ -1,8 +1,9 @@
 """The values in some PLAIN and dictionary pages, gathered into bands of columns."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from tabwm_fast.formats.parquet.pages import (
 )
 from tabwm_fast.formats.parquet.stored import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import Pieces
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.storage.memory import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
@@ -136,6 +137,12 @@ class Decoded:
         if read_indices(self.pages.plain, table, self.indices, self.uses, self._values) < 0:
             raise DamagedError(_BAD_PAGE)
 
+    def fork(self) -> Self:
+        """The same values, to be marked without changing these."""
+        own = copy(self)
+        own.pages, own._values = self.pages.fork(), duplicate(self._values)
+        return own
+
     def _band(self, pages: Ints) -> Band:
         first, counts, columns = pages[0], self._held[pages], edges_of(self.leaf[pages])
         leaf, ends = self.footer.leaves[self.leaf[first]], np.append(0, counts.cumsum())
@@ -164,8 +171,8 @@ class Decoded:
         spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
         for number, start, first, stop in rows_of(np.flatnonzero(is_lent), *spans):
             self.pages.lend(number, start, self._values.data[first:stop])
-        sizes = self._copied * ~is_lent
-        copy_ranges(self._values, self._places, sizes, self.pages.plain, self.starts)
+        if (sizes := self._copied * ~is_lent).any():
+            copy_ranges(self._values, self._places, sizes, self.pages.writable(), self.starts)
 
     def page_rows(self) -> tuple[Ints, Ints]:
         """Each page's first row in its chunk, and its number of rows."""

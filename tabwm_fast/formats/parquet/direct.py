@@ -83,36 +83,42 @@ def _copied_blocks(pieces: Pieces) -> Array:
     return np.stack([pieces.chunk, sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
 
 
-def copy(file: Ranges, pieces: Pieces) -> Written:
-    """These bytes are not read until their place in the output is known."""
+def copy(file: Ranges, pieces: Pieces, is_shared: bool) -> Written:
+    """For one copy, these bytes are not read until their place in the output is known."""
     stretch = Stretch(file, pieces.start, pieces.size)
-    return Written(len(stretch), [stretch], _copied_blocks(pieces))
+    buffers = list(stretch.buffers()) if is_shared else [stretch]
+    return Written(len(stretch), buffers, _copied_blocks(pieces))
 
 
-def rewrite(
-    file: Ranges, footer: Footer, pieces: Pieces, marked: Array, rules: Mapping[int, Rule]
-) -> Written:
-    """Mark the pieces of `marked` chunks, and copy the others."""
-    data, pieces = _read(file, pieces)
-    is_marked = marked[pieces.chunk]
-    copied = np.flatnonzero(~is_marked)
-    starts, sizes, content = pieces.start[copied], pieces.size[copied], data.data
-    buffers = [
-        [content[a:b]] for a, b in zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
-    ]
-    written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
-    decoded = Decoded(footer, data, pieces.take(is_marked), expands=False)
-    _mark(decoded, rules, written)
-    table = decoded.pages.table
-    changed = decoded.holds_values & (decoded.counts > 0)
-    codec = decoded.pages.codecs_as_framed(footer.codec[decoded.chunk])
-    bodies, *page_sizes = decoded.pages.encode(changed, codec)
-    buffers += bodies
-    page_blocks = np.stack([decoded.chunk, *page_sizes, data_rows(table), table[page.TYPE]])
-    blocks = np.hstack([_copied_blocks(pieces.take(copied)), page_blocks])
-    owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
-    order = np.argsort(owners, kind="stable")
-    order = order[owners[order] >= pieces.borrows_dictionary]
-    written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
-    written.blocks = blocks[:, order]
-    return written
+class Rewriting:
+    """Reads the pieces, and decodes those of `marked` chunks. The others will be copied."""
+
+    def __init__(
+        self, file: Ranges, footer: Footer, pieces: Pieces, marked: Array, is_shared: bool
+    ) -> None:
+        self._data, self._pieces = _read(file, pieces)
+        self._is_marked, self._is_shared = marked[pieces.chunk], is_shared
+        own = self._pieces.take(self._is_marked)
+        self._decoded = Decoded(footer, self._data, own, expands=False)
+
+    def __call__(self, rules: Mapping[int, Rule]) -> Written:
+        pieces, is_marked = self._pieces, self._is_marked
+        decoded = self._decoded.fork() if self._is_shared else self._decoded
+        copied = np.flatnonzero(~is_marked)
+        starts, sizes, content = pieces.start[copied], pieces.size[copied], self._data.data
+        buffers = [[content[a:b]] for a, b in rows_of(starts, starts + sizes)]
+        written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
+        _mark(decoded, rules, written)
+        table = decoded.pages.table
+        changed = decoded.holds_values & (decoded.counts > 0)
+        codec = decoded.pages.codecs_as_framed(decoded.footer.codec[decoded.chunk])
+        bodies, *page_sizes = decoded.pages.encode(changed, codec)
+        buffers += bodies
+        page_blocks = np.stack([decoded.chunk, *page_sizes, data_rows(table), table[page.TYPE]])
+        blocks = np.hstack([_copied_blocks(pieces.take(copied)), page_blocks])
+        owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
+        order = np.argsort(owners, kind="stable")
+        order = order[owners[order] >= pieces.borrows_dictionary]
+        written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
+        written.blocks = blocks[:, order]
+        return written

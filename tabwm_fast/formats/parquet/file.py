@@ -19,7 +19,7 @@ from tabwm_fast.formats.parquet.picking import RowPicker
 from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
-from tabwm_fast.formats.parquet.writing import Writer
+from tabwm_fast.formats.parquet.writing import Copy, Writer
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
@@ -208,17 +208,20 @@ class ParquetFile(TableFile):
             yield batch
             self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
-        return self.write_each(marker, [sink])
+    def _copy(self, marker: Marker, sinks: Sequence[Sink]) -> Copy:
+        rules, leaves = rules_of(marker).bind(self.columns), self._footer.leaves.items()
+        return Copy(
+            {n: rules[leaf.position] for n, leaf in leaves if leaf.position in rules}, sinks
+        )
+
+    def _write(self, copies: Sequence[Copy]) -> list[Totals]:
+        writer = Writer(self._file, self._footer, copies)
+        tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
+        return writer.write(self.job, tasks, self._statistics)
+
+    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
+        return self._write([self._copy(m, [sink]) for m, sink in zip(markers, sinks, strict=True)])
 
     def write_each(self, marker: Marker, sinks: Sequence[Sink]) -> Totals:
         """With a sink for each of the joined files."""
-        by_position = rules_of(marker).bind(self.columns)
-        rules = {
-            number: by_position[leaf.position]
-            for number, leaf in self._footer.leaves.items()
-            if leaf.position in by_position
-        }
-        writer = Writer(self._file, self._footer, rules)
-        tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
-        return writer.write(self.job, tasks, self._statistics, sinks)
+        return self._write([self._copy(marker, sinks)])[0]

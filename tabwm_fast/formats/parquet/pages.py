@@ -1,14 +1,15 @@
 """Pages in memory: list them, decompress them, and write them again."""
 
 import zlib
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, integers
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.storage.memory import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT
@@ -66,6 +67,7 @@ class Pages:
         check_page_size(table[page.SIZE].sum())
         self.bounds: Ints = np.append(0, np.cumsum(table[page.SIZE]))
         self.plain = allocate(int(self.bounds[-1]))
+        self._shares_plain = False
         self._verify_checksums()
 
         stored, raw = table[page.END] - table[page.BODY], self._raw_bytes(codec)
@@ -78,6 +80,17 @@ class Pages:
             source = (table[page.BODY] + raw)[some], table[page.END][some]
             target = (self.bounds[:-1] + raw)[some], (table[page.SIZE] - raw)[some]
             codecs.Codec(number).decompress_ranges(data, *source, self.plain, *target)
+
+    def fork(self) -> Self:
+        """The same pages, to be changed without changing these."""
+        own = copy(self)
+        own._replaced, own._lent, own._entry_counts, own._shares_plain = {}, {}, {}, True
+        return own
+
+    def writable(self) -> Bytes:
+        if self._shares_plain:
+            self.plain, self._shares_plain = duplicate(self.plain), False
+        return self.plain
 
     def _raw_bytes(self, codec: Ints) -> Ints:
         """How many bytes at the start of each page are stored without compression."""

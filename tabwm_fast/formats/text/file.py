@@ -1,6 +1,6 @@
 """A CSV or TSV file, as a source of cells and as something to mark."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -13,7 +13,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
-from tabwm_fast.arrow.spans import Spans
+from tabwm_fast.arrow.spans import Numbers, Spans
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.packing import packing_named
@@ -32,11 +32,14 @@ from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column, TallyMaker
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.storage.memory import allocate
-from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.memory import duplicate
+from tabwm_fast.storage.sinks import Sink, fill
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells
+
+# A block, its number of rows, and the cells that are to be marked, if it has any.
+Parsed = tuple[Block, int, tuple[Spans, Numbers] | None]
 
 
 class TextFile(BatchSource, TableFile):
@@ -188,33 +191,45 @@ class TextFile(BatchSource, TableFile):
             *self._parser.unread_warnings(range(len(self._fields))),
         ]
 
-    def write_marked(self, marker: Marker, sink: Sink) -> Totals:
-        rules, name = rules_of(marker).bind(self.columns), sink.shown.lower()
+    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
+        rules = [rules_of(marker).bind(self.columns) for marker in markers]
+        positions, delimiter, name = (
+            sorted(rules[0]),
+            self._dialect.delimiter,
+            sinks[0].shown.lower(),
+        )
         encoding, own = self._first_pass.encoding, self._first_pass.packing
         packing = packing_named(name) or (None if name.endswith(self.suffixes) else own)
 
-        positions, delimiter = sorted(rules), self._dialect.delimiter
-
-        def mark(block: Block, counted: dict[str, Counts]) -> Any:
+        def parse(piece: Piece) -> Parsed | None:
+            if (block := piece.block()) is None:
+                return None
             rows = self._parser.rows(block)
-            if not (positions and len(rows)):
-                return block.cells.data
-            cells, old = self._parser.numbers(block, positions, rows)
-            (new := allocate(old.values.nbytes).view(np.float64))[:] = old.values
-            for position, values in zip(positions, new.reshape(len(positions), -1), strict=True):
-                counts = rules[position].apply(Cells(values.view(np.uint8)))
-                counted[rules[position].planned.name] = Counts(len(rows), *counts)
-            return spliced(cells, old, new, self._parser.marks(positions), delimiter)
+            has_cells = positions and len(rows)
+            return (
+                block,
+                len(rows),
+                self._parser.numbers(block, positions, rows) if has_cells else None,
+            )
 
-        def rewrite(piece: Piece) -> tuple[list[Any], dict[str, Counts]]:
-            counted: dict[str, Counts] = {}
-            blocks = blocks_of([piece])
-            return [encoded(mark(block, counted), encoding, packing) for block in blocks], counted
+        def rewrite(parsed: Parsed | None, number: int) -> tuple[list[Any], Totals]:
+            if parsed is None:
+                return [], Totals()
+            block, rows, numbers = parsed
+            text, done = block.cells.data, Totals(rows=rows)
+            if numbers:
+                new = duplicate(numbers[1].values.view(np.uint8))
+                for position, values in zip(
+                    positions, new.reshape(len(positions), -1), strict=True
+                ):
+                    rule = rules[number][position]
+                    done.counts[rule.planned.name] = Counts(rows, *rule.apply(Cells(values)))
+                text = spliced(*numbers, new.view("f8"), self._parser.marks(positions), delimiter)
+            return [encoded(text, encoding, packing)], done
 
-        totals = Totals()
-        for counted in sink.fill(self.job, rewrite, self._pieces()):
-            totals.count(counted)
+        totals = [Totals() for _ in sinks]
+        for number, done in fill(sinks, self.job, parse, rewrite, self._pieces()):
+            totals[number].add(done)
         self._stream.check_unchanged()
-        totals.bytes_read = self._stream.size
-        totals.warnings = self._parser.unread_warnings(rules) + self._parser.left_alone_warnings()
-        return totals
+        notes = self._parser.unread_warnings(positions) + self._parser.left_alone_warnings()
+        return [replace(each, bytes_read=self._stream.size, warnings=[*notes]) for each in totals]

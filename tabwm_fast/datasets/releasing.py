@@ -1,0 +1,123 @@
+"""Make a copy for each recipient under one plan, many of them from each pass over the source."""
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+from tabwm_fast.arrow.marker import watched_marker
+from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.embedding import plan_and_watch, refuse_both
+from tabwm_fast.datasets.guards import refuse_managed_table
+from tabwm_fast.datasets.listing import is_bookkeeping, list_dataset
+from tabwm_fast.datasets.opening import open_bytes, open_file
+from tabwm_fast.datasets.recording import Recorder
+from tabwm_fast.datasets.shipping import Copy, DatasetShipper, FileShipper, Terms
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.job import Job, Passes
+from tabwm_fast.marking.report import Report, Totals
+from tabwm_fast.model.key import Key
+from tabwm_fast.model.ledger import check_appendable
+from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.refusal import require_markable
+from tabwm_fast.model.selection import Choices
+from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.sameness import normal, path_below
+from tabwm_fast.storage.stream import spooled
+
+# What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.
+AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 6, 1536
+Shipper = FileShipper | DatasetShipper
+
+
+def _resolved(location: Location) -> str:
+    return os.path.realpath(path) if (path := location.on_disk) else f":{normal(location.path)}"
+
+
+def _check_places(copies: Sequence[Copy], ledger: Location | None) -> None:
+    owners: dict[str, str] = {}
+    cleared: set[str] = set()
+    book = f"{_resolved(ledger)}/" if ledger else ""
+    for recipient, target in (copy for copy in copies if not copy.target.is_pipe):
+        if (other := owners.setdefault(place := _resolved(target), recipient)) != recipient:
+            raise TabwmError(
+                f"the copies for {other!r} and {recipient!r} would both be {target.shown}; choose"
+                " a destination without links or '..' after {recipient}"
+            )
+        if book.startswith(f"{place}/"):
+            raise TabwmError(f"the ledger would be part of {target.shown}; keep it elsewhere")
+        refuse_managed_table(target, cleared=cleared)
+
+
+@contextmanager
+def _shipper(source: Location, job: Job, csv: CsvOptions, terms: Terms) -> Iterator[Shipper]:
+    with ExitStack() as resources:
+        if listing := list_dataset(source, job, csv):
+            below = terms.ledger and path_below(terms.ledger, listing.root)
+            if below and listing.would_include(below) and not is_bookkeeping(below):
+                raise TabwmError(f"the ledger would be part of {source.shown}; keep it elsewhere")
+            yield DatasetShipper(
+                resources.enter_context(closing(Dataset(listing, job, csv))), terms
+            )
+            return
+        stream = open_bytes(source, job, resources)
+        # A pipe could serve only one pass.
+        stream = stream if stream.file else spooled(stream, resources)
+        assert stream.file
+        with open_file(source, job, csv, stream) as table:
+            yield FileShipper(table, stream.file, source, csv, terms)
+
+
+def _passes(copies: Sequence[Copy], plan: Plan, width: int) -> list[Sequence[Copy]]:
+    open_files = _UPLOADS if copies[0].target.is_object_store else _OPEN_FILES
+    most = max(1, min(AT_ONCE, open_files // width, _COLUMNS // len(plan.columns)))
+    size = -(-len(copies) // -(-len(copies) // most))
+    return [copies[start : start + size] for start in range(0, len(copies), size)]
+
+
+def release_path(
+    source: Location,
+    copies: Sequence[Copy],
+    key: Key,
+    given: Plan | Choices,
+    job: Job,
+    csv: CsvOptions,
+    terms: Terms,
+    made_by: str,
+) -> list[Report]:
+    started, recorder = time.perf_counter(), None
+    reports: dict[str, Report] = {}
+    refuse_both(terms.force, terms.resume)
+    _check_places(copies, terms.ledger)
+
+    def finished(copy: Copy, totals: Totals) -> None:
+        if recorder:
+            recorder.record(*copy, totals)
+        report = totals.report(plan, time.perf_counter() - started)
+        reports[copy.recipient] = replace(report, recipient=copy.recipient, path=copy.target.shown)
+
+    progress = Passes(job.progress)
+    with _shipper(source, Job(job.threads, progress), csv, terms) as shipper:
+        for copy in copies:
+            shipper.check(copy.target)
+        plan, watch = plan_and_watch(shipper.table, given, progress)
+        require_markable(plan)
+        if terms.ledger:
+            check_appendable(terms.ledger)
+            facts = {"made_by": made_by, "fingerprint": key.fingerprint, "source": source.shown}
+            facts["source_sha256"] = shipper.source_digest()
+            recorder = Recorder(terms.ledger, shipper.table, plan, facts)
+        passes = _passes(copies, plan, shipper.width)
+        for number, some in enumerate(passes):
+            # The copies of a pass see the same cells, so one watches for all. Kept files go unseen.
+            watches = [watch if terms.resume or not at else None for at in range(len(some))]
+            keys = (key.for_recipient(copy.recipient) for copy in some)
+            markers = [watched_marker(k, plan, w) for k, w in zip(keys, watches, strict=True)]
+            with progress.leaving_room(1 / (len(passes) - number)):
+                shipper.write(list(zip(some, markers, strict=True)), finished)
+    is_all_seen = not any(report.files_kept for report in reports.values())
+    doubts = tuple(watch.warnings()) if watch and is_all_seen else ()
+    in_order = (reports[copy.recipient] for copy in copies)
+    return [replace(report, warnings=report.warnings + doubts) for report in in_order]
