@@ -43,6 +43,14 @@ def store():
         store.server.shutdown()
 
 
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.postgres import running
+
+    with running() as uri:
+        yield uri
+
+
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no worker is left to finish one alone."""
     slowest = ("test_spark.py", "test_hosts.py", "test_faults.py", "test_docs.py")

@@ -1,7 +1,7 @@
 """Tables that arrive as Arrow record batches."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import Generic
@@ -9,11 +9,13 @@ from typing import Generic
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import cells_of, columns_of, number_type
+from tabwm_fast.arrow.cells import cells_of, number_type
+from tabwm_fast.arrow.columns import columns_of, is_nest
+from tabwm_fast.arrow.leaves import firsts_in, values_in
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.profile import Profile, merge_profiles, profile_cells
 from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.source import CellSource
+from tabwm_fast.model.source import CellSource, Column, holders_of
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
@@ -71,31 +73,56 @@ def aligned(
         yield left, right
 
 
-def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, Cells]]:
+def flat_columns(batch: pa.RecordBatch, names: Collection[str]) -> Iterator[tuple[str, pa.Array]]:
+    """The values of each numeric column, and of each named leaf."""
+    for name, array in zip(batch.schema.names, batch.columns, strict=True):
+        yield from [(name, array)] if number_type(array.type) else values_in(array, name, names)
+
+
+def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator[tuple[str, Cells]]:
     def joined(held: list[pa.RecordBatch]) -> Iterator[tuple[str, Cells]]:
         batch = held[0] if len(held) == 1 else pa.concat_batches(held)
-        for name, array in zip(batch.schema.names, batch.columns, strict=True):
+        for name, array in flat_columns(batch, names):
             if number := number_type(array.type):
                 yield name, cells_of(array, number)
 
     held: list[pa.RecordBatch] = []
-    rows = 0
+    rows, has_nests = 0, False
     for batch in batches:
         if held and (batch.num_rows >= _RUN_ROWS or batch.schema != held[0].schema):
             yield from joined(held)
             held, rows = [], 0
+        has_nests = has_nests if held else any(map(is_nest, batch.schema.types))
         held.append(batch)
         rows += batch.num_rows
-        if rows >= _RUN_ROWS or rows * batch.num_columns >= _RUN_CELLS:
+        # A row of lists may be of any size, and Arrow would trust their offsets in joining them.
+        if has_nests or rows >= _RUN_ROWS or rows * batch.num_columns >= _RUN_CELLS:
             yield from joined(held)
             held, rows = [], 0
     if held:
         yield from joined(held)
 
 
-def _pick(batch: pa.RecordBatch, name: str, rows: Ints) -> Floats:
-    number = number_type((array := batch.column(name)).type)
-    return cells_of(array, number).floats_at(rows) if number else np.full(len(rows), np.nan)
+def _pick(batch: pa.RecordBatch, holders: Mapping[str, str], name: str, rows: Ints) -> Floats:
+    if number := number_type((array := batch.column(holders[name])).type):
+        return cells_of(array, number).floats_at(rows)
+    firsts = dict(firsts_in(array, holders[name], [name], rows))
+    return firsts.get(name, np.full(len(rows), np.nan))
+
+
+def sampled(
+    batches: Iterable[pa.RecordBatch], columns: Sequence[Column], sampler: RowSampler
+) -> Iterator[pa.RecordBatch]:
+    """The batches, once the sampler has taken its rows. A list gives it its first value."""
+    wanted = set(sampler.names)
+    holders = {c.name: c.holder or c.name for c in columns if c.name in wanted}
+    held: dict[str, list[str]] = {}
+    for name, holder in holders.items():
+        held.setdefault(holder, []).append(name)
+    for batch in filter(len, batches):
+        present = [name for holder in batch.schema.names for name in held.get(holder, ())]
+        sampler.add(present, len(batch), partial(_pick, batch, holders))
+        yield batch
 
 
 class BatchSource(CellSource):
@@ -104,7 +131,7 @@ class BatchSource(CellSource):
         """Batches of the columns at these positions. Reading the head uses nothing up."""
 
     def _positions(self, names: Collection[str]) -> list[int]:
-        return [i for i, column in enumerate(self.columns) if column.name in names]
+        return holders_of(self.columns, names)
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
@@ -115,21 +142,21 @@ class BatchSource(CellSource):
         self, names: Collection[str], head_only: bool, sampler: RowSampler
     ) -> Iterator[pa.RecordBatch]:
         """Batches of the named columns, while the sampler takes its rows."""
-        sampled = set(sampler.names)
-        for batch in self.read(self._positions({*names, *sampled}), head_only):
-            present = batch.schema.names
-            if not batch.num_rows:
-                continue
-            sampler.add([n for n in present if n in sampled], len(batch), partial(_pick, batch))
-            if chosen := [i for i, name in enumerate(present) if name in names]:
-                yield batch if len(chosen) == len(present) else batch.select(chosen)
+        batches = self.read(self._positions({*names, *sampler.names}), head_only)
+        wanted = {self.columns[position].name for position in self._positions(names)}
+        for batch in sampled(batches, self.columns, sampler):
+            if chosen := [i for i, name in enumerate(batch.schema.names) if name in wanted]:
+                yield batch if len(chosen) == batch.num_columns else batch.select(chosen)
 
     def _map(
-        self, batches: Iterable[pa.RecordBatch], work: Callable[[str, Cells], Result]
+        self,
+        batches: Iterable[pa.RecordBatch],
+        names: Collection[str],
+        work: Callable[[str, Cells], Result],
     ) -> Iterator[tuple[str, Result]]:
         # Data in memory stays on this thread, where the parallel kernels take it.
         job = Job() if self.cheap_to_sample else self.job
-        return job.map(lambda run: (run[0], work(*run)), _runs(batches))
+        return job.map(lambda run: (run[0], work(*run)), _runs(batches, set(names)))
 
     def _read_named(self, names: Collection[str], head_only: bool) -> Iterable[pa.RecordBatch]:
         positions = self._positions(set(names))
@@ -138,7 +165,7 @@ class BatchSource(CellSource):
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        return self._map(self._read_named(names, head_only=False), work)
+        return self._map(self._read_named(names, head_only=False), names, work)
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
@@ -152,7 +179,7 @@ class BatchSource(CellSource):
         else:
             batches = self._read_named(names, head_only)
         pieces = self._map(
-            batches, lambda _, cells: profile_cells(cells, size, whole, self.job.threads)
+            batches, names, lambda _, cells: profile_cells(cells, size, whole, self.job.threads)
         )
         return merge_profiles(names, pieces, size)
 

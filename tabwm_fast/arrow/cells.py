@@ -1,13 +1,12 @@
 """Views of Arrow's buffers as cells, without copying."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.model.source import Column, NumberType
+from tabwm_fast.model.source import NumberType
 from tabwm_kernels.jit import Array
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import NO_NULLS, Cells
@@ -43,21 +42,6 @@ def number_type(arrow_type: pa.DataType) -> NumberType | None:
 def numpy_number_type(dtype: np.dtype[Any]) -> NumberType | None:
     is_number = dtype.kind in "fiu" and dtype.itemsize <= 8
     return number_type(pa.from_numpy_dtype(dtype.newbyteorder("="))) if is_number else None
-
-
-def _pandas_index(schema: pa.Schema) -> list[Any]:
-    try:
-        return list(json.loads(schema.metadata[b"pandas"])["index_columns"])
-    except (TypeError, KeyError, ValueError, RecursionError):
-        return []
-
-
-def columns_of(schema: pa.Schema) -> list[Column]:
-    index = _pandas_index(schema)
-    return [
-        Column(name, str(kind), number_type(kind), "pandas index" if name in index else None)
-        for name, kind in zip(schema.names, schema.types, strict=True)
-    ]
 
 
 def cells_of(array: pa.Array, number: NumberType) -> Cells:

@@ -1,18 +1,20 @@
 """Marking record batches and tables."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import cells_of, chunks_of, columns_of, copy_of
-from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.arrow.cells import chunks_of
+from tabwm_fast.arrow.columns import columns_of, is_numeral
+from tabwm_fast.arrow.marking import Marking, arrays_marked, by_holder, mark_column, mark_or_warn
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.marking.fit import Watch
-from tabwm_fast.marking.rules import Counts, Rule, Rules, drift_warning, has_drifted
+from tabwm_fast.marking.rules import Counts, Rules
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.source import Column
 
 Tabular = TypeVar("Tabular", bound=Any)
 
@@ -28,43 +30,23 @@ def require_key_and_plan(key: object, plan: object) -> None:
     require_plan(plan)
 
 
-def mark_column(column: Any, rule: Rule, threads: int, inplace: bool = False) -> tuple[Any, Counts]:
-    """Mark an array or a chunked array."""
-    chunks, marked, moved = [], 0, 0
-    for chunk in chunks_of(column):
-        if inplace:
-            cells = cells_of(chunk, rule.number)
-        else:
-            chunk, cells = copy_of(chunk, rule.number)
-        more = rule.apply(cells, threads)
-        marked, moved = marked + more[0], moved + more[1]
-        chunks.append(chunk)
-    result = chunks[0] if isinstance(column, pa.Array) else pa.chunked_array(chunks, column.type)
-    return result, Counts(len(column), marked, moved)
-
-
-def mark_or_warn(column: Any, rule: Rule, threads: int, inplace: bool = False) -> Any:
-    """For callers that get no report: drift is a warning."""
-    marked, counts = mark_column(column, rule, threads, inplace)
-    if has_drifted(rule.planned, counts):
-        warnings.warn(drift_warning(rule.planned), TabwmWarning, stacklevel=2)
-    return marked
-
-
-def _require_writable(data: Any, rules: dict[int, Rule]) -> None:
+def _require_writable(data: Any, rules: dict[int, Marking]) -> None:
     """Check every column first, so that a refusal leaves all of them as they were."""
     spans = []
     for position, column in enumerate(data.columns):
-        if not pa.types.is_primitive(column.type) and position not in rules:
-            continue
-        for chunk in filter(len, chunks_of(column)):
-            buffer, bits = chunk.buffers()[1], chunk.type.bit_width
-            if position in rules and not buffer.is_mutable:
+        arrays = chunks_of(column) if pa.types.is_primitive(column.type) else []
+        if position in rules:
+            arrays = [
+                a for chunk in chunks_of(column) for a in arrays_marked(chunk, rules[position])
+            ]
+        for chunk in filter(len, arrays):
+            buffer = chunk.buffers()[1]
+            if position in rules and (is_numeral(chunk.type) or not buffer.is_mutable):
                 raise TabwmError(
                     f"column {data.schema.names[position]!r} is read-only; leave out inplace=True"
                 )
-            start = buffer.address + chunk.offset * bits // 8
-            spans.append((start, start + len(chunk) * bits // 8, position))
+            start = buffer.address + chunk.offset * chunk.type.bit_width // 8
+            spans.append((start, start + len(chunk) * chunk.type.bit_width // 8, position))
     for (_, end, first), (start, _, second) in pairwise(sorted(spans)):
         if start < end and first != second and (first in rules or second in rules):
             raise TabwmError(
@@ -84,7 +66,7 @@ class Marker:
         if plan is None:
             raise TabwmError("a Marker needs a plan, so that all batches share it; use fit(source)")
         self._rules = Rules(key, plan)
-        self._bound: tuple[pa.Schema, dict[int, Rule]] | None = None
+        self._bound: tuple[pa.Schema, dict[int, Marking]] | None = None
 
     def __call__(self, batch: Tabular) -> Tabular:
         if not isinstance(batch, pa.RecordBatch | pa.Table):
@@ -112,10 +94,14 @@ def rules_of(marker: Marker) -> Rules:
     return marker._rules
 
 
-def bind(marker: Marker, schema: pa.Schema) -> dict[int, Rule]:
+def bind_columns(marker: Marker, columns: Sequence[Column]) -> dict[int, Marking]:
+    return by_holder(columns, marker._rules.bind(columns))
+
+
+def bind(marker: Marker, schema: pa.Schema) -> dict[int, Marking]:
     bound = marker._bound
     if bound is None or not bound[0].equals(schema):
-        bound = marker._bound = schema, marker._rules.bind(columns_of(schema))
+        bound = marker._bound = schema, bind_columns(marker, columns_of(schema))
     return bound[1]
 
 
@@ -135,8 +121,8 @@ def mark_batch(
         if counted is None:
             columns[position] = mark_or_warn(columns[position], rule, threads, inplace)
         else:
-            marked = mark_column(columns[position], rule, threads, inplace)
-            columns[position], counted[rule.planned.name] = marked
+            columns[position], each = mark_column(columns[position], rule, threads, inplace)
+            counted |= {own.planned.name: counts for own, counts in each.items()}
     result: Tabular = data if inplace else type(data).from_arrays(columns, schema=schema)
     return result
 

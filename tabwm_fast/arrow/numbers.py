@@ -1,13 +1,15 @@
 """Any column as floats: its numbers as they are, and its text as the numbers that it spells."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type, valid_of
+from tabwm_fast.arrow.columns import is_nest, is_numeral
+from tabwm_fast.arrow.leaves import firsts_in
 from tabwm_fast.arrow.spans import Numbers, Spans
 from tabwm_fast.model.source import DOUBLE, Column, Source
 from tabwm_kernels.jit import Floats
@@ -16,13 +18,15 @@ from tabwm_kernels.text.numerals import NUMBER, TEXT
 # As Arrow, pandas, NumPy, Polars, DuckDB and Spark name their types.
 _TEXT_TYPE = re.compile(
     r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
-    r"|[<>|][US]|.*Int128"
+    r"|[<>|][US]|.*Int128|extension<arrow.opaque\[storage_type=(large_)?string"
 )
 _GLANCE_ROWS = 512
 
 
 def plain(array: pa.Array) -> pa.Array:
     """Without a dictionary, and with text of any layout as large binary."""
+    if is_numeral(array.type):
+        return plain(array.storage)
     if pa.types.is_dictionary(array.type):
         return plain(array.dictionary).take(array.indices)
     if not (layout := re.fullmatch(r"(?:large_)?(?:string|binary)(_view)?", str(array.type))):
@@ -52,13 +56,19 @@ def numbers_in(array: pa.Array) -> Floats:
 
 
 def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
-    """The first of each name. In a dataset, a file may lack one."""
-    positions = {name: at for at, name in reversed(list(enumerate(batch.schema.names)))}
-    return [batch.column(positions[n]) if n in positions else pa.nulls(len(batch)) for n in names]
+    """The first of each name, and a leaf's first value. In a dataset, a file may lack one."""
+    found = dict(reversed(list(zip(batch.schema.names, batch.columns, strict=True))))
+    for name, array in [each for each in found.items() if is_nest(each[1].type)]:
+        for leaf, values in firsts_in(array, name, set(names), np.arange(len(batch))):
+            if leaf == name or leaf not in found:
+                found[leaf] = from_numpy(values)
+    return [found[name] if name in found else pa.nulls(len(batch)) for name in names]
 
 
 def as_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
-    return batch_of(batch.schema.names, [from_numpy(numbers_in(array)) for array in batch.columns])
+    """Lists and structs stay, for their leaves."""
+    arrays = [a if is_nest(a.type) else from_numpy(numbers_in(a)) for a in batch.columns]
+    return batch_of(batch.schema.names, arrays)
 
 
 def holds_numbers(array: pa.Array) -> bool:
@@ -92,18 +102,26 @@ def numbers_as_text(source: Source) -> list[str]:
     return list(found)
 
 
-class AsNumbers(BatchSource):
-    """Some of a table's columns, each as float64."""
+class FromRows(BatchSource):
+    """A table whose numbers are whatever its `rows` spell."""
 
     cheap_to_sample = False
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        return map(as_numbers, self.rows({self.columns[at].name for at in positions}, head_only))
+
+
+class AsNumbers(FromRows):
+    """Some of a table's columns, each as numbers."""
 
     def __init__(self, source: Source, names: list[str]) -> None:
         self._source, self.job, self.one_pass = source, source.job, source.one_pass
         self.columns = [Column(name, "double", DOUBLE) for name in names]
 
-    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        names = {self.columns[position].name for position in positions}
-        return map(as_numbers, self._source.rows(names, head_only))
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        return self._source.rows(names, head_only)
 
     def hints(self) -> list[str]:
         return self._source.hints()

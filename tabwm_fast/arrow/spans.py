@@ -9,7 +9,7 @@ from tabwm_fast.arrow.cells import to_numpy
 from tabwm_fast.storage.memory import allocate
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.ranges import copy_ranges
-from tabwm_kernels.text import numerals
+from tabwm_kernels.text import numerals, restyle
 
 
 def integers(count: int) -> Ints:
@@ -73,3 +73,23 @@ class Spans(NamedTuple):
         _, offsets, data = array.buffers()
         bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
         return cls(np.frombuffer(data or b"", np.uint8), bounds[:-1], bounds[1:])
+
+
+def spliced(cells: Spans, old: Numbers, new: Floats, marks: str, delimiter: str) -> Bytes:
+    """The text with moved values put in, each written like its neighbours.
+
+    The cells are those of some columns in the text's order, with a decimal mark for each.
+    """
+    shape = len(marks), len(new) // len(marks)
+    described = old.described.reshape(*shape, numerals.FIELDS)
+    styles = np.zeros((len(marks), restyle.STYLE_FIELDS), np.int64)
+    restyle.find_styles(cells.data, described, np.frombuffer(marks.encode(), np.uint8), styles)
+    spans = cells.starts.reshape(shape), cells.ends.reshape(shape)
+    values = old.values.reshape(shape), new.reshape(shape)
+    room = len(cells.data) + 4 * len(new) + 4096
+    while True:
+        out = allocate(room)
+        size = restyle.splice(cells.data, *spans, described, styles, *values, ord(delimiter), out)
+        if size >= 0:
+            return out[:size]
+        room *= 2

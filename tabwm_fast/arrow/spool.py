@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource, batch_weight, first_of
+from tabwm_fast.arrow.batches import batch_weight, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, texts_of
-from tabwm_fast.arrow.numbers import as_numbers, holds_numbers
+from tabwm_fast.arrow.columns import columns_of, is_nest
+from tabwm_fast.arrow.numbers import FromRows, holds_numbers
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import DOUBLE, Column, Source
 from tabwm_fast.storage.location import explained
@@ -54,10 +55,8 @@ def _array_of(cells: Sequence[Any]) -> pa.Array:
     return texts_of(cells)
 
 
-class Spool(BatchSource):
+class Spool(FromRows):
     """Its columns and their types may differ from batch to batch. Text may spell numbers."""
-
-    cheap_to_sample = False
 
     def __init__(self, file: SpoolFile, job: Job) -> None:
         self._file, self.job, self.columns = file, job, []
@@ -66,13 +65,19 @@ class Spool(BatchSource):
         self._position: dict[str, int] = {}
         self.cells = 0
 
+    def _place(self, name: str) -> int:
+        if (at := self._position.setdefault(name, len(self.columns))) == len(self.columns):
+            self.columns.append(Column(name, "other", None))
+        return at
+
     def add(self, batch: pa.RecordBatch) -> None:
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
-            if (at := self._position.setdefault(name, len(self.columns))) == len(self.columns):
-                self.columns.append(Column(name, "other", None))
-            if self.columns[at].number or holds_numbers(array):
+            if self.columns[at := self._place(name)].number or holds_numbers(array):
                 self.columns[at] = Column(name, "number", DOUBLE)
                 self.cells += len(array)
+        if any(map(is_nest, batch.schema.types)):
+            for column in (column for column in columns_of(batch.schema) if column.is_nested):
+                self.columns[self._place(column.name)] = column
         self._batches.append(self._file.put(batch))
 
     def add_all(self, source: Source, names: Collection[str], verbatim: Collection[str]) -> Self:
@@ -88,12 +93,10 @@ class Spool(BatchSource):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
+        names = {self.columns[at].name for at in self._positions(set(names))}
         batches = (self._file.get(*where) for where in self._batches)
         for batch in first_of(batches, batch_weight) if head_only else batches:
             yield batch.select([at for at, name in enumerate(batch.schema.names) if name in names])
-
-    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        return map(as_numbers, self.rows({self.columns[at].name for at in positions}, head_only))
 
     def hints(self) -> list[str]:
         return list(self._hints)

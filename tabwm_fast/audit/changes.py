@@ -33,7 +33,7 @@ class ColumnChange:
     allowed_move: float | None = None
 
 
-def _differing(old: pa.Array, new: pa.Array) -> Array:
+def differing(old: pa.Array, new: pa.Array) -> Array:
     if number_type(old.type):
         size, valid = old.type.byte_width, valid_of(old)
         first, second = (to_numpy(array, f"u{min(size, 8)}") for array in (old, new))
@@ -115,7 +115,7 @@ class Changes:
 
     def add(self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array) -> Values | None:
         """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
-        changed = _differing(old, new)
+        changed = differing(old, new)
         self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
         if not self._may_move:
             self._broken["changed, but the column is not marked"] += int(changed.sum())

@@ -29,6 +29,8 @@ def _count(amount: int, noun: str) -> str:
 
 def _disordered(group: list[Values]) -> int:
     """The values, in any rows, that overtook a larger one or parted from an equal one."""
+    if not group:
+        return 0
     before, after = (np.concatenate(side) for side in list(zip(*group, strict=True))[:2])
     order = np.argsort(before)[: np.count_nonzero(~np.isnan(before))]
     before, after = before[order], after[order]
@@ -57,7 +59,7 @@ class Relations:
                 if first in columns and second in columns:
                     counts.update(self._compare(columns[first], columns[second], kind))
             for group in self._groups:
-                self._disorders[group] += _disordered([columns[name] for name in group])
+                self._disorders[group] += _disordered([columns[n] for n in group if n in columns])
 
     @staticmethod
     def _compare(first: Values, second: Values, kind: str) -> dict[str, int]:

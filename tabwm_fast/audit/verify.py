@@ -1,14 +1,18 @@
 """Compare a table with its marked copy, cell by cell. It needs no key."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
-from tabwm_fast.audit.changes import Changes, ColumnChange
+from tabwm_fast.arrow.cells import from_numpy, valid_of
+from tabwm_fast.arrow.leaves import changed, values_in
+from tabwm_fast.audit.changes import Changes, ColumnChange, differing
 from tabwm_fast.audit.relations import Relations, Values
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.listing import list_dataset
@@ -40,6 +44,13 @@ def _batches(table: TableFile, location: Location) -> Iterator[pa.RecordBatch]:
         yield from table.batches()
 
 
+def _zeroed(_: str, leaf: pa.Array) -> pa.Array:
+    """Leaves only the nesting, the nulls and the other fields to compare."""
+    if not pa.types.is_floating(leaf.type):
+        return leaf
+    return from_numpy(np.zeros(len(leaf), f"f{leaf.type.byte_width}"), valid_of(leaf))
+
+
 class _Audit:
     def __init__(self, plan: Plan | None, job: Job, csv: CsvOptions) -> None:
         self._plan, self._job, self._csv = plan, job, csv
@@ -47,6 +58,7 @@ class _Audit:
         self.relations: Relations | None = None
         self.problems: list[str] = []
         self.changes: dict[tuple[str, int], Changes] = {}
+        self._reshaped: Counter[str] = Counter()
 
     def _changes_of(self, table: TableFile) -> list[Changes]:
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
@@ -65,6 +77,26 @@ class _Audit:
             fresh = Changes(column.name, may_move, own, roundings.get(own.group, 0) if own else 0)
             changes.append(self.changes.setdefault(label, fresh))
         return changes
+
+    def _compared(
+        self, table: TableFile, old: pa.RecordBatch, new: pa.RecordBatch
+    ) -> Iterator[tuple[int, Sequence[pa.Array]]]:
+        """Each column's cells as the two files hold them, and then as numbers."""
+        leaves = {c.name: at for at, c in enumerate(table.columns) if c.is_nested and c.number}
+        sides = old, new, table.with_numbers(old), table.with_numbers(new)
+        for position, arrays in enumerate(zip(*(side.columns for side in sides), strict=True)):
+            if not (column := table.columns[position]).holder:
+                yield position, arrays
+                continue
+            frames = [changed(array, column.name, leaves, _zeroed) for array in arrays[:2]]
+            if not column.number:
+                yield position, frames * 2
+            elif rows := int(differing(*frames).sum()):
+                self._reshaped[column.name] += rows
+            pairs = zip(*(values_in(a, column.name, leaves) for a in arrays[:2]), strict=True)
+            for (name, first), (_, second) in pairs:
+                if len(first) == len(second) > 0:
+                    yield leaves[name], (first, second) * 2
 
     def compare(self, original: Location, marked: Location, progress: Progress) -> None:
         passes = Passes(progress)
@@ -91,17 +123,20 @@ class _Audit:
                     self.problems.append(f"{marked.shown} has {more} rows than the original")
                     return
                 self.rows += old.num_rows
-                sides = old, new, before.with_numbers(old), before.with_numbers(new)
                 numbers: dict[str, Values] = {}
-                for column, *arrays in zip(changes, *(side.columns for side in sides), strict=True):
-                    if values := column.add(*arrays):
-                        numbers |= dict.fromkeys(column.names, values)
+                for position, arrays in self._compared(before, old, new):
+                    if values := changes[position].add(*arrays):
+                        numbers |= dict.fromkeys(changes[position].names, values)
                 self.relations.add(numbers)
 
     def verdict(self) -> Verification:
         plan, changes = self._plan, self.changes.values()
         warnings: list[str] = []
         problems = [*self.problems, *(fault for column in changes for fault in column.problems())]
+        problems += [
+            f"column {name!r}: the lengths or nulls of its lists differ in {rows:,} of its rows"
+            for name, rows in self._reshaped.items()
+        ]
         if self.relations:
             problems += self.relations.broken_groups()
             # These plans never promised to keep an order.

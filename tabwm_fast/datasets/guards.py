@@ -39,9 +39,8 @@ def _table_format(folder: Location) -> str | None:
 
 def _managed(location: Location, kind: str) -> TabwmError:
     return TabwmError(
-        f"{location.shown} belongs to {kind} table, whose log must match its files. Read the table"
-        " with its engine, pass the data frame to tabwm_fast.embed, and write the result through"
-        " the engine"
+        f"{location.shown} belongs to {kind} table, whose log must match its files. Open the table"
+        " with its engine, pass that to tabwm_fast.embed, and write the result through the engine"
     )
 
 

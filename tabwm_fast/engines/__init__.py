@@ -12,6 +12,9 @@ from tabwm_fast.job import Job
 _ENGINES = (
     ("pyarrow", "Table", "arrow", "ArrowTable"),
     ("pyarrow", "RecordBatch", "arrow", "ArrowTable"),
+    ("pyarrow.dataset", "Dataset", "scans", "ArrowDataset"),
+    ("pyarrow.dataset", "Scanner", "scans", "of_scanner"),
+    ("deltalake", "DeltaTable", "scans", "of_delta_table"),
     ("numpy", "ndarray", "numpy", "NumpyArray"),
     ("pandas", "DataFrame", "pandas", "PandasFrame"),
     ("pandas", "Series", "pandas", "PandasSeries"),
@@ -32,7 +35,8 @@ def engine_for(data: Any, job: Job) -> Engine:
         if not hasattr(data, "__arrow_c_stream__"):
             raise TabwmError(
                 f"a {type(data).__name__} is not a table; give a path, a NumPy array, an Arrow,"
-                " pandas, Polars, DuckDB or Spark table, or an object with __arrow_c_stream__"
+                " pandas, Polars, DuckDB, Delta or Spark table, a pyarrow Dataset or Scanner, or an"
+                " object with __arrow_c_stream__"
             )
         module, name = "arrow", "ArrowStream"
     engine: Engine = getattr(import_module(f"{__name__}.{module}"), name)(data, job)

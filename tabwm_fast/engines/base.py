@@ -6,15 +6,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
-from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of
+from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource, flat_columns
+from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.marking.fit import Refusing, Watch
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex
-from tabwm_fast.model.source import Source
+from tabwm_fast.model.source import DOUBLE, Source
 
-_GLANCE_ROWS = 4096
+GLANCE_ROWS = 4096
 
 
 class Engine(Source):
@@ -41,7 +41,7 @@ class InMemory(BatchSource, Engine):
 
     @abstractmethod
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
-        """A numeric column, without a copy where its layout allows."""
+        """A column that holds numbers, without a copy where its layout allows."""
 
     def glimpse(self, position: int) -> pa.Array | pa.ChunkedArray:
         """Enough of a numeric column to judge it by."""
@@ -54,16 +54,19 @@ class InMemory(BatchSource, Engine):
         # Every column is seen first, so that a refusal leaves all of them as they were.
         for planned in plan.columns:
             for position in index.matches(planned.name):
-                if number := self.columns[position].number:
-                    for chunk in chunks_of(self.glimpse(position)):
-                        watch.see(planned, cells_of(chunk, number))
+                if (column := self.columns[position]).number:
+                    (holder,) = self._positions([column.name]) if column.holder else [position]
+                    for chunk in chunks_of(self.glimpse(holder)):
+                        batch = batch_of([column.holder or column.name], [chunk])
+                        for _, values in flat_columns(batch, [column.name]):
+                            watch.see(planned, cells_of(values, number_type(values.type) or DOUBLE))
         return None
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         # One column at a time, so that at most one copy is held.
         for position in positions:
             column = self.columns[position]
-            if column.number:
+            if column.number or column.holder:
                 for chunk in chunks_of(self.array(position)):
                     yield batch_of([column.name], [chunk])
 
@@ -72,7 +75,7 @@ class InMemory(BatchSource, Engine):
     ) -> Iterator[pa.RecordBatch]:
         positions = self._positions(set(names))
         chosen = [self.columns[position].name for position in positions]
-        size = _GLANCE_ROWS if head_only else HEAD_ROWS
+        size = GLANCE_ROWS if head_only else HEAD_ROWS
         for start in range(0, min(self.length, size) if head_only else self.length, size):
             parts = [self.part(position, slice(start, start + size)) for position in positions]
             yield from pa.Table.from_arrays(parts, chosen).to_batches()

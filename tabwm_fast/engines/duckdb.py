@@ -9,7 +9,7 @@ import duckdb
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
-from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, marked_reader
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.engines.duckdb_types import BEFORE_2, in_transit, restored
@@ -82,10 +82,10 @@ class DuckDbRelation(BatchSource, Engine):
         numeric = {at for at, kind in enumerate(relation.types) if kind.id == "uhugeint"}
         self._readable = self._for_arrow(numeric)
         self._schema = self._readable.limit(0).to_arrow_table().schema
-        self.columns = [
-            column if column.number else column._replace(type_name=str(kind))
-            for column, kind in zip(columns_of(self._schema), relation.types, strict=True)
-        ]
+        self.columns = columns_of(self._schema)
+        for at, kind in enumerate(relation.types):
+            if not self.columns[at].number:
+                self.columns[at] = self.columns[at]._replace(type_name=str(kind))
 
     def _for_arrow(self, as_numbers: set[int]) -> Any:
         return self._relation.project(
@@ -117,7 +117,9 @@ class DuckDbRelation(BatchSource, Engine):
         return (batch.rename_columns(names) for batch in batches)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
-        source = self._for_arrow(set(bind(marker, self._schema)))
+        source = self._for_arrow(
+            {at for at in bind(marker, self._schema) if not self.columns[at].holder}
+        )
         schema = source.limit(0).to_arrow_table().schema
         stream = _MarkedStream(schema, lambda: marked_reader(marker, schema, self._batches(source)))
         scan = _connection_like(self._relation).from_arrow(stream)

@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
+from tabwm_fast.arrow.marker import Marker, rules_of
+from tabwm_fast.arrow.marking import mark_or_warn
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job

@@ -8,7 +8,10 @@ import pandas as pd
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
+from tabwm_fast.arrow.columns import with_leaves
+from tabwm_fast.arrow.marker import Marker, bind_columns
+from tabwm_fast.arrow.marking import mark_or_warn
+from tabwm_fast.engines import pandas_nests
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column, NumberType
@@ -54,28 +57,45 @@ class PandasFrame(InMemory):
     def __init__(self, frame: pd.DataFrame, job: Job) -> None:
         self._frame, self.job = frame, job
         self._series = [series for _, series in frame.items()]
-        self.columns = [
+        columns = [
             Column(str(series.name), str(series.dtype), _number_type(series))
             for series in self._series
         ]
+        self._kinds = [
+            None if column.number else pandas_nests.type_of(series)
+            for column, series in zip(columns, self._series, strict=True)
+        ]
+        self.columns = with_leaves(columns, self._kinds)
         self.length = len(frame)
+
+    def _holds_objects(self, position: int) -> bool:
+        return bool(self.columns[position].holder and self._series[position].dtype == object)
 
     def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
         series = self._series[position].iloc[rows]
+        if self._holds_objects(position):
+            return pandas_nests.floats_in(series.to_numpy(), self._kinds[position])
         try:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, TypeError, OverflowError, UnicodeError):  # Of mixed kinds.
             return texts_of(series.tolist())
 
     def array(self, position: int) -> pa.Array | pa.ChunkedArray:
+        if self._holds_objects(position):
+            return self.part(position, slice(None))
         return _to_arrow(self._series[position])
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules = rules_of(marker).bind(self.columns)
+        rules = bind_columns(marker, self.columns)
         result = self._frame if inplace else self._frame.copy(deep=not _COPIES_ON_WRITE)
-        for position, rule in rules.items():
-            column = mark_or_warn(self.array(position), rule, self.job.threads)
-            result.isetitem(position, _like(self._series[position], column))
+        for position, how in rules.items():
+            series = self._series[position]
+            column = mark_or_warn(self.array(position), how, self.job.threads)
+            if self._holds_objects(position):
+                cells = pandas_nests.with_floats(series.to_numpy(), column)
+                result.isetitem(position, pandas_nests.as_objects(cells))
+            else:
+                result.isetitem(position, _like(series, column))
         return result
 
 

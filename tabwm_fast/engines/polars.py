@@ -1,5 +1,6 @@
 """Polars frames, series and lazy queries."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,10 +10,11 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.cells import number_type
-from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
+from tabwm_fast.arrow.columns import with_leaves
+from tabwm_fast.arrow.marker import Marker, bind_columns
+from tabwm_fast.arrow.marking import Marking, mark_or_warn
 from tabwm_fast.engines.base import Engine, InMemory
 from tabwm_fast.job import Job
-from tabwm_fast.marking.rules import Rule
 from tabwm_fast.model.source import Column
 
 
@@ -20,17 +22,25 @@ def _is_too_wide(dtype: object) -> bool:
     return str(dtype).endswith("Int128")
 
 
+def _arrow_type(dtype: pl.DataType) -> pa.DataType | None:
+    may_hold_numbers = dtype.is_numeric() or dtype.is_nested() or "arrow.opaque" in str(dtype)
+    if not may_hold_numbers or re.search(r"Int128|Object", str(dtype)):
+        return None
+    return pl.Series(dtype=dtype).to_arrow().type
+
+
 def _columns(schema: pl.Schema) -> list[Column]:
-    columns = []
-    for name, dtype in schema.items():
-        in_arrow = dtype.is_numeric() and not _is_too_wide(dtype)
-        number = number_type(pl.Series(dtype=dtype).to_arrow().type) if in_arrow else None
-        columns.append(Column(name, str(dtype), number))
-    return columns
+    kinds = list(map(_arrow_type, schema.dtypes()))
+    columns = [
+        Column(name, str(dtype), None if kind is None else number_type(kind))
+        for (name, dtype), kind in zip(schema.items(), kinds, strict=True)
+    ]
+    return with_leaves(columns, kinds)
 
 
-def _mark(rule: Rule, threads: int, series: pl.Series) -> pl.Series:
-    return pl.Series(series.name, mark_or_warn(series.to_arrow(), rule, threads))
+def _mark(how: Marking, threads: int, series: pl.Series) -> pl.Series:
+    marked = pl.Series(series.name, mark_or_warn(series.to_arrow(), how, threads))
+    return marked if marked.dtype == series.dtype else marked.cast(series.dtype)
 
 
 class PolarsFrame(InMemory):
@@ -47,7 +57,7 @@ class PolarsFrame(InMemory):
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         result = self._frame if inplace else self._frame.clone()
-        for position, rule in rules_of(marker).bind(self.columns).items():
+        for position, rule in bind_columns(marker, self.columns).items():
             marked = _mark(rule, self.job.threads, result.to_series(position))
             result.replace_column(position, marked)
         return result
@@ -79,5 +89,5 @@ class PolarsQuery(BatchSource, Engine):
         dtypes = self._schema.dtypes()
         return self._query.with_columns(
             pl.nth(at).map_batches(partial(_mark, rule, 1), dtypes[at], is_elementwise=True)
-            for at, rule in rules_of(marker).bind(self.columns).items()
+            for at, rule in bind_columns(marker, self.columns).items()
         )

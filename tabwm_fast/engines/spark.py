@@ -2,22 +2,25 @@
 
 import pickle
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import Any, TypeVar
 
 import pyarrow as pa
+from pyspark.errors import PySparkException
 from pyspark.sql import functions, types
 from pyspark.sql.pandas.types import to_arrow_type
 
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.cells import number_type
-from tabwm_fast.arrow.marker import Marker, mark_or_warn, rules_of
-from tabwm_fast.engines.base import Engine
+from tabwm_fast.arrow.columns import with_leaves
+from tabwm_fast.arrow.marker import Marker, bind_columns
+from tabwm_fast.arrow.marking import Marking, mark_or_warn
+from tabwm_fast.engines.base import GLANCE_ROWS, Engine
 from tabwm_fast.job import Job
-from tabwm_fast.marking.rules import Rule
 from tabwm_fast.model.profile import Profile, merge_profiles
 from tabwm_fast.model.rows import Rows, RowSampler
-from tabwm_fast.model.source import Column, Source, TallyMaker
+from tabwm_fast.model.source import Column, Source, TallyMaker, holders_of
 from tabwm_fast.model.tally import Tally, total
 
 Summary = TypeVar("Summary")
@@ -26,31 +29,45 @@ Survey = tuple[dict[str, Profile], Rows]
 # Partitions' summaries are merged on the executors, by this many tasks at each stage.
 _MERGING_TASKS = (8, 1)
 _SUMMARY = "summary binary"
-_HEAD_ROWS = 4096
 
 
 def _packed(summary: object) -> pa.RecordBatch:
     return pa.record_batch({"summary": pa.array([pickle.dumps(summary)], pa.binary())})
 
 
-def _column(field: types.StructField) -> Column:
-    is_number = isinstance(field.dataType, types.NumericType)
-    number = number_type(to_arrow_type(field.dataType)) if is_number else None
-    return Column(field.name, field.dataType.simpleString(), number)
+def _arrow_type(kind: types.DataType) -> pa.DataType | None:
+    if isinstance(kind, types.NumericType | types.ArrayType | types.StructType):
+        with suppress(PySparkException):  # It holds a type that Arrow lacks.
+            return to_arrow_type(kind)
+    return None
 
 
-def _marking(rule: Rule) -> Callable[[pa.Array], pa.Array]:
+def _columns(fields: list[types.StructField]) -> list[Column]:
+    kinds = [_arrow_type(field.dataType) for field in fields]
+    columns = [
+        Column(
+            field.name, field.dataType.simpleString(), None if kind is None else number_type(kind)
+        )
+        for field, kind in zip(fields, kinds, strict=True)
+    ]
+    return with_leaves(columns, kinds)
+
+
+def _marking(how: Marking) -> Callable[[pa.Array], pa.Array]:
     def mark(array: pa.Array) -> pa.Array:
-        return mark_or_warn(array, rule, 1)
+        return mark_or_warn(array, how, 1)
 
     return mark
 
 
 class SparkFrame(Engine):
     def __init__(self, frame: Any, job: Job) -> None:
-        self.job, self.columns = job, list(map(_column, frame.schema.fields))
+        self.job, self.columns = job, _columns(frame.schema.fields)
         # Spark reads dots and backticks in a name as syntax.
-        self._frame = frame.toDF(*(f"c{position}" for position in range(len(self.columns))))
+        self._frame = frame.toDF(*(f"c{position}" for position in range(len(frame.schema))))
+
+    def _holding(self, names: Collection[str]) -> dict[str, str]:
+        return {f"c{at}": self.columns[at].name for at in holders_of(self.columns, names)}
 
     def _summarise(
         self,
@@ -58,9 +75,8 @@ class SparkFrame(Engine):
         summarise: Callable[[Source], Summary],
         merge: Callable[[Iterator[Summary]], Summary],
     ) -> Summary:
-        chosen = {
-            f"c{i}": c.name for i, c in enumerate(self.columns) if c.name in names and c.number
-        }
+        numeric = {f"c{i}" for i, c in enumerate(self.columns) if c.number or c.holder}
+        chosen = {own: name for own, name in self._holding(names).items() if own in numeric}
         if not chosen:
             return merge(iter(()))
 
@@ -107,9 +123,9 @@ class SparkFrame(Engine):
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Batches:
         """These come to the driver, a partition at a time."""
-        chosen = {f"c{i}": c.name for i, c in enumerate(self.columns) if c.name in names}
+        chosen = self._holding(names)
         frame = self._frame.select(*chosen)
-        frame = frame.limit(_HEAD_ROWS) if head_only else frame
+        frame = frame.limit(GLANCE_ROWS) if head_only else frame
         packed = frame.mapInArrow(lambda batches: map(_packed, batches), _SUMMARY)
         for row in packed.toLocalIterator() if chosen else ():
             yield pickle.loads(row.summary).rename_columns(list(chosen.values()))
@@ -119,7 +135,8 @@ class SparkFrame(Engine):
         return self._summarise(names, lambda partition: partition.tally(count), total)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules, names = rules_of(marker).bind(self.columns), [column.name for column in self.columns]
+        rules = bind_columns(marker, self.columns)
+        names = [column.name for column in self.columns if not column.is_inner]
         if not hasattr(functions, "arrow_udf"):
             return self._marked_whole(marker, names)
         columns = []

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
-from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.arrow.marker import Marker, bind, mark_batch
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc_wide

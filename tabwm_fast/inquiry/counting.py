@@ -10,9 +10,9 @@ from tabwm_fast.datasets.places import Places
 from tabwm_fast.detection.original.lines import namesakes
 from tabwm_fast.detection.search import tally_source
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.inquiry.matching import split_names
 from tabwm_fast.inquiry.tables import Access, places_in
 from tabwm_fast.model.plan import Plan
+from tabwm_fast.model.selection import NameIndex, split_names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.storage.location import Location, explained
@@ -72,7 +72,8 @@ def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:
 def held(source: Source, on: list[str], places: Places) -> Source:
     """A copy, which can be read again, of all that detection needs."""
     present = [column.name for column in source.columns]
-    keys = [present[at] for at in namesakes(split_names(on, present), present).values()]
+    wanted = split_names(on, NameIndex(source.columns))
+    keys = [present[at] for at in namesakes(wanted, present).values()]
     return places.new_spool().add_all(
         source, {*source.testable(), *numbers_as_text(source), *keys}, keys
     )

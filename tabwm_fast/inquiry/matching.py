@@ -1,6 +1,5 @@
 """Put the rows of the original and the suspect side by side: by their keys, or in their order."""
 
-import csv
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in
 from tabwm_fast.detection.original.lines import namesakes
 from tabwm_fast.errors import listed
 from tabwm_fast.inquiry.row_keys import RowIndex, hash_rows
+from tabwm_fast.model.selection import NameIndex, split_names
 from tabwm_fast.model.source import Source
 from tabwm_kernels.jit import Array, Floats
 
@@ -29,15 +29,9 @@ class Side(NamedTuple):
     on: list[str]
 
 
-def split_names(on: Sequence[str], present: Sequence[str]) -> list[str]:
-    """A name with commas that is no column's is a list of names."""
-    lists = ([n] if n in present or not n.isprintable() else next(csv.reader([n])) for n in on)
-    return [name for names in lists for name in names]
-
-
 def key_columns(source: Source, on: Sequence[str], called: str) -> list[str]:
     """As this table spells them."""
-    wanted = split_names(on, present := [column.name for column in source.columns])
+    wanted, present = split_names(on, NameIndex(source.columns)), [c.name for c in source.columns]
     found = namesakes(wanted, present)
     if missing := [name for at, name in enumerate(wanted) if at not in found]:
         raise UnmatchedError(

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource
-from tabwm_fast.arrow.numbers import as_numbers
+from tabwm_fast.arrow.numbers import FromRows
 from tabwm_fast.datasets.places import Place, Places, place_of
 from tabwm_fast.datasets.unfolding import unfold
 from tabwm_fast.engines import engine_for
@@ -37,9 +36,7 @@ class Table(NamedTuple):
     is_pool: bool = False
 
 
-class _Pool(BatchSource):
-    cheap_to_sample = False
-
+class _Pool(FromRows):
     def __init__(self, parts: list[Place], columns: list[Column], job: Job) -> None:
         self._parts, self.columns, self.job = parts, columns, job
 
@@ -49,9 +46,6 @@ class _Pool(BatchSource):
         for part in self._parts[:8] if head_only else self._parts:
             with part.open() as source:
                 yield from source.rows(names, head_only, verbatim)
-
-    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        return map(as_numbers, self.rows({self.columns[at].name for at in positions}, head_only))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from tabwm_fast.model.plan import Plan
 
 # A reason is a problem, and then after this what would admit the column.
 REMEDY = "; "
+NESTED = "its floats lie inside a list or a struct"
 
 
 def _as_arguments(options: Sequence[str]) -> str:
@@ -43,7 +44,7 @@ def problem_of(plan: Plan) -> str | None:
     if plan.columns:
         return None
     helpable = [column for column in plan.skipped if "--" in column.reason]
-    helpable.sort(key=lambda column: "--columns" in column.reason)
+    helpable.sort(key=lambda column: ("--columns" in column.reason, NESTED not in column.reason))
     shown = (helpable or plan.skipped)[:3]
     # Naming is the remedy for ids and codes too, so only the advice may propose it.
     reasons = [
@@ -52,7 +53,9 @@ def problem_of(plan: Plan) -> str | None:
     ]
     if len(helpable) > len(shown):
         reasons.append(f"The plan lists {len(helpable) - len(shown)} more")
-    if plan.advice is None:
+    if plan.advice is None and any(NESTED in column.reason for column in helpable):
+        reasons.append("Nested floats are marked only if --columns names them")
+    elif plan.advice is None:
         reasons.append("--columns needs a numeric column that holds amounts")
     return f"nothing can be marked. {'. '.join(reasons) if shown else 'The table has no columns'}"
 

@@ -35,6 +35,16 @@ class NameIndex:
     def matches(self, name: str) -> list[int]:
         return self._exact.get(name) or self._folded.get(fold(name), [])
 
+    def meant(self, name: str) -> list[str]:
+        """As the table spells it. A struct's name means the floats inside it."""
+        found = [self._columns[position] for position in self.matches(name)]
+        if all(column.holder and not column.number for column in found):
+            within = f"{fold(name)}."
+            inner = (column.name for column in self._columns if column.is_inner and column.number)
+            if leaves := [leaf for leaf in inner if fold(leaf).startswith(within)]:
+                return leaves
+        return [self._columns[self.position(name)].name]
+
     def position(self, name: str, advice: str = "") -> int:
         matches = self.matches(name)
         if not matches:
@@ -81,7 +91,7 @@ class Selection(NamedTuple):
         return self.is_chosen(name) or any(name in group for group in self.together)
 
 
-def _split(names: Names, index: NameIndex) -> list[str]:
+def split_names(names: Names, index: NameIndex) -> list[str]:
     """A name with commas that is no column's name is a list of names, quoted as in CSV."""
     if names is not None and not isinstance(names, Iterable):
         raise TabwmError(f"give columns as a list of names, not {names!r}")
@@ -93,7 +103,7 @@ def _split(names: Names, index: NameIndex) -> list[str]:
 
 
 def as_option(names: Iterable[str]) -> str:
-    """Names as one value of an option, which `_split` reads back."""
+    """Names as one value of an option, which `split_names` reads back."""
     names = list(names)
     if len(names) == 1:
         return names[0]
@@ -114,7 +124,7 @@ def _split_groups(groups: Groups, index: NameIndex) -> list[list[str]]:
     if groups is not None and not isinstance(groups, Iterable):
         raise TabwmError(_GROUPS_ADVICE)
     given = [groups] if isinstance(groups, str) else () if groups is None else groups
-    return [_split(names, index) for names in given]
+    return [split_names(names, index) for names in given]
 
 
 def select(table: Sequence[Column], choices: Choices) -> Selection:
@@ -129,21 +139,20 @@ def select(table: Sequence[Column], choices: Choices) -> Selection:
         raise TabwmError(f"one_step must be True or False, not {one_step!r}")
     index = NameIndex(table)
 
-    def exact(name: str) -> str:
-        return table[index.position(name)].name
+    def exact(names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(each for name in names for each in index.meant(name)))
 
-    shifts = {}
+    shifts: dict[str, float] = {}
     for name, amount in _split_shifts(max_shift or {}, index):
         if not isinstance(amount, Real) or not 0 < float(amount) < math.inf:
             raise TabwmError(f"max_shift for {name!r} must be a positive number, not {amount!r}")
-        shifts[exact(name)] = float(amount)
-    only = None if columns is None else set(map(exact, _split(columns, index)))
-    excluded = {
-        table[position].name
-        for name in _split(exclude, index)
-        for position in index.matches(name) or [index.position(name)]
-    }
-    groups = [list(dict.fromkeys(map(exact, names))) for names in _split_groups(together, index)]
+        shifts |= dict.fromkeys(exact([name]), float(amount))
+    only = None if columns is None else set(exact(split_names(columns, index)))
+    excluded: set[str] = set()
+    for name in split_names(exclude, index):
+        excluded.update(namesakes := [table[position].name for position in index.matches(name)])
+        excluded.update(exact([name]) if len(namesakes) < 2 else ())
+    groups = list(map(exact, _split_groups(together, index)))
     if any(len(group) < 2 for group in groups):
         raise TabwmError(_GROUPS_ADVICE)
     if scheme != "ladder" and (one_step or groups):

@@ -1,7 +1,7 @@
 """What planning and detection need from a table, wherever it is held."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -58,8 +58,24 @@ class Column(NamedTuple):
     # In a dataset: a file that lacks the column, or holds it without fractions.
     gap: str | None = None
     # For numbers that are not laid out flat, as in a list or a struct: the column that holds them.
+    # That column names itself here.
     holder: str | None = None
     is_listed: bool = False
+
+    @property
+    def is_inner(self) -> bool:
+        """It is a field of one of the table's columns, and is listed after them."""
+        return self.holder not in (None, self.name)
+
+    @property
+    def is_nested(self) -> bool:
+        return self.is_listed or self.is_inner or bool(self.holder and not self.number)
+
+
+def holders_of(columns: Sequence[Column], names: Collection[str]) -> list[int]:
+    """The positions of the table's columns that have these names, or hold leaves that do."""
+    wanted = {column.holder or column.name for column in columns if column.name in names}
+    return [at for at, column in enumerate(columns) if column.name in wanted]
 
 
 class Source(ABC):
@@ -90,7 +106,8 @@ class Source(ABC):
     ) -> Iterator[pa.RecordBatch]:
         """Whole rows of these columns, of any type, in order. A batch may lack a column.
 
-        A text file's `verbatim` columns come as text, even if they hold numbers.
+        For a leaf, the column that holds it comes. A text file's `verbatim` columns come as text,
+        even if they hold numbers.
         """
 
     def count_rows(self) -> int:

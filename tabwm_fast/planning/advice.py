@@ -9,7 +9,7 @@ from tabwm_fast.planning.draft import Draft
 from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import NeedsNaming
 
-_MOST_PROPOSED = 8
+MOST_PROPOSED = 8
 
 
 def _without(selection: Selection, names: set[str]) -> Selection:
@@ -24,14 +24,14 @@ def _without(selection: Selection, names: set[str]) -> Selection:
 def _shifted(selection: Selection, draft: Draft, names: list[str]) -> Selection:
     shifts = {name: shift for name in names if (shift := draft.skips[name].shift)}
     return selection._replace(
-        max_shift=selection.max_shift | dict([*shifts.items()][:_MOST_PROPOSED])
+        max_shift=selection.max_shift | dict([*shifts.items()][:MOST_PROPOSED])
     )
 
 
 def _naming(selection: Selection, draft: Draft, names: list[str]) -> Selection:
     named = {*selection.max_shift, *(name for group in selection.together for name in group)}
     working = {column.name for column in draft.columns}
-    return selection._replace(only=named | working | {*names[:_MOST_PROPOSED]})
+    return selection._replace(only=named | working | {*names[:MOST_PROPOSED]})
 
 
 def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterator[Selection]:
@@ -51,6 +51,9 @@ def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterato
         for name, facts in survey.facts.items()
         if name not in planned and len(facts.shape.body)
     ]
+    in_nests = {column.name for column in survey.columns if column.is_nested}
+    if nested := [f.name for f in others if f.name in in_nests and not f.shape.is_whole]:
+        yield _naming(selection, draft, nested)
     amounts = [facts for facts in others if facts.shape.is_whole and meaning.is_amount(facts)]
     amounts.sort(key=lambda facts: -facts.shape.distinct)
     # With room to spare, since a run that names them takes a sample of its own.
@@ -62,7 +65,7 @@ def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterato
     if amounts and is_ladder:
         yield _naming(selection, draft, [facts.name for facts in amounts])._replace(one_step=True)
     if amounts:
-        steps = {f.name: f.shape.step.size for f in amounts[:_MOST_PROPOSED] if f.shape.step}
+        steps = {f.name: f.shape.step.size for f in amounts[:MOST_PROPOSED] if f.shape.step}
         yield selection._replace(only=None, max_shift=selection.max_shift | steps)
     if draft.columns:
         return

@@ -180,13 +180,22 @@ class Draft:
 
     def skipped(self) -> tuple[SkippedColumn, ...]:
         planned, is_named = {column.name for column in self.columns}, self._selection.is_named
+        # A struct is listed whole, unless some of its leaves were asked for.
+        opened = {column.holder for column in self._survey.columns if is_named(column.name)}
+        shown = (
+            column
+            for column in self._survey.columns
+            if column.holder is None
+            or (column.number and not column.is_inner)
+            or column.is_inner == (column.holder in opened)
+        )
         return tuple(
             SkippedColumn(
                 column.name,
                 str(left_out(column, self._selection) or self.skips[column.name]),
                 is_named(column.name) and column.name not in self._settled.excused,
             )
-            for column in self._survey.columns
+            for column in shown
             if column.name not in planned
         )
 

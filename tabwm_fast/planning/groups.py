@@ -12,7 +12,7 @@ from tabwm_fast.model.selection import Selection, as_option
 from tabwm_fast.model.step import Step
 from tabwm_fast.planning.columns import LEAST_STEPS_PER_FENCE, budget_of, squeezed, step_of
 from tabwm_fast.planning.links import Link
-from tabwm_fast.planning.proof import Marked
+from tabwm_fast.planning.proof import Marked, gives_proof
 from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import NeedsNaming, Skip, Terms, finest_budget, needs_shift
 
@@ -126,10 +126,21 @@ class Settler:
         for group in connected(in_order, ties):
             staying = list(dict.fromkeys(each for name in group for each in stayers.get(name, ())))
             if len(group) == 1 and not staying:
-                self._result.marked.append(movers[group[0]][1])
+                self._result.marked.append(self._alone(group[0]))
             else:
                 self._settle_group([movers[name][0] for name in group], staying)
         return self._result
+
+    def _alone(self, name: str) -> Marked:
+        """A list's values are bound to each other: they keep their order, and need no name."""
+        terms, redrawn = self._movers[name]
+        if not terms.facts.is_listed:
+            return redrawn
+        bound = squeezed([terms], (), self._groups + 1)
+        if gives_proof([redrawn]) and not gives_proof([bound]):
+            return redrawn
+        self._groups += 1
+        return bound
 
     def _fence(self, stayer: str, members: list[Terms]) -> Step | None:
         """The step of a column that stays, if the others have room to move between its values."""
@@ -172,9 +183,9 @@ class Settler:
                 f"marking {listed(names)} without {listed(loose)} can break their order or"
                 f" equality; to keep it, add --exclude {shlex.quote(as_option(names))}"
             )
-        result.marked += [self._movers[name][1] for name in apart]
+        result.marked += map(self._alone, apart)
         if len(members) == 1 and not any(fences.values()):
-            result.marked.append(self._movers[names[0]][1])
+            result.marked.append(self._alone(names[0]))
         else:
             self._groups += 1
             result.marked.append(squeezed(members, {*filter(None, fences.values())}, self._groups))

@@ -49,6 +49,7 @@ _ROW_NAMES = _set("n number num step iteration order invoice sample subject gene
 _LATITUDES = _set("latitud lati lats breitengrad")
 _LONGITUDES = _set("lon lng longitud longi lons längengrad laengengrad")
 _PLACES = _set("coord coords coordinate coordinates geo gps utm")
+_POINTS = _set("geometry geom location latlon latlng latlong lonlat lnglat")
 _ON_A_MAP = _set("easting northing xcoord ycoord")
 _LATENCIES = _set("ms us ns sec secs seconds p avg")
 # Since 1970 or 1900, MATLAB's, Julian, and yyyymmdd.
@@ -138,6 +139,8 @@ def place_limit(facts: Facts) -> float | None:
     )
     if is_longitude or _has(words, _LONGITUDES, "longitude"):
         return DEGREES if low >= -180 and high <= 360 else None
+    if facts.is_listed and _has(words[-1:], _PLACES | _POINTS):
+        return DEGREES if low >= -180 and high <= 180 else None
     is_axis = ("x" in words or "y" in words) and _has(words, _PLACES)
     if is_axis or _has(words, _ON_A_MAP):
         return DEGREES if low >= -180 and high <= 180 else METRES

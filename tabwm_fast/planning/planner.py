@@ -3,13 +3,14 @@
 import shlex
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.job import fewer_collections
 from tabwm_fast.model.plan import TOO_SMALL, VERSION, Plan, groups_of
 from tabwm_fast.model.selection import Choices, select
 from tabwm_fast.model.source import Source
-from tabwm_fast.planning.advice import advise
+from tabwm_fast.planning.advice import MOST_PROPOSED, advise
 from tabwm_fast.planning.draft import Draft
 from tabwm_fast.planning.identities import warn_of_identities
 from tabwm_fast.planning.proof import MAY_BE_TOO_SMALL
@@ -27,7 +28,9 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
             raise TabwmError(
                 f"{count} columns are called {name!r}; rename one, or leave them out with --exclude"
             )
-    survey = Survey(source, candidates)
+    # With nothing else to mark, these are sampled for the advice.
+    nested = (c.name for c in source.columns if c.number and c.is_nested)
+    survey = Survey(source, candidates or dict.fromkeys(islice(nested, MOST_PROPOSED)))
     with fewer_collections():
         draft = Draft(survey, selection)
         warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
@@ -48,6 +51,11 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
         for column in columns
         if column.optional
     ]
+    if vectors := [column.name for column in columns if survey.facts[column.name].is_listed]:
+        warnings.append(
+            f"the lists in {listed(vectors)} are marked value by value, so a vector's length (its"
+            " norm) changes slightly; normalise it again if it must be exactly 1"
+        )
     plan = Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
     if not any(facts.profile.is_skimmed for facts in survey.facts.values()):
         return plan, True

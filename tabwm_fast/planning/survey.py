@@ -23,14 +23,18 @@ class Facts(NamedTuple):
     shape: Shape
     # The names of all the table's columns, in lower case.
     beside: frozenset[str]
+    is_listed: bool = False
 
 
 def _bystanders(columns: list[Column], candidates: Collection[str], most: int) -> set[str]:
     """The other numeric columns that lie nearest to the candidates."""
     repeats = Counter(column.name for column in columns)
     places = np.array([-len(columns)] + [i for i, c in enumerate(columns) if c.name in candidates])
-    distances = {}
+    # A nest that is not being marked costs much to read.
+    distances, opened = {}, {column.holder for column in columns if column.name in candidates}
     for position, column in enumerate(columns):
+        if column.is_nested and column.holder not in opened:
+            continue
         if column.number and column.name not in candidates and repeats[column.name] == 1:
             after = places.searchsorted(position)
             distances[column.name] = np.abs(places[after - 1 : after + 1] - position).min()
@@ -54,10 +58,11 @@ class Survey:
             for position, name in enumerate(self.names)
         ]
         dtypes = [number.float_dtype for number in numbers.values()]
+        listed = {column.name for column in self.columns if column.is_listed}
         with fewer_collections():
             shapes = describe_all([profile.sample for profile in ordered], dtypes, source.job)
             self.facts = {
-                name: Facts(name, numbers[name], profile, shape, beside)
+                name: Facts(name, numbers[name], profile, shape, beside, name in listed)
                 for name, profile, shape in zip(self.names, ordered, shapes, strict=True)
             }
 

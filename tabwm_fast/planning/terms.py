@@ -8,7 +8,7 @@ import numpy as np
 
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, rung_at_most, rung_width
 from tabwm_fast.model.profile import margin_of
-from tabwm_fast.model.refusal import REMEDY
+from tabwm_fast.model.refusal import NESTED, REMEDY
 from tabwm_fast.model.selection import Selection, as_option
 from tabwm_fast.model.source import Column
 from tabwm_fast.model.step import MAX_DECIMALS, Step, spacing_at
@@ -59,6 +59,8 @@ def left_out(column: Column, selection: Selection) -> Skip | None:
         return Skip("excluded")
     if selection.only is not None and column.name not in selection.only:
         return Skip("not among the chosen columns")
+    if column.is_nested and not selection.is_named(column.name):
+        return NeedsNaming(column.name, NESTED)
     if column.number is None:
         return Skip(f"its type, {column.type_name}, is not one that can be marked")
     if not selection.is_named(column.name):

@@ -1,4 +1,4 @@
-"""Find the pages in the bytes of flat Parquet column chunks, and the values in those pages.
+"""Find the pages in the bytes of Parquet column chunks, and the values in those pages.
 
 The bytes are untrusted: each length and index is checked before it is used.
 """
@@ -9,7 +9,6 @@ from tabwm_kernels.jit import (
     BYTES_IN,
     INT,
     INTS_IN,
-    INTS_OUT,
     Bytes,
     Ints,
     kernel,
@@ -29,13 +28,14 @@ from tabwm_kernels.parquet.thrift import (
 from tabwm_kernels.ranges import word_at
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
-PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY = 0, 2, 3, 4, 8
+PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY, BYTE_STREAM_SPLIT = 0, 2, 3, 4, 8, 9
 NO_CHECKSUM = 1 << 32
 
-# Rows of a page table. SIZE is the uncompressed size; ROWS counts nulls too. LEVELS is the levels'
-# encoding in a version 1 page, and their length in a version 2 page.
+# Rows of a page table. SIZE is the uncompressed size; ROWS counts nulls, and a list's items.
+# In a version 1 page, LEVELS and REPEATS are the encodings of the definition and repetition levels.
+# In a version 2 page, they are the length of all levels, and that of the repetition levels.
 PIECE, START, BODY, END, TYPE, SIZE, CHECKSUM, ROWS, ENCODING, LEVELS, COMPRESSED = range(11)
-PAGE_FIELDS = 11
+REPEATS, PAGE_FIELDS = 11, 12
 TABLE = reads(INT, 2)
 
 
@@ -58,6 +58,7 @@ def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> boo
     page[TYPE], page[SIZE] = kind, size
     page[CHECKSUM] = _field(data, at, end, 4, NO_CHECKSUM, stack)
     page[ROWS], page[ENCODING], page[LEVELS], page[COMPRESSED] = 0, PLAIN, 0, 1
+    page[REPEATS] = 0
     if kind == INDEX:
         return True
     detail_kind, detail = find_field(data, at, end, 5 + kind, stack)
@@ -67,12 +68,13 @@ def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> boo
     page[ENCODING] = _field(data, detail, end, 4 if kind == DATA_V2 else 2, -1, stack)
     if kind == DATA_V1:
         page[LEVELS] = _field(data, detail, end, 3, RLE, stack)
+        page[REPEATS] = _field(data, detail, end, 4, RLE, stack)
     elif kind == DATA_V2:
         defined = _field(data, detail, end, 5, -1, stack)
         repeated = _field(data, detail, end, 6, -1, stack)
         if not (0 <= defined <= min(size, stored) and 0 <= repeated <= min(size, stored) - defined):
             return False
-        page[LEVELS] = defined + repeated
+        page[LEVELS], page[REPEATS] = defined + repeated, repeated
         page[COMPRESSED] = _field(data, detail, end, 7, 1, stack)
     return bool(0 <= page[ROWS] < 2**31)
 
@@ -125,40 +127,82 @@ def read_run(data: Bytes, at: int, end: int, width: int, left: int) -> tuple[boo
 
 
 @routine
-def _count_defined(data: Bytes, at: int, end: int, rows: int) -> int:
-    defined = 0
+def _width_of(highest: int) -> int:
+    width = 1
+    while highest >> width:
+        width += 1
+    return width
+
+
+@routine
+def _count_packed(data: Bytes, at: int, items: int, width: int, level: int, low_first: bool) -> int:
+    """How many of these bit-packed levels, of up to eight bits, are `level`."""
+    if width == 1:
+        ones = _count_bits(data, at, items, low_first)
+        return ones if level else items - ones
+    count = 0
+    for bit in range(0, items * width, width):
+        word = word_at(data, at + (bit >> 3))
+        swapped = ((word & 255) << 8 | word >> 8 & 255) >> (16 - width - (bit & 7))
+        count += (word >> (bit & 7) if low_first else swapped) & ((1 << width) - 1) == level
+    return count
+
+
+@routine
+def _count_in_runs(data: Bytes, at: int, end: int, rows: int, highest: int, level: int) -> int:
+    count, width = 0, _width_of(highest)
     while rows:
-        packed, items, start, at = read_run(data, at, end, 1, rows)
-        if at < 0 or (not packed and data[start] > 1):
+        packed, items, start, at = read_run(data, at, end, width, rows)
+        if at < 0 or (not packed and data[start] > highest):
             return MALFORMED
-        defined += (
-            _count_bits(data, start, items, True) if packed else items * load_byte(data, start)
-        )
+        if packed:
+            count += _count_packed(data, start, items, width, level, True)
+        elif load_byte(data, start) == level:
+            count += items
         rows -= items
-    return defined
+    return count
 
 
-@kernel(BYTES_IN, INTS_IN, TABLE, INTS_IN, INTS_OUT, INTS_OUT, brief=True)
-def locate_values(
-    plain: Bytes, bounds: Ints, pages: Ints, optional: Ints, starts: Ints, counts: Ints
-) -> int:
-    """Find where each decompressed page's values start, and how many are not null."""
-    for i in range(len(starts)):
-        at, end, rows = bounds[i], bounds[i + 1], pages[ROWS, i]
-        kind, levels, count = pages[TYPE, i], pages[LEVELS, i], rows
-        if kind == DATA_V2:
-            count = _count_defined(plain, at, at + levels, rows) if optional[i] else rows
-            at += levels
-        elif kind == DATA_V1 and optional[i] and levels == BIT_PACKED:
-            if (rows + 7) >> 3 > end - at:
-                return MALFORMED
-            count, at = _count_bits(plain, at, rows, False), at + ((rows + 7) >> 3)
-        elif kind == DATA_V1 and optional[i]:
-            length = word_at(plain, at) & 0xFFFFFFFF
-            if levels != RLE or length > end - at - 4:
-                return MALFORMED
-            count, at = _count_defined(plain, at + 4, at + 4 + length, rows), at + 4 + length
-        if count < 0:
+@routine
+def _count_levels(
+    data: Bytes, at: int, end: int, page: Ints, stated: int, highest: int, level: int
+) -> tuple[int, int]:
+    """How many of a page's levels of one kind are `level`, and where they end.
+
+    `stated` is their encoding in a version 1 page, and their length in a version 2 page.
+    """
+    rows = page[ROWS]
+    if page[TYPE] == DATA_V2:
+        count = _count_in_runs(data, at, at + stated, rows, highest, level) if highest else rows
+        return count, at + stated
+    if page[TYPE] != DATA_V1 or not highest:
+        return rows, at
+    if stated == BIT_PACKED:
+        width = _width_of(highest)
+        length = (rows * width + 7) >> 3
+        if length > end - at:
+            return MALFORMED, at
+        return _count_packed(data, at, rows, width, level, False), at + length
+    length = word_at(data, at) & 0xFFFFFFFF
+    if stated != RLE or length > end - at - 4:
+        return MALFORMED, at
+    return _count_in_runs(data, at + 4, at + 4 + length, rows, highest, level), at + 4 + length
+
+
+@kernel(BYTES_IN, INTS_IN, TABLE, TABLE, writes(INT, 2), brief=True)
+def locate_values(plain: Bytes, bounds: Ints, pages: Ints, highest: Ints, found: Ints) -> int:
+    """`highest` has a row of each decompressed page's highest definition level, and repetition.
+
+    `found` gets rows of where its values start, how many are not null, and its rows of the table.
+    """
+    page = stack_block(np.int64)
+    for i in range(found.shape[1]):
+        page[TYPE], page[ROWS], end = pages[TYPE, i], pages[ROWS, i], bounds[i + 1]
+        repeats, defined = pages[REPEATS, i], highest[0, i]
+        levels = pages[LEVELS, i] - repeats * (page[TYPE] == DATA_V2)
+        rows, at = _count_levels(plain, bounds[i], end, page, repeats, highest[1, i], 0)
+        count, at = _count_levels(plain, at, end, page, levels, defined, defined)
+        if min(rows, count) < 0:
             return MALFORMED
-        starts[i], counts[i] = at, count
+        found[0, i], found[1, i], found[2, i] = at, count, rows
     return 0

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
-from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.foreign.limits import Budget
 from tabwm_fast.formats.foreign.sqlite import quoted

@@ -61,7 +61,7 @@ def edges_of(labels: Ints) -> Ints:
 def _roles(table: Ints) -> Ints:
     kind, encoding = table[page.TYPE], table[page.ENCODING]
     indexed = (encoding == page.PLAIN_DICTIONARY) | (encoding == page.RLE_DICTIONARY)
-    if not (indexed | (encoding == page.PLAIN)).all():
+    if not (indexed | (encoding == page.PLAIN) | (encoding == page.BYTE_STREAM_SPLIT)).all():
         raise DamagedError("a page has an encoding that its footer omits; export it again")
     role = np.where(kind == page.DICTIONARY, ENTRIES, np.where(indexed, INDICES, PLAIN))
     return np.where(kind == page.INDEX, IGNORED, role)
@@ -89,13 +89,14 @@ class Decoded:
 
         self.leaf = self.chunk % footer.width
         layouts = (footer.leaves[leaves[0]] for leaves in footer.alike)
-        forms = np.array([(leaf.stored_size, leaf.optional) for leaf in layouts], np.int64)
-        item_sizes, optional = forms[footer.layout[self.leaf]].T.copy()
-        # Where each page's values start in `pages.plain`, and how many it has.
-        self.starts, self.counts = np.empty((2, len(self.chunk)), np.int64)
-        plain, bounds = self.pages.plain, self.pages.bounds
-        if page.locate_values(plain, bounds, table, optional, self.starts, self.counts) < 0:
+        forms = np.array([(x.stored_size, x.definition, x.repetition) for x in layouts], np.int64)
+        item_sizes, highest = (each := forms[footer.layout[self.leaf]].T.copy())[0], each[1:]
+        # Where each page's values start in `pages.plain`, how many it has, and in how many rows.
+        self.starts, self.counts, begun = located = np.empty((3, len(self.chunk)), np.int64)
+        bounds = self.pages.bounds
+        if page.locate_values(self.pages.plain, bounds, table, highest, located) < 0:
             raise DamagedError(_BAD_PAGE)
+        self.table_rows = np.where(self.role == ENTRIES, 0, begun)
         sizes = self.counts * item_sizes
         self.holds_values = self.role <= PLAIN
         self._copied = np.where(self.holds_values, sizes, 0)
@@ -104,7 +105,17 @@ class Decoded:
         check_page_size(sizes.sum())
         self._held = self.counts if expands else self.counts * self.holds_values
         self._gather(self._held * item_sizes)
+        is_split = (self.role == PLAIN) & (table[page.ENCODING] == page.BYTE_STREAM_SPLIT)
+        self._split = list(rows_of(self._places[is_split], sizes[is_split], item_sizes[is_split]))
+        self._transpose(joins=True)
         self._read_indices(item_sizes)
+
+    def _transpose(self, joins: bool) -> None:
+        """BYTE_STREAM_SPLIT has the first byte of every value, then the second, and so on."""
+        for place, size, item_size in self._split:
+            values = self._values[place : place + size]
+            shape = item_size, size // item_size
+            values[:] = values.reshape(shape if joins else shape[::-1]).T.ravel()
 
     def _gather(self, sizes: Ints) -> None:
         band = 2 * self.footer.layout[self.leaf] + (self.role != ENTRIES)
@@ -153,6 +164,11 @@ class Decoded:
         runs = Runs(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)
         return Band(runs, stored, pages, counts)
 
+    def values_in(self, band: Band) -> Ints:
+        """For each of its columns: the values that its data pages stand for."""
+        held = (self.counts * (self._rows > 0))[band.pages]
+        return np.add.reduceat(held, edges_of(self.leaf[band.pages])[:-1])
+
     def bands(self) -> Iterator[Band]:
         """If it expands, the entries are left out."""
         wanted = (p for p in self._bands if not (self._expands and self.role[p[0]] == ENTRIES))
@@ -167,6 +183,7 @@ class Decoded:
 
     def put_back(self) -> None:
         """Bring the pages up to date with the values. A large literal one needs no copy."""
+        self._transpose(joins=False)
         is_lent = self.pages.are_literal() & (self._copied >= _LENT_FROM)
         spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
         for number, start, first, stop in rows_of(np.flatnonzero(is_lent), *spans):

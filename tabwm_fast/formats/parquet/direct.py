@@ -11,7 +11,7 @@ import numpy as np
 from tabwm_fast.formats.parquet.decoded import Band, Decoded, edges_of
 from tabwm_fast.formats.parquet.dictionaries import Dictionaries, Users, merge_equal_entries
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.pages import data_rows, rows_of
+from tabwm_fast.formats.parquet.pages import rows_of
 from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import stored_from_cells
 from tabwm_fast.formats.parquet.tasks import Pieces
@@ -37,7 +37,9 @@ def _mark(decoded: Decoded, rules: Mapping[int, Rule], written: Written) -> None
     merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
     for band in decoded.bands():
         leaves, cells, edges, rows = band.runs
-        counts[leaves, 0] += rows
+        # Formats differ in how many places a null takes up, so a leaf counts only its values.
+        is_nested = decoded.footer.leaves[leaves[0]].is_nested
+        counts[leaves, 0] += decoded.values_in(band) if is_nested else rows
         if not len(band.stored):
             continue
         own = [rules[number] for number in leaves]
@@ -114,7 +116,7 @@ class Rewriting:
         codec = decoded.pages.codecs_as_framed(decoded.footer.codec[decoded.chunk])
         bodies, *page_sizes = decoded.pages.encode(changed, codec)
         buffers += bodies
-        page_blocks = np.stack([decoded.chunk, *page_sizes, data_rows(table), table[page.TYPE]])
+        page_blocks = np.stack([decoded.chunk, *page_sizes, decoded.table_rows, table[page.TYPE]])
         blocks = np.hstack([_copied_blocks(pieces.take(copied)), page_blocks])
         owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
         order = np.argsort(owners, kind="stable")

@@ -9,6 +9,7 @@ from itertools import chain, islice, pairwise
 import numpy as np
 import pyarrow as pa
 
+from tabwm_fast.arrow.batches import sampled
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import direct, general
@@ -23,15 +24,23 @@ from tabwm_fast.formats.parquet.writing import Copy, Writer
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Result
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.model.profile import Profile, is_thin, merge_profiles, profile_runs, scaled_to
+from tabwm_fast.model.profile import (
+    Profile,
+    is_thin,
+    merge_profiles,
+    profile_runs,
+    scaled_to,
+    spread,
+)
 from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.model.source import holders_of
 from tabwm_fast.storage.input import Ranges
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method.cells import Cells
 
 _WINDOWED_SAMPLE = 1 << 14
-_BATCH_CELLS = 1 << 20
+_BATCH_CELLS, _LEAST_ROWS, _SAMPLED_HEADS = 1 << 20, 1024, 4
 
 
 class ParquetFile(TableFile):
@@ -144,11 +153,39 @@ class ParquetFile(TableFile):
         with suppress(DamagedError, pa.ArrowException, OSError):
             deque(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)), 0)
 
+    def _sample_heads(self, sampler: RowSampler) -> None:
+        """Only levels tell which row a nested value is in, so pyarrow reads some groups' heads."""
+        own, rows = RowSampler(sampler.names, sampler.size), self._footer.group_rows
+        groups = np.flatnonzero(rows)[spread(np.count_nonzero(rows), _SAMPLED_HEADS)].tolist()
+        heads = (islice(self._batches(sampler.names, [group]), 1) for group in groups)
+        deque(sampled(chain.from_iterable(heads), self.columns, own), 0)
+        sampler.add_part(own.rows()._replace(total=int(rows.sum())))
+
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
-        footer, total = self._footer, self.stated_rows or 0
-        stretches = choose_stretches(footer, size, len(names))
+        footer = self._footer
+        profiles: dict[str, Profile] = {}
+        nested = {leaf.name: n for n, leaf in footer.leaves.items() if leaf.is_nested}
+        if sampler and not nested.keys().isdisjoint(sampler.names):
+            self._sample_heads(sampler)
+            sampler = None
+        by_cells: dict[int, list[str]] = {self.stated_rows or 0: []}
+        for name in names:
+            cells = footer.values[nested[name] :: footer.width].sum() if name in nested else None
+            by_cells.setdefault(int(cells or self.stated_rows or 0), []).append(name)
+        for total, alike in by_cells.items():
+            if alike or sampler:
+                profiles |= self._profile(alike, total, size, whole, sampler)
+            sampler = None
+        return {name: profiles[name] for name in names}
+
+    def _profile(
+        self, names: list[str], total: int, size: int, whole: bool, sampler: RowSampler | None
+    ) -> dict[str, Profile]:
+        """Of columns with `total` cells each."""
+        footer = self._footer
+        stretches = choose_stretches(footer, size, len(names), total)
         picker = RowPicker(footer, sampler, stretches) if sampler else None
         leaves = self._leaves(names)
         ranges = {}
@@ -185,11 +222,21 @@ class ParquetFile(TableFile):
         unseen = np.empty(0), 0, 0
         return {n: Profile(*unseen, *ranges[n], outlined=rows) for n in names if n in ranges}
 
-    def _batches(self, names: list[str] | None) -> Iterator[pa.RecordBatch]:
-        width = self._footer.width if names is None else len(names)
-        rows = max(1024, min(1 << 16, _BATCH_CELLS // max(width, 1)))
-        for group in range(len(self._footer.group_rows)):
-            yield from self._reader.file.iter_batches(rows, [group], names, use_threads=False)
+    def _batches(
+        self, names: Collection[str] | None, groups: Iterable[int] | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
+        if names is not None:
+            chosen = list(
+                dict.fromkeys(self.columns[at].name for at in holders_of(self.columns, names))
+            )
+            leaves = self._leaves([c.name for c in self.columns if c.holder and c.holder in chosen])
+        # A row of lists may hold thousands of cells.
+        in_lists = int(footer.values[footer.chunks_of(leaves)].sum()) // (self.stated_rows or 1)
+        width = max(1, in_lists, len(chosen or ()))
+        rows = max(_LEAST_ROWS, min(1 << 16, _BATCH_CELLS // width))
+        for group in range(len(footer.group_rows)) if groups is None else groups:
+            yield from self._reader.file.iter_batches(rows, [group], chosen, use_threads=False)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         return self._batches(None)
@@ -197,9 +244,7 @@ class ParquetFile(TableFile):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
-        batches = self._batches(
-            list(dict.fromkeys(c.name for c in self.columns if c.name in names))
-        )
+        batches = self._batches(names)
         if head_only:
             yield from islice(batches, 1)
             return

@@ -1,26 +1,20 @@
 """Read a Parquet footer, and check it against the file."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.arrow.cells import columns_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.schema import MAGIC, Element, File, readable_schema
+from tabwm_fast.formats.parquet.leaves import BYTE_ARRAY, SchemaTree, as_unreadable
+from tabwm_fast.formats.parquet.schema import MAGIC, File, readable_schema
 from tabwm_fast.formats.parquet.thrift import Values, structs_at
-from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Ints
-from tabwm_kernels.method import kinds
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
 ENCRYPTED_MAGIC = b"PARE"
 MAX_FOOTER_BYTES = 256 << 20
-MAX_SCHEMA_DEPTH = 100
-INT32, INT64, FLOAT, DOUBLE, BYTE_ARRAY, FIXED_BYTES = 1, 2, 4, 5, 6, 7
-_OPTIONAL, _REPEATED = 1, 2
 _DIRECT_ENCODINGS = (
     pages.PLAIN,
     pages.PLAIN_DICTIONARY,
@@ -28,6 +22,7 @@ _DIRECT_ENCODINGS = (
     pages.BIT_PACKED,
     pages.RLE_DICTIONARY,
 )
+_NESTED_ENCODINGS = (*_DIRECT_ENCODINGS, pages.BYTE_STREAM_SPLIT)
 _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, and use that copy"
 
 
@@ -46,36 +41,6 @@ class Meta:
     ENCODINGS, CODEC, VALUES, UNCOMPRESSED_SIZE, SIZE = 2, 4, 5, 6, 7
     DATA_PAGE, INDEX_PAGE, DICTIONARY_PAGE, STATISTICS, ENCODING_COUNTS = range(9, 14)
     BLOOM_FILTER, BLOOM_FILTER_SIZE, SIZE_STATISTICS = 14, 15, 16
-
-
-class Leaf(NamedTuple):
-    """A top-level numeric column. `number` describes its values once they are out of the pages."""
-
-    name: str
-    position: int
-    physical: int
-    stored_size: int
-    optional: bool
-    number: NumberType
-
-    @property
-    def is_big_endian(self) -> bool:
-        return self.number.kind == kinds.INT128
-
-
-def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int, int] | None:
-    """The stored size of a value, and the kernels' kind for it."""
-    unsigned = number.kind >= kinds.UINT8
-    if number.kind == kinds.FLOAT16:
-        return (2, kinds.FLOAT16) if (physical, length) == (FIXED_BYTES, 2) else None
-    if number.is_float:
-        return {FLOAT: (4, kinds.FLOAT32), DOUBLE: (8, kinds.FLOAT64)}.get(physical)
-    return {
-        INT32: (4, kinds.UINT32 if unsigned else kinds.INT32),
-        INT64: (8, kinds.UINT64 if unsigned else kinds.INT64),
-        BYTE_ARRAY: (16, kinds.INT128),
-        FIXED_BYTES: (length, kinds.INT128) if 0 < length < 128 else None,
-    }.get(physical)
 
 
 def footer_length(tail: bytes, file_size: int) -> int:
@@ -99,28 +64,6 @@ def read_roots(files: Ranges) -> tuple[Values, Ints]:
     lengths = np.array([footer_length(files.read(end - n, n).tobytes(), s) for end, n, s in tails])
     data, starts = files.read_ranges(ends - 8 - lengths, lengths)
     return structs_at(data, starts, starts + lengths), sizes - 8 - lengths
-
-
-def _top_level(elements: Values) -> tuple[list[tuple[int, int]], int]:
-    """The schema element and first leaf of each top-level column, and the number of leaves."""
-    children = elements.field(Element.CHILDREN, I32).numbers.tolist()
-    has_type = elements.field(Element.TYPE, I32).present.tolist()
-    columns, leaves, open_groups = [], 0, children[:1]
-    for element, count in enumerate(children[1:], 1):
-        while open_groups and open_groups[-1] <= 0:
-            open_groups.pop()
-        if not open_groups:
-            raise DamagedError("its schema is damaged; export it again")
-        if len(open_groups) > MAX_SCHEMA_DEPTH:
-            raise DamagedError(f"its schema nests deeper than the limit of {MAX_SCHEMA_DEPTH}")
-        if len(open_groups) == 1:
-            columns.append((element, leaves))
-        open_groups[-1] -= 1
-        open_groups.append(count)
-        leaves += count == 0 and has_type[element]
-    if not children or any(open_groups):
-        raise DamagedError("its schema is damaged; export it again")
-    return columns, leaves
 
 
 class Footer:
@@ -149,37 +92,25 @@ class Footer:
             raise DamagedError("it only summarises other files; give their folder")
         self.meta = self.chunks.field(Chunk.META, STRUCT).required()
         self._read_chunks()
+        self._read_encodings()
+        self._group_leaves()
         self._writer = self.root.field(File.CREATED_BY, BINARY).content()
         # Whether a V2 page that says it is not compressed can be believed (ARROW-10353).
         self.has_true_flags = not re.match(rb"parquet-cpp(?: version [01]\.|\s*$)", self._writer)
 
     def _read_schema(self) -> None:
-        elements = self.root.field(File.SCHEMA, LIST).required().items(STRUCT)
-        top_level, self.width = _top_level(elements)
-        tops = [element for element, _ in top_level]
-        self.schema, self.root_for_arrow, unknown = readable_schema(self.root, tops)
-        if len(self.schema) != len(top_level):
-            raise DamagedError("its schema is damaged; export it again")
-        physical, length, repetition = (
-            elements.field(field, I32).numbers.tolist()
-            for field in (Element.TYPE, Element.TYPE_LENGTH, Element.REPETITION)
-        )
+        tree = SchemaTree(self.root.field(File.SCHEMA, LIST).required().items(STRUCT))
+        self.schema, self.root_for_arrow, unknown = readable_schema(self.root, tree.tops)
         sort_keys = self.groups.field(RowGroup.SORTING, LIST).items(STRUCT).field(1, I32)
-        sorted_leaves = set(sort_keys.numbers.tolist())
-        self.columns: list[Column] = []
-        self.leaves: dict[int, Leaf] = {}
-        for column, (element, leaf) in zip(columns_of(self.schema), top_level, strict=True):
-            if element in unknown:
-                column = column._replace(type_name="unknown", number=None)
-            number, form = column.number, None
-            if number and repetition[element] != _REPEATED:
-                form = _physical_form(physical[element], length[element], number)
-            if number and form:
-                number = number._replace(kind=form[1])
-                layout = (physical[element], form[0], repetition[element] == _OPTIONAL)
-                self.leaves[leaf] = Leaf(column.name, len(self.columns), *layout, number)
-            role = "sort" if leaf in sorted_leaves else column.role
-            self.columns.append(column._replace(number=number if form else None, role=role))
+        self.columns, self.leaves = tree.read(self.schema, unknown, set(sort_keys.numbers.tolist()))
+        self.width = len(tree.nodes)
+
+    def _leave_out(self, number: int) -> None:
+        at = self.leaves.pop(number).position
+        type_name = f"{self.columns[at].type_name} in an unknown encoding"
+        self.columns[at] = as_unreadable(self.columns[at]._replace(type_name=type_name))
+
+    def _group_leaves(self) -> None:
         alike: dict[tuple[object, ...], list[int]] = {}
         for leaf, found in self.leaves.items():
             alike.setdefault(found[2:], []).append(leaf)
@@ -209,10 +140,11 @@ class Footer:
         self.start = self.checked(np.arange(len(self.size)), self.offset, self.size)
         if not _within(self.uncompressed_size, 0, 1 << 48):
             raise DamagedError("its metadata is damaged; export it again")
-        numeric = self.chunks_of(list(self.leaves))
+        numeric = self.chunks_of([n for n, leaf in self.leaves.items() if not leaf.is_nested])
         if (self.values[numeric] != self.group_rows[numeric // self.width]).any():
             raise DamagedError("its columns differ in their numbers of rows; export it again")
 
+    def _read_encodings(self) -> None:
         encodings = self.meta.field(Meta.ENCODINGS, LIST)
         listed = encodings.items(I32).numbers
         foreign = ~np.isin(listed, _DIRECT_ENCODINGS)
@@ -223,6 +155,12 @@ class Footer:
         variable = [i for i, leaf in self.leaves.items() if leaf.physical == BYTE_ARRAY]
         self.direct: Array = (self.foreign_encoding == pages.PLAIN) & (encodings.numbers > 0)
         self.direct[self.chunks_of(variable)] = False
+        # pyarrow would not write a nested leaf's levels back as they were.
+        nested = self.chunks_of([n for n, leaf in self.leaves.items() if leaf.is_nested])
+        self.direct[nested] = True
+        unreadable = np.intersect1d(nested, owners[~np.isin(listed, _NESTED_ENCODINGS)])
+        for number in set((unreadable % max(self.width, 1)).tolist()):
+            self._leave_out(number)
 
     def chunks_of(self, leaves: list[int], groups: Ints | None = None) -> Ints:
         """The chunks of some columns, in the file's order."""

@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
-from tabwm_fast.formats.parquet import footer as types
-from tabwm_fast.formats.parquet.footer import Footer, Leaf
+from tabwm_fast.formats.parquet import leaves as types
+from tabwm_fast.formats.parquet.footer import Footer
+from tabwm_fast.formats.parquet.leaves import Leaf
 from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
 from tabwm_fast.formats.parquet.schema import MAGIC, as_file
 from tabwm_fast.formats.parquet.statistics import extremes_of
@@ -123,7 +124,7 @@ def _physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
 
 
 def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: bool) -> Pages:
-    schema = pa.schema([pa.field("values", array.type, leaf.optional)])
+    schema = pa.schema([pa.field("values", array.type, leaf.definition > 0)])
     sink = pa.BufferOutputStream()
     pq.write_table(
         pa.Table.from_arrays([array], schema=schema),

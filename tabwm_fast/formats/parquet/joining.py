@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 import pyarrow.parquet as pq
 
-from tabwm_fast.arrow.cells import columns_of
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import footer_length, read_roots
 from tabwm_fast.formats.parquet.schema import MAGIC, File, as_file

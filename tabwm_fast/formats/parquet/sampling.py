@@ -26,10 +26,13 @@ class Windows(NamedTuple):
 
     def _pieces_of(self, file: Ranges, footer: Footer, chunk: int) -> tuple[Pieces, int]:
         """With about the bytes that they take up once decoded."""
-        table = find_pages(file, footer, chunk, int(self.rows.max()) + self.length)
+        # Pages count each item of a list as a row.
+        per_row = footer.values[chunk] / footer.group_rows[chunk // footer.width]
+        rows = (self.rows * per_row).astype(np.int64)
+        table = find_pages(file, footer, chunk, int(rows.max()) + self.length)
         ends = data_rows(table).cumsum()
         wanted = np.zeros(len(ends) + 2, bool)
-        for row in self.rows.tolist():
+        for row in rows.tolist():
             first, last = ends.searchsorted([row, row + self.length - 1], side="right")
             wanted[1 + first : 2 + min(last, len(ends) - 1)] = True
         edges = (wanted[1:] != wanted[:-1]).nonzero()[0].reshape(-1, 2).tolist()
@@ -51,14 +54,13 @@ class Stretches(NamedTuple):
         return self._replace(starts=self.starts[spread(len(self.starts), count)])
 
 
-def choose_stretches(footer: Footer, size: int, columns: int) -> Stretches | None:
-    """None for a file that is small enough to read whole."""
-    total = int(footer.group_rows.sum())
-    if total <= 4 * size:
+def choose_stretches(footer: Footer, size: int, columns: int, cells: int) -> Stretches | None:
+    """For columns of about so many `cells`. None if they are small enough to read whole."""
+    if cells <= 4 * size:
         return None
     windows = min(size // _ROWS_PER_WINDOW, max(8, _MOST_WINDOWS // max(columns, 1)))
-    count = max(2, windows, 2 * size * len(footer.group_rows) // total)
-    return Stretches(spread(total, count), -(-size // count))
+    count = max(2, windows, 2 * size * len(footer.group_rows) // cells)
+    return Stretches(spread(int(footer.group_rows.sum()), count), -(-size // count))
 
 
 def choose_sample(
@@ -71,6 +73,7 @@ def choose_sample(
     groups = np.searchsorted(ends, stretches.starts, side="right")
     rows = stretches.starts - (ends - footer.group_rows)[groups]
     chunks = footer.chunks_of(leaves, np.unique(groups))
+    chunks = chunks[footer.values[chunks] > 0]
     large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
     windows = []
     for group, own in groupby(chunks[large].tolist(), lambda chunk: chunk // footer.width):

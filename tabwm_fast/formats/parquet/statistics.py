@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.footer import BYTE_ARRAY, Footer, Leaf, Meta
+from tabwm_fast.formats.parquet.footer import Footer, Meta
+from tabwm_fast.formats.parquet.leaves import BYTE_ARRAY, Leaf
 from tabwm_fast.formats.parquet.schema import File
 from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_form
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries

@@ -13,7 +13,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
 from tabwm_fast.arrow.marker import Marker, rules_of
-from tabwm_fast.arrow.spans import Numbers, Spans
+from tabwm_fast.arrow.spans import Numbers, Spans, spliced
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.packing import packing_named
@@ -24,7 +24,6 @@ from tabwm_fast.formats.text.records import Block
 from tabwm_fast.formats.text.relay import Piece, blocks_of, pieces_of
 from tabwm_fast.formats.text.skimming import skimmed_profiles
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
-from tabwm_fast.formats.text.splicing import spliced
 from tabwm_fast.job import SILENT, Job, Result
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.marking.rules import Counts

@@ -1,0 +1,146 @@
+"""Tables that each pass scans afresh: pyarrow's datasets and scanners, and Delta tables."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.dataset as ds
+from pyarrow import fs
+
+from tabwm_fast.arrow.batches import BatchSource, batch_weight, first_of
+from tabwm_fast.arrow.columns import columns_of
+from tabwm_fast.arrow.marker import Marker, marked_reader
+from tabwm_fast.engines.arrow import ArrowStream
+from tabwm_fast.engines.base import Engine
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.job import Job
+
+_BATCH_BYTES, _MOST_ROWS, _FIRST_ROWS = 4 << 20, 1 << 16, 64
+
+
+class Scanned(BatchSource, Engine):
+    cheap_to_sample = False
+
+    def __init__(self, schema: pa.Schema, job: Job, partitions: list[str]) -> None:
+        self._schema, self.job = schema, job
+        self.columns = [
+            column._replace(role="partition") if column.name in partitions else column
+            for column in columns_of(schema)
+        ]
+
+    @abstractmethod
+    def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
+        """Of the columns at these positions, or of all."""
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        batches = self.scan(positions)
+        return first_of(batches, batch_weight, _BATCH_BYTES) if head_only else batches
+
+    def marked(self, marker: Marker, inplace: bool) -> pa.RecordBatchReader:
+        return marked_reader(marker, self._schema, self.scan(None))
+
+
+def _leaves(dataset: ds.Dataset) -> list[ds.Dataset]:
+    children = getattr(dataset, "children", None)
+    return [dataset] if children is None else [leaf for c in children for leaf in _leaves(c)]
+
+
+def _without_prefetching(dataset: ds.Dataset) -> ds.ParquetFragmentScanOptions | None:
+    """By default, a scan holds all that it has read of a Parquet file."""
+    formats = [getattr(leaf, "format", None) for leaf in _leaves(dataset)]
+    if not (formats and all(isinstance(each, ds.ParquetFileFormat) for each in formats)):
+        return None
+    own = formats[0].default_fragment_scan_options  # type: ignore[union-attr]
+    if getattr(own, "parquet_decryption_config", None) or getattr(
+        own, "decryption_properties", None
+    ):
+        return None  # A copy would lose these.
+    options = copy(own)
+    options.pre_buffer, options.use_buffered_stream, options.buffer_size = False, True, 1 << 20
+    return options
+
+
+class ArrowDataset(Scanned):
+    def __init__(self, dataset: ds.Dataset, job: Job, partitions: list[str] | None = None) -> None:
+        # For a folder without partitions, pyarrow gives all the columns as their schema.
+        partitioning = getattr(dataset, "partitioning", None)
+        names = partitioning.schema.names if partitioning else []
+        names = [] if names == dataset.schema.names else names
+        super().__init__(dataset.schema, job, partitions or names)
+        self._dataset = dataset
+        self._options: dict[str, Any] = {
+            "batch_readahead": 1,
+            "fragment_readahead": 1,
+            "use_threads": job.threads > 1,
+        }
+        self._options["fragment_scan_options"] = _without_prefetching(dataset)
+
+    @cached_property
+    def _batch_rows(self) -> int:
+        head = self._dataset.head(_FIRST_ROWS, batch_size=_FIRST_ROWS, **self._options)
+        return max(
+            _FIRST_ROWS, min(_MOST_ROWS, _BATCH_BYTES * len(head) // max(int(head.nbytes), 1))
+        )
+
+    def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
+        # As expressions, since a name with a dot would be read as a path.
+        names = [self._schema.names[at] for at in positions or ()]
+        columns = {name: ds.field(name) for name in names} or None
+        yield from self._dataset.to_batches(columns, batch_size=self._batch_rows, **self._options)
+
+
+class _Rescanned(Scanned):
+    def __init__(self, scanner: ds.Scanner, job: Job) -> None:
+        super().__init__(scanner.projected_schema, job, [])
+        self._scanner = scanner
+
+    def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
+        for batch in self._scanner.to_batches():
+            yield batch if positions is None else batch.select(positions)
+
+
+def of_scanner(scanner: ds.Scanner, job: Job) -> Engine:
+    """One that was made from batches can be scanned only once, and shows it no other way."""
+    batches = scanner.to_batches()
+    head = list(islice(batches, 1))
+    try:
+        scanner.head(1)
+    except pa.ArrowInvalid:
+        rest = chain(head, batches)
+        return ArrowStream(pa.RecordBatchReader.from_batches(scanner.projected_schema, rest), job)
+    return _Rescanned(scanner, job)
+
+
+class _DeltaScan(Scanned):
+    def __init__(self, table: Any, job: Job, partitions: list[str]) -> None:
+        super().__init__(pa.schema(table.schema().to_arrow()), job, partitions)
+        self._table = table
+
+    def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
+        fields = [self._schema.field(at) for at in positions or range(len(self._schema))]
+        batches = pa.RecordBatchReader.from_stream(self._table.scan([f.name for f in fields]))
+        # It reads text as views, which are not the table's own type.
+        yield from batches.cast(pa.schema(fields))
+
+
+def of_delta_table(table: Any, job: Job) -> Engine:
+    """pyarrow keeps the rows in one order, but only Delta's own engine knows deletion vectors.
+
+    In a store, pyarrow's threads would read through Python, and that can abort at exit.
+    """
+    from deltalake.exceptions import DeltaProtocolError
+
+    partitions = table.metadata().partition_columns
+    if table.table_uri.startswith(("/", "file:")):
+        with suppress(DeltaProtocolError):
+            disk, folder = fs.FileSystem.from_uri(table.table_uri)
+            dataset = table.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(folder, disk))
+            return ArrowDataset(dataset, job, partitions)
+    if not hasattr(table, "scan"):
+        raise TabwmError("this deltalake cannot stream the table; upgrade it")
+    return _DeltaScan(table, job, partitions)
