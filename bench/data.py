@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bench.common import ROOT
@@ -62,6 +63,12 @@ def _wide(path, groups):
             writer.write_table(table)
 
 
+def _embeddings(random, start, rows):
+    values = random.standard_normal(rows * 384, np.float32) / 20
+    vectors = pa.FixedSizeListArray.from_arrays(values, 384)
+    return pa.table({"id": np.arange(start, start + rows), "embedding": vectors})
+
+
 MAKERS = {
     "lineitem": _lineitem,
     "mixed": lambda path: write(path, mixed, GB),
@@ -72,6 +79,8 @@ MAKERS = {
     "Zstandard": lambda path: write(path, dense, GB, codec="zstd"),
     "10,000 row groups": lambda path: write(path, mixed, 0.62 * GB, 1000),
     "1 MB": lambda path: write(path, mixed, 1e6),
+    "100 MB": lambda path: write(path, mixed, 0.1 * GB),
+    "embeddings": lambda path: write(path, _embeddings, GB, 50_000),
     "8 files": lambda path: _files(path, 8, int(2e6 * SCALE)),
     "100M rows in a group": _one_row_group,
     "dense × 10": lambda path: write(path, dense, 10 * GB),

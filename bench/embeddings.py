@@ -36,11 +36,11 @@ def encode(sentences):
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
 
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    tokenizer.no_padding()
+    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
     model, vectors = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx")), []
     for sentence in sentences:
-        ids = np.array([tokenizer.encode(sentence).ids])
+        tokens = tokenizer.encode(sentence)
+        ids = np.array([tokens.ids[: sum(tokens.attention_mask)]], np.int64)
         given = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": 0 * ids}
         vectors.append(model.run(None, given)[0][0].mean(axis=0))
     return unit(np.array(vectors))
@@ -93,5 +93,5 @@ warnings.simplefilter("ignore", tw.TabwmWarning)
 vectors = np.load(SAVED)
 header = ["m", "least cosine", "10 nearest kept", "largest change of length", "found in 1 vector"]
 header += ["normalised again", "as float16", "as float16, in 10"]
-rows = [row(vectors, neighbours(vectors), m) for m in (1000, 500, 200, 100, 50)]
+rows = [row(vectors, neighbours(vectors), m) for m in (20_000, 5000, 2000, 1000, 100)]
 publish("embeddings.md", "embeddings", markdown(header, rows), update)

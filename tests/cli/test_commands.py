@@ -36,6 +36,7 @@ def test_the_main_job():
         ("fit", ["plan", "export.parquet"]),
         ("embed_file", ["embed", "export.parquet", "m", *KEY]),
         ("embed_file", ["embed", "export.parquet", "m", *KEY, "--columns", "price", "-m", 50]),
+        ("release", ["embed", "export.parquet", "{recipient}", *KEY, "--recipients", "names"]),
         ("detect", ["detect", "export.parquet", *KEY]),
         ("trace", ["trace", "export.parquet", *KEY, "--recipients", "names"]),
     ],

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -67,6 +68,48 @@ def test_the_page_holds_the_evidence_and_names_stay_text(key, arguments, status,
     assert tabwm(*shlex.split(command)[1:]).status == status
 
 
+def sha256(content):
+    return hashlib.sha256(content).hexdigest()
+
+
+@pytest.mark.parametrize("is_found", [True, False])
+@pytest.mark.parametrize("verb", ["detect", "trace"])
+def test_one_chance_in_plain_words_first_and_the_statistics_last(verb, is_found):
+    Path("names").write_text(name := RECIPIENT if is_found else "other")
+    report(verb, *(["--recipient", name] if verb == "detect" else ["--recipients", "names"]))
+    text = " ".join(Parsed(Path("r.html").read_text().split("<body>")[1]).texts)
+    assert re.findall(r"1 in \w+ ?\w*", text) == [f"1 in a {'trillion' if is_found else 'million'}"]
+    order = [
+        "1 in a",
+        "What was examined",
+        "3,000 rows",
+        "2 columns",
+        "does not prove",
+        "repeat it",
+    ]
+    places = [text.index(words) for words in (*order, "The statistics")]
+    assert places == sorted(places)
+    assert not re.search(r"pairs|log10|p-value|alpha\b(?! )|\bbins?\b", text[: places[-1]])
+
+
+def test_the_hashes_of_the_plan_the_original_and_the_ledgers_lines(key):
+    pq.write_table(orders(), "original.parquet")
+    (plan := tw.fit(orders())).save("plan.json")
+    for _ in range(4):
+        tw.release("original.parquet", FILE, key, [RECIPIENT], plan, ledger="l", force=True)
+    given = "--plan", "plan.json", "--original", "original.parquet"
+    lines = Path("l").read_bytes().splitlines()
+    files = [Path(name).read_bytes() for name in (FILE, "plan.json", "original.parquet")]
+    assert set(map(sha256, files)) <= set(
+        report("detect", "--recipient", RECIPIENT, *given)[1].texts
+    )
+    status, page = report("trace", "--ledger", "l")
+    assert status == 0
+    assert set(map(sha256, files + lines)) <= set(page.texts)
+    assert {"Annex", "The examined file is this copy, byte for byte."} <= set(page.texts)
+    assert not {"script", "img", "i"} & set(page.tags)
+
+
 def test_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
@@ -82,4 +125,4 @@ def test_in_a_browser(tmp_path):
     ]
     page = Parsed(subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)
     assert {COLUMN, FILE, RECIPIENT} <= set(page.texts)
-    assert (page.tags.count("svg"), "script" in page.tags) == (2, False)
+    assert (page.tags.count("svg"), "script" in page.tags) == (1, False)

@@ -28,9 +28,7 @@ def folder(format="parquet"):
 
 
 def delta(**how):
-    deltalake.write_deltalake(
-        "a delta table", TABLE, partition_by=["region"], mode="ignore", **how
-    )
+    deltalake.write_deltalake("a delta table", TABLE, partition_by=["region"], mode="ignore", **how)
     return deltalake.DeltaTable("a delta table")
 
 
