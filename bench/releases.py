@@ -1,4 +1,4 @@
-"""Time a release beside separate runs, a year's ledger beside one plan, and the streamed sources."""
+"""Time a release beside separate runs, a year's ledger beside one plan, and other sources."""
 
 import argparse
 import os
@@ -21,7 +21,10 @@ from bench.common import figure, key_number, markdown, publish
 from tabwm_fast.speed.workloads import mixed
 
 KEY, TEN, ROUNDS = key_number(0), [f"r{number}" for number in range(10)], 3
-COPY = "import sys, polars as pl; pl.scan_parquet(sys.argv[1]).sink_parquet('out/c', compression='snappy')"
+COPY = """
+import sys, polars as pl
+pl.scan_parquet(sys.argv[1]).sink_parquet("out/copy", compression="snappy")
+"""
 # A child's own peak: the one that the system reports to a parent starts from the parent's size.
 PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
 COMMAND = "import sys; from tabwm_fast.cli import run; assert not run(sys.argv[1:])"

@@ -14,11 +14,13 @@ import pyarrow.parquet as pq
 
 import tabwm_fast as tw
 from tabwm_fast.formats.packing import PACKINGS
+from tests.nests import nests
 from tests.support import delicate, key_number, orders, tabwm
 
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
 PLAN = tw.fit(orders(), m=5)
+LEAK = tw.embed(orders(60), KEY.for_recipient("a"), PLAN)
 refusal = contextlib.suppress(tw.TabwmError)
 
 
@@ -31,6 +33,9 @@ def try_table(content, folder):
         assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
         tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
         return plan
+    with refusal:
+        plan = tw.fit(source, ["ragged", "lines", "grid"], m=2, threads=1)
+        tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
     return None
 
 
@@ -54,6 +59,12 @@ def try_plan(content, folder):
         plan = tw.Plan.load(path)
         json.dumps(tw.detect(TABLE, KEY, plan).to_dict(), allow_nan=False)
         tw.embed(TABLE, KEY, plan).validate(full=True)
+
+
+def try_ledger(content, folder):
+    (path := folder / "ledger").write_bytes(content)
+    with refusal:
+        tw.trace(LEAK, KEY, ledger=path)
 
 
 def try_key(content, folder):
@@ -86,6 +97,11 @@ def parquet_seeds(folder):
     yield (folder / "seed").read_bytes()
     duckdb.from_arrow(pa.concat_tables([TABLE[:3]] * 20)).write_parquet(str(folder / "seed"))
     yield (folder / "seed").read_bytes()
+    for version, split in (("1.0", False), ("2.0", ["grid.list.element.list.element"])):
+        how = {"data_page_version": version, "use_byte_stream_split": split}
+        how |= {"use_dictionary": not split, "compression": "none", "store_schema": False}
+        pq.write_table(nests(20).select(["ragged", "lines", "grid"]), folder / "seed", **how)
+        yield (folder / "seed").read_bytes()
 
 
 def text_seeds(folder):
@@ -125,6 +141,13 @@ def plan_seeds(folder):
     yield json.dumps(tw.fit(ticks.rename_columns(["price", "score", "total"])).to_dict()).encode()
 
 
+def ledger_seeds(folder):
+    pq.write_table(orders(), folder / "in.parquet")
+    ends = folder / "in.parquet", folder / "{recipient}.parquet"
+    tw.release(*ends, KEY, ["a", "b"], tw.fit(orders(), "total", m=5), ledger=folder / "lines")
+    yield from ((folder / "lines").read_text().encode(code) for code in ("utf-8", "utf-16"))
+
+
 def key_seeds(folder):
     KEY.save(folder / "seed")
     yield from ((folder / "seed").read_text().encode(code) for code in ("utf-8", "utf-16"))
@@ -136,5 +159,6 @@ TARGETS = {
     "csv": (try_text, text_seeds),
     "leak": (try_leak, leak_seeds),
     "plan": (try_plan, plan_seeds),
+    "ledger": (try_ledger, ledger_seeds),
     "key": (try_key, key_seeds),
 }

@@ -3,6 +3,7 @@
 import os
 import re
 
+import adbc_driver_postgresql.dbapi as adbc
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -27,8 +28,26 @@ def test_the_examples(page, here, request):
         )
     if page == "README.md":
         os.remove("owner.key")
-    # The Spark tests run their own section.
-    run_examples([example for example in examples(page) if example.section != "Spark"], names)
+    # These need a server, and have tests of their own.
+    run_examples([e for e in examples(page) if e.section not in ("Spark", "PostgreSQL")], names)
+    assert page != "README.md" or "mark of <bdi>globex" in (here / "report.html").read_text()
+
+
+def test_the_recipe_for_postgresql(here, postgres, key):
+    with adbc.connect(postgres, autocommit=True) as connection, connection.cursor() as cursor:
+        cursor.execute(
+            "CREATE TABLE orders AS SELECT i AS id, (i * 7919 % 100003 / 100.0)::numeric(12, 2) AS"
+            " price, sin(i) AS score FROM generate_series(1, 3000) AS i"
+        )
+        chosen = [example for example in examples("docs/etl.md") if example.section == "PostgreSQL"]
+        run_examples(chosen, {"uri": postgres})
+        cursor.execute("SELECT id, price, score FROM marked_orders ORDER BY id")
+        stored, written = cursor.fetch_arrow_table(), pq.read_table("from-postgres.parquet")
+    assert stored.schema.field("price").type.type_name == "numeric"
+    assert stored.cast(written.schema).equals(written)
+    assert all(
+        column.log10_p < -100 for column in tw.detect(written, key).columns if column.name != "id"
+    )
 
 
 def anchors(path):

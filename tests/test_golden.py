@@ -1,9 +1,12 @@
 """Each format version, pinned. The files in tests/golden never change; a new one adds its own."""
 
+import hashlib
 import json
 import math
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.csv
@@ -11,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.model.ledger import Ledger
 from tests import independent_detector
 from tests.reference import Reference, Squeeze
 from tests.support import ROOT
@@ -129,3 +133,39 @@ def test_the_independent_detector_with_the_key_alone(version, names, tmp_path):
     pyarrow.csv.write_csv(columns, leak := tmp_path / "leak.csv")
     assert independently(leak, "", "Zoë GmbH")["log10_p"] < -6
     assert independently(leak, "", "")["log10_p"] > -6
+
+
+@pytest.mark.parametrize(("version", "line"), [("v1", 2), ("v2", 4)])
+def test_the_ledger_loads_whole_and_traces(version, line):
+    path, key = GOLDEN / "v1-ledger.jsonl", tw.Key.load(GOLDEN / "v1.key")
+    ledger = Ledger.load(path)
+    assert (len(ledger.releases), ledger.warnings()) == (4, [])
+    assert ledger.head == "b19fa6bea1aaebd47b93c9f19885c1177c10af5b226b293da0e0c96e602d7be9"
+    (accused,) = tw.trace(GOLDEN / f"{version}-recipient.csv", key, ledger=path)
+    (release,) = accused.releases
+    assert (accused.recipient, release.line) == ("Zoë GmbH", line)
+    assert ledger.plans[release.plan_sha256] == key_and_plan("recipient", version)[1]
+    source = (GOLDEN / release.source).read_bytes()
+    assert release.source_sha256 == hashlib.sha256(source).hexdigest()
+
+
+def test_the_ledger_is_still_written_so(tmp_path):
+    path = Path(shutil.copy(GOLDEN / "v1-ledger.jsonl", tmp_path))
+    key, plan = key_and_plan("ladder", "v2")
+    tw.release(
+        GOLDEN / "v2-original.parquet", tmp_path / "out", key, ["Zoë GmbH"], plan, ledger=path
+    )
+    *_, last, added = path.read_bytes().splitlines()
+    old, new = json.loads(last), json.loads(added)
+    assert list(new) == list(old)
+    assert new["previous"] == hashlib.sha256(last).hexdigest()
+    own = ("time", "made_by", "source", "output", "output_sha256", "previous")
+    assert {n: new[n] for n in new if n not in own} == {n: old[n] for n in old if n not in own}
+
+
+def test_nested_floats_keep_their_names_and_values(tmp_path):
+    key, plan = tw.Key.load(GOLDEN / "v1.key"), tw.Plan.load(GOLDEN / "v2-nested.json")
+    tw.embed_file(GOLDEN / "v2-nested-original.parquet", tmp_path / "out", key, plan)
+    assert pq.read_table(tmp_path / "out").equals(pq.read_table(GOLDEN / "v2-nested.parquet"))
+    found = tw.detect(GOLDEN / "v2-nested.parquet", key).columns
+    assert {c.name for c in found if c.log10_p < -20} == {c.name for c in plan.columns}

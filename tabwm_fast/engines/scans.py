@@ -1,11 +1,10 @@
-"""Tables that each pass scans afresh: pyarrow's datasets and scanners, and Delta tables."""
+"""Tables that each pass scans afresh: pyarrow's datasets, and Delta tables."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
-from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
@@ -13,14 +12,14 @@ import pyarrow.dataset as ds
 from pyarrow import fs
 
 from tabwm_fast.arrow.batches import BatchSource, batch_weight, first_of
-from tabwm_fast.arrow.columns import columns_of
+from tabwm_fast.arrow.columns import columns_of, is_list, stored_type
 from tabwm_fast.arrow.marker import Marker, marked_reader
 from tabwm_fast.engines.arrow import ArrowStream
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 
-_BATCH_BYTES, _MOST_ROWS, _FIRST_ROWS = 4 << 20, 1 << 16, 64
+_BATCH_BYTES, _MOST_ROWS, _LEAST_ROWS = 4 << 20, 1 << 16, 64
 
 
 class Scanned(BatchSource, Engine):
@@ -37,9 +36,14 @@ class Scanned(BatchSource, Engine):
     def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
         """Of the columns at these positions, or of all."""
 
+    @cached_property
+    def _head(self) -> list[pa.RecordBatch]:
+        return list(first_of(self.scan(None), batch_weight, _BATCH_BYTES))
+
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        batches = self.scan(positions)
-        return first_of(batches, batch_weight, _BATCH_BYTES) if head_only else batches
+        # This comes first: a scan that is cut short runs on, and can crash an exit that follows.
+        head = self._head
+        return (batch.select(positions) for batch in head) if head_only else self.scan(positions)
 
     def marked(self, marker: Marker, inplace: bool) -> pa.RecordBatchReader:
         return marked_reader(marker, self._schema, self.scan(None))
@@ -65,6 +69,15 @@ def _without_prefetching(dataset: ds.Dataset) -> ds.ParquetFragmentScanOptions |
     return options
 
 
+def _guessed_bytes(kind: pa.DataType) -> int:
+    """Of one cell. A list of unknown length may be a vector."""
+    kind = stored_type(kind)
+    inner = sum(_guessed_bytes(kind.field(at).type) for at in range(kind.num_fields))
+    if is_list(kind):
+        return inner * int(getattr(kind, "list_size", 512))
+    return inner or (max(1, kind.bit_width // 8) if pa.types.is_primitive(kind) else 32)
+
+
 class ArrowDataset(Scanned):
     def __init__(self, dataset: ds.Dataset, job: Job, partitions: list[str] | None = None) -> None:
         # For a folder without partitions, pyarrow gives all the columns as their schema.
@@ -80,40 +93,18 @@ class ArrowDataset(Scanned):
         }
         self._options["fragment_scan_options"] = _without_prefetching(dataset)
 
-    @cached_property
-    def _batch_rows(self) -> int:
-        head = self._dataset.head(_FIRST_ROWS, batch_size=_FIRST_ROWS, **self._options)
-        return max(
-            _FIRST_ROWS, min(_MOST_ROWS, _BATCH_BYTES * len(head) // max(int(head.nbytes), 1))
-        )
-
     def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
+        fields = [self._schema.field(at) for at in positions or range(len(self._schema))]
+        rows = _BATCH_BYTES // max(1, sum(_guessed_bytes(field.type) for field in fields))
         # As expressions, since a name with a dot would be read as a path.
-        names = [self._schema.names[at] for at in positions or ()]
-        columns = {name: ds.field(name) for name in names} or None
-        yield from self._dataset.to_batches(columns, batch_size=self._batch_rows, **self._options)
-
-
-class _Rescanned(Scanned):
-    def __init__(self, scanner: ds.Scanner, job: Job) -> None:
-        super().__init__(scanner.projected_schema, job, [])
-        self._scanner = scanner
-
-    def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
-        for batch in self._scanner.to_batches():
-            yield batch if positions is None else batch.select(positions)
+        columns = {field.name: ds.field(field.name) for field in fields} if positions else None
+        size = max(_LEAST_ROWS, min(_MOST_ROWS, rows))
+        yield from self._dataset.to_batches(columns, batch_size=size, **self._options)
 
 
 def of_scanner(scanner: ds.Scanner, job: Job) -> Engine:
-    """One that was made from batches can be scanned only once, and shows it no other way."""
-    batches = scanner.to_batches()
-    head = list(islice(batches, 1))
-    try:
-        scanner.head(1)
-    except pa.ArrowInvalid:
-        rest = chain(head, batches)
-        return ArrowStream(pa.RecordBatchReader.from_batches(scanner.projected_schema, rest), job)
-    return _Rescanned(scanner, job)
+    """It may be good for only one scan, and reads too far ahead for a mere look at its head."""
+    return ArrowStream(scanner.to_reader(), job)
 
 
 class _DeltaScan(Scanned):

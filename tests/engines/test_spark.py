@@ -12,6 +12,7 @@ import tabwm_fast as tw
 from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
+from tests.nests import LEAVES, NAMED, nests, taken_apart
 from tests.support import ROOT, delicate, orders, tabwm
 
 
@@ -55,6 +56,15 @@ def test_the_same_values_as_arrow_with_no_shuffle(spark, key, tmp_path):
     assert marked.toArrow().sort_by("id").equals(tw.embed(table, key, plan))
     with pytest.raises(tw.TabwmError, match="'score'"):
         tw.embed(frame.drop("score"), key, plan)
+
+
+def test_nested_floats(spark, key, tmp_path):
+    pq.write_table(table := nests(600).drop(["tags"]), tmp_path / "in.parquet")
+    frame = spark.read.parquet(str(tmp_path / "in.parquet"))
+    marked = tw.embed(frame, key, plan := tw.fit(frame, NAMED))
+    assert marked.schema == frame.schema
+    assert taken_apart(marked.toArrow().sort_by("id")) == taken_apart(tw.embed(table, key, plan))
+    assert {c.name for c in tw.detect(marked, key).columns if c.log10_p < -50} == set(LEAVES)
 
 
 def test_bound_columns_ticks_and_times(spark, key, tmp_path):
