@@ -42,7 +42,9 @@ def mutator_of_parquet(part):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["footer", "pages", "csv", "leak", "plan", "key"])
+    parser.add_argument(
+        "target", choices=["footer", "pages", "csv", "leak", "plan", "ledger", "key"]
+    )
     parser.add_argument("seconds", type=int, nargs="?", default=600)
     name, seconds = vars(parser.parse_args()).values()
     with atheris.instrument_imports(include=["tabwm_fast"]):

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -21,16 +22,25 @@ _WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)")
 _MOST_BYTES, _SHORT_HASH = 80, 8
 
 
+def _storable(text: str) -> str:
+    """Without the letters that this system's file names cannot hold."""
+    return text.encode(encoding := sys.getfilesystemencoding(), "ignore").decode(encoding)
+
+
 def _is_plain(name: str) -> bool:
     """One that ends like a file's name could change the copy's format."""
     names_a_format = packing_named(name) or suffix_of(name) in (*SUFFIXES, *FOREIGN_SUFFIXES)
     is_safe = _PLAIN.fullmatch(name) and not (_WINDOWS_DEVICE.match(name) or names_a_format)
-    return bool(is_safe and len(name.encode()) <= _MOST_BYTES)
+    return bool(is_safe and _storable(name) == name and len(name.encode()) <= _MOST_BYTES)
 
 
 def _tagged(name: str, digits: int) -> str:
     """No plain name holds a tilde."""
-    words = "_".join(re.findall(r"[^\W_]+", name)).encode()[:_MOST_BYTES].decode(errors="ignore")
+    words = (
+        "_".join(re.findall(r"[^\W_]+", _storable(name)))
+        .encode()[:_MOST_BYTES]
+        .decode(errors="ignore")
+    )
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
     return f"{words or 'recipient'}~{digest[:digits]}"
 

@@ -28,7 +28,7 @@ from tabwm_fast.storage.sameness import normal, path_below
 from tabwm_fast.storage.stream import spooled
 
 # What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.
-AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 6, 1536
+AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 4, 1536
 Shipper = FileShipper | DatasetShipper
 
 

@@ -10,7 +10,7 @@ from tabwm_fast.model.tally import Looks
 from tabwm_kernels.jit import Floats
 
 RESEMBLES_WITHIN = 0.35
-_UNKNOWN = 100.0
+_UNKNOWN, _OTHER_UNIT = 100.0, 1.0
 
 
 def distance(planned: PlannedColumn, looks: Floats) -> Floats:
@@ -37,11 +37,14 @@ def former_names(
     for row, column in zip(costs, planned, strict=True):
         # The ratio of the widths undoes a change of unit.
         apart = np.minimum(distance(column, looks * column.width / widths), _UNKNOWN)
+        decades = np.log10(widths / column.width)
+        is_other_family = np.abs(decades - np.rint(decades)) > 1e-9
+        unlikely = _OTHER_UNIT * (np.abs(decades) > 1e-9) + _UNKNOWN**2 * is_other_family
         # A name that is a number is only a position.
         is_itself = (folded == fold(column.name)) & (
             (apart < RESEMBLES_WITHIN) | (apart == _UNKNOWN)
         )
-        row[:] = np.where(is_itself & (not column.name.isdecimal()), -_UNKNOWN, apart**2)
+        row[:] = np.where(is_itself & (not column.name.isdecimal()), -_UNKNOWN, apart**2 + unlikely)
     rows, places = np.nonzero(costs < 0)
     if not len(set(rows.tolist())) == len(set(places.tolist())) == len(rows) == len(found):
         from scipy.optimize import linear_sum_assignment

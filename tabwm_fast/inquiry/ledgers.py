@@ -12,7 +12,7 @@ from tabwm_fast.model.plan import Plan, PlannedColumn
 
 # A column counts towards which releases fit only on evidence this strong, if any column has it.
 _CLEAR = -5.0
-_UNLIKE, _BY_NAME, _IN_OTHER_UNIT, _SAME = range(4)
+_UNLIKE, _BY_NAME, _IN_OTHER_UNIT, _BY_WIDTH, _SAME = range(5)
 
 
 def _merged(plans: Sequence[Plan]) -> Plan | None:
@@ -24,17 +24,19 @@ def _merged(plans: Sequence[Plan]) -> Plan | None:
     return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
 
 
-def _likeness(found: ColumnEvidence, planned: PlannedColumn, way: str, names: set[str]) -> int:
-    # The bits of bound columns may be found under a name that no plan has.
-    is_nameless = planned.group is not None and fold(found.marked_as) not in names
-    if not (is_nameless or fold(found.marked_as) == fold(planned.name)):
+def _likeness(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
+    """`named` are the names whose bits are their own in every plan."""
+    is_namesake = fold(found.marked_as) == fold(planned.name)
+    # Bound columns share their bits, so the name of one that was found is only a guess.
+    if not (is_namesake or (planned.group is not None and fold(found.marked_as) not in named)):
         return _UNLIKE
-    if way == "rescaled":  # Any width could have become this one.
-        return _BY_NAME
     decades = math.log10(found.width / abs(found.factor or 1) / planned.width)
-    if abs(decades - round(decades)) > 1e-9:
-        return _BY_NAME
-    return _IN_OTHER_UNIT if round(decades) else _SAME
+    # After a rescaling, any width could have become this one.
+    if way == "rescaled" or abs(decades - round(decades)) > 1e-9:
+        return _BY_NAME if is_namesake else _UNLIKE
+    if round(decades):
+        return _IN_OTHER_UNIT if is_namesake else _BY_NAME
+    return _SAME if is_namesake else _BY_WIDTH
 
 
 class Docket:
@@ -53,7 +55,9 @@ class Docket:
         self.recipients: list[str] = list(self._by_recipient)
         own = self._hashes(r for r in ledger.releases if r.fingerprint == fingerprint)
         self.plan = _merged([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
-        self._names = {fold(column.name) for column in self.plan.columns} if self.plan else set()
+        columns = self.plan.columns if self.plan else ()
+        self._named = {fold(column.name) for column in columns if column.group is None}
+        self._named -= {fold(column.name) for column in columns if column.group is not None}
         unseen = f"the copies in {ledger.shown} from the key {listed(others, 3)} were not sought"
         self.warnings = ledger.warnings() + [unseen] * bool(others)
 
@@ -67,20 +71,29 @@ class Docket:
         way = accusation.way or ""
 
         def likeness(found: ColumnEvidence, plan: Plan) -> int:
-            return max((_likeness(found, c, way, self._names) for c in plan.columns), default=0)
+            return max((_likeness(found, c, way, self._named) for c in plan.columns), default=0)
 
         scores = {h: [likeness(found, self._plans[h]) for found in columns] for h in hashes}
         best = list(map(max, zip(*scores.values(), strict=True)))
         left, fitting = {at for at, score in enumerate(best) if score}, set()
         while left:
-            explained = {h: {at for at in left if own[at] == best[at]} for h, own in scores.items()}
-            most = max(map(len, explained.values()))
-            chosen = [h for h, some in explained.items() if len(some) == most]
+            merit = {h: sum(own[at] for at in left) for h, own in scores.items()}
+            chosen = [h for h in hashes if merit[h] == max(merit.values())]
             fitting.update(chosen)
-            left = left.difference(*(explained[h] for h in chosen))
+            explained = {
+                at for at in left if any(scores[h][at] >= min(best[at], _BY_WIDTH) for h in chosen)
+            }
+            left = left - explained if explained else set()
         return fitting
 
     def with_releases(self, accusation: Accusation) -> Accusation:
         releases = self._by_recipient[accusation.recipient]
         fitting = self._fitting(accusation, self._hashes(releases))
-        return replace(accusation, releases=tuple(r for r in releases if r.plan_sha256 in fitting))
+        own = {fold(column.name) for digest in fitting for column in self._plans[digest].columns}
+        # The other plans' names were tried too, and found nothing worth showing.
+        columns = (c for c in accusation.columns if c.log10_p <= _CLEAR or fold(c.marked_as) in own)
+        return replace(
+            accusation,
+            columns=tuple(columns) or accusation.columns,
+            releases=tuple(release for release in releases if release.plan_sha256 in fitting),
+        )

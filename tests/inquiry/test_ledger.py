@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,16 @@ import tabwm_fast as tw
 from tabwm_fast.model import ledger as ledgers
 from tabwm_fast.model.ledger import Ledger
 from tabwm_fast.model.selection import Choices
-from tests.support import bars, changed, key_number, most_by_chance, orders, tabwm
+from tests.support import (
+    bars,
+    changed,
+    key_number,
+    most_by_chance,
+    orders,
+    outside,
+    real_table,
+    tabwm,
+)
 
 NAMES, KEY = ["acme", "globex", "Zoë GmbH"], ("--key", "owner.key")
 # Each release's table and choices. The first two share their widths.
@@ -75,6 +85,7 @@ def test_a_small_renamed_leak(released, key, week, name, fitting):
     pyarrow.csv.write_csv(renamed(copy_of(released, week, name)[500:700]), "leak.csv")
     (accused,) = tw.trace("leak.csv", key, ledger="ledger")
     assert (accused.recipient, weeks(accused)) == (name, fitting)
+    assert {column.marked_as for column in accused.columns} <= set(WEEKS[week][0].column_names)
 
 
 def test_other_changes(released, key):
@@ -253,3 +264,19 @@ def test_refusals(released, ledger, arguments, cause):
     Path("empty").touch()
     Path("newer").write_text(json.dumps({"format": "tabwm-ledger", "version": 2}))
     tabwm("trace", released / "0.parquet", *KEY, *arguments.split()).assert_refused(cause)
+
+
+def test_real_tables_with_bound_columns_are_told_apart(key):
+    """Their bound columns all share one set of bits, and several share a width."""
+    tables = {
+        name: pq.read_table(outside(f"tables/{name}.parquet")) for name in ("gesture", "house")
+    }
+    tables |= {name: real_table(name) for name in ("abalone", "magic", "shoppers")}
+    copies = []
+    for (name, table), m in product(tables.items(), (1000, 200)):
+        pq.write_table(table[:5000], name)
+        copies += tw.release(name, f"{name}-{m}", key, ["acme"], Choices(m=m), ledger="real")
+    for copy in copies:
+        (accused,) = tw.trace(renamed(pq.read_table(copy.path)[::25]), key, ledger="real")
+        assert copy.path in [release.output for release in accused.releases]
+        assert {release.source for release in accused.releases} == {copy.path.split("-")[0]}

@@ -10,7 +10,7 @@ from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
 
 Result = Detection | Accusation
 # Chance stays within this many standard deviations 99 times in 100.
-_CHANCE = 2.576
+_CHANCE, _STANDS_OUT = 2.576, -2
 _MOST_DRAWN, _MOST_LISTED, _LONGEST_LABEL = 8, 60, 56
 _ROW_HEIGHT = 46
 
@@ -19,14 +19,20 @@ def _strongest_first(result: Result) -> list[ColumnEvidence]:
     return sorted(result.columns, key=lambda column: column.log10_p)
 
 
+def _former_name(column: ColumnEvidence) -> str:
+    """Only a match shows that it was so marked."""
+    how = "marked" if column.log10_p <= _STANDS_OUT else "tested"
+    return f"{how} as {column.marked_as}" * (column.marked_as != column.name)
+
+
 def _label(column: ColumnEvidence) -> str:
-    return column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
+    return f"{column.name} ({former})" if (former := _former_name(column)) else column.name
 
 
 def _row(top: int, label: str, column: ColumnEvidence) -> str:
     share = 100 * column.green_pairs / column.pairs
     band = min(50.0, 50 * _CHANCE / math.sqrt(column.pairs))
-    standing = "clear" if column.log10_p <= -2 and share > 50 + band else "plain"
+    standing = "clear" if column.log10_p <= _STANDS_OUT and share > 50 + band else "plain"
     label = label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"
     return (
         f'<text y="{top + 14}">{text(label)}</text><text class="end" x="100%" y="{top + 14}">'
@@ -64,8 +70,7 @@ def picture(results: Sequence[Result]) -> str:
 
 
 def _line(column: ColumnEvidence) -> str:
-    notes = [f"marked as {name(column.marked_as)}"] * (column.marked_as != column.name)
-    notes += filter(None, [text(rescaling(column))])
+    notes = map(name, filter(None, [_former_name(column), rescaling(column)]))
     label = name(column.name) + "".join(f"<small>{note}</small>" for note in notes)
     figures = (
         f"{column.cells:,}",
