@@ -1,7 +1,7 @@
 """Any column as floats: its numbers as they are, and its text as the numbers that it spells."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type,
 from tabwm_fast.arrow.columns import is_nest, is_numeral
 from tabwm_fast.arrow.leaves import firsts_in
 from tabwm_fast.arrow.spans import Numbers, Spans
+from tabwm_fast.arrow.vectors import spells_vectors, vectors_in
 from tabwm_fast.model.source import DOUBLE, Column, Source
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT
@@ -102,6 +103,23 @@ def numbers_as_text(source: Source) -> list[str]:
     return list(found)
 
 
+def vectors_as_text(source: Source) -> list[str]:
+    """The columns whose heads are text that spells lists of numbers."""
+    names = {
+        column.name
+        for column in source.columns
+        if not column.number
+        and (column.type_name in ("text", "other") or _TEXT_TYPE.match(column.type_name))
+    }
+    heads = source.rows(names, head_only=True, verbatim=names) if names else ()
+    found = []
+    for batch in first_of(filter(len, heads), lambda _: 1, 1):
+        for name, array in zip(batch.schema.names, batch.columns, strict=True):
+            if pa.types.is_large_binary((texts := plain(array[:_GLANCE_ROWS])).type):
+                found += [name] * spells_vectors(texts)
+    return list(dict.fromkeys(found))
+
+
 class FromRows(BatchSource):
     """A table whose numbers are whatever its `rows` spell."""
 
@@ -112,16 +130,24 @@ class FromRows(BatchSource):
 
 
 class AsNumbers(FromRows):
-    """Some of a table's columns, each as numbers."""
+    """Some of a table's columns, each as numbers; and its `vectors`, whose text spells lists."""
 
-    def __init__(self, source: Source, names: list[str]) -> None:
+    def __init__(self, source: Source, names: list[str], vectors: Sequence[str] = ()) -> None:
         self._source, self.job, self.one_pass = source, source.job, source.one_pass
-        self.columns = [Column(name, "double", DOUBLE) for name in names]
+        self._vectors = set(vectors)
+        self.columns = [
+            Column(name, "double", DOUBLE) for name in dict.fromkeys([*names, *vectors])
+        ]
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
-        return self._source.rows(names, head_only)
+        for batch in filter(len, self._source.rows(names, head_only, self._vectors & {*names})):
+            arrays = batch.columns
+            for at in (at for at, name in enumerate(batch.schema.names) if name in self._vectors):
+                if pa.types.is_large_binary((texts := plain(arrays[at])).type):
+                    arrays[at] = vectors_in(texts)
+            yield batch_of(batch.schema.names, arrays)
 
     def hints(self) -> list[str]:
         return self._source.hints()

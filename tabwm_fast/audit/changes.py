@@ -103,7 +103,7 @@ class Changes:
     def __init__(
         self, name: str, may_move: bool, planned: PlannedColumn | None, rounding: float = 0.0
     ) -> None:
-        self._name, self._may_move, self._planned = name, may_move, planned
+        self._name, self.may_move, self._planned = name, may_move, planned
         self._rounding = rounding
         # The plan may spell it in another case.
         self.names = {name, planned.name if planned else name}
@@ -117,14 +117,14 @@ class Changes:
         """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
         changed = differing(old, new)
         self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
-        if not self._may_move:
+        if not self.may_move:
             self._broken["changed, but the column is not marked"] += int(changed.sum())
         if not (number := number_type(before.type)):
             return None
         values = Values(floats_of(before), floats_of(after), number)
         with np.errstate(all="ignore"):
             self._measure(values.before, values.after)
-            if self._may_move:
+            if self.may_move:
                 self._check(values.before[changed], values.after[changed], number)
         return values
 

@@ -60,7 +60,8 @@ class _Audit:
         self.changes: dict[tuple[str, int], Changes] = {}
         self._reshaped: Counter[str] = Counter()
 
-    def _changes_of(self, table: TableFile) -> list[Changes]:
+    def _changes_of(self, table: TableFile) -> dict[int, Changes]:
+        """By position. A leaf that may not move is compared as a part of its column."""
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
         columns = tuple(c for c in columns if not c.optional or index.matches(c.name))
@@ -69,23 +70,24 @@ class _Audit:
         for position, each in planned.items():
             if each.group is not None and (number := table.columns[position].number):
                 roundings[each.group] = max(roundings.get(each.group, 0.0), number.rounding)
-        changes = []
+        changes = {}
         for position, column in enumerate(table.columns):
             own = planned.get(position)
             may_move = position in planned if self._plan else column.number is not None
             label = column.name, index.matches(column.name).index(position)
             fresh = Changes(column.name, may_move, own, roundings.get(own.group, 0) if own else 0)
-            changes.append(self.changes.setdefault(label, fresh))
+            if may_move or not column.is_inner:
+                changes[position] = self.changes.setdefault(label, fresh)
         return changes
 
     def _compared(
-        self, table: TableFile, old: pa.RecordBatch, new: pa.RecordBatch
+        self, table: TableFile, leaves: dict[str, int], old: pa.RecordBatch, new: pa.RecordBatch
     ) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         """Each column's cells as the two files hold them, and then as numbers."""
-        leaves = {c.name: at for at, c in enumerate(table.columns) if c.is_nested and c.number}
+        holders = {table.columns[at].holder for at in leaves.values()}
         sides = old, new, table.with_numbers(old), table.with_numbers(new)
         for position, arrays in enumerate(zip(*(side.columns for side in sides), strict=True)):
-            if not (column := table.columns[position]).holder:
+            if (column := table.columns[position]).holder not in holders:
                 yield position, arrays
                 continue
             frames = [changed(array, column.name, leaves, _zeroed) for array in arrays[:2]]
@@ -115,6 +117,8 @@ class _Audit:
                 self.problems.append(f"the columns of {marked.shown} differ in name, order or type")
                 return
             changes = self._changes_of(before)
+            moving = (at for at, own in changes.items() if own.may_move)
+            leaves = {before.columns[at].name: at for at in moving if before.columns[at].holder}
             with passes.leaving_room():
                 self.relations = self.relations or Relations(before, self._plan)
             for old, new in aligned(_batches(before, original), _batches(after, marked)):
@@ -124,7 +128,7 @@ class _Audit:
                     return
                 self.rows += old.num_rows
                 numbers: dict[str, Values] = {}
-                for position, arrays in self._compared(before, old, new):
+                for position, arrays in self._compared(before, leaves, old, new):
                     if values := changes[position].add(*arrays):
                         numbers |= dict.fromkeys(changes[position].names, values)
                 self.relations.add(numbers)

@@ -18,7 +18,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job, Passes
 from tabwm_fast.marking.report import Report, Totals
-from tabwm_fast.model.key import Key
+from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.model.ledger import check_appendable
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.refusal import require_markable
@@ -90,6 +90,8 @@ def release_path(
     started, recorder = time.perf_counter(), None
     reports: dict[str, Report] = {}
     refuse_both(terms.force, terms.resume)
+    if any(holds_a_key(copy.recipient.encode(errors="replace")) for copy in copies):
+        raise TabwmError("a recipient's name is a key, which must not be written; give names")
     _check_places(copies, terms.ledger)
 
     def finished(copy: Copy, totals: Totals) -> None:
@@ -111,8 +113,8 @@ def release_path(
             recorder = Recorder(terms.ledger, shipper.table, plan, facts)
         passes = _passes(copies, plan, shipper.width)
         for number, some in enumerate(passes):
-            # The copies of a pass see the same cells, so one watches for all. Kept files go unseen.
-            watches = [watch if terms.resume or not at else None for at in range(len(some))]
+            # All copies have the same cells, so one watches for all, unless it may have been kept.
+            watches = [watch if terms.resume or copy is copies[0] else None for copy in some]
             keys = (key.for_recipient(copy.recipient) for copy in some)
             markers = [watched_marker(k, plan, w) for k, w in zip(keys, watches, strict=True)]
             with progress.leaving_room(1 / (len(passes) - number)):

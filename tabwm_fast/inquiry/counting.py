@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text
+from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text, vectors_as_text
 from tabwm_fast.datasets.places import Places
 from tabwm_fast.detection.original.lines import namesakes
 from tabwm_fast.detection.search import tally_source
@@ -28,8 +28,8 @@ def tally_text(source: Source, plan: Plan | None) -> Tally:
     """Text that cannot be read does not spoil the verdict on the numbers."""
     try:
         with explained("its text was not searched for numbers"):
-            names = numbers_as_text(source)
-            return tally_numbers(AsNumbers(source, names), plan, True) if names else Tally()
+            texts = AsNumbers(source, numbers_as_text(source), vectors_as_text(source))
+            return tally_numbers(texts, plan, True) if texts.columns else Tally()
     except TabwmError as error:
         return total([], [str(error)])
 
@@ -37,8 +37,9 @@ def tally_text(source: Source, plan: Plan | None) -> Tally:
 def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
     if not source.one_pass:
         return tally_numbers(source, plan, widely) + tally_text(source, plan)
-    if texts := numbers_as_text(source):
-        source = AsNumbers(source, list(dict.fromkeys(source.testable() + texts)))
+    texts, vectors = numbers_as_text(source), vectors_as_text(source)
+    if texts or vectors:
+        source = AsNumbers(source, source.testable() + texts, vectors)
     return tally_numbers(source, plan, widely)
 
 

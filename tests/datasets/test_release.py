@@ -258,6 +258,14 @@ def test_a_refusal_comes_before_any_change(arguments, cause):
     assert files_in(".") == before
 
 
+def test_a_key_is_no_name():
+    line = Path("owner.key").read_text()
+    tabwm("embed", "in.parquet", "out", *KEY, "--recipient", line, "--ledger", "l").assert_refused(
+        "is a key"
+    )
+    assert not Path("l").exists()
+
+
 def test_a_ledger_is_never_overwritten():
     assert not tabwm("embed", "in.parquet", "one", *KEY, "--recipient", "a", "--ledger", "l").status
     tabwm("embed", "in.parquet", "l", *KEY, "--force").assert_refused("never overwritten")

@@ -165,6 +165,17 @@ def test_a_single_vector_is_found_in_any_form(here, key, marked):
         assert tw.detect(leak, key).log10_p < -30
 
 
+@pytest.mark.parametrize(
+    "spell", [str, json.dumps, lambda v: str(np.float32(v)), lambda v: f"{{{str(v)[1:-1]}}}"]
+)
+def test_vectors_that_were_printed_into_cells(here, key, marked, spell):
+    for table, is_marked in ((marked, True), (embeddings(), False)):
+        cells = [*map(spell, table["embedding"][:3].to_pylist()), None]
+        (frame := pd.DataFrame({"id": range(4), "text": "a [1] b", "v": cells})).to_csv("leak.csv")
+        for leak in (frame, "leak.csv", pa.table(frame).to_reader()):
+            assert tw.detect(leak, key).detected == is_marked
+
+
 def test_a_stream_with_digits_as_text_or_further_ways(key, marked):
     table = marked.append_column("code", pa.array(map(str, range(len(marked))), size=len(marked)))
     assert tw.detect(table.to_reader(), key)
@@ -172,9 +183,11 @@ def test_a_stream_with_digits_as_text_or_further_ways(key, marked):
     assert tw.detect(table.to_reader(), key, original=embeddings(), on="id")
 
 
-def test_false_alarms_on_tied_vectors():
+@pytest.mark.parametrize("as_text", [False, True])
+def test_false_alarms_on_tied_vectors(as_text):
     vectors = np.tile(np.round(unit_vectors(5), 2), (20, 1))
-    counted = tw.tally(pa.table({"v": pa.FixedSizeListArray.from_arrays(vectors.ravel(), 384)}))
+    counted = tw.tally(pa.table({"v": [str(v) if as_text else v for v in vectors.tolist()]}))
+    assert "1 columns" in repr(counted)
     alarms = sum(bool(tw.detect(counted, key_number(n), alpha=0.05)) for n in range(400))
     assert alarms <= most_by_chance(400, 0.05)
 

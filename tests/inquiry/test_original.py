@@ -1,6 +1,7 @@
 """With the original, the mark is found under noise, rounding and rescaling."""
 
 import datetime
+import hashlib
 import io
 import zipfile
 from pathlib import Path
@@ -203,7 +204,8 @@ def test_the_command_says_how_many_rows_matched():
     assert "3,000 rows matched" in tabwm(*command, "--report", "report.html").out
     page = Path("report.html").read_text()
     assert "--original original.parquet --on id --alpha" in page
-    assert "Original and SHA-256" in page
+    assert "<dt>Original</dt>" in page
+    assert hashlib.sha256(Path("original.parquet").read_bytes()).hexdigest() in page
     innocent = tabwm(*command, "--recipient", "someone", "--json")
     assert (innocent.status, innocent.json["matched_rows"]) == (1, 3000)
 

@@ -59,7 +59,8 @@ class ArrowReader:
     @cached_property
     def file(self) -> pq.ParquetFile:
         root = self._footer.root_for_arrow
-        assert isinstance(self._input, Input), "files that need pyarrow are not joined"
+        if not isinstance(self._input, Input):  # Joined files are then tried singly.
+            raise DamagedError("pyarrow reads one file at a time")
         return pq.ParquetFile(
             self._input.file,
             metadata=root and pq.read_metadata(as_file(root)),

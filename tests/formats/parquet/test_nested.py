@@ -21,7 +21,7 @@ from tests.formats.parquet.checks import READERS, assert_same_structure
 from tests.nests import LEAVES, NAMED, embeddings, nests, taken_apart
 from tests.support import outside, tabwm
 
-TABLE = nests()
+TABLE = nests(800)
 SMALL_PAGES = {"data_page_size": 2000, "write_batch_size": 100, "write_page_index": True}
 SPLIT = ["vector.list.element", "ragged.list.element", "place.depth"]
 WRITERS = {
@@ -96,6 +96,15 @@ def test_a_large_column_is_sampled_from_all_over(here, key):
     ((sampled,), (whole,)) = (tw.fit(source, "v").columns for source in ("in.parquet", table))
     assert (sampled.minimum, sampled.maximum) == (values.min(), values.max())
     assert sampled.scale == pytest.approx(whole.scale, rel=0.1)
+
+
+def test_a_folder_of_small_files(here, key):
+    pq.write_to_dataset(TABLE.append_column("day", pa.array(np.arange(800) // 200)), "in", ["day"])
+    command = "embed", "in", "out", "--key", "owner.key", "--columns", ",".join(NAMED)
+    assert tabwm(*command, "--save-plan", "plan.json").status == 0
+    assert tabwm(*command, "--resume").status == 0
+    assert tabwm("verify", "in", "out", "--plan", "plan.json").status == 0
+    assert {c.name for c in tw.detect("out", key).columns if c.log10_p < -100} == set(LEAVES)
 
 
 def test_one_vector_is_enough_for_the_key_alone(here, key):
