@@ -202,13 +202,16 @@ class Decoded:
         return firsts, self._rows
 
     def _levels(self, number: int) -> Array:
-        """1 for each row of a page that is not null."""
-        kind, rows, levels = self.pages.table[[page.TYPE, page.ROWS, page.LEVELS], number].tolist()
+        """1 for each row of a flat column's page that is not null."""
+        fields = [page.TYPE, page.ROWS, page.LEVELS, page.REPEATS]
+        kind, rows, levels, repeats = self.pages.table[fields, number].tolist()
         start, end = self.pages.bounds[number], self.starts[number]
         if kind == page.DATA_V1 and levels == page.BIT_PACKED:
             return np.unpackbits(self.pages.plain[start:end], count=rows)
         defined = np.empty(rows, np.uint32)
-        unpack_levels(self.pages.plain, start + 4 * (kind == page.DATA_V1), end, defined)
+        unpack_levels(
+            self.pages.plain, start + (4 if kind == page.DATA_V1 else repeats), end, defined
+        )
         return defined
 
     def floats_at(self, band: Band, hits: Ints, rows: Ints) -> Floats:
