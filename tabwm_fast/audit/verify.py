@@ -93,7 +93,7 @@ class _Audit:
             frames = [changed(array, column.name, leaves, _zeroed) for array in arrays[:2]]
             if not column.number:
                 yield position, frames * 2
-            elif rows := int(differing(*frames).sum()):
+            elif column.is_nested and (rows := int(differing(*frames).sum())):
                 self._reshaped[column.name] += rows
             pairs = zip(*(values_in(a, column.name, leaves) for a in arrays[:2]), strict=True)
             for (name, first), (_, second) in pairs:

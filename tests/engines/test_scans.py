@@ -14,7 +14,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import scans
 from tests.nests import embeddings
-from tests.support import orders, reasons
+from tests.support import orders, reasons, tabwm
 
 TABLE = orders().append_column("a.b", orders(seed=1)["price"])
 
@@ -135,3 +135,11 @@ def test_numeric_columns_in_frames(key, query):
     assert pa.array(frame["price"]).to_pylist() == expected
     with pytest.raises(tw.TabwmError, match="inplace"):
         tw.embed(table, key, plan, inplace=True)
+
+
+def test_an_arrow_file_of_numeric_columns_verifies(here, key, query):
+    with pa.ipc.new_file("in.arrow", (table := query().read_all()).schema) as file:
+        file.write_table(table)
+    tw.embed_file("in.arrow", "out.arrow", key).plan.save("plan.json")
+    outcome = tabwm("verify", "in.arrow", "out.arrow", "--plan", "plan.json")
+    assert outcome.status == 0, outcome
