@@ -87,12 +87,12 @@ def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator
                 yield name, cells_of(array, number)
 
     held: list[pa.RecordBatch] = []
-    rows, has_nests = 0, False
+    rows = 0
     for batch in batches:
         if held and (batch.num_rows >= _RUN_ROWS or batch.schema != held[0].schema):
             yield from joined(held)
             held, rows = [], 0
-        has_nests = has_nests if held else any(map(is_nest, batch.schema.types))
+        has_nests = not held and any(map(is_nest, batch.schema.types))
         held.append(batch)
         rows += batch.num_rows
         # A row of lists may be of any size, and Arrow would trust their offsets in joining them.

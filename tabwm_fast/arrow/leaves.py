@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import bitmap_of, cells_of, from_numpy, number_type, valid_of
+from tabwm_fast.arrow.cells import bitmap_of, cells_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import is_list, is_nest, is_numeral
 from tabwm_fast.arrow.numerals import numeral_values
 from tabwm_fast.errors import DamagedError
@@ -92,8 +92,7 @@ def values_in(
         yield name, _as_floats(array)
     else:
         floats = _as_floats(array)
-        items = np.frombuffer(floats.buffers()[1], f"f{floats.type.byte_width}")
-        yield name, from_numpy(items[floats.offset :][: len(floats)], shown)
+        yield name, from_numpy(to_numpy(floats, f"f{floats.type.byte_width}"), shown)
 
 
 def firsts_in(

@@ -51,9 +51,9 @@ def plan(src: str, output: str | None, **options: Any) -> None:
     warn(fitted.warnings)
 
 
-def _released_to(dst: str, options: shared.Options) -> list[str] | None:
+def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[str] | None:
     """The recipients, if this run is a release."""
-    one, listed, ledger = options["recipient"], options["recipients"], options["ledger"]
+    one, listed = options["recipient"], options["recipients"]
     if one is not None and listed is not None:
         raise TabwmError(
             "give --recipient for one name or --recipients for a file of them, not both"
@@ -104,7 +104,7 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     SRC is a Parquet, Arrow IPC or CSV file, a folder, a quoted glob, a URI such as s3://bucket/key,
     or - for a pipe. With --recipients, each gets a copy: give a DST like 'out/{recipient}.parquet'.
     """
-    names = _released_to(dst, options | {"ledger": ledger})
+    names = _released_to(dst, ledger, options)
     key = shared.key_of(options) if names is None else shared.owners_key(options)
     chosen = list(shared.selected(options))
     if chosen and options["plan"] is not None:

@@ -113,7 +113,7 @@ def of_report(report: Report, target: str) -> Iterator[str]:
 
 def of_release(reports: Sequence[Report]) -> Iterator[str]:
     plan, written = reports[0].plan, [report for report in reports if report.files]
-    copies = f"{len(written):,} {'copy' if len(written) == 1 else 'copies'}"
+    copies = counted(len(written), "copy", "copies")
     if written:
         yield (
             f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}, with"

@@ -36,11 +36,8 @@ def _is_plain(name: str) -> bool:
 
 def _tagged(name: str, digits: int) -> str:
     """No plain name holds a tilde."""
-    words = (
-        "_".join(re.findall(r"[^\W_]+", _storable(name)))
-        .encode()[:_MOST_BYTES]
-        .decode(errors="ignore")
-    )
+    words = "_".join(re.findall(r"[^\W_]+", _storable(name)))
+    words = words.encode()[:_MOST_BYTES].decode(errors="ignore")
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
     return f"{words or 'recipient'}~{digest[:digits]}"
 

@@ -78,7 +78,8 @@ class Docket:
         left, fitting = {at for at, score in enumerate(best) if score}, set()
         while left:
             merit = {h: sum(own[at] for at in left) for h, own in scores.items()}
-            chosen = [h for h in hashes if merit[h] == max(merit.values())]
+            most = max(merit.values())
+            chosen = [h for h in hashes if merit[h] == most]
             fitting.update(chosen)
             explained = {
                 at for at in left if any(scores[h][at] >= min(best[at], _BY_WIDTH) for h in chosen)

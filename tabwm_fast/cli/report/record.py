@@ -63,7 +63,7 @@ def _ledger(ledger: Ledger) -> Fact:
     state = "Each line follows from the one before."
     if ledger.broken:
         state = f"<b>It was altered at {lines_named(ledger.broken)}, or just before.</b>"
-    copies = f"{len(ledger.releases):,} {'copy' if len(ledger.releases) == 1 else 'copies'}"
+    copies = counted(len(ledger.releases), "copy", "copies")
     label = f"{name(ledger.shown)}, which records {copies}. {state} Its last line:"
     return Fact("Ledger", [hashed(label, ledger.head or "")])
 
