@@ -35,3 +35,22 @@ def test_the_noise_attack():
     for test in synthetic.TESTS:
         assert found[(10, 0.75), "one"][test][0] == found[(10, 0.95), "all"][test][0] == 1
         assert found[(10, 1.0), "all"][test][0] <= most_by_chance(3, synthetic.ALPHA) / 3 < 1
+
+
+def test_the_listings_wider_bins_give_the_papers_distance(monkeypatch):
+    distances = []
+    for m in (1000, 500):
+        monkeypatch.setattr(synthetic, "M", m)
+        distances.append(round(stats.wasserstein_distance(*synthetic.densities(20_000)), 4))
+    assert distances == [0.0002, 0.0004]
+
+
+def test_the_listings_wider_bins_survive_a_deviation_but_not_a_variance_of_a_thousandth(
+    monkeypatch,
+):
+    monkeypatch.setattr(synthetic, "M", 500)
+    trials, as_deviation, as_variance = 3, (0.001**2, 1.0), (0.001, 1.0)
+    found = synthetic.detection(20_000, 2, trials, [as_deviation, as_variance])
+    assert found[as_deviation, "one"]["chi2"].rate == 1
+    most = most_by_chance(trials, synthetic.ALPHA) / trials
+    assert found[as_variance, "one"]["chi2"].rate <= most < 1

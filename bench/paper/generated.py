@@ -1,71 +1,44 @@
-"""The experiments on tables from trained generators. They need the extra `generators`."""
+"""What the mark does to a generator's samples, and how well it is found in them."""
 
-import pickle
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 import tabwm_fast as tw
-from bench.common import ROOT, key_number
-from bench.paper.synthetic import scores
+from bench.common import key_number
+from bench.paper.synthetic import ALPHA, auc
 
-# The separator, the target, and the sizes of the paper's training and test sets.
-TABLES = {
-    "california": (",", "median_house_value", 13_209, 4128),
-    "wilt": (";", "class", 3096, 968),
-}
+KEYS_FOR_A_SAMPLE = 5
 
 
-def split(folder, name):
-    import pandas as pd
-
-    separator, target, train, test = TABLES[name]
-    table = pd.read_csv(folder / f"{name}.csv", sep=separator).dropna()
-    if name == "california":
-        # The paper's edition has averages for a household where this one has totals.
-        for column in ("total_rooms", "total_bedrooms", "population"):
-            table[f"{column}_each"] = table[column] / table["households"]
-        table = table.drop(
-            columns=["total_rooms", "total_bedrooms", "households", "ocean_proximity"]
-        )
-    table = table.sample(frac=1, random_state=0).reset_index(drop=True)
-    return table[:train], table[-test:], target
+class Method(NamedTuple):
+    scheme: str
+    test: str
+    needs_plan: bool
 
 
-def samples(name, generator, train, target, copies, epochs):
-    """Tables of the training set's size. They are kept, because training takes minutes."""
-    path = ROOT / "build" / "bench" / f"{name}-{generator}-{copies}-{epochs}.pickle"
-    if not path.exists():
-        import ctgan
-
-        model = getattr(ctgan, generator)(epochs=epochs)
-        model.set_random_state(0)
-        model.fit(train, [target] if name == "wilt" else [])
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps([model.sample(len(train)) for _ in range(copies)]))
-    return pickle.loads(path.read_bytes())
+METHODS = {"paper": Method("paper", "chi2", True), "default": Method("ladder", "exact", False)}
 
 
-def utility(table, test, target):
-    """CatBoost's R2, or its macro F1, on the real test set."""
-    import catboost
-    from sklearn import metrics
+class Outcome(NamedTuple):
+    """Of one method on one generator's samples. `marked` has a copy of each sample."""
 
-    is_class = test[target].nunique() == 2
-    if is_class and table[target].nunique() == 1:
-        return metrics.f1_score(test[target], [table[target].iloc[0]] * len(test), average="macro")
-    kind = catboost.CatBoostClassifier if is_class else catboost.CatBoostRegressor
-    model = kind(iterations=300, random_seed=0, verbose=False, allow_writing_files=False)
-    guesses = model.fit(table.drop(columns=target), table[target]).predict(
-        test.drop(columns=target)
-    )
-    if is_class:
-        return metrics.f1_score(test[target], guesses, average="macro")
-    return metrics.r2_score(test[target], guesses)
+    marked: list
+    selected: list
+    distance: float
+    auc: float
+    attacked_auc: float
+    trials: int
+    found: int
+    found_after_attack: int
+    found_with_plan: int
+    false_alarms: int
 
 
 def distance(first, second, names):
-    """Wasserstein-1 between normalised columns, averaged over them."""
+    """Wasserstein-1 in units of the first table's deviation, averaged over the columns."""
     return np.mean(
         [stats.wasserstein_distance(first[n], second[n]) / first[n].std() for n in names]
     )
@@ -77,23 +50,38 @@ def attacked(table, names, random):
     return table.assign(**(table[names] + noise * (random.random(noise.shape) < 0.95)))
 
 
-def experiment(folder, name, generator, copies=50, models=20, epochs=300):
-    train, test, target = split(folder, name)
-    features, random = [n for n in train.columns if n != target], np.random.default_rng(0)
-    found = {figure: [] for figure in ("selected", "to real", "to marked", "plain", "marked")}
-    results = {(side, attack): [] for side in ("marked", "plain") for attack in (False, True)}
-    for number, table in enumerate(samples(name, generator, train, target, copies, epochs)):
-        key, plan = key_number(number), tw.fit(table, exclude=[target], scheme="paper")
-        names = [column.name for column in plan.columns]
-        sides = {"plain": table, "marked": tw.embed(table, key, plan)}
-        found["selected"].append(len(names))
-        found["to real"].append(distance(train, table, features))
-        found["to marked"].append(distance(table, sides["marked"], names))
-        for (side, attack), detections in results.items():
-            suspect = attacked(sides[side], features, random) if attack else sides[side]
-            detections.append(tw.detect(suspect, key, plan))
-        for side, suspect in sides.items() if number < models else ():
-            found[side].append(utility(suspect, test, target))
-    for attack, label in ((False, "before"), (True, "after")):
-        found[label] = scores(results["marked", attack], results["plain", attack])
-    return found | {"features": len(features)}
+def outcome(samples, features, method, seed):
+    """Each seed has keys of its own, so false alarms can be added up over seeds."""
+    random, detections = np.random.default_rng(seed), defaultdict(list)
+    copies, selected, distances = [], [], []
+    for sample in samples:
+        plan = tw.fit(sample, exclude=list(sample.columns.drop(features)), scheme=method.scheme)
+        given = plan if method.needs_plan else None
+        for key in map(key_number, random.integers(2**62, size=KEYS_FOR_A_SAMPLE)):
+            marked = tw.embed(sample, key, plan)
+            noisy = attacked(marked, features, random)
+            suspects = {
+                "plain": sample,
+                "marked": marked,
+                "plain, attacked": attacked(sample, features, random),
+                "marked, attacked": noisy,
+            }
+            for case, suspect in suspects.items():
+                detections[case].append(tw.detect(suspect, key, given, test=method.test))
+            detections["with the plan"].append(tw.detect(noisy, key, plan, test=method.test))
+        copies.append(marked)
+        selected.append(len(plan.columns))
+        distances.append(distance(sample, marked, [column.name for column in plan.columns]))
+    log_p = {case: np.array([one.log10_p for one in found]) for case, found in detections.items()}
+    return Outcome(
+        marked=copies,
+        selected=selected,
+        distance=np.mean(distances),
+        auc=auc(log_p["marked"], log_p["plain"]),
+        attacked_auc=auc(log_p["marked, attacked"], log_p["plain, attacked"]),
+        trials=len(samples) * KEYS_FOR_A_SAMPLE,
+        found=sum(one.detected for one in detections["marked"]),
+        found_after_attack=sum(one.detected for one in detections["marked, attacked"]),
+        found_with_plan=sum(one.detected for one in detections["with the plan"]),
+        false_alarms=int(np.sum(log_p["plain"] <= np.log10(ALPHA))),
+    )

@@ -1,6 +1,7 @@
 """The experiments on Gaussian tables: m = 1000, raw fractional parts, a new key for each table."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,12 @@ from bench.common import key_number
 
 M, ALPHA = 1000, 0.005
 TESTS = {"chi2": "chi2_log10_p", "exact": "exact_log10_p"}
+
+
+class Scores(NamedTuple):
+    rate: float
+    specificity: float
+    auc: float
 
 
 def as_table(columns):
@@ -35,13 +42,17 @@ def auc(marked, unmarked):
 
 
 def scores(marked, unmarked):
-    """For each test: the detection rate, the specificity and the AUC."""
     result = {}
     for test, field in TESTS.items():
         hits, misses = (np.array([getattr(r, field) for r in side]) for side in (marked, unmarked))
         cut = np.log10(ALPHA)
-        result[test] = np.mean(hits <= cut), np.mean(misses > cut), auc(hits, misses)
+        result[test] = Scores(np.mean(hits <= cut), np.mean(misses > cut), auc(hits, misses))
     return result
+
+
+def detected(table, key, plan):
+    """Both tests' figures. Asking for chi2 spares the searches for a mark of another scheme."""
+    return tw.detect(table, key, plan, test="chi2")
 
 
 def densities(rows=2000):
@@ -66,11 +77,11 @@ def detection(rows, columns, trials, attacks=((0, 0),)):
     unmarked, marked = [], {case: [] for case in itertools.product(attacks, ("one", "all"))}
     for key in map(key_number, range(trials)):
         values = random.standard_normal((columns, rows))
-        unmarked.append(tw.detect(table := as_table(values), key, plan))
+        unmarked.append(detected(table := as_table(values), key, plan))
         every = as_matrix(tw.embed(table, key, plan))
         tables = {"one": np.vstack([every[:1], values[1:]]), "all": every}
         noise, draw = random.standard_normal(values.shape), random.random(values.shape)
         for ((variance, share), scope), results in marked.items():
             attacked = tables[scope] + np.sqrt(variance) * noise * (draw < share)
-            results.append(tw.detect(as_table(attacked), key, plan))
+            results.append(detected(as_table(attacked), key, plan))
     return {case: scores(results, unmarked) for case, results in marked.items()}

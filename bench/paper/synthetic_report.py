@@ -1,0 +1,123 @@
+"""The tables and charts of the experiments on Gaussian data."""
+
+import itertools
+
+import numpy as np
+from scipy import stats
+
+from bench.charts import OTHERS, OURS, chart, draw_rates
+from bench.common import markdown
+from bench.paper import reported, synthetic
+
+SIZES, VARIANCES, SHARES = (10, 100, 1000), (0.001, 0.01, 0.1, 1, 10), (0.5, 0.75, 0.9, 0.95)
+TRIALS = {10: 1000, 100: 300, 1000: 50, 10_000: 10}
+SCOPES = {"one": "One column marked", "all": "All columns marked"}
+
+
+def both(cases, figure, summary=np.mean):
+    """A figure of each test, summed up over the cases."""
+    return " / ".join(
+        f"{summary([getattr(scores[test], figure) for scores in cases]):.3f}"
+        for test in synthetic.TESTS
+    )
+
+
+def least(cases):
+    return f"a rate of {both(cases, 'rate', min)} and an AUC of {both(cases, 'auc', min)}"
+
+
+def rate_lines(groups, scores_along):
+    """For each scope, a line for each group and test. `scores_along` gives a line's points."""
+    return {
+        title: {
+            (label, test): [scores[test].rate for scores in scores_along(group, scope)]
+            for (label, group), test in itertools.product(groups.items(), synthetic.TESTS)
+        }
+        for scope, title in SCOPES.items()
+    }
+
+
+def fidelity(update):
+    (before, after), (plain, marked) = synthetic.densities(), synthetic.correlations()
+    grid = np.linspace(-4, 4, 300)
+    with chart("paper-fidelity.png", update, 3) as (left, middle, right):
+        left.plot(grid, stats.gaussian_kde(before)(grid), lw=4, color=OTHERS, label="before")
+        left.plot(grid, stats.gaussian_kde(after)(grid), lw=1, color=OURS, label="after")
+        left.set_title("Density of 2000 Gaussian values")
+        left.legend(frameon=False)
+        for axes, matrix, title in (
+            (middle, marked, "Correlations, marked"),
+            (right, marked - plain, "Marked minus unmarked"),
+        ):
+            axes.figure.colorbar(axes.imshow(matrix), shrink=0.8)
+            axes.set_title(title)
+    rows = [
+        ["largest move, 2000 x 1", "at most 0.001", f"{np.abs(after - before).max():.5f}"],
+        [
+            "Wasserstein-1, 2000 x 1",
+            "at most 0.001",
+            f"{stats.wasserstein_distance(before, after):.5f}",
+        ],
+        [
+            "largest change of a correlation, 10000 x 1000",
+            "about 0.01",
+            f"{np.abs(marked - plain).max():.1e}",
+        ],
+    ]
+    return markdown(["measure", "paper", "ours"], rows)
+
+
+def detection(update):
+    found = {
+        (rows, columns): synthetic.detection(rows, columns, TRIALS[columns])
+        for rows, columns in [*itertools.product(SIZES, SIZES), (100, 10_000)]
+    }
+    lines = rate_lines(
+        {f"{rows} rows": rows for rows in SIZES},
+        lambda rows, scope: [found[rows, columns][(0, 0), scope] for columns in SIZES],
+    )
+    draw_rates("paper-detection.png", update, "columns", SIZES, lines)
+    one, every = ({size: found[size][(0, 0), scope] for size in found} for scope in SCOPES)
+    table = [
+        [f"{size[0]} x {size[1]}", both([one[size]], "rate"), both([one[size]], "auc"), theirs]
+        for size, theirs in reported.AUC_OF_ONE_COLUMN.items()
+    ]
+    rest = [
+        one[size]
+        for size in itertools.product(SIZES, SIZES)
+        if size not in reported.AUC_OF_ONE_COLUMN
+    ]
+    table.append(
+        ["the least of the other five", both(rest, "rate", min), both(rest, "auc", min), 1]
+    )
+    trials = [TRIALS[columns] for _, columns in found]
+    specificity = both(one.values(), "specificity", lambda each: np.average(each, weights=trials))
+    return (
+        markdown(["one column marked, in", "rate", "AUC", "the paper's AUC"], table)
+        + f"\nWith all columns marked, the worst size has {least(every.values())}.\n"
+        + f"The specificity over all {sum(trials):,} unmarked tables is {specificity}.\n"
+    )
+
+
+def noise(update):
+    found = synthetic.detection(5000, 100, 100, list(itertools.product(VARIANCES, SHARES)))
+
+    def along(share, scope):
+        return [found[(variance, share), scope] for variance in VARIANCES]
+
+    lines = rate_lines({f"{share:.0%} of cells": share for share in SHARES}, along)
+    draw_rates("paper-noise.png", update, "variance of the noise", VARIANCES, lines)
+    table = [
+        [
+            f"{share:.0%} of cells attacked",
+            both(along(share, "one"), "rate"),
+            both(along(share, "one"), "auc"),
+            ", ".join(map(str, reported.AUC_UNDER_NOISE[share])),
+        ]
+        for share in SHARES
+    ]
+    header = ["one column marked", "rate", "AUC", "the paper's AUC at 0.001, 0.1, 1 and 10"]
+    every = [scores for share in SHARES for scores in along(share, "all")]
+    return (
+        markdown(header, table) + f"\nWith all columns marked, the worst case has {least(every)}.\n"
+    )
