@@ -158,3 +158,19 @@ def test_the_tables_set_each_figure_beside_the_papers(wilt, fits, monkeypatch):
     assert cells["score: marked"] == "0.660 / 0.670 (0.494)"
     assert "| of 4 trials | Wilt |" in sections["verdicts"]
     assert "| marked, found | 4 / 4 |" in sections["verdicts"]
+
+
+def test_a_collapsed_generator_is_named(wilt, fits):
+    collapsed = wilt._replace(train=(wilt.train > wilt.train.median()).astype(float))
+    training = generators.Training("Wilt", collapsed, "TVAE")
+    generators.finish([training], None)
+    with pytest.raises(SystemExit, match="TVAE on Wilt cannot be marked"):
+        generated_report.measure(training, None, seed=0)
+
+
+def test_levels_pass_for_numbers_and_come_back_exactly():
+    rows = real.split(outside("tables"), "Higgs").train.drop(columns="target")
+    levels = {name: np.unique(rows[name]) for name in trainer.categories(rows)}
+    assert list(levels) == ["x9", "x13", "x17", "x21"]
+    assert trainer.categories(blurred := trainer.blurred(rows, levels)) == []
+    assert trainer.on_levels(blurred, levels).equals(rows)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import tabwm_fast as tw
 from bench.common import markdown
 from bench.paper import generated, reported
 from bench.paper.generators import Training
@@ -48,10 +49,16 @@ def measure(training, score, seed):
     """`score(table, split)` says how well a model that learns from the table does."""
     print(f"Measuring {training}", file=sys.stderr, flush=True)
     split, samples = training.split, training.samples()
-    outcomes = [
-        generated.outcome(samples, split.features, method, seed)
-        for method in generated.METHODS.values()
-    ]
+    try:
+        outcomes = [
+            generated.outcome(samples, split.features, method, seed)
+            for method in generated.METHODS.values()
+        ]
+    except tw.TabwmError as error:
+        raise SystemExit(
+            f"The samples of {training} cannot be marked, as when a generator has collapsed;"
+            f" change its settings, or delete {training.folder}. The cause: {error}"
+        ) from error
 
     def scores(tables):
         return [score(table, split) for table in tables[:SCORED_SAMPLES]]

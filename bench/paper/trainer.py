@@ -9,10 +9,35 @@ import sys
 from pathlib import Path
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 
-# synthcity takes a column with this few values for a category, so the other generators do too.
+# synthcity takes a column with this few values for a category.
 MOST_CATEGORIES = 10
+
+
+def categories(rows):
+    return [name for name in rows if rows[name].nunique() <= MOST_CATEGORIES]
+
+
+def blurred(rows, levels):
+    """Noise that is too small to carry a value to another level, but makes the values distinct."""
+    random = np.random.default_rng(0)
+    return rows.assign(
+        **{
+            name: rows[name] + np.diff(values).min() * random.uniform(-0.1, 0.1, len(rows))
+            for name, values in levels.items()
+        }
+    )
+
+
+def on_levels(rows, levels):
+    return rows.assign(
+        **{
+            name: values[np.searchsorted((values[1:] + values[:-1]) / 2, rows[name])]
+            for name, values in levels.items()
+        }
+    )
 
 
 def trained_by_ctgan(recipe, rows, folder):
@@ -20,7 +45,7 @@ def trained_by_ctgan(recipe, rows, folder):
 
     model = getattr(ctgan, recipe["generator"])(epochs=recipe["epochs"], **recipe["settings"])
     model.set_random_state(0)
-    model.fit(rows, [name for name in rows if rows[name].nunique() <= MOST_CATEGORIES])
+    model.fit(rows, categories(rows))
 
     def draw(seed):
         model.set_random_state(seed)
@@ -41,8 +66,10 @@ def trained_by_synthcity(recipe, rows, folder):
         strict=False,
         **recipe["settings"],
     )
-    model.fit(GenericDataLoader(rows, target_column=recipe["target"]))
-    return lambda seed: model.generate(len(rows), random_state=seed).dataframe()
+    # The paper's features are all numeric. As categories, Higgs's four make the model diverge.
+    levels = {name: np.unique(rows[name]) for name in categories(rows) if name != recipe["target"]}
+    model.fit(GenericDataLoader(blurred(rows, levels), target_column=recipe["target"]))
+    return lambda seed: on_levels(model.generate(len(rows), random_state=seed).dataframe(), levels)
 
 
 def keep(path, content):
