@@ -49,7 +49,7 @@ def trainings_for(options):
 def on_generated_data(trainings, synthcity):
     from bench.paper import generated_report, generators, utility
 
-    generators.finish(trainings, synthcity.absolute())
+    generators.finish(trainings, synthcity)
     return generated_report.sections(trainings, utility.score)
 
 
@@ -59,9 +59,9 @@ def main(arguments=None):
     parser.add_argument("--tables", type=Path, help="the folder of the paper's real tables")
     parser.add_argument(
         "--synthcity",
-        type=Path,
+        type=lambda python: Path(shutil.which(python) or python).absolute(),
         default=ROOT / ".venv-synthcity" / "bin" / "python",
-        help="the path of the Python that runs TabDDPM",
+        help="the Python that runs TabDDPM",
     )
     parser.add_argument("--update-docs", action="store_true")
     options = parser.parse_args(arguments)
