@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+import tabwm_kernels
+
 _KEY_TEXT = re.compile(r"(?i)tabwm-key[-\w:]{12,}|\b[0-9a-f]{64}\b")
 
 
@@ -45,6 +47,10 @@ class ExistsError(TabwmError):
     """The destination is there already, and may not be replaced."""
 
 
+class DiffersError(TabwmError):
+    """A file that was to be kept is not the one that this run would write."""
+
+
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than the caller may expect."""
 
@@ -55,3 +61,6 @@ class DamagedError(Exception):
 
 class NoNumbersError(DamagedError):
     """Among several sheets or members, such a one is passed over."""
+
+
+tabwm_kernels.error_class, tabwm_kernels.warning_class = TabwmError, TabwmWarning

@@ -2,3 +2,7 @@
 
 The three groups know nothing of each other. What they share lies beside them.
 """
+
+# The classes for problems with Numba that a user can mend. The calling package puts its own here.
+error_class: type[Exception] = RuntimeError
+warning_class: type[Warning] = RuntimeWarning

@@ -4,14 +4,19 @@ Numba's own cache is not read from a folder that cannot be written, and notices 
 kernel's own file, not in those of the helpers that it calls.
 """
 
+import os
 import pickle
+import re
 import secrets
 import sys
 import tempfile
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +27,40 @@ from numba.core.compiler import CompileResult
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parent
+# A kernel's name, then checksums: of the sources, of the tools and the CPU, and of the path of the
+# install that saved it. Files from older releases lack the last.
+_FILE_NAME = re.compile(r"[\w.]+-(?P<sources>\w{8})-\w{8}(?:-(?P<install>\w{8}))?\.\w+")
+_KEPT_FOR_OTHERS_SECONDS = 30 * 24 * 3600
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _sources(entry)
+
+
+def checksum_of_sources(package: Traversable) -> str | None:
+    """The package may be in a zip file. None if its code cannot be read, as in a frozen program."""
+    sources = b"".join(_sources(package))
+    return _checksum(sources).hex() if sources else None
 
 
 @cache
-def checksum_of_sources(package: Path) -> int:
-    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(package.rglob("*.py")))))
+def _own_checksums() -> tuple[str | None, str]:
+    """Of this install's sources, and of its path."""
+    return checksum_of_sources(files(__package__)), _checksum(os.fsencode(_PACKAGE)).hex()
 
 
 def _folders() -> list[Path]:
     """A kernel is sought in each, and saved in the first that can be written."""
+    if _own_checksums()[0] is None:  # A kernel of another version could not be told apart.
+        return []
     if config.CACHE_DIR:
         return [Path(config.CACHE_DIR, "tabwm")]
     return [_PACKAGE / "__pycache__", Path(AppDirs("numba", False).user_cache_dir, "tabwm")]
@@ -45,8 +75,16 @@ def writable_folder() -> Path | None:
     return None
 
 
-def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(4)
+def _remove_outdated(folder: Path) -> None:
+    """Remove kernels of other sources. Another install that shares the folder keeps its own."""
+    sources, install = _own_checksums()
+    for path in folder.iterdir():
+        found = _FILE_NAME.fullmatch(path.name)
+        if found and found["sources"] != sources:
+            with suppress(OSError):
+                is_old = time.time() - path.stat().st_mtime > _KEPT_FOR_OTHERS_SECONDS
+                if found["install"] in (install, None) or is_old:
+                    path.unlink()
 
 
 class KernelFile:
@@ -58,11 +96,19 @@ class KernelFile:
         tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         settings = target_context.codegen().magic_tuple(), config.BOUNDSCHECK, int(config.OPT)
         build = _checksum(repr((tools, settings)).encode()).hex()
-        name = f"{name}-{checksum_of_sources(_PACKAGE):08x}-{build}.nbc"
-        self._paths = [folder / name for folder in _folders()]
+        sources, install = _own_checksums()
+        self._stem = f"{name}-{sources}-{build}"
+        self._own_name = f"{self._stem}-{install}.nbc"
+
+    def _candidates(self) -> Iterator[Path]:
+        """Any install's file will do: this one may have been moved since it was warmed."""
+        yield from (folder / self._own_name for folder in _folders())
+        for folder in _folders():
+            with suppress(OSError):
+                yield from folder.glob(f"{self._stem}-*.nbc")
 
     def _read(self) -> tuple[Path, bytes] | None:
-        for path in self._paths:
+        for path in self._candidates():
             with suppress(OSError):
                 content = path.read_bytes()
                 # A crash may leave a file empty or cut short.
@@ -81,7 +127,7 @@ class KernelFile:
                 with suppress(OSError, ImportError):
                     import fcntl
 
-                    path = (folder / self._paths[0].name).with_suffix(".lock")
+                    path = (folder / self._own_name).with_suffix(".lock")
                     lock = held.enter_context(open(path, "ab"))
                     fcntl.flock(lock, fcntl.LOCK_EX)
                     held.callback(fcntl.flock, lock, fcntl.LOCK_UN)
@@ -97,11 +143,12 @@ class KernelFile:
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals or not (folder := writable_folder()):
             return
-        content, path = serialize.dumps(compiled._reduce()), folder / self._paths[0].name
+        content, path = serialize.dumps(compiled._reduce()), folder / self._own_name
         temporary = path.with_suffix(f".{secrets.token_hex(4)}")
         try:
             temporary.write_bytes(_checksum(content) + content)
             temporary.replace(path)
+            _remove_outdated(folder)
         except OSError:  # A full disk costs only the next run's time.
             with suppress(OSError):
                 temporary.unlink()

@@ -1,16 +1,53 @@
-"""A shorter way through Numba for the parts that only kernels call.
+"""A shorter way through Numba, by its private classes. `jit.py` does without it if it fails.
 
-Numba would compile a part again for each constant argument, and would optimise it and make machine
-code of it before each caller did the same. Here it is lowered once, and left to its kernel.
+A part is a function that only kernels call. Numba would compile it again for each constant
+argument, and would optimise it and make machine code of it before each caller did the same. Here it
+is lowered once, and left to its kernel.
 """
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from numba.core import cgutils, codegen, compiler, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+from tabwm_kernels.cache import KernelFile
+from tabwm_kernels.cache import writable_folder as writable_folder
+
+
+def kernel_file(name: str) -> KernelFile:
+    return KernelFile(name, cpu_target.target_context)
+
+
+def compile_kernel(
+    name: str, function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
+    """Returns Numba's dispatcher, with the kernel loaded from the cache or saved to it."""
+    # Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
+    without_runtime = {} if options["parallel"] else {"_nrt": False, "no_rewrites": True}
+    dispatcher = numba.njit(**options, **without_runtime, no_cfunc_wrapper=True)(function)
+    if not hasattr(dispatcher, "_cache"):
+        raise AttributeError("a dispatcher has no _cache")
+    dispatcher._cache = file = kernel_file(name)
+    with global_compiler_lock, file.turn_to_compile():
+        dispatcher.compile(arguments)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+def address_of(dispatcher: Any) -> int:
+    (compiled,) = dispatcher.overloads.values()
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def type_of(function: Any) -> Any:
+    """The Numba type of an intrinsic that has just been made."""
+    cpu_target.typing_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(function)
 
 
 class _LinkedOnly(codegen.JITCodeLibrary):  # type: ignore[misc]

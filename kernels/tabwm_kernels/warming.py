@@ -7,8 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
-from tabwm_kernels.cache import writable_folder
-from tabwm_kernels.jit import Kernel
+from tabwm_kernels.jit import Kernel, cache_folder
 
 _PACKAGE = __spec__.parent or ""
 
@@ -21,9 +20,10 @@ def named(name: str) -> Kernel:
 
 def all_kernels() -> list[Kernel]:
     paths = sys.modules[_PACKAGE].__path__
-    modules = (
-        importlib.import_module(m.name) for m in pkgutil.walk_packages(paths, f"{_PACKAGE}.")
-    )
+    names = (module.name for module in pkgutil.walk_packages(paths, f"{_PACKAGE}."))
+    # These hold no kernels, and another Numba may lack what they import.
+    passed_over = (f"{_PACKAGE}.cache", f"{_PACKAGE}.compiler")
+    modules = (importlib.import_module(name) for name in names if name not in passed_over)
     found = (each for module in modules for each in vars(module).values())
     return list({each.name: each for each in found if isinstance(each, Kernel)}.values())
 
@@ -31,9 +31,9 @@ def all_kernels() -> list[Kernel]:
 @contextmanager
 def compiled_meanwhile(kernels: Sequence[Kernel], processes: int = 1) -> Iterator[None]:
     """They reach this process through the cache. If a helper fails, it compiles them itself."""
-    missing = [kernel.name for kernel in kernels if not kernel.file.found()]
+    missing = [kernel.name for kernel in kernels if not kernel.cached_file()]
     with ExitStack() as helpers:
-        for share in range(min(processes, len(missing)) if missing and writable_folder() else 0):
+        for share in range(min(processes, len(missing)) if missing and cache_folder() else 0):
             with suppress(OSError):
                 helper = subprocess.Popen(
                     [sys.executable, "-P", "-m", __spec__.name, *missing[share::processes]],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_kernels.cache import writable_folder
+from tabwm_kernels.jit import cache_folder, private_hooks_work
 from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 
 # Each process takes about 200 MB.
@@ -26,13 +26,17 @@ class Warmed(NamedTuple):
 
 def warm(job: Job) -> Warmed:
     kernels = all_kernels()
-    missing = [kernel for kernel in kernels if not kernel.file.found()]
-    if missing and writable_folder():
+    missing = [kernel for kernel in kernels if not kernel.cached_file()]
+    if missing and cache_folder():
         # The helpers start from the other end, and all stop where they meet.
         with compiled_meanwhile(missing[::-1], min(job.threads - 1, _MOST_HELPERS)):
             for kernel in missing:
                 kernel.prepare()
-    paths = [kernel.file.found() for kernel in kernels]
+                if not private_hooks_work():
+                    break
+    paths = [kernel.cached_file() for kernel in kernels]
+    if not private_hooks_work():
+        raise TabwmError("compiled kernels cannot be kept with this Numba; install another")
     if not (paths[0] and all(paths)):
         raise TabwmError(
             "the compiled kernels cannot be saved; set NUMBA_CACHE_DIR to a folder that can be"

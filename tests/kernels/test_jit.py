@@ -15,10 +15,9 @@ def test_a_change_to_any_source_file_renames_the_cached_kernels(tmp_path):
     package = shutil.copytree(tabwm_kernels.__path__[0], tmp_path / "copy", ignore=ignored)
     checksums = [checksum_of_sources(package)]
     assert embed_serial.dispatcher
-    assert f"{checksums[0]:08x}" in embed_serial.file.found().name
+    assert checksums[0] in embed_serial.cached_file().name
     for name in ("machine.py", "method/bins.py", "parquet/thrift.py", "text/numerals.py"):
         (package / name).write_text((package / name).read_text() + "\n")
-        checksum_of_sources.cache_clear()
         checksums.append(checksum_of_sources(package))
     assert len(set(checksums)) == 5
 
@@ -31,7 +30,7 @@ def first(values):
 def test_a_cached_kernel_is_loaded_unless_it_was_cut_short(tmp_path, monkeypatch, kept):
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
     (original := kernel(FLOATS_IN)(first)).prepare()
-    (path := original.file.found()).write_bytes(path.read_bytes()[:kept])
+    (path := original.cached_file()).write_bytes(path.read_bytes()[:kept])
     assert (again := kernel(FLOATS_IN)(first))(np.ones(1)) == 1
     assert sum(again.dispatcher.stats.cache_hits.values()) == (kept is None)
-    assert [*path.parent.iterdir()] == [again.file.found()]
+    assert [*path.parent.iterdir()] == [again.cached_file()]

@@ -6,14 +6,24 @@ from typing import NamedTuple, cast
 import numpy as np
 from numba import types
 
-from tabwm_kernels.compiler import called_at
-from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, Kernel, kernel, reads, writes
+from tabwm_kernels.jit import (
+    INT,
+    Array,
+    Bytes,
+    Floats,
+    Ints,
+    Kernel,
+    called_by_address,
+    kernel,
+    reads,
+    writes,
+)
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.embed import embed_serial
 from tabwm_kernels.method.kinds import ITEM_SIZES
 from tabwm_kernels.method.rule import SIGNATURE
 
-_embed_at = called_at(types.UniTuple(INT, 2)(*SIGNATURE))
+_embed_at = called_by_address(embed_serial, types.UniTuple(INT, 2)(*SIGNATURE))
 
 
 class Redraw(NamedTuple):
