@@ -3,12 +3,16 @@
 import os
 import shutil
 import signal
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
+from typing import Any
+from weakref import WeakSet
 
 _unfinished: set[str] = set()
+_open_files: WeakSet[Any] = WeakSet()
 _creating = threading.RLock()
 
 
@@ -31,15 +35,35 @@ def unfinished(path: str) -> Iterator[None]:
         _unfinished.discard(path)
 
 
+@contextmanager
+def temporary_folder(parent: str | None = None) -> Iterator[str]:
+    with (
+        tempfile.TemporaryDirectory("", "tabwm-", parent, ignore_cleanup_errors=True) as folder,
+        unfinished(folder),
+    ):
+        yield folder
+
+
+def close_on_signal(file: Any) -> None:
+    """Windows cannot remove a file that is open."""
+    if os.name == "nt":
+        with _creating:
+            _open_files.add(file)
+
+
 def create(path: str) -> FileIO:
     """Open a new file, unless a signal's sweep has begun: a worker must not add one behind it."""
     with _creating:
-        return FileIO(path, "x")
+        close_on_signal(file := FileIO(path, "x"))
+        return file
 
 
 def _clean_up_and_exit(number: int, frame: object) -> None:
     # An exception could be swallowed by a compiler callback, and would wait for the workers.
     _creating.acquire(timeout=0.5)
+    for file in list(_open_files):
+        with suppress(Exception):
+            file.close()
     for path in list(_unfinished):
         with suppress(OSError):
             shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
@@ -50,7 +74,7 @@ def _clean_up_and_exit(number: int, frame: object) -> None:
 
 def exit_cleanly_on_signals() -> None:
     """For a program that owns its process. As a library, we clean up as exceptions pass."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
         # `nohup` and background jobs ask for a signal to be ignored.
         if number is not None and signal.getsignal(number) != signal.SIG_IGN:

@@ -138,6 +138,32 @@ class Allowance:
         return is_granted
 
 
+@dataclass(frozen=True)
+class FileVersions:
+    """How each file was when a run first opened it. Any later opening must find it the same."""
+
+    # Also heed a local file's change time, which no tool can set back, but which `chmod` moves too.
+    is_strict: bool = False
+    first_seen: dict[object, object] = field(default_factory=dict)
+
+
+class _Gate:
+    """Once it is closed, numbered tasks are dropped, but none before one that has started.
+
+    A task may wait for an earlier one, as the pieces of a CSV file do.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._latest_started, self.is_closed = threading.Lock(), -1, False
+
+    def run(self, number: int, work: Callable[[Item], Result], item: Item) -> Result:
+        with self._lock:
+            if self.is_closed and number > self._latest_started:
+                raise CancelledError
+            self._latest_started = max(self._latest_started, number)
+        return work(item)
+
+
 class _Once(Generic[Shared]):
     """The first thread to ask makes the value, and the others wait for it."""
 
@@ -161,6 +187,7 @@ class Job:
     progress: Progress = SILENT
     parent: "Job | None" = None
     allowance: Allowance = field(default_factory=lambda: Allowance(KEPT_BYTES))
+    versions: FileVersions = field(default_factory=FileVersions)
     _stopped: threading.Event = field(default_factory=threading.Event)
 
     @classmethod
@@ -171,7 +198,9 @@ class Job:
 
     def part(self, parts: int, progress: Progress = SILENT) -> "Job":
         """The job of one of several parts that run side by side. It stops when this one does."""
-        return Job(max(1, self.threads // max(parts, 1)), progress, self, self.allowance)
+        return Job(
+            max(1, self.threads // max(parts, 1)), progress, self, self.allowance, self.versions
+        )
 
     def check(self) -> None:
         if self._stopped.is_set():
@@ -190,12 +219,12 @@ class Job:
                 self.check()
                 yield work(item)
             return
-        pool = ThreadPoolExecutor(self.threads, "tabwm")
+        pool, gate = ThreadPoolExecutor(self.threads, "tabwm"), _Gate()
         running: deque[Future[Result]] = deque()
         try:
-            for item in items:
+            for number, item in enumerate(items):
                 self.check()
-                running.append(pool.submit(work, item))
+                running.append(pool.submit(gate.run, number, work, item))
                 if len(running) > self.threads + _WAITING:
                     yield running.popleft().result()
             while running:
@@ -203,12 +232,14 @@ class Job:
         except CancelledError:
             raise
         except (Exception, KeyboardInterrupt):
+            gate.is_closed = True
             self._stopped.set()
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown()
             self._stopped.clear()  # The caller may try another way.
             raise
         finally:
-            pool.shutdown(cancel_futures=True)
+            gate.is_closed = True
+            pool.shutdown()
 
     def fan_out(
         self,

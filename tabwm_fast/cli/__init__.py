@@ -14,8 +14,9 @@ import click
 
 from tabwm_fast import __version__
 from tabwm_fast.cli import auditing, detecting, marking, measuring
+from tabwm_fast.cli.commands import RefusalWithCommand
 from tabwm_fast.cli.repeats import overruled_options
-from tabwm_fast.cli.terminal import say, warn
+from tabwm_fast.cli.terminal import say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals
 
@@ -78,6 +79,10 @@ def run(arguments: Sequence[str]) -> int:
             status = _dispatch(arguments)
         sys.stdout.flush()
         return status
+    except RefusalWithCommand as refusal:
+        with suppress(OSError):
+            show([f"tabwm: {refusal}"], aside=True)
+        return ERROR
     except TabwmError as error:
         problem = str(error)
     except MemoryError:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -11,9 +10,10 @@ import click
 
 from tabwm_fast.cli import findings
 from tabwm_fast.cli import options as shared
+from tabwm_fast.cli.commands import current_command
 from tabwm_fast.cli.recipients import read_recipients
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
-from tabwm_fast.errors import TabwmError, TabwmWarning, without_keys
+from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job
 from tabwm_fast.model.suggestions import suggestions
 
@@ -25,20 +25,12 @@ FOUND, NOT_FOUND = 0, 1
 _NOT_REPEATED = ("report", "json", "threads")
 
 
-def _command(verb: str, source: str, options: shared.Options) -> str:
-    words = ["tabwm", verb, source]
-    for name, given in options.items():
-        for value in given if isinstance(given, tuple) else [given]:
-            if value is not None and value is not False and name not in _NOT_REPEATED:
-                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
-    return without_keys(shlex.join(words))
-
-
 def _html_report(
-    verb: str, src: str, options: shared.Options, ledger: Ledger | None = None
+    src: str, options: shared.Options, ledger: Ledger | None = None
 ) -> HtmlReport | None:
     if options["report"] is None:
         return None
+    from tabwm_fast.cli.report.markup import can_show
     from tabwm_fast.cli.report.page import HtmlReport
     from tabwm_fast.cli.report.record import Exhibits
     from tabwm_fast.storage.location import locate
@@ -52,7 +44,7 @@ def _html_report(
         Job.start(options["threads"]),
         shared.csv_of(options),
     )
-    command = _command(verb, source.shown, options | {"original": original and original.shown})
+    command = current_command(_NOT_REPEATED, can_show=can_show)
     html = HtmlReport(options["report"], Exhibits(source, original, plan, ledger, *how), command)
     html.check()
     return html
@@ -90,7 +82,7 @@ def detect(src: str, **options: Any) -> int:
     with progress("detecting"):
         from tabwm_fast import api
 
-        html, plan = _html_report("detect", src, options), shared.plan_of(options)
+        html, plan = _html_report(src, options), shared.plan_of(options)
         result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
         if html:
             html.save_detection(result, options["recipient"])
@@ -125,7 +117,7 @@ def trace(src: str, **options: Any) -> int:
         from tabwm_fast.model.ledger import Ledger
 
         ledger = None if names is not None else Ledger.load(options["ledger"])
-        html, plan = _html_report("trace", src, options, ledger), shared.plan_of(options)
+        html, plan = _html_report(src, options, ledger), shared.plan_of(options)
         accused = api.trace(src, key, names, plan, alpha, ledger=ledger, **_how(options))
     doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
     tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())

@@ -7,8 +7,8 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import plan_summaries
+from tabwm_fast.cli.commands import with_a_way_out
 from tabwm_fast.cli.recipients import read_recipients
-from tabwm_fast.cli.refusals import with_a_way_out
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tabwm_fast.model.selection import Choices
 
 Options = dict[str, Any]
+_OWNERS_KEY = "tabwm.key"
 SELECTION = ("columns", "exclude", "m", "max_shift", "scheme", "one_step", "together")
 
 
@@ -97,15 +98,23 @@ csv = _all_of(
 )
 
 
-def owners_key(options: Options) -> Key:
-    if options["key"] is not None:
-        return Key.load(options["key"])
+def _loaded_key(path: str | None) -> Key:
+    if path is not None:
+        return Key.load(path)
     if not (line := os.environ.get("TABWM_KEY")):
         raise TabwmError("no key was given; pass --key KEYFILE, or put the key's line in TABWM_KEY")
     try:
         return Key.parse(line)
     except TabwmError as error:
         raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
+
+
+def owners_key(options: Options) -> Key:
+    """It is read once, since its file may be a pipe."""
+    remembered: dict[str, Key] = click.get_current_context().meta
+    if _OWNERS_KEY not in remembered:
+        remembered[_OWNERS_KEY] = _loaded_key(options["key"])
+    return remembered[_OWNERS_KEY]
 
 
 def key_of(options: Options) -> Key:

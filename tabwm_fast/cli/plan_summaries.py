@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from tabwm_fast.cli.terminal import MOST_ROWS, capped, table
 from tabwm_fast.cli.wording import counted, size
 from tabwm_fast.errors import listed
+from tabwm_fast.shell import selection_text
 
 if TYPE_CHECKING:
     from tabwm_fast.marking.report import Report
@@ -73,7 +73,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         yield "Left as they are:"
         yield from table(([column.name, column.reason] for column in plan.skipped), left=2)
     if plan.advice is not None:
-        options = shlex.join(plan.advice) or "no options"
+        options = selection_text(plan.advice) or "no options"
         yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
     if saved_as:
         yield f"Saved as {saved_as}."

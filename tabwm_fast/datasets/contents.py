@@ -21,7 +21,7 @@ from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import explained
 from tabwm_fast.storage.stream import open_stream
 
-_PICTURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"%PDF-")
+_PICTURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")
 _EMPTY_WHEN_PACKED = 64
 _NUMERAL = re.compile(r"(?<![\w.:/-])-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?(?![\w.:/-])")
 _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d+(?![\d.])""")
@@ -45,6 +45,12 @@ class Verdict(NamedTuple):
     reason: str = ""
     # What it is if its name is like a table's. A last part may hold a single row.
     among_parts: Kind | None = None
+    # It is copied as a note is, but a search cannot say that it holds no table.
+    is_document: bool = False
+
+    @property
+    def may_hold_a_table(self) -> bool:
+        return self.kind == Kind.DOUBTFUL or self.is_document
 
 
 def _pattern_of(name: str) -> str:
@@ -121,6 +127,8 @@ def _judge(entry: Entry, csv: CsvOptions, siblings: Mapping[str, list[Entry]]) -
         return Verdict(Kind.TABLE)
     if head.startswith(_PICTURES):
         return Verdict(Kind.OTHER)
+    if head.startswith(b"%PDF-"):
+        return Verdict(Kind.OTHER, "it is a PDF; export any tables in it as CSV", is_document=True)
     from tabwm_fast.formats.text.encoding import Text
 
     with explained(f"cannot read {entry.location.shown}"), ExitStack() as resources:

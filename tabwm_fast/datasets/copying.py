@@ -10,13 +10,13 @@ from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.executors import Assignment, mark_on
 from tabwm_fast.datasets.parts import Part
 from tabwm_fast.datasets.tree import Tree
-from tabwm_fast.datasets.writing import Output, mark_file
+from tabwm_fast.datasets.writing import Output, as_kept, mark_file
 from tabwm_fast.errors import MisfitError, TabwmError, listed
 from tabwm_fast.formats.parquet.file import ParquetFile
-from tabwm_fast.job import Job
+from tabwm_fast.job import SILENT, Job
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.storage.folders import files_under
-from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
+from tabwm_fast.storage.output import TEMPORARY_SUFFIX
 from tabwm_fast.storage.sinks import HeldSink
 
 
@@ -27,6 +27,8 @@ class Planting(NamedTuple):
 
     def output(self, name: str) -> Output:
         tree, marker, is_hashed = self
+        if tree.is_kept(name):
+            return Output(tree.target.child(name), marker, False, is_hashed, is_kept=True)
         target, force = tree.prepared(name), tree.may_replace(name)
         return Output(target, marker, force, is_hashed, lambda _: tree.made.add(name))
 
@@ -35,9 +37,7 @@ def _mark_joined(planting: Planting, table: ParquetFile, names: list[str]) -> To
     totals = table.write_each(planting.marker, copies := [HeldSink() for _ in names])
     for output, held in zip(map(planting.output, names), copies, strict=True):
         table.job.check()
-        with open_output(output.target, output.force, alone=False) as sink:
-            if output.is_hashed:
-                sink.start_digest()
+        with output.opened(alone=False) as sink:
             sink.write(held.buffers)
         totals.count_file(output.target.path, sink.written, sink.sha256)
         output.finished(totals)
@@ -56,33 +56,35 @@ def _mark_whole(plantings: Sequence[Planting], part: Part, job: Job) -> list[Tot
             raise MisfitError(f"in {names[0]}: {error}") from None
 
 
-def _mark_part(plantings: Sequence[Planting], part: Part, job: Job) -> list[Totals]:
-    kept = [sum(map(planting.tree.is_kept, part.entries)) for planting in plantings]
-    if any(0 < count < len(part.entries) for count in kept):
-        singles = (_mark_part(plantings, single, job) for single in part.singly())
+def _mark_part(plantings: Sequence[Planting], kept: bool, part: Part, job: Job) -> list[Totals]:
+    """Compares the files that are `kept`, or else writes the others."""
+    due = [sum(p.tree.is_kept(entry.name) == kept for entry in part.entries) for p in plantings]
+    if any(0 < count < len(part.entries) for count in due):
+        singles = (_mark_part(plantings, kept, single, job) for single in part.singly())
         return list(map(Totals.of, zip(*singles, strict=True)))
-    wanting = [planting for planting, count in zip(plantings, kept, strict=True) if not count]
-    written = iter(_mark_whole(wanting, part, job) if wanting else ())
-    return [Totals(files_kept=count) if count else next(written) for count in kept]
+    wanting = [planting for planting, count in zip(plantings, due, strict=True) if count]
+    done = iter(_mark_whole(wanting, part, job) if wanting else ())
+    return [next(done) if count else Totals() for count in due]
 
 
-def _mark_here(dataset: Dataset, plantings: Sequence[Planting]) -> list[Totals]:
+def _mark_here(dataset: Dataset, plantings: Sequence[Planting], kept: bool) -> list[Totals]:
     each = [Totals() for _ in plantings]
-    for done in dataset.map_parts(partial(_mark_part, plantings)):
+    for done in dataset.map_parts(partial(_mark_part, plantings, kept), quick=kept):
         for totals, more in zip(each, done, strict=True):
             totals.add(more)
     return each
 
 
-def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any) -> Totals:
+def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any, kept: bool) -> Totals:
     tree, marker, _ = planting
-    watch, sizes = rules_of(marker).watch, {}
-    entries = {e.name: e for e in dataset.listing.tables if not tree.is_kept(e)}
-    totals = Totals(files_kept=len(dataset.listing.tables) - len(entries))
-    dataset.job.progress.expect(sum(entry.size for entry in entries.values()))
-    assignment = Assignment(dataset.listing.root, tree.target, marker, dataset.csv)
+    watch, sizes, totals = rules_of(marker).watch, {}, Totals()
+    entries = {e.name: e for e in dataset.listing.tables if tree.is_kept(e.name) == kept}
+    progress = SILENT if kept else dataset.job.progress
+    progress.expect(sum(entry.size for entry in entries.values()))
+    assignment = Assignment(dataset.listing.root, tree.target, marker, dataset.csv, kept)
     files = {name: planting.output(name).force for name in entries}
-    tree.made.update(files)
+    if not kept:
+        tree.made.update(files)
     with closing(mark_on(executor, assignment, files)) as outcomes:
         for name, result, seen in outcomes:
             if isinstance(result, TabwmError):
@@ -91,7 +93,7 @@ def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any) -> To
                 watch.learn_from(seen)
             totals.add(result)
             sizes[name] = result.bytes_written
-            dataset.job.progress.advance(entries[name].size)
+            progress.advance(entries[name].size)
     found = {entry.name: entry.size for entry in files_under(tree.target)}
     if lost := [name for name, size in sizes.items() if found.get(name) != size]:
         raise TabwmError(
@@ -99,7 +101,7 @@ def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any) -> To
             " here; use storage that all the machines share"
         )
     # A worker that was killed has left its unfinished file.
-    tree.remove(name for name in found if name.endswith(TEMPORARY_SUFFIX))
+    tree.remove(name for name in found if name.endswith(TEMPORARY_SUFFIX) and not kept)
     return totals
 
 
@@ -117,16 +119,22 @@ def mark_dataset(
 ) -> list[Totals]:
     """The markers share one plan. All files are checked first, so a refusal changes nothing."""
     _check_files(dataset, plantings[0].marker)
-    for tree, marker, _ in plantings:
-        tree.check_kept(marker)
+
+    def mark_all(kept: bool) -> list[Totals]:
+        if executor is None:
+            return _mark_here(dataset, plantings, kept)
+        return [_mark_on_executor(dataset, planting, executor, kept) for planting in plantings]
+
+    has_kept = any(
+        p.tree.is_kept(entry.name) for p in plantings for entry in dataset.listing.tables
+    )
+    compared = mark_all(kept=True) if has_kept else [Totals() for _ in plantings]
     for planting in plantings:
         planting.tree.begin()
     try:
-        if executor is None:
-            each = _mark_here(dataset, plantings)
-        else:
-            each = [_mark_on_executor(dataset, planting, executor) for planting in plantings]
-        for totals in each:
+        each = mark_all(kept=False)
+        for totals, kept in zip(each, compared, strict=True):
+            totals.add(as_kept(kept))
             totals.require_a_mark(rules_of(plantings[0].marker).plan)
     except MisfitError:
         # No run with this plan can finish, so there is nothing to resume.

@@ -185,7 +185,7 @@ class Dataset(Source):
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
         notes = {
             "they are not tables": unread,
-            "the table's log does not list them (a glob would search them)": self.listing.dead,
+            "the table's log does not list them (a glob would search them)": self.listing.logs.dead,
         }
         return [
             f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names

@@ -23,7 +23,7 @@ def digest_of_input(file: Input) -> str:
 def digest_of_file(location: Location, job: Job) -> str:
     with (
         explained(f"cannot read {location.shown}"),
-        closing(Input(location, job.allowance)) as file,
+        closing(Input(location, job.versions, job.allowance)) as file,
     ):
         return digest_of_input(file)
 

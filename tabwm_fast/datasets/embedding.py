@@ -23,6 +23,7 @@ from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.planning.planner import plan_for_marking
 from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.locks import destination_locked
 
 FileWatch = OfSavedPlan | OfPlanFromHead | None
 
@@ -54,8 +55,15 @@ def _writer(
     """Refuses a bad destination now, before planning has taken any time."""
     if isinstance(table, Dataset):
         check_source(table.listing)
-        tree = Tree(table, target, force, resume)
-        return lambda marker: mark_dataset(table, [Planting(tree, marker)], executor)
+        checked = Tree(table, target, force, resume)
+
+        def write(marker: Marker) -> list[Totals]:
+            with destination_locked(target) as is_locked:
+                # Another run may have written there while this one planned.
+                tree = Tree(table, target, force, resume) if is_locked else checked
+                return mark_dataset(table, [Planting(tree, marker)], executor)
+
+        return write
     if resume:
         raise TabwmError("--resume is for datasets; a single file is written whole or not at all")
     check_file_target(table, source, target, force)
@@ -84,6 +92,6 @@ def embed_path(
         write = _writer(table, source, target, force, resume, executor)
         plan, watch = plan_and_watch(table, plan, progress)
         (totals,) = write(watched_marker(key, plan, watch))
-        if watch and not totals.files_kept:
+        if watch:
             totals.warnings += watch.warnings()
     return totals.report(plan, time.perf_counter() - started)

@@ -6,7 +6,7 @@ A task gets the marker, which holds the planned columns' green bits, and never t
 import pickle
 import secrets
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import Executor, as_completed, wait
+from concurrent.futures import Executor, Future, as_completed, wait
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.datasets.opening import open_file
-from tabwm_fast.datasets.resuming import holds_marked_copy
 from tabwm_fast.datasets.writing import Output, mark_file
-from tabwm_fast.errors import ExistsError, MisfitError, TabwmError
+from tabwm_fast.errors import DiffersError, ExistsError, MisfitError, TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.marking.fit import Watch
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
 
 
 class Assignment(NamedTuple):
@@ -31,6 +31,8 @@ class Assignment(NamedTuple):
     target: Location
     marker: Marker
     csv: CsvOptions
+    # The copies are there already, and are compared instead of written.
+    are_kept: bool
 
 
 class Outcome(NamedTuple):
@@ -53,22 +55,25 @@ def require_executor(executor: object) -> None:
 
 
 def _mark(assignment: Assignment, name: str, force: bool) -> Totals:
-    source, target, marker, csv = assignment
+    source, target, marker, csv, are_kept = assignment
+    output = Output(target.child(name), marker, force, is_kept=are_kept)
     with open_file(source.child(name), Job(), csv) as table:
         try:
-            return mark_file(table, [Output(target.child(name), marker, force)], alone=False)[0]
+            return mark_file(table, [output], alone=False)[0]
         except ExistsError:
             # Another attempt at this task may have got there first.
-            if not holds_marked_copy(target.child(name), table, marker, csv):
-                raise
-            return mark_file(table, [Output(target.child(name), marker, True)], alone=False)[0]
+            with suppress(DiffersError):
+                return mark_file(table, [output._replace(is_kept=True)], alone=False)[0]
+            raise
 
 
 def mark_one(packed: bytes, name: str, force: bool) -> Outcome:
     """An error of the user's is returned: raised, it would be retried and buried in a trace."""
-    assignment: Assignment = pickle.loads(packed)[0]
+    assignment, stop_file = pickle.loads(packed)
     result: Totals | TabwmError
     try:
+        if stop_file.info().is_file:
+            raise TabwmError("the run has been stopped")
         result = _mark(assignment, name, force)
     except TabwmError as error:
         named = f"in {name}: {error}" if isinstance(error, MisfitError) else str(error)
@@ -94,33 +99,59 @@ def _on_spark(spark: Any, packed: bytes, files: Mapping[str, bool]) -> Iterator[
         yield pickle.loads(row.outcome)
 
 
-def _on_pool(executor: Executor, packed: bytes, files: Mapping[str, bool]) -> Iterator[Outcome]:
+def _stop(futures: list[Future[Outcome]], stop_file: Location) -> None:
+    """Nothing may be written after the caller has heard of a failure and cleaned up.
+
+    Dask reports a task as cancelled while it still runs. So all are waited for, and those that
+    have not begun are told by a file to do nothing.
+    """
+    if all(future.done() for future in futures):
+        return
+    try:
+        with suppress(TabwmError), open_output(stop_file, force=True, alone=False):
+            pass
+        # `wait` would never hear of one that was cancelled without being taken from its queue.
+        while pending := [future for future in futures if not future.done()]:
+            wait(pending, timeout=1)
+    finally:
+        with suppress(OSError):
+            stop_file.filesystem.delete_file(stop_file.path)
+
+
+def _on_pool(
+    executor: Executor, packed: bytes, files: Mapping[str, bool], stop_file: Location
+) -> Iterator[Outcome]:
     futures = []
     try:
         for name, force in files.items():
             futures.append(executor.submit(mark_one, packed, name, force))
         for future in as_completed(futures):
             yield future.result()
+    except (Exception, KeyboardInterrupt):
+        # No clean-up follows these, and the cluster may have no worker left to wait for.
+        futures = [future for future in futures if not future.cancel()]
+        raise
     finally:
-        # Nothing may be written after the caller has heard of a failure and cleaned up.
-        with suppress(Exception):
-            wait([future for future in futures if not future.cancel()])
+        _stop(futures, stop_file)
 
 
 def mark_on(
     executor: Any, assignment: Assignment, files: Mapping[str, bool]
 ) -> Generator[Outcome, None, None]:
     """`files` says of each name whether its copy may replace a file."""
+    # Its name is new for each run, or Dask would take a second run for the first.
+    stop_file = assignment.target.child(f".stop.{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
     try:
-        # Dask would take a second run with the same arguments for the first.
-        packed = pickle.dumps((assignment, secrets.token_bytes(8)))
+        packed = pickle.dumps((assignment, stop_file))
     except (pickle.PicklingError, TypeError, AttributeError):
         raise TabwmError(
             "the filesystem cannot be pickled, so tasks cannot use it; give URIs instead"
         ) from None
     try:
-        if files:
-            yield from (_on_spark if _is_spark(executor) else _on_pool)(executor, packed, files)
+        if files and _is_spark(executor):
+            yield from _on_spark(executor, packed, files)
+        elif files:
+            yield from _on_pool(executor, packed, files, stop_file)
     except Exception as error:
         lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
         cause = next((line for line in lines[::-1] if "Error: " in line), lines[0])

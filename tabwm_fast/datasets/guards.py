@@ -63,7 +63,7 @@ def refuse_managed_table(
 def check_source(source: Listing) -> None:
     # The files that a stream has committed make a sound dataset without its log.
     refuse_managed_table(source.root, but=STREAM)
-    for folder, kind in source.managed:
+    for folder, kind in source.logs.tables:
         if kind != STREAM:
             raise _managed(source.root.child(folder), kind)
     source.refuse_doubtful()

@@ -1,22 +1,25 @@
 """Find the files of a folder or a glob, and tell its tables from the rest."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from pyarrow import fs as pafs
 
 from tabwm_fast.datasets.contents import Kind, Verdict, judge_files
-from tabwm_fast.datasets.logs import dead_files, logs_among
+from tabwm_fast.datasets.logs import Logs, read_logs
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.storage.folders import Entry, files_under, matches, split_glob
 from tabwm_fast.storage.location import Location
 
+# Markers, summaries, checksums and version control: they hold no rows of the table.
 _ROUTINE = re.compile(
-    r"(?:^|/)(?:_SUCCESS|_(?:common_)?metadata|_started_|_committed_|_spark_metadata/|_temporary/"
-    r"|\._|\.DS_Store|\.git)|\.(?:crc|tabwm-partial)$"
+    r"(?:^|/)(?:(?:_SUCCESS|_(?:common_)?metadata|\.DS_Store|\.git(?:ignore|attributes|keep))$"
+    r"|_started_|_committed_|\._|\.git/|\.hoodie_partition_metadata)|\.crc$"
 )
+_UNFINISHED = re.compile(r"(?:^|/)_temporary/|\.tabwm-partial$")
 
 
 class Listing(NamedTuple):
@@ -24,14 +27,23 @@ class Listing(NamedTuple):
     patterns: list[str]
     tables: list[Entry]
     others: list[tuple[Entry, Verdict]]
-    # Files that the table's readers pass over too: by their names, or by its log.
-    hidden: list[str]
-    dead: list[str]
-    # The folders below the root that have a log, and the kind of table that each is.
-    managed: list[tuple[str, str]]
+    # Files that engines pass over by their names, though they may hold rows. They are not judged.
+    hidden: list[Entry]
+    logs: Logs
 
     def would_include(self, name: str) -> bool:
         return matches(name.split("/"), self.patterns)
+
+    def hidden_and_finished(self) -> list[str]:
+        return [entry.name for entry in self.hidden if not _UNFINISHED.search(entry.name)]
+
+    def with_files(self, entries: Sequence[Entry], job: Job, csv: CsvOptions) -> "Listing":
+        """With these in place of its tables and other files."""
+        judged = list(zip(entries, judge_files(entries, job, csv), strict=True))
+        return self._replace(
+            tables=[entry for entry, verdict in judged if verdict.kind == Kind.TABLE],
+            others=[(entry, verdict) for entry, verdict in judged if verdict.kind != Kind.TABLE],
+        )
 
     def of_kind(self, kind: Kind) -> list[Entry]:
         return [entry for entry, verdict in self.others if verdict.kind == kind]
@@ -64,31 +76,41 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
     if kind != pafs.FileType.Directory and not patterns:
         return None
     everything = files_under(root, patterns)
-    entries = [entry for entry in everything if not is_bookkeeping(entry.name)]
-    hidden = [e.name for e in everything if e.size and is_bookkeeping(e.name)]
-    logs = logs_among(everything)
-    dead = dead_files(logs, entries, root.shown)
-    entries = [entry for entry in entries if entry.name not in dead]
-    judged = list(zip(entries, judge_files(entries, job, csv), strict=True))
-    return Listing(
-        root,
-        patterns,
-        [entry for entry, verdict in judged if verdict.kind == Kind.TABLE],
-        [(entry, verdict) for entry, verdict in judged if verdict.kind != Kind.TABLE],
-        [name for name in hidden if not _ROUTINE.search(name)],
-        sorted(dead),
-        list(logs),
-    )
+    visible = [entry for entry in everything if not is_bookkeeping(entry.name)]
+
+    def is_listed_whole(folder: str) -> bool:
+        # Only a pattern that takes any name matches one that no file can have.
+        return matches(f"{folder}\0".split("/"), patterns)
+
+    logs = read_logs(root, everything, visible, is_listed_whole)
+    passed_over = {*logs.own_files, *logs.dead}
+    hidden = [
+        entry
+        for entry in everything
+        if entry.size and is_bookkeeping(entry.name) and entry.name not in passed_over
+        if not _ROUTINE.search(entry.name)
+    ]
+    entries = [entry for entry in visible if entry.name not in passed_over]
+    return Listing(root, patterns, [], [], hidden, logs).with_files(entries, job, csv)
 
 
 def refuse_empty(listing: Listing, shown: str) -> None:
     if not listing.tables:
         listing.refuse_doubtful()
-        cause = "its log lists none that is there" if listing.dead else "check the path"
+        cause = (
+            "its log lists none that is there"
+            if listing.logs.dead or listing.logs.missing
+            else "check the path"
+        )
         raise TabwmError(f"{shown} holds no Parquet, Arrow IPC or CSV file; {cause}")
 
 
 def list_dataset(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
     if listing := list_files(location, job, csv):
         refuse_empty(listing, location.shown)
+        if listing.logs.mapped:
+            raise TabwmError(
+                f"{location.shown} holds a Delta table with column mapping, whose files lack its"
+                " columns' names. Open it with deltalake.DeltaTable, and pass that to the library"
+            )
     return listing

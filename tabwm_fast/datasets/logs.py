@@ -1,21 +1,19 @@
 """Folders in which a log says which files are the table: Delta, Iceberg, Hudi, Spark's streams."""
 
 import json
-import posixpath
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from tabwm_fast.datasets.delta_log import Log, Snapshot, read_snapshot
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.formats.packing import packing_of, reader_of
 from tabwm_fast.storage.folders import Entry
-from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.input import content_of
+from tabwm_fast.storage.location import Location, explained
 
 DELTA, HUDI, ICEBERG, STREAM = "a Delta", "a Hudi", "an Iceberg", "a Spark streaming"
 # For each kind of table, the names of its log's files below the table's folder.
@@ -26,114 +24,131 @@ _LOGS = {
     STREAM: r"_spark_metadata/.+",
 }
 _ANY_LOG = re.compile("(.*/)?(?:" + "|".join(f"({log})" for log in _LOGS.values()) + ")", re.DOTALL)
-_DELTA_FILE = re.compile(r"_delta_log/(\d+)\.(?:json|(checkpoint)\..*(?:parquet|json))$")
-_HUDI_FILE = re.compile(r"(.+)_[\d-]+_\d+\.parquet$")
-
-# A table's folder below the root, with its last slash, and its kind; then the files of its log.
-Logs = dict[tuple[str, str], list[Entry]]
+_HUDI_FILE = re.compile(r"((?:.*/)?(.+))_[\d-]+_\d+\.parquet")
+_ICEBERG_OWN_FILE = re.compile(r"metadata/[^/]*\.(?:avro|stats|puffin|text|metadata\.json[^/]*)")
 
 
-def logs_among(entries: Iterable[Entry]) -> Logs:
-    logs: Logs = {}
-    for entry in entries:
-        if found := _ANY_LOG.fullmatch(entry.name):
-            kind = next(kind for kind, log in zip(_LOGS, found.groups()[1:], strict=True) if log)
-            logs.setdefault((found[1] or "", kind), []).append(entry)
-    return logs
+@dataclass
+class Logs:
+    """What the logs under a root say. Files and folders are named below that root."""
+
+    # Each table's folder, with its last slash, and its kind.
+    tables: list[tuple[str, str]] = field(default_factory=list)
+    own_files: set[str] = field(default_factory=set)
+    # Files that their table has removed, or never committed.
+    dead: list[str] = field(default_factory=list)
+    # Files that a log lists and its folder lacks, as the log spells them.
+    missing: list[str] = field(default_factory=list)
+    # The Delta tables with column mapping, and whether each has all its files in its folder.
+    mapped: dict[str, bool] = field(default_factory=dict)
 
 
-def _content(entry: Entry) -> bytes:
-    with closing(Input(entry.location)) as file:
-        content = file.read(0, file.size).tobytes()
+def _unpacked(file: Location) -> bytes:
+    content = content_of(file)
     read = reader_of(pa.BufferReader(content), packing_of(content))
     return b"".join(iter(lambda: read(1 << 20), b""))
 
 
-def _actions(entry: Entry) -> list[dict[str, Any]]:
-    if not entry.name.endswith(".parquet"):
-        return [json.loads(line) for line in _content(entry).splitlines() if line.startswith(b"{")]
-    with closing(Input(entry.location)) as file:
-        table = pq.ParquetFile(file.file).read(["add.path", "sidecar.path"])
-    return list(table.to_pylist())
+def _committed_in_stream(log: Log) -> set[str]:
+    batches = (file for name, file in log.items() if re.search(r"/\d+(\.compact)?$", name))
+    lines = (line for file in batches for line in _unpacked(file).splitlines())
+    return {unquote(json.loads(line)["path"]) for line in lines if line.startswith(b"{")}
 
 
-def _delta_actions(log: Sequence[Entry]) -> Iterator[list[dict[str, Any]]]:
-    """Commit by commit, from the last checkpoint on."""
-    files = [(int(m[1]), bool(m[2]), e) for e in log if (m := _DELTA_FILE.search(e.name))]
-    start = max((version for version, is_checkpoint, _ in files if is_checkpoint), default=-1)
-    by_name = {posixpath.basename(entry.name): entry for entry in log}
-    for version, is_checkpoint, entry in sorted(files, key=lambda file: file[0]):
-        if version == start if is_checkpoint else version > start:
-            yield (actions := _actions(entry))
-            for sidecar in filter(None, (action.get("sidecar") for action in actions)):
-                yield _actions(by_name[posixpath.basename(sidecar["path"])])
-
-
-def _live_in_delta(log: Sequence[Entry], data: Sequence[Entry]) -> list[Entry]:
-    if not any(entry.name.endswith(".json") for entry in log):  # A glob caught only checkpoints.
-        return list(data)
-    live: set[str] = set()
-    has_spoken = False
-    for actions in _delta_actions(log):
-        # A commit that only deletes some rows removes a file and adds it again.
-        removed, added = (
-            {unquote(action[verb]["path"]) for action in actions if action.get(verb)}
-            for verb in ("remove", "add")
-        )
-        live, has_spoken = live - removed | added, has_spoken or any(actions)
-    return _named(live, data) if has_spoken else list(data)
-
-
-def _committed_in_stream(log: Sequence[Entry], data: Sequence[Entry]) -> list[Entry]:
-    batches = (entry for entry in log if re.search(r"/\d+(\.compact)?$", entry.name))
-    return _named({unquote(file["path"]) for entry in batches for file in _actions(entry)}, data)
-
-
-def _named(paths: Iterable[str], data: Sequence[Entry]) -> list[Entry]:
-    """The log may give a path in full, from before the folder was moved."""
-    ends = {"/".join(p.split("/")[start:]) for p in paths for start in range(p.count("/") + 1)}
-    return [entry for entry in data if entry.name in ends]
-
-
-def _all_live_in_iceberg(log: Sequence[Entry], data: Sequence[Entry]) -> bool:
+def _all_live_in_iceberg(log: Log, names: Sequence[str]) -> bool:
     """Its lists of files are Avro. The JSON says only how many there are."""
-    latest = max(log, key=lambda e: [int(n) for n in re.findall(r"/v?(\d+)[^/]*$", e.name)])
-    metadata = json.loads(_content(latest))
+    latest = max(log, key=lambda name: [int(n) for n in re.findall(r"/v?(\d+)[^/]*$", name)])
+    metadata = json.loads(_unpacked(log[latest]))
     for snapshot in metadata.get("snapshots", ()):
         if snapshot["snapshot-id"] == metadata.get("current-snapshot-id"):
             stated = snapshot.get("summary", {}).get("total-data-files")
-            return stated is None or int(stated) == sum(e.name.endswith(".parquet") for e in data)
+            return stated is None or int(stated) == sum(n.endswith(".parquet") for n in names)
     return True
 
 
-def _all_live_in_hudi(data: Sequence[Entry]) -> bool:
-    groups = [found[1] for entry in data if (found := _HUDI_FILE.match(entry.name))]
-    return len(set(groups)) == len(groups)
+def _all_live_in_hudi(log: Log, names: Sequence[str]) -> bool:
+    """A file group may have several versions, or have been replaced by another group."""
+    files = [found for name in names if (found := _HUDI_FILE.fullmatch(name))]
+    if len({found[1] for found in files}) < len(files):
+        return False
+    present = {found[2] for found in files}
+    for file in (file for name, file in log.items() if name.endswith(".replacecommit")):
+        if not (content := content_of(file)).lstrip().startswith(b"{"):
+            return False  # From Hudi 1.0 on it is Avro.
+        replaced = json.loads(content).get("partitionToReplaceFileIds") or {}
+        if any(present.intersection(groups) for groups in replaced.values()):
+            return False
+    return True
 
 
-def _live_in(kind: str, log: Sequence[Entry], data: Sequence[Entry]) -> Sequence[Entry] | None:
-    if kind in (STREAM, DELTA):
-        return (_committed_in_stream if kind == STREAM else _live_in_delta)(log, data)
-    is_whole = _all_live_in_hudi(data) if kind == HUDI else _all_live_in_iceberg(log, data)
-    return data if is_whole else None
+def _located(paths: Iterable[str], names: Sequence[str]) -> dict[str, str | None]:
+    """The file that each path means. A log may give one in full, from before the folder moved."""
+    present = set(names)
+
+    def name_of(path: str) -> str | None:
+        parts = path.split("/")
+        endings = ("/".join(parts[start:]) for start in range(len(parts)))
+        return next((ending for ending in endings if ending in present), None)
+
+    return {path: name_of(path) for path in paths}
 
 
-def dead_files(logs: Logs, entries: Sequence[Entry], shown: str) -> set[str]:
-    """The names of the files that their table has removed, or never committed."""
-    dead = set()
-    for (folder, kind), log in logs.items():
-        below = (entry for entry in entries if entry.name.startswith(folder))
-        data = [entry._replace(name=entry.name[len(folder) :]) for entry in below]
-        with explained(f"cannot read the log of {posixpath.join(shown, folder)}"):
+def _listed_paths(kind: str, folder: Location, log: Log, names: Sequence[str]) -> Snapshot | None:
+    """None if every file counts."""
+    if kind == STREAM:
+        return Snapshot(_committed_in_stream(log), False)
+    if kind == DELTA:
+        # A glob may have caught only the checkpoints.
+        return read_snapshot(folder, log) if any(name.endswith(".json") for name in log) else None
+    if not (_all_live_in_hudi if kind == HUDI else _all_live_in_iceberg)(log, names):
+        raise TabwmError(
+            f"{folder.shown} is {kind} table that may still hold files of its earlier versions."
+            " Read it with its engine and pass the data frame, or name the files with a glob,"
+            " such as '**/*.parquet', to take them all"
+        )
+    return None
+
+
+def _log_files(entries: Iterable[Entry]) -> dict[tuple[str, str], dict[str, Location]]:
+    logs: dict[tuple[str, str], dict[str, Location]] = {}
+    for entry in entries:
+        if found := _ANY_LOG.fullmatch(entry.name):
+            kind = next(kind for kind, log in zip(_LOGS, found.groups()[1:], strict=True) if log)
+            folder = found[1] or ""
+            logs.setdefault((folder, kind), {})[entry.name.removeprefix(folder)] = entry.location
+    return logs
+
+
+def read_logs(
+    root: Location,
+    everything: Sequence[Entry],
+    visible: Sequence[Entry],
+    is_listed_whole: Callable[[str], bool],
+) -> Logs:
+    """`visible` are the files that engines do not pass over. A glob may list a folder in part."""
+    logs = Logs()
+    dead: set[str] = set()
+    for (folder, kind), log in _log_files(everything).items():
+        logs.tables.append((folder, kind))
+        logs.own_files.update(folder + name for name in log)
+        names = [e.name.removeprefix(folder) for e in visible if e.name.startswith(folder)]
+        if kind == ICEBERG:
+            logs.own_files.update(folder + n for n in names if _ICEBERG_OWN_FILE.fullmatch(n))
+        location = root.child(folder.rstrip("/")) if folder else root
+        with explained(f"cannot read the log of {location.shown}, {kind} table"):
             try:
-                live = _live_in(kind, log, data)
+                snapshot = _listed_paths(kind, location, log, names)
             except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
                 raise DamagedError("it is damaged; name the files with a glob") from None
-        if live is None:
-            raise TabwmError(
-                f"{posixpath.join(shown, folder)} is {kind} table that still holds files of its"
-                " earlier versions. Read it with its engine and pass the data frame, or name the"
-                " files with a glob, such as '**/*.parquet', to take them all"
-            )
-        dead |= {folder + name for name in {e.name for e in data} - {e.name for e in live}}
-    return dead
+        if snapshot is None:
+            continue
+        # Delta's feed of changes holds rows of its earlier versions.
+        dead.update(e.name for e in everything if e.name.startswith(f"{folder}_change_data/"))
+        located = _located(snapshot.paths, names)
+        dead.update(folder + name for name in set(names) - set(located.values()))
+        if is_listed_whole(folder):
+            logs.missing += sorted(path for path, name in located.items() if name is None)
+            if snapshot.maps_columns:
+                logs.mapped[folder] = all(path == name for path, name in located.items())
+    logs.dead = sorted(dead)
+    return logs

@@ -29,7 +29,7 @@ def reading(location: Location, stream: ByteStream) -> Iterator[None]:
 
 def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream:
     with explained(f"cannot read {name_of(location)}"):
-        stream = open_stream(location, resources, job.allowance)
+        stream = open_stream(location, resources, job)
         must_hold = stream.file is None and needs_seeking(stream.head)
         return spooled(stream, resources) if must_hold else stream
 

@@ -76,7 +76,7 @@ class _JoinedPart(Part):
             raise DamagedError("pyarrow reads one file at a time")
         self.columns = shelf.shared(table.columns)
         self._held: tuple[Joined, ParquetFile] | None = files, table
-        self._stays, self._versions = shelf.room.take(table.weight), files.versions
+        self._stays = shelf.room.take(table.weight)
 
     @contextmanager
     def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
@@ -84,9 +84,9 @@ class _JoinedPart(Part):
             files, table = self._held
             self._held, table.job = self._held if self._stays else None, job
         else:
-            files = Joined([excerpt_of(entry.location, whole) for entry in self.entries])
-            if files.versions != self._versions:
-                raise DamagedError("they may no longer be alike")
+            files = Joined(
+                [excerpt_of(entry.location, whole, job.versions) for entry in self.entries]
+            )
             table = ParquetFile(files, job)
         with files.loaded(whole):
             yield table
@@ -107,7 +107,7 @@ class Run:
     def _divided(self, job: Job) -> list[Part]:
         entries, is_kept = self._all.entries, job.allowance.take(self.size)
         try:
-            files = [excerpt_of(entry.location, is_kept) for entry in entries]
+            files = [excerpt_of(entry.location, is_kept, job.versions) for entry in entries]
             runs = alike_runs(files)
         except FAULTS:
             return self._all.singly()

@@ -1,7 +1,6 @@
 """The tables that one source holds, and the temporary files that some of them need."""
 
 import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import NamedTuple
 from tabwm_fast.arrow.spool import Spool, SpoolFile
 from tabwm_fast.errors import NoNumbersError, TabwmError
 from tabwm_fast.formats.foreign.limits import LimitError
-from tabwm_fast.interrupts import unfinished
+from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Source
 from tabwm_fast.storage.location import explained
@@ -31,13 +30,17 @@ def place_of(name: str, source: Source) -> Place:
 class Places:
     """Close it, since it holds temporary files."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, is_suspect: bool = True) -> None:
+        """In a suspect, hidden files count too. An original is what an engine would read."""
+        self.is_suspect = is_suspect
         self.job, self.resources, self._numbers = job, ExitStack(), count()
         self.close = self.resources.close
         self.found: list[Place] = []
         # The names of what holds no numbers; and why something that may hold some was not read.
         self.passed_over: list[str] = []
         self.faults: list[str] = []
+        # What may hold a table, but is in no form that is read, or is not there.
+        self.unsearched: list[str] = []
 
     def add(self, name: str, source: Source) -> None:
         self.found.append(place_of(name, source))
@@ -69,6 +72,4 @@ class Places:
     @cached_property
     def _folder(self) -> str:
         with explained("cannot unpack the file in the temporary folder (TMPDIR)"):
-            folder = self.resources.enter_context(tempfile.TemporaryDirectory(prefix="tabwm-"))
-        self.resources.enter_context(unfinished(folder))
-        return folder
+            return self.resources.enter_context(temporary_folder())

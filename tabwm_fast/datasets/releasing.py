@@ -3,11 +3,12 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 
 from tabwm_fast.arrow.marker import watched_marker
 from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.earlier_marks import earlier_recipients, warnings_for
 from tabwm_fast.datasets.embedding import plan_and_watch, refuse_both
 from tabwm_fast.datasets.guards import refuse_managed_table
 from tabwm_fast.datasets.listing import is_bookkeeping, list_dataset
@@ -16,7 +17,7 @@ from tabwm_fast.datasets.recording import Recorder
 from tabwm_fast.datasets.shipping import Copy, DatasetShipper, FileShipper, Terms
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.job import Job, Passes
+from tabwm_fast.job import FileVersions, Job, Passes
 from tabwm_fast.marking.report import Report, Totals
 from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.model.ledger import check_appendable
@@ -24,6 +25,7 @@ from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.output import sweep
 from tabwm_fast.storage.sameness import normal, path_below
 from tabwm_fast.storage.stream import spooled
 
@@ -33,7 +35,9 @@ Shipper = FileShipper | DatasetShipper
 
 
 def _resolved(location: Location) -> str:
-    return os.path.realpath(path) if (path := location.on_disk) else f":{normal(location.path)}"
+    if path := location.on_disk:
+        return os.path.normcase(os.path.realpath(path)).replace(os.sep, "/")
+    return f":{normal(location.path)}"
 
 
 def _check_places(copies: Sequence[Copy], ledger: Location | None) -> None:
@@ -67,10 +71,12 @@ def _shipper(source: Location, job: Job, csv: CsvOptions, terms: Terms) -> Itera
         stream = stream if stream.file else spooled(stream, resources)
         assert stream.file
         with open_file(source, job, csv, stream) as table:
-            yield FileShipper(table, stream.file, source, csv, terms)
+            yield FileShipper(table, stream.file, source, terms)
 
 
 def _passes(copies: Sequence[Copy], plan: Plan, width: int) -> list[Sequence[Copy]]:
+    if not copies:
+        return []
     open_files = _UPLOADS if copies[0].target.is_object_store else _OPEN_FILES
     most = max(1, min(AT_ONCE, open_files // width, _COLUMNS // len(plan.columns)))
     size = -(-len(copies) // -(-len(copies) // most))
@@ -89,19 +95,25 @@ def release_path(
 ) -> list[Report]:
     started, recorder = time.perf_counter(), None
     reports: dict[str, Report] = {}
+    earlier: list[str] = []
     refuse_both(terms.force, terms.resume)
     if any(holds_a_key(copy.recipient.encode(errors="replace")) for copy in copies):
         raise TabwmError("a recipient's name is a key, which must not be written; give names")
     _check_places(copies, terms.ledger)
 
-    def finished(copy: Copy, totals: Totals) -> None:
-        if recorder:
-            recorder.record(*copy, totals)
+    def report_on(copy: Copy, totals: Totals) -> None:
         report = totals.report(plan, time.perf_counter() - started)
         reports[copy.recipient] = replace(report, recipient=copy.recipient, path=copy.target.shown)
 
+    def finished(copy: Copy, totals: Totals, may_be_mixed: bool) -> None:
+        if recorder:
+            recorder.record(*copy, totals, read_back=may_be_mixed)
+        report_on(copy, totals)
+
     progress = Passes(job.progress)
-    with _shipper(source, Job(job.threads, progress), csv, terms) as shipper:
+    # The source's hash is true of the copies only if no file changes between their passes.
+    job = Job(job.threads, progress, versions=FileVersions(is_strict=terms.ledger is not None))
+    with _shipper(source, job, csv, terms) as shipper:
         for copy in copies:
             shipper.check(copy.target)
         plan, watch = plan_and_watch(shipper.table, given, progress)
@@ -109,17 +121,28 @@ def release_path(
         if terms.ledger:
             check_appendable(terms.ledger)
             facts = {"made_by": made_by, "fingerprint": key.fingerprint, "source": source.shown}
-            facts["source_sha256"] = shipper.source_digest()
+            facts["source_sha256"] = digest = shipper.source_digest()
             recorder = Recorder(terms.ledger, shipper.table, plan, facts)
-        passes = _passes(copies, plan, shipper.width)
+            with suppress(TabwmError):  # A ledger from a later version can still be added to.
+                earlier = earlier_recipients(shipper.table, digest, plan, key, recorder.ledger)
+        if terms.resume:
+            sweep(copy.target for copy in copies)
+            for copy in copies:
+                if recorder and recorder.vouches_for(*copy):
+                    report_on(copy, Totals(files_kept=shipper.files))
+        due = [copy for copy in copies if copy.recipient not in reports]
+        passes = _passes(due, plan, min(job.threads, shipper.files))
         for number, some in enumerate(passes):
-            # All copies have the same cells, so one watches for all, unless it may have been kept.
-            watches = [watch if terms.resume or copy is copies[0] else None for copy in some]
+            # All copies have the same cells, so one watches for all.
+            watches = [watch if copy is due[0] else None for copy in some]
             keys = (key.for_recipient(copy.recipient) for copy in some)
             markers = [watched_marker(k, plan, w) for k, w in zip(keys, watches, strict=True)]
             with progress.leaving_room(1 / (len(passes) - number)):
                 shipper.write(list(zip(some, markers, strict=True)), finished)
-    is_all_seen = not any(report.files_kept for report in reports.values())
-    doubts = tuple(watch.warnings()) if watch and is_all_seen else ()
-    in_order = (reports[copy.recipient] for copy in copies)
-    return [replace(report, warnings=report.warnings + doubts) for report in in_order]
+    doubts = tuple(watch.warnings()) if watch else ()
+    return [
+        replace(
+            reports[name], warnings=reports[name].warnings + doubts + warnings_for(name, earlier)
+        )
+        for name, _ in copies
+    ]

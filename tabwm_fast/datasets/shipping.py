@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
@@ -13,16 +14,15 @@ from tabwm_fast.datasets.copying import Planting, mark_dataset
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.digests import digest_of_files, digest_of_input
 from tabwm_fast.datasets.guards import check_file_target, check_source, refuse_overlap
-from tabwm_fast.datasets.resuming import require_marked_copy
 from tabwm_fast.datasets.tree import Tree
-from tabwm_fast.datasets.writing import Output, mark_file
+from tabwm_fast.datasets.writing import Output, as_kept, mark_file
 from tabwm_fast.errors import MisfitError, TabwmError
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, explained
-from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, sweep, sync_folder
+from tabwm_fast.storage.locks import destination_locked
+from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, sync_folder
 
 
 class Copy(NamedTuple):
@@ -37,18 +37,16 @@ class Terms(NamedTuple):
 
 
 Marked = Sequence[tuple[Copy, Marker]]
-Finished = Callable[[Copy, Totals], None]
+# Its last argument says that another run could have replaced some of the copy's files.
+Finished = Callable[[Copy, Totals, bool], None]
 
 
 class FileShipper:
-    # Files that are written side by side for each copy.
-    width = 1
+    # The number of files in each copy.
+    files = 1
 
-    def __init__(
-        self, table: TableFile, file: Input, source: Location, csv: CsvOptions, terms: Terms
-    ) -> None:
-        self.table, self._file, self._source, self._csv = table, file, source, csv
-        self._terms = terms
+    def __init__(self, table: TableFile, file: Input, source: Location, terms: Terms) -> None:
+        self.table, self._file, self._source, self._terms = table, file, source, terms
 
     def check(self, target: Location) -> None:
         may_exist = self._terms.force or self._terms.resume
@@ -67,19 +65,19 @@ class FileShipper:
         return digest_of_input(self._file)
 
     def write(self, copies: Marked, finished: Finished) -> None:
+        def done(copy: Copy, is_kept: bool, totals: Totals) -> None:
+            finished(copy, as_kept(totals) if is_kept else totals, False)
+
         (force, resume, ledger), outputs = self._terms, []
         for copy, marker in copies:
-            if resume and self._exists(copy.target):
-                require_marked_copy(copy.target, self.table, marker, self._csv)
-                finished(copy, Totals(files_kept=1))
-            else:
-                done = partial(finished, copy)
-                outputs.append(Output(copy.target, marker, force, ledger is not None, done))
-        sweep(copy.target for copy, _ in copies if resume)
-        for output in outputs:
-            make_folder_for(output.target)
-        if outputs:
-            mark_file(self.table, outputs, alone=True)
+            is_kept = resume and self._exists(copy.target)
+            on_finish = partial(done, copy, is_kept)
+            outputs.append(
+                Output(copy.target, marker, force, ledger is not None, on_finish, is_kept)
+            )
+            make_folder_for(copy.target)
+        # Those that are kept end first, so that no new one appears if one of them differs.
+        mark_file(self.table, sorted(outputs, key=lambda output: not output.is_kept), alone=True)
 
 
 class DatasetShipper:
@@ -88,7 +86,7 @@ class DatasetShipper:
     def __init__(self, dataset: Dataset, terms: Terms) -> None:
         check_source(listing := dataset.listing)
         self.table, self._terms = dataset, terms
-        self.width = min(dataset.job.threads, len(listing.tables))
+        self.files = len(listing.tables)
 
     def _tree(self, target: Location) -> Tree:
         if target.is_local and not (target.is_pipe or os.path.lexists(target.path)):
@@ -103,6 +101,13 @@ class DatasetShipper:
         return digest_of_files(self.table.listing.tables, self.table.job)
 
     def write(self, copies: Marked, finished: Finished) -> None:
+        with ExitStack() as held:
+            locked = [held.enter_context(destination_locked(copy.target)) for copy, _ in copies]
+            may_be_mixed = self._terms.force and not all(locked)
+            for copy, totals in self._written(copies):
+                finished(copy, totals, may_be_mixed)
+
+    def _written(self, copies: Marked) -> Iterator[tuple[Copy, Totals]]:
         is_hashed = self._terms.ledger is not None
         plantings = [Planting(self._tree(c.target), marker, is_hashed) for c, marker in copies]
         moves = [
@@ -120,4 +125,4 @@ class DatasetShipper:
                     os.rename(old, new)
                 sync_folder(os.path.dirname(new))
             totals.digests = {new + p.removeprefix(old): d for p, d in totals.digests.items()}
-            finished(copy, totals)
+            yield copy, totals

@@ -1,20 +1,15 @@
 """The folder that takes a dataset's marked copy: the same tree, with `_SUCCESS` last."""
 
-from collections import deque
 from collections.abc import Iterable
 from contextlib import closing, suppress
 
 from pyarrow import fs as pafs
 
-from tabwm_fast.arrow.marker import Marker
 from tabwm_fast.datasets.contents import Kind
 from tabwm_fast.datasets.dataset import Dataset
 from tabwm_fast.datasets.guards import refuse_overlap
 from tabwm_fast.datasets.listing import is_bookkeeping
-from tabwm_fast.datasets.opening import open_file
-from tabwm_fast.datasets.resuming import require_marked_copy
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.job import Job
 from tabwm_fast.marking.report import Totals
 from tabwm_fast.storage.folders import Entry, files_under
 from tabwm_fast.storage.input import Input
@@ -22,7 +17,7 @@ from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, open_output, sync_folder
 from tabwm_fast.storage.sameness import path_below
 
-_SUCCESS = "_SUCCESS"
+SUCCESS = "_SUCCESS"
 _STALE = (".crc", "_metadata", TEMPORARY_SUFFIX)
 _COPY_BYTES = 4 << 20
 
@@ -70,20 +65,13 @@ class Tree:
         """A file that appears during the run is someone else's."""
         return self._force or name in self._present or name in self.made
 
-    def is_kept(self, entry: Entry) -> bool:
-        return self._resume and entry.name in self._present
-
-    def check_kept(self, marker: Marker) -> None:
-        def check(entry: Entry) -> None:
-            with open_file(entry.location, Job(), csv := self._dataset.csv) as table:
-                require_marked_copy(self.target.child(entry.name), table, marker, csv)
-
-        deque(self._dataset.job.map(check, filter(self.is_kept, self._dataset.listing.tables)), 0)
+    def is_kept(self, name: str) -> bool:
+        return self._resume and name in self._present
 
     def begin(self) -> None:
         with explained(f"cannot write {self.target.shown}"):
-            for name in sorted(self._present, key=lambda name: name != _SUCCESS):
-                if name == _SUCCESS or (is_bookkeeping(name) and name.endswith(_STALE)):
+            for name in sorted(self._present, key=lambda name: name != SUCCESS):
+                if name == SUCCESS or (is_bookkeeping(name) and name.endswith(_STALE)):
                     self.target.filesystem.delete_file(self.target.child(name).path)
 
     def undo(self) -> None:
@@ -110,14 +98,16 @@ class Tree:
         def names(kind: Kind) -> list[str]:
             return [entry.name for entry in listing.of_kind(kind) if entry.size]
 
+        hidden, logs = listing.hidden_and_finished(), listing.logs
         notes = {
             "copied unmarked, because they are not tables": names(Kind.OTHER),
             "keys were left out": names(Kind.KEY),
             "left out, because they lead to the unmarked files or describe them": names(
                 Kind.MANIFEST
             ),
-            "left out, because engines pass over names that start with . or _": listing.hidden,
-            "left out, because the stream's log has not committed them": listing.dead,
+            "left out, because engines pass over names that start with . or _": hidden,
+            "left out, because the stream's log has not committed them": logs.dead,
+            "the copy lacks rows, because the stream's log lists files that are gone": logs.missing,
         }
         return [f"{note}: {listed(files)}" for note, files in notes.items() if files]
 
@@ -128,5 +118,5 @@ class Tree:
         totals.warnings += self._notes()
         for folder in self._folders if self.target.is_local else ():
             sync_folder(folder)
-        with open_output(self.prepared(_SUCCESS), force=True):
+        with open_output(self.prepared(SUCCESS), force=True):
             pass

@@ -1,20 +1,23 @@
 """Find every table at a path: in a file or a folder, and in the containers among them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from tabwm_fast.arrow.spool import Spool
-from tabwm_fast.datasets.contents import Kind, judge_files
+from tabwm_fast.datasets.contents import Kind, Verdict, judge_files
 from tabwm_fast.datasets.dataset import Dataset
+from tabwm_fast.datasets.delta_log import asking_deltalake, has_deltalake
 from tabwm_fast.datasets.listing import Listing, list_files, refuse_empty
 from tabwm_fast.datasets.opening import name_of, open_bytes, open_file, reading
 from tabwm_fast.datasets.places import Place, Places
+from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.foreign.kinds import Foreign, foreign_kind
+from tabwm_fast.formats.foreign.kinds import LOG_SUFFIXES, SIDE_FILE_SUFFIXES, Foreign, foreign_kind
 from tabwm_fast.formats.foreign.limits import MOST_ARCHIVES_DEEP, Budget
 from tabwm_fast.formats.packing import packing_of, reader_of
 from tabwm_fast.formats.recognition import is_binary_table, unpacked_head
@@ -22,7 +25,7 @@ from tabwm_fast.job import SILENT, Progress
 from tabwm_fast.model.source import Source
 from tabwm_fast.storage.folders import Entry
 from tabwm_fast.storage.location import Location, explained, locate
-from tabwm_fast.storage.stream import ByteStream, spooled
+from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
 # Beside a larger table, one with fewer numbers is a note. It could give no proof.
 _FEWEST_NUMBERS = 12
@@ -58,22 +61,91 @@ def _explaining(source: Source, shown: str) -> Iterator[Source]:
         yield source
 
 
+@contextmanager
+def _scanning_delta(source: Source, shown: str) -> Iterator[Source]:
+    with explained(f"cannot read {shown}"), asking_deltalake():
+        yield source
+
+
+def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Location]:
+    """By their suffixes. A database behind a link keeps them beside its real file."""
+    real = [locate(os.path.realpath(path))] if (path := database.on_disk) else []
+    for home in (*real, database):
+        logs = {
+            end: home._replace(path=home.path + end, shown=home.shown + end) for end in suffixes
+        }
+        with suppress(TabwmError):  # A link that was signed for one object shows no others.
+            if present := {end: log for end, log in logs.items() if log.info().size}:
+                return present
+    return {}
+
+
 class _Unfolding:
     def __init__(self, places: Places, csv: CsvOptions) -> None:
         self._places, self._job, self._csv = places, places.job, csv
+        # The paths of the logs that were read with their databases.
+        self._side_files: set[str] = set()
 
     def add_folder(self, listing: Listing, shown: str) -> None:
-        read = {e.name for e in listing.of_kind(Kind.DOUBTFUL) if self._add_if_foreign(e, None)}
-        rest = listing._replace(
-            others=[pair for pair in listing.others if pair[0].name not in read]
-        )
-        if not read:
+        places, logs = self._places, listing.logs
+        if logs.missing:
+            places.unsearched.append(
+                f"a table's log in {shown} lists files that are not in its folder, such as"
+                f" {listed(logs.missing, 1)}; get them too, or open the table with its engine and"
+                " pass that to the library"
+            )
+        for folder, is_whole in logs.mapped.items():
+            self._add_mapped_delta_table(listing.root.child(folder), folder.rstrip("/"), is_whole)
+        tables = [e for e in listing.tables if not e.name.startswith(tuple(logs.mapped))]
+        self._add_files(listing._replace(tables=tables), "")
+        if places.is_suspect and listing.hidden:
+            hidden = listing.with_files(listing.hidden, self._job, self._csv)
+            names = [entry.name for entry in hidden.tables]
+            self._add_files(hidden, names[0] if len(names) == 1 else "the hidden files")
+        if not (
+            places.found or places.faults or places.unsearched or listing.of_kind(Kind.DOUBTFUL)
+        ):
             refuse_empty(listing, shown)
+
+    def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
+        """Its engine is not let follow a stranger's log out of the folder."""
+        with self._places.tolerating(name), explained(f"cannot read {folder.shown}"):
+            if not (folder.on_disk and is_whole and has_deltalake()):
+                raise DamagedError(
+                    "it is a Delta table with column mapping, which only the package deltalake"
+                    " reads, and only with all its files on this machine; pip install deltalake,"
+                    " and pass a deltalake.DeltaTable to the library if it lies elsewhere"
+                )
+            with asking_deltalake() as delta_table:
+                table = engine_for(delta_table(folder.on_disk), self._job)
+            self._places.found.append(Place(name, partial(_scanning_delta, table, folder.shown)))
+
+    def _add_files(self, listing: Listing, name: str) -> None:
+        """Its tables make one place. Each container among the other files makes its own."""
+        first = len(self._places.found)
+        unread = [
+            (entry, verdict)
+            for entry, verdict in listing.others
+            if not (verdict.kind == Kind.DOUBTFUL and self._add_if_foreign(entry, None))
+        ]
+        notes = [pair for pair in unread if self._is_note(*pair)]
         if listing.tables:
-            dataset = Place("", lambda: closing(Dataset(rest, self._job, self._csv)))
-            self._places.found.insert(0, dataset)
+            rest = listing._replace(others=notes)
+            dataset = Place(name, lambda: closing(Dataset(rest, self._job, self._csv)))
+            self._places.found.insert(first, dataset)
         else:
-            self._places.passed_over += [entry.name for entry, _ in rest.others if entry.size]
+            self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
+
+    def _is_note(self, entry: Entry, verdict: Verdict) -> bool:
+        """For a file that is not read. One that may hold a table is recorded as unsearched."""
+        if entry.location.path in self._side_files:
+            return False
+        if verdict.may_hold_a_table:
+            self._places.unsearched.append(
+                f"{entry.location.shown} may be a table, but cannot be read as one:"
+                f" {verdict.reason}. Convert it, or search the other files without it"
+            )
+        return not verdict.may_hold_a_table
 
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
@@ -81,12 +153,12 @@ class _Unfolding:
             opener = partial(open_file, location, self._job, self._csv, stream)
             self._places.found.append(Place("", opener))
             return
-        path = location.on_disk if stream.file else None
+        origin = location if stream.file else None
         if not stream.file:  # Its limits depend on its size.
             stream = spooled(stream, self._places.resources)
         within = _Within("", name_of(location), Budget(name_of(location), stream.size))
         with reading(location, stream):
-            self._add_foreign(kind, stream, path, within)
+            self._add_foreign(kind, stream, origin, within)
 
     def _add_if_foreign(self, entry: Entry, outer: _Within | None) -> bool:
         name, shown = outer.named(entry.name) if outer else entry.name, entry.location.shown
@@ -96,12 +168,13 @@ class _Unfolding:
             if not (kind := _kind_of(stream)):
                 return False
             with reading(entry.location, stream):
-                self._add_foreign(kind, stream, entry.location.on_disk, within)
+                self._add_foreign(kind, stream, entry.location, within)
         return True
 
     def _add_foreign(
-        self, kind: Foreign, stream: ByteStream, path: str | None, within: _Within
+        self, kind: Foreign, stream: ByteStream, origin: Location | None, within: _Within
     ) -> None:
+        """A pipe has no `origin`."""
         from tabwm_fast.formats.foreign import archives, duckdb, json_tables, sqlite
 
         places, budget = self._places, within.budget
@@ -110,18 +183,27 @@ class _Unfolding:
             found = json_tables.json_tables(read, self._csv.encoding, places.new_spool, budget)
             self._add_spools(*found, within)
             return
-        if not path or packing_of(stream.head):
+        path, logs = origin.on_disk if origin else None, {}
+        if origin and kind in LOG_SUFFIXES:
+            logs = _logs_beside(origin, LOG_SUFFIXES[kind])
+            self._side_files.update(origin.path + end for end in SIDE_FILE_SUFFIXES)
+        # A database must have its logs beside it, and SQLite writes there even to read them.
+        if not path or logs or packing_of(stream.head):
             archives.save(_reader(stream, budget, SILENT), path := places.scratch())
+        for end, log in logs.items():
+            with ExitStack() as resources:
+                archives.save(open_stream(log, resources).open(SILENT).read, path + end)
         if kind == Foreign.SQLITE:
-            found = sqlite.sqlite_tables(path, places.scratch, places.new_spool, budget)
+            found = sqlite.sqlite_tables(path, bool(logs), places.new_spool, budget)
             self._add_spools(*found, within)
         elif kind == Foreign.DUCKDB:
-            tables = duckdb.duckdb_tables(
+            tables, faults = duckdb.duckdb_tables(
                 path, places.scratch(), self._job, budget, places.resources
             )
             for name, table in tables.items():
                 opener = partial(_explaining, table, f"{within.shown}: {name}")
                 places.found.append(Place(within.named(name), opener))
+            places.faults += [f"cannot read all of {within.shown}: {fault}" for fault in faults]
         elif kind == Foreign.OLD_WORKBOOK or archives.is_workbook(path):
             self._add_sheets(path, within)
         else:
@@ -165,10 +247,11 @@ class _Unfolding:
                     self._add_member(entry, within.named(name))
 
     def _add_member(self, entry: Entry, name: str) -> None:
-        if judge_files([entry], self._job, self._csv)[0].kind == Kind.TABLE:
+        (verdict,) = judge_files([entry], self._job, self._csv)
+        if verdict.kind == Kind.TABLE:
             opener = partial(open_file, entry.location, self._job, self._csv)
             self._places.found.append(Place(name, opener))
-        else:
+        elif self._is_note(entry, verdict):
             self._places.passed_over.append(name)
 
 
@@ -180,4 +263,4 @@ def unfold(location: Location, places: Places, csv: CsvOptions) -> None:
     if not places.found:
         passed = f", only {listed(places.passed_over)}" * bool(places.passed_over)
         nothing = f"{name_of(location)} holds no table with numbers{passed}; check the export"
-        raise TabwmError([*places.faults, nothing][0])
+        raise TabwmError([*places.faults, *places.unsearched, nothing][0])

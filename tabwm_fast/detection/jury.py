@@ -22,7 +22,7 @@ from tabwm_fast.detection.evidence import (
 from tabwm_fast.detection.statistics import LN10
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.source import AMBIGUOUS
+from tabwm_fast.model.source import AMBIGUOUS, UNSEARCHED
 from tabwm_fast.model.suggestions import NOTHING_TO_TEST
 
 TOO_FEW = "the table has too few distinct values to give proof, even if it is marked"
@@ -68,7 +68,7 @@ class Jury:
             if (named and attempt.is_last_resort) or (way := attempt.way()) is None:
                 continue
             for hint in way.hints:
-                notes = self.refusals if hint.startswith(AMBIGUOUS) else self.hints
+                notes = self.refusals if hint.startswith((AMBIGUOUS, UNSEARCHED)) else self.hints
                 notes.append(f"in {place}, {hint}" if place else hint)
             if way.has_tests:
                 cost = math.log10(len(self.keys) / attempt.share / share)

@@ -119,6 +119,12 @@ class _DeltaScan(Scanned):
         yield from batches.cast(pa.schema(fields))
 
 
+def _has_absolute_paths(table: Any) -> bool:
+    """As a shallow clone has. In a relative one, a colon is escaped."""
+    paths = pa.table(table.get_add_actions()).column("path").to_pylist()
+    return any(path.startswith("/") or ":/" in path for path in paths)
+
+
 def of_delta_table(table: Any, job: Job) -> Engine:
     """pyarrow keeps the rows in one order, but only Delta's own engine knows deletion vectors.
 
@@ -127,7 +133,7 @@ def of_delta_table(table: Any, job: Job) -> Engine:
     from deltalake.exceptions import DeltaProtocolError
 
     partitions = table.metadata().partition_columns
-    if table.table_uri.startswith(("/", "file:")):
+    if table.table_uri.startswith(("/", "file:")) and not _has_absolute_paths(table):
         with suppress(DeltaProtocolError):
             disk, folder = fs.FileSystem.from_uri(table.table_uri)
             dataset = table.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(folder, disk))

@@ -13,7 +13,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.inquiry.tables import Access, places_in
 from tabwm_fast.model.plan import Plan
 from tabwm_fast.model.selection import NameIndex, split_names
-from tabwm_fast.model.source import Source
+from tabwm_fast.model.source import UNSEARCHED, Source
 from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.storage.location import Location, explained
 
@@ -55,7 +55,7 @@ def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
                 counted += tally_all(table, plan, None)
         if places.faults:
             raise TabwmError(places.faults[0])
-    return counted
+    return total([counted], [UNSEARCHED + each for each in places.unsearched[:1]])
 
 
 def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:

@@ -1,5 +1,6 @@
 """Put every table of a source before a jury, in every way that was asked for."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -18,11 +19,12 @@ from tabwm_fast.inquiry.originals import Original
 from tabwm_fast.inquiry.tables import Access, Table, places_in, tables_of
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.source import Source
+from tabwm_fast.model.source import UNSEARCHED, Source
 from tabwm_fast.model.tally import Tally
 
 # Where more tables are alike, only their pool is compared or rescaled.
 _MOST_ALIKE = 8
+_DELTA_PHYSICAL_NAME = re.compile(r"col-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class Question(NamedTuple):
@@ -75,6 +77,12 @@ class _Hearing:
         (plan, _, on, rescaled, _), ways = self._question, self._question.further_ways
         name, keys, further = table.place.name, len(self._jury.keys), []
         with table.place.open() as opened:
+            if not plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in opened.columns):
+                self._jury.refusals.append(
+                    f"the mark was not found, but the columns{f' of {name}' if name else ''} have"
+                    " the stand-in names of a Delta table with column mapping; give that table's"
+                    " folder, with its log, or --plan"
+                )
             source = held(opened, on, places) if opened.one_pass and ways else opened
             if table.is_pool or table.alike <= _MOST_ALIKE:
                 if self._original:
@@ -100,8 +108,9 @@ class _Hearing:
                 f"not read, because they are not tables: {listed(places.passed_over)}"
             )
         unmatched = list(filter(None, self._doubts[:1])) if all(self._doubts) else []
-        jury.refusals += places.faults + unmatched
-        jury.warnings += places.faults[:3] + unmatched
+        jury.refusals += places.faults + [UNSEARCHED + each for each in places.unsearched]
+        jury.refusals += unmatched
+        jury.warnings += (places.faults + places.unsearched)[:3] + unmatched
         jury.hints += filter(None, self._doubts)
 
     def _awaits_pool(self, pool: Table) -> bool:

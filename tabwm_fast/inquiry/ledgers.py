@@ -26,9 +26,11 @@ def _merged(plans: Sequence[Plan]) -> Plan | None:
 
 def _likeness(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
     """`named` are the names whose bits are their own in every plan."""
-    is_namesake = fold(found.marked_as) == fold(planned.name)
-    # Bound columns share their bits, so the name of one that was found is only a guess.
-    if not (is_namesake or (planned.group is not None and fold(found.marked_as) not in named)):
+    has_shared_bits = planned.group is not None and fold(found.marked_as) not in named
+    # Bound columns share their bits, so `marked_as` is only a guess, which may be another table's.
+    name = found.name if has_shared_bits else found.marked_as
+    is_namesake = fold(name) == fold(planned.name)
+    if not (is_namesake or has_shared_bits):
         return _UNLIKE
     decades = math.log10(found.width / abs(found.factor or 1) / planned.width)
     # After a rescaling, any width could have become this one.

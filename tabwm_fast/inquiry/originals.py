@@ -25,7 +25,7 @@ class Original:
 
     def _open(self, given: Any, access: Access) -> None:
         with ExitStack() as resources:
-            self._places = resources.enter_context(places_in(given, access))
+            self._places = resources.enter_context(places_in(given, access, is_suspect=False))
             self._tables = tables_of(self._places)
             if self._places.faults:
                 raise TabwmError(self._places.faults[0])

@@ -1,10 +1,10 @@
 """Hash the columns that identify a row, so that a key is the same whatever format stored it."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tabwm_fast.arrow.cells import number_type, texts_of, to_numpy, valid_of
 from tabwm_fast.arrow.numbers import numbers_in, plain
@@ -14,7 +14,17 @@ from tabwm_kernels.method.joining import hash_texts, look_up
 
 # From here on a float no longer tells whole numbers apart, so their digits are hashed.
 _EXACT = 2.0**53
-_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_DAY, _ZONE = r"-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])", r"(Z|[+-]\d\d(:?\d\d)?)"
+_TIME = r"[T ]\d\d(:\d\d(:\d\d(\.\d{1,6})?)?)?"
+_FINE_TIME = r"[T ]\d\d:\d\d:\d\d\.\d{7,9}"
+# The forms of ISO 8601, each with the type that holds it. Nanoseconds reach only some centuries.
+_TIME_FORMS = {
+    rf"^\d{{4}}{_DAY}({_TIME})?$": pa.timestamp("us"),
+    rf"^\d{{4}}{_DAY}{_TIME}{_ZONE}$": pa.timestamp("us", "UTC"),
+    rf"^(1[7-9]|2[01])\d\d{_DAY}{_FINE_TIME}$": pa.timestamp("ns"),
+    rf"^(1[7-9]|2[01])\d\d{_DAY}{_FINE_TIME}{_ZONE}$": pa.timestamp("ns", "UTC"),
+}
 
 
 def _mixed(hashes: Array) -> Array:
@@ -23,21 +33,43 @@ def _mixed(hashes: Array) -> Array:
     return hashes
 
 
-def _as_times(array: pa.Array) -> pa.Array:
-    """Dates, and text in ISO 8601, as timestamps."""
-    if pa.types.is_date(array.type):
-        return array.cast(pa.timestamp("ms"))
-    if pa.types.is_large_binary(array.type):
-        cells = Spans.from_arrow(array)
-        filled = np.flatnonzero(cells.ends > cells.starts)
-        if len(filled) and cells.text(filled[0])[4:8:3] == b"--":
-            valid = pa.py_buffer(np.packbits(cells.ends > cells.starts, bitorder="little"))
-            buffers = [valid, *cells.to_arrow().buffers()[1:]]
-            text = pa.Array.from_buffers(pa.large_string(), len(array), buffers)
-            for zone in (None, "UTC"):
-                with suppress(pa.ArrowInvalid):
-                    return text.cast(pa.timestamp("ns", zone))
-    return array
+def _hashes_of_times(times: pa.Array) -> Array:
+    """A time counts as its milliseconds since 1970, as pandas writes it in JSON."""
+    per_second = _PER_SECOND[times.type.unit]
+    seconds, ticks = np.divmod(to_numpy(times, np.int64), per_second)
+    milliseconds, nanoseconds = np.divmod(ticks * (10**9 // per_second), 10**6)
+    whole = seconds * 1000.0 + milliseconds
+    hashes = whole.view(np.uint64) ^ _mixed(nanoseconds.view(np.uint64))
+    return np.where(valid_of(times), ~hashes, 0)
+
+
+def _parsed_times(texts: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Null for a day that does not exist, such as 30 February."""
+    try:
+        return texts.cast(kind)
+    except pa.ArrowInvalid:
+        if len(texts) == 1:
+            return pa.nulls(1, kind)
+    half = len(texts) // 2
+    return pa.concat_arrays([_parsed_times(texts[:half], kind), _parsed_times(texts[half:], kind)])
+
+
+def _hashes_of_spelled_times(array: pa.Array) -> Array:
+    """0 for a cell that is no time in ISO 8601. No cell bears on how another is read."""
+    hashes = np.zeros(len(array), np.uint64)
+    data, starts, ends = Spans.from_arrow(array)
+    rows = np.flatnonzero(ends - starts >= len("2000-01-01"))
+    rows = rows[(data[starts[rows] + 4] == ord("-")) & (data[starts[rows] + 7] == ord("-"))]
+    for pattern, kind in _TIME_FORMS.items():
+        if len(rows):
+            cells = array.take(rows)
+            fits = pc.match_substring_regex(cells, pattern).fill_null(False)
+            has_form = fits.to_numpy(zero_copy_only=False)
+            if has_form.any():
+                texts = cells.filter(fits).view(pa.large_string())
+                hashes[rows[has_form]] = _hashes_of_times(_parsed_times(texts, kind))
+            rows = rows[~has_form]
+    return hashes
 
 
 def _as_text(array: pa.Array) -> pa.Array:
@@ -48,14 +80,21 @@ def _as_text(array: pa.Array) -> pa.Array:
 
 
 def _hashes_of(array: pa.Array) -> Array:
-    """A time counts as its milliseconds since 1970, as pandas writes it in JSON. Blank is 0."""
+    """Blank is 0."""
     if isinstance(array.type, pa.BaseExtensionType):
         array = texts_of(array.to_pylist())
-    array = _as_times(plain(array))
+    array = plain(array)
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("ms"))
     if pa.types.is_timestamp(array.type):
-        whole, rest = np.divmod(to_numpy(array, np.int64) * _NANOSECONDS[array.type.unit], 10**6)
-        hashes = whole.astype(float).view(np.uint64) ^ _mixed(rest.view(np.uint64))
-        return np.where(valid_of(array), ~hashes, 0)
+        return _hashes_of_times(array)
+    if not pa.types.is_large_binary(array.type):
+        return _hashes_of_values(array)
+    times = _hashes_of_spelled_times(array)
+    return times if times.all() else np.where(times != 0, times, _hashes_of_values(array))
+
+
+def _hashes_of_values(array: pa.Array) -> Array:
     numbers = numbers_in(array) + 0.0
     hashes, is_blank = ~numbers.view(np.uint64), ~valid_of(array)
     if is_number := number_type(array.type):

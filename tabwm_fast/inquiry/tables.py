@@ -49,8 +49,8 @@ class _Pool(FromRows):
 
 
 @contextmanager
-def places_in(source: Any, access: Access) -> Iterator[Places]:
-    with closing(Places(access.job)) as places:
+def places_in(source: Any, access: Access, is_suspect: bool = True) -> Iterator[Places]:
+    with closing(Places(access.job, is_suspect)) as places:
         if isinstance(source, str | os.PathLike):
             source = locate(source, access.filesystem)
         if isinstance(source, Location):
@@ -70,7 +70,13 @@ def tables_of(places: Places) -> list[Table]:
             names = tuple(column.name for column in source.columns)
             layouts.setdefault(names, (source.columns, []))[1].append(place)
     if not layouts:
-        raise TabwmError([*places.faults, "none of its tables holds numbers; check the export"][0])
+        raise TabwmError(
+            [
+                *places.faults,
+                *places.unsearched,
+                "none of its tables holds numbers; check the export",
+            ][0]
+        )
     tables, pools = [], []
     for names, (columns, parts) in layouts.items():
         tables += [Table(part, names, len(parts)) for part in parts]

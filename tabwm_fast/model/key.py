@@ -7,6 +7,7 @@ import re
 import secrets
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -85,9 +86,9 @@ class Key:
         """Write the key for its owner's eyes alone. An existing file is never replaced."""
         created = False
         try:
-            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
                 created = True
-                file.write(f"tabwm-key-v1:{self._secret.hex()}:{self.fingerprint}\n")
+                file.write(f"tabwm-key-v1:{self._secret.hex()}:{self.fingerprint}\n".encode())
                 file.flush()
                 os.fsync(file.fileno())
         except FileExistsError:
@@ -116,6 +117,11 @@ class Key:
 
     def __repr__(self) -> str:
         return f"<Key {self.fingerprint}>"
+
+
+def without_key(text: str, key: Key) -> str:
+    """Unlike `without_keys`, it spares a name that only looks like a key, as a hash does."""
+    return re.sub(rf"(?i)tabwm-key-v\d+:[\w:]*|{key._secret.hex()}", "<a key>", text)
 
 
 def recipient_name(name: str) -> str:

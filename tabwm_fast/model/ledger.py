@@ -13,8 +13,9 @@ from typing import Any
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.model.key import recipient_name
 from tabwm_fast.model.plan import MAX_PLAN_BYTES, Plan, plan_in, text_of
-from tabwm_fast.storage.appending import append_line, locked
+from tabwm_fast.storage.appending import append_line
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
+from tabwm_fast.storage.locks import opened_to_append, opened_to_read
 from tabwm_fast.storage.uri import LOCAL_SCHEMES, parse_uri
 
 FORMAT, VERSION = "tabwm-ledger", 1
@@ -67,7 +68,9 @@ def ledger_at(path: PathOrUri) -> Location:
 
 
 def _checked_head(file: FileIO, location: Location) -> bytes:
-    head = os.pread(file.fileno(), _HEAD_BYTES, 0)
+    file.seek(0)
+    head = file.read(_HEAD_BYTES)
+    file.seek(0)
     if not (holds_a_ledger(head) or _OPENING.startswith(_bare(head))):
         raise TabwmError(
             f"{location.shown} is not a ledger; give one that `tabwm embed --ledger` wrote, or for"
@@ -80,7 +83,7 @@ def check_appendable(location: Location) -> None:
     """Makes the file, if need be: a run must not find out after its work that it cannot."""
     with explained(f"cannot write the ledger {location.shown}"):
         os.makedirs(os.path.dirname(location.path), exist_ok=True)
-        with locked(location.path, to_append=True) as file:
+        with opened_to_append(location.path) as file:
             if _checked_head(file, location).startswith(_WIDE_MARKS):
                 raise TabwmError(f"{location.shown} was saved as UTF-16; save it as UTF-8 again")
 
@@ -125,7 +128,10 @@ class Ledger:
     @classmethod
     def load(cls, path: PathOrUri) -> "Ledger":
         ledger = cls((location := ledger_at(path)).shown)
-        with explained(f"cannot read the ledger {ledger.shown}"), locked(location.path, False) as f:
+        with (
+            explained(f"cannot read the ledger {ledger.shown}"),
+            opened_to_read(location.path) as f,
+        ):
             for number, line in enumerate(map(_bare, _lines(f, _checked_head(f, location))), 1):
                 if line:
                     ledger._add(number, line)

@@ -1,11 +1,11 @@
 """Refuse a plan that would mark nothing, or would pass over a column that was asked for."""
 
-import shlex
 from collections.abc import Sequence
 from typing import Any
 
 from tabwm_fast.errors import RefusalError, TabwmError
 from tabwm_fast.model.plan import Plan
+from tabwm_fast.shell import selection_text
 
 # A reason is a problem, and then after this what would admit the column.
 REMEDY = "; "
@@ -33,7 +33,7 @@ def _as_arguments(options: Sequence[str]) -> str:
 
 
 def spelled(options: Sequence[str]) -> str:
-    return f"fit({_as_arguments(options)}), or {shlex.join(options) or 'no options'}"
+    return f"fit({_as_arguments(options)}), or {selection_text(options) or 'no options'}"
 
 
 def problem_of(plan: Plan) -> str | None:

@@ -12,6 +12,7 @@ from tabwm_fast.model.grid import DEFAULT_M, MAX_PERIOD
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.plan import SCHEMES
 from tabwm_fast.model.source import Column
+from tabwm_fast.shell import unescaped
 
 Names = str | Iterable[str | int] | None
 Groups = Iterable[Names] | None
@@ -33,7 +34,12 @@ class NameIndex:
             self._folded.setdefault(fold(column.name), []).append(position)
 
     def matches(self, name: str) -> list[int]:
-        return self._exact.get(name) or self._folded.get(fold(name), [])
+        found = self._exact.get(name) or self._folded.get(fold(name), [])
+        if found or "\\" not in name:
+            return found
+        # It may have been copied from a message, with escapes for what could not be shown.
+        meant = unescaped(name)
+        return [at for at, column in enumerate(self._columns) if unescaped(column.name) == meant]
 
     def meant(self, name: str) -> list[str]:
         """As the table spells it. A struct's name means the floats inside it."""

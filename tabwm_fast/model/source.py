@@ -45,7 +45,8 @@ class NumberType(NamedTuple):
 
 
 DOUBLE = NumberType(kinds.FLOAT64)
-# A hint that starts so makes "not found" an error: another reading might have found the mark.
+# A hint that starts in one of these ways makes "not found" an error. A tally saves only its text.
+UNSEARCHED = "the mark was not found, but not everything was searched: "
 AMBIGUOUS = "the mark was not found, but the file is ambiguous: "
 
 

@@ -1,6 +1,5 @@
 """Gather linked columns into groups, and settle how each group can be marked without harm."""
 
-import shlex
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -15,6 +14,7 @@ from tabwm_fast.planning.links import Link
 from tabwm_fast.planning.proof import Marked, gives_proof
 from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import NeedsNaming, Skip, Terms, finest_budget, needs_shift
+from tabwm_fast.shell import quoted_names
 
 # A mere precaution is not worth bins that are finer than this many times.
 _MOST_SHRINKING = 16
@@ -181,7 +181,7 @@ class Settler:
         if loose:
             result.warnings.append(
                 f"marking {listed(names)} without {listed(loose)} can break their order or"
-                f" equality; to keep it, add --exclude {shlex.quote(as_option(names))}"
+                f" equality; to keep it, add --exclude {quoted_names(as_option(names))}"
             )
         result.marked += map(self._alone, apart)
         if len(members) == 1 and not any(fences.values()):

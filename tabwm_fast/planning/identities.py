@@ -1,7 +1,6 @@
 """Warn of the sums, products and shares that hold in a table, and that marking will break."""
 
 import math
-import shlex
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from tabwm_fast.planning import formulas
 from tabwm_fast.planning.dependence import HOLDS_IN, Features, Relation, checked, propose, residuals
 from tabwm_fast.planning.groups import connected
 from tabwm_fast.planning.survey import Facts, Survey
+from tabwm_fast.shell import quoted_names
 from tabwm_kernels.jit import Array, Floats
 
 # A wider table is searched in overlapping windows of columns, and only so far.
@@ -225,7 +225,7 @@ def _warning(
         among = listed((name for name in names if name in involved), len(involved))
         shown += f", and {len(rest)} more among {among}"
     instead = "mark other columns, and " if is_all else ""
-    option = f"--exclude {shlex.quote(as_option(marked))}"
+    option = f"--exclude {quoted_names(as_option(marked))}"
     return f"marking will break {shown}; to keep that true, {instead}add {option}"
 
 

@@ -1,6 +1,5 @@
 """Fit a plan to a table: a grid for each column that can be marked, a reason for each other."""
 
-import shlex
 from collections import Counter
 from dataclasses import replace
 from itertools import islice
@@ -16,6 +15,7 @@ from tabwm_fast.planning.identities import warn_of_identities
 from tabwm_fast.planning.proof import MAY_BE_TOO_SMALL
 from tabwm_fast.planning.survey import Survey
 from tabwm_fast.planning.terms import left_out
+from tabwm_fast.shell import selection_text
 
 
 def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
@@ -40,7 +40,9 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
         options, would_prove = advise(survey, selection, draft)
         remedy = "Mark more rows or columns, or use finer bins (a larger m)"
         if would_prove:
-            remedy = f"These options would give proof: {shlex.join(options or ()) or 'none at all'}"
+            remedy = (
+                f"These options would give proof: {selection_text(options or ()) or 'none at all'}"
+            )
         warnings.append(f"{TOO_SMALL}: too few distinct values can be marked. {remedy}")
     elif not draft.is_sure_of_proof():
         warnings.append(MAY_BE_TOO_SMALL)

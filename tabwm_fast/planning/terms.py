@@ -1,7 +1,6 @@
 """The terms on which one column may be marked: its budget, its steps and its floor."""
 
 import math
-import shlex
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from tabwm_fast.model.step import MAX_DECIMALS, Step, spacing_at
 from tabwm_fast.planning import meaning, paper
 from tabwm_fast.planning.digits import significant_digits
 from tabwm_fast.planning.survey import Facts
+from tabwm_fast.shell import quoted_names
 from tabwm_kernels.method.bins import EXACT
 
 
@@ -28,13 +28,13 @@ class Skip(Exception):
 
 class NeedsNaming(Skip):
     def __init__(self, name: str, problem: str) -> None:
-        option = shlex.quote(as_option([name]))
+        option = quoted_names(as_option([name]))
         super().__init__(problem, f"name it to mark it (--columns {option})")
 
 
 def needs_shift(name: str, problem: str, amount: float, or_one_step: bool = False) -> Skip:
     admits = "--one-step or a max_shift" if or_one_step else "a max_shift"
-    option = shlex.quote(f"{name}={amount:.15g}")
+    option = quoted_names(f"{name}={amount:.15g}")
     return Skip(problem, f"{admits} of {amount:g} would admit it (--max-shift {option})", amount)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.interrupts import unfinished
+from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.model.refusal import require_markable
 from tabwm_fast.model.selection import Choices
 from tabwm_fast.speed import peers, workloads
@@ -81,8 +81,7 @@ def bench(
         raise TabwmError(f"{file} is not a local file; give one, or none for generated data")
     with (
         explained(f"cannot work in {folder or tempfile.gettempdir()} (see --scratch)"),
-        tempfile.TemporaryDirectory(prefix="tabwm-bench-", dir=folder) as scratch,
-        unfinished(scratch),
+        temporary_folder(folder) as scratch,
     ):
         source = Path(file or Path(scratch, "generated.parquet"))
         if file is None:

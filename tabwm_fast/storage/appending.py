@@ -1,34 +1,22 @@
 """A local file of lines that several processes add to, and that a kill leaves readable."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from io import FileIO
 
+from tabwm_fast.storage.locks import opened_to_append
 from tabwm_fast.storage.output import sync_folder
 
 _GLANCE = 1 << 16
-
-
-@contextmanager
-def locked(path: str, to_append: bool) -> Iterator[FileIO]:
-    """The system lets go of the lock when its holder ends, however that happens."""
-    with FileIO(path, "a+" if to_append else "r") as file:
-        try:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX if to_append else fcntl.LOCK_SH)
-        except (ImportError, OSError):
-            if to_append:
-                raise OSError("it cannot be locked there; keep it on a local disk") from None
-        yield file
 
 
 def _tail(file: FileIO, size: int) -> bytes:
     """The file's end, from the start of its last line that is not blank."""
     length = _GLANCE
     while True:
-        tail = os.pread(file.fileno(), length, max(0, size - length))
+        file.seek(max(0, size - length))
+        tail = file.readall()
         if (edge := tail.rstrip().rfind(b"\n")) >= 0 or length >= size:
             return tail[edge + 1 :]
         length *= 4
@@ -36,7 +24,7 @@ def _tail(file: FileIO, size: int) -> bytes:
 
 def append_line(path: str, line_after: Callable[[bytes], bytes]) -> bytes:
     """Add the line that `line_after` makes from the last one, and return it once it is on disk."""
-    with locked(path, to_append=True) as file:
+    with opened_to_append(path) as file:
         tail = _tail(file, size := os.fstat(file.fileno()).st_size)
         line = line_after(tail)
         # A line that was cut short stays, and is ended first.

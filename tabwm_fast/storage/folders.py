@@ -1,5 +1,6 @@
 """List the files under a folder or a glob."""
 
+import os
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
@@ -43,7 +44,8 @@ def _name_below(root: str, path: str) -> str:
     """A filesystem may list its files under another spelling of their folder."""
     for folder, file in ((root.rstrip("/"), path), (normal(root), normal(path))):
         # A key may hold "..", which must not lead a copy out of its destination.
-        if file.startswith(f"{folder}/") and ".." not in file[len(folder) :].split("/"):
+        parts = file[len(folder) :].replace(os.sep, "/").split("/")
+        if file.startswith(f"{folder}/") and ".." not in parts:
             return file[len(folder) :].lstrip("/")
     raise DamagedError(f"it lists {path}, which lies outside it; give its full path")
 

@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import closing
 from functools import cached_property
 from io import FileIO
 
@@ -10,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.job import Allowance
+from tabwm_fast.interrupts import close_on_signal
+from tabwm_fast.job import Allowance, FileVersions
 from tabwm_fast.storage import bridge
 from tabwm_fast.storage.keeping import Kept
 from tabwm_fast.storage.location import Location, explained
@@ -86,9 +88,15 @@ class Stretch:
 class Input(Ranges):
     """One file. It is never mapped, because it may shrink under us."""
 
-    def __init__(self, location: Location, allowance: Allowance | None = None) -> None:
+    def __init__(
+        self,
+        location: Location,
+        versions: FileVersions | None = None,
+        allowance: Allowance | None = None,
+    ) -> None:
         """What a store has sent is kept, as far as the `allowance` goes."""
         self.location, self._kept = location, None
+        self._versions = versions or FileVersions()
         # Read through a descriptor of our own, straight into our buffers.
         self._raw = FileIO(location.path) if location.is_local and hasattr(os, "preadv") else None
         if self._raw:
@@ -102,6 +110,11 @@ class Input(Ranges):
                 name = location.path, repr(self.version)
                 self._kept = allowance.kept.setdefault(name, Kept(allowance))
         self.bounds = np.array([0, self.size])
+        close_on_signal(self)
+        identity = location.shown, location.path
+        if self._versions.first_seen.setdefault(identity, self.version) != self.version:
+            self.close()
+            raise changed(location)
 
     @cached_property
     def file(self) -> pa.NativeFile:
@@ -116,7 +129,8 @@ class Input(Ranges):
         location = self.location
         if location.is_local:
             status = os.fstat(file.fileno())
-            return status.st_size, status.st_mtime_ns
+            change_time = status.st_ctime_ns if self._versions.is_strict else None
+            return status.st_size, status.st_mtime_ns, change_time
         if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
             return bridge.version_of(wrapped, location.path)
         stated = {name.lower(): value for name, value in file.metadata().items()}
@@ -159,3 +173,8 @@ class Input(Ranges):
             self.file.close()
         if self._raw:
             self._raw.close()
+
+
+def content_of(location: Location) -> bytes:
+    with closing(Input(location)) as file:
+        return file.read(0, file.size).tobytes()

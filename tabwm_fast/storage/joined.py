@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.storage.input import Input, Ranges, changed
+from tabwm_fast.job import FileVersions
+from tabwm_fast.storage.input import Input, Ranges
 from tabwm_fast.storage.location import Location, explained
 from tabwm_kernels.jit import Bytes, Ints
 
@@ -15,7 +16,7 @@ class Excerpt(NamedTuple):
     """A file as it was when its `tail` was read. That may be the whole of it."""
 
     location: Location
-    version: object
+    versions: FileVersions
     size: int
     tail: Bytes
 
@@ -24,10 +25,8 @@ class Excerpt(NamedTuple):
         if missing:
             with (
                 explained(f"cannot read {self.location.shown}"),
-                closing(Input(self.location)) as file,
+                closing(Input(self.location, self.versions)) as file,
             ):
-                if file.version != self.version:
-                    raise changed(self.location)
                 file.read_into(start, out[:missing])
                 file.check_unchanged()
         if missing < len(out):
@@ -36,7 +35,7 @@ class Excerpt(NamedTuple):
 
 class Joined(Ranges):
     def __init__(self, files: Sequence[Excerpt]) -> None:
-        self._files, self.versions = files, [file.version for file in files]
+        self._files = files
         self.bounds = np.cumsum([0, *(file.size for file in files)])
         self.size = int(self.bounds[-1])
         self._whole: Bytes | None = None

@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,7 @@ PathOrUri = str | os.PathLike[str]
 
 class Location(NamedTuple):
     filesystem: pafs.FileSystem
+    # Its parts are joined by forward slashes, on Windows too.
     path: str
     shown: str
     # It was written with a slash at its end.
@@ -66,8 +68,9 @@ class Location(NamedTuple):
         )
 
     def parent(self) -> "Location":
-        shown = self.shown.rstrip("/") or self.shown
-        return Location(self.filesystem, posixpath.dirname(self.path), posixpath.dirname(shown))
+        paths = os.path if self.is_local else posixpath
+        shown = self.shown.rstrip(f"/{paths.sep}") or self.shown
+        return Location(self.filesystem, paths.dirname(self.path), paths.dirname(shown))
 
 
 @contextmanager
@@ -108,13 +111,25 @@ def _check_fit(uri: Uri, filesystem: Any) -> None:
             )
 
 
+def _local_path(path: str) -> str:
+    """The absolute path, with no slash at its end unless it is a root."""
+    path = os.path.expanduser(path)
+    if os.name == "nt":
+        # A file's URI has a slash before the drive.
+        path = os.path.abspath(re.sub("^/(?=[A-Za-z]:)", "", path)).replace(os.sep, "/")
+    else:
+        # Not `abspath`, which resolves ".." without regard to links.
+        path = os.path.join(os.getcwd(), path)
+    drive, rest = os.path.splitdrive(path)
+    return drive + (rest.rstrip("/") or "/")
+
+
 def _placed(filesystem: Any, key: str, shown: str, means_folder: bool) -> Location:
     while isinstance(filesystem, pafs.SubTreeFileSystem):
         filesystem, key = filesystem.base_fs, filesystem.base_path + key.lstrip("/")
     if isinstance(filesystem, pafs.LocalFileSystem):
-        # Not `abspath`, which resolves ".." without regard to links.
-        key = os.path.join(os.getcwd(), os.path.expanduser(key))
-    elif (wrapped := bridge.fsspec_of(filesystem)) is not None:
+        return Location(filesystem, _local_path(key), shown, means_folder)
+    if (wrapped := bridge.fsspec_of(filesystem)) is not None:
         filesystem, key = bridge.bridged(filesystem), bridge.own_spelling(wrapped, key)
     return Location(filesystem, key.rstrip("/") or "/", shown, means_folder)
 
@@ -153,4 +168,4 @@ def locate(path: PathOrUri, filesystem: Any = None) -> Location:
     if uri := parse_uri(text):
         return _from_uri(uri, filesystem)
     filesystem = pafs.LocalFileSystem() if filesystem is None else filesystem
-    return _placed(filesystem, text, text, text.endswith("/"))
+    return _placed(filesystem, text, text, text.endswith(("/", os.sep)))

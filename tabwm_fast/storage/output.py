@@ -8,14 +8,15 @@ import shutil
 import stat
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import ExistsError, TabwmError
 from tabwm_fast.interrupts import create, unfinished
+from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
-from tabwm_fast.storage.sinks import LocalSink, Sink
+from tabwm_fast.storage.sinks import ComparingSink, LocalSink, Sink
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
 
@@ -160,6 +161,16 @@ def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[S
     else:
         with _remote_output(target, force) as sink:
             yield sink
+
+
+@contextmanager
+def open_to_compare(target: Location) -> Iterator[Sink]:
+    """Stands in for `open_output` where the file is there already, and must stay as it is."""
+    with explained(f"cannot read {target.shown}"):
+        file = Input(target)
+    with closing(file):
+        yield (sink := ComparingSink(file))
+        sink.finish()
 
 
 def check_document(target: Location, replaces: str) -> None:

@@ -5,14 +5,13 @@ import os
 import shutil
 import stat
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, BinaryIO
 
-from tabwm_fast.interrupts import unfinished
-from tabwm_fast.job import SILENT, Allowance, Progress
+from tabwm_fast.interrupts import create, temporary_folder
+from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, explained, locate
 
@@ -78,21 +77,19 @@ class ByteStream:
         return io.BufferedReader(_Reader(self, progress), _BUFFER_BYTES)
 
 
-def open_stream(
-    location: Location, resources: ExitStack, allowance: Allowance | None = None
-) -> ByteStream:
+def open_stream(location: Location, resources: ExitStack, job: Job | None = None) -> ByteStream:
     if location.is_pipe:
         return ByteStream(sys.stdin.buffer)
     if location.is_local and not stat.S_ISREG(os.stat(location.path).st_mode):
         return ByteStream(resources.enter_context(open(location.path, "rb")))
-    return ByteStream(resources.enter_context(closing(Input(location, allowance))))
+    file = Input(location, job.versions, job.allowance) if job else Input(location)
+    return ByteStream(resources.enter_context(closing(file)))
 
 
 def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:
     """A pipe's bytes in a temporary file, which can be read in any order."""
     with explained("cannot hold the piped file in the temporary folder (TMPDIR)"):
-        copy = resources.enter_context(tempfile.NamedTemporaryFile(prefix="tabwm-"))  # noqa: SIM115
-        resources.enter_context(unfinished(copy.name))
-        shutil.copyfileobj(pipe.open(SILENT), copy, 1 << 20)
-        copy.flush()
-    return open_stream(locate(copy.name), resources)
+        folder = resources.enter_context(temporary_folder())
+        with create(path := os.path.join(folder, "piped")) as raw, io.BufferedWriter(raw) as copy:
+            shutil.copyfileobj(pipe.open(SILENT), copy, 1 << 20)
+    return open_stream(locate(path), resources)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tabwm_fast import __version__
 from tabwm_fast.cli.report.figures import Result, picture, statistics
-from tabwm_fast.cli.report.markup import name, text
+from tabwm_fast.cli.report.markup import command, name, text
 from tabwm_fast.cli.report.record import Exhibits, Fact, facts_of
 from tabwm_fast.cli.wording import counted, one_in, p_value
 from tabwm_fast.detection.evidence import Accusation, Detection
@@ -84,7 +84,7 @@ class HtmlReport(NamedTuple):
             notes="".join(f"<p class=note>Note: {text(note)}.</p>" for note in finding.notes),
             examined=_definitions(list(map(_shortened, facts))),
             picture=picture(finding.results),
-            command=text(self.command),
+            command=command(self.command),
             version=__version__,
             time=f"{datetime.now(UTC):%Y-%m-%d at %H:%M} UTC",
             annex=f"<h2>Annex</h2>{_definitions(rest)}" * bool(rest),

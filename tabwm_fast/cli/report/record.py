@@ -43,7 +43,8 @@ class Exhibits(NamedTuple):
 def _digests(location: Location, access: Access) -> dict[str, str]:
     paths = [location]
     if listing := list_files(location, access.job, access.csv):
-        paths = [entry.location for entry in listing.tables + listing.of_kind(Kind.DOUBTFUL)]
+        entries = listing.tables + listing.of_kind(Kind.DOUBTFUL) + listing.hidden
+        paths = [entry.location for entry in entries]
     return {path.shown: digest_of_file(path, access.job) for path in paths}
 
 

@@ -22,6 +22,13 @@ class Foreign(Enum):
     JSON = "JSON"
 
 
+# What a database adds to its own name for the files that hold its latest changes.
+LOG_SUFFIXES = {
+    Foreign.SQLITE: ("-wal", "-journal"),
+    Foreign.DUCKDB: (".wal", ".wal.checkpoint", ".wal.recovery"),
+}
+# The first is SQLite's index of its log, which it can build again.
+SIDE_FILE_SUFFIXES = ("-shm", *LOG_SUFFIXES[Foreign.SQLITE], *LOG_SUFFIXES[Foreign.DUCKDB])
 _MAGICS = {
     rb"PK\x03\x04|PK\x05\x06\0\0": Foreign.ZIP,
     rb"\xd0\xcf\x11\xe0": Foreign.OLD_WORKBOOK,

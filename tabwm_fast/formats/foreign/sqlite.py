@@ -1,7 +1,5 @@
 """The tables of a SQLite file. Views and virtual tables run a stranger's code, and are not read."""
 
-import os
-import shutil
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
@@ -26,14 +24,9 @@ def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _connect(path: str, scratch: Callable[[], str]) -> sqlite3.Connection:
-    """Even to read a log, SQLite writes beside the file. So a file with a log is copied."""
-    logs = [end for end in ("-wal", "-journal") if os.path.isfile(path + end)]
-    if logs:
-        copy = scratch()
-        for end in ("", *logs):
-            shutil.copyfile(path + end, copy + end)
-        return sqlite3.connect(copy)
+def _connect(path: str, has_logs: bool) -> sqlite3.Connection:
+    if has_logs:
+        return sqlite3.connect(path)
     return sqlite3.connect(f"{Path(path).absolute().as_uri()}?mode=ro&immutable=1", uri=True)
 
 
@@ -47,16 +40,20 @@ def _copy(database: sqlite3.Connection, table: str, spool: Spool, budget: Budget
 
 
 def sqlite_tables(
-    path: str, scratch: Callable[[], str], new_spool: Callable[[], Spool], budget: Budget
+    path: str, has_logs: bool, new_spool: Callable[[], Spool], budget: Budget
 ) -> tuple[dict[str, Spool], DamagedError | None]:
-    """Also returns the first fault. What could be read is kept."""
+    """Also returns the first fault. What could be read is kept.
+
+    A file that `has_logs` must be a copy, since SQLite moves their rows into it.
+    """
     tables: dict[str, Spool] = {}
     faults = []
     try:
-        with closing(_connect(path, scratch)) as database:
+        with closing(_connect(path, has_logs)) as database:
             database.text_factory = lambda text: text.decode(errors="replace")
-            database.execute("PRAGMA trusted_schema = OFF")
             names = [name for (name,) in database.execute(_TABLES)]
+            # Only now: loading the schema runs nothing, but would fail on an index that uses JSON.
+            database.execute("PRAGMA trusted_schema = OFF")
             budget.count_tables(len(names))
             for name in names:
                 try:

@@ -1,6 +1,7 @@
 """A workbook's sheets become CSV files, so that one reader finds titles, headers and totals."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -32,19 +33,16 @@ class Sheet(NamedTuple):
 def sheets_of(path: str, stem: str, budget: Budget) -> list[Sheet]:
     if not find_spec("python_calamine"):
         raise DamagedError(
-            "it is a workbook, which needs an extra: pip install 'tabwm-fast[excel]'; or save the"
+            'it is a workbook, which needs an extra: pip install "tabwm-fast[excel]"; or save the'
             " sheet as CSV"
         )
-    command = [
-        sys.executable,
-        "-P",
-        sheets.__file__,
-        path,
-        stem,
-        str(budget.left),
-        str(_MOST_MEMORY),
-    ]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    limits = str(budget.left), str(_MOST_MEMORY)
+    command = [sys.executable, "-P", "-m", sheets.__name__, path, stem, *limits]
+    # The package may lie in a zip file that only this process has on its path.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, check=False
+    )
     complaint = done.stderr.decode(errors="replace").strip()
     if done.returncode == sheets.TOO_LARGE:
         budget.spend(budget.left + 1)

@@ -11,6 +11,7 @@ from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import footer_length, read_roots
 from tabwm_fast.formats.parquet.schema import MAGIC, File, as_file
+from tabwm_fast.job import FileVersions
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.joined import Excerpt, Joined
 from tabwm_fast.storage.location import Location
@@ -19,9 +20,9 @@ from tabwm_kernels.parquet.thrift import BINARY, LIST
 _SHARED = (File.SCHEMA, LIST), (File.CREATED_BY, BINARY), (File.COLUMN_ORDERS, LIST)
 
 
-def excerpt_of(location: Location, whole: bool) -> Excerpt:
+def excerpt_of(location: Location, whole: bool, versions: FileVersions) -> Excerpt:
     """The whole file, or else its footer."""
-    with closing(Input(location)) as file:
+    with closing(Input(location, versions)) as file:
         size = file.size
         head = tail = file.read(0, size if whole else min(size, len(MAGIC)))
         if size < 12 or head[: len(MAGIC)].tobytes() != MAGIC:
@@ -30,7 +31,7 @@ def excerpt_of(location: Location, whole: bool) -> Excerpt:
             length = footer_length((last := file.read(size - 8, 8)).tobytes(), size)
             tail = np.append(file.read(size - 8 - length, length), last)
         file.check_unchanged()
-    return Excerpt(location, file.version, size, tail)
+    return Excerpt(location, versions, size, tail)
 
 
 def alike_runs(files: Sequence[Excerpt]) -> list[slice]:

@@ -23,6 +23,13 @@ def _joined(chunks: list[Chunk]) -> Bytes:
     return np.concatenate([np.frombuffer(chunk, np.uint8) for chunk in chunks], out=out)
 
 
+def _too_long(row: int) -> DamagedError:
+    return DamagedError(
+        f"row {row} is over the limit of {MAX_RECORD_BYTES >> 20} MiB; look there for a quote that"
+        " is never closed"
+    )
+
+
 class Piece:
     """Threads must take the pieces up in their order."""
 
@@ -45,13 +52,13 @@ class Piece:
         rest, before = self._awaited.result() if self._awaited else (b"", 0)
         if rest:
             block = self._split(data := _joined([rest, data.data]), not before)
+            # Only a record that began in an earlier piece can be so long.
+            if len(block.filled) and block.cells.ends[block.firsts[1] - 1] > MAX_RECORD_BYTES:
+                raise _too_long(before + 1)
         block.before, row = before, before + len(block.filled) + 1
         rest = data[len(block.cells.data) if len(block.filled) else 0 :].tobytes()
         if len(rest) > MAX_RECORD_BYTES:
-            raise DamagedError(
-                f"row {row} is over the limit of {MAX_RECORD_BYTES >> 20} MiB; look there for a"
-                " quote that is never closed"
-            )
+            raise _too_long(row)
         if rest and self._is_last:
             raise DamagedError(
                 f"row {row} opens a quote that is never closed; if the file is cut short, copy it"

@@ -15,6 +15,7 @@ from tabwm_kernels.text import numerals
 from tabwm_kernels.text.records import BACKSLASH
 
 DELIMITERS = ",;\t|"
+_FRACTION, _ENOUGH_FOR_PROOF = re.compile(rb"(?<![\w.])\d+\.\d\d+(?![\w.])"), 25
 _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 
@@ -136,7 +137,9 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             " --header-row"
         )
     if not (reading.count(reading.status == numerals.NUMBER).any() or reading.numeric.all()):
-        raise NoNumbersError(
+        # Numbers that lie inside the cells, as in aligned text, may still carry the mark.
+        has_fractions = len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF
+        raise (DamagedError if has_fractions else NoNumbersError)(
             f"no numbers were found in it, read as CSV with {reading.width} columns parted by"
             f" {reading.delimiter!r}; if it holds some, give {OPTIONS}"
         )
