@@ -1,6 +1,8 @@
 import os
 import threading
+from collections import defaultdict
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -51,10 +53,30 @@ def postgres():
         yield uri
 
 
+def _slow_cases_of_sweeps(items):
+    sweeps = defaultdict(list)
+    for item in items:
+        if marker := item.get_closest_marker("sweep"):
+            sweeps[item.path, item.originalname, marker.kwargs["quick"]].append(item)
+    for (*_, quick), cases in sweeps.items():
+        kept = np.linspace(0, len(cases) - 1, quick).round()
+        yield from (case for number, case in enumerate(cases) if number not in kept)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m chooses among them.
 def pytest_collection_modifyitems(items):
-    """The slowest files go first, so that no worker is left to finish one alone."""
-    slowest = ("test_spark.py", "test_hosts.py", "test_faults.py", "test_docs.py")
-    items.sort(key=lambda item: item.path.name not in slowest)
+    needing_a_server = [item for item in items if {"store", "postgres"} & {*item.fixturenames}]
+    for item in (*needing_a_server, *_slow_cases_of_sweeps(items)):
+        item.add_marker("slow")
+    # The longest files go first, so that no worker is left to finish one alone.
+    longest = (
+        "test_spark.py",
+        "test_hosts.py",
+        "test_faults.py",
+        "test_docs.py",
+        "test_windows.py",
+    )
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,4 +1,7 @@
-"""What `scripts/fuzz` feeds its inputs to. Any input may be refused, but only by a TabwmError."""
+"""What `scripts/fuzz.py` feeds its inputs to. Any input may be refused, but only by a TabwmError.
+
+Each `try_` function returns whether the input was taken, which every seed must be.
+"""
 
 import contextlib
 import gzip
@@ -19,52 +22,68 @@ from tests.support import delicate, key_number, orders, tabwm
 
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
+TICKS = delicate(300).select(["future", "people", "shelf"])
 PLAN = tw.fit(orders(), m=5)
 LEAK = tw.embed(orders(60), KEY.for_recipient("a"), PLAN)
 refusal = contextlib.suppress(tw.TabwmError)
 
 
-def try_table(content, folder):
-    (source := folder / "source").write_bytes(content)
+def _is_searched(source, plan, **how):
     with refusal:
-        json.dumps(tw.detect(source, KEY, PLAN, threads=1).to_dict(), allow_nan=False)
-    with refusal:
-        plan = tw.fit(source, m=2, threads=1)
-        assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
-        tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
-        return plan
-    with refusal:
-        plan = tw.fit(source, ["ragged", "lines", "grid"], m=2, threads=1)
-        tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
+        json.dumps(tw.detect(source, KEY, plan, threads=1, **how).to_dict(), allow_nan=False)
+        return True
+    return False
+
+
+def _plan_that_marked(source, folder):
+    for columns in (None, ["ragged", "lines", "grid"]):
+        with refusal:
+            plan = tw.fit(source, columns, m=2, threads=1)
+            assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
+            tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
+            return plan
     return None
 
 
+def try_table(content, folder):
+    (source := folder / "source").write_bytes(content)
+    is_searched = _is_searched(source, PLAN)
+    return _plan_that_marked(source, folder) is not None and is_searched
+
+
 def try_text(content, folder):
-    if plan := try_table(content, folder):
+    (source := folder / "source").write_bytes(content)
+    is_searched = _is_searched(source, PLAN)
+    if plan := _plan_that_marked(source, folder):
         plan.save(folder / "plan")
-        audit = tabwm("verify", folder / "source", folder / "marked", "--plan", folder / "plan")
+        audit = tabwm("verify", source, folder / "marked", "--plan", folder / "plan")
         assert audit.status == 0, audit
+    return plan is not None and is_searched
 
 
 def try_leak(content, folder):
     (source := folder / "source").write_bytes(content)
-    for how in ({}, {"original": TABLE, "on": "region"}):
-        with refusal:
-            json.dumps(tw.detect(source, KEY, threads=1, **how).to_dict(), allow_nan=False)
+    # A leak that can be read may still lack rows that match the original's.
+    _is_searched(source, None, original=TABLE, on="region")
+    return _is_searched(source, None)
 
 
 def try_plan(content, folder):
     (path := folder / "plan").write_bytes(content)
     with refusal:
         plan = tw.Plan.load(path)
-        json.dumps(tw.detect(TABLE, KEY, plan).to_dict(), allow_nan=False)
-        tw.embed(TABLE, KEY, plan).validate(full=True)
+        table = TICKS if "future" in (column.name for column in plan.columns) else TABLE
+        json.dumps(tw.detect(table, KEY, plan).to_dict(), allow_nan=False)
+        tw.embed(table, KEY, plan).validate(full=True)
+        return True
+    return False
 
 
 def try_ledger(content, folder):
     (path := folder / "ledger").write_bytes(content)
     with refusal:
-        tw.trace(LEAK, KEY, ledger=path)
+        return [accused.recipient for accused in tw.trace(LEAK, KEY, ledger=path)] == ["a"]
+    return False
 
 
 def try_key(content, folder):
@@ -72,6 +91,8 @@ def try_key(content, folder):
     with refusal:
         key = tw.Key.load(path)
         assert f"{key._secret.hex()}:{key.fingerprint}".encode() in content.replace(b"\0", b"")
+        return True
+    return False
 
 
 def parquet_seeds(folder):
@@ -123,7 +144,7 @@ def leak_seeds(folder):
     yield (lines := frame.to_json(orient="records", lines=True).encode())
     yield b'{"a": {"b": [{"c": [1.5, "2.5", null], "d": {"e": [[1e9, true]]}}]}, "f": NaN}'
     with zipfile.ZipFile(folder / "seed", "w") as archive:
-        archive.writestr("a/b.json", lines[:200])
+        archive.writestr("a/b.json", b"".join(lines.splitlines(keepends=True)[:3]))
         archive.writestr("c.csv", "region,price\nnorth,2.5\n", zipfile.ZIP_DEFLATED)
     yield (folder / "seed").read_bytes()
     (folder / "seed").unlink()
@@ -137,8 +158,7 @@ def plan_seeds(folder):
     for options in ({}, {"scheme": "paper"}, {"together": [["price", "score"]]}):
         plan = tw.fit(orders(), ["price", "score", "total"], m=5, **options)
         yield json.dumps(plan.to_dict()).encode()
-    ticks = delicate(300).select(["future", "people", "shelf"])
-    yield json.dumps(tw.fit(ticks.rename_columns(["price", "score", "total"])).to_dict()).encode()
+    yield json.dumps(tw.fit(TICKS).to_dict()).encode()
 
 
 def ledger_seeds(folder):

@@ -45,6 +45,35 @@ def real_table(name):
     return pyarrow.csv.read_csv(outside(f"tables/{name}.csv"), parse_options=options)
 
 
+def slow(values):
+    """Cases for `parametrize` that the quick tests leave out."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+def tied(rows=2500, seed=0):
+    """Like real measurements: few digits, favourite values, zeros, and rows that recur."""
+    random = np.random.default_rng(seed)
+    favourite = random.choice([9.99, 19.99, 250.5], rows)
+    columns = {
+        "price": np.where(random.random(rows) < 0.3, favourite, random.lognormal(4, 1, rows)),
+        "duration": random.exponential(900, rows) * (random.random(rows) < 0.6),
+        "length": random.choice(random.normal(500, 120, rows // 4), rows),
+        "depth": random.gamma(2, 40, rows),
+    }
+    table = pa.table({name: values.round(2) for name, values in columns.items()})
+    return table.take(
+        np.where(random.random(rows) < 0.1, random.integers(9, size=rows), range(rows))
+    )
+
+
+def tied_table(name):
+    """One of `TIED_TABLES`. The made-up one needs no outside data, so every clone tests it."""
+    return tied() if name == "made up" else real_table(name)
+
+
+TIED_TABLES = ["made up", *slow(TABLES)]
+
+
 def orders(rows=3000, seed=0):
     """`price`, `score`, `weight` and `total` are marked by default."""
     random = np.random.default_rng(seed)

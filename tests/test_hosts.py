@@ -119,3 +119,35 @@ def test_a_first_run_on_avx2_compiles_what_it_needs_and_gives_the_golden_values(
     compiled = " ".join(os.listdir("cache/tabwm"))
     assert "embed_serial" in compiled
     assert not any(unneeded in compiled for unneeded in ("text.", "tally", "parallel", "pairs"))
+
+
+REMOVED_HOOKS = {
+    "a class to import": "del numba.core.codegen.JITCodeLibrary",
+    "a method that is missed only after compiling": "del numba.core.compiler.CompileResult._reduce",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hook", REMOVED_HOOKS)
+def test_a_numba_that_lacks_a_private_hook_gives_the_golden_values(here, hook):
+    code = f"""
+import sys, warnings, numba.core.codegen, numba.core.compiler
+{REMOVED_HOOKS[hook]}
+import tabwm_fast as tw
+golden = sys.argv[1]
+key, plan = tw.Key.load(f"{{golden}}/v1.key"), tw.Plan.load(f"{{golden}}/v2-ladder.json")
+with warnings.catch_warnings(record=True) as caught:
+    for suffix in sys.argv[2:]:
+        tw.embed_file(f"{{golden}}/v2-original.{{suffix}}", suffix, key, plan)
+    print(tw.detect("parquet", key, plan).log10_p)
+print(*(warning.message for warning in caught if "Numba" in str(warning.message)), sep="\\n")
+"""
+    golden, environment = ROOT / "tests" / "golden", os.environ | {"NUMBA_CACHE_DIR": "cache"}
+    suffixes = ["parquet", "csv"] if hook == "a class to import" else ["parquet"]
+    log10_p, warning = python(code, golden, *suffixes, env=environment).splitlines()
+    assert "every run compiles again" in warning
+    assert pq.read_table("parquet").equals(pq.read_table(golden / "v2-ladder.parquet"))
+    if "csv" in suffixes:
+        assert Path("csv").read_bytes() == (golden / "v2-ladder.csv").read_bytes()
+    key, plan = tabwm_fast.Key.load(golden / "v1.key"), golden / "v2-ladder.json"
+    assert float(log10_p) == tabwm_fast.detect("parquet", key, tabwm_fast.Plan.load(plan)).log10_p

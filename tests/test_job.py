@@ -1,9 +1,10 @@
 import os
 import threading
+import time
 
 import pytest
 
-from tabwm_fast.job import Job, available_threads
+from tabwm_fast.job import Job, _Gate, available_threads
 
 
 @pytest.mark.parametrize(
@@ -39,3 +40,29 @@ def test_a_failure_stops_the_other_workers_but_not_the_next_try():
     with pytest.raises(ValueError, match=r"^$"):
         list(job.map(work, range(2)))
     assert list(job.map(abs, range(9))) == list(range(9))
+
+
+def test_a_failure_drops_no_task_that_a_started_one_waits_for(monkeypatch):
+    """The second task has left the queue, but its thread stalls until the failure is known."""
+    run, second_has_run, third_has_started = _Gate.run, threading.Event(), threading.Event()
+    outcomes = []
+
+    def stalling(gate, number, work, item):
+        while number == 1 and not gate.is_closed:
+            time.sleep(0.001)
+        return run(gate, number, work, item)
+
+    def work(number):
+        if number == 0:
+            third_has_started.wait()
+            raise ValueError
+        if number == 1:
+            second_has_run.set()
+        else:
+            third_has_started.set()
+            outcomes.append(second_has_run.wait(30))
+
+    monkeypatch.setattr(_Gate, "run", stalling)
+    with pytest.raises(ValueError, match=r"^$"):
+        list(Job(3).map(work, range(3)))
+    assert outcomes == [True]

@@ -84,6 +84,7 @@ DOUBTFUL = {
     "twice.gz": gzip.compress(gzip.compress(as_csv())),
     "lookup": b"code,rate\n1,2\n3,4\n5,6\n",
 }
+SEARCHABLE = ["rows.jsonl", "rows", "rows.gz", "book.xlsx", "lookup"]
 
 
 @pytest.mark.parametrize("name", DOUBTFUL)
@@ -91,7 +92,10 @@ def test_what_might_be_a_table_stops_the_run(key, name):
     Path("in", name).write_bytes(DOUBTFUL[name])
     embed().assert_refused(name)
     assert not os.path.exists("out")
-    assert not tw.detect("in", key).detected
+    if name in SEARCHABLE:
+        assert not tw.detect("in", key).detected
+    else:
+        tabwm("detect", "in", "--key", "owner.key").assert_refused(name, "not everything")
     assert tw.embed_file("in/0*", "out", key).files == 1
 
 

@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import pickle
+import threading
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import pytest
 from pyarrow import fs
 
 import tabwm_fast as tw
+from tabwm_fast.storage import output
 from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.support import ROOT, key_number, orders
 
@@ -171,3 +174,28 @@ def test_dask_carries_on_when_a_worker_is_killed(key, expected, here, monkeypatc
         report = tw.embed_file("in", "out", key, resume=True, executor=client.get_executor())
     assert report.files == 1
     assert files_in("out") == expected[1]
+
+
+def test_nothing_is_written_after_a_misfit_was_cleaned_up(key, expected, monkeypatch):
+    """Dask says that it has cancelled a task which is still running."""
+    publish, has_failed = output._publish, threading.Event()
+
+    class LikeDask(ThreadPoolExecutor):
+        def submit(self, *call):
+            task, promise = super().submit(*call), Future()
+            task.add_done_callback(lambda _: promise.done() or promise.set_result(task.result()))
+            promise.add_done_callback(lambda _: has_failed.set())
+            return promise
+
+    def late(temporary, path, *rest):
+        if path.endswith(".parquet"):
+            has_failed.wait()
+            time.sleep(0.1)
+        publish(temporary, path, *rest)
+
+    table = orders()
+    pq.write_table(table.set_column(3, "score", [table["id"].to_numpy() * 1e6]), f"in/{PARTS[1]}")
+    monkeypatch.setattr(output, "_publish", late)
+    with LikeDask(2) as executor, pytest.raises(tw.TabwmError, match=PARTS[1]):
+        tw.embed_file("in", "out", key, expected[0].plan, executor=executor)
+    assert not files_in("out")

@@ -13,7 +13,7 @@ from tabwm_fast.detection.search import tally_source
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.model.tally import contents
-from tests.support import TABLES, bars, key_number, most_by_chance, real_table
+from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
 
 KEYS = [key_number(1000 + number) for number in range(2000)]
 random = np.random.default_rng(0)
@@ -53,10 +53,10 @@ def log_p_of_keys(table, plan):
     return ways[0][0], paid
 
 
-@pytest.mark.parametrize("mode", ["key alone", "plan", "plan, renamed"])
-@pytest.mark.parametrize("name", [*TABLES, *AWKWARD])
+@pytest.mark.parametrize("mode", ["key alone", "plan", *slow(["plan, renamed"])])
+@pytest.mark.parametrize("name", [*TIED_TABLES, *AWKWARD])
 def test_alpha_holds(name, mode):
-    table = pa.table(AWKWARD[name]) if name in AWKWARD else real_table(name)
+    table = pa.table(AWKWARD[name]) if name in AWKWARD else tied_table(name)
     plan = None if mode == "key alone" else tw.fit(table, m=100)
     if mode == "plan, renamed":
         table = table.rename_columns([f"v{i}" for i in range(table.num_columns)])
@@ -84,8 +84,9 @@ def test_the_test_is_not_merely_timid():
     assert len(KEYS) - alarms <= most_by_chance(len(KEYS), 1 - 0.28)
 
 
-def test_ties_do_fool_the_papers_test_and_it_says_so():
-    table = real_table("california")
+@pytest.mark.parametrize("name", ["made up", "california"])
+def test_ties_do_fool_the_papers_test_and_it_says_so(name):
+    table = tied_table(name)
     counted = tw.tally(table)
     results = [tw.detect(counted, key, alpha=0.005, test="chi2") for key in KEYS[:100]]
     assert sum(result.detected for result in results) > most_by_chance(100, 0.005)

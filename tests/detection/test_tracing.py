@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
-from tests.support import key_number, most_by_chance, orders, real_table
+from tests.support import key_number, most_by_chance, orders, real_table, tied
 
 NAMES = [f"buyer-{number}" for number in range(10_000)]
 
@@ -47,6 +47,11 @@ def test_two_copies_averaged_name_both(magic, key, plan):
 
 def test_unmarked_data_names_no_one(magic, key, plan):
     assert named(magic, key, plan) == []
+
+
+def test_nor_does_tied_data(key):
+    for plan in (tw.fit(table := tied()), None):
+        assert tw.trace(table, key, NAMES[:1000], plan, alpha=0.001) == []
 
 
 def test_alpha_covers_all_the_recipients_together():

@@ -9,18 +9,20 @@ import pyarrow.csv
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.detection.jury import Jury
 from tabwm_fast.engines import engine_for
 from tabwm_fast.inquiry import attempts
 from tabwm_fast.inquiry.comparing import compare
 from tabwm_fast.job import Job
 from tests.support import (
-    TABLES,
+    TIED_TABLES,
     changed,
     key_number,
     most_by_chance,
     noisy,
-    real_table,
+    slow,
     standardised,
+    tied_table,
     to_digits,
 )
 
@@ -43,12 +45,12 @@ def assert_valid(log_p, alphas=(0.001, 0.01, 0.05, 0.3)):
 
 
 def with_ties(name):
-    table = real_table(name)[:2500]
+    table = tied_table(name)[:2500]
     return pa.concat_tables([table, *[table[:50]] * 10])
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("name", TIED_TABLES)
 def test_with_the_original(name, change):
     plan = tw.fit(table := with_ties(name), m=100)
     for suspect in (table, tw.embed(table, OWNER.for_recipient("guilty"), plan)):
@@ -58,16 +60,17 @@ def test_with_the_original(name, change):
         assert_valid(way.log_p(KEYS))
 
 
-def test_the_originals_test_is_not_merely_timid():
+@pytest.mark.parametrize("name", ["made up", *slow(["magic"])])
+def test_the_originals_test_is_not_merely_timid(name):
     """With one planned sum, p is 3.18 times the normal tail, times the four tests."""
-    plan = tw.fit(table := with_ties("magic"), m=100)
+    plan = tw.fit(table := with_ties(name), m=100)
     suspect = source(changed(tw.embed(table, OWNER, plan), CHANGES["rounded"]))
     log_p = compare(source(table), suspect, [], plan, [OWNER])[0].way.log_p(KEYS)
     quiet = np.sum(log_p > np.log(0.9))
     assert quiet <= most_by_chance(len(KEYS), 1 - 0.9 / 4 / 3.18)
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("name", TIED_TABLES)
 def test_rescaled(name):
     plan = tw.fit(table := with_ties(name))
     guilty = tw.embed(table, OWNER.for_recipient("guilty"), plan)
@@ -79,35 +82,50 @@ def test_rescaled(name):
     assert all(way.has_tests for way in ways)
 
 
-@pytest.mark.parametrize("name", ["abalone", "shoppers"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["made up", "abalone", "shoppers"])
 def test_the_search_that_uses_the_key(name, monkeypatch):
     """Fewer rates make it quick, and lower what it pays alike."""
     monkeypatch.setattr("tabwm_fast.detection.rescaled.sliding._RATES", np.arange(16, 400))
-    table = with_ties(name).select([tw.fit(real_table(name)).columns[0].name])
+    table = with_ties(name).select([tw.fit(tied_table(name)).columns[0].name])
     *_, slid = attempts.rescaled(source(changed(table, standardised)), None, 1)
     assert_valid(slid.way().log_p(KEYS[:100]), (0.01, 0.3))
 
 
-@pytest.mark.parametrize("name", ["abalone", "wilt"])
-def test_every_way_in_several_places_names_only_the_guilty(name, here):
-    """With alpha at 0.1, an innocent is named for few of the owners' keys."""
-    table = with_ties(name).select([c.name for c in tw.fit(real_table(name)).columns[:2]])
-    plan, wrong, owners = tw.fit(table, m=100), 0, 12
-    for owner in map(key_number, range(owners)):
-        copy = tw.embed(table, owner.for_recipient("0"), plan)
-        with zipfile.ZipFile("leak.zip", "w") as archive:
-            for member, change in (("a.csv", standardised), ("b.csv", CHANGES["noisy"])):
-                pyarrow.csv.write_csv(changed(copy, change), content := io.BytesIO())
-                archive.writestr(member, content.getvalue())
-        how = {"original": table, "rescaled": True}
-        accused = tw.trace("leak.zip", owner, map(str, range(50)), plan, 0.1, **how)
-        assert accused[0].recipient == "0"
-        wrong += len(accused) > 1
-    assert wrong <= most_by_chance(owners, 0.1)
+@pytest.mark.parametrize("name", ["made up", *slow(["abalone", "wilt"])])
+def test_every_way_in_several_places_names_only_the_guilty(name, here, monkeypatch):
+    table = with_ties(name).select([c.name for c in tw.fit(tied_table(name)).columns[:2]])
+    copy = tw.embed(table, KEYS[0], plan := tw.fit(table, m=100))
+    with zipfile.ZipFile("leak.zip", "w") as archive:
+        for member, change in (("a.csv", standardised), ("b.csv", CHANGES["noisy"])):
+            pyarrow.csv.write_csv(changed(copy, change), content := io.BytesIO())
+            archive.writestr(member, content.getvalue())
+    weighed, weigh = [], Jury._weigh
+
+    def recording(jury, place, name, way, log10_cost, named):
+        weighed.append((place, name, way, 10**-log10_cost))
+        weigh(jury, place, name, way, log10_cost, named)
+
+    monkeypatch.setattr(Jury, "_weigh", recording)
+    recipients, alpha, how = 300, 0.001, {"original": table, "rescaled": True}
+    accused = tw.trace("leak.zip", OWNER, map(str, range(recipients)), plan, alpha, **how)
+    assert accused[0].recipient == "0"
+    assert len(accused) - 1 <= most_by_chance(recipients - 1, alpha / recipients) == 1
+
+    places, names, ways, shares = zip(*weighed, strict=True)
+    assert {"a.csv", "b.csv"} <= set(places)
+    assert {"original", "rescaled", "plan", "key alone"} <= set(names)
+    assert 0.5 < recipients * sum(shares) <= 1
+    # One trace is one trial. So each innocent is also tried as if no one else had been.
+    alone = [
+        way.log_p(KEYS[1:recipients]) - np.log(recipients * share)
+        for way, share in zip(ways, shares, strict=True)
+    ]
+    assert_valid(np.min(alone, axis=0))
 
 
 def test_the_shares_add_up_to_no_more_than_alpha():
-    plan = tw.fit(table := with_ties("wilt"))
+    plan = tw.fit(table := with_ties("made up"))
     for ways in (attempts.plain, attempts.rescaled):
         assert sum(attempt.share for attempt in ways(source(table), plan, 1)) == pytest.approx(1)
     marked = tw.embed(table, OWNER, plan).take(np.arange(len(table))[::-1])

@@ -280,3 +280,16 @@ def test_real_tables_with_bound_columns_are_told_apart(key):
         (accused,) = tw.trace(renamed(pq.read_table(copy.path)[::25]), key, ledger="real")
         assert copy.path in [release.output for release in accused.releases]
         assert {release.source for release in accused.releases} == {copy.path.split("-")[0]}
+
+
+@pytest.mark.parametrize("leaked", ["stocks", "bonds"])
+def test_renamed_bound_columns_list_their_own_copy_among_those_that_fit(key, leaked):
+    """Bound columns share their bits, so the name that is found may be the other table's."""
+    for seed, name in enumerate(("stocks", "bonds")):
+        table = bars(seed=seed).select(["low", "high"])
+        pq.write_table(table.rename_columns([f"{name}_low", f"{name}_high"]), name)
+        tw.release(name, f"{name}.copy", key, ["acme"], ledger="both")
+    for start in range(0, 3000, 500):
+        leak = renamed(pq.read_table(f"{leaked}.copy")[start : start + 300])
+        (accused,) = tw.trace(leak, key, ledger="both")
+        assert leaked in [release.source for release in accused.releases]

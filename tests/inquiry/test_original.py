@@ -105,6 +105,9 @@ ROW_KEYS = {
     "padded": pa.array([f"{number:08}" for number in range(4000)]),
     "date": pa.array(DAYS),
     "time": pa.array(np.arange(4000) * 90_001, pa.timestamp("s")),
+    "far dates": pa.array([datetime.date(1001, 1, 1), datetime.date.max, *DAYS[2:]]),
+    "far times": pa.array(np.arange(4000) * 60_000_001_123, pa.timestamp("ms")),
+    "dates among text": pa.array(["unknown", "2001-02-30", *map(str, DAYS[2:])]),
 }
 
 

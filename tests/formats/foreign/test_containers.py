@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import shutil
 import sqlite3
 import sys
 import tempfile
@@ -17,6 +18,8 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.formats.foreign import limits, workbooks
+from tests.clusters import files_in
+from tests.counting import Counting
 from tests.support import key_number, orders, tabwm
 
 KEY, WITH_KEY = key_number(0), ("--key", "owner.key")
@@ -188,3 +191,68 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "duckdb", None)
     tabwm("detect", "a.xlsx", *WITH_KEY).assert_refused("tabwm-fast[excel]")
     tabwm("detect", "a.duckdb", *WITH_KEY).assert_refused("tabwm-fast[duckdb]")
+
+
+def sqlite_with_rows_in_its_log():
+    with closing(sqlite3.connect("live/shop.db")) as database:
+        database.execute("PRAGMA journal_mode = WAL")
+        OTHER.to_sql("other", database, index=False)
+        database.execute("PRAGMA wal_checkpoint")
+        MARKED.to_sql("orders", database, index=False)
+        shutil.copytree("live", "leak")
+
+
+def duckdb_with_rows_in_its_log():
+    with duckdb.connect("live/shop.db") as database:
+        database.from_df(OTHER).create("other")
+        database.execute("CHECKPOINT")
+        database.from_df(MARKED).create("orders")
+        shutil.copytree("live", "leak")
+
+
+@pytest.mark.parametrize("save", [sqlite_with_rows_in_its_log, duckdb_with_rows_in_its_log])
+def test_a_databases_log_is_read_wherever_the_two_lie(here, save):
+    os.mkdir("live")
+    save()
+    before = files_in("leak")
+    os.symlink("leak/shop.db", "link.db")
+    for source in ("leak/shop.db", "link.db", "leak", shutil.make_archive("leak", "zip", "leak")):
+        assert tw.detect(source, KEY).places[0].endswith("orders"), source
+        assert not tw.detect(source, key_number(1)).detected
+    assert tw.detect("leak/shop.db", KEY, filesystem=Counting(here).filesystem).detected
+    assert files_in("leak") == before
+    assert not tw.detect(shutil.copy("leak/shop.db", "without its log.db"), KEY).detected
+
+
+def test_a_sqlite_index_that_calls_a_function():
+    save_sqlite(MARKED, "shop.db")
+    with closing(sqlite3.connect("shop.db")) as database:
+        database.execute("CREATE INDEX by_kind ON other (json_extract(weight, '$.kind'))")
+    assert tw.detect("shop.db", KEY).detected
+
+
+def test_duckdb_runs_none_of_a_files_expressions():
+    with duckdb.connect("shop.duckdb") as database:
+        database.register("frame", MARKED)
+        database.execute("CREATE MACRO half(x) AS x / 2")
+        database.execute(
+            "CREATE TABLE orders (root AS (sqrt(price)), halved AS (half(price)),"
+            " price DOUBLE DEFAULT 1.5)"
+        )
+        database.execute("INSERT INTO orders (price) SELECT price FROM frame")
+    result = tw.detect("shop.duckdb", KEY)
+    assert (result.detected, [c.name for c in result.columns]) == (True, ["price"])
+    assert result.warnings == ()
+
+
+def test_a_workbook_is_known_by_its_content_types():
+    save_workbook(MARKED, "usual.xlsx")
+    with zipfile.ZipFile("usual.xlsx") as usual:
+        members = {
+            name.replace("workbook.xml", "main.xml"): usual.read(name).replace(
+                b"workbook.xml", b"main.xml"
+            )
+            for name in usual.namelist()
+        }
+    Path("leak").write_bytes(zipped(members))
+    assert tw.detect("leak", KEY).places == (ODD,)

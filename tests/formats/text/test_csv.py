@@ -230,6 +230,13 @@ def test_a_long_pipe_loses_no_rows(here, key, plan):
     )
 
 
+def test_a_row_just_over_the_limit_is_refused(here, key):
+    with open("row.csv", "w") as file:
+        file.write(f"a,b\n1.5,x\n2.5,{'x' * (16 << 20)}\n3.5,y\n")
+    with pytest.raises(tw.TabwmError, match="row 3 is over the limit of 16 MiB"):
+        tw.detect("row.csv", key)
+
+
 def test_a_line_over_the_limit_is_refused(here):
     Path("in.csv").write_bytes(
         b"a,b\n" + b"1.5,x\n" * 99 + b'2.5,"' + b"y" * 2 * records.MAX_RECORD_BYTES

@@ -1,0 +1,95 @@
+"""A search that finds nothing is an error if it passed over something that may hold a table."""
+
+import io
+import os
+import shutil
+import tarfile
+from pathlib import Path
+
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+
+import tabwm_fast as tw
+from tests.support import key_number, orders, tabwm
+
+KEY = key_number(0)
+PLAIN = orders(400).select(["id", "price", "score"])
+MARKED = tw.embed(orders(400, 1).select(["id", "price", "score"]), KEY.for_recipient("a"))
+PRICES = MARKED["price"].to_pylist()
+
+
+def tar_archive():
+    with tarfile.open(fileobj=(content := io.BytesIO()), mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("orders.csv"))
+    return content.getvalue()
+
+
+UNREADABLE = {
+    "more.tar.gz": tar_archive(),
+    "orders.orc": b"ORC\x0a\x06\x12\x04\x08\0",
+    "orders.pdf": b"%PDF-1.7\n" + bytes(99),
+    "dump.sql": "".join(f"INSERT INTO t VALUES (1, {price});\n" for price in PRICES).encode(),
+    "aligned.txt": "".join(f"north  {price:10}  kg\n" for price in PRICES).encode(),
+    ".file-0_20260101000000000.log.1_0-1-2": b"#HUDI#" + bytes(range(256)),
+}
+HARMLESS = {
+    "README.md": b"# Orders, as of version 2.1\n",
+    "logo.png": b"\x89PNG\r\n\x1a\n" + bytes(99),
+    "_SUCCESS": b'{"files": 1}',
+    ".DS_Store": bytes(range(256)),
+    ".plain.parquet.crc": b"crc\0\0\0\2\0",
+}
+
+
+@pytest.fixture(autouse=True)
+def leak(here):
+    os.mkdir("leak")
+    pq.write_table(PLAIN, "leak/plain.parquet")
+    Path("names").write_text("a\nb\n")
+
+
+def packed(container):
+    return "leak" if container == "folder" else shutil.make_archive("leak", "zip", "leak")
+
+
+def trace(source):
+    return tabwm("trace", source, "--key", "owner.key", "--recipients", "names")
+
+
+@pytest.mark.parametrize("container", ["folder", "zip"])
+@pytest.mark.parametrize("name", UNREADABLE)
+def test_it_is_an_error_unless_the_mark_is_found_elsewhere(container, name):
+    Path("leak", name).write_bytes(UNREADABLE[name])
+    trace(packed(container)).assert_refused(name)
+    tabwm("detect", packed(container), "--key", "owner.key").assert_refused(name)
+    pq.write_table(MARKED, "leak/plain.parquet")
+    found = trace(packed(container))
+    assert (found.status, name in found.err) == (0, True)
+
+
+@pytest.mark.parametrize("container", ["folder", "zip"])
+def test_a_csv_file_with_its_numbers_inside_the_cells(container):
+    Path("leak/aligned.csv").write_bytes(UNREADABLE["aligned.txt"])
+    trace(packed(container)).assert_refused("aligned.csv")
+
+
+def test_a_saved_tally_remembers_it():
+    Path("leak/orders.orc").write_bytes(UNREADABLE["orders.orc"])
+    with pytest.raises(tw.TabwmError, match=r"orders\.orc"):
+        tw.detect(tw.Tally.from_bytes(tw.tally("leak").to_bytes()), KEY)
+
+
+@pytest.mark.parametrize("container", ["folder", "zip"])
+def test_notes_pictures_and_markers_are_no_error(container):
+    for name, content in HARMLESS.items():
+        Path("leak", name).write_bytes(content)
+    assert trace(packed(container)).status == 1
+
+
+@pytest.mark.parametrize("name", ["_orders.csv", ".orders.csv", "_temporary/0/part-0", ".old/x"])
+def test_hidden_files_are_searched(name):
+    Path("leak", name).parent.mkdir(exist_ok=True, parents=True)
+    pyarrow.csv.write_csv(MARKED, f"leak/{name}")
+    (accused,) = tw.trace("leak", KEY, ["a", "b"])
+    assert (accused.recipient, accused.places) == ("a", (name,))
