@@ -1,3 +1,4 @@
+import gc
 import os
 import threading
 from collections import defaultdict
@@ -7,6 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import key_number
+
+SLOW_FIXTURES = {"store", "postgres", "wine"}
 
 settings.register_profile(
     "seeded",
@@ -65,8 +68,8 @@ def _slow_cases_of_sweeps(items):
 
 @pytest.hookimpl(tryfirst=True)  # Before -m chooses among them.
 def pytest_collection_modifyitems(items):
-    needing_a_server = [item for item in items if {"store", "postgres"} & {*item.fixturenames}]
-    for item in (*needing_a_server, *_slow_cases_of_sweeps(items)):
+    with_slow_fixtures = [item for item in items if SLOW_FIXTURES & {*item.fixturenames}]
+    for item in (*with_slow_fixtures, *_slow_cases_of_sweeps(items)):
         item.add_marker("slow")
     # The longest files go first, so that no worker is left to finish one alone.
     longest = (
@@ -77,6 +80,10 @@ def pytest_collection_modifyitems(items):
         "test_windows.py",
     )
     items.sort(key=lambda item: item.path.name not in longest)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection of garbage would walk through all that the tests imported.
 
 
 @pytest.hookimpl(wrapper=True)

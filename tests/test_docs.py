@@ -15,6 +15,7 @@ from tests.manual import PAGES, examples, run_examples
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
 def test_the_examples(page, here, request):
     names = {}

@@ -18,6 +18,8 @@ from tabwm_kernels.method import dispatch
 from tests.hosts import without_write_privilege
 from tests.support import ROOT, TABWM, delicate, orders, python, tabwm, tabwm_process
 
+pytestmark = pytest.mark.slow
+
 
 def read_only_install(here, left_out):
     """Copy the packages. Returns the options for a process that uses them, and has no home."""
@@ -127,7 +129,6 @@ REMOVED_HOOKS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("hook", REMOVED_HOOKS)
 def test_a_numba_that_lacks_a_private_hook_gives_the_golden_values(here, hook):
     code = f"""

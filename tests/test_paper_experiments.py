@@ -17,6 +17,7 @@ def test_fidelity():
     assert plain[10, 11] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "columns"), [(10, 10), (100, 10), (100, 100)])
 def test_detection_rate_and_specificity(rows, columns):
     trials = 40
@@ -30,6 +31,7 @@ def test_detection_rate_and_specificity(rows, columns):
     assert low <= round(trials * found[(0, 0), "one"]["chi2"][0]) <= high
 
 
+@pytest.mark.slow
 def test_the_noise_attack():
     found = synthetic.detection(5000, 100, 3, [(10, 0.75), (10, 0.95), (10, 1.0)])
     for test in synthetic.TESTS:

@@ -142,8 +142,8 @@ class _Unfolding:
             return False
         if verdict.may_hold_a_table:
             self._places.unsearched.append(
-                f"{entry.location.shown} may be a table, but cannot be read as one:"
-                f" {verdict.reason}. Convert it, or search the other files without it"
+                f"{entry.location.shown} may hold a table, but was not read: {verdict.reason}."
+                " To search only the other files, move it away from them"
             )
         return not verdict.may_hold_a_table
 

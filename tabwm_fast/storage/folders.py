@@ -32,9 +32,14 @@ def matches(parts: Sequence[str], patterns: Sequence[str]) -> bool:
     return bool(parts) and fnmatchcase(parts[0], patterns[0]) and matches(parts[1:], patterns[1:])
 
 
+def _has_wildcard(path: str) -> bool:
+    # On Windows, the drive of a long path starts with //?/.
+    return bool(_WILDCARD.search(os.path.splitdrive(path)[1]))
+
+
 def split_glob(location: Location) -> tuple[Location, list[str]]:
     patterns: list[str] = []
-    while _WILDCARD.search(location.path) and location.kind() == pafs.FileType.NotFound:
+    while _has_wildcard(location.path) and location.kind() == pafs.FileType.NotFound:
         patterns.insert(0, posixpath.basename(location.path))
         location = location.parent()
     return location, patterns

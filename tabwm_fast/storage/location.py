@@ -49,6 +49,9 @@ class Location(NamedTuple):
         return None if wrapped is None else bridge.path_on_disk(wrapped, self.path)
 
     def info(self) -> pafs.FileInfo:
+        if os.name == "nt" and re.search(r"[*?]", os.path.splitdrive(self.on_disk or "")[1]):
+            # No name there can hold a wildcard, and to ask for one is an error.
+            return pafs.FileInfo(self.path, pafs.FileType.NotFound)
         with explained(f"cannot reach {self.shown}"):
             return self.filesystem.get_file_info(self.path)
 

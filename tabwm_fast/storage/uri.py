@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://|(file):(?=/)")
 # A secret may hold a slash. A bucket's name holds no colon, and a port is only digits.
 _CREDENTIALS = re.compile(r"(?:[^/?]*|[^/?@:]*:(?!\d+(?:[/?]|$))[^@]*)@")
+_DRIVE = re.compile(r"[A-Za-z]:[/\\]")
 _QUERY = re.compile(r"\?[A-Za-z][\w.-]*=[^?]*$")
 _ESCAPED_PART = re.compile(r".*%[0-9A-Fa-f]{2}[^/]*", re.DOTALL)
 _STORE_OPTION = re.compile(
@@ -83,6 +84,8 @@ def parse_uri(text: str) -> Uri | None:
     if not (start := _SCHEME.match(text)):
         return None
     scheme, rest, query = (start[1] or start[2]).lower(), text[start.end() :], ""
+    if scheme in LOCAL_SCHEMES and _DRIVE.match(rest):  # As in file://C:\data, which is no host.
+        rest = f"/{rest}"
     if scheme not in LOCAL_SCHEMES and (options := _QUERY.search(rest)):
         rest, query = rest[: options.start()], options[0][1:]
     credentials = found[0] if (found := _CREDENTIALS.match(rest)) else ""

@@ -123,6 +123,7 @@ def test_a_step_that_is_finer_than_the_type(here):
     assert verify(table, marked, "--plan", "plan").json["problems"] == []
 
 
+@pytest.mark.slow
 def test_in_a_dataset_and_from_a_pipe(here, key):
     table = bars()
     for folder, whole in (("in", table), ("out", tw.embed(table, key, apart(table, 2)))):

@@ -8,6 +8,7 @@ from tabwm_fast.audit.attacks import Trial, attacks
 from tests.support import key_number, orders, outside, real_table, tabwm
 
 
+@pytest.mark.slow
 def test_it_shows_what_survives_and_what_does_not(here):
     arguments = ["stress", outside("tables/magic.csv"), "--key", "owner.key", "-m", "1000,4"]
     fine, coarse = tabwm(*arguments, "--json").json["levels"]
@@ -21,6 +22,7 @@ def test_it_shows_what_survives_and_what_does_not(here):
     assert "noise of 0.05 sigma on all cells" not in lost[1]
 
 
+@pytest.mark.slow
 def test_failures_are_shown_plainly(here):
     pq.write_table(orders().select(["price"]), "in.parquet")
     shown = tabwm("stress", "in.parquet", "--key", "owner.key", "-m", "1000", "-m", "100000").out
@@ -43,6 +45,7 @@ def test_magic_at_m_4_survives_noise_on_every_cell(number):
     assert tw.detect(pa.table(noisy), key, plan).log10_p < -6
 
 
+@pytest.mark.slow
 def test_the_further_ways_are_tried_where_the_key_alone_fails(here):
     pq.write_table(orders(4000).select(["price", "score", "weight"]), "in.parquet")
     (level,) = tabwm("stress", "in.parquet", "--key", "owner.key", "-m", "50", "--json").json[

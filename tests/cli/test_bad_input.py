@@ -181,6 +181,7 @@ def write_with_a_huge_page(name, **options):
     Path(name).write_bytes(content[:4] + header + content[4 + len(header) :])
 
 
+@pytest.mark.slow
 def test_past_each_limit_the_refusal_needs_little_memory_or_time():
     with open("footer", "wb") as file:
         file.write(b"PAR1\0")

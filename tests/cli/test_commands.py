@@ -19,6 +19,7 @@ def export(here):
     pq.write_table(orders(), "export.parquet")
 
 
+@pytest.mark.slow
 def test_the_main_job():
     def status(*arguments):
         return tabwm_process(*arguments).returncode
@@ -185,6 +186,7 @@ def test_any_name_can_be_selected_and_is_printed_as_text(name):
         assert (name if name.isprintable() else ascii(name)[1:-1]) in text
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_with_the_rate_and_the_time_left():
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
@@ -211,6 +213,7 @@ def test_an_unexpected_failure_exits_2(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_closed_or_full_stdout_exits_2():
     reader, writer = os.pipe()
     os.close(reader)

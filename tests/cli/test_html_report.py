@@ -110,6 +110,7 @@ def test_the_hashes_of_the_plan_the_original_and_the_ledgers_lines(key):
     assert not {"script", "img", "i"} & set(page.tags)
 
 
+@pytest.mark.slow
 def test_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")

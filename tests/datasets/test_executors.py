@@ -145,6 +145,7 @@ def test_what_is_no_executor_is_refused(key):
     assert not os.path.exists("out")
 
 
+@pytest.mark.slow
 def test_a_pool_whose_worker_is_killed_can_be_resumed(key, expected, here, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     how, spawn = {"filesystem": dying_once(here)}, multiprocessing.get_context("spawn")
@@ -160,6 +161,7 @@ def test_a_pool_whose_worker_is_killed_can_be_resumed(key, expected, here, monke
     assert files_in("out") == expected[1]
 
 
+@pytest.mark.slow
 def test_dask_carries_on_when_a_worker_is_killed(key, expected, here, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

@@ -59,6 +59,7 @@ def assert_marked_as_if_alone(key):
     assert tw.detect("out", key)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("writer", [*WRITERS, "all"])
 def test_joined_files_get_the_bytes_that_they_would_get_alone(here, key, writer):
     write(orders(3600), 200, list(WRITERS.values()) if writer == "all" else [WRITERS[writer]])
@@ -66,6 +67,7 @@ def test_joined_files_get_the_bytes_that_they_would_get_alone(here, key, writer)
     assert_marked_as_if_alone(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TABLES if name != "abalone"])
 def test_so_do_real_tables(here, key, name):
     write(real_table(name), 400)
@@ -108,6 +110,7 @@ def test_one_file_in_another_unit_is_named_and_nothing_stays(here, key):
     assert not files_in("out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistics", [True, False])
 def test_the_range_and_a_rare_column_are_known_from_parts_that_are_not_sampled(
     here, monkeypatch, statistics

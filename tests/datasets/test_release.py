@@ -58,6 +58,7 @@ def lines(path="ledger"):
     return list(map(json.loads, Path(path).read_text().splitlines()))
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("small_steps", [False, True])
 @pytest.mark.parametrize("source", SOURCES)
 def test_each_copy_is_what_a_run_of_its_own_writes(key, monkeypatch, source, small_steps):
@@ -166,6 +167,7 @@ def failing_after(monkeypatch, count, module, name):
     monkeypatch.setattr(module, name, fail)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("source", ["in.parquet", "in.csv", "folder"])
 @pytest.mark.parametrize("dies_in", ["writing", "recording"])
 def test_resume_finishes_the_rest(key, source, dies_in):

@@ -41,6 +41,7 @@ def files(request, tmp_path_factory, key):
     )
 
 
+@pytest.mark.sweep(quick=8)
 @pytest.mark.parametrize("change", CHANGES)
 def test_found_with_the_key_alone_and_with_the_plan(files, key, change, tmp_path):
     _, marked, plan = files
@@ -135,6 +136,7 @@ def test_marked_rows_at_the_end_of_a_long_file_are_found(key, tmp_path):
         assert result.columns[0].cells == len(table)
 
 
+@pytest.mark.slow
 def test_one_marked_column_among_a_thousand(key):
     values = np.random.default_rng(3).normal(size=(200, 1000))
     whole_plan, plan = tw.fit(values), tw.fit(values, ["617"])

@@ -53,7 +53,7 @@ def log_p_of_keys(table, plan):
     return ways[0][0], paid
 
 
-@pytest.mark.parametrize("mode", ["key alone", "plan", *slow(["plan, renamed"])])
+@pytest.mark.parametrize("mode", ["plan", *slow(["key alone", "plan, renamed"])])
 @pytest.mark.parametrize("name", [*TIED_TABLES, *AWKWARD])
 def test_alpha_holds(name, mode):
     table = pa.table(AWKWARD[name]) if name in AWKWARD else tied_table(name)

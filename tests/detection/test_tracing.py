@@ -22,6 +22,7 @@ def named(table, key, plan):
     return [accusation.recipient for accusation in tw.trace(table, key, NAMES, plan)]
 
 
+@pytest.mark.sweep(quick=1)
 def test_one_of_ten_thousand_from_200_rows(magic, key, plan):
     leak = tw.embed(magic, key.for_recipient("buyer-4242")).slice(5000, 200)
     (accused,) = tw.trace(leak, key, NAMES, plan)
@@ -31,6 +32,7 @@ def test_one_of_ten_thousand_from_200_rows(magic, key, plan):
     assert not tw.detect(leak, key, plan).detected
 
 
+@pytest.mark.slow
 def test_two_copies_concatenated_name_both_strongest_first(magic, key, plan):
     first, second = (tw.embed(magic, key.for_recipient(name)) for name in ("buyer-7", "buyer-99"))
     assert named(pa.concat_tables([first[:200], second[200:900]]), key, plan) == [
@@ -39,12 +41,14 @@ def test_two_copies_concatenated_name_both_strongest_first(magic, key, plan):
     ]
 
 
+@pytest.mark.slow
 def test_two_copies_averaged_name_both(magic, key, plan):
     first, second = (tw.embed(magic, key.for_recipient(name)) for name in ("buyer-7", "buyer-99"))
     means = {n: (first[n].to_numpy() + second[n].to_numpy()) / 2 for n in magic.column_names}
     assert sorted(named(pa.table(means), key, plan)) == ["buyer-7", "buyer-99"]
 
 
+@pytest.mark.slow
 def test_unmarked_data_names_no_one(magic, key, plan):
     assert named(magic, key, plan) == []
 

@@ -70,6 +70,7 @@ def test_a_filter_after_marking_sees_the_marked_values(key):
     )
 
 
+@pytest.mark.slow
 def test_a_duckdb_relation_keeps_its_types_and_can_run_twice(key, tmp_path):
     connection = duckdb.connect()
     relation = connection.sql(
@@ -90,6 +91,7 @@ def test_a_duckdb_relation_keeps_its_types_and_can_run_twice(key, tmp_path):
     assert marked.filter("d < 1000").count("*").fetchall()[0][0] < 200
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize(
     "value",
     [

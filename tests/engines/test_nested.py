@@ -33,6 +33,7 @@ def plan():
     return tw.fit(TABLE, NAMED)
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_table_gets_the_same_values(key, plan, kind):
     there, back = KINDS[kind]
@@ -183,6 +184,7 @@ def test_a_stream_with_digits_as_text_or_further_ways(key, marked):
     assert tw.detect(table.to_reader(), key, original=embeddings(), on="id")
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("as_text", [False, True])
 def test_false_alarms_on_tied_vectors(as_text):
     vectors = np.tile(np.round(unit_vectors(5), 2), (20, 1))

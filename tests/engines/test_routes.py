@@ -69,6 +69,7 @@ def assert_same_values(found, expected):
     assert found["region"].to_pylist() == expected["region"].to_pylist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_in_memory(key, plan, kind):
     make, back = KINDS[kind]
@@ -170,6 +171,7 @@ def test_drift_is_an_error_that_names_the_column(key, plan, kind, drift):
         tw.embed(KINDS[kind][0](table), key, plan)
 
 
+@pytest.mark.slow
 def test_no_engine_is_imported_unasked(here):
     pq.write_table(TABLE, "in.parquet")
     pq.write_table(TABLE, "split.parquet", use_dictionary=False, use_byte_stream_split=["price"])

@@ -51,6 +51,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("kind", SOURCES)
 def test_every_verb(here, key, kind):
     (source, first), own = SOURCES[kind], key.for_recipient("acme")

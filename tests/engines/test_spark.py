@@ -15,6 +15,8 @@ from tests.manual import examples, run_examples
 from tests.nests import LEAVES, NAMED, nests, taken_apart
 from tests.support import ROOT, delicate, orders, tabwm
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def spark(tmp_path_factory):

@@ -41,6 +41,7 @@ def test_a_file_that_polars_wrote(here, key):
     assert pl.read_ipc("out.feather").equals(tw.embed(frame, key))
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("form", [*FORMS, "Parquet"])
 def test_pipes(here, key, form):
     pq.write_table(TABLE, "in.parquet")

@@ -212,6 +212,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_processes_that_append_at_once_and_are_killed():
     command = [sys.executable, "-c", APPENDER, "lines"]
     processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
@@ -266,6 +267,7 @@ def test_refusals(released, ledger, arguments, cause):
     tabwm("trace", released / "0.parquet", *KEY, *arguments.split()).assert_refused(cause)
 
 
+@pytest.mark.slow
 def test_real_tables_with_bound_columns_are_told_apart(key):
     """Their bound columns all share one set of bits, and several share a width."""
     tables = {

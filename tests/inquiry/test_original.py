@@ -39,6 +39,7 @@ def compare(suspect, original=ORIGINAL, **how):
     return tw.detect(suspect, KEY, original=original, **how)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_plan", [False, True])
 @pytest.mark.parametrize(
     ("m", "change"),
@@ -58,6 +59,7 @@ def test_magic(m, change, with_plan):
     assert not compare(changed(table, change), table, plan=plan if with_plan else None)
 
 
+@pytest.mark.slow
 def test_a_million_rows_under_heavy_noise_are_traced_to_one_of_10_000():
     random = np.random.default_rng(0)
     table = pa.table({f"c{i}": random.normal(size=1_000_000) for i in range(10)})
@@ -111,6 +113,7 @@ ROW_KEYS = {
 }
 
 
+@pytest.mark.sweep(quick=6)
 @pytest.mark.parametrize("suffix", ["csv", "json"])
 @pytest.mark.parametrize("kind", ROW_KEYS)
 def test_a_rows_key_is_the_same_in_any_format(here, kind, suffix):
@@ -134,6 +137,7 @@ def test_a_key_of_two_columns_one_of_them_a_partition(here):
         tw.detect(suspect, key_number(1), original="original", on="id")
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize(
     "form",
     [
@@ -213,6 +217,7 @@ def test_the_command_says_how_many_rows_matched():
     assert (innocent.status, innocent.json["matched_rows"]) == (1, 3000)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("files")
 def test_a_piped_suspect():
     options = (*WITH_KEY, "--original", "original.parquet", "--on", "id")
@@ -226,6 +231,7 @@ def test_a_tally_has_no_rows():
             compare(source, original)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
     "spoil",

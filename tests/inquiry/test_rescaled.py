@@ -19,6 +19,7 @@ COLUMNS = {
 }
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(
     ("name", "m", "factor", "offset"),
     [
@@ -48,6 +49,7 @@ def test_it_finds_the_factor_and_the_offset(name, m, factor, offset):
     assert guessed.factor * factor > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["abalone", "california", "magic", "shoppers", "wilt"])
 def test_2000_standardised_rows_of_a_real_table_are_traced(name):
     copy = tw.embed(table := real_table(name), KEY.for_recipient("77"))
@@ -56,6 +58,7 @@ def test_2000_standardised_rows_of_a_real_table_are_traced(name):
     assert [(each.recipient, each.way) for each in accused] == [("77", "rescaled")]
 
 
+@pytest.mark.slow
 def test_300_rows_are_enough_for_one_key():
     marked = tw.embed(pa.table({"x": COLUMNS["normal"]}), KEY)[:300]
     assert tw.detect(changed(marked, lambda x: 3 - 0.7 * x), KEY, rescaled=True).log10_p < -30
@@ -67,6 +70,7 @@ def test_another_currency_rounded_to_cents():
     assert result.columns[0].factor == pytest.approx(1.0837, 1e-4)
 
 
+@pytest.mark.slow
 def test_bound_renamed_respelled_and_text_columns():
     def found(table, plan=None):
         return tw.detect(table, KEY, plan, rescaled=True).columns[0].marked_as

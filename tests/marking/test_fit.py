@@ -87,6 +87,7 @@ def test_a_dataset_with_one_file_in_another_unit_leaves_no_output(here, key):
     assert os.listdir("out") == []
 
 
+@pytest.mark.slow
 def test_a_pipe_whose_unit_changes_late_leaves_no_output(here):
     values = np.tile(np.round(COLUMNS["normal"], 3), 20)
     tw.fit(table(values)).save("plan")
@@ -97,6 +98,7 @@ def test_a_pipe_whose_unit_changes_late_leaves_no_output(here):
     assert sorted(os.listdir()) == ["owner.key", "plan"]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("columns", [1, 3])
 @pytest.mark.parametrize("has_plan", [False, True])
 def test_a_small_table_is_found_or_warned_of(here, columns, has_plan):

@@ -49,6 +49,7 @@ def test_one_step_changes_nothing_for_the_other_columns():
     assert tw.fit(table, one_step=True).columns[:2] == tw.fit(table).columns
 
 
+@pytest.mark.sweep(quick=6)
 @pytest.mark.parametrize(
     ("columns", "given", "proposed"),
     [

@@ -137,6 +137,7 @@ def test_the_least_number_of_flips(key):
     assert not turned_red(marked, key, plan, [math.ceil(least / columns)] * columns)
 
 
+@pytest.mark.slow
 def test_the_robustness_theorem(key):
     rows, columns, trials, random = 100, 5, 300, np.random.default_rng(2)
     plan = raw_plan(3 * gaussian(20_000, columns), 1000)

@@ -45,6 +45,7 @@ def test_a_stored_pandas_index_is_left_alone(tmp_path):
     assert "pandas index" in reasons(tw.fit(tmp_path / "x"))["price"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.sampled_from(["f8", "f4", "f2", "i8", "u1"]),

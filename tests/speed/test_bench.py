@@ -6,10 +6,11 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
-from tabwm_fast.speed import peers
+from tabwm_fast.speed import bench, peers, timing
 from tests.support import orders, tabwm
 
 
+@pytest.mark.slow
 def test_it_reports_rates_and_memory_beside_the_peers(here):
     result = tabwm("bench", "--size", "0.5", "--repeats", "1", "--scratch", ".", "--json").json
     rows = {row["name"]: row for row in result["results"]}
@@ -21,6 +22,16 @@ def test_it_reports_rates_and_memory_beside_the_peers(here):
     ratio = rows["embed"]["seconds"] / rows["Polars copy"]["seconds"]
     assert rows["Polars copy"]["ratio"] == pytest.approx(ratio)
     assert os.listdir() == ["owner.key"]
+
+
+def test_it_times_each_task_on_the_users_file(here, monkeypatch):
+    """In this process, which spares the start of one for each task."""
+    monkeypatch.setattr(bench, "measure", timing._run)
+    pq.write_table(orders(), "in.parquet")
+    result = tabwm("bench", "in.parquet", "--repeats", "1", "--scratch", ".", "--json").json
+    names = [timing.EMBED, timing.DETECT, timing.DETECT_ALONE, *peers.COPIES, peers.SCAN]
+    assert ([row["name"] for row in result["results"]], result["rows"]) == (names, 3000)
+    assert sorted(os.listdir()) == ["in.parquet", "owner.key"]
 
 
 @pytest.mark.parametrize("peer", peers.COPIES)

@@ -17,6 +17,7 @@ from tabwm_fast.speed import workloads
 from tests.hosts import without_write_privilege
 from tests.support import TABWM
 
+pytestmark = pytest.mark.slow
 OLD = b"the old destination"
 LIBRARY = "import sys, tabwm_fast as tw; tw.embed_file(*sys.argv[1:], tw.Key.load('owner.key'))"
 

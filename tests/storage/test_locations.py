@@ -127,6 +127,7 @@ def test_a_source_in_fsspecs_memory_is_not_its_own_destination(memory, key, spel
         tw.embed_file("/in", spelling, key, force=True, filesystem=memory)
 
 
+@pytest.mark.slow
 @given(names)
 @settings(max_examples=15)
 def test_a_dataset_with_odd_names_through_fsspec(key, name):

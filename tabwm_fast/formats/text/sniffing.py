@@ -137,11 +137,15 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             " --header-row"
         )
     if not (reading.count(reading.status == numerals.NUMBER).any() or reading.numeric.all()):
+        how = f"read as CSV with {reading.width} columns parted by {reading.delimiter!r}"
         # Numbers that lie inside the cells, as in aligned text, may still carry the mark.
-        has_fractions = len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF
-        raise (DamagedError if has_fractions else NoNumbersError)(
-            f"no numbers were found in it, read as CSV with {reading.width} columns parted by"
-            f" {reading.delimiter!r}; if it holds some, give {OPTIONS}"
+        if len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF:
+            raise DamagedError(
+                f"it has no numbers in cells of their own, {how}; export it as CSV, or give"
+                f" {OPTIONS}"
+            )
+        raise NoNumbersError(
+            f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}"
         )
     marks = _marks(reading, options.decimal)
     unsettled = options.delimiter is None and options.decimal is None and not reading.header_row

@@ -152,6 +152,7 @@ def test_an_encrypted_member():
     tabwm("detect", "leak.zip", *WITH_KEY).assert_refused("a.csv", "password")
 
 
+@pytest.mark.slow
 def test_the_limits_on_archives(monkeypatch):
     monkeypatch.setattr(limits, "_ALWAYS_ALLOWED", 2 << 20)
     deep = MARKED.to_csv()

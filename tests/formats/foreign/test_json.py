@@ -92,6 +92,7 @@ def test_as_it_is_saved(here, encode):
     assert tw.detect("leak.csv", KEY).columns == tw.detect(FRAMES[True], KEY).columns
 
 
+@pytest.mark.slow
 def test_a_pipe_and_a_folder(here, key):
     frame = tw.embed(PLAIN, key).to_pandas()
     piped = frame.to_json(orient="records").encode()
@@ -120,6 +121,7 @@ def test_the_limit_on_nesting(here, opening, closing, depth):
     tabwm("detect", "deep", "--key", "owner.key").assert_refused("limit of 64 levels")
 
 
+@pytest.mark.slow
 def test_the_limits_on_size(here, monkeypatch):
     Path("wide").write_text(json.dumps([{f"c{n}": 1.5 for n in range(50_001)}]))
     tabwm("detect", "wide", "--key", "owner.key").assert_refused("limit of 50,000 columns")

@@ -52,6 +52,7 @@ def first_rows(path):
     return indexes.field(1, LIST).items(STRUCT).field(3, I64).numbers.tolist()
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize("small_tasks", [False, True])
 @pytest.mark.parametrize("writer", WRITERS)
 def test_only_the_named_floats_change(here, key, monkeypatch, writer, small_tasks):

@@ -48,6 +48,7 @@ def shifts_for(table):
     return shifts
 
 
+@pytest.mark.sweep(quick=8)
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_files(name, key, route, tmp_path):
     source, output = outside(f"parquet-testing/{name}"), tmp_path / "marked.parquet"
@@ -127,6 +128,7 @@ WRITERS = {
 NAMED = ["price", "score", "weight", "total", "small", "wide", "count", "short"]
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("writer", WRITERS)
 def test_files_of_other_writers(writer, key, route, tmp_path):
     WRITERS[writer](rich_table(), source := tmp_path / "source.parquet")
@@ -146,6 +148,7 @@ def test_threads_do_not_change_a_byte(key, route, tmp_path):
     assert (tmp_path / "1").read_bytes() == (tmp_path / "5").read_bytes()
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("writer", ["DuckDB", "pyarrow"])
 def test_filters_return_the_right_rows(writer, key, route, tmp_path):
     """Sorted values with many repeats, so that statistics, indexes and Bloom filters all prune."""

@@ -59,6 +59,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("is_split", [False, True])
 @pytest.mark.parametrize("order", [np.sort, np.array])
 @pytest.mark.parametrize("writer", WRITERS)

@@ -92,6 +92,7 @@ def plan():
     return tw.fit(TABLE)
 
 
+@pytest.mark.sweep(quick=11)
 @pytest.mark.parametrize("form", SAVED)
 def test_each_form_is_planned_marked_and_detected_like_a_clean_table(here, key, plan, form):
     marked = tw.embed(TABLE, key, plan)
@@ -151,6 +152,7 @@ def test_not_found_says_how_the_file_was_read(here, key, plan):
     assert re.search("text in .*'price'", tw.detect("units.csv", key).warnings[-1])
 
 
+@pytest.mark.slow
 def test_a_column_that_looks_whole_for_a_million_rows(here, key):
     values = np.append(
         random.integers(1, 10**6, 1_000_000), np.round(random.uniform(1, 1e6, 50_000), 2)
@@ -180,6 +182,7 @@ def test_numbers_as_column_names_stay_a_header(here, key):
     )
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", TABLES)
 def test_real_tables_keep_the_text_of_every_cell_that_stays(here, key, name):
     source = outside(f"tables/{name}.csv")
@@ -215,6 +218,7 @@ def test_gzip_follows_the_destinations_name(here, key, plan):
     tabwm("detect", "cut.csv.gz", "--key", "owner.key").assert_refused("cut.csv.gz", "ended before")
 
 
+@pytest.mark.slow
 def test_a_long_pipe_loses_no_rows(here, key, plan):
     clean, marked = (SAVED["clean"](t).split(b"\n", 1) for t in (TABLE, tw.embed(TABLE, key, plan)))
     done = tabwm_process(

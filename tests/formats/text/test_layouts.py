@@ -107,6 +107,7 @@ SAVED = {
 }
 
 
+@pytest.mark.sweep(quick=11)
 @pytest.mark.parametrize("form", SAVED)
 def test_each_form_gives_the_clean_tables_values(here, key, form):
     report = tw.embed_file(save(SAVED[form](TABLE)), "out.csv", key)
@@ -158,6 +159,7 @@ def test_a_short_header_that_could_go_either_way_hides_no_mark(here, key):
     assert tw.detect(short(tw.embed(TABLE, key)), key).detected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reshape", "names"),
     [
@@ -234,6 +236,7 @@ def test_compression_in_and_out(here, key, packing, monkeypatch):
         tabwm("detect", "bad", "--key", "owner.key").assert_refused("cannot read bad")
 
 
+@pytest.mark.sweep(quick=1)
 @every_packing
 def test_a_packed_row_over_the_limit_is_refused_in_bounded_memory(here, packing):
     head = bytes(packing.pack(b"a,b\n" + b"1.5,x\n" * 99))

@@ -26,6 +26,7 @@ from tests.kernels.method.cases import (
 from tests.support import key_number
 
 
+@pytest.mark.sweep(quick=3)
 @every_type
 @settings(max_examples=60)
 @given(data=st.data())
@@ -46,6 +47,7 @@ def test_embed(kind, data):
     assert comparable(array.to_pylist()) == comparable(cells * 15)
 
 
+@pytest.mark.sweep(quick=3)
 @every_type
 @settings(max_examples=60)
 @given(data=st.data())
@@ -59,6 +61,7 @@ def test_embed_with_a_floor_a_tick_and_kept_steps(kind, data):
     assert comparable(marked["x0"].to_pylist()) == comparable(slow.mark(c, kind) for c in cells)
 
 
+@pytest.mark.sweep(quick=4)
 @every_type
 @settings(max_examples=30)
 @given(data=st.data())
@@ -74,6 +77,7 @@ def test_tally(kind, data):
     assert counts.tolist() == reference.tally(values, planned)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("kind", [pa.float64(), pa.float32(), pa.int32(), DECIMALS[3]], ids=str)
 @pytest.mark.parametrize("group", [None, 1])
 @settings(max_examples=4)

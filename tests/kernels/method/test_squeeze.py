@@ -52,6 +52,7 @@ def assert_in_order(columns, dtype):
         assert after[a] <= after[b] or before[a] > before[b]
 
 
+@pytest.mark.sweep(quick=3)
 @every_type
 @settings(max_examples=50)
 @given(data=st.data())
@@ -66,6 +67,7 @@ def test_order_equality_and_every_rule_survive(kind, data):
         assert audit.problems() == []
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(data=st.data(), kinds=st.tuples(*[st.sampled_from(FLOATS * 4 + INTEGERS + DECIMALS)] * 2))
 def test_columns_of_different_types_keep_their_order(data, kinds):
