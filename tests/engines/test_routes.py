@@ -69,7 +69,7 @@ def assert_same_values(found, expected):
     assert found["region"].to_pylist() == expected["region"].to_pylist()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("kind", KINDS)
 def test_in_memory(key, plan, kind):
     make, back = KINDS[kind]
