@@ -119,8 +119,9 @@ class Input(Ranges):
     @cached_property
     def file(self) -> pa.NativeFile:
         """For pyarrow's own readers."""
-        file = pa.OSFile(os.fsencode(self.location.path))
-        if self._raw and not os.path.sameopenfile(file.fileno(), self._raw.fileno()):
+        file = pa.OSFile(os.fsencode(path := self.location.path))
+        # By its path, since the fileno() of pyarrow 21 fails.
+        if self._raw and not os.path.samestat(os.stat(path), os.fstat(self._raw.fileno())):
             raise changed(self.location)
         return file
 
@@ -128,7 +129,8 @@ class Input(Ranges):
         """Something that differs once the file has been written again."""
         location = self.location
         if location.is_local:
-            status = os.fstat(file.fileno())
+            # Windows has no `_raw`, but lets no one replace a file that is open.
+            status = os.stat(self._raw.fileno() if self._raw else location.path)
             change_time = status.st_ctime_ns if self._versions.is_strict else None
             return status.st_size, status.st_mtime_ns, change_time
         if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
