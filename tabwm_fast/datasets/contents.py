@@ -27,6 +27,10 @@ _NUMERAL = re.compile(r"(?<![\w.:/-])-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?(?![\w.:/-]
 _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d+(?![\d.])""")
 # As far as a space, or else as far as a quote: a name may hold spaces.
 _PATHS = (re.compile(r"""[^\s"'`,;|<>()\[\]*]+"""), re.compile(r"""[^"'\r\n]+"""))
+# Two decimals or more, since a licence's sections and most version numbers have one.
+_FINE_FRACTION, _FRACTIONS_OF_A_TABLE = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])"), 50
+# More lines than a signature has.
+_BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")
 
 
@@ -45,12 +49,12 @@ class Verdict(NamedTuple):
     reason: str = ""
     # What it is if its name is like a table's. A last part may hold a single row.
     among_parts: Kind | None = None
-    # It is copied as a note is, but a search cannot say that it holds no table.
-    is_document: bool = False
+    # Marking treats it by its kind, but a search cannot say that it holds no table.
+    is_opaque: bool = False
 
     @property
     def may_hold_a_table(self) -> bool:
-        return self.kind == Kind.DOUBTFUL or self.is_document
+        return self.kind == Kind.DOUBTFUL or self.is_opaque
 
 
 def _pattern_of(name: str) -> str:
@@ -82,6 +86,15 @@ def _has_recurring_fractions(text: str) -> bool:
 def _is_mostly_numbers(text: str) -> bool:
     numerals = len(_NUMERAL.findall(text))
     return numerals >= 12 and 6 * numerals > len(re.findall(r"[^\W\d]{2,}", text))
+
+
+def _sign_of_a_table(text: str) -> str | None:
+    """For text that was taken for a note, a manifest or a key."""
+    if _BASE64_BLOCK.search(text):
+        return "it has a part in Base64, such as a mail's attachment; save that as a file"
+    if len(_FINE_FRACTION.findall(text)) >= _FRACTIONS_OF_A_TABLE:
+        return "it has many fractions among other text; save their table as a CSV file of its own"
+    return None
 
 
 def _judge_text(
@@ -128,7 +141,7 @@ def _judge(entry: Entry, csv: CsvOptions, siblings: Mapping[str, list[Entry]]) -
     if head.startswith(_PICTURES):
         return Verdict(Kind.OTHER)
     if head.startswith(b"%PDF-"):
-        return Verdict(Kind.OTHER, "it is a PDF; export any tables in it as CSV", is_document=True)
+        return Verdict(Kind.OTHER, "it is a PDF; export any tables in it as CSV", is_opaque=True)
     from tabwm_fast.formats.text.encoding import Text
 
     with explained(f"cannot read {entry.location.shown}"), ExitStack() as resources:
@@ -137,7 +150,13 @@ def _judge(entry: Entry, csv: CsvOptions, siblings: Mapping[str, list[Entry]]) -
             verdict = _judge_text(entry, head, is_whole, csv, siblings)
         except DamagedError as error:
             return Verdict(Kind.DOUBTFUL, str(error))
-    return Verdict(Kind.TABLE) if is_named and head and verdict.kind == Kind.OTHER else verdict
+    if verdict.kind in (Kind.TABLE, Kind.DOUBTFUL):
+        return verdict
+    if is_named and head and verdict.kind == Kind.OTHER:
+        return Verdict(Kind.TABLE)
+    if reason := _sign_of_a_table(head.decode(errors="replace")):
+        return verdict._replace(reason=reason, is_opaque=True)
+    return verdict
 
 
 def judge_files(entries: Sequence[Entry], job: Job, csv: CsvOptions) -> list[Verdict]:

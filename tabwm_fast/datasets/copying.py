@@ -15,7 +15,7 @@ from tabwm_fast.errors import MisfitError, TabwmError, listed
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.job import SILENT, Job
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.storage.folders import files_under
+from tabwm_fast.storage.folders import list_folder
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX
 from tabwm_fast.storage.sinks import HeldSink
 
@@ -94,7 +94,7 @@ def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any, kept:
             totals.add(result)
             sizes[name] = result.bytes_written
             progress.advance(entries[name].size)
-    found = {entry.name: entry.size for entry in files_under(tree.target)}
+    found = {entry.name: entry.size for entry in list_folder(tree.target).files}
     if lost := [name for name, size in sizes.items() if found.get(name) != size]:
         raise TabwmError(
             f"the workers wrote {listed(lost, 3)}, but {tree.target.shown} does not hold them"

@@ -183,13 +183,8 @@ class Dataset(Source):
 
     def hints(self) -> list[str]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
-        notes = {
-            "they are not tables": unread,
-            "the table's log does not list them (a glob would search them)": self.listing.logs.dead,
-        }
-        return [
-            f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names
-        ]
+        notes = [f"not read, because they are not tables: {listed(unread)}"] if unread else []
+        return notes + self.listing.logs.hints()
 
     def tally(self, count: TallyMaker) -> Tally:
         def tally(part: Part, job: Job) -> Tally:

@@ -8,16 +8,16 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.datasets.contents import Kind, Verdict, judge_files
 from tabwm_fast.datasets.logs import Logs, read_logs
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.storage.folders import Entry, files_under, matches, split_glob
+from tabwm_fast.storage.folders import Entry, list_folder, matches, split_glob
 from tabwm_fast.storage.location import Location
 
 # Markers, summaries, checksums and version control: they hold no rows of the table.
 _ROUTINE = re.compile(
     r"(?:^|/)(?:(?:_SUCCESS|_(?:common_)?metadata|\.DS_Store|\.git(?:ignore|attributes|keep))$"
-    r"|_started_|_committed_|\._|\.git/|\.hoodie_partition_metadata)|\.crc$"
+    r"|_(?:started|committed)_(?:vacuum)?\d+$|\._|\.git/|\.hoodie_partition_metadata)|\.crc$"
 )
 _UNFINISHED = re.compile(r"(?:^|/)_temporary/|\.tabwm-partial$")
 
@@ -27,15 +27,18 @@ class Listing(NamedTuple):
     patterns: list[str]
     tables: list[Entry]
     others: list[tuple[Entry, Verdict]]
-    # Files that engines pass over by their names, though they may hold rows. They are not judged.
+    # Files that engines pass over, though they may hold rows: those with hidden names, and those
+    # that were put into the folder of a table with a log. They are not judged.
     hidden: list[Entry]
+    broken_links: list[str]
     logs: Logs
 
     def would_include(self, name: str) -> bool:
         return matches(name.split("/"), self.patterns)
 
     def hidden_and_finished(self) -> list[str]:
-        return [entry.name for entry in self.hidden if not _UNFINISHED.search(entry.name)]
+        names = (entry.name for entry in self.hidden)
+        return [name for name in names if is_bookkeeping(name) and not _UNFINISHED.search(name)]
 
     def with_files(self, entries: Sequence[Entry], job: Job, csv: CsvOptions) -> "Listing":
         """With these in place of its tables and other files."""
@@ -75,7 +78,7 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
         raise TabwmError(f"cannot read {location.shown}: there is no such file or folder")
     if kind != pafs.FileType.Directory and not patterns:
         return None
-    everything = files_under(root, patterns)
+    everything, broken_links = list_folder(root, patterns)
     visible = [entry for entry in everything if not is_bookkeeping(entry.name)]
 
     def is_listed_whole(folder: str) -> bool:
@@ -83,25 +86,27 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
         return matches(f"{folder}\0".split("/"), patterns)
 
     logs = read_logs(root, everything, visible, is_listed_whole)
-    passed_over = {*logs.own_files, *logs.dead}
-    hidden = [
-        entry
-        for entry in everything
-        if entry.size and is_bookkeeping(entry.name) and entry.name not in passed_over
-        if not _ROUTINE.search(entry.name)
-    ]
-    entries = [entry for entry in visible if entry.name not in passed_over]
-    return Listing(root, patterns, [], [], hidden, logs).with_files(entries, job, csv)
+    of_engines, unlisted = {*logs.own_files, *logs.outdated()}, set(logs.unlisted)
+    entries, hidden = [], []
+    for entry in everything:
+        if entry.name in of_engines:
+            continue
+        if not (is_bookkeeping(entry.name) or entry.name in unlisted):
+            entries.append(entry)
+        elif entry.size and not _ROUTINE.search(entry.name):
+            hidden.append(entry)
+    links = [name for name in broken_links if not is_bookkeeping(name)]
+    return Listing(root, patterns, [], [], hidden, links, logs).with_files(entries, job, csv)
 
 
 def refuse_empty(listing: Listing, shown: str) -> None:
     if not listing.tables:
         listing.refuse_doubtful()
-        cause = (
-            "its log lists none that is there"
-            if listing.logs.dead or listing.logs.missing
-            else "check the path"
-        )
+        cause = "check the path"
+        if listing.logs.unlisted or listing.logs.missing:
+            cause = "its log lists none that is there"
+        elif listing.broken_links:
+            cause = f"fetch the files that its links lead to: {listed(listing.broken_links, 3)}"
         raise TabwmError(f"{shown} holds no Parquet, Arrow IPC or CSV file; {cause}")
 
 

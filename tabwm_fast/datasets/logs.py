@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from tabwm_fast.datasets.delta_log import Log, Snapshot, read_snapshot
-from tabwm_fast.errors import DamagedError, TabwmError
+from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.packing import packing_of, reader_of
 from tabwm_fast.storage.folders import Entry
 from tabwm_fast.storage.input import content_of
@@ -25,6 +25,7 @@ _LOGS = {
 }
 _ANY_LOG = re.compile("(.*/)?(?:" + "|".join(f"({log})" for log in _LOGS.values()) + ")", re.DOTALL)
 _HUDI_FILE = re.compile(r"((?:.*/)?(.+))_[\d-]+_\d+\.parquet")
+_WRITTEN_BY_AN_ENGINE = re.compile(r"(?:^|/)(?:part-[^/]*|deletion_vector_[^/]*)$|\.parquet$")
 _ICEBERG_OWN_FILE = re.compile(r"metadata/[^/]*\.(?:avro|stats|puffin|text|metadata\.json[^/]*)")
 
 
@@ -35,12 +36,27 @@ class Logs:
     # Each table's folder, with its last slash, and its kind.
     tables: list[tuple[str, str]] = field(default_factory=list)
     own_files: set[str] = field(default_factory=set)
-    # Files that their table has removed, or never committed.
-    dead: list[str] = field(default_factory=list)
+    # Files in a table's folder that its log does not list.
+    unlisted: list[str] = field(default_factory=list)
     # Files that a log lists and its folder lacks, as the log spells them.
     missing: list[str] = field(default_factory=list)
     # The Delta tables with column mapping, and whether each has all its files in its folder.
     mapped: dict[str, bool] = field(default_factory=dict)
+    # Each .git folder, whose history may hold tables that were deleted.
+    repositories: list[str] = field(default_factory=list)
+
+    def outdated(self) -> list[str]:
+        """The unlisted files that the table's engine wrote, and then removed or never committed."""
+        return [name for name in self.unlisted if _WRITTEN_BY_AN_ENGINE.search(name)]
+
+    def hints(self) -> list[str]:
+        notes = {
+            "they hold Git's history (check out a version to search it)": self.repositories,
+            "the table's log does not list them (a glob would search them)": self.outdated(),
+        }
+        return [
+            f"not read, because {why}: {listed(names)}" for why, names in notes.items() if names
+        ]
 
 
 def _unpacked(file: Location) -> bytes:
@@ -126,8 +142,9 @@ def read_logs(
     is_listed_whole: Callable[[str], bool],
 ) -> Logs:
     """`visible` are the files that engines do not pass over. A glob may list a folder in part."""
-    logs = Logs()
-    dead: set[str] = set()
+    heads = (entry.name for entry in everything if f"/{entry.name}".endswith("/.git/HEAD"))
+    logs = Logs(repositories=[head.removesuffix("/HEAD") for head in heads])
+    unlisted: set[str] = set()
     for (folder, kind), log in _log_files(everything).items():
         logs.tables.append((folder, kind))
         logs.own_files.update(folder + name for name in log)
@@ -143,12 +160,12 @@ def read_logs(
         if snapshot is None:
             continue
         # Delta's feed of changes holds rows of its earlier versions.
-        dead.update(e.name for e in everything if e.name.startswith(f"{folder}_change_data/"))
+        unlisted.update(e.name for e in everything if e.name.startswith(f"{folder}_change_data/"))
         located = _located(snapshot.paths, names)
-        dead.update(folder + name for name in set(names) - set(located.values()))
+        unlisted.update(folder + name for name in set(names) - set(located.values()))
         if is_listed_whole(folder):
             logs.missing += sorted(path for path, name in located.items() if name is None)
             if snapshot.maps_columns:
                 logs.mapped[folder] = all(path == name for path, name in located.items())
-    logs.dead = sorted(dead)
+    logs.unlisted = sorted(unlisted)
     return logs

@@ -41,6 +41,8 @@ class Places:
         self.faults: list[str] = []
         # What may hold a table, but is in no form that is read, or is not there.
         self.unsearched: list[str] = []
+        # Warnings for a search that finds nothing, besides those that the tables give.
+        self.hints: list[str] = []
 
     def add(self, name: str, source: Source) -> None:
         self.found.append(place_of(name, source))

@@ -11,7 +11,7 @@ from tabwm_fast.datasets.guards import refuse_overlap
 from tabwm_fast.datasets.listing import is_bookkeeping
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.marking.report import Totals
-from tabwm_fast.storage.folders import Entry, files_under
+from tabwm_fast.storage.folders import Entry, list_folder
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.location import Location, explained
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, open_output, sync_folder
@@ -36,7 +36,7 @@ class Tree:
         ours |= {entry.name: entry.location for entry in listing.of_kind(Kind.OTHER)}
         self._present = {
             entry.name
-            for entry in files_under(target)
+            for entry in list_folder(target).files
             # An empty object may stand for one of the folders to come.
             if entry.size or target.on_disk or not any(n.startswith(f"{entry.name}/") for n in ours)
         }
@@ -106,7 +106,8 @@ class Tree:
                 Kind.MANIFEST
             ),
             "left out, because engines pass over names that start with . or _": hidden,
-            "left out, because the stream's log has not committed them": logs.dead,
+            "left out, because the stream's log has not committed them": logs.unlisted,
+            "the copy may lack rows, because these links lead nowhere": listing.broken_links,
             "the copy lacks rows, because the stream's log lists files that are gone": logs.missing,
         }
         return [f"{note}: {listed(files)}" for note, files in notes.items() if files]

@@ -94,14 +94,23 @@ class _Unfolding:
                 f" {listed(logs.missing, 1)}; get them too, or open the table with its engine and"
                 " pass that to the library"
             )
+        if listing.broken_links:
+            places.unsearched.append(
+                f"links in {shown} lead nowhere, such as {listed(listing.broken_links, 1)}; fetch"
+                " the files that they stand for, or remove them"
+            )
         for folder, is_whole in logs.mapped.items():
             self._add_mapped_delta_table(listing.root.child(folder), folder.rstrip("/"), is_whole)
         tables = [e for e in listing.tables if not e.name.startswith(tuple(logs.mapped))]
         self._add_files(listing._replace(tables=tables), "")
+        if not tables:  # Otherwise their dataset gives these.
+            places.hints += logs.hints()
         if places.is_suspect and listing.hidden:
             hidden = listing.with_files(listing.hidden, self._job, self._csv)
             names = [entry.name for entry in hidden.tables]
-            self._add_files(hidden, names[0] if len(names) == 1 else "the hidden files")
+            self._add_files(
+                hidden, names[0] if len(names) == 1 else "the files that engines pass over"
+            )
         if not (
             places.found or places.faults or places.unsearched or listing.of_kind(Kind.DOUBTFUL)
         ):

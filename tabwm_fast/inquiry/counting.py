@@ -55,7 +55,7 @@ def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
                 counted += tally_all(table, plan, None)
         if places.faults:
             raise TabwmError(places.faults[0])
-    return total([counted], [UNSEARCHED + each for each in places.unsearched[:1]])
+    return total([counted], places.hints + [UNSEARCHED + each for each in places.unsearched[:1]])
 
 
 def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:

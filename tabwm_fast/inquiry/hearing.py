@@ -111,7 +111,7 @@ class _Hearing:
         jury.refusals += places.faults + [UNSEARCHED + each for each in places.unsearched]
         jury.refusals += unmatched
         jury.warnings += (places.faults + places.unsearched)[:3] + unmatched
-        jury.hints += filter(None, self._doubts)
+        jury.hints += [*places.hints, *filter(None, self._doubts)]
 
     def _awaits_pool(self, pool: Table) -> bool:
         return pool.alike > _MOST_ALIKE and bool(self._question.further_ways)

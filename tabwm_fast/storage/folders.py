@@ -4,6 +4,7 @@ import os
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -22,6 +23,12 @@ class Entry(NamedTuple):
     name: str
     size: int
     location: Location
+
+
+class FolderContents(NamedTuple):
+    files: list[Entry]
+    # The names of symbolic links that lead nowhere, as to a disk that is not mounted.
+    broken_links: list[str]
 
 
 def matches(parts: Sequence[str], patterns: Sequence[str]) -> bool:
@@ -55,30 +62,44 @@ def _name_below(root: str, path: str) -> str:
     raise DamagedError(f"it lists {path}, which lies outside it; give its full path")
 
 
-def files_under(root: Location, patterns: Sequence[str] = ()) -> list[Entry]:
-    """Only folders that can match the glob's parts are entered."""
+def _broken_links_in(folder: str) -> Iterator[pafs.FileInfo]:
+    """pyarrow's listing of a local folder leaves them out."""
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as found:
+        for item in found:
+            if item.is_symlink() and not os.path.exists(item.path):
+                yield pafs.FileInfo(posixpath.join(folder, item.name), pafs.FileType.NotFound)
 
-    def walk(folder: str, patterns: Sequence[str]) -> Iterator[pafs.FileInfo]:
-        deep = not patterns or patterns[0] == "**"
-        selector = pafs.FileSelector(folder, allow_not_found=True, recursive=deep)
-        try:
-            infos = root.filesystem.get_file_info(selector)
-        except NotADirectoryError:  # An empty object that stands for an empty folder.
-            infos = []
-        for info in infos:
-            if info.is_file:
-                yield info
-            elif not deep and fnmatchcase(info.base_name, patterns[0]):
-                yield from walk(info.path, patterns[1:])
 
+def _walk(root: Location, folder: str, patterns: Sequence[str]) -> Iterator[pafs.FileInfo]:
+    """Files and broken links. Only folders that can match the glob's parts are entered."""
+    deep = not patterns or patterns[0] == "**"
+    selector = pafs.FileSelector(folder, allow_not_found=True, recursive=deep)
+    try:
+        infos = root.filesystem.get_file_info(selector)
+    except NotADirectoryError:  # An empty object that stands for an empty folder.
+        infos = []
+    if root.is_local:
+        yield from _broken_links_in(folder)
+    for info in infos:
+        if info.is_file:
+            yield info
+        elif deep and root.is_local:
+            yield from _broken_links_in(info.path)
+        elif not deep and fnmatchcase(info.base_name, patterns[0]):
+            yield from _walk(root, info.path, patterns[1:])
+
+
+def list_folder(root: Location, patterns: Sequence[str] = ()) -> FolderContents:
     with explained(f"cannot list {root.shown}"):
-        infos = [info for info in walk(root.path, patterns) if info.path != root.path]
-        found = sorted((_name_below(root.path, info.path), info.size) for info in infos)
+        infos = [info for info in _walk(root, root.path, patterns) if info.path != root.path]
+        found = sorted((_name_below(root.path, i.path), i.size) for i in infos if i.is_file)
+        links = sorted(_name_below(root.path, i.path) for i in infos if not i.is_file)
     folders = {name[: slash.start()] for name, _ in found for slash in re.finditer("/", name)}
-    return [
+    files = [
         Entry(name, size, root.child(name))
         for name, size in found
         if matches(name.split("/"), patterns)
         # Object stores have no folders, so tools put markers in their place.
         and not (name.endswith(("$folder$", "/")) or (not size and (not name or name in folders)))
     ]
+    return FolderContents(files, [name for name in links if matches(name.split("/"), patterns)])

@@ -135,3 +135,20 @@ def test_a_delta_table_that_lacks_nothing_may_be_plainly_not_found(has_deltalake
     deltalake.write_deltalake("lake", table, partition_by=["day"], configuration=changes)
     deltalake.DeltaTable("lake").delete("id < 5")
     assert tabwm("detect", "lake", "--key", "owner.key").status == 1
+
+
+@pytest.mark.parametrize("mapping", ["none", "name"])
+@pytest.mark.parametrize("name", ["export.csv", "export.zip"])
+def test_a_file_that_was_put_into_a_delta_tables_folder_is_searched(mapping, name):
+    deltalake.write_deltalake("lake", OTHER, configuration={"delta.columnMapping.mode": mapping})
+    MARKED.to_pandas().to_csv(f"lake/{name}", index=False)
+    (place,) = tw.detect("lake", KEY).places
+    assert place.startswith(name)
+
+
+def test_the_unlisted_files_of_a_delta_table_with_column_mapping_are_named():
+    deltalake.write_deltalake("lake", OTHER, configuration={"delta.columnMapping.mode": "name"})
+    pq.write_table(MARKED, "lake/part-9.parquet")
+    for source in ("lake", tw.tally("lake")):
+        (warning,) = tw.detect(source, KEY).warnings
+        assert ("log does not list" in warning, "part-9.parquet" in warning) == (True, True)
