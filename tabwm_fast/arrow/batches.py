@@ -55,7 +55,11 @@ def first_of(
 
 
 def batch_weight(batch: pa.RecordBatch) -> int:
-    return int(batch.nbytes) + 256 * int(batch.num_columns)
+    try:
+        size = batch.nbytes
+    except pa.ArrowTypeError:  # pyarrow 21 cannot measure the part of a view that is in use.
+        size = batch.get_total_buffer_size()
+    return int(size) + 256 * int(batch.num_columns)
 
 
 def aligned(
