@@ -28,7 +28,8 @@ _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d
 # As far as a space, or else as far as a quote: a name may hold spaces.
 _PATHS = (re.compile(r"""[^\s"'`,;|<>()\[\]*]+"""), re.compile(r"""[^"'\r\n]+"""))
 # Two decimals or more, since a licence's sections and most version numbers have one.
-_FINE_FRACTION, _FRACTIONS_OF_A_TABLE = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])"), 50
+_FINE_FRACTION = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
+_FRACTIONS_OF_A_TABLE = 50
 # More lines than a signature has.
 _BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")

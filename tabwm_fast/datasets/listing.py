@@ -86,10 +86,10 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
         return matches(f"{folder}\0".split("/"), patterns)
 
     logs = read_logs(root, everything, visible, is_listed_whole)
-    of_engines, unlisted = {*logs.own_files, *logs.outdated()}, set(logs.unlisted)
+    passed_over, unlisted = {*logs.own_files, *logs.outdated()}, set(logs.unlisted)
     entries, hidden = [], []
     for entry in everything:
-        if entry.name in of_engines:
+        if entry.name in passed_over:
             continue
         if not (is_bookkeeping(entry.name) or entry.name in unlisted):
             entries.append(entry)

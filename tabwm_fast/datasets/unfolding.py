@@ -108,9 +108,8 @@ class _Unfolding:
         if places.is_suspect and listing.hidden:
             hidden = listing.with_files(listing.hidden, self._job, self._csv)
             names = [entry.name for entry in hidden.tables]
-            self._add_files(
-                hidden, names[0] if len(names) == 1 else "the files that engines pass over"
-            )
+            place = names[0] if len(names) == 1 else "the files that engines pass over"
+            self._add_files(hidden, place)
         if not (
             places.found or places.faults or places.unsearched or listing.of_kind(Kind.DOUBTFUL)
         ):
