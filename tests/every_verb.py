@@ -42,13 +42,15 @@ def mark_files():
         writer.write(ORIGINAL)
     tabwm("embed", "in.arrow", "out.arrow", *KEY, *PLAN)
     assert pa.ipc.open_file(Path("out.arrow").read_bytes()).read_all().equals(MARKED)
-    # Polars writes its text as views.
-    with_views = ORIGINAL.append_column("view", pa.array(["a"] * len(ORIGINAL), pa.string_view()))
+    # Polars writes its text as views, and its categories as dictionaries.
+    text = pa.array(["a"] * len(ORIGINAL))
+    with_views = ORIGINAL.append_column("view", text.cast(pa.string_view()))
+    with_views = with_views.append_column("category", text.dictionary_encode())
     with pa.ipc.new_stream("in.arrows", with_views.schema) as writer:
         writer.write(with_views)
     tabwm("embed", "in.arrows", "out.arrows", *KEY, *PLAN)
     streamed = pa.ipc.open_stream(Path("out.arrows").read_bytes()).read_all()
-    assert streamed.drop_columns("view").equals(MARKED)
+    assert streamed.drop_columns(["view", "category"]).equals(MARKED)
     for name in ("out.csv", "out.csv.zst"):
         tabwm("embed", GOLDEN / "v2-original.csv", name, *KEY, *PLAN)
         with pa.input_stream(name) as written:
