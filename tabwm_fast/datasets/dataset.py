@@ -183,8 +183,7 @@ class Dataset(Source):
 
     def hints(self) -> list[str]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
-        notes = [f"not read, because they are not tables: {listed(unread)}"] if unread else []
-        return notes + self.listing.logs.hints()
+        return [f"not read, because they are not tables: {listed(unread)}"] if unread else []
 
     def tally(self, count: TallyMaker) -> Tally:
         def tally(part: Part, job: Job) -> Tally:

@@ -88,6 +88,7 @@ class _Unfolding:
 
     def add_folder(self, listing: Listing, shown: str) -> None:
         places, logs = self._places, listing.logs
+        places.hints += logs.hints()
         if logs.missing:
             places.unsearched.append(
                 f"a table's log in {shown} lists files that are not in its folder, such as"
@@ -103,8 +104,6 @@ class _Unfolding:
             self._add_mapped_delta_table(listing.root.child(folder), folder.rstrip("/"), is_whole)
         tables = [e for e in listing.tables if not e.name.startswith(tuple(logs.mapped))]
         self._add_files(listing._replace(tables=tables), "")
-        if not tables:  # Otherwise their dataset gives these.
-            places.hints += logs.hints()
         if places.is_suspect and listing.hidden:
             hidden = listing.with_files(listing.hidden, self._job, self._csv)
             names = [entry.name for entry in hidden.tables]
