@@ -60,6 +60,11 @@ class Places:
             else:
                 self.faults.append(str(error))
 
+    def nothing_to_search(self, otherwise: str) -> TabwmError:
+        """The error for a source with no table. It names the first thing that was not read."""
+        unread = self.faults + self.unsearched
+        return TabwmError(unread[0] if unread else otherwise)
+
     def new_spool(self) -> Spool:
         return Spool(self._spool_file, self.job)
 

@@ -270,4 +270,4 @@ def unfold(location: Location, places: Places, csv: CsvOptions) -> None:
     if not places.found:
         passed = f", only {listed(places.passed_over)}" * bool(places.passed_over)
         nothing = f"{name_of(location)} holds no table with numbers{passed}; check the export"
-        raise TabwmError([*places.faults, *places.unsearched, nothing][0])
+        raise places.nothing_to_search(nothing)

@@ -11,7 +11,6 @@ from tabwm_fast.arrow.numbers import FromRows
 from tabwm_fast.datasets.places import Place, Places, place_of
 from tabwm_fast.datasets.unfolding import unfold
 from tabwm_fast.engines import engine_for
-from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
@@ -70,13 +69,7 @@ def tables_of(places: Places) -> list[Table]:
             names = tuple(column.name for column in source.columns)
             layouts.setdefault(names, (source.columns, []))[1].append(place)
     if not layouts:
-        raise TabwmError(
-            [
-                *places.faults,
-                *places.unsearched,
-                "none of its tables holds numbers; check the export",
-            ][0]
-        )
+        raise places.nothing_to_search("none of its tables holds numbers; check the export")
     tables, pools = [], []
     for names, (columns, parts) in layouts.items():
         tables += [Table(part, names, len(parts)) for part in parts]
