@@ -1,10 +1,15 @@
-"""Jobs keep pickles. Those in tests/golden never change. Release d84aeae wrote version 1's."""
+"""Jobs keep pickles. Those in tests/golden never change.
+
+Release d84aeae wrote version 1's, and release 86c5019 wrote version 2's.
+"""
 
 import json
 import math
 import pickle
+import zlib
 from dataclasses import asdict
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -15,6 +20,8 @@ from tests.test_golden import COPIES, GOLDEN, key_and_plan
 
 PICKLES = GOLDEN / "v1-pickles"
 EXPECTED = json.loads((PICKLES / "expected.json").read_text())
+PICKLES_2 = GOLDEN / "v2-pickles"
+EXPECTED_2 = json.loads((PICKLES_2 / "expected.json").read_text("utf-8"))
 ORIGINAL = pq.read_table(GOLDEN / "v1-original.parquet")
 each_copy = pytest.mark.parametrize("copy", COPIES)
 
@@ -73,9 +80,7 @@ def test_a_tally_gives_the_same_evidence_and_adds_up(name):
 
 
 def test_those_of_version_2():
-    plan, marker, tally = (
-        load(name, GOLDEN / "v2-pickles") for name in ("plan", "marker", "tally")
-    )
+    plan, marker, tally = (load(name, PICKLES_2) for name in ("plan", "marker", "tally"))
     key, saved = key_and_plan("recipient", "v2")
     assert plan == saved
     original, marked = (
@@ -84,6 +89,57 @@ def test_those_of_version_2():
     assert marker(original).equals(marked)
     from_bytes = tw.Tally.from_bytes((GOLDEN / "v2-recipient.tally").read_bytes())
     assert tw.detect(tally, key, plan) == tw.detect(from_bytes, key, plan)
+
+
+@pytest.mark.parametrize("feature", ["optional", "digits", "skimmed", "nested"])
+def test_each_rarer_feature_of_version_2_gives_the_same_values(feature, tmp_path):
+    key, saved = load("key", PICKLES_2), tw.Plan.load(GOLDEN / f"v2-{feature}.json")
+    assert load(f"plan-{feature}", PICKLES_2) == saved
+    saved.save(tmp_path / "plan")
+    assert (tmp_path / "plan").read_bytes() == (GOLDEN / f"v2-{feature}.json").read_bytes()
+    original, marked = (GOLDEN / f"v2-{feature}{end}.parquet" for end in ("-original", ""))
+    marker = load(f"marker-{feature}", PICKLES_2)
+    assert marker(pq.read_table(original)).equals(pq.read_table(marked))
+    tw.embed_file(original, tmp_path / "out", key, saved)
+    assert pq.read_table(tmp_path / "out").equals(pq.read_table(marked))
+    assert tw.detect(marked, key, saved)
+
+
+def test_the_results_of_version_2():
+    assert_has([each.to_dict() for each in load("release", PICKLES_2)], EXPECTED_2["release"])
+    assert_has([each.to_dict() for each in load("detect", PICKLES_2)], EXPECTED_2["detect"])
+    assert_has(list(map(asdict, load("trace", PICKLES_2))), EXPECTED_2["trace"])
+    errors = load("errors", PICKLES_2)
+    assert all(isinstance(error, tw.TabwmError) for error in errors)
+    assert list(map(str, errors)) == EXPECTED_2["errors"]
+    assert load("csv-options", PICKLES_2) == load("csv-options")
+
+
+def saved_and_pickled(name):
+    return tw.Plan.load(GOLDEN / f"v2-{name}.json"), load(f"plan-{name}", PICKLES_2)
+
+
+@pytest.mark.parametrize("name", EXPECTED_2["refusals"])
+def test_a_plan_that_marks_nothing_is_refused_for_the_same_reasons(key, name):
+    for plan in saved_and_pickled(name):
+        with pytest.raises(tw.TabwmError) as refusal:
+            tw.Marker(key, plan)
+        assert str(refusal.value) == EXPECTED_2["refusals"][name]
+
+
+def test_a_plan_that_warned_of_a_small_table_still_accepts_an_unmarked_copy(key, here):
+    pq.write_table(pa.table({"price": [0.0] * 6}), "zeros.parquet")
+    for plan in saved_and_pickled("too-small"):
+        assert tw.embed_file("zeros.parquet", "out", key, plan, force=True).columns[0].marked == 0
+
+
+def test_the_tally_of_an_ambiguous_file_is_still_no_all_clear(key):
+    content = (GOLDEN / "v2-ambiguous.tally").read_bytes()
+    for tally in (tw.Tally.from_bytes(content), load("tally-ambiguous", PICKLES_2)):
+        with pytest.raises(tw.TabwmError) as refusal:
+            tw.detect(tally + tw.Tally(), key)
+        assert str(refusal.value) == EXPECTED_2["ambiguous"]
+        assert zlib.decompress(tally.to_bytes()[15:]) == zlib.decompress(content[15:])
 
 
 def test_results():
@@ -101,11 +157,12 @@ def test_keys_options_and_errors():
     assert type(load("warning")) is tw.TabwmWarning
 
 
-def test_they_load_in_a_process_that_has_imported_nothing():
-    """The plan goes first, because the module that it names has moved."""
+@pytest.mark.parametrize("first", [PICKLES / "plan-ladder.pickle", PICKLES_2 / "trace.pickle"])
+def test_they_load_in_a_process_that_has_imported_nothing(first):
+    """The first names a module that has moved."""
     code = """
 import pathlib, pickle, sys
 print(*{type(pickle.loads(pathlib.Path(path).read_bytes())).__name__ for path in sys.argv[1:]})
 """
-    loaded = python(code, PICKLES / "plan-ladder.pickle", *PICKLES.glob("*.pickle")).split()
+    loaded = python(code, first, *GOLDEN.glob("*/*.pickle")).split()
     assert set(loaded) >= {name for name in tw.__all__ if name[0].isupper()}
