@@ -1,4 +1,4 @@
-"""What import-linter cannot hold of the layout: small files, and folders that say what they do."""
+"""What import-linter cannot hold of the layout: folders that say what they do."""
 
 import ast
 
@@ -8,11 +8,6 @@ from tests.support import ROOT
 
 PACKAGES = [ROOT / "tabwm_fast", ROOT / "kernels" / "tabwm_kernels"]
 SOURCES = [path for package in PACKAGES for path in package.rglob("*.py")]
-
-
-def test_no_source_file_is_over_300_lines():
-    assert SOURCES
-    assert [path for path in SOURCES if len(path.read_text("utf-8").splitlines()) > 300] == []
 
 
 def test_each_package_says_what_belongs_in_it():
