@@ -9,7 +9,7 @@ import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.attacks import attacks
 from tabwm_fast.audit.stress import stress
-from tabwm_fast.model.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import Choices
 
 LEVELS = (1000, 100, 20, 4)
 

@@ -5,7 +5,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import copy_of
-from tabwm_fast.arrow.marker import bind
+from tabwm_fast.schemes.marker import bind
 from tabwm_fast.speed.workloads import dense
 
 

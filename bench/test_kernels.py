@@ -10,8 +10,8 @@ import pytest
 import tabwm_fast as tw
 from bench.data import SCALE
 from tabwm_fast.arrow.cells import cells_of, from_numpy
-from tabwm_fast.arrow.marker import bind
 from tabwm_fast.job import available_threads
+from tabwm_fast.schemes.marker import bind
 from tabwm_kernels.method import dispatch
 
 COUNT, LOOP_COUNT = int(5e7 * SCALE), 100_000

@@ -48,7 +48,7 @@ def main():
     parser.add_argument("seconds", type=int, nargs="?", default=600)
     name, seconds = vars(parser.parse_args()).values()
     with atheris.instrument_imports(include=["tabwm_fast"]):
-        import tabwm_fast.inquiry.hearing  # noqa: F401
+        import tabwm_fast.search.runner  # noqa: F401
         from tests.fuzzing import TARGETS
     warnings.simplefilter("ignore")
     attempt, seeds = TARGETS[name]

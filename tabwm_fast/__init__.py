@@ -11,12 +11,12 @@ from tabwm_fast.old_pickles import forward_moved_modules
 
 if TYPE_CHECKING:
     from tabwm_fast.api import detect, embed, embed_file, fit, release, tally, trace
-    from tabwm_fast.arrow.marker import Marker
     from tabwm_fast.errors import TabwmError, TabwmWarning
     from tabwm_fast.formats.csv_options import CsvOptions
     from tabwm_fast.model.key import Key
-    from tabwm_fast.model.plan import Plan
     from tabwm_fast.model.tally import Tally
+    from tabwm_fast.schemes.marker import Marker
+    from tabwm_fast.schemes.plan import Plan
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,8 +38,8 @@ __all__ = [
 _HOMES = {
     "CsvOptions": "formats.csv_options",
     "Key": "model.key",
-    "Marker": "arrow.marker",
-    "Plan": "model.plan",
+    "Marker": "schemes.marker",
+    "Plan": "schemes.plan",
     "TabwmError": "errors",
     "TabwmWarning": "errors",
     "Tally": "model.tally",

@@ -8,27 +8,27 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tabwm_fast import __version__
-from tabwm_fast.arrow.marker import require_key_and_plan, require_plan, watched_marker
-from tabwm_fast.datasets.embedding import embed_path
-from tabwm_fast.datasets.paths import open_path
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.marking.report import Report
 from tabwm_fast.model.key import Key, recipient_names
-from tabwm_fast.model.ledger import Ledger, ledger_at
-from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.selection import Choices, Groups, Names
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.suggestions import suggestions
 from tabwm_fast.model.tally import Tally
-from tabwm_fast.planning.planner import fit_plan, plan_for_marking
+from tabwm_fast.pipeline.embedding import embed_path
+from tabwm_fast.pipeline.ledger import Ledger, ledger_at
+from tabwm_fast.pipeline.paths import open_path
+from tabwm_fast.schemes.bins.planning.planner import fit_plan, plan_for_marking
+from tabwm_fast.schemes.bins.planning.selection import Choices, Groups, Names
+from tabwm_fast.schemes.marker import require_key_and_plan, require_plan, watched_marker
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.report import Report
+from tabwm_fast.search.suggestions import suggestions
 from tabwm_fast.storage.location import PathOrUri, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
 if TYPE_CHECKING:
-    from tabwm_fast.detection.evidence import Accusation, Detection
+    from tabwm_fast.schemes.detector import Accusation, Detection
 
 
 @contextmanager
@@ -146,9 +146,9 @@ def release(
     "{recipient}" in `dst` stands for a safe form of each name. `ledger` is a local file that gets a
     line for each finished copy. `resume` keeps the copies that an interrupted run finished.
     """
-    from tabwm_fast.datasets.naming import destinations
-    from tabwm_fast.datasets.releasing import release_path
-    from tabwm_fast.datasets.shipping import Copy, Terms
+    from tabwm_fast.pipeline.naming import destinations
+    from tabwm_fast.pipeline.release import release_path
+    from tabwm_fast.pipeline.shipping import Copy, Terms
 
     require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
     names = recipient_names(recipients)
@@ -167,8 +167,8 @@ def tally(
     csv: CsvOptions | None = None,
 ) -> Tally:
     """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
-    from tabwm_fast.inquiry.counting import tally_every_table
-    from tabwm_fast.inquiry.tables import access_of
+    from tabwm_fast.search.counting import tally_every_table
+    from tabwm_fast.search.tables import access_of
 
     require_plan(plan)
     if isinstance(source, Tally):
@@ -196,9 +196,9 @@ def detect(
     `original`, the mark is found under noise and rounding too; rows are matched by the columns in
     `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
     """
-    from tabwm_fast.detection.jury import Jury
-    from tabwm_fast.inquiry.hearing import hear, question_of
-    from tabwm_fast.inquiry.tables import access_of
+    from tabwm_fast.search.results import Jury
+    from tabwm_fast.search.runner import hear, question_of
+    from tabwm_fast.search.tables import access_of
 
     require_key_and_plan(key, plan)
     jury, question = Jury([key], alpha, test), question_of(plan, original, on, rescaled)
@@ -229,10 +229,10 @@ def trace(
     The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
     recipients and their plans. `original`, `on` and `rescaled` are as for `detect`.
     """
-    from tabwm_fast.detection.jury import Jury
-    from tabwm_fast.inquiry.hearing import hear, question_of
-    from tabwm_fast.inquiry.ledgers import Docket
-    from tabwm_fast.inquiry.tables import access_of
+    from tabwm_fast.search.ledger_index import Docket
+    from tabwm_fast.search.results import Jury
+    from tabwm_fast.search.runner import hear, question_of
+    from tabwm_fast.search.tables import access_of
 
     require_key_and_plan(key, plan)
     if (recipients is None) == (ledger is None):

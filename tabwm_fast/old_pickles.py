@@ -12,15 +12,25 @@ from typing import Any
 
 # A module as released, then where its classes are now, and which of them a pickle can hold.
 _MOVED = {
+    "arrow.marker": ("schemes.marker", "Marker"),
+    "detection": ("schemes", ""),
+    "detection.evidence": ("schemes.detector", "Accusation ColumnEvidence Detection"),
+    "formats.foreign": ("formats.readonly", ""),
+    "formats.foreign.limits": ("formats.readonly.limits", "LimitError"),
     "formats.text.options": ("formats.csv_options", "CsvOptions"),
+    "marking": ("schemes", ""),
+    "marking.report": ("schemes.report", "ColumnReport Report"),
+    "marking.rules": ("schemes.bins.marking", "Rules"),
     "method": ("model", ""),  # Python imports a module's parent first.
-    "method.evidence": ("detection.evidence", "Accusation ColumnEvidence Detection"),
+    "method.evidence": ("schemes.detector", "Accusation ColumnEvidence Detection"),
     "method.grid": ("model.grid", "Grid"),
     "method.key": ("model.key", "Key"),
-    "method.plan": ("model.plan", "Plan PlannedColumn SkippedColumn"),
-    "method.report": ("marking.report", "ColumnReport Report"),
-    "method.rules": ("marking.rules", "Rules"),
+    "method.plan": ("schemes.plan", "Plan PlannedColumn SkippedColumn"),
+    "method.report": ("schemes.report", "ColumnReport Report"),
+    "method.rules": ("schemes.bins.marking", "Rules"),
     "method.tally": ("model.tally", "Lean Tally"),
+    "model.ledger": ("pipeline.ledger", "Release"),
+    "model.plan": ("schemes.plan", "Plan PlannedColumn SkippedColumn"),
 }
 
 

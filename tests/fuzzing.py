@@ -16,7 +16,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
-from tabwm_fast.formats.packing import PACKINGS
+from tabwm_fast.formats.compression import PACKINGS
 from tests.nests import nests
 from tests.support import delicate, key_number, orders, tabwm
 

@@ -21,7 +21,7 @@ from scipy import stats
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of
 from tabwm_fast.cli import run
-from tabwm_fast.model.plan import groups_of
+from tabwm_fast.schemes.plan import groups_of
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = ROOT.parent / "shared" / "data"

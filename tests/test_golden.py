@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.model.ledger import Ledger
+from tabwm_fast.pipeline.ledger import Ledger
 from tests import independent_detector
 from tests.reference import Reference, Squeeze
 from tests.support import ROOT

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import bitmap_of, valid_of
-from tabwm_fast.arrow.spans import Spans, spliced
-from tabwm_fast.storage.memory import duplicate
+from tabwm_fast.arrow.text import Spans, spliced
+from tabwm_fast.storage.buffers import duplicate
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.cells import Cells
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy
-from tabwm_fast.arrow.spans import Spans
+from tabwm_fast.arrow.text import Spans
 
 # As Python, NumPy, JSON, PostgreSQL and Spark print one.
 _OPENING = re.compile(rb"""[\s"']*(?:array)?[\[{(][\[{(\s]*[-+]?\d*\.\d*(?:[eE][-+]?\d+)?[\s,;]""")

@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.audit.relations import Values
-from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.model.step import Step
+from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.jit import Array, Floats
 from tabwm_kernels.method.kinds import FLOAT64
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import listed
-from tabwm_fast.model.plan import Plan, groups_of
 from tabwm_fast.model.source import NumberType, Source
-from tabwm_fast.planning.links import find_links, without_codes
-from tabwm_fast.planning.survey import Survey
+from tabwm_fast.model.survey import Survey
+from tabwm_fast.schemes.bins.planning.related_columns import find_links, without_codes
+from tabwm_fast.schemes.plan import Plan, groups_of
 from tabwm_kernels.jit import Floats
 
 

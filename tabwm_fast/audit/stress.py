@@ -10,20 +10,20 @@ import pyarrow as pa
 
 from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
-from tabwm_fast.arrow.marker import Marker, mark_batch
 from tabwm_fast.audit.attacks import Attack, Trial, attacks
-from tabwm_fast.datasets.paths import open_path
-from tabwm_fast.detection.evidence import check_options
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.profile import Profile
-from tabwm_fast.model.refusal import require_markable
-from tabwm_fast.model.selection import Choices
+from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import Source
-from tabwm_fast.planning.planner import fit_plan
+from tabwm_fast.pipeline.paths import open_path
+from tabwm_fast.schemes.bins.planning.planner import fit_plan
+from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.detector import check_options
+from tabwm_fast.schemes.marker import Marker, mark_batch
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.refusal import require_markable
 from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_kernels.jit import Array, Floats
 

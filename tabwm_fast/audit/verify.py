@@ -14,15 +14,15 @@ from tabwm_fast.arrow.cells import from_numpy, valid_of
 from tabwm_fast.arrow.leaves import changed, values_in
 from tabwm_fast.audit.changes import Changes, ColumnChange, differing
 from tabwm_fast.audit.relations import Relations, Values
-from tabwm_fast.datasets.dataset import Dataset
-from tabwm_fast.datasets.listing import list_dataset
-from tabwm_fast.datasets.opening import open_file
 from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.job import Job, Passes, Progress, Share
-from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.selection import NameIndex
+from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.listing import list_dataset
+from tabwm_fast.pipeline.opening import open_file
+from tabwm_fast.schemes.bins.planning.selection import NameIndex
+from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
 
 

@@ -6,7 +6,7 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.commands import with_a_way_out
+from tabwm_fast.cli.command_line import with_a_way_out
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError
 

@@ -10,16 +10,16 @@ import click
 
 from tabwm_fast.cli import findings
 from tabwm_fast.cli import options as shared
-from tabwm_fast.cli.commands import current_command
+from tabwm_fast.cli.command_line import current_command
 from tabwm_fast.cli.recipients import read_recipients
 from tabwm_fast.cli.terminal import as_json, progress, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job
-from tabwm_fast.model.suggestions import suggestions
+from tabwm_fast.search.suggestions import suggestions
 
 if TYPE_CHECKING:
-    from tabwm_fast.cli.report.page import HtmlReport
-    from tabwm_fast.model.ledger import Ledger
+    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.pipeline.ledger import Ledger
 
 FOUND, NOT_FOUND = 0, 1
 _NOT_REPEATED = ("report", "json", "threads")
@@ -30,8 +30,8 @@ def _html_report(
 ) -> HtmlReport | None:
     if options["report"] is None:
         return None
+    from tabwm_fast.cli.html_report import HtmlReport
     from tabwm_fast.cli.report.markup import can_show
-    from tabwm_fast.cli.report.page import HtmlReport
     from tabwm_fast.cli.report.record import Exhibits
     from tabwm_fast.storage.location import locate
 
@@ -114,7 +114,7 @@ def trace(src: str, **options: Any) -> int:
     names = None if options["recipients"] is None else read_recipients(options["recipients"])
     with progress("tracing"), warnings.catch_warnings(record=True) as caught:
         from tabwm_fast import api
-        from tabwm_fast.model.ledger import Ledger
+        from tabwm_fast.pipeline.ledger import Ledger
 
         ledger = None if names is not None else Ledger.load(options["ledger"])
         html, plan = _html_report(src, options, ledger), shared.plan_of(options)

@@ -10,7 +10,7 @@ from tabwm_fast.cli.wording import counted, p_value
 from tabwm_fast.errors import listed
 
 if TYPE_CHECKING:
-    from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
+    from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
 
 _WAYS = {
     "original": "It shows in the differences from the original.",

@@ -13,8 +13,8 @@ from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.model.key import Key
 
 if TYPE_CHECKING:
-    from tabwm_fast.model.plan import Plan
-    from tabwm_fast.model.selection import Choices
+    from tabwm_fast.schemes.bins.planning.selection import Choices
+    from tabwm_fast.schemes.plan import Plan
 
 Options = dict[str, Any]
 _OWNERS_KEY = "tabwm.key"
@@ -123,7 +123,7 @@ def key_of(options: Options) -> Key:
 
 
 def plan_of(options: Options) -> Plan | None:
-    from tabwm_fast.model.plan import Plan
+    from tabwm_fast.schemes.plan import Plan
 
     return None if options["plan"] is None else Plan.load(options["plan"])
 
@@ -151,7 +151,7 @@ def selected(options: Options) -> Options:
 
 
 def choices_of(options: Options) -> Choices:
-    from tabwm_fast.model.selection import Choices
+    from tabwm_fast.schemes.bins.planning.selection import Choices
 
     shifts = dict(map(_shift, options["max_shift"]))
     return Choices(**selected(options))._replace(max_shift=shifts)

@@ -12,15 +12,15 @@ from tabwm_fast.errors import listed
 from tabwm_fast.shell import selection_text
 
 if TYPE_CHECKING:
-    from tabwm_fast.marking.report import Report
-    from tabwm_fast.model.plan import Plan, PlannedColumn
     from tabwm_fast.model.step import Step
+    from tabwm_fast.schemes.plan import Plan, PlannedColumn
+    from tabwm_fast.schemes.report import Report
 
 _MOVES = ["column", "largest move", "of a value"]
 
 
 def _moves(column: PlannedColumn) -> list[str]:
-    from tabwm_fast.model.plan import largest_relative_move
+    from tabwm_fast.schemes.plan import largest_relative_move
 
     percent, share = 100 * largest_relative_move(column), "any share"
     if 0 < percent < 1000:
@@ -36,7 +36,7 @@ def _step(step: Step | None) -> str:
 
 
 def _rules(plan: Plan) -> Iterator[str]:
-    from tabwm_fast.model.plan import groups_of
+    from tabwm_fast.schemes.plan import groups_of
 
     for group in [group for group in groups_of(plan) if len(group) > 1][:MOST_ROWS]:
         names = listed((column.name for column in group), MOST_ROWS)
@@ -80,7 +80,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
-    from tabwm_fast.model.refusal import REMEDY
+    from tabwm_fast.schemes.refusal import REMEDY
 
     by_problem: dict[str, list[str]] = {}
     for column in plan.skipped:

@@ -7,7 +7,7 @@ from tabwm_fast.model.key import decode_text, holds_a_key, recipient_name
 
 
 def read_recipients(path: str) -> list[str]:
-    from tabwm_fast.model.ledger import holds_a_ledger
+    from tabwm_fast.pipeline.ledger import holds_a_ledger
 
     try:
         content = Path(path).read_bytes()

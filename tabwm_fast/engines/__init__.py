@@ -12,9 +12,9 @@ from tabwm_fast.job import Job
 _ENGINES = (
     ("pyarrow", "Table", "arrow", "ArrowTable"),
     ("pyarrow", "RecordBatch", "arrow", "ArrowTable"),
-    ("pyarrow.dataset", "Dataset", "scans", "ArrowDataset"),
-    ("pyarrow.dataset", "Scanner", "scans", "of_scanner"),
-    ("deltalake", "DeltaTable", "scans", "of_delta_table"),
+    ("pyarrow.dataset", "Dataset", "arrow_dataset", "ArrowDataset"),
+    ("pyarrow.dataset", "Scanner", "arrow_dataset", "of_scanner"),
+    ("deltalake", "DeltaTable", "arrow_dataset", "of_delta_table"),
     ("numpy", "ndarray", "numpy", "NumpyArray"),
     ("pandas", "DataFrame", "pandas", "PandasFrame"),
     ("pandas", "Series", "pandas", "PandasSeries"),

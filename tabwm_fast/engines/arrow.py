@@ -6,10 +6,10 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.arrow.marker import Marker, mark_batch, marked_reader
 from tabwm_fast.engines.base import Engine, InMemory
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
+from tabwm_fast.schemes.marker import Marker, mark_batch, marked_reader
 
 
 class ArrowTable(InMemory):

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource, flat_columns
 from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
-from tabwm_fast.arrow.marker import Marker
-from tabwm_fast.marking.fit import Refusing, Watch
-from tabwm_fast.model.plan import Plan
-from tabwm_fast.model.selection import NameIndex
 from tabwm_fast.model.source import DOUBLE, Source
+from tabwm_fast.schemes.bins.planning.selection import NameIndex
+from tabwm_fast.schemes.drift import Refusing, Watch
+from tabwm_fast.schemes.marker import Marker
+from tabwm_fast.schemes.plan import Plan
 
 GLANCE_ROWS = 4096
 

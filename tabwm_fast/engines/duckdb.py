@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.arrow.marker import Marker, bind, marked_reader
 from tabwm_fast.engines.base import Engine
 from tabwm_fast.engines.duckdb_types import BEFORE_2, in_transit, restored
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
+from tabwm_fast.schemes.marker import Marker, bind, marked_reader
 from tabwm_fast.storage.location import explained
 
 _BATCH_ROWS = 1 << 17

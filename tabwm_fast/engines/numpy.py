@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.arrow.marker import Marker, rules_of
-from tabwm_fast.arrow.marking import mark_or_warn
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.marking.fit import SAMPLE
-from tabwm_fast.model.profile import spread
+from tabwm_fast.model.sampling import spread
 from tabwm_fast.model.source import Column
+from tabwm_fast.schemes.bins.arrow_columns import mark_or_warn
+from tabwm_fast.schemes.drift import SAMPLE
+from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_kernels.jit import Array
 
 

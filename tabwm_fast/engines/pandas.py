@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.arrow.marker import Marker, bind_columns
-from tabwm_fast.arrow.marking import mark_or_warn
 from tabwm_fast.engines import pandas_nests
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column, NumberType
+from tabwm_fast.schemes.bins.arrow_columns import mark_or_warn
+from tabwm_fast.schemes.marker import Marker, bind_columns
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _MOST_DIGITS = 38

@@ -11,11 +11,11 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.arrow.marker import Marker, bind_columns
-from tabwm_fast.arrow.marking import Marking, mark_or_warn
 from tabwm_fast.engines.base import Engine, InMemory
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
+from tabwm_fast.schemes.bins.arrow_columns import Marking, mark_or_warn
+from tabwm_fast.schemes.marker import Marker, bind_columns
 
 
 def _is_too_wide(dtype: object) -> bool:

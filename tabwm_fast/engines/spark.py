@@ -14,14 +14,14 @@ from pyspark.sql.pandas.types import to_arrow_type
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.arrow.marker import Marker, bind_columns
-from tabwm_fast.arrow.marking import Marking, mark_or_warn
 from tabwm_fast.engines.base import GLANCE_ROWS, Engine
 from tabwm_fast.job import Job
-from tabwm_fast.model.profile import Profile, merge_profiles
 from tabwm_fast.model.rows import Rows, RowSampler
+from tabwm_fast.model.sampling import Profile, merge_profiles
 from tabwm_fast.model.source import Column, Source, TallyMaker, holders_of
 from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.schemes.bins.arrow_columns import Marking, mark_or_warn
+from tabwm_fast.schemes.marker import Marker, bind_columns
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]

@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.arrow.marker import Marker, bind, mark_batch
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats import ipc_wide
-from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.formats import ipc_int128
+from tabwm_fast.formats.base import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.marking.report import Totals
+from tabwm_fast.schemes.marker import Marker, bind, mark_batch
+from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import Input
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
@@ -61,13 +61,13 @@ class IpcFile(BatchSource, TableFile):
 
     def __init__(self, stream: ByteStream, job: Job) -> None:
         self._stream, self.job, self.one_pass = stream, job, stream.file is None
-        self._wide: ipc_wide.Wide = {}
+        self._wide: ipc_int128.Wide = {}
         self._file = None
         if stream.file and stream.head.startswith(FILE_MAGIC):
             self._file = reader = self._open_file(stream.file)
         else:
             with suppress(DamagedError):  # pyarrow will say what is wrong, if anything.
-                stream.head, self._wide = ipc_wide.disguised_head(stream.head)
+                stream.head, self._wide = ipc_int128.disguised_head(stream.head)
             reader = pa.ipc.open_stream(stream.open(job.progress if self.one_pass else SILENT))
         self._first_reader = reader
         self._schema, self.columns = reader.schema, columns_of(reader.schema)
@@ -78,7 +78,7 @@ class IpcFile(BatchSource, TableFile):
         try:
             return pa.ipc.open_file(file.file)
         except pa.ArrowNotImplementedError:
-            self._wide = (disguised := ipc_wide.DisguisedFile(file)).wide
+            self._wide = (disguised := ipc_int128.DisguisedFile(file)).wide
             # pyarrow's threads must not be left to call into Python.
             options = pa.ipc.IpcReadOptions(use_threads=False)
             return pa.ipc.open_file(pa.PythonFile(disguised, "r"), options=options)
@@ -140,17 +140,17 @@ class IpcFile(BatchSource, TableFile):
             compression=_compression(self._stream.head), emit_dictionary_deltas=self._has_deltas()
         )
         wide, is_file = self._wide, self._file is not None
-        schema = ipc_wide.schema_to_write(self._schema, wide)
+        schema = ipc_int128.schema_to_write(self._schema, wide)
 
         def flush(copy: int, is_last: bool) -> None:
             held, sink = collectors[copy].drain(), sinks[copy]
-            sink.write(ipc_wide.restored(held, wide, is_file, not sink.written, is_last))
+            sink.write(ipc_int128.restored(held, wide, is_file, not sink.written, is_last))
 
         with ExitStack() as stack:
             writers = [stack.enter_context(self._writer(c, schema, options)) for c in collectors]
             marked = self.job.fan_out(lambda item: item, mark, self._annotated(), len(sinks))
             for copy, (batch, metadata, done) in marked:
-                batch = ipc_wide.batch_to_write(batch, schema, wide) if wide else batch
+                batch = ipc_int128.batch_to_write(batch, schema, wide) if wide else batch
                 writers[copy].write_batch(batch, custom_metadata=metadata)
                 flush(copy, is_last=False)
                 totals[copy].add(done)

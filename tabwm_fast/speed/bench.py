@@ -10,8 +10,8 @@ from typing import Any
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
-from tabwm_fast.model.refusal import require_markable
-from tabwm_fast.model.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.refusal import require_markable
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
 from tabwm_fast.storage.location import explained

@@ -13,10 +13,10 @@ import pyarrow as pa
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import close_on_signal
 from tabwm_fast.job import Allowance, FileVersions
-from tabwm_fast.storage import bridge
-from tabwm_fast.storage.keeping import Kept
+from tabwm_fast.storage import fsspec_adapter
+from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.location import Location, explained
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.storage.range_cache import Kept
 from tabwm_kernels.jit import Bytes, Ints
 
 # Reading across a gap this small costs less than a second call.
@@ -133,8 +133,8 @@ class Input(Ranges):
             status = os.stat(self._raw.fileno() if self._raw else location.path)
             change_time = status.st_ctime_ns if self._versions.is_strict else None
             return status.st_size, status.st_mtime_ns, change_time
-        if (wrapped := bridge.fsspec_of(location.filesystem)) is not None:
-            return bridge.version_of(wrapped, location.path)
+        if (wrapped := fsspec_adapter.fsspec_of(location.filesystem)) is not None:
+            return fsspec_adapter.version_of(wrapped, location.path)
         stated = {name.lower(): value for name, value in file.metadata().items()}
         tags = [stated[name] for name in _VERSION_TAGS if name in stated]
         return file.size(), tags or location.info().mtime_ns

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError, TabwmError
-from tabwm_fast.storage import bridge
+from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.uri import LOCAL_SCHEMES, Uri, escaped_part, parse_uri, unescaped
 
 PIPE = "-"
@@ -45,8 +45,8 @@ class Location(NamedTuple):
         """Its path on this machine, also where fsspec stands in between."""
         if self.is_local:
             return self.path
-        wrapped = bridge.fsspec_of(self.filesystem)
-        return None if wrapped is None else bridge.path_on_disk(wrapped, self.path)
+        wrapped = fsspec_adapter.fsspec_of(self.filesystem)
+        return None if wrapped is None else fsspec_adapter.path_on_disk(wrapped, self.path)
 
     def info(self) -> pafs.FileInfo:
         if os.name == "nt" and re.search(r"[*?]", os.path.splitdrive(self.on_disk or "")[1]):
@@ -132,8 +132,11 @@ def _placed(filesystem: Any, key: str, shown: str, means_folder: bool) -> Locati
         filesystem, key = filesystem.base_fs, filesystem.base_path + key.lstrip("/")
     if isinstance(filesystem, pafs.LocalFileSystem):
         return Location(filesystem, _local_path(key), shown, means_folder)
-    if (wrapped := bridge.fsspec_of(filesystem)) is not None:
-        filesystem, key = bridge.bridged(filesystem), bridge.own_spelling(wrapped, key)
+    if (wrapped := fsspec_adapter.fsspec_of(filesystem)) is not None:
+        filesystem, key = (
+            fsspec_adapter.bridged(filesystem),
+            fsspec_adapter.own_spelling(wrapped, key),
+        )
     return Location(filesystem, key.rstrip("/") or "/", shown, means_folder)
 
 
@@ -143,7 +146,7 @@ def _from_uri(uri: Uri, filesystem: Any) -> Location:
         filesystem = _store_of(uri)
     else:
         _check_fit(uri, filesystem)
-    protocols = getattr(bridge.fsspec_of(filesystem), "protocol", ())
+    protocols = getattr(fsspec_adapter.fsspec_of(filesystem), "protocol", ())
     knows_scheme = uri.scheme in ([protocols] if isinstance(protocols, str) else protocols)
 
     def place(path: str) -> Location:

@@ -10,7 +10,7 @@ from polars.io.plugins import register_io_source
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.batches import HEAD_BYTES
-from tabwm_fast.marking.rules import Rule
+from tabwm_fast.schemes.bins.marking import Rule
 from tests.support import orders
 
 

@@ -10,7 +10,7 @@ import pytest
 from pyarrow import fs
 
 import tabwm_fast as tw
-from tabwm_fast.formats.parquet import writing
+from tabwm_fast.formats.parquet import writer
 from tabwm_fast.storage import sinks
 from tabwm_fast.storage.location import locate
 from tabwm_fast.storage.output import open_output
@@ -118,7 +118,7 @@ def test_a_failed_upload_leaves_the_old_object_or_none(store, bucket, key, fault
     if fault == "a part is refused":
         store.refuses = lambda request: "partNumber=2" in request["QUERY_STRING"]
     else:
-        monkeypatch.setattr(writing, "new_footer", lambda *_: open("/absent/file"))  # noqa: SIM115
+        monkeypatch.setattr(writer, "new_footer", lambda *_: open("/absent/file"))  # noqa: SIM115
     for name in ("new.parquet", "in.parquet"):
         with pytest.raises(tw.TabwmError):
             tw.embed_file(source, f"{bucket}/{name}", key, force=True, filesystem=store.filesystem)
@@ -129,7 +129,7 @@ def test_a_failed_upload_leaves_the_old_object_or_none(store, bucket, key, fault
 
 def test_a_failed_upload_is_not_completed_when_the_program_exits(store, bucket):
     code = """
-import sys, tabwm_fast as tw, tabwm_fast.formats.parquet.writing as writing
+import sys, tabwm_fast as tw, tabwm_fast.formats.parquet.writer
 writing.new_footer = lambda *_: 1 / 0
 try:
     tw.embed_file(sys.argv[1], sys.argv[2], tw.Key.generate())

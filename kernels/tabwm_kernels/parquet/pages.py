@@ -5,26 +5,9 @@ The bytes are untrusted: each length and index is checked before it is used.
 
 import numpy as np
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    INT,
-    INTS_IN,
-    Bytes,
-    Ints,
-    kernel,
-    reads,
-    routine,
-    writes,
-)
+from tabwm_kernels.jit import BYTES_IN, INT, INTS_IN, Bytes, Ints, kernel, reads, routine, writes
 from tabwm_kernels.machine import count_ones, load_byte, stack_block
-from tabwm_kernels.parquet.thrift import (
-    MALFORMED,
-    STRUCT,
-    find_field,
-    read_varint,
-    skip,
-    value_of,
-)
+from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 from tabwm_kernels.ranges import word_at
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)

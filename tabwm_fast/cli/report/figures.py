@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from tabwm_fast.cli.findings import circumstances, rescaling
 from tabwm_fast.cli.report.markup import name, text
 from tabwm_fast.cli.wording import counted, p_value
-from tabwm_fast.detection.evidence import Accusation, ColumnEvidence, Detection
+from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
 
 Result = Detection | Accusation
 # Chance stays within this many standard deviations 99 times in 100.

@@ -19,7 +19,7 @@ from tabwm_fast.formats.parquet.pages import (
 )
 from tabwm_fast.formats.parquet.stored import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import Pieces
-from tabwm_fast.storage.memory import allocate, duplicate
+from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.formats.parquet.pages import Pages, rows_of
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.storage.buffers import allocate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
 

@@ -16,7 +16,7 @@ from tabwm_fast.formats.parquet.statistics import extremes_of
 from tabwm_fast.formats.parquet.stored import stored_from_cells
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.formats.parquet.written import COPIED, Written
-from tabwm_fast.marking.rules import Counts, Rule, mark_runs
+from tabwm_fast.schemes.bins.marking import Counts, Rule, mark_runs
 from tabwm_fast.storage.input import Ranges, Stretch
 from tabwm_kernels.jit import Array, Bytes
 from tabwm_kernels.parquet import pages as page

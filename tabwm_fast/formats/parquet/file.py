@@ -10,21 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import sampled
-from tabwm_fast.arrow.marker import Marker, rules_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet import direct, general
+from tabwm_fast.formats.base import TableFile
+from tabwm_fast.formats.parquet import direct, via_pyarrow
 from tabwm_fast.formats.parquet.decoded import Runs
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.general import ArrowReader, Slice
 from tabwm_fast.formats.parquet.picking import RowPicker
 from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
-from tabwm_fast.formats.parquet.writing import Copy, Writer
-from tabwm_fast.formats.table_file import TableFile
+from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, Slice
+from tabwm_fast.formats.parquet.writer import Copy, Writer
 from tabwm_fast.job import Job, Result
-from tabwm_fast.marking.report import Totals
-from tabwm_fast.model.profile import (
+from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.model.sampling import (
     Profile,
     is_thin,
     merge_profiles,
@@ -32,8 +31,9 @@ from tabwm_fast.model.profile import (
     scaled_to,
     spread,
 )
-from tabwm_fast.model.rows import RowSampler
 from tabwm_fast.model.source import holders_of
+from tabwm_fast.schemes.marker import Marker, rules_of
+from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import Ranges
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
@@ -91,7 +91,7 @@ class ParquetFile(TableFile):
                 if picker:
                     picker.from_slice(task)
                 number, rows = task.chunk % footer.width, len(task.array)
-                cells, _ = general.cells_of_slice(task.array, footer.leaves[number])
+                cells, _ = via_pyarrow.cells_of_slice(task.array, footer.leaves[number])
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
                 return size, list(work(Runs([number], cells, np.array([0, cells.length]), [rows])))
             size, results = 0, []

@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, integers
-from tabwm_fast.storage.memory import allocate, duplicate
+from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT

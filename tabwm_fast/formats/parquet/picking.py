@@ -4,8 +4,8 @@ import numpy as np
 
 from tabwm_fast.formats.parquet.decoded import Band, Decoded
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.general import Slice, cells_of_slice
 from tabwm_fast.formats.parquet.sampling import Stretches
+from tabwm_fast.formats.parquet.via_pyarrow import Slice, cells_of_slice
 from tabwm_fast.model.rows import Rows, RowSampler
 from tabwm_kernels.jit import Ints
 

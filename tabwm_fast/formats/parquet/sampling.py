@@ -9,7 +9,7 @@ import numpy as np
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.tasks import Pieces, batched, find_pages, pieces_of_pages, weights
-from tabwm_fast.model.profile import spread
+from tabwm_fast.model.sampling import spread
 from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Ints
 

@@ -1,7 +1,7 @@
 """Values as Parquet stores them, to and from cells. Only fixed-length decimals differ."""
 
 from tabwm_fast.formats.parquet.leaves import Leaf
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.storage.buffers import allocate
 from tabwm_kernels.jit import Array, Bytes
 from tabwm_kernels.method.cells import NO_NULLS, ONCE_EACH, Cells
 from tabwm_kernels.parquet.decimals import narrow_big_endian, widen_big_endian

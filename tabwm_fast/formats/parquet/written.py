@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tabwm_fast.formats.parquet.statistics import Extremes
-from tabwm_fast.marking.rules import Counts
+from tabwm_fast.schemes.bins.marking import Counts
 from tabwm_kernels.jit import Ints
 
 # Rows of a table of blocks. A block is a page, or with the kind COPIED any run of a chunk's bytes.

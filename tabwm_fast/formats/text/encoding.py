@@ -8,8 +8,8 @@ from typing import Any
 
 from tabwm_fast.arrow.batches import OnePass, first_of
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.compression import Packing, packing_of, reader_of
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.packing import Packing, packing_of, reader_of
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES
 from tabwm_fast.job import Progress
 from tabwm_fast.storage.stream import ByteStream

@@ -12,26 +12,26 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
-from tabwm_fast.arrow.marker import Marker, rules_of
-from tabwm_fast.arrow.spans import Numbers, Spans, spliced
+from tabwm_fast.arrow.text import Numbers, Spans, spliced
 from tabwm_fast.errors import DamagedError, listed
+from tabwm_fast.formats.base import TableFile
+from tabwm_fast.formats.compression import packing_named
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
-from tabwm_fast.formats.packing import packing_named
-from tabwm_fast.formats.table_file import TableFile
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, Text, encoded
+from tabwm_fast.formats.text.parallel_split import Piece, blocks_of, pieces_of
 from tabwm_fast.formats.text.parsing import Parser
 from tabwm_fast.formats.text.records import Block
-from tabwm_fast.formats.text.relay import Piece, blocks_of, pieces_of
 from tabwm_fast.formats.text.skimming import skimmed_profiles
 from tabwm_fast.formats.text.sniffing import OPTIONS, sniff
 from tabwm_fast.job import SILENT, Job, Result
-from tabwm_fast.marking.report import Totals
-from tabwm_fast.marking.rules import Counts
-from tabwm_fast.model.profile import Profile
 from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column, TallyMaker
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.storage.memory import duplicate
+from tabwm_fast.schemes.bins.marking import Counts
+from tabwm_fast.schemes.marker import Marker, rules_of
+from tabwm_fast.schemes.report import Totals
+from tabwm_fast.storage.buffers import duplicate
 from tabwm_fast.storage.sinks import Sink, fill
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Floats, Ints

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.text.asides import names_a_total
+from tabwm_fast.formats.text.non_data_rows import names_a_total
 from tabwm_fast.formats.text.reading import Reading
-from tabwm_fast.planning.meaning import names_a_row
+from tabwm_fast.model.semantic_types import names_a_row
 from tabwm_kernels.text.numerals import BLANK, NUMBER
 
 _MOST_ROWS = 8

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tabwm_fast.arrow.spans import Numbers, Spans
+from tabwm_fast.arrow.text import Numbers, Spans
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.text.asides import comments_in, means_missing, totals_in
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES
+from tabwm_fast.formats.text.non_data_rows import comments_in, means_missing, totals_in
 from tabwm_fast.formats.text.records import Block
 from tabwm_fast.formats.text.sniffing import Dialect
 from tabwm_kernels.jit import Ints

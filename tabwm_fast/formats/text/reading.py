@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.text.asides import comments_in, is_quoted, means_missing
+from tabwm_fast.formats.text.non_data_rows import comments_in, is_quoted, means_missing
 from tabwm_fast.formats.text.records import Block, byte_order_mark, split
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.text import numerals

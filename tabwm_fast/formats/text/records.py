@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabwm_fast.arrow.spans import Spans, integers
-from tabwm_fast.storage.memory import allocate
+from tabwm_fast.arrow.text import Spans, integers
+from tabwm_fast.storage.buffers import allocate
 from tabwm_kernels.jit import Bytes, Ints
 from tabwm_kernels.text.records import count_stops, describe_records, split_records, take_columns
 

@@ -9,8 +9,8 @@ from tabwm_fast.formats.text.parsing import Parser
 from tabwm_fast.formats.text.records import byte_order_mark, split
 from tabwm_fast.formats.text.sniffing import Dialect
 from tabwm_fast.job import Job
-from tabwm_fast.model.profile import Profile, is_thin, profile_cells, scaled_to, spread
 from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.model.sampling import Profile, is_thin, profile_cells, scaled_to, spread
 from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.cells import Cells

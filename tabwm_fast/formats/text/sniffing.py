@@ -10,7 +10,7 @@ from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.text.header import header_of, names_in_version_1
 from tabwm_fast.formats.text.reading import Reading
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, NO_ESCAPE
-from tabwm_fast.planning.meaning import names_a_code, names_an_amount
+from tabwm_fast.model.semantic_types import names_a_code, names_an_amount
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.records import BACKSLASH
 

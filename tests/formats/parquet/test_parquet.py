@@ -12,7 +12,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
-from tabwm_fast.formats.parquet import general, tasks
+from tabwm_fast.formats.parquet import tasks, via_pyarrow
 from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta
 from tabwm_fast.formats.parquet.schema import File, framed
 from tabwm_fast.formats.parquet.statistics import Statistics
@@ -34,7 +34,7 @@ def route(request, monkeypatch):
     if "split" in request.param:
         monkeypatch.setattr(tasks, "TASK_BYTES", 4096)
         monkeypatch.setattr(tasks, "SPLIT_FROM", 4096)
-        monkeypatch.setattr(general, "SLICE_ROWS", 700)
+        monkeypatch.setattr(via_pyarrow, "SLICE_ROWS", 700)
 
 
 def shifts_for(table):

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.packing import PACKINGS
+from tabwm_fast.formats.compression import PACKINGS
 from tabwm_fast.formats.text import encoding
 from tabwm_fast.job import Progress, current_progress
 from tests.support import key_number, most_by_chance, tabwm

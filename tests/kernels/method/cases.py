@@ -10,9 +10,9 @@ import pytest
 from hypothesis import strategies as st
 
 from tabwm_fast.model.grid import grid_of_width, ladder_grid
-from tabwm_fast.model.plan import PlannedColumn
 from tabwm_fast.model.step import Step
-from tabwm_fast.planning.paper import paper_grid
+from tabwm_fast.schemes.bins.planning.paper import paper_grid
+from tabwm_fast.schemes.plan import PlannedColumn
 from tests import reference
 
 FLOATS = [pa.float64(), pa.float32(), pa.float16()]

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tabwm_fast.arrow.spans import Spans, spliced
+from tabwm_fast.arrow.text import Spans, spliced
+from tabwm_fast.formats.text.parallel_split import blocks_of, pieces_of
 from tabwm_fast.formats.text.records import NO_ESCAPE, split
-from tabwm_fast.formats.text.relay import blocks_of, pieces_of
 
 
 def spans(texts):

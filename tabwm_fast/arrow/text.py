@@ -1,0 +1,95 @@
+"""Cells of text, and the numbers that they spell."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.cells import to_numpy
+from tabwm_fast.storage.buffers import allocate
+from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.ranges import copy_ranges
+from tabwm_kernels.text import numerals, restyle
+
+
+def integers(count: int) -> Ints:
+    return allocate(8 * count).view(np.int64)
+
+
+class Numbers(NamedTuple):
+    """Some cells, read as numbers. `described` has a row of the kernel's fields for each."""
+
+    described: Array
+    values: Floats
+    has_words: bool
+
+    def having(self, status: int) -> Array:
+        found: Array = self.described[:, numerals.STATUS] == status
+        return found
+
+    def take(self, some: slice) -> "Numbers":
+        return Numbers(self.described[some], self.values[some], self.has_words)
+
+
+class Spans(NamedTuple):
+    """Cells, as ranges of `data`."""
+
+    data: Bytes
+    starts: Ints
+    ends: Ints
+
+    def take(self, which: Array | slice) -> "Spans":
+        return Spans(self.data, *(np.ascontiguousarray(edges[which]) for edges in self[1:]))
+
+    def text(self, position: int) -> bytes:
+        return self.data[self.starts[position] : self.ends[position]].tobytes()
+
+    def numbers(self, marks: str) -> Numbers:
+        """With several decimal marks, these are the cells of so many columns."""
+        count, signs = len(self.starts), np.frombuffer(marks.encode(), np.uint8)
+        values, bounds = allocate(8 * count).view(np.float64), integers(count + 1)
+        described = (
+            allocate(4 * numerals.FIELDS * count).view(np.int32).reshape(count, numerals.FIELDS)
+        )
+        plain = allocate(int(self.ends.sum() - self.starts.sum()) + 2 * count)
+        words, hard = numerals.read_numbers(*self, signs, values, described, plain, bounds)
+        numbers = Numbers(described, values, words > 0)
+        if hard:
+            buffers = [None, pa.py_buffer(bounds), pa.py_buffer(plain)]
+            rounded = pa.Array.from_buffers(pa.large_string(), hard, buffers).cast(pa.float64())
+            values[numbers.having(numerals.NUMBER) & np.isnan(values)] = to_numpy(rounded, "f8")
+        return numbers
+
+    def to_arrow(self) -> pa.Array:
+        bounds = np.append(0, np.cumsum(self.ends - self.starts))
+        joined = np.empty(bounds[-1], np.uint8)
+        copy_ranges(self.data, self.starts, self.ends - self.starts, joined, bounds)
+        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(joined)]
+        return pa.Array.from_buffers(pa.large_binary(), len(self.starts), buffers)
+
+    @classmethod
+    def from_arrow(cls, array: pa.Array) -> "Spans":
+        """The cells of a large binary or large string array."""
+        _, offsets, data = array.buffers()
+        bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
+        return cls(np.frombuffer(data or b"", np.uint8), bounds[:-1], bounds[1:])
+
+
+def spliced(cells: Spans, old: Numbers, new: Floats, marks: str, delimiter: str) -> Bytes:
+    """The text with moved values put in, each written like its neighbours.
+
+    The cells are those of some columns in the text's order, with a decimal mark for each.
+    """
+    shape = len(marks), len(new) // len(marks)
+    described = old.described.reshape(*shape, numerals.FIELDS)
+    styles = np.zeros((len(marks), restyle.STYLE_FIELDS), np.int64)
+    restyle.find_styles(cells.data, described, np.frombuffer(marks.encode(), np.uint8), styles)
+    spans = cells.starts.reshape(shape), cells.ends.reshape(shape)
+    values = old.values.reshape(shape), new.reshape(shape)
+    room = len(cells.data) + 4 * len(new) + 4096
+    while True:
+        out = allocate(room)
+        size = restyle.splice(cells.data, *spans, described, styles, *values, ord(delimiter), out)
+        if size >= 0:
+            return out[:size]
+        room *= 2

@@ -1,0 +1,49 @@
+"""What every file format offers."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+
+import pyarrow as pa
+
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.model.sampling import Profile
+from tabwm_fast.model.source import CellSource
+from tabwm_fast.schemes.marker import Marker
+from tabwm_fast.schemes.report import Totals
+from tabwm_fast.storage.sinks import Sink
+
+
+class TableFile(CellSource):
+    format_name: str
+    suffixes: tuple[str, ...]
+    can_be_packed = False
+    # The number of rows, where the format states it.
+    stated_rows: int | None = None
+
+    @abstractmethod
+    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
+        """Write a copy to each sink, in the same format, from one pass. They share one plan."""
+
+    @abstractmethod
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """Every row and column, as the file holds them."""
+
+    def count_rows(self) -> int:
+        return super().count_rows() if self.stated_rows is None else self.stated_rows
+
+    @property
+    def weight(self) -> int:
+        """About the bytes that it holds while it is open."""
+        return 8 << 20
+
+    def outline(self, names: Collection[str]) -> dict[str, Profile]:
+        """The rows and range of each column whose range the file states. It reads no value."""
+        return {}
+
+    def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
+        """How to read a marked copy, so that it is split as this file was."""
+        return csv
+
+    def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """One of the `batches`, with its numeric columns as numbers even if the file has text."""
+        return batch

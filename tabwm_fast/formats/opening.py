@@ -1,0 +1,104 @@
+"""Tell a file's format from its first bytes, and refuse by name those that cannot be marked."""
+
+import io
+import os
+import re
+import zlib
+from contextlib import suppress
+
+import pyarrow as pa
+
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats import ipc
+from tabwm_fast.formats.base import TableFile
+from tabwm_fast.formats.compression import packing_named, packing_of, reader_of
+from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
+from tabwm_fast.formats.parquet.file import ParquetFile
+from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
+from tabwm_fast.formats.parquet.schema import MAGIC
+from tabwm_fast.formats.readonly.kinds import Foreign, foreign_kind
+from tabwm_fast.job import Job
+from tabwm_fast.storage.stream import ByteStream
+
+_UNPACKED_BYTES = 4096
+_EXPORT = "export it as Parquet, Arrow IPC or CSV"
+_REFUSED = {
+    rb"Obj\x01": f"it is Avro; {_EXPORT}",
+    rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n.{0,8}[\0-\x08]": f"it is ORC; {_EXPORT}",
+    rb"FEA1": f"it is Feather version 1; {_EXPORT}",
+    rb"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",
+    rb"(?s).{257}ustar(?:\0|  \0)": "it is a tar archive; unpack it",
+    rb"tabwm-key-": "it is a key, not a table; give the key with --key",
+}
+_ONLY_SEARCHED = {
+    Foreign.ZIP: "save the sheet as CSV, or unpack it",
+    Foreign.OLD_WORKBOOK: "save the sheet as CSV",
+}
+_NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
+SUFFIXES = (*ParquetFile.suffixes, *ipc.IpcFile.suffixes, *TEXT_SUFFIXES)
+# Formats that are never written here, so such a name would mislead whoever gets the file.
+_FOREIGN_SUFFIXES = (
+    "xlsx xlsm xlsb xls ods numbers zip 7z rar tar tgz br lzma lzo z json jsonl ndjson geojson xml"
+    " html htm yaml yml avro orc db sqlite sqlite3 duckdb mdb accdb dbf sql h5 hdf5 nc npy npz pkl"
+    " pickle mat dta sav sas7bdat xpt rds rdata pdf doc docx"
+)
+FOREIGN_SUFFIXES = frozenset(f".{suffix}" for suffix in _FOREIGN_SUFFIXES.split())
+
+
+def suffix_of(name: str) -> str:
+    """The suffix that names a file's format, under any that names its compression."""
+    name = os.path.splitext(name)[0] if packing_named(name) else name
+    return os.path.splitext(name.lower())[1]
+
+
+def is_binary_table(head: bytes) -> bool:
+    # A CSV file's first column may be called PAR1.
+    is_text = head[:1].isalpha() and min(head[:64].translate(None, b"\t\r\n")) >= 32
+    return head.startswith((*_NEEDS_SEEKING, ipc.STREAM_MAGIC)) and not (is_text and len(head) > 8)
+
+
+def needs_seeking(head: bytes) -> bool:
+    """These formats keep their index at the end."""
+    return is_binary_table(head) and head.startswith(_NEEDS_SEEKING)
+
+
+def refuse_foreign(head: bytes) -> None:
+    """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
+    if is_binary_table(head) or packing_of(head):
+        raise DamagedError("it is packed, and only CSV can be read so; unpack it")
+    if kind := foreign_kind(head):
+        raise DamagedError(
+            f"it is {kind.value}, which can be searched but not marked;"
+            f" {_ONLY_SEARCHED.get(kind, _EXPORT)}"
+        )
+    for magic, problem in _REFUSED.items():
+        if re.match(magic, head):
+            raise DamagedError(problem)
+
+
+def unpacked_head(stream: ByteStream) -> bytes:
+    if not (packing := packing_of(stream.head)):
+        return stream.head
+    # The reader of the whole file will say what is wrong, if anything.
+    with suppress(OSError, EOFError, zlib.error, DamagedError, pa.ArrowException):
+        return reader_of(io.BytesIO(stream.head), packing)(_UNPACKED_BYTES)
+    return b""
+
+
+def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
+    head = stream.head
+    if not head:
+        raise DamagedError("it is empty; check the export that wrote it")
+    if is_binary_table(head):
+        if stream.file and head.startswith((MAGIC, ENCRYPTED_MAGIC)):
+            return ParquetFile(stream.file, job)
+        return ipc.IpcFile(stream, job)
+    refuse_foreign(unpacked_head(stream))
+    if suffix in SUFFIXES and suffix not in TEXT_SUFFIXES:
+        raise DamagedError(
+            f"it does not start as a {suffix} file does; copy it again, unpack it, or"
+            " give it the right name"
+        )
+    from tabwm_fast.formats.text.file import TextFile
+
+    return TextFile(stream, job, csv)

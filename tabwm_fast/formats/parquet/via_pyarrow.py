@@ -1,0 +1,177 @@
+"""The general path: pyarrow decodes a chunk to record batches, and encodes them again."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
+from tabwm_fast.errors import DamagedError
+from tabwm_fast.formats.parquet import codecs
+from tabwm_fast.formats.parquet import leaves as types
+from tabwm_fast.formats.parquet.footer import Footer
+from tabwm_fast.formats.parquet.leaves import Leaf
+from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
+from tabwm_fast.formats.parquet.schema import MAGIC, as_file
+from tabwm_fast.formats.parquet.statistics import extremes_of
+from tabwm_fast.formats.parquet.stored import stored_form
+from tabwm_fast.formats.parquet.tasks import find_pages
+from tabwm_fast.formats.parquet.written import Written
+from tabwm_fast.schemes.bins.marking import Counts, Rule
+from tabwm_fast.storage.input import Input, Ranges
+from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.parquet import pages as page
+
+SLICE_ROWS = 1 << 20
+_ENCODING_NAMES = {
+    5: "DELTA_BINARY_PACKED",
+    6: "DELTA_LENGTH_BYTE_ARRAY",
+    7: "DELTA_BYTE_ARRAY",
+    9: "BYTE_STREAM_SPLIT",
+}
+_PHYSICAL_TYPES = {
+    types.INT32: pa.int32(),
+    types.INT64: pa.int64(),
+    types.FLOAT: pa.float32(),
+    types.DOUBLE: pa.float64(),
+}
+
+
+class Slice(NamedTuple):
+    """Consecutive rows of one chunk."""
+
+    chunk: int
+    array: pa.Array
+    first_row: int
+
+
+class ArrowReader:
+    """pyarrow's view of the file. It parses the whole footer, so it is opened only when needed."""
+
+    def __init__(self, file: Ranges, footer: Footer) -> None:
+        self._input, self._footer = file, footer
+
+    @cached_property
+    def file(self) -> pq.ParquetFile:
+        root = self._footer.root_for_arrow
+        if not isinstance(self._input, Input):  # Joined files are then tried singly.
+            raise DamagedError("pyarrow reads one file at a time")
+        return pq.ParquetFile(
+            self._input.file,
+            metadata=root and pq.read_metadata(as_file(root)),
+            buffer_size=1 << 20,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
+
+    def slices(self, chunk: int) -> Iterator[Slice]:
+        group, leaf = divmod(chunk, self._footer.width)
+        rows = 0
+        # By index: a name may be repeated, or read as the path of a nested field.
+        for batch in self.file.reader.iter_batches(SLICE_ROWS, [group], [leaf], use_threads=False):
+            yield Slice(chunk, batch.column(0), rows)
+            rows += batch.num_rows
+        if rows != self._footer.values[chunk]:
+            raise DamagedError("a column is short of rows; copy or export the file again")
+
+
+def encoding_for(footer: Footer, chunks: Array) -> Array:
+    """A chunk keeps its encoding where pyarrow can write it, and else becomes PLAIN."""
+    encoding = footer.foreign_encoding[chunks]
+    return np.where(np.isin(encoding, list(_ENCODING_NAMES)), encoding, page.PLAIN)
+
+
+def cells_of_slice(array: pa.Array, leaf: Leaf) -> tuple[Cells, Array]:
+    """A copy of the values that are not null, as the direct path has them; and where they are."""
+    valid = valid_of(array)
+    if pa.types.is_decimal(array.type):
+        words = to_numpy(array.cast(pa.decimal128(38, array.type.scale)), np.int64).reshape(-1, 2)
+        values = words if leaf.is_big_endian else words[:, 0].astype(f"i{leaf.stored_size}")
+    else:
+        letter = "f" if leaf.number.is_float else "iu"[pa.types.is_unsigned_integer(array.type)]
+        values = to_numpy(array, f"{letter}{array.type.byte_width}")
+        values = values.astype(f"{letter}{leaf.stored_size}", copy=False)
+    raw = values[valid].reshape(-1).view(np.uint8)
+    return Cells(raw, kind=leaf.number.kind, unit=leaf.number.unit), valid
+
+
+def _shortest(stored: Bytes, valid: Array) -> pa.Array:
+    """Big-endian integers without the bytes that only repeat their sign."""
+    sign = np.where(stored[:, 1:] & 128, 255, 0)
+    keep = np.ones(stored.shape, bool)
+    keep[:, :-1] = np.logical_or.accumulate(stored[:, :-1] != sign, axis=1)
+    offsets = np.append(0, np.cumsum(keep.sum(axis=1))).astype(np.int32)
+    buffers = [
+        from_numpy(offsets[1:], valid).buffers()[0],
+        *map(pa.py_buffer, (offsets, stored[keep])),
+    ]
+    return pa.Array.from_buffers(pa.binary(), len(valid), buffers)
+
+
+def _physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
+    """Without a logical type, pyarrow writes exactly the physical type that it is given."""
+    stored = np.zeros((len(valid), leaf.stored_size), np.uint8)
+    item = f"V{leaf.stored_size}"
+    stored.view(item)[valid, 0] = stored_form(cells.raw, leaf).view(item)[:, 0]
+    if leaf.physical == types.BYTE_ARRAY:
+        return _shortest(stored, valid)
+    arrow_type = _PHYSICAL_TYPES.get(leaf.physical) or pa.binary(leaf.stored_size)
+    return from_numpy(stored, valid, arrow_type)
+
+
+def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: bool) -> Pages:
+    schema = pa.schema([pa.field("values", array.type, leaf.definition > 0)])
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        pa.Table.from_arrays([array], schema=schema),
+        sink,
+        row_group_size=len(array),
+        compression="none",
+        # The default from pyarrow 27 on is version 2, whose pages would say "not compressed".
+        data_page_version="1.0",
+        use_dictionary=dictionary,
+        column_encoding=None if dictionary else _ENCODING_NAMES.get(encoding, "PLAIN"),
+        write_statistics=False,
+        store_schema=False,
+    )
+    content = sink.getvalue()
+    size = pq.read_metadata(pa.BufferReader(content)).row_group(0).column(0).total_compressed_size
+    data, start = np.frombuffer(content, np.uint8), np.array([len(MAGIC)])
+    table = list_pages(data, start, start + size)
+    return Pages(data, table, np.zeros(table.shape[1], np.int64))
+
+
+def _codec_for(file: Ranges, footer: Footer, chunk: int) -> int:
+    """The chunk's own, with the framing of its first page."""
+    if footer.codec[chunk] != codecs.LZ4_HADOOP:
+        return int(footer.codec[chunk])
+    start, end = find_pages(file, footer, chunk, 1)[[page.START, page.END], 0].tolist()
+    data, codec = file.read(start, end - start), footer.codec[[chunk]]
+    table = list_pages(data, np.array([0]), np.array([len(data)]))
+    return int(Pages(data, table, codec, footer.has_true_flags).codecs_as_framed(codec)[0])
+
+
+def rewrite(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Written:
+    chunk, number = part.chunk, part.chunk % footer.width
+    leaf, rows = footer.leaves[number], len(part.array)
+    cells, valid = cells_of_slice(part.array, leaf)
+    written = Written(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
+    written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
+    written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
+
+    encoding = int(encoding_for(footer, np.array(chunk)))
+    # A chunk has at most one dictionary, so slices that are to be joined do without.
+    whole = rows == footer.values[chunk]
+    dictionary = bool(whole and encoding == page.PLAIN and footer.dictionary_page[chunk] > 0)
+    pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
+    chunks = np.full(pages.table.shape[1], chunk)
+    codec = np.full_like(chunks, _codec_for(file, footer, chunk))
+    bodies, *sizes = pages.encode(np.ones(len(chunks), bool), codec, try_all=True)
+    written.buffers = list(chain.from_iterable(bodies))
+    written.blocks = np.stack([chunks, *sizes, data_rows(pages.table), pages.table[page.TYPE]])
+    return written

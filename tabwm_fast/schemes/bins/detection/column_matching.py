@@ -1,0 +1,54 @@
+"""Know a planned column under another name, by its median and its scale."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tabwm_fast.model.key import fold
+from tabwm_fast.model.tally import Looks
+from tabwm_fast.schemes.plan import PlannedColumn
+from tabwm_kernels.jit import Floats
+
+RESEMBLES_WITHIN = 0.35
+_UNKNOWN, _OTHER_UNIT = 100.0, 1.0
+
+
+def distance(planned: PlannedColumn, looks: Floats) -> Floats:
+    """How unlike the planned column some others are, from a row of centres and one of scales."""
+    with np.errstate(all="ignore"):
+        apart = np.abs(np.log10(looks[1] / planned.scale))
+        apart += np.abs(looks[0] - planned.centre) / (2 * planned.scale)
+    return np.where(np.isnan(apart), np.inf, apart)
+
+
+def former_names(
+    planned: Sequence[PlannedColumn], found: Mapping[str, tuple[float, Looks | None]]
+) -> dict[str, str]:
+    """Which bound column each found one was, given the width that it matched and its looks.
+
+    Their bits cannot tell. Columns that are all but alike may be taken for each other.
+    """
+    if not (planned and found):
+        return {}
+    widths = np.array([width for width, _ in found.values()])
+    looks = np.array([each or (np.nan, np.nan) for _, each in found.values()]).T
+    folded = np.array(list(map(fold, found)), object)
+    costs = np.empty((len(planned), len(found)))
+    for row, column in zip(costs, planned, strict=True):
+        # The ratio of the widths undoes a change of unit.
+        apart = np.minimum(distance(column, looks * column.width / widths), _UNKNOWN)
+        decades = np.log10(widths / column.width)
+        is_other_family = np.abs(decades - np.rint(decades)) > 1e-9
+        unlikely = _OTHER_UNIT * (np.abs(decades) > 1e-9) + _UNKNOWN**2 * is_other_family
+        # A name that is a number is only a position.
+        is_itself = (folded == fold(column.name)) & (
+            (apart < RESEMBLES_WITHIN) | (apart == _UNKNOWN)
+        )
+        row[:] = np.where(is_itself & (not column.name.isdecimal()), -_UNKNOWN, apart**2 + unlikely)
+    rows, places = np.nonzero(costs < 0)
+    if not len(set(rows.tolist())) == len(set(places.tolist())) == len(rows) == len(found):
+        from scipy.optimize import linear_sum_assignment
+
+        rows, places = linear_sum_assignment(costs)
+    names = list(found)
+    return {names[place]: planned[int(row)].name for row, place in zip(rows, places, strict=True)}

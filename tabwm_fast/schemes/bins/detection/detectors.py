@@ -1,0 +1,82 @@
+"""The ways to look for the mark in one table, in their order, each with its share of alpha."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import Tally
+from tabwm_fast.schemes.bins.detection.histogram import Counted
+from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.search.counting import tally_all, tally_numbers, tally_text
+from tabwm_fast.search.results import Attempt
+from tabwm_fast.search.samples import holding_numbers, sampled_shapes
+
+# The plan's share is set aside even without a plan, so that giving one never costs evidence.
+_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
+_OF_RESCALED = (0.5, 0.25, 0.25)
+_FULL = 0.975
+Counting = Callable[[], Tally]
+
+
+def _counted(
+    planned: Counting, wide: Counting, plan: Plan | None, keys: int, shares: tuple[float, ...]
+) -> Iterator[Attempt]:
+    if plan:
+        yield Attempt("plan", shares[0], lambda: Counted(planned(), plan, keys))
+    yield Attempt("key alone", shares[1], lambda: Counted(wide(), None, keys))
+    yield Attempt("respelled", shares[2], lambda: Counted(wide(), None, keys, True), True)
+
+
+def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+    return _counted(lambda: tally, lambda: tally, plan, keys, _OF_NUMBERS)
+
+
+def _taken_up(found: Iterable[ColumnEvidence], plan: Plan | None) -> set[str]:
+    """The columns that a known mark fills, so that they have no room for another.
+
+    This depends only on keys that are already named, so the tests of the others stay exact.
+    """
+    markable = {column.name: column.markable_share for column in plan.columns} if plan else {}
+    return {
+        column.name
+        for column in found
+        if column.green_share >= max(_FULL, 0.5 + 0.495 * markable.get(column.marked_as, 1))
+    }
+
+
+def plain(
+    source: Source,
+    plan: Plan | None,
+    keys: int,
+    found_by_plan: Callable[[], Iterable[ColumnEvidence]] = tuple,
+) -> Iterator[Attempt]:
+    if source.one_pass:
+        yield from on_tally(tally_all(source, plan, True), plan, keys)
+        return
+
+    @cache
+    def wide() -> Tally:
+        """A trace goes on after its first name."""
+        return tally_numbers(source, None, True, _taken_up(found_by_plan(), plan))
+
+    planned = partial(tally_numbers, source, plan, False)
+    yield from _counted(planned, wide, plan, keys, _OF_NUMBERS)
+    text = cache(partial(tally_text, source, plan))
+    for attempt in _counted(text, text, plan, keys, _OF_TEXT):
+        yield attempt._replace(name=f"{attempt.name}, numbers as text")
+
+
+def rescaled(source: Source, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+    from tabwm_fast.schemes.bins.detection.rescaling import Shifted, Slid, Surveyed, survey
+
+    @cache
+    def columns() -> list[Surveyed]:
+        shapes = sampled_shapes(source, holding_numbers(source), whole=True)
+        return survey(shapes, source.job)
+
+    own, others, slid = _OF_RESCALED
+    yield Attempt("rescaled", own, lambda: Shifted(columns(), plan, keys))
+    yield Attempt("rescaled", others, lambda: Shifted(columns(), plan, keys, True), True)
+    if keys == 1:
+        yield Attempt("rescaled", slid, lambda: Slid(columns(), plan, source.job), True)

@@ -1,0 +1,245 @@
+"""A key and a plan, turned into what the kernels need for each column."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.source import DOUBLE, Column, NumberType
+from tabwm_fast.model.step import FLOAT_KINDS
+from tabwm_fast.schemes.bins.planning.selection import NameIndex
+from tabwm_fast.schemes.drift import Watch
+from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.refusal import require_markable
+from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.method import dispatch, embed, kinds, squeeze
+from tabwm_kernels.method import rule as at
+from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.runs import Redraw, embed_runs
+
+Kernel = Callable[[Cells, int], tuple[int, int]]
+# With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
+_ROOMY = 2.0**47
+
+
+class Counts(NamedTuple):
+    """`marked` cells end up green; `moved` of them were changed for that."""
+
+    rows: int = 0
+    marked: int = 0
+    moved: int = 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(self.rows + other.rows, self.marked + other.marked, self.moved + other.moved)
+
+
+def _numbers_for(planned: PlannedColumn, number: NumberType) -> list[float]:
+    numbers = [0.0] * at.KEPT
+    numbers[at.ORIGIN], numbers[at.WIDTH] = planned.origin, planned.width
+    numbers[at.MAX_MOVE], numbers[at.REACH] = planned.max_move, number.reach
+    numbers[at.FLOOR], numbers[at.TICK] = planned.floor, 1
+    if step := planned.step:
+        per_step, tick, phase = numbers[at.PER_STEP : at.PHASE + 1] = step.numbers
+        numbers[at.POINTS] = round(planned.width * per_step / tick)
+        numbers[at.FIRST_POINT] = math.ceil((planned.origin * per_step - phase) / tick)
+        numbers[at.SPARE_DIGITS] = 0 if number.is_float else number.scale - step.decimals
+    numbers[at.KEPT_COUNT] = len(planned.kept_steps)
+    return numbers + [each for kept in planned.kept_steps for each in kept.numbers]
+
+
+def _as_stored(values: list[float], number: NumberType) -> list[float]:
+    if number.float_dtype == "f8":
+        return values
+    with np.errstate(over="ignore"):
+        return np.array(values, number.float_dtype).tolist()  # type: ignore[no-any-return]
+
+
+def _moves_for(planned: PlannedColumn, stream: bytes) -> Array:
+    return embed.moves_for(np.frombuffer(stream, np.uint8, offset=SEED_BYTES), planned.period)
+
+
+def _keeping_digits(
+    planned: PlannedColumn, kernel: Kernel, cells: Cells, threads: int
+) -> tuple[int, int]:
+    from tabwm_kernels.method.digits import POWERS, keep_digits
+
+    before = cells.floats()
+    marked, moved = kernel(cells, threads)
+    grid, is_bound = (planned.origin, planned.width), planned.group is not None
+    barriers = np.array([planned.floor, planned.minimum, planned.maximum, *planned.spikes])
+    limits = planned.digits or 0, is_bound, *grid, planned.max_move, barriers, POWERS
+    unmoved, unmarked = keep_digits(before, cells.items, cells.uses, *limits)
+    return marked - unmarked, moved - unmoved
+
+
+class Rule:
+    """Marks one column's cells, for one way of storing them."""
+
+    def __init__(self, planned: PlannedColumn, number: NumberType, how: bytes | Kernel) -> None:
+        """`how` is the column's keyed stream, or else its group's squeeze."""
+        self.planned, self.number, self._how = planned, number, how
+        self.watch: Watch | None = None
+        self._keeps_digits = planned.digits and number.kind == kinds.FLOAT64
+        self._made: Redraw | None = None
+
+    def _redraw(self, stream: bytes) -> Redraw:
+        """Its tables are made by the worker that first needs them."""
+        self._made = self._made or _redraw(self.planned, self.number, stream)
+        return self._made
+
+    def plain_redraw(self) -> Redraw | None:
+        """None if marking takes anything else."""
+        how = self._how
+        return self._redraw(how) if isinstance(how, bytes) and not self._keeps_digits else None
+
+    @cached_property
+    def may_merge_values(self) -> bool:
+        """A double that is redrawn off any step has so many places to land that none meet."""
+        planned = self.planned
+        has_steps = planned.step or planned.kept_steps or planned.digits
+        if has_steps or planned.group is not None or self.number.kind != kinds.FLOAT64:
+            return True
+        return math.ulp(abs(planned.centre) + planned.scale) * _ROOMY > planned.scale
+
+    def mark(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+        how = self._how
+        kernel = partial(dispatch.embed, self._redraw(how)) if isinstance(how, bytes) else how
+        if self._keeps_digits:
+            return _keeping_digits(self.planned, kernel, cells, threads)
+        return kernel(cells, threads)
+
+    def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+        """Watch the cells, and mark them in place. Returns the numbers marked and moved."""
+        if self.watch:
+            self.watch.see(self.planned, cells)
+        return self.mark(cells, threads)
+
+
+def mark_runs(rules: Sequence[Rule], cells: Cells, edges: Ints) -> Ints:
+    """Each rule's cells lie between two edges. Returns each one's numbers marked and moved."""
+    counts, redraws = np.zeros((len(rules), 2), np.int64), {}
+    for run, (start, stop) in enumerate(pairwise(edges.tolist())):
+        if stop > start and (redraw := rules[run].plain_redraw()):
+            redraws[run] = redraw
+        elif stop > start:
+            counts[run] = rules[run].mark(cells.part(start, stop))
+    if redraws:
+        runs = np.array(list(redraws))
+        counts[runs] = embed_runs(list(redraws.values()), cells, edges[runs], edges[runs + 1])
+    return counts
+
+
+def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw:
+    numbers = _numbers_for(planned, number)
+    stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
+    numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.INWARD] = stored[:3], planned.skimmed
+    seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
+    return Redraw(np.array(numbers + stored[3:], float), _moves_for(planned, stream), seed)
+
+
+def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
+    """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
+    first, narrowest = (
+        group[0][0],
+        min((number for _, number in group), key=lambda n: n.float_dtype),
+    )
+    shared = np.array(_numbers_for(first, narrowest), float)
+    shared[at.REACH] = min(number.reach for _, number in group)
+    shared[at.FLOOR] = max(first.floor, *_as_stored([first.floor], narrowest))
+    shared[at.GROUP_KIND] = FLOAT_KINDS[narrowest.float_dtype]
+    shared[at.ROUNDING] = narrowest.rounding
+    barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
+    stored = np.append(barriers, _as_stored(barriers, narrowest))
+    free_bins, catchments = squeeze.prepare(shared, _moves_for(first, stream), stored)
+    rules: list[Rule] = []
+    for planned, number in group:
+        numbers = np.append(shared, free_bins)
+        numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
+        rules.append(Rule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
+    return rules
+
+
+def _place_of(
+    planned: PlannedColumn, columns: Sequence[Column], index: NameIndex
+) -> tuple[int, NumberType] | None:
+    """None for an optional column that this table lacks, or holds in a type without fractions."""
+    if planned.optional and not index.matches(planned.name):
+        return None
+    position = index.position(planned.name, ", but the plan marks it; fit a new plan")
+    number = columns[position].number
+    needed = math.inf if planned.decimals is None else planned.decimals
+    if number and (number.is_float or number.scale >= needed):
+        return position, number
+    if planned.optional:
+        return None
+    raise TabwmError(
+        f"planned column {planned.name!r} now has type {columns[position].type_name}, which cannot"
+        " hold its mark; cast it back, or fit a new plan"
+    )
+
+
+def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameIndex) -> None:
+    """Optional columns do not excuse a table that would get no mark at all."""
+    types = {columns[p].type_name.lower() for c in plan.columns for p in index.matches(c.name)}
+    if types != {"null"}:
+        raise TabwmError(
+            f"it has none of the planned columns ({listed(c.name for c in plan.columns)}) in a type"
+            " that can hold the mark; cast one, mark this table on its own, or leave it out"
+        )
+
+
+class Rules:
+    """Holds the planned columns' green bits, but not the key that they came from."""
+
+    watch: Watch | None = Watch()
+
+    def __init__(self, key: Key, plan: Plan) -> None:
+        require_markable(plan)
+        self.plan = plan
+        self._streams = [
+            column_stream(key, fold(c.name) if c.group is None else None, -(-c.period // 8))
+            for c in plan.columns
+        ]
+
+    def bind(self, columns: Sequence[Column]) -> dict[int, Rule]:
+        """The rule for each planned column, by its position in a table."""
+        index, rules = NameIndex(columns), {}
+        taken: set[int] = set()
+        groups: dict[tuple[int, bytes], list[tuple[int | None, PlannedColumn, NumberType]]] = {}
+        for planned, stream in zip(self.plan.columns, self._streams, strict=True):
+            # A member that is absent still lends its group its barriers.
+            position, number = _place_of(planned, columns, index) or (None, DOUBLE)
+            if position in taken:
+                raise TabwmError(f"two planned columns both match {planned.name!r}; fit a new plan")
+            if position is not None:
+                taken.add(position)
+            if planned.group is not None:
+                groups.setdefault((planned.group, stream), []).append((position, planned, number))
+            elif position is not None:
+                rules[position] = Rule(planned, number, stream)
+        for (_, stream), members in groups.items():
+            squeezes = zip(members, _squeezes([m[1:] for m in members], stream), strict=True)
+            rules |= {place: rule for (place, *_), rule in squeezes if place is not None}
+        if not rules:
+            _require_nothing_to_mark(self.plan, columns, index)
+        for rule in rules.values():
+            rule.watch = self.watch
+        return rules
+
+
+def has_drifted(planned: PlannedColumn, counts: Counts) -> bool:
+    """Whether far fewer cells were marked than the plan expected, beyond what chance explains."""
+    return counts.marked < 0.85 * planned.markable_share * counts.rows - 2 * math.sqrt(counts.rows)
+
+
+def drift_warning(planned: PlannedColumn) -> str:
+    return (
+        f"much of column {planned.name!r} could not be marked: its values are null, zero or"
+        " spikes, or are too small, too large or too coarsely stored for the plan's moves. Fit a"
+        " new plan, or set a max_shift"
+    )

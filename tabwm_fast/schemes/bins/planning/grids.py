@@ -1,0 +1,213 @@
+"""From terms to planned columns: a grid, a largest move, a floor, and the evidence to expect."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most, rung_width
+from tabwm_fast.model.step import USUALLY, Step, common_step
+from tabwm_fast.schemes.bins.planning import paper
+from tabwm_fast.schemes.bins.planning.budgets import Terms, one_step, rounding_of_move
+from tabwm_fast.schemes.bins.planning.digits import has_room
+from tabwm_fast.schemes.bins.planning.proof import Marked, bits_of
+from tabwm_fast.schemes.plan import PlannedColumn
+from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method.bins import EXACT
+
+# In a larger group, each column's own extremes would hold too many catchments still.
+_MOST_OWN_RANGES = 32
+# Bins to a kept step, so that most catchments hold none of its values.
+_BINS_PER_KEPT_STEP = 10
+# With fewer steps between two values that stay, hardly a catchment would be left to move.
+LEAST_STEPS_PER_FENCE = 4
+_MOST_STEPS = EXACT / 32
+
+
+def _longest_redraw(width: float, step: Step | None) -> float:
+    if step is None:
+        return 2 * width
+    per_step, tick, _ = step.numbers
+    return (2 * round(width * per_step) - tick) / per_step
+
+
+def _widest_grid(budget: float, step: Step | None, widest: float = math.inf) -> Grid:
+    """The widest rung that is a whole number of steps and keeps a redraw in budget; or one step."""
+    rung = rung_at_most(min(budget, widest))
+    while step is None or rung_width(rung) >= step.size:
+        width = rung_width(rung)
+        if (step is None or step.points_in(width)) and _longest_redraw(width, step) <= budget:
+            return ladder_grid(rung)
+        rung -= 1
+    return grid_of_width(step.size)
+
+
+def _floor(terms: Terms, max_move: float) -> float:
+    # In binary, 100 x 0.0019 is a little under 0.19.
+    hundred_moves = float(f"{100 * max_move:.12g}")
+    return (
+        hundred_moves if max_move > 1.5 * terms.budget else min(hundred_moves, terms.highest_floor)
+    )
+
+
+def _planned(
+    terms: Terms,
+    movable: Array,
+    grid: Grid,
+    max_move: float,
+    floor: float,
+    step: Step | None,
+    kept: tuple[Step, ...],
+    digits: int | None,
+    extremes: tuple[float, float] | None = None,
+    group: int | None = None,
+) -> PlannedColumn:
+    name, profile, shape = terms.facts.name, terms.facts.profile, terms.facts.shape
+    low, high = extremes or (profile.minimum, profile.maximum)
+    share = int(np.count_nonzero(movable)) / len(profile.sample) * profile.finite / profile.rows
+    return PlannedColumn(
+        name,
+        max_move,
+        *grid,
+        step.decimals if step else None,
+        low + 0.0,
+        high + 0.0,
+        tuple(shape.spikes),
+        shape.centre,
+        shape.scale,
+        round(min(share, 1.0), 4),
+        floor,
+        *((step.tick, step.phase) if step else (1, 0)),
+        kept,
+        group,
+        digits,
+        skimmed=profile.is_skimmed,
+    )
+
+
+def redrawn(terms: Terms) -> Marked:
+    """The plan of a column that is marked on its own."""
+    facts, budget, step, body = terms.facts, terms.budget, terms.step, terms.facts.shape.body
+    affordable = [kept for kept in terms.kept_steps if kept.size <= budget]
+    if terms.paper:
+        origin, m = terms.paper
+        grid = paper.paper_grid(origin, budget / 2, m, step.decimals if step else None)
+    else:
+        grid = _widest_grid(budget, affordable[-1] if affordable else step)
+    longest = max_move = _longest_redraw(grid.width, step)
+    if affordable or (step and rounding_of_move(facts)):
+        max_move = min(budget, longest + rounding_of_move(facts))
+    floor = _floor(terms, max_move)
+    movable = (np.abs(body) > floor) & has_room(body, terms.digits, grid.width)
+    if affordable and max_move < 0.9 * longest:  # The grid suits that step, and not the others.
+        movable &= affordable[-1].holds(body, facts.number.float_dtype)
+    for kept in terms.kept_steps[len(affordable) :]:
+        movable &= ~kept.holds(body, facts.number.float_dtype)
+    column = _planned(terms, movable, grid, max_move, floor, step, terms.kept_steps, terms.digits)
+    return Marked(
+        [column], lambda: bits_of(body[movable], [body[~movable], facts.shape.spikes], grid)
+    )
+
+
+def step_of(members: Sequence[Terms]) -> Step | None:
+    step = common_step([terms.step for terms in members if terms.step])
+    largest = max(terms.facts.shape.large_size for terms in members)
+    # With fifteen digits, the squeeze's sums of steps would no longer be exact.
+    while step and step.decimals and step.tick == 1 and largest / step.size > _MOST_STEPS:
+        step = Step(step.decimals - 1)
+    return step
+
+
+def budget_of(members: Sequence[Terms], step: Step | None) -> float:
+    return min(
+        max(terms.budget, one_step(terms.facts, step))
+        if terms.is_elastic and step
+        else terms.budget
+        for terms in members
+    )
+
+
+def _steps_of_group(
+    members: Sequence[Terms], fences: Collection[Step]
+) -> tuple[Step | None, tuple[Step, ...]]:
+    """The step that all land on, and the coarser ones whose values stay."""
+    step, kept = step_of(members), set(fences)
+    budget = budget_of(members, step)
+    for usual in sorted({s for terms in members for s in terms.kept_steps}, key=_coarseness):
+        if step and step.lies_on(usual):
+            continue
+        # A last digit may go, but a column with cents must not come back in whole numbers.
+        is_slight = (usual.tick == 1 and usual.decimals > 0) or 100 * usual.size <= budget
+        suits_all = is_slight or all(
+            usual.share_of(terms.facts.shape.body, terms.facts.number.float_dtype) >= USUALLY
+            for terms in members
+        )
+        has_room = all(fence.size >= _BINS_PER_KEPT_STEP * usual.size for fence in kept)
+        if suits_all and has_room and usual.size <= budget and (not step or usual.lies_on(step)):
+            step = usual
+        elif usual == Step(0) or not step or usual.size >= LEAST_STEPS_PER_FENCE * step.size:
+            kept.add(usual)
+    finest = [s for s in kept if not any(s != other and s.lies_on(other) for other in kept)]
+    return step, tuple(sorted(finest, key=_coarseness))
+
+
+def _coarseness(step: Step) -> tuple[float, int]:
+    return step.size, step.phase
+
+
+def _slots(values: Floats, grid: Grid) -> Ints:
+    bins = np.clip(np.floor((values - grid.origin) / grid.width), -EXACT, EXACT)
+    return np.asarray(bins.astype(np.int64) % (2 * grid.period))
+
+
+def _held_slots(barriers: Floats, grid: Grid) -> Array:
+    """The bins of one period that may share a catchment with a barrier."""
+    held = np.zeros(2 * grid.period, bool)
+    held[(_slots(barriers, grid)[:, None] + np.arange(-2, 3)) % len(held)] = True
+    return held
+
+
+def _clear_of(body: Floats, held: Array, kept: Sequence[Step], grid: Grid) -> Array:
+    clear: Array = ~held[_slots(body, grid)]
+    for step in kept:
+        place = (body * step.numbers[0] - step.phase) / step.tick
+        clear &= np.abs(place - np.rint(place)) * step.size > 1.5 * grid.width
+    return clear
+
+
+def squeezed(members: Sequence[Terms], fences: Collection[Step], group: int) -> Marked:
+    """The plan of bound columns. Nothing moves onto, off or across a value on a fence."""
+    step, kept = _steps_of_group(members, fences)
+    budget, facts = budget_of(members, step), [terms.facts for terms in members]
+    grid = _widest_grid(budget, step, kept[0].size / _BINS_PER_KEPT_STEP if kept else math.inf)
+    max_move = grid.width
+    if step:
+        max_move = max(max_move, min(budget, max_move + max(map(rounding_of_move, facts))))
+    floor = max(_floor(terms, max_move) for terms in members)
+    ends = [end for each in facts for end in (each.profile.minimum, each.profile.maximum)]
+    extremes = (min(ends), max(ends)) if len(members) > _MOST_OWN_RANGES else None
+    spikes = {spike for each in facts for spike in each.shape.spikes}
+    barriers = np.array([*(extremes or ends), *spikes, -floor, floor])
+    reach = grid.width / 4 / max(each.number.rounding for each in facts)
+    reach = min(reach, EXACT / 4 / 10**step.decimals) if step else reach
+    each_digits = [terms.digits or 0 for terms in members]
+    digits = max(each_digits) if all(each_digits) else None
+
+    with np.errstate(all="ignore"):
+        held, bodies = _held_slots(barriers, grid), [each.shape.body for each in facts]
+        movable = [
+            _clear_of(b, held, kept, grid)
+            & ((size := np.abs(b)) > floor)
+            & (size < reach)
+            & has_room(b, digits, grid.width)
+            for b in bodies
+        ]
+    common = grid, max_move, floor, step, kept, digits, extremes, group
+    columns = [_planned(terms, mask, *common) for terms, mask in zip(members, movable, strict=True)]
+
+    def bits() -> float:
+        some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]
+        marked = np.sort(np.concatenate([body[mask] for body, mask in some]))
+        return bits_of(marked, [*(body[~mask] for body, mask in some), [*spikes]], grid)
+
+    return Marked(columns, bits)

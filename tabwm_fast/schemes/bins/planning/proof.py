@@ -1,0 +1,96 @@
+"""Foresee whether a marked table will give proof, with the key alone and at the default alpha."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.model.grid import Grid
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
+from tabwm_kernels.jit import Floats
+
+# The key alone's share of one in a million, with some to spare; and what a name's widths cost.
+_BITS_FOR_PROOF, _BITS_FOR_SEARCH = 22, 4.5
+_AMPLE_BITS = 100
+MAY_BE_TOO_SMALL = (
+    "the table may be too small to give proof: few distinct values can be marked. Check the copy"
+    " with `tabwm detect`, or mark more rows or columns"
+)
+
+
+class Marked(NamedTuple):
+    """Columns that share green bits, and the evidence that their sample would give, in bits."""
+
+    columns: list[PlannedColumn]
+    # Worked out on demand: in most tables, the first column settles the matter.
+    bits: Callable[[], float]
+
+
+def _count_pairs(ordered: Floats, grid: Grid) -> int:
+    with np.errstate(over="ignore"):
+        pairs = np.floor((ordered - grid.origin) / (2 * grid.width))
+    return min(len(pairs), 1) + int(np.count_nonzero(pairs[1:] != pairs[:-1]))
+
+
+def bits_of(marked: Floats, others: Sequence[Floats | list[float]], grid: Grid) -> float:
+    """Pairs of bins with a `marked` value, which are sorted, lean green. The others dilute them."""
+    green = _count_pairs(marked, grid)
+    by_chance = _count_pairs(np.sort(np.concatenate(others)), grid)
+    # Half of those lean red, and one standard deviation more with ordinary bad luck.
+    red = min(0.5, (by_chance + math.sqrt(by_chance)) / max(2 * (green + by_chance), 1))
+    entropy = -red * math.log2(red) - (1 - red) * math.log2(1 - red) if red else 0.0
+    return min(grid.period, green + by_chance) * (1 - entropy)
+
+
+def _with_bad_luck(bits: float) -> float:
+    """Some keys leave both extremes red, since they may not move outwards, and merge some pairs."""
+    return max(0.0, 0.9 * bits - 2 * math.log2(bits + 1))
+
+
+def gives_proof(parts: Collection[Marked], columns: int = 1, unlucky: bool = False) -> bool:
+    """As detection combines names, when the table has this many numeric columns."""
+    shared, own = 0.0, []
+    for part in parts:
+        if (own_bits := part.bits()) >= _AMPLE_BITS:
+            return True
+        own_bits = _with_bad_luck(own_bits) if unlucky else own_bits
+        if part.columns[0].group is None:
+            own.append(own_bits)
+        else:
+            shared += own_bits
+    # The shared bits are tried on every column.
+    bits = sorted([shared - math.log2(columns + 1), *own], reverse=True)
+    names, best = max(columns + 1, len(bits)), 0.0
+    totals = accumulate(
+        (each - _BITS_FOR_SEARCH) * math.log(2) for each in bits if each > _BITS_FOR_SEARCH
+    )
+    for count, total in enumerate(totals, 1):
+        size = min(1 << (count - 1).bit_length(), names)
+        subsets = math.lgamma(names + 1) - math.lgamma(size + 1) - math.lgamma(names - size + 1)
+        tail = (size - 1) * math.log(total + size) - math.lgamma(size)
+        best = max(best, total - tail - subsets - math.log(names.bit_length() + 1))
+    return best >= _BITS_FOR_PROOF * math.log(2)
+
+
+def _bits_in(planned: PlannedColumn, values: Floats) -> float:
+    """For sorted values, by the plan alone."""
+    movable = (np.abs(values) > planned.floor) & ~np.isin(values, planned.spikes)
+    return bits_of(values[movable], [values[~movable]], planned.grid)
+
+
+def is_ample(planned: PlannedColumn, values: Floats) -> bool:
+    return len(values) >= _AMPLE_BITS and _bits_in(planned, values) >= _AMPLE_BITS
+
+
+def is_sure_of_proof(plan: Plan, values: Mapping[str, Floats]) -> bool:
+    """Whether a plan that was made for other data will give proof on these values."""
+    sharing = [[column] for column in plan.columns if column.group is None] + groups_of(plan)
+    pooled = (np.unique(np.concatenate([values[c.name] for c in part])) for part in sharing)
+    parts = [
+        Marked(part, partial(_bits_in, part[0], own))
+        for part, own in zip(sharing, pooled, strict=True)
+    ]
+    return gives_proof(parts, len(plan.columns) + len(plan.skipped), unlucky=True)

@@ -1,0 +1,129 @@
+"""Find, in a sample of rows, the pairs of columns that marking them apart would set at odds."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from tabwm_fast.model.step import Step
+from tabwm_fast.model.survey import Survey
+from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method import pairs
+
+# All pairs of about 2,000 columns. In a wider table, each column meets only those nearest to it.
+_MOST_PAIRS, _MOST_PROBED_CELLS = 1 << 22, 1 << 24
+_MOST_SETS_COMPARED = 1 << 21
+# Common codes for "missing". With zero, they say nothing about which column is the larger.
+_NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999, 9999, 99999])
+
+
+class Link(NamedTuple):
+    """Two of a survey's columns, by position. In an order, the first is the lower.
+
+    A link that is not `firm` is a precaution: the sample hints at it, but shows nothing to break.
+    """
+
+    first: int
+    second: int
+    kind: Literal["order", "equality", "recurrence"]
+    firm: bool
+
+
+def without_codes(values: Floats) -> Floats:
+    """A copy in which zeros, infinities and the usual codes for "missing" are NaN."""
+    blanked = np.where((values != 0) & (np.abs(values) < np.inf), values, np.nan)
+    for column in np.flatnonzero(np.isin(_extremes(blanked), _NINES).any(axis=0)).tolist():
+        blanked[column, np.isin(blanked[column], _NINES)] = np.nan
+    return blanked
+
+
+def _extremes(values: Floats) -> Floats:
+    return np.array([pick.reduce(values, axis=1, initial=np.nan) for pick in (np.fmin, np.fmax)])
+
+
+def _counted_pairs(survey: Survey, values: Floats, moves: Floats, floors: Floats) -> Ints:
+    columns, rows = values.shape
+    shuffled = values.take(np.random.default_rng(0).permutation(rows), axis=1)
+    furthest = max(1, _MOST_PAIRS // columns)
+    probes = shuffled[:, : max(32, _MOST_PROBED_CELLS // (columns * min(columns, furthest)))]
+    roundings = np.array([survey.facts[name].number.rounding for name in survey.names])
+    counts = np.empty((pairs.FIELDS, 4096 + 4 * columns), np.int64)
+    how = np.ascontiguousarray(probes), moves, floors, roundings, furthest
+    return counts[:, : pairs.find_pairs(shuffled, *how, counts)]
+
+
+def _in_one_row(counts: Ints) -> Iterator[Link]:
+    first, second, rows, wrong, equal, chance_wrong, chance_equal, near, close = counts
+    # Real tables have a few faulty rows. An order is no accident if other rows would break it.
+    nearly_always = (1000 * wrong <= rows) | ((100 * wrong <= rows) & (wrong <= close))
+    ordered = nearly_always & (chance_wrong >= 10 * wrong + 6) & (close > 0)
+    often = (100 * equal >= rows) & (equal >= 3)
+    alike = often & ((equal >= 4 * chance_equal + 5) | (10 * equal >= 9 * rows))
+    just_ordered = (wrong == 0) & (near > 0)
+    for i in np.flatnonzero(ordered | alike | just_ordered).tolist():
+        pair = int(first[i]), int(second[i])
+        if ordered[i] or just_ordered[i]:
+            yield Link(*pair, "order", bool(ordered[i] and near[i]))
+        if alike[i]:
+            yield Link(*pair, "equality", bool(10 * equal[i] >= rows[i] or ordered[i]))
+
+
+def _as_sets(numbers: Floats) -> Array:
+    """Each row's values, hashed into a set of bits with room to spare."""
+    sets = np.zeros((len(numbers), 1 << (8 * numbers.shape[1] - 1).bit_length() - 6), np.uint64)
+    pairs.hash_into_sets(numbers, sets)
+    return sets
+
+
+def _count_common(first: Array, second: Array) -> Ints:
+    counts: Ints = np.bitwise_count(first & second).sum(axis=1, dtype=np.int64)
+    return counts
+
+
+def _across_rows(survey: Survey, values: Floats, chosen: Ints, step: Step | None) -> Iterator[Link]:
+    """Among columns on one step: the same amounts in both, far more than their next values are."""
+    values = values if len(chosen) == len(values) else values[chosen]
+    present = ~np.isnan(values)
+    numbers = np.rint(values / step.size - step.phase / step.tick) if step else values
+    sets, beside = (_as_sets(each) for each in (numbers, numbers + 1 if step else numbers * -1.001))
+    sizes, filled, flags = (
+        _count_common(sets, sets),
+        present.sum(axis=1),
+        np.packbits(present, axis=1),
+    )
+    typical = np.array([survey.facts[survey.names[i]].shape.typical_size for i in chosen])
+    seen = values.shape[1] / max(survey.rows.total, 1)
+    for apart in range(1, min(len(chosen), 2 + _MOST_SETS_COMPARED // sets.size // 2)):
+        one, other = slice(None, -apart), slice(apart, None)
+        common, chance = (_count_common(sets[one], each[other]) for each in (sets, beside))
+        z = (common - chance) / np.sqrt(common + chance + 1)
+        share = (common - chance) / np.maximum(np.minimum(sizes[one], sizes[other]) - chance, 1)
+        recur = ((z >= 3) & (share >= 0.75)) | ((z >= 6) & (share >= 0.25 * seen))
+        # In a long journal the sample may lack each entry's other side, but it shows the layout.
+        sides = np.minimum(filled[one], filled[other]) >= max(8, values.shape[1] / 10)
+        sides &= _count_common(flags[one], flags[other]) == 0
+        sides &= np.maximum(typical[one], typical[other]) <= 2 * np.minimum(
+            typical[one], typical[other]
+        )
+        mutual = (common >= 0.9 * np.maximum(sizes[one], sizes[other])) & (
+            2 * sizes[one] >= filled[one] / 2
+        )
+        for i in np.flatnonzero(recur | sides).tolist():
+            firm = bool(recur[i] and mutual[i])
+            yield Link(int(chosen[i]), int(chosen[i + apart]), "recurrence", firm)
+
+
+def find_links(survey: Survey, moves: Sequence[float], floors: Sequence[float]) -> list[Link]:
+    """Each surveyed column may move by so much, where it is above its floor."""
+    if len(survey.names) < 2 or survey.rows.values.shape[1] < 2 or not any(moves):
+        return []
+    values = without_codes(survey.rows.values)
+    links = list(_in_one_row(_counted_pairs(survey, values, np.array(moves), np.array(floors))))
+    by_step: dict[Step | None, list[int]] = {}
+    for position, name in enumerate(survey.names):
+        by_step.setdefault(survey.facts[name].shape.step, []).append(position)
+    for step, chosen in by_step.items():
+        if len(chosen) > 1 and values.shape[1] >= 8 and any(moves[i] for i in chosen):
+            with np.errstate(all="ignore"):
+                links += _across_rows(survey, values, np.array(chosen), step)
+    return links

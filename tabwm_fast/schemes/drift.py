@@ -1,0 +1,118 @@
+"""Whether data is of the size that its plan was made for. A change of unit is the usual cause."""
+
+import math
+import warnings
+from typing import Self
+
+import numpy as np
+
+from tabwm_fast.errors import MisfitError, TabwmWarning
+from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.step import Step
+from tabwm_fast.schemes.plan import PlannedColumn
+from tabwm_kernels.jit import Floats
+from tabwm_kernels.method.cells import Cells
+
+SAMPLE = 512
+_GLANCE = 16
+_FAR, _VERY_FAR = 20, 300
+_FEW = 8
+
+
+def _usual_size(planned: PlannedColumn) -> float:
+    return max(abs(planned.centre), planned.scale)
+
+
+def _is_shrunken_whole(planned: PlannedColumn, values: Floats) -> bool:
+    """A range that reaches zero holds its own data in any smaller unit.
+
+    A slice next to zero is sorted or flat, where the shrunken column still has its tail.
+    """
+    if not planned.minimum <= 0 <= planned.maximum or len(values) < 200:
+        return False
+    sizes, changes = np.abs(values), np.diff(values)
+    half, three_quarters, nearly_all = np.quantile(sizes, [0.5, 0.75, 0.99])
+    has_tail = nearly_all - half > 3 * (three_quarters - half) > 0
+    is_sorted = min(np.mean(changes > 0), np.mean(changes < 0)) < 0.1
+    return bool(nearly_all * _VERY_FAR < 4 * _usual_size(planned) and has_tail and not is_sorted)
+
+
+def _is_foreign(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
+    """Whether these values cannot be a slice of the planned column, nor its next few days."""
+    low, high = planned.minimum, planned.maximum
+    least, most = max(low, -high, 0.0), max(high, -low)
+    # One outlier in a batch of three says little.
+    sizes, margin = np.abs(values), 2 if len(values) >= _FEW else _FAR
+    # A range of many decades holds most of its own data in any unit.
+    share = 0.1 if 0.01 < ratio < 100 else 0.03
+    if np.mean((sizes < least / margin) | (sizes > most * margin)) >= share:
+        return True
+    # Inside the range, only data that is small throughout can be in another unit.
+    if len(values) < _FEW or np.quantile(sizes, 0.95) * 4 > _usual_size(planned):
+        return False
+    # Bound columns share their coarsest step, and past a few decimals a step is a float's limit.
+    if planned.decimals is not None and planned.decimals <= _FEW and planned.group is None:
+        step = Step(planned.decimals)
+        is_residue = sizes < step.size * 1e-7
+        on_step = step.holds(values, "f8") | step.holds(values, "f4") | is_residue
+        # With significant digits, it is the small values that have more decimals.
+        return planned.digits is None and bool(np.mean(on_step) < 0.5)
+    return _is_shrunken_whole(planned, values)
+
+
+def misfit(planned: PlannedColumn, values: Floats) -> str | None:
+    """What is wrong, if a sample lies far from what the plan was made for."""
+    values = values[np.isfinite(values) & (values != 0) & ~np.isin(values, planned.spikes)]
+    if not len(values) or not (usual := _usual_size(planned)):
+        return None
+    with np.errstate(all="ignore"):
+        size = float(np.quantile(np.abs(values), 0.5, method="lower"))
+        if usual / _FAR < size < usual * _FAR or not _is_foreign(planned, values, size / usual):
+            return None
+    return (
+        f"column {planned.name!r} has values that are far {'larger' if size > usual else 'smaller'}"
+        f" than those its plan was made for, near {usual:.3g}. Convert them to the plan's unit, or"
+        " fit a new plan"
+    )
+
+
+def rows_in(cells: Cells) -> int:
+    return int(cells.uses.sum()) if len(cells.uses) else cells.length
+
+
+def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
+    rows = spread(rows_in(cells), size)
+    return cells.floats_at(
+        cells.uses.cumsum().searchsorted(rows, "right") if len(cells.uses) else rows
+    )
+
+
+def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
+    """This runs on every batch, so it looks at a few cells and spares NumPy."""
+    start, usual = max(0, cells.length - _GLANCE) // 2, _usual_size(planned)
+    low, high, votes = usual / _FAR, usual * _FAR, 0
+    for value in cells.floats(start, start + _GLANCE).tolist():
+        if low < abs(value) < high:
+            votes += 1
+        elif value and not math.isnan(value):
+            votes -= 1
+    return votes > 0
+
+
+class Watch:
+    """Sees each run of cells before it is marked. This one warns of a misfit."""
+
+    def see(self, planned: PlannedColumn, cells: Cells) -> None:
+        if not _seems_near(planned, cells) and (problem := misfit(planned, sample_of(cells))):
+            self.object(problem)
+
+    def object(self, problem: str) -> None:
+        warnings.warn(problem, TabwmWarning, stacklevel=2)
+
+    def learn_from(self, copy: Self) -> None:
+        """A copy of this watch has seen other cells, in another process."""
+
+
+class Refusing(Watch):
+    def object(self, problem: str) -> None:
+        raise MisfitError(problem)

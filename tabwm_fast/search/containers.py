@@ -1,0 +1,280 @@
+"""Find every table at a path: in a file or a folder, and in the containers among them."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from tabwm_fast.arrow.spool import Spool
+from tabwm_fast.engines import engine_for
+from tabwm_fast.errors import DamagedError, TabwmError, listed
+from tabwm_fast.formats.compression import packing_of, reader_of
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.opening import is_binary_table, unpacked_head
+from tabwm_fast.formats.readonly.kinds import (
+    LOG_SUFFIXES,
+    SIDE_FILE_SUFFIXES,
+    Foreign,
+    foreign_kind,
+)
+from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, Budget
+from tabwm_fast.job import SILENT, Progress
+from tabwm_fast.model.source import Source
+from tabwm_fast.pipeline.classification import Kind, Verdict, judge_files
+from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.delta_log import asking_deltalake, has_deltalake
+from tabwm_fast.pipeline.listing import Listing, list_files, refuse_empty
+from tabwm_fast.pipeline.opening import name_of, open_bytes, open_file, reading
+from tabwm_fast.pipeline.places import Place, Places
+from tabwm_fast.storage.folders import Entry
+from tabwm_fast.storage.location import Location, explained, locate
+from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
+
+# Beside a larger table, one with fewer numbers is a note. It could give no proof.
+_FEWEST_NUMBERS = 12
+
+
+class _Within(NamedTuple):
+    """Where a container lies, and what it may still unfold into."""
+
+    name: str
+    shown: str
+    budget: Budget
+    archives: int = 0
+
+    def named(self, inner: str) -> str:
+        return ": ".join(filter(None, (self.name, inner)))
+
+    def located(self, inner: str, path: str) -> Location:
+        return locate(path)._replace(shown=f"{self.shown}: {inner}")
+
+
+def _kind_of(stream: ByteStream) -> Foreign | None:
+    return None if is_binary_table(stream.head) else foreign_kind(unpacked_head(stream))
+
+
+def _reader(stream: ByteStream, budget: Budget, progress: Progress) -> Callable[[int], bytes]:
+    read = reader_of(stream.open(progress), packing := packing_of(stream.head))
+    return budget.counting(read) if packing else read
+
+
+@contextmanager
+def _explaining(source: Source, shown: str) -> Iterator[Source]:
+    with explained(f"cannot read {shown}"):
+        yield source
+
+
+@contextmanager
+def _scanning_delta(source: Source, shown: str) -> Iterator[Source]:
+    with explained(f"cannot read {shown}"), asking_deltalake():
+        yield source
+
+
+def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Location]:
+    """By their suffixes. A database behind a link keeps them beside its real file."""
+    real = [locate(os.path.realpath(path))] if (path := database.on_disk) else []
+    for home in (*real, database):
+        logs = {
+            end: home._replace(path=home.path + end, shown=home.shown + end) for end in suffixes
+        }
+        with suppress(TabwmError):  # A link that was signed for one object shows no others.
+            if present := {end: log for end, log in logs.items() if log.info().size}:
+                return present
+    return {}
+
+
+class _Unfolding:
+    def __init__(self, places: Places, csv: CsvOptions) -> None:
+        self._places, self._job, self._csv = places, places.job, csv
+        # The paths of the logs that were read with their databases.
+        self._side_files: set[str] = set()
+
+    def add_folder(self, listing: Listing, shown: str) -> None:
+        places, logs = self._places, listing.logs
+        places.hints += logs.hints()
+        if logs.missing:
+            places.unsearched.append(
+                f"a table's log in {shown} lists files that are not in its folder, such as"
+                f" {listed(logs.missing, 1)}; get them too, or open the table with its engine and"
+                " pass that to the library"
+            )
+        if listing.broken_links:
+            places.unsearched.append(
+                f"links in {shown} lead nowhere, such as {listed(listing.broken_links, 1)}; fetch"
+                " the files that they stand for, or remove them"
+            )
+        for folder, is_whole in logs.mapped.items():
+            self._add_mapped_delta_table(listing.root.child(folder), folder.rstrip("/"), is_whole)
+        tables = [e for e in listing.tables if not e.name.startswith(tuple(logs.mapped))]
+        self._add_files(listing._replace(tables=tables), "")
+        if places.is_suspect and listing.hidden:
+            hidden = listing.with_files(listing.hidden, self._job, self._csv)
+            names = [entry.name for entry in hidden.tables]
+            place = names[0] if len(names) == 1 else "the files that engines pass over"
+            self._add_files(hidden, place)
+        if not (
+            places.found or places.faults or places.unsearched or listing.of_kind(Kind.DOUBTFUL)
+        ):
+            refuse_empty(listing, shown)
+
+    def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
+        """Its engine is not let follow a stranger's log out of the folder."""
+        with self._places.tolerating(name), explained(f"cannot read {folder.shown}"):
+            if not (folder.on_disk and is_whole and has_deltalake()):
+                raise DamagedError(
+                    "it is a Delta table with column mapping, which only the package deltalake"
+                    " reads, and only with all its files on this machine; pip install deltalake,"
+                    " and pass a deltalake.DeltaTable to the library if it lies elsewhere"
+                )
+            with asking_deltalake() as delta_table:
+                table = engine_for(delta_table(folder.on_disk), self._job)
+            self._places.found.append(Place(name, partial(_scanning_delta, table, folder.shown)))
+
+    def _add_files(self, listing: Listing, name: str) -> None:
+        """Its tables make one place. Each container among the other files makes its own."""
+        first = len(self._places.found)
+        unread = [
+            (entry, verdict)
+            for entry, verdict in listing.others
+            if not (verdict.kind == Kind.DOUBTFUL and self._add_if_foreign(entry, None))
+        ]
+        notes = [pair for pair in unread if self._is_note(*pair)]
+        if listing.tables:
+            rest = listing._replace(others=notes)
+            dataset = Place(name, lambda: closing(Dataset(rest, self._job, self._csv)))
+            self._places.found.insert(first, dataset)
+        else:
+            self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
+
+    def _is_note(self, entry: Entry, verdict: Verdict) -> bool:
+        """For a file that is not read. One that may hold a table is recorded as unsearched."""
+        if entry.location.path in self._side_files:
+            return False
+        if verdict.may_hold_a_table:
+            self._places.unsearched.append(
+                f"{entry.location.shown} may hold a table, but was not read: {verdict.reason}."
+                " To search only the other files, move it away from them"
+            )
+        return not verdict.may_hold_a_table
+
+    def add_file(self, location: Location) -> None:
+        stream = open_bytes(location, self._job, self._places.resources)
+        if not (kind := _kind_of(stream)):
+            opener = partial(open_file, location, self._job, self._csv, stream)
+            self._places.found.append(Place("", opener))
+            return
+        origin = location if stream.file else None
+        if not stream.file:  # Its limits depend on its size.
+            stream = spooled(stream, self._places.resources)
+        within = _Within("", name_of(location), Budget(name_of(location), stream.size))
+        with reading(location, stream):
+            self._add_foreign(kind, stream, origin, within)
+
+    def _add_if_foreign(self, entry: Entry, outer: _Within | None) -> bool:
+        name, shown = outer.named(entry.name) if outer else entry.name, entry.location.shown
+        within = _Within(name, shown, *(outer[2:] if outer else [Budget(shown, entry.size)]))
+        with self._places.tolerating(name), ExitStack() as resources:
+            stream = open_bytes(entry.location, self._job, resources)
+            if not (kind := _kind_of(stream)):
+                return False
+            with reading(entry.location, stream):
+                self._add_foreign(kind, stream, entry.location, within)
+        return True
+
+    def _add_foreign(
+        self, kind: Foreign, stream: ByteStream, origin: Location | None, within: _Within
+    ) -> None:
+        """A pipe has no `origin`."""
+        from tabwm_fast.formats.readonly import archives, sqlite
+        from tabwm_fast.formats.readonly import databases as duckdb
+        from tabwm_fast.formats.readonly import json as json_tables
+
+        places, budget = self._places, within.budget
+        if kind == Foreign.JSON:
+            read = _reader(stream, budget, SILENT if within.name else self._job.progress)
+            found = json_tables.json_tables(read, self._csv.encoding, places.new_spool, budget)
+            self._add_spools(*found, within)
+            return
+        path, logs = origin.on_disk if origin else None, {}
+        if origin and kind in LOG_SUFFIXES:
+            logs = _logs_beside(origin, LOG_SUFFIXES[kind])
+            self._side_files.update(origin.path + end for end in SIDE_FILE_SUFFIXES)
+        # A database must have its logs beside it, and SQLite writes there even to read them.
+        if not path or logs or packing_of(stream.head):
+            archives.save(_reader(stream, budget, SILENT), path := places.scratch())
+        for end, log in logs.items():
+            with ExitStack() as resources:
+                archives.save(open_stream(log, resources).open(SILENT).read, path + end)
+        if kind == Foreign.SQLITE:
+            found = sqlite.sqlite_tables(path, bool(logs), places.new_spool, budget)
+            self._add_spools(*found, within)
+        elif kind == Foreign.DUCKDB:
+            tables, faults = duckdb.duckdb_tables(
+                path, places.scratch(), self._job, budget, places.resources
+            )
+            for name, table in tables.items():
+                opener = partial(_explaining, table, f"{within.shown}: {name}")
+                places.found.append(Place(within.named(name), opener))
+            places.faults += [f"cannot read all of {within.shown}: {fault}" for fault in faults]
+        elif kind == Foreign.OLD_WORKBOOK or archives.is_workbook(path):
+            self._add_sheets(path, within)
+        else:
+            self._add_members(path, within)
+
+    def _add_spools(
+        self, tables: dict[str, Spool], fault: DamagedError | None, within: _Within
+    ) -> None:
+        least = min(_FEWEST_NUMBERS, max([1, *(spool.cells for spool in tables.values())]))
+        for name, spool in tables.items():
+            if spool.cells >= least:
+                self._places.add(within.named(name), spool)
+        if fault:
+            self._places.faults.append(f"cannot read all of {within.shown}: {fault}")
+
+    def _add_sheets(self, path: str, within: _Within) -> None:
+        from tabwm_fast.formats.readonly.workbooks import open_sheet, sheets_of
+
+        sheets = sheets_of(path, self._places.scratch(), within.budget)
+        least = min(_FEWEST_NUMBERS, max([1, *(sheet.figures for sheet in sheets)]))
+        csv = replace(self._csv, delimiter="\t", encoding=None)
+        for name, saved, figures in sheets:
+            if figures >= least:
+                opener = partial(open_sheet, within.located(name, saved), self._job, csv)
+                self._places.found.append(Place(within.named(name), opener))
+
+    def _add_members(self, path: str, within: _Within) -> None:
+        from tabwm_fast.formats.readonly.archives import members_of
+
+        if within.archives >= MOST_ARCHIVES_DEEP:
+            raise within.budget.exceeded(
+                f"{MOST_ARCHIVES_DEEP} archives inside each other", "unpack the outer ones"
+            )
+        places, within = self._places, within._replace(archives=within.archives + 1)
+        for name, saved, size, fault in members_of(path, places.scratch, within.budget):
+            entry = Entry(name, size, within.located(name, saved))
+            if fault:
+                places.faults.append(f"cannot read {entry.location.shown}: {fault}")
+            elif size and not self._add_if_foreign(entry, within):
+                with places.tolerating(within.named(name)):
+                    self._add_member(entry, within.named(name))
+
+    def _add_member(self, entry: Entry, name: str) -> None:
+        (verdict,) = judge_files([entry], self._job, self._csv)
+        if verdict.kind == Kind.TABLE:
+            opener = partial(open_file, entry.location, self._job, self._csv)
+            self._places.found.append(Place(name, opener))
+        elif self._is_note(entry, verdict):
+            self._places.passed_over.append(name)
+
+
+def unfold(location: Location, places: Places, csv: CsvOptions) -> None:
+    if listing := list_files(location, places.job, csv):
+        _Unfolding(places, csv).add_folder(listing, location.shown)
+    else:
+        _Unfolding(places, csv).add_file(location)
+    if not places.found:
+        passed = f", only {listed(places.passed_over)}" * bool(places.passed_over)
+        nothing = f"{name_of(location)} holds no table with numbers{passed}; check the export"
+        raise places.nothing_to_search(nothing)
