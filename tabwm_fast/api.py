@@ -15,15 +15,15 @@ from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key, recipient_names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
+from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.pipeline.embedding import embed_path
 from tabwm_fast.pipeline.ledger import Ledger, ledger_at
-from tabwm_fast.pipeline.paths import open_path
 from tabwm_fast.schemes.bins.planning.planner import fit_plan, plan_for_marking
 from tabwm_fast.schemes.bins.planning.selection import Choices, Groups, Names
 from tabwm_fast.schemes.marker import require_key_and_plan, require_plan, watched_marker
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.report import Report
-from tabwm_fast.search.suggestions import suggestions
+from tabwm_fast.search.results import suggestions
 from tabwm_fast.storage.location import PathOrUri, locate
 
 # Loaded by the functions that judge: embedding should not wait for SciPy.
@@ -167,8 +167,7 @@ def tally(
     csv: CsvOptions | None = None,
 ) -> Tally:
     """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
-    from tabwm_fast.search.counting import tally_every_table
-    from tabwm_fast.search.tables import access_of
+    from tabwm_fast.search.tables import access_of, tally_every_table
 
     require_plan(plan)
     if isinstance(source, Tally):

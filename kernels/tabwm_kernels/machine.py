@@ -1,4 +1,4 @@
-"""What Numba has no words for: bits, stack scratch, prefetch, and bytes at any position.
+"""Low-level operations that Numba lacks: on bits, the stack, the cache, and bytes at any position.
 
 NUMBA_BOUNDSCHECK covers those that touch an array.
 """
@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel
 
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
 BLOCK = 256
@@ -165,3 +167,29 @@ store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
 copy_bytes = cast(Callable[[Any, int, int, Any, int], int], intrinsic(_copy_bytes))
 # A bit for each of the next 64 bytes, set where it is the given one.
 matches = cast(Callable[[Any, int, int], int], intrinsic(_matches))
+
+
+@helper
+def word_at(data: Bytes, at: int) -> int:
+    """Eight bytes as a little-endian integer, with zeros for any past the end."""
+    if at + 8 <= len(data):
+        return load_word(data, at)
+    word = 0
+    for byte in range(len(data) - at):
+        word |= load_byte(data, at + byte) << (8 * byte)
+    return word
+
+
+@kernel(BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT, INTS_IN)
+def _copy_ranges(source: Bytes, starts: Ints, lengths: Ints, target: Bytes, places: Ints) -> bool:
+    for i in range(len(starts)):
+        start, length, at = starts[i], lengths[i], places[i]
+        if (start | length | at) < 0 or length > len(source) - start or length > len(target) - at:
+            return False
+        copy_bytes(source, start, length, target, at)
+    return True
+
+
+def copy_ranges(source: Bytes, starts: Ints, lengths: Ints, target: Bytes, places: Ints) -> None:
+    if not _copy_ranges(source, starts, lengths, target, places):
+        raise IndexError("a range lies outside its buffer")

@@ -10,11 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, number_type
-from tabwm_fast.arrow.columns import columns_of, is_nest
-from tabwm_fast.arrow.leaves import firsts_in, values_in
+from tabwm_fast.arrow.columns import columns_of, firsts_in, is_nest, values_in
 from tabwm_fast.job import Item, Job, Result
-from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.sampling import Profile, merge_profiles, profile_cells
+from tabwm_fast.model.sampling import Profile, RowSampler, merge_profiles, profile_cells
 from tabwm_fast.model.source import CellSource, Column, holders_of
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells

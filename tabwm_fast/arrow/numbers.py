@@ -8,10 +8,8 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import BatchSource, first_of
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type, valid_of
-from tabwm_fast.arrow.columns import is_nest, is_numeral
-from tabwm_fast.arrow.leaves import firsts_in
-from tabwm_fast.arrow.text import Numbers, Spans
-from tabwm_fast.arrow.vectors import spells_vectors, vectors_in
+from tabwm_fast.arrow.columns import firsts_in, is_nest, is_numeral
+from tabwm_fast.arrow.text import Numbers, Spans, spells_vectors, vectors_in
 from tabwm_fast.model.source import DOUBLE, Column, Source
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT

@@ -1,14 +1,17 @@
-"""Cells of text, and the numbers that they spell."""
+"""Cells of text, and the numbers that they spell: in CSV, PostgreSQL's `numeric`, or vectors."""
 
+import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import to_numpy
-from tabwm_fast.storage.buffers import allocate
+from tabwm_fast.arrow.cells import bitmap_of, from_numpy, to_numpy, valid_of
+from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
-from tabwm_kernels.ranges import copy_ranges
+from tabwm_kernels.machine import copy_ranges
+from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text import numerals, restyle
 
 
@@ -93,3 +96,55 @@ def spliced(cells: Spans, old: Numbers, new: Floats, marks: str, delimiter: str)
         if size >= 0:
             return out[:size]
         room *= 2
+
+
+_PARTING = 0xFF  # No UTF-8 holds this byte.
+
+
+def _spans(array: pa.Array) -> Spans:
+    array.storage.validate(full=True)  # Kernels trust the offsets.
+    cells = Spans.from_arrow(array.storage.cast(pa.large_binary()))
+    return cells._replace(ends=np.where(valid_of(array), cells.ends, cells.starts))
+
+
+def numeral_values(array: pa.Array) -> Floats:
+    """NaN stands for all that is no number."""
+    return _spans(array).numbers(".").values if len(array) else np.empty(0)
+
+
+def respelled(array: pa.Array, move: Callable[[Cells], object]) -> pa.Array:
+    """Values that `move` changes are written like their neighbours. The rest keep their text."""
+    if not len(array):
+        return array
+    packed = Spans.from_arrow(_spans(array).to_arrow())
+    shifts = np.arange(len(array))
+    text = np.insert(packed.data, packed.ends, _PARTING)
+    cells = Spans(text, packed.starts + shifts, packed.ends + shifts)
+    old = cells.numbers(".")
+    move(Cells(new := duplicate(old.values.view(np.uint8))))
+    text = spliced(cells, old, new.view(np.float64), ".", "\t")
+    bounds = np.append(0, np.flatnonzero(text == _PARTING) - shifts)
+    buffers = [bitmap_of(valid_of(array)), *map(pa.py_buffer, (bounds, text[text != _PARTING]))]
+    stored = pa.Array.from_buffers(pa.large_string(), len(array), buffers)
+    return pa.ExtensionArray.from_storage(array.type, stored.cast(array.type.storage_type))
+
+
+# As Python, NumPy, JSON, PostgreSQL and Spark print one.
+_OPENING = re.compile(rb"""[\s"']*(?:array)?[\[{(][\[{(\s]*[-+]?\d*\.\d*(?:[eE][-+]?\d+)?[\s,;]""")
+_IS_PARTING = np.isin(np.arange(256), list(b"[]{}(),;\"' \t\r\n"))
+_GLANCE_CELLS = 64
+
+
+def spells_vectors(texts: pa.Array) -> bool:
+    cells = Spans.from_arrow(texts[:_GLANCE_CELLS])
+    return any(_OPENING.match(cells.text(at)) for at in range(len(cells.starts)))
+
+
+def vectors_in(texts: pa.Array) -> pa.Array:
+    """Large binary cells as lists of floats. A word becomes NaN."""
+    data, starts, ends = Spans.from_arrow(texts)
+    is_inside = np.concatenate([[False], ~_IS_PARTING[data[starts[0] : ends[-1]]], [False]])
+    edges = np.flatnonzero(is_inside[1:] != is_inside[:-1]) + starts[0]
+    words = Spans(data, edges[0::2].copy(), edges[1::2].copy())
+    bounds = np.append(words.starts.searchsorted(starts), len(words.starts))
+    return pa.LargeListArray.from_arrays(from_numpy(bounds), from_numpy(words.numbers(".").values))

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
-from tabwm_fast.audit.relations import Values
+from tabwm_fast.audit.relations import ValuePair
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.plan import PlannedColumn
@@ -113,7 +113,9 @@ class Changes:
         # Of x, x^2, d, d^2 and x*d, for centred values x and moves d, in units of `_unit`.
         self._sums = np.zeros(5)
 
-    def add(self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array) -> Values | None:
+    def add(
+        self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array
+    ) -> ValuePair | None:
         """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
         changed = differing(old, new)
         self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
@@ -121,7 +123,7 @@ class Changes:
             self._broken["changed, but the column is not marked"] += int(changed.sum())
         if not (number := number_type(before.type)):
             return None
-        values = Values(floats_of(before), floats_of(after), number)
+        values = ValuePair(floats_of(before), floats_of(after), number)
         with np.errstate(all="ignore"):
             self._measure(values.before, values.after)
             if self.may_move:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import listed
+from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.source import NumberType, Source
-from tabwm_fast.model.survey import Survey
 from tabwm_fast.schemes.bins.planning.related_columns import find_links, without_codes
 from tabwm_fast.schemes.plan import Plan, groups_of
 from tabwm_kernels.jit import Floats
 
 
-class Values(NamedTuple):
+class ValuePair(NamedTuple):
     """Some rows of one column."""
 
     before: Floats
@@ -27,7 +27,7 @@ def _count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'s' * (amount != 1)}"
 
 
-def _disordered(group: list[Values]) -> int:
+def _disordered(group: list[ValuePair]) -> int:
     """The values, in any rows, that overtook a larger one or parted from an equal one."""
     if not group:
         return 0
@@ -53,7 +53,7 @@ class Relations:
         self._counts: list[Counter[str]] = [Counter() for _ in self._links]
         self._disorders: Counter[tuple[str, ...]] = Counter()
 
-    def add(self, columns: Mapping[str, Values]) -> None:
+    def add(self, columns: Mapping[str, ValuePair]) -> None:
         with np.errstate(all="ignore"):
             for (first, second, kind), counts in zip(self._links, self._counts, strict=True):
                 if first in columns and second in columns:
@@ -62,7 +62,7 @@ class Relations:
                 self._disorders[group] += _disordered([columns[n] for n in group if n in columns])
 
     @staticmethod
-    def _compare(first: Values, second: Values, kind: str) -> dict[str, int]:
+    def _compare(first: ValuePair, second: ValuePair, kind: str) -> dict[str, int]:
         rounding = max(first.number.rounding, second.number.rounding)
 
         def signs(low: Floats, high: Floats) -> Floats:

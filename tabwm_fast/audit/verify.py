@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import from_numpy, valid_of
-from tabwm_fast.arrow.leaves import changed, values_in
+from tabwm_fast.arrow.columns import map_leaves, values_in
 from tabwm_fast.audit.changes import Changes, ColumnChange, differing
-from tabwm_fast.audit.relations import Relations, Values
+from tabwm_fast.audit.relations import Relations, ValuePair
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job, Passes, Progress, Share
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import list_dataset
-from tabwm_fast.pipeline.opening import open_file
 from tabwm_fast.schemes.bins.planning.selection import NameIndex
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
@@ -90,7 +90,7 @@ class _Audit:
             if (column := table.columns[position]).holder not in holders:
                 yield position, arrays
                 continue
-            frames = [changed(array, column.name, leaves, _zeroed) for array in arrays[:2]]
+            frames = [map_leaves(array, column.name, leaves, _zeroed) for array in arrays[:2]]
             if not column.number:
                 yield position, frames * 2
             elif column.is_nested and (rows := int(differing(*frames).sum())):
@@ -127,7 +127,7 @@ class _Audit:
                     self.problems.append(f"{marked.shown} has {more} rows than the original")
                     return
                 self.rows += old.num_rows
-                numbers: dict[str, Values] = {}
+                numbers: dict[str, ValuePair] = {}
                 for position, arrays in self._compared(before, leaves, old, new):
                     if values := changes[position].add(*arrays):
                         numbers |= dict.fromkeys(changes[position].names, values)

@@ -13,9 +13,9 @@ from contextlib import suppress
 import click
 
 from tabwm_fast import __version__
-from tabwm_fast.cli import auditing, commands, detecting, measuring
+from tabwm_fast.cli import commands
 from tabwm_fast.cli.command_line import RefusalWithCommand
-from tabwm_fast.cli.repeats import overruled_options
+from tabwm_fast.cli.options import overruled_options
 from tabwm_fast.cli.terminal import say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals
@@ -48,7 +48,7 @@ def tabwm() -> None:
     """
 
 
-for _verb in (*commands.VERBS, *detecting.VERBS, *auditing.VERBS, *measuring.VERBS):
+for _verb in commands.VERBS:
     tabwm.add_command(_verb)
 
 

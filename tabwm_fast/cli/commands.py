@@ -1,16 +1,21 @@
-"""The verbs that mark: keygen, plan and embed."""
+"""The command's verbs. Each imports what it needs when it runs, so that `--help` is quick."""
+
+from __future__ import annotations
 
 import os
-from typing import Any
+import sys
+import warnings
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from tabwm_fast.cli import options as shared
-from tabwm_fast.cli import plan_summaries
-from tabwm_fast.cli.command_line import with_a_way_out
-from tabwm_fast.cli.recipients import read_recipients
-from tabwm_fast.cli.terminal import as_json, progress, show, warn
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.cli import summaries
+from tabwm_fast.cli.command_line import current_command, with_a_way_out
+from tabwm_fast.cli.options import read_recipients
+from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
+from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import PLACEHOLDER, Key
 
@@ -45,9 +50,7 @@ def plan(src: str, output: str | None, **options: Any) -> None:
     if output is not None:
         fitted.save(output)
     if output != "-":
-        show(
-            as_json(fitted.to_dict()) if options["json"] else plan_summaries.of_plan(fitted, output)
-        )
+        show(as_json(fitted.to_dict()) if options["json"] else summaries.of_plan(fitted, output))
     warn(fitted.warnings)
 
 
@@ -131,15 +134,256 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
         reports[0].plan.save(save_plan)
     warnings = list(dict.fromkeys(each for report in reports for each in report.warnings))
     if options["recipients"] is None:
-        result, lines = reports[0].to_dict(), plan_summaries.of_report(reports[0], shown_as(dst))
+        result, lines = reports[0].to_dict(), summaries.of_report(reports[0], shown_as(dst))
     else:
         result, lines = (
-            plan_summaries.release_as_dict(reports, warnings),
-            plan_summaries.of_release(reports),
+            summaries.release_as_dict(reports, warnings),
+            summaries.of_release(reports),
         )
-    kept = plan_summaries.of_records(ledger, save_plan)
+    kept = summaries.of_records(ledger, save_plan)
     show(as_json(result) if options["json"] else [*lines, *kept], aside=dst == PIPE)
     warn(warnings)
 
 
-VERBS = (keygen, plan, embed)
+if TYPE_CHECKING:
+    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.pipeline.ledger import Ledger
+
+FOUND, NOT_FOUND = 0, 1
+_NOT_REPEATED = ("report", "json", "threads")
+
+
+def _html_report(
+    src: str, options: shared.Options, ledger: Ledger | None = None
+) -> HtmlReport | None:
+    if options["report"] is None:
+        return None
+    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.cli.report.markup import can_show
+    from tabwm_fast.cli.report.record import Exhibits
+    from tabwm_fast.storage.location import locate
+
+    source = locate(src)
+    original, plan = (
+        None if options[n] is None else locate(options[n]) for n in ("original", "plan")
+    )
+    how = (
+        shared.owners_key(options).fingerprint,
+        Job.start(options["threads"]),
+        shared.csv_of(options),
+    )
+    command = current_command(_NOT_REPEATED, can_show=can_show)
+    html = HtmlReport(options["report"], Exhibits(source, original, plan, ledger, *how), command)
+    html.check()
+    return html
+
+
+def _how(options: shared.Options) -> shared.Options:
+    given = {name: options[name] for name in ("original", "on", "rescaled", "threads")}
+    return given | {"csv": shared.csv_of(options)}
+
+
+@click.command()
+@click.argument("src")
+@shared.key
+@shared.recipient
+@shared.plan
+@shared.changes
+@shared.alpha
+@click.option(
+    "--test",
+    type=click.Choice(["exact", "chi2"]),
+    default="exact",
+    show_default=True,
+    help="Where the verdict comes from. chi2 is the paper's test, which ties break.",
+)
+@shared.report
+@shared.csv
+@shared.threads
+@shared.json
+def detect(src: str, **options: Any) -> int:
+    """Test SRC for the key's mark.
+
+    Exits with 0 if it is found, 1 if it is not, and 2 on any error.
+    """
+    key = shared.key_of(options)
+    with progress("detecting"):
+        from tabwm_fast import api
+
+        html, plan = _html_report(src, options), shared.plan_of(options)
+        result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
+        if html:
+            html.save_detection(result, options["recipient"])
+    show(as_json(result.to_dict()) if options["json"] else summaries.of_detection(result))
+    warn(result.warnings)
+    return FOUND if result.detected else NOT_FOUND
+
+
+@click.command()
+@click.argument("src")
+@shared.key
+@shared.recipients
+@click.option("--ledger", metavar="FILE", help="Take the recipients and plans from a ledger.")
+@shared.plan
+@shared.changes
+@shared.alpha
+@shared.report
+@shared.csv
+@shared.threads
+@shared.json
+def trace(src: str, **options: Any) -> int:
+    """Name the recipients whose mark SRC carries.
+
+    Exits with 0 if it names any, 1 if it names none, and 2 on any error.
+    """
+    key, alpha = shared.key_of(options), options["alpha"]
+    if (options["recipients"] is None) == (options["ledger"] is None):
+        raise TabwmError("give either --ledger FILE, or --recipients FILE with a name on each line")
+    names = None if options["recipients"] is None else read_recipients(options["recipients"])
+    with progress("tracing"), warnings.catch_warnings(record=True) as caught:
+        from tabwm_fast import api
+        from tabwm_fast.pipeline.ledger import Ledger
+        from tabwm_fast.search.results import suggestions
+
+        ledger = None if names is not None else Ledger.load(options["ledger"])
+        html, plan = _html_report(src, options, ledger), shared.plan_of(options)
+        accused = api.trace(src, key, names, plan, alpha, ledger=ledger, **_how(options))
+    doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
+    tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
+    if html:
+        html.save_trace(accused, tested, alpha, doubts)
+    given = bool(plan or ledger), options["rescaled"], options["original"] is not None
+    untried = () if accused else suggestions(doubts, *given)
+    result = {
+        "detected": bool(accused),
+        "alpha": alpha,
+        "recipients": tested,
+        "accused": list(map(asdict, accused)),
+        "warnings": doubts,
+        "suggestions": untried,
+        "ledger": ledger and ledger.summary(),
+    }
+    lines = summaries.of_trace(accused, tested, alpha, untried)
+    show(as_json(result) if options["json"] else lines)
+    warn(doubts)
+    return FOUND if accused else NOT_FOUND
+
+
+@click.command()
+@click.argument("original")
+@click.argument("marked")
+@shared.plan
+@shared.csv
+@shared.json
+def verify(original: str, marked: str, **options: Any) -> int:
+    """Show how MARKED differs from ORIGINAL. It needs no key.
+
+    Exits with 0 if only what may move has moved, within the plan's bounds; with 1 if not; and with
+    2 on any error.
+    """
+    with progress("verifying"):
+        from tabwm_fast.audit.verify import verify
+
+        plan = shared.plan_of(options)
+        result = verify(original, marked, plan, shared.csv_of(options))
+    lines = summaries.of_verification(result, plan is not None)
+    show(as_json(result.to_dict()) if options["json"] else lines)
+    warn(result.warnings)
+    return 0 if result.ok else 1
+
+
+@click.command()
+@click.argument("src")
+@shared.key
+@click.option(
+    "-m",
+    "levels",
+    multiple=True,
+    metavar="M,M",
+    help="The values of m to try. [default: 1000,100,20,4]",
+)
+@shared.selection
+@click.option(
+    "--rows",
+    type=click.IntRange(1, 10**6),
+    default=20_000,
+    show_default=True,
+    help="Rows to sample.",
+)
+@shared.alpha
+@shared.csv
+@shared.threads
+@shared.json
+def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None:
+    """Show what a mark on SRC would survive, before it ships."""
+    key = shared.key_of(options)
+    try:
+        ms = [int(m) for m in (",".join(levels) or "1000,100,20,4").split(",")]
+    except ValueError:
+        raise TabwmError(
+            f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
+        ) from None
+    with progress("sampling"), with_a_way_out():
+        from tabwm_fast.audit.stress import stress
+
+        choices, csv = shared.choices_of(options), shared.csv_of(options)
+        result = stress(src, key, choices, ms, rows, options["alpha"], options["threads"], csv)
+    show(as_json(result.to_dict()) if options["json"] else summaries.of_stress(result))
+
+
+@click.command()
+@click.argument("file", required=False)
+@shared.m
+@shared.selection
+@click.option(
+    "--size",
+    type=click.FloatRange(0.1, 1e6),
+    default=250,
+    show_default=True,
+    metavar="MB",
+    help="How much data to generate, without a FILE.",
+)
+@click.option(
+    "--repeats",
+    type=click.IntRange(1),
+    default=3,
+    show_default=True,
+    help="Timed runs of each task.",
+)
+@click.option("--scratch", metavar="FOLDER", help="Where copies are written. [default: TMPDIR]")
+@shared.threads
+@shared.json
+def bench(file: str | None, size: float, repeats: int, scratch: str | None, **options: Any) -> None:
+    """Measure speed and memory on FILE, or on generated data.
+
+    Polars and DuckDB are measured beside it, if they are installed.
+    """
+    from tabwm_fast.speed.bench import bench
+
+    def announce(step: str) -> None:
+        if sys.stderr.isatty():
+            say(f"{step} ...")
+
+    threads = Job.start(options["threads"]).threads
+    with with_a_way_out():
+        result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
+    show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
+
+
+@click.command()
+@shared.json
+def warm(**options: Any) -> None:
+    """Compile every kernel now, so that later runs start at once.
+
+    Run it while building a container image, or on each executor. The cache may then be read-only.
+    """
+    from tabwm_fast.speed.warming import warm
+
+    with progress("compiling"):
+        warmed = warm(Job.start(None))
+    done = f"compiled {warmed.compiled} of them now" if warmed.compiled else "all were there"
+    line = f"{warmed.kernels} kernels are ready in {warmed.folder}; {done}"
+    show(as_json(warmed._asdict()) if options["json"] else [line])
+
+
+VERBS = (keygen, plan, embed, detect, trace, verify, stress, bench, warm)

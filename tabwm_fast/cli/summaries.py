@@ -1,13 +1,248 @@
-"""The results of auditing and measuring, as lines for a person to read."""
+"""Each verb's result, as lines for a person to read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from tabwm_fast.cli.terminal import MOST_ROWS, table
-from tabwm_fast.cli.wording import counted, size
+from tabwm_fast.cli.terminal import MOST_ROWS, capped, counted, p_value, size, table
 from tabwm_fast.errors import listed
+from tabwm_fast.shell import selection_text
+
+if TYPE_CHECKING:
+    from tabwm_fast.model.step import Step
+    from tabwm_fast.schemes.plan import Plan, PlannedColumn
+    from tabwm_fast.schemes.report import Report
+
+_MOVES = ["column", "largest move", "of a value"]
+
+
+def _moves(column: PlannedColumn) -> list[str]:
+    from tabwm_fast.schemes.plan import largest_relative_move
+
+    percent, share = 100 * largest_relative_move(column), "any share"
+    if 0 < percent < 1000:
+        unit = 10.0 ** (math.floor(math.log10(percent)) - 1)
+        share = f"{math.ceil(percent / unit - 1e-6) * unit:.3g}%"  # Rounded up: it is a bound.
+    return [column.name, f"{column.max_move:g}", share]
+
+
+def _step(step: Step | None) -> str:
+    if step is None:
+        return "any"
+    return f"{step.size:.12g}" + (f" from {step.phase / 10**step.decimals:g}" if step.phase else "")
+
+
+def _rules(plan: Plan) -> Iterator[str]:
+    from tabwm_fast.schemes.plan import groups_of
+
+    for group in [group for group in groups_of(plan) if len(group) > 1][:MOST_ROWS]:
+        names = listed((column.name for column in group), MOST_ROWS)
+        yield f"These move together, so their order and equality survive: {names}."
+    keeping: dict[tuple[Step, bool], list[str]] = {}
+    for column in plan.columns:
+        for step in column.kept_steps:
+            keeping.setdefault((step, column.group is None), []).append(column.name)
+    for (step, is_alone), keepers in keeping.items():
+        values = (
+            "whole numbers"
+            if step.size == 1 and not step.phase
+            else f"values on steps of {_step(step)}"
+        )
+        fate = "remain so" if is_alone else "stay as they are, and no move crosses one"
+        yield f"In {listed(keepers)}, {values} {fate}."
+    for digits in sorted({column.digits for column in plan.columns if column.digits}):
+        names = listed(column.name for column in plan.columns if column.digits == digits)
+        yield f"In {names}, values keep to {digits} significant digits."
+
+
+def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
+    yield f"{counted(len(plan.columns), 'column')} to mark, under the {plan.scheme} scheme."
+    if plan.columns:
+        rows = [[*_MOVES, "unchanged up to", "step", "bin width", "spikes kept"]]
+        for column in plan.columns:
+            spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
+            spikes += ", ..." * (len(column.spikes) > 3)
+            floor = f"{float(f'{column.floor:.3g}'):g}" if column.floor else "-"
+            rows.append([*_moves(column), floor, _step(column.step), f"{column.width:g}", spikes])
+        yield from table(rows)
+        yield from _rules(plan)
+    if plan.skipped:
+        yield "Left as they are:"
+        yield from table(([column.name, column.reason] for column in plan.skipped), left=2)
+    if plan.advice is not None:
+        options = selection_text(plan.advice) or "no options"
+        yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
+    if saved_as:
+        yield f"Saved as {saved_as}."
+
+
+def _left_alone(plan: Plan) -> Iterator[str]:
+    from tabwm_fast.schemes.plan import REMEDY
+
+    by_problem: dict[str, list[str]] = {}
+    for column in plan.skipped:
+        by_problem.setdefault(column.reason.split(REMEDY)[0], []).append(column.name)
+    if by_problem:
+        yield "Left as they are (`tabwm plan` says what would mark them):"
+    for problem, names in list(by_problem.items())[:MOST_ROWS]:
+        yield f"  {listed(names)}: {problem}"
+    if rest := sum(map(len, list(by_problem.values())[MOST_ROWS:])):
+        yield f"  and {rest:,} more; --json lists them all"
+
+
+def of_report(report: Report, target: str) -> Iterator[str]:
+    target = report.path or target
+    files = f" in {counted(report.files, 'file')}" if report.files != 1 else ""
+    yield (
+        f"Marked {counted(len(report.columns), 'column')} of {counted(report.rows, 'row')}{files}:"
+        f" {size(report.bytes_written)} to {'standard output' if target == '-' else target} in"
+        f" {report.seconds:.1f} s ({size(report.bytes_read / report.seconds)}/s)."
+    )
+    if report.files_kept:
+        yield f"Kept {counted(report.files_kept, 'file')} that an earlier run had finished."
+    rows = [[*_MOVES, "cells marked", "cells moved"]]
+    for planned, done in zip(report.plan.columns, report.columns, strict=True):
+        rows.append([*_moves(planned), f"{done.marked:,}", f"{done.moved:,}"])
+    yield from capped(rows)
+    yield from _rules(report.plan)
+    yield from _left_alone(report.plan)
+
+
+def of_release(reports: Sequence[Report]) -> Iterator[str]:
+    plan, written = reports[0].plan, [report for report in reports if report.files]
+    copies = counted(len(written), "copy", "copies")
+    if written:
+        yield (
+            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}, with"
+            f" {counted(len(plan.columns), 'column')} marked:"
+            f" {size(sum(r.bytes_written for r in written))} in"
+            f" {max(r.seconds for r in reports):.1f} s."
+        )
+    if kept := len(reports) - len(written):
+        yield f"Kept {kept:,} that an earlier run had finished."
+    rows = [["recipient", "copy"], *([r.recipient or "", r.path or ""] for r in reports)]
+    yield from capped(rows, left=2)
+    yield "In each copy:"
+    yield from capped([_MOVES, *map(_moves, plan.columns)])
+    yield from _rules(plan)
+    yield from _left_alone(plan)
+
+
+def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[str, object]:
+    copies = [vars(report) | {"columns": list(map(vars, report.columns))} for report in reports]
+    for copy in copies:
+        del copy["plan"]
+    return {"copies": copies, "warnings": warnings, "plan": reports[0].plan.to_dict()}
+
+
+def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
+    if ledger is not None:
+        yield f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs."
+    if plan is not None:
+        yield f"Saved the plan as {plan}."
+
+
+if TYPE_CHECKING:
+    from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
+
+_WAYS = {
+    "original": "It shows in the differences from the original.",
+    "rescaled": "It shows once a rescaling is undone.",
+    "respelled": "It shows under another spelling of a column's name.",
+    "numbers as text": "The numbers are stored as text.",
+}
+_GUESSED = (
+    "Without the plan, a factor is known only up to a ratio of widths, such as 2, 2.5 or 10, and an"
+    " offset up to a multiple of 8,192 widths. The simplest that fit are shown."
+)
+
+
+def rescaling(column: ColumnEvidence) -> str:
+    if column.factor is None or column.offset is None:
+        return ""
+    # Below a bin's width, an offset is only the error of the fit.
+    offset = column.offset if abs(column.offset) > column.width / 2 else 0.0
+    return f"{column.factor:.5g} × marked" + f" {'-+'[offset > 0]} {abs(offset):.5g}" * bool(offset)
+
+
+def circumstances(result: Detection | Accusation) -> Iterator[str]:
+    """Where and how the mark was found."""
+    if result.places:
+        yield f"It is in {listed(result.places)}."
+    yield from (_WAYS[way] for way in (result.way or "").split(", ") if way in _WAYS)
+    if result.matched_rows is not None:
+        yield f"{counted(result.matched_rows, 'row')} matched the original's."
+    if any(column.is_guessed for column in result.columns):
+        yield _GUESSED
+
+
+def _columns(columns: Sequence[ColumnEvidence]) -> Iterator[str]:
+    has_factors = any(column.factor is not None for column in columns)
+    rows = [["column", "width", "cells", "green", "log10 p", *["rescaling"] * has_factors]]
+    for column in sorted(columns, key=lambda column: column.log10_p):
+        name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
+        figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
+        rows.append([name, *figures, f"{column.log10_p:z,.1f}", *[rescaling(column)] * has_factors])
+    yield from capped(rows) if columns else ()
+
+
+def _to_try(suggestions: Sequence[str]) -> Iterator[str]:
+    if suggestions:
+        yield "If the table may have been changed, try:"
+        yield from (f"  {suggestion}" for suggestion in suggestions)
+
+
+def of_detection(result: Detection) -> Iterator[str]:
+    verdict = "Watermark found" if result.detected else "No watermark found"
+    yield (
+        f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:z,.1f};"
+        f" {result.test} test; alpha = {result.alpha:g})."
+    )
+    yield from circumstances(result)
+    if result.columns and not result.detected:
+        yield "A recipient's copy needs --recipient, or `tabwm trace`."
+    yield from _to_try(result.suggestions)
+    yield from _columns(result.columns)
+    if result.columns and result.test == "chi2":
+        yield f"The exact test: log10 p = {result.exact_log10_p:z,.1f}."
+
+
+def _is_clearly_renamed(column: ColumnEvidence) -> bool:
+    return column.marked_as != column.name and column.log10_p < -4
+
+
+def _releases(accusation: Accusation) -> Iterator[str]:
+    if accusation.releases:
+        yield f"The copies for {accusation.recipient} that fit, the latest first:"
+        latest = reversed(accusation.releases)
+        rows = ([r.time, r.output, r.source, f"{r.rows:,}", str(r.line)] for r in latest)
+        yield from capped([["time", "copy", "source", "rows", "ledger line"], *rows], left=3)
+
+
+def of_trace(
+    accused: Sequence[Accusation], tested: int, alpha: float, suggestions: Sequence[str]
+) -> Iterator[str]:
+    scope = f"{counted(tested, 'recipient')} (alpha = {alpha:g}, allowing for their number)"
+    if not accused:
+        yield f"Found the mark of none of {scope}."
+        yield from _to_try(suggestions)
+        return
+    yield f"Found the mark of {len(accused)} of {scope}:"
+    yield from table(
+        [["recipient", "log10 p"], *([a.recipient, f"{a.log10_p:z,.1f}"] for a in accused)]
+    )
+    for accusation in accused:
+        if sentences := " ".join(circumstances(accusation)):
+            yield f"{accusation.recipient}: {sentences}"
+        if accusation.way == "rescaled":
+            yield from _columns(accusation.columns)
+        elif renamed := [c for c in accusation.columns if _is_clearly_renamed(c)]:
+            pairs = (f"{column.name!r} was {column.marked_as!r}" for column in renamed[:MOST_ROWS])
+            yield f"{accusation.recipient}: {', '.join(pairs)}."
+        yield from _releases(accusation)
+
 
 if TYPE_CHECKING:
     from tabwm_fast.audit.stress import Outcome, Stress

@@ -11,7 +11,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import spread
 from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.arrow_columns import mark_or_warn
+from tabwm_fast.schemes.bins.marking import mark_or_warn
 from tabwm_fast.schemes.drift import SAMPLE
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_kernels.jit import Array

@@ -1,6 +1,9 @@
-"""pandas frames and series. Only numeric columns are converted; the rest are never touched."""
+"""pandas frames and series. Only columns that hold numbers are converted, nested ones too."""
 
+from collections.abc import Sequence
+from copy import copy
 from decimal import Decimal
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,12 +12,120 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines import pandas_nests
 from tabwm_fast.engines.base import InMemory
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_fast.schemes.bins.arrow_columns import mark_or_warn
+from tabwm_fast.schemes.bins.marking import mark_or_warn
 from tabwm_fast.schemes.marker import Marker, bind_columns
+
+_FLOATS, _MOST_SEEN, _MOST_DEEP = (float, np.float32, np.float16), 128, 16
+Objects = Sequence[Any] | np.ndarray
+
+
+def _is_list(cell: object) -> bool:
+    return type(cell) in (list, tuple) or (isinstance(cell, np.ndarray) and cell.ndim > 0)
+
+
+def _is_vector(cell: object) -> bool:
+    return isinstance(cell, np.ndarray) and cell.ndim == 1 and cell.dtype.kind == "f"
+
+
+def _list_items(cells: Objects) -> Objects:
+    lists = list(filter(_is_list, cells))
+    return np.concatenate(lists) if lists and all(map(_is_vector, lists)) else [*chain(*lists)]
+
+
+def _members(cells: Objects, name: str) -> Objects:
+    return [cell.get(name) if isinstance(cell, dict) else None for cell in cells]
+
+
+def _inferred_type(cells: Objects, depth: int) -> pa.DataType | None:
+    """With only the parts that lead to floats."""
+    if sizes := {np.dtype(type(cell)).itemsize for cell in cells if isinstance(cell, _FLOATS)}:
+        return pa.from_numpy_dtype(np.dtype(f"f{max(sizes)}"))
+    if depth >= _MOST_DEEP:
+        return None
+    if lists := [cell[:_MOST_SEEN] for cell in cells if _is_list(cell)]:
+        inner = _inferred_type(_list_items(lists)[: _MOST_SEEN**2], depth + 1)
+        return None if inner is None else pa.large_list(inner)
+    keys = dict.fromkeys(key for cell in cells if isinstance(cell, dict) for key in cell)
+    names = [key for key in keys if isinstance(key, str) and key.isprintable()][: 8 * _MOST_SEEN]
+    fields = {name: _inferred_type(_members(cells, name), depth + 1) for name in names}
+    fields = {name: kind for name, kind in fields.items() if kind is not None}
+    return pa.struct(fields) if fields else None
+
+
+def type_of(series: pd.Series) -> pa.DataType | None:
+    """Objects are judged by the first ones that are not empty."""
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return series.dtype.pyarrow_dtype
+    cells = series.to_numpy() if series.dtype == object else ()
+    present = (cell for cell in cells if pd.notna(cell) is not False)
+    if not (_is_list(first := next(present, None)) or isinstance(first, dict)):
+        return None
+    filled = (cell for cell in cells if (_is_list(cell) or isinstance(cell, dict)) and len(cell))
+    return _inferred_type(list(islice(filled, _MOST_SEEN)), 0)
+
+
+def _bounds(cells: Objects) -> np.ndarray:
+    return np.cumsum([0, *(len(cell) if _is_list(cell) else 0 for cell in cells)], dtype=np.int64)
+
+
+def _floats(cells: Objects, kind: pa.DataType) -> np.ndarray:
+    if not _is_vector(cells):
+        cells = [cell if isinstance(cell, _FLOATS) else np.nan for cell in cells]
+    return np.asarray(cells, f"f{kind.byte_width}")
+
+
+def floats_in(cells: Objects, kind: pa.DataType) -> pa.Array:
+    if isinstance(kind, pa.StructType):
+        children = [floats_in(_members(cells, field.name), field.type) for field in kind]
+        return pa.StructArray.from_arrays(children, fields=list(kind))
+    if isinstance(kind, pa.LargeListType):
+        values = floats_in(_list_items(cells), kind.value_type)
+        return pa.LargeListArray.from_arrays(from_numpy(_bounds(cells)), values)
+    values = _floats(cells, kind)
+    return from_numpy(values, ~np.isnan(values))
+
+
+def as_objects(cells: Objects) -> np.ndarray:
+    return np.fromiter(cells, object, len(cells))
+
+
+def _list_like(old: Any, items: Objects) -> Any:
+    if not isinstance(old, np.ndarray):
+        return type(old)(items)
+    if old.dtype == object and old.ndim == 1:
+        return as_objects(items)
+    (new := old.copy())[...] = np.asarray(items, old.dtype).reshape(old.shape)
+    return new
+
+
+def with_floats(cells: Objects, marked: pa.Array) -> Objects:
+    """New containers of the old kinds. `marked` has the shape that `floats_in` gave."""
+    if isinstance(marked, pa.StructArray):
+        records = [copy(cell) if isinstance(cell, dict) else cell for cell in cells]
+        for at, name in enumerate(field.name for field in marked.type):
+            members = with_floats(_members(cells, name), marked.field(at))
+            for record, member in zip(records, members, strict=True):
+                if isinstance(record, dict) and name in record:
+                    record[name] = member
+        return records
+    if isinstance(marked, pa.LargeListArray):
+        items, spans = (
+            with_floats(_list_items(cells), marked.values),
+            pairwise(_bounds(cells).tolist()),
+        )
+        pairs = zip(cells, spans, strict=True)
+        return [_list_like(cell, items[a:b]) if b > a else cell for cell, (a, b) in pairs]
+    old = _floats(cells, marked.type)
+    new = to_numpy(marked, old.dtype)
+    has_moved = (new != old) & ~np.isnan(old)
+    if _is_vector(cells):
+        return np.where(has_moved, new, cells)
+    each = zip(cells, new.tolist(), has_moved.tolist(), strict=True)
+    return [type(cell)(value) if moved else cell for cell, value, moved in each]
+
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _MOST_DIGITS = 38
@@ -62,7 +173,7 @@ class PandasFrame(InMemory):
             for series in self._series
         ]
         self._kinds = [
-            None if column.number else pandas_nests.type_of(series)
+            None if column.number else type_of(series)
             for column, series in zip(columns, self._series, strict=True)
         ]
         self.columns = with_leaves(columns, self._kinds)
@@ -74,7 +185,7 @@ class PandasFrame(InMemory):
     def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
         series = self._series[position].iloc[rows]
         if self._holds_objects(position):
-            return pandas_nests.floats_in(series.to_numpy(), self._kinds[position])
+            return floats_in(series.to_numpy(), self._kinds[position])
         try:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, TypeError, OverflowError, UnicodeError):  # Of mixed kinds.
@@ -92,8 +203,8 @@ class PandasFrame(InMemory):
             series = self._series[position]
             column = mark_or_warn(self.array(position), how, self.job.threads)
             if self._holds_objects(position):
-                cells = pandas_nests.with_floats(series.to_numpy(), column)
-                result.isetitem(position, pandas_nests.as_objects(cells))
+                cells = with_floats(series.to_numpy(), column)
+                result.isetitem(position, as_objects(cells))
             else:
                 result.isetitem(position, _like(series, column))
         return result

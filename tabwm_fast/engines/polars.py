@@ -14,7 +14,7 @@ from tabwm_fast.arrow.columns import with_leaves
 from tabwm_fast.engines.base import Engine, InMemory
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.arrow_columns import Marking, mark_or_warn
+from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
 from tabwm_fast.schemes.marker import Marker, bind_columns
 
 

@@ -16,16 +16,15 @@ from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.columns import with_leaves
 from tabwm_fast.engines.base import GLANCE_ROWS, Engine
 from tabwm_fast.job import Job
-from tabwm_fast.model.rows import Rows, RowSampler
-from tabwm_fast.model.sampling import Profile, merge_profiles
+from tabwm_fast.model.sampling import Profile, RowSample, RowSampler, merge_profiles
 from tabwm_fast.model.source import Column, Source, TallyMaker, holders_of
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.schemes.bins.arrow_columns import Marking, mark_or_warn
+from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
 from tabwm_fast.schemes.marker import Marker, bind_columns
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]
-Survey = tuple[dict[str, Profile], Rows]
+Survey = tuple[dict[str, Profile], RowSample]
 # Partitions' summaries are merged on the executors, by this many tasks at each stage.
 _MERGING_TASKS = (8, 1)
 _SUMMARY = "summary binary"

@@ -1,10 +1,13 @@
-"""Tell a file's format from its first bytes, and refuse by name those that cannot be marked."""
+"""Tell a file's format from its first bytes, and open it as a table or say why it is none."""
 
 import io
+import json
 import os
 import re
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum
 
 import pyarrow as pa
 
@@ -16,9 +19,66 @@ from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
 from tabwm_fast.formats.parquet.schema import MAGIC
-from tabwm_fast.formats.readonly.kinds import Foreign, foreign_kind
 from tabwm_fast.job import Job
-from tabwm_fast.storage.stream import ByteStream
+from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
+
+_BLANKS = r"[ \t\r\n\x1e]*"
+_OF_RECORDS = re.compile(rf'{_BLANKS}(?:\[{_BLANKS})*(?:\{{{_BLANKS}["}}]|\[{_BLANKS}\[)')
+_OF_A_LIST = re.compile(rf'{_BLANKS}\[{_BLANKS}(?:"|-?\d|null|\])')
+_NEXT_CELL = re.compile(r" *[,;\t|] *[^\s\[{]")
+# A line of comment, or the fence of a block of code, between the values at the top.
+REMARK = r"(?://|#|```)[^\r\n]*"
+_REMARKS = re.compile(rf"(?:{_BLANKS}{REMARK})*+")
+_GLANCE_BYTES = 1 << 16
+
+
+class Foreign(Enum):
+    ZIP = "a workbook or a zip archive"
+    OLD_WORKBOOK = "a workbook"
+    SQLITE = "a SQLite database"
+    DUCKDB = "a DuckDB database"
+    JSON = "JSON"
+
+
+# What a database adds to its own name for the files that hold its latest changes.
+LOG_SUFFIXES = {
+    Foreign.SQLITE: ("-wal", "-journal"),
+    Foreign.DUCKDB: (".wal", ".wal.checkpoint", ".wal.recovery"),
+}
+# The first is SQLite's index of its log, which it can build again.
+SIDE_FILE_SUFFIXES = ("-shm", *LOG_SUFFIXES[Foreign.SQLITE], *LOG_SUFFIXES[Foreign.DUCKDB])
+_MAGICS = {
+    rb"PK\x03\x04|PK\x05\x06\0\0": Foreign.ZIP,
+    rb"\xd0\xcf\x11\xe0": Foreign.OLD_WORKBOOK,
+    rb"SQLite format 3": Foreign.SQLITE,
+    rb"(?s).{8}DUCK..\0\0": Foreign.DUCKDB,
+}
+
+
+def _is_json(head: bytes) -> bool:
+    """A CSV file's first cell may be `[0, 5)`, `[1]` or even an object."""
+    text = head[:_GLANCE_BYTES].decode(json.detect_encoding(head), "replace")
+    text = _REMARKS.sub("", text, 1)
+    if not ((has_records := bool(_OF_RECORDS.match(text))) or _OF_A_LIST.match(text)):
+        return False
+    text = text.lstrip(" \t\r\n\x1e")
+    try:
+        end = json.JSONDecoder(strict=False).raw_decode(text)[1]
+    except json.JSONDecodeError as error:
+        return has_records or error.pos > max(64, len(text) // 2)
+    except (RecursionError, ValueError):
+        return True
+    if has_records:
+        return not _NEXT_CELL.match(text, end)
+    return text[end:].lstrip()[:1] in ("", "[", "`")
+
+
+def foreign_kind(head: bytes) -> Foreign | None:
+    """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
+    kind = next((kind for magic, kind in _MAGICS.items() if re.match(magic, head)), None)
+    return kind or (Foreign.JSON if _is_json(head) else None)
+
 
 _UNPACKED_BYTES = 4096
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
@@ -102,3 +162,48 @@ def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> Tabl
     from tabwm_fast.formats.text.file import TextFile
 
     return TextFile(stream, job, csv)
+
+
+def name_of(location: Location) -> str:
+    return "standard input" if location.is_pipe else location.shown
+
+
+@contextmanager
+def reading(location: Location, stream: ByteStream) -> Iterator[None]:
+    """Any failure to read is explained with the file's name, or by a change to the file."""
+    with explained(f"cannot read {name_of(location)}"):
+        try:
+            yield
+        except (DamagedError, OSError, EOFError):
+            stream.check_unchanged()
+            raise
+
+
+def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream:
+    with explained(f"cannot read {name_of(location)}"):
+        stream = open_stream(location, resources, job)
+        must_hold = stream.file is None and needs_seeking(stream.head)
+        return spooled(stream, resources) if must_hold else stream
+
+
+def open_table(
+    location: Location,
+    job: Job,
+    csv: CsvOptions,
+    resources: ExitStack,
+    stream: ByteStream | None = None,
+) -> tuple[TableFile, ByteStream]:
+    """`stream` is the file's, if it is open already."""
+    stream = stream or open_bytes(location, job, resources)
+    with reading(location, stream):
+        return table_in(stream, suffix_of(location.path), job, csv), stream
+
+
+@contextmanager
+def open_file(
+    location: Location, job: Job, csv: CsvOptions, stream: ByteStream | None = None
+) -> Iterator[TableFile]:
+    with ExitStack() as resources:
+        table, stream = open_table(location, job, csv, resources, stream)
+        with reading(location, stream):
+            yield table

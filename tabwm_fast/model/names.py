@@ -1,7 +1,7 @@
 """Other spellings that a column's name may have had when it was marked."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, product, zip_longest
 
 from tabwm_fast.model.key import fold
@@ -64,3 +64,15 @@ def respelled(names: Iterable[str], keys: int = 1) -> dict[str, list[str]]:
     for spelling, name in islice(filter(None, chain.from_iterable(by_rank)), most):
         found.setdefault(shown.setdefault(fold(spelling), spelling), []).append(name)
     return found
+
+
+def namesakes(originals: Sequence[str], suspects: Sequence[str]) -> dict[int, int]:
+    """From positions in the original to positions in the suspect."""
+    pairs: dict[int, int] = {}
+    for form in (str, fold, bare, lambda name: bare(name.rpartition(".")[2])):
+        taken = set(pairs.values())
+        free = {form(name): at for at, name in enumerate(suspects) if at not in taken}
+        for at, name in enumerate(originals):
+            if at not in pairs and form(name) in free:
+                pairs[at] = free.pop(form(name))
+    return pairs

@@ -1,14 +1,14 @@
-"""A bounded sample of a column, with its range. Profiles of a column's pieces merge into one."""
+"""Samples of bounded size: of one column, with its range, and of whole rows. Both can be merged."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.jit import Floats, Ints
+from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 
@@ -157,3 +157,91 @@ def margin_of(profile: Profile) -> float:
         sortedness = np.std(np.mean(stretches > np.median(sample[::16]), axis=1)) * 2
         margin -= 0.3 * float(sortedness) ** 2
     return max(0.5, margin)
+
+
+_LONGEST_STRETCH = 256
+
+
+class RowSample(NamedTuple):
+    """`values[i]` is column i, with NaN for null. They stand for `total` rows."""
+
+    values: Floats
+    total: int
+
+
+@lru_cache(maxsize=4)
+def _stretches(start: int, stop: int, length: int, stride: int) -> Ints:
+    starts = np.arange(start - start % (length * stride), stop, length * stride)
+    rows: Ints = (starts[:, None] + np.arange(length)).ravel()
+    rows.flags.writeable = False
+    return rows[rows.searchsorted(start) : rows.searchsorted(stop)]
+
+
+class RowSampler:
+    """Which rows it keeps depends only on their number, not on the batches that they come in."""
+
+    def __init__(self, names: Iterable[str], size: int | None = None) -> None:
+        self.names = list(names)
+        self.size = size or max(512, min(1 << 16, (1 << 18) // max(len(self.names), 1)))
+        self._stretch = min(_LONGEST_STRETCH, self.size // 8)
+        self._seen = dict.fromkeys(self.names, 0)
+        self._held: dict[str, list[tuple[Ints, Floats]]] = {name: [] for name in self.names}
+        self._parts: list[RowSample] = []
+
+    def _stride(self, total: int) -> int:
+        """One stretch in this many is kept. It only doubles, so no dropped row is wanted later."""
+        return 1 << max(0, (total - 1) // self.size).bit_length()
+
+    def _is_kept(self, rows: Ints, total: int) -> Array:
+        kept: Array = rows // self._stretch % self._stride(total) == 0
+        return kept
+
+    def wanted(self, start: int, stop: int) -> Ints:
+        """The rows to keep from this range, if the table ends there."""
+        return _stretches(start, stop, self._stretch, self._stride(stop))
+
+    def add(self, names: Sequence[str], length: int, pick: Callable[[str, Ints], Floats]) -> None:
+        """The next `length` rows of these columns. `pick` gets a column's values in some."""
+        if not names:
+            return
+        start = self._seen[names[0]]
+        rows = self.wanted(start, stop := start + length)
+        offsets, thinner = rows - start, self._stride(stop) > self._stride(start)
+        for name in names:
+            self._seen[name], held = stop, self._held[name]
+            if thinner and held:
+                numbers, values = map(np.concatenate, zip(*held, strict=True))
+                kept = self._is_kept(numbers, stop)
+                held[:] = [(numbers[kept], values[kept])]
+            if len(rows):
+                held.append((rows, pick(name, offsets)))
+
+    def add_part(self, part: RowSample) -> None:
+        """Rows that were sampled elsewhere, such as from one file of many."""
+        self._parts.append(part)
+        if sum(part.values.shape[1] for part in self._parts) > 4 * self.size:
+            self._parts = [self.rows()]
+
+    def rows(self) -> RowSample:
+        return self._joined_parts() if self._parts else self._added_rows()
+
+    def _added_rows(self) -> RowSample:
+        total = max(self._seen.values(), default=0)
+        values = np.full((len(self.names), len(self.wanted(0, total))), np.nan)
+        for column, held in zip(values, self._held.values(), strict=True):
+            if held:
+                np.concatenate([piece for _, piece in held], out=column)
+        return RowSample(values, total)
+
+    def _joined_parts(self) -> RowSample:
+        """Each part gets its share, so that rows which came late do not crowd out the others."""
+        total, pieces = sum(part.total for part in self._parts), []
+        for values, stands_for in self._parts:
+            share = max(self._stretch, self.size * stands_for // max(total, 1))
+            stride = max(1, -(-values.shape[1] // share))
+            kept = np.arange(values.shape[1]) // self._stretch % stride == 0
+            pieces.append(values if stride == 1 else values[:, kept])
+        joined = np.hstack(pieces)
+        if joined.shape[1] > 2 * self.size:
+            joined = joined[:, self.wanted(0, joined.shape[1])]
+        return RowSample(np.ascontiguousarray(joined), total)

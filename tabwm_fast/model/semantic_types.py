@@ -5,8 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tabwm_fast.model.column_stats import Shape
-from tabwm_fast.model.survey import Facts
+from tabwm_fast.model.column_stats import Facts, Shape
 
 # About a metre, as an angle and on a map's grid.
 DEGREES, METRES = 1e-5, 1.0

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from tabwm_fast.job import Job, Result
-from tabwm_fast.model.rows import RowSampler
-from tabwm_fast.model.sampling import Profile
+from tabwm_fast.model.sampling import Profile, RowSampler
 from tabwm_fast.model.tally import Tally
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import Cells

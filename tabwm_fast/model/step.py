@@ -11,7 +11,7 @@ import numpy as np
 from tabwm_kernels.jit import Array, Floats
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.bins import EXACT
-from tabwm_kernels.method.samples import count_on_steps
+from tabwm_kernels.method.shapes import count_on_steps
 
 MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.
 FLOAT_KINDS = {"f8": kinds.FLOAT64, "f4": kinds.FLOAT32, "f2": kinds.FLOAT16}

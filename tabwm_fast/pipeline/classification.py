@@ -12,8 +12,14 @@ from urllib.parse import unquote
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.compression import packing_named
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.opening import SUFFIXES, is_binary_table, refuse_foreign, suffix_of
-from tabwm_fast.formats.readonly.kinds import Foreign, foreign_kind
+from tabwm_fast.formats.opening import (
+    SUFFIXES,
+    Foreign,
+    foreign_kind,
+    is_binary_table,
+    refuse_foreign,
+    suffix_of,
+)
 from tabwm_fast.job import SILENT, Job
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.storage.folders import Entry

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 from tabwm_fast.errors import MisfitError, TabwmError, listed
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.job import SILENT, Job
-from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.dataset import Dataset, Part
 from tabwm_fast.pipeline.executors import Assignment, mark_on
 from tabwm_fast.pipeline.output_directory import Tree
-from tabwm_fast.pipeline.parts import Part
 from tabwm_fast.pipeline.writing import Output, as_kept, mark_file
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals

@@ -1,31 +1,203 @@
-"""Many files that make one table."""
+"""A dataset: many files that make one table.
 
-from collections.abc import Callable, Collection, Iterator
+It is processed in parts. A part is one file, or several small Parquet files that are read as one.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import texts_of
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.job import SILENT, Job, Result, Share
-from tabwm_fast.model.rows import Rows, RowSampler
-from tabwm_fast.model.sampling import Profile, is_thin, merge_profiles, spread, with_outlined_rows
+from tabwm_fast.formats.opening import SUFFIXES, open_file, open_table, reading, suffix_of
+from tabwm_fast.formats.parquet.file import ParquetFile, alike_runs, excerpt_of
+from tabwm_fast.job import SILENT, Allowance, Job, Result, Share
+from tabwm_fast.model.sampling import (
+    Profile,
+    RowSample,
+    RowSampler,
+    is_thin,
+    merge_profiles,
+    spread,
+    with_outlined_rows,
+)
 from tabwm_fast.model.source import Column, Source, TallyMaker
 from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.pipeline.columns import merged_columns, partition_keys
-from tabwm_fast.pipeline.listing import Listing
-from tabwm_fast.pipeline.opening import open_file
-from tabwm_fast.pipeline.parts import FAULTS, Part, Run, Shelf, runs_of
+from tabwm_fast.pipeline.listing import Listing, list_dataset
+from tabwm_fast.storage.folders import Entry
+from tabwm_fast.storage.input import Joined
+from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.stream import ByteStream
+
+
+def _claim(column: Column) -> tuple[bool, bool, int, str]:
+    """The least of these decides: a plan must suit the narrowest type that holds fractions."""
+    if (number := column.number) is None:
+        return True, True, 0, ""
+    digits = 99 if number.is_float else number.scale
+    return not number.has_fractions, False, digits, number.float_dtype
+
+
+def partition_keys(entry: Entry) -> dict[str, str]:
+    """The values that a file's folders state, as in region=north/part-0.parquet."""
+    folders = (folder.partition("=") for folder in entry.name.split("/")[:-1])
+    return {unquote(name): unquote(key) for name, equals, key in folders if equals}
+
+
+def merged_columns(
+    tables: Sequence[Entry], layouts: Mapping[tuple[Column, ...], str]
+) -> list[Column]:
+    """`layouts` has each set of columns that occurs, with the first file to have it."""
+    files = {file: {column.name: column for column in layout} for layout, file in layouts.items()}
+    merged = {}
+    for name in dict.fromkeys(name for own in files.values() for name in own):
+        present = [own[name] for own in files.values() if name in own]
+        column, gap = min(present, key=_claim), None
+        for file, own in files.items():
+            if name not in own:
+                gap = gap or f"{file} lacks it"
+            elif _claim(own[name])[:2] != _claim(column)[:2]:
+                gap = f"in {file} its type is {own[name].type_name}"
+        role = next(filter(None, (each.role for each in present)), None)
+        merged[name] = column._replace(role=role, gap=gap)
+    in_each_folder = {entry.name.rpartition("/")[0]: entry for entry in tables}.values()
+    for name in dict.fromkeys(name for entry in in_each_folder for name in partition_keys(entry)):
+        column = merged.get(name, Column(name, "partition key", None))
+        merged[name] = column._replace(role="partition")
+    return list(merged.values())
+
+
+SMALL_FILE_BYTES = 1 << 20
+_JOINED_BYTES, _MOST_JOINED = 6 << 20, 256
+_OPEN_BYTES, _MOST_OPEN_FILES = 32 << 20, 128
+# If joined files fail in one of these ways, each is tried alone, which names the one at fault.
+FAULTS = (TabwmError, DamagedError, OSError, EOFError, UnicodeError, pa.ArrowException)
+
+
+class Shelf(ExitStack):
+    """What a dataset's parts share, and the files that they keep open."""
+
+    def __init__(self, csv: CsvOptions) -> None:
+        super().__init__()
+        self.csv, self.room = csv, Allowance(_OPEN_BYTES)
+        self._layouts: dict[tuple[Column, ...], tuple[Column, ...]] = {}
+
+    def shared(self, columns: list[Column]) -> tuple[Column, ...]:
+        return self._layouts.setdefault(layout := tuple(columns), layout)
+
+
+class Part:
+    """One file. Its `columns` are known once it has been opened."""
+
+    def __init__(self, entries: Sequence[Entry], shelf: Shelf) -> None:
+        self.entries, self._shelf = entries, shelf
+        self.size = sum(entry.size for entry in entries)
+        self.columns: tuple[Column, ...] | None = None
+        self._kept: tuple[TableFile, ByteStream] | None = None
+
+    def singly(self) -> list["Part"]:
+        return [Part([entry], self._shelf) for entry in self.entries]
+
+    @contextmanager
+    def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
+        """`whole` says that most of it will be read."""
+        location, shelf = self.entries[0].location, self._shelf
+        with ExitStack() as resources:
+            table, stream = self._kept or open_table(location, job, shelf.csv, resources)
+            self.columns = self.columns or shelf.shared(table.columns)
+            weight = max(table.weight, _OPEN_BYTES // _MOST_OPEN_FILES)
+            if not self._kept and shelf.room.take(weight):
+                self._kept = table, stream
+                shelf.push(resources.pop_all())
+            table.job = job
+            with reading(location, stream):
+                yield table
+
+
+class _JoinedPart(Part):
+    def __init__(self, entries: Sequence[Entry], shelf: Shelf, files: Joined, job: Job) -> None:
+        super().__init__(entries, shelf)
+        table = ParquetFile(files, job)
+        if table.needs_pyarrow:
+            raise DamagedError("pyarrow reads one file at a time")
+        self.columns = shelf.shared(table.columns)
+        self._held: tuple[Joined, ParquetFile] | None = files, table
+        self._stays = shelf.room.take(table.weight)
+
+    @contextmanager
+    def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
+        if self._held:
+            files, table = self._held
+            self._held, table.job = self._held if self._stays else None, job
+        else:
+            files = Joined(
+                [excerpt_of(entry.location, whole, job.versions) for entry in self.entries]
+            )
+            table = ParquetFile(files, job)
+        with files.loaded(whole):
+            yield table
+
+
+class Run:
+    """Neighbours in the listing that may be joined, by their sizes and names."""
+
+    def __init__(self, entries: list[Entry], shelf: Shelf) -> None:
+        self._all, self._shelf = Part(entries, shelf), shelf
+        self.size = self._all.size
+        self._parts = None if len(entries) > 1 else [self._all]
+
+    def parts(self, job: Job) -> list[Part]:
+        self._parts = self._parts or self._divided(job)
+        return self._parts
+
+    def _divided(self, job: Job) -> list[Part]:
+        entries, is_kept = self._all.entries, job.allowance.take(self.size)
+        try:
+            files = [excerpt_of(entry.location, is_kept, job.versions) for entry in entries]
+            runs = alike_runs(files)
+        except FAULTS:
+            return self._all.singly()
+        parts = []
+        for run in runs:
+            alike = Part(entries[run], self._shelf).singly()
+            with suppress(*FAULTS):
+                if len(alike) > 1:
+                    alike = [_JoinedPart(entries[run], self._shelf, Joined(files[run]), job)]
+            parts += alike
+        return parts
+
+
+def _may_join(entry: Entry) -> bool:
+    suffix = suffix_of(entry.name)
+    return entry.size <= SMALL_FILE_BYTES and (
+        suffix in ParquetFile.suffixes or suffix not in SUFFIXES
+    )
+
+
+def runs_of(entries: Sequence[Entry], shelf: Shelf) -> list[Run]:
+    groups: list[list[Entry]] = []
+    room = 0
+    for entry in entries:
+        if not (may_join := _may_join(entry)) or entry.size > room:
+            groups.append([])
+            room = _JOINED_BYTES * may_join
+        groups[-1].append(entry)
+        room -= max(entry.size, _JOINED_BYTES // _MOST_JOINED)
+    return [Run(group, shelf) for group in groups]
+
 
 _LEAST_SAMPLE = 1024
 _MOST_SAMPLED_PARTS = 32
 
 
-def _widened(rows: Rows, own: list[str], names: list[str]) -> Rows:
+def _widened(rows: RowSample, own: list[str], names: list[str]) -> RowSample:
     """With nulls for the columns that a file lacks."""
     if own == names:
         return rows
@@ -122,7 +294,7 @@ class Dataset(Source):
             }
             return [name for name in wanted if name not in uneven or name in own]
 
-        def survey(part: Part, job: Job) -> tuple[dict[str, Profile], Rows | None]:
+        def survey(part: Part, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
             def share(of: int) -> int:
                 return min(of, max(_LEAST_SAMPLE, 2 * of * part.size // max(sampled_bytes, 1)))
 
@@ -191,3 +363,10 @@ class Dataset(Source):
                 return table.tally(count)
 
         return total(self.map_parts(tally), self.hints())
+
+
+def open_path(
+    location: Location, job: Job, csv: CsvOptions
+) -> AbstractContextManager[TableFile | Dataset]:
+    listing = list_dataset(location, job, csv)
+    return closing(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)

@@ -10,15 +10,14 @@ from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job, Passes
 from tabwm_fast.model.key import Key
 from tabwm_fast.pipeline.copying import Planting, mark_dataset
-from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.dataset import Dataset, open_path
 from tabwm_fast.pipeline.executors import require_executor
 from tabwm_fast.pipeline.guards import check_file_target, check_source, refuse_managed_table
 from tabwm_fast.pipeline.output_directory import Tree
-from tabwm_fast.pipeline.paths import open_path
-from tabwm_fast.pipeline.watching import OfPlanFromHead, OfSavedPlan
 from tabwm_fast.pipeline.writing import Output, mark_file
 from tabwm_fast.schemes.bins.planning.planner import plan_for_marking
 from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.drift import OfPlanFromHead, OfSavedPlan
 from tabwm_fast.schemes.marker import Marker, watched_marker
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.report import Report, Totals

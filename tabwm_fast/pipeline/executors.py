@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from tabwm_fast.errors import DiffersError, ExistsError, MisfitError, TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job
-from tabwm_fast.pipeline.opening import open_file
 from tabwm_fast.pipeline.writing import Output, mark_file
 from tabwm_fast.schemes.drift import Watch
 from tabwm_fast.schemes.marker import Marker, rules_of

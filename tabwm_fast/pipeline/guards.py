@@ -15,9 +15,8 @@ from tabwm_fast.pipeline.ledger import holds_a_ledger
 from tabwm_fast.pipeline.listing import Listing
 from tabwm_fast.pipeline.table_logs import DELTA, HUDI, ICEBERG, STREAM
 from tabwm_fast.storage.input import first_bytes
-from tabwm_fast.storage.location import Location, locate
+from tabwm_fast.storage.location import Location, locate, path_below
 from tabwm_fast.storage.output import check_destination
-from tabwm_fast.storage.sameness import path_below
 
 _LOG_FOLDERS = {"_delta_log": DELTA, ".hoodie": HUDI, "_spark_metadata": STREAM}
 

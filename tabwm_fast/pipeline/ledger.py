@@ -13,9 +13,8 @@ from typing import Any
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.model.key import recipient_name
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_in, text_of
-from tabwm_fast.storage.appending import append_line
 from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
-from tabwm_fast.storage.locks import opened_to_append, opened_to_read
+from tabwm_fast.storage.locks import append_line, opened_to_append, opened_to_read
 from tabwm_fast.storage.uri import LOCAL_SCHEMES, parse_uri
 
 FORMAT, VERSION = "tabwm-ledger", 1

@@ -13,9 +13,8 @@ from tabwm_fast.pipeline.listing import is_bookkeeping
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.folders import Entry, list_folder
 from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.location import Location, explained, path_below
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, open_output, sync_folder
-from tabwm_fast.storage.sameness import path_below
 
 SUCCESS = "_SUCCESS"
 _STALE = (".crc", "_metadata", TEMPORARY_SUFFIX)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.opening import open_bytes, open_file
 from tabwm_fast.job import FileVersions, Job, Passes
 from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.pipeline.dataset import Dataset
@@ -16,17 +17,14 @@ from tabwm_fast.pipeline.embedding import plan_and_watch, refuse_both
 from tabwm_fast.pipeline.guards import refuse_managed_table
 from tabwm_fast.pipeline.ledger import check_appendable
 from tabwm_fast.pipeline.listing import is_bookkeeping, list_dataset
-from tabwm_fast.pipeline.opening import open_bytes, open_file
 from tabwm_fast.pipeline.recording import Recorder
 from tabwm_fast.pipeline.shipping import Copy, DatasetShipper, FileShipper, Terms
 from tabwm_fast.schemes.bins.planning.selection import Choices
 from tabwm_fast.schemes.marker import watched_marker
-from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.schemes.refusal import require_markable
+from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.schemes.report import Report, Totals
-from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.location import Location, normal, path_below
 from tabwm_fast.storage.output import sweep
-from tabwm_fast.storage.sameness import normal, path_below
 from tabwm_fast.storage.stream import spooled
 
 # What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.

@@ -11,14 +11,15 @@ from tabwm_fast.arrow.columns import columns_of, is_numeral
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.arrow_columns import (
+from tabwm_fast.schemes.bins.marking import (
+    Counts,
     Marking,
+    Rules,
     arrays_marked,
     by_holder,
     mark_column,
     mark_or_warn,
 )
-from tabwm_fast.schemes.bins.marking import Counts, Rules
 from tabwm_fast.schemes.drift import Watch
 from tabwm_fast.schemes.plan import Plan
 

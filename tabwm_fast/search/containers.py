@@ -1,36 +1,115 @@
-"""Find every table at a path: in a file or a folder, and in the containers among them."""
+"""Find every table at a path: in a file or a folder, and in archives, workbooks and databases."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import count
 from typing import NamedTuple
 
-from tabwm_fast.arrow.spool import Spool
+from tabwm_fast.arrow.spool import Spool, SpoolFile
 from tabwm_fast.engines import engine_for
-from tabwm_fast.errors import DamagedError, TabwmError, listed
+from tabwm_fast.errors import DamagedError, NoNumbersError, TabwmError, listed
 from tabwm_fast.formats.compression import packing_of, reader_of
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.opening import is_binary_table, unpacked_head
-from tabwm_fast.formats.readonly.kinds import (
+from tabwm_fast.formats.opening import (
     LOG_SUFFIXES,
     SIDE_FILE_SUFFIXES,
     Foreign,
     foreign_kind,
+    is_binary_table,
+    name_of,
+    open_bytes,
+    open_file,
+    reading,
+    unpacked_head,
 )
-from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, Budget
-from tabwm_fast.job import SILENT, Progress
+from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, Budget, LimitError
+from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.classification import Kind, Verdict, judge_files
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.delta_log import asking_deltalake, has_deltalake
 from tabwm_fast.pipeline.listing import Listing, list_files, refuse_empty
-from tabwm_fast.pipeline.opening import name_of, open_bytes, open_file, reading
-from tabwm_fast.pipeline.places import Place, Places
+from tabwm_fast.pipeline.table_logs import asking_deltalake, has_deltalake
 from tabwm_fast.storage.folders import Entry
 from tabwm_fast.storage.location import Location, explained, locate
 from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
+
+
+class Place(NamedTuple):
+    """A sheet, table or member. A file's only table has no name, nor has a folder's."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[Source]]
+
+
+def place_of(name: str, source: Source) -> Place:
+    return Place(name, lambda: nullcontext(source))
+
+
+class Places:
+    """Close it, since it holds temporary files."""
+
+    def __init__(self, job: Job, is_suspect: bool = True) -> None:
+        """In a suspect, hidden files count too. An original is what an engine would read."""
+        self.is_suspect = is_suspect
+        self.job, self.resources, self._numbers = job, ExitStack(), count()
+        self.close = self.resources.close
+        self.found: list[Place] = []
+        # The names of what holds no numbers; and why something that may hold some was not read.
+        self.passed_over: list[str] = []
+        self.faults: list[str] = []
+        # What may hold a table, but is in no form that is read, or is not there.
+        self.unsearched: list[str] = []
+        # Warnings for a search that finds nothing, besides those that the tables give.
+        self.hints: list[str] = []
+
+    def add(self, name: str, source: Source) -> None:
+        self.found.append(place_of(name, source))
+
+    @contextmanager
+    def tolerating(self, name: str) -> Iterator[None]:
+        """One bad member must not hide the mark in another."""
+        try:
+            yield
+        except LimitError:
+            raise
+        except TabwmError as error:
+            if isinstance(error.__cause__, NoNumbersError):
+                self.passed_over.append(name)
+            else:
+                self.faults.append(str(error))
+
+    def nothing_to_search(self, otherwise: str) -> TabwmError:
+        """The error for a source with no table. It names the first thing that was not read."""
+        unread = self.faults + self.unsearched
+        return TabwmError(unread[0] if unread else otherwise)
+
+    def new_spool(self) -> Spool:
+        return Spool(self._spool_file, self.job)
+
+    def scratch(self) -> str:
+        """A new path, to which more may be added."""
+        return os.path.join(self._folder, f"{next(self._numbers)}_")
+
+    @cached_property
+    def _spool_file(self) -> SpoolFile:
+        return self.resources.enter_context(closing(SpoolFile()))
+
+    @cached_property
+    def _folder(self) -> str:
+        with explained("cannot unpack the file in the temporary folder (TMPDIR)"):
+            return self.resources.enter_context(temporary_folder())
+
 
 # Beside a larger table, one with fewer numbers is a note. It could give no proof.
 _FEWEST_NUMBERS = 12
@@ -187,14 +266,13 @@ class _Unfolding:
         self, kind: Foreign, stream: ByteStream, origin: Location | None, within: _Within
     ) -> None:
         """A pipe has no `origin`."""
-        from tabwm_fast.formats.readonly import archives, sqlite
-        from tabwm_fast.formats.readonly import databases as duckdb
-        from tabwm_fast.formats.readonly import json as json_tables
+        from tabwm_fast.formats.readonly import archives, databases
+        from tabwm_fast.formats.readonly.json import json_tables
 
         places, budget = self._places, within.budget
         if kind == Foreign.JSON:
             read = _reader(stream, budget, SILENT if within.name else self._job.progress)
-            found = json_tables.json_tables(read, self._csv.encoding, places.new_spool, budget)
+            found = json_tables(read, self._csv.encoding, places.new_spool, budget)
             self._add_spools(*found, within)
             return
         path, logs = origin.on_disk if origin else None, {}
@@ -208,10 +286,10 @@ class _Unfolding:
             with ExitStack() as resources:
                 archives.save(open_stream(log, resources).open(SILENT).read, path + end)
         if kind == Foreign.SQLITE:
-            found = sqlite.sqlite_tables(path, bool(logs), places.new_spool, budget)
+            found = databases.sqlite_tables(path, bool(logs), places.new_spool, budget)
             self._add_spools(*found, within)
         elif kind == Foreign.DUCKDB:
-            tables, faults = duckdb.duckdb_tables(
+            tables, faults = databases.duckdb_tables(
                 path, places.scratch(), self._job, budget, places.resources
             )
             for name, table in tables.items():

@@ -23,7 +23,23 @@ from tabwm_fast.schemes.detector import (
     check_options,
 )
 from tabwm_fast.schemes.statistics import LN10
-from tabwm_fast.search.suggestions import NOTHING_TO_TEST
+
+NOTHING_TO_TEST = "nothing to test: no numeric column holds values that could carry the mark"
+_OPTIONS = (
+    "--plan PLAN finds renamed columns, and the paper's schemes",
+    "--rescaled finds columns that were converted, shifted or standardised",
+    "--original PATH finds the mark under noise and rounding, given the unmarked table",
+)
+
+
+def suggestions(
+    warnings: Sequence[str], has_plan: bool, is_rescaled: bool, has_original: bool
+) -> tuple[str, ...]:
+    """The options that were left out. The original shows all that --rescaled would."""
+    given = has_plan, is_rescaled or has_original, has_original
+    untried = (option for option, is_given in zip(_OPTIONS, given, strict=True) if not is_given)
+    return () if NOTHING_TO_TEST in warnings else tuple(untried)
+
 
 TOO_FEW = "the table has too few distinct values to give proof, even if it is marked"
 # A "not found" shows the first way's columns, unless another came this near.

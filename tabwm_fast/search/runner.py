@@ -11,16 +11,13 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import UNSEARCHED, Source
 from tabwm_fast.model.tally import Tally
-from tabwm_fast.pipeline.places import Places
 from tabwm_fast.schemes.bins.detection import detectors
-from tabwm_fast.schemes.bins.detection.comparison import compare
+from tabwm_fast.schemes.bins.detection.comparison import UnmatchedError, compare
 from tabwm_fast.schemes.detector import Way
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.counting import held
-from tabwm_fast.search.matching import UnmatchedError
-from tabwm_fast.search.originals import Original
+from tabwm_fast.search.containers import Places
 from tabwm_fast.search.results import Attempt, Jury
-from tabwm_fast.search.tables import Access, Table, places_in, tables_of
+from tabwm_fast.search.tables import Access, Original, Table, held, places_in, tables_of
 
 # Where more tables are alike, only their pool is compared or rescaled.
 _MOST_ALIKE = 8

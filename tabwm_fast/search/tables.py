@@ -1,19 +1,24 @@
-"""Open a source as tables. Those with the same columns may be parts of one, and are pooled too."""
+"""Open a suspect or an original as tables. Those with the same columns are also pooled."""
 
 import os
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.numbers import FromRows
+from tabwm_fast.arrow.numbers import FromRows, numbers_as_text
 from tabwm_fast.engines import engine_for
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.model.source import Column
-from tabwm_fast.pipeline.places import Place, Places, place_of
-from tabwm_fast.search.containers import unfold
+from tabwm_fast.model.names import namesakes
+from tabwm_fast.model.source import UNSEARCHED, Column, Source
+from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.schemes.bins.detection.detectors import tally_all
+from tabwm_fast.schemes.bins.planning.selection import NameIndex, split_names
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.search.containers import Place, Places, place_of, unfold
 from tabwm_fast.storage.location import Location, locate
 
 
@@ -78,3 +83,77 @@ def tables_of(places: Places) -> list[Table]:
             pool = place_of(name, _Pool(parts, columns, places.job))
             pools.append(Table(pool, names, len(parts), is_pool=True))
     return tables + pools
+
+
+class Original:
+    def __init__(self, given: Any, access: Access, on: list[str], resources: ExitStack) -> None:
+        self._on, self._resources = on, resources
+        self._opened: dict[Table, Source] = {}
+        # The options for CSV describe the suspect, and the original only if it needs them.
+        try:
+            self._open(given, access._replace(csv=CsvOptions()))
+        except TabwmError:
+            if access.csv == CsvOptions():
+                raise
+            self._open(given, access)
+
+    def _open(self, given: Any, access: Access) -> None:
+        with ExitStack() as resources:
+            self._places = resources.enter_context(places_in(given, access, is_suspect=False))
+            self._tables = tables_of(self._places)
+            if self._places.faults:
+                raise TabwmError(self._places.faults[0])
+            source = resources.enter_context(self._tables[0].place.open())
+            source.refuse_doubt()
+            self._opened = {self._tables[0]: source}
+            self._resources.push(resources.pop_all())
+
+    def like(self, suspect: Source, name: str, is_needed_again: bool) -> Source:
+        """The table with most of the suspect's columns: its namesake, or else all such together."""
+        names = [column.name for column in suspect.columns]
+        table = max(
+            self._tables,
+            key=lambda t: (len(namesakes(t.names, names)), t.place.name == name, t.is_pool),
+        )
+        if table not in self._opened:
+            self._opened[table] = self._resources.enter_context(table.place.open())
+        if is_needed_again and self._opened[table].one_pass:
+            self._opened[table] = held(self._opened[table], self._on, self._places)
+        return self._opened[table]
+
+
+def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
+    """A tally has no places: the columns of one name add up."""
+    counted = Tally()
+    with places_in(source, access) as places:
+        for place in places.found:
+            with (
+                places.tolerating(place.name) if place.name else nullcontext(),
+                place.open() as table,
+            ):
+                counted += tally_all(table, plan, None)
+        if places.faults:
+            raise TabwmError(places.faults[0])
+    return total([counted], places.hints + [UNSEARCHED + each for each in places.unsearched[:1]])
+
+
+def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:
+    """The number of tables that can be read there, of their rows, and their columns' names."""
+    rows = []
+    names: dict[str, None] = {}
+    with places_in(source, access) as places:
+        for place in places.found:
+            with places.tolerating(place.name), place.open() as table:
+                rows.append(table.count_rows())
+                names |= dict.fromkeys(c.holder or c.name for c in table.columns)
+    return len(rows), sum(rows), list(names)
+
+
+def held(source: Source, on: list[str], places: Places) -> Source:
+    """A copy, which can be read again, of all that detection needs."""
+    present = [column.name for column in source.columns]
+    wanted = split_names(on, NameIndex(source.columns))
+    keys = [present[at] for at in namesakes(wanted, present).values()]
+    return places.new_spool().add_all(
+        source, {*source.testable(), *numbers_as_text(source), *keys}, keys
+    )

@@ -11,7 +11,7 @@ from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.schemes.bins.planning.selection import Choices
-from tabwm_fast.schemes.refusal import require_markable
+from tabwm_fast.schemes.plan import require_markable
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
 from tabwm_fast.storage.location import explained

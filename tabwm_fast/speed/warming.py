@@ -12,7 +12,7 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 _MOST_HELPERS = 3
 _PLANNING = ("method.shapes.describe_runs", "method.pairs.find_pairs")
 _FOR_PARQUET = (
-    "method.runs.embed_each",
+    "method.embed.embed_each",
     "parquet.dictionaries.merge_entries",
     "parquet.dictionaries.renumber",
 )

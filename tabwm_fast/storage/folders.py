@@ -11,8 +11,7 @@ from typing import NamedTuple
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.storage.location import Location, explained
-from tabwm_fast.storage.sameness import normal
+from tabwm_fast.storage.location import Location, explained, normal
 
 _WILDCARD = re.compile(r"[*?[]")
 

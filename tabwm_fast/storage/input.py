@@ -1,11 +1,14 @@
-"""Reading a file by ranges."""
+"""Read byte ranges from a file, or from several small files as if they were one."""
 
 import os
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import closing
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cached_property
 from io import FileIO
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +19,49 @@ from tabwm_fast.job import Allowance, FileVersions
 from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.location import Location, explained
-from tabwm_fast.storage.range_cache import Kept
 from tabwm_kernels.jit import Bytes, Ints
+
+_OVERHEAD = 256
+
+
+class Kept:
+    def __init__(self, allowance: Allowance) -> None:
+        self._allowance, self._lock = allowance, threading.Lock()
+        # In order. Two threads may have kept ranges that overlap.
+        self._starts: list[int] = []
+        self._contents: list[Bytes] = []
+
+    def _next(self, at: int, stop: int) -> tuple[Bytes | None, int]:
+        """What is held from here on, if anything; and its length, or that of the gap."""
+        with self._lock:
+            after = bisect_right(self._starts, at)
+            if after and len(held := self._contents[after - 1][at - self._starts[after - 1] :]):
+                return held, min(len(held), stop - at)
+            return None, min([stop, *self._starts[after : after + 1]]) - at
+
+    def read_into(self, start: int, out: Bytes, fetch: Callable[[int, Bytes], None]) -> None:
+        while len(out):
+            held, length = self._next(start, start + len(out))
+            # A request costs more than the few bytes, such as a header, that it would spare.
+            while held is None and length < len(out):
+                beyond, more = self._next(start + length, start + len(out))
+                if beyond is not None and more > 4096:
+                    break
+                length += more
+            if held is not None:
+                out[:length] = held[:length]
+            else:
+                fetch(start, out[:length])
+                self._keep(start, out[:length])
+            start, out = start + length, out[length:]
+
+    def _keep(self, start: int, content: Bytes) -> None:
+        if self._allowance.take(len(content) + _OVERHEAD):
+            with self._lock:
+                first = bisect_right(self._starts, start)
+                stop = bisect_right(self._starts, start + len(content) - 1)
+                self._starts[first:stop], self._contents[first:stop] = [start], [content.copy()]
+
 
 # Reading across a gap this small costs less than a second call.
 _GAP = 4096
@@ -32,7 +76,7 @@ def first_bytes(location: Location, size: int = 64) -> bytes:
         return bytes(file.read(size))
 
 
-def changed(location: Location) -> TabwmError:
+def changed_error(location: Location) -> TabwmError:
     return TabwmError(f"{location.shown} changed while it was read; run again once it is complete")
 
 
@@ -114,7 +158,7 @@ class Input(Ranges):
         identity = location.shown, location.path
         if self._versions.first_seen.setdefault(identity, self.version) != self.version:
             self.close()
-            raise changed(location)
+            raise changed_error(location)
 
     @cached_property
     def file(self) -> pa.NativeFile:
@@ -122,7 +166,7 @@ class Input(Ranges):
         file = pa.OSFile(os.fsencode(path := self.location.path))
         # By its path, since the fileno() of pyarrow 21 fails.
         if self._raw and not os.path.samestat(os.stat(path), os.fstat(self._raw.fileno())):
-            raise changed(self.location)
+            raise changed_error(self.location)
         return file
 
     def _version_of(self, file: pa.NativeFile) -> object:
@@ -149,9 +193,9 @@ class Input(Ranges):
             else:
                 version = self._version_of(self._raw or self.file)
         except FileNotFoundError:
-            raise changed(location) from None
+            raise changed_error(location) from None
         if version != self.version:
-            raise changed(location)
+            raise changed_error(location)
 
     def _fetch(self, start: int, out: Bytes) -> None:
         while len(out):
@@ -161,7 +205,7 @@ class Input(Ranges):
             else:
                 got = os.preadv(self._raw.fileno(), [out.data], start)
             if not got:
-                raise changed(self.location)
+                raise changed_error(self.location)
             start, out = start + got, out[got:]
 
     def read_into(self, start: int, out: Bytes) -> None:
@@ -180,3 +224,61 @@ class Input(Ranges):
 def content_of(location: Location) -> bytes:
     with closing(Input(location)) as file:
         return file.read(0, file.size).tobytes()
+
+
+class Excerpt(NamedTuple):
+    """A file as it was when its `tail` was read. That may be the whole of it."""
+
+    location: Location
+    versions: FileVersions
+    size: int
+    tail: Bytes
+
+    def read_into(self, start: int, out: Bytes) -> None:
+        missing = min(max(self.size - len(self.tail) - start, 0), len(out))
+        if missing:
+            with (
+                explained(f"cannot read {self.location.shown}"),
+                closing(Input(self.location, self.versions)) as file,
+            ):
+                file.read_into(start, out[:missing])
+                file.check_unchanged()
+        if missing < len(out):
+            out[missing:] = self.tail[start + missing - self.size :][: len(out) - missing]
+
+
+class Joined(Ranges):
+    def __init__(self, files: Sequence[Excerpt]) -> None:
+        self._files = files
+        self.bounds = np.cumsum([0, *(file.size for file in files)])
+        self.size = int(self.bounds[-1])
+        self._whole: Bytes | None = None
+
+    @contextmanager
+    def loaded(self, whole: bool) -> Iterator[None]:
+        """With `whole`, each file is read now, with one opening."""
+        is_at_hand = all(len(file.tail) == file.size for file in self._files)
+        self._whole = self.read(0, self.size) if whole or is_at_hand else None
+        try:
+            yield
+        finally:
+            self._whole = None
+
+    def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
+        if self._whole is None:
+            return super().read_ranges(starts, lengths)
+        return self._whole, np.ascontiguousarray(starts)
+
+    def read_into(self, start: int, out: Bytes) -> None:
+        if self._whole is not None:
+            out[:] = self._whole[start : start + len(out)]
+            return
+        number = int(self.bounds.searchsorted(start, "right")) - 1
+        start -= int(self.bounds[number])
+        while len(out):
+            length = self._files[number].size - start
+            self._files[number].read_into(start, out[:length])
+            number, start, out = number + 1, 0, out[length:]
+
+    def check_unchanged(self) -> None:
+        """Each file is checked as it is read."""

@@ -1,8 +1,11 @@
-"""Locks between processes. The system lets go of one when its holder ends, however that happens."""
+"""Locks between processes, and appending a line to a locked file.
+
+The system releases a lock when its holder ends, however that happens.
+"""
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from io import FileIO
 from typing import Any
@@ -10,6 +13,7 @@ from typing import Any
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.output import sync_folder
 
 # Windows removes such a file once no process has it open.
 _REMOVED_ON_CLOSE = getattr(os, "O_TEMPORARY", 0)
@@ -120,3 +124,37 @@ def opened_to_read(path: str) -> Iterator[FileIO]:
             with suppress(OSError):
                 fcntl.flock(file, fcntl.LOCK_SH)
         yield file
+
+
+_GLANCE = 1 << 16
+
+
+def _tail(file: FileIO, size: int) -> bytes:
+    """The file's end, from the start of its last line that is not blank."""
+    length = _GLANCE
+    while True:
+        file.seek(max(0, size - length))
+        tail = file.readall()
+        if (edge := tail.rstrip().rfind(b"\n")) >= 0 or length >= size:
+            return tail[edge + 1 :]
+        length *= 4
+
+
+def append_line(path: str, line_after: Callable[[bytes], bytes]) -> bytes:
+    """Add the line that `line_after` makes from the last one, and return it once it is on disk."""
+    with opened_to_append(path) as file:
+        tail = _tail(file, size := os.fstat(file.fileno()).st_size)
+        line = line_after(tail)
+        # A line that was cut short stays, and is ended first.
+        rest = memoryview(b"\n" * bool(tail and not tail.endswith(b"\n")) + line + b"\n")
+        try:
+            while rest:
+                rest = rest[file.write(rest) :]
+            os.fsync(file.fileno())
+        except OSError:
+            with suppress(OSError):
+                file.truncate(size)
+            raise
+    if not size:
+        sync_folder(os.path.dirname(path))
+    return line

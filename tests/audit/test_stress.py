@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.audit.attacks import Trial, attacks
+from tabwm_fast.audit.stress import Trial, attacks
 from tests.support import key_number, orders, outside, real_table, tabwm
 
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from tabwm_fast.cli.wording import one_in, p_value
+from tabwm_fast.cli.terminal import one_in, p_value
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.api import _opened
-from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.model.sampling import RowSampler
 
 NAMES = ["n", "sparse", "repeating", "cents"]
 

@@ -12,7 +12,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
-from tabwm_fast.pipeline import copying, parts, shipping
+from tabwm_fast.pipeline import copying, dataset, shipping
 from tabwm_fast.pipeline.earlier_marks import earlier_recipients
 from tabwm_fast.pipeline.ledger import Ledger, Release
 from tabwm_fast.storage import locks
@@ -126,7 +126,7 @@ def test_where_nothing_can_be_locked_a_copy_that_was_mixed_is_not_recorded(key, 
     assert recorded() == []
 
 
-@pytest.mark.parametrize("small_file_bytes", [0, parts.SMALL_FILE_BYTES])
+@pytest.mark.parametrize("small_file_bytes", [0, dataset.SMALL_FILE_BYTES])
 @pytest.mark.parametrize("keeps_its_time", [False, True])
 def test_a_file_that_changes_after_it_was_hashed(
     key, monkeypatch, small_file_bytes, keeps_its_time
@@ -144,7 +144,7 @@ def test_a_file_that_changes_after_it_was_hashed(
         return result
 
     monkeypatch.setattr("tabwm_fast.job.KEPT_BYTES", 0)
-    monkeypatch.setattr(parts, "SMALL_FILE_BYTES", small_file_bytes)
+    monkeypatch.setattr(dataset, "SMALL_FILE_BYTES", small_file_bytes)
     monkeypatch.setattr(shipping.DatasetShipper, "source_digest", changing_after)
     with pytest.raises(tw.TabwmError, match=f"{PARTS[-1]} changed while it was read"):
         tw.release("in", "out/{recipient}", key, ["a"], ledger="ledger")

@@ -12,7 +12,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast import job
-from tabwm_fast.pipeline import parts
+from tabwm_fast.pipeline import dataset
 from tests.clusters import files_in
 from tests.counting import Counting
 from tests.support import TABLES, delicate, orders, real_table, tabwm
@@ -46,7 +46,7 @@ def assert_marked_as_if_alone(key):
     report = tw.embed_file("in", "out", key)
     os.mkdir("alone")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parts, "SMALL_FILE_BYTES", 0)
+        patch.setattr(dataset, "SMALL_FILE_BYTES", 0)
         singly = tw.embed_file("in", "alone", key, report.plan)
         found = counts(tw.detect("out", key, report.plan))
     assert files_in("out") == files_in("alone")
@@ -76,8 +76,8 @@ def test_so_do_real_tables(here, key, name):
 
 def test_so_do_files_for_which_there_is_no_room_between_the_passes(here, key, monkeypatch):
     monkeypatch.setattr(job, "KEPT_BYTES", 0)
-    monkeypatch.setattr(parts, "_OPEN_BYTES", 0)
-    monkeypatch.setattr(parts, "_MOST_JOINED", 4)
+    monkeypatch.setattr(dataset, "_OPEN_BYTES", 0)
+    monkeypatch.setattr(dataset, "_MOST_JOINED", 4)
     write(delicate(), 300)
     assert_marked_as_if_alone(key)
 
@@ -115,7 +115,7 @@ def test_one_file_in_another_unit_is_named_and_nothing_stays(here, key):
 def test_the_range_and_a_rare_column_are_known_from_parts_that_are_not_sampled(
     here, monkeypatch, statistics
 ):
-    monkeypatch.setattr(parts, "SMALL_FILE_BYTES", 0)
+    monkeypatch.setattr(dataset, "SMALL_FILE_BYTES", 0)
     random, rows = np.random.default_rng(0), 100
     values = np.sort(random.normal(size=100 * rows))
     table = pa.table({"x": values, "rare": pa.array(values, mask=np.arange(len(values)) >= rows)})

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.model.key import recipient_names
-from tabwm_fast.pipeline import naming, parts, writing
+from tabwm_fast.pipeline import dataset, naming, writing
 from tabwm_fast.pipeline import release as releasing
 from tests.clusters import PARTS, files_in, write_parts
 from tests.counting import Counting
@@ -68,7 +68,7 @@ def test_each_copy_is_what_a_run_of_its_own_writes(key, monkeypatch, source, sma
         for module, name in (
             (tasks, "TASK_BYTES"),
             (tasks, "SPLIT_FROM"),
-            (parts, "SMALL_FILE_BYTES"),
+            (dataset, "SMALL_FILE_BYTES"),
         ):
             monkeypatch.setattr(module, name, 4096)
         monkeypatch.setattr("tabwm_fast.formats.text.encoding.BLOCK_BYTES", 20_000)
@@ -176,7 +176,7 @@ def test_resume_finishes_the_rest(key, source, dies_in):
     whole = tw.release(source, "whole/{recipient}", key, NAMES)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(releasing, "AT_ONCE", 2)
-        patch.setattr(parts, "SMALL_FILE_BYTES", 0)
+        patch.setattr(dataset, "SMALL_FILE_BYTES", 0)
         if dies_in == "writing":
             failing_after(patch, 14 if source == "folder" else 2, writing, "open_output")
         else:

@@ -12,7 +12,7 @@ import pytest
 from pyarrow import fs
 
 import tabwm_fast as tw
-from tabwm_fast.pipeline import delta_log
+from tabwm_fast.pipeline import table_logs
 from tabwm_fast.search import containers
 from tests.counting import Counting
 from tests.support import key_number, orders, tabwm
@@ -25,7 +25,7 @@ MARKED = tw.embed(PLAIN, KEY)
 
 @pytest.fixture(params=[True, False], ids=["with deltalake", "without"])
 def has_deltalake(request, monkeypatch):
-    for module in (delta_log, containers):
+    for module in (table_logs, containers):
         monkeypatch.setattr(module, "has_deltalake", lambda: request.param)
     return request.param
 

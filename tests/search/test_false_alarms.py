@@ -86,9 +86,7 @@ def test_rescaled(name):
 @pytest.mark.parametrize("name", ["made up", "abalone", "shoppers"])
 def test_the_search_that_uses_the_key(name, monkeypatch):
     """Fewer rates make it quick, and lower what it pays alike."""
-    monkeypatch.setattr(
-        "tabwm_fast.schemes.bins.detection.rescaled.sliding._RATES", np.arange(16, 400)
-    )
+    monkeypatch.setattr("tabwm_fast.schemes.bins.detection.rescaling._RATES", np.arange(16, 400))
     table = with_ties(name).select([tw.fit(tied_table(name)).columns[0].name])
     *_, slid = detectors.rescaled(source(changed(table, standardised)), None, 1)
     assert_valid(slid.way().log_p(KEYS[:100]), (0.01, 0.3))

@@ -204,7 +204,7 @@ def test_a_line_that_was_cut_short(released, key, ledger, kept, is_first):
 
 APPENDER = """
 import sys
-from tabwm_fast.storage.appending import append_line
+from tabwm_fast.storage.locks import append_line
 import hashlib
 print(flush=True)
 while True:

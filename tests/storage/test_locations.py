@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 from pyarrow import fs
 
 import tabwm_fast as tw
-from tabwm_fast.storage.location import locate
-from tabwm_fast.storage.sameness import path_below
+from tabwm_fast.storage.location import locate, path_below
 from tabwm_fast.storage.uri import parse_uri, shown_as
 from tests.support import orders
 

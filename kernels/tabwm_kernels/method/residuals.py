@@ -1,10 +1,66 @@
-"""Add up how a suspect differs from the original, by where each original value lies."""
+"""Compare a suspect with the original: match their rows by hash, and add up their differences."""
 
 import numpy as np
+from numba import types
 
-from tabwm_kernels.jit import FLOAT, FLOATS_IN, Array, Floats, kernel, unsigned, writes
+from tabwm_kernels.jit import (
+    BYTES_IN,
+    FLOAT,
+    FLOATS_IN,
+    INTS_IN,
+    INTS_OUT,
+    Array,
+    Bytes,
+    Floats,
+    Ints,
+    kernel,
+    reads,
+    unsigned,
+    writes,
+)
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method.bins import position_of, slot_of
+
+_FNV_START, _FNV_PRIME, _SPACE = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3), 32
+HASHES = reads(types.uint64)
+
+
+@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(types.uint64))
+def hash_texts(data: Bytes, starts: Ints, ends: Ints, out: Array) -> None:
+    """FNV-1a of each cell, without the spaces around it."""
+    for cell in range(len(starts)):
+        start, end, state = starts[cell], ends[cell], _FNV_START
+        while start < end and data[start] == _SPACE:
+            start += 1
+        while start < end and data[end - 1] == _SPACE:
+            end -= 1
+        for at in range(start, end):
+            state = (state ^ np.uint64(data[unsigned(at)])) * _FNV_PRIME
+        out[cell] = state
+
+
+@kernel(HASHES, INTS_IN, types.uint64, HASHES, INTS_OUT, INTS_OUT)
+def look_up(
+    ordered: Array, buckets: Ints, shift: np.uint64, wanted: Array, firsts: Ints, counts: Ints
+) -> None:
+    """Where each wanted hash begins among the `ordered` ones, and how often it is there.
+
+    Those whose top bits, after the `shift`, are `b` lie from `buckets[b]` to `buckets[b + 1]`.
+    """
+    for i in range(len(wanted)):
+        bucket = np.int64(wanted[i] >> shift)
+        at, end = buckets[bucket], buckets[bucket + 1]
+        while at < end and ordered[unsigned(at)] < wanted[i]:
+            at += 1
+        low, high = at, end
+        while low < high:  # A key may repeat very often.
+            middle = (low + high) // 2
+            if ordered[unsigned(middle)] == wanted[i]:
+                low = middle + 1
+            else:
+                high = middle
+        firsts[i], counts[i] = at, low - at
+
 
 # The variance of a move, in widths squared. A residual fades beyond three deviations.
 _OF_A_MOVE, _FADES_FROM = 0.25, 3.0**2

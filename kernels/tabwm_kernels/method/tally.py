@@ -1,20 +1,23 @@
-"""The detect kernel: a histogram of the bins. It needs no key."""
+"""Detection's kernels: a histogram of the bins, and how well it agrees with each of many keys."""
 
 import numpy as np
+from numba import types
 
 from tabwm_kernels.jit import (
     BYTES_IN,
     FLOATS_IN,
     INT,
+    INTS_IN,
     Array,
     Bytes,
     Floats,
     Ints,
     kernel,
+    reads,
     unsigned,
     writes,
 )
-from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.machine import BLOCK, count_ones, stack_block
 from tabwm_kernels.method.bins import position_of, slot_of
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
 from tabwm_kernels.method.rule import CELLS
@@ -52,3 +55,24 @@ def tally_serial(
                 fetch_ahead(raw, item_size, start + 8 * group)
                 for i in range(8):
                     own[slots[unsigned(8 * group + i)]] += 1
+
+
+WORDS = reads(types.uint64, 2)
+
+
+@kernel(reads(types.uint64, 3), WORDS, WORDS, INTS_IN, INTS_IN, writes(INT, 2))
+def count_agreement(
+    green: Array, leaning: Array, towards: Array, names: Ints, tallies: Ints, out: Ints
+) -> None:
+    """Set `out[k, i]` to the bits of `leaning[t]` where `towards[t]` equals `green[k, n]`.
+
+    Here `n = names[i]` and `t = tallies[i]`.
+    """
+    for key in range(len(green)):
+        for i in range(len(names)):
+            name, tally = np.uint64(names[i]), np.uint64(tallies[i])
+            total = 0
+            for word in range(green.shape[2]):
+                same = ~(green[key, name, word] ^ towards[tally, word])
+                total += count_ones(same & leaning[tally, word])
+            out[key, i] = total

@@ -1,14 +1,24 @@
-"""Find the pages in the bytes of Parquet column chunks, and the values in those pages.
+"""Find the pages in Parquet column chunks and the values in them, and convert big-endian decimals.
 
 The bytes are untrusted: each length and index is checked before it is used.
 """
 
 import numpy as np
 
-from tabwm_kernels.jit import BYTES_IN, INT, INTS_IN, Bytes, Ints, kernel, reads, routine, writes
-from tabwm_kernels.machine import count_ones, load_byte, stack_block
+from tabwm_kernels.jit import (
+    BYTES_IN,
+    BYTES_OUT,
+    INT,
+    INTS_IN,
+    Bytes,
+    Ints,
+    kernel,
+    reads,
+    routine,
+    writes,
+)
+from tabwm_kernels.machine import count_ones, load_byte, stack_block, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
-from tabwm_kernels.ranges import word_at
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
 PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY, BYTE_STREAM_SPLIT = 0, 2, 3, 4, 8, 9
@@ -189,3 +199,23 @@ def locate_values(plain: Bytes, bounds: Ints, pages: Ints, highest: Ints, found:
             return MALFORMED
         found[0, i], found[1, i], found[2, i] = at, count, rows
     return 0
+
+
+@kernel(BYTES_IN, INT, BYTES_OUT)
+def widen_big_endian(packed: Bytes, size: int, wide: Bytes) -> None:
+    """Big-endian signed integers of `size` bytes, to little-endian ones of 16."""
+    for i in range(len(wide) // 16):
+        item, out = packed[i * size : (i + 1) * size], wide[i * 16 : (i + 1) * 16]
+        sign = 255 if item[0] & 128 else 0
+        for byte in range(16):
+            out[byte] = item[size - 1 - byte] if byte < size else sign
+
+
+@kernel(BYTES_IN, INT, BYTES_OUT)
+def narrow_big_endian(wide: Bytes, size: int, packed: Bytes) -> None:
+    """The reverse of `widen_big_endian`."""
+    for i in range(len(wide) // 16):
+        item, out = wide[i * 16 : (i + 1) * 16], packed[i * size : (i + 1) * size]
+        sign = 255 if item[15] & 128 else 0
+        for byte in range(size):
+            out[size - 1 - byte] = item[byte] if byte < 16 else sign

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from tabwm_fast.cli.findings import circumstances, rescaling
 from tabwm_fast.cli.report.markup import name, text
-from tabwm_fast.cli.wording import counted, p_value
+from tabwm_fast.cli.summaries import circumstances, rescaling
+from tabwm_fast.cli.terminal import counted, p_value
 from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
 
 Result = Detection | Accusation

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tabwm_fast.cli.report.markup import hashed, name, text
-from tabwm_fast.cli.wording import counted
+from tabwm_fast.cli.terminal import counted
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.pipeline.classification import Kind
@@ -12,8 +12,7 @@ from tabwm_fast.pipeline.digests import digest_of_file
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
 from tabwm_fast.pipeline.listing import list_files
 from tabwm_fast.schemes.detector import Accusation
-from tabwm_fast.search.counting import extent_of
-from tabwm_fast.search.tables import Access
+from tabwm_fast.search.tables import Access, extent_of
 from tabwm_fast.storage.location import Location
 
 _MOST_NAMED = 12

@@ -1,4 +1,4 @@
-"""Parquet's page compression."""
+"""Parquet's page compression. Writers use three different framings under Hadoop's LZ4 number."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
 from tabwm_kernels.jit import Bytes, Ints
-from tabwm_kernels.parquet import snappy
+from tabwm_kernels.parquet.codecs import decode_ranges, decoded_size
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
 # Not a number that a file has: it stands for pages in LZ4's own frames, under Hadoop's number.
@@ -52,9 +52,8 @@ class Codec:
     def compress(self, plain: memoryview) -> Any:
         if self._number != LZ4_HADOOP:
             return self._codec.compress(plain)
-        from tabwm_fast.formats.parquet import lz4
 
-        return lz4.compress_for_hadoop(plain)
+        return _compress_for_hadoop(plain)
 
     def decompress_ranges(
         self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
@@ -64,7 +63,7 @@ class Codec:
             for start, end, place, size in spans:
                 plain = self._exactly(data.data[start:end], size)
                 out[place : place + size] = np.frombuffer(plain, np.uint8)
-        elif snappy.decode_ranges(data, starts, ends, out, places, sizes) < 0:
+        elif decode_ranges(data, starts, ends, out, places, sizes) < 0:
             raise DamagedError(_UNDECODABLE)
 
     def _exactly(self, packed: memoryview, size: int) -> Any:
@@ -83,9 +82,8 @@ class Codec:
         if self._number in (GZIP, BROTLI):
             stream = pa.CompressedInputStream(pa.BufferReader(packed), _NAMES[self._number])
             return stream.read_buffer(size + 1)
-        from tabwm_fast.formats.parquet import lz4
 
-        return lz4.decompress(packed, size, may_be_framed=self._number != LZ4_RAW)
+        return _decompress_lz4(packed, size, may_be_framed=self._number != LZ4_RAW)
 
 
 def as_framed(packed: memoryview, size: int) -> int:
@@ -93,8 +91,56 @@ def as_framed(packed: memoryview, size: int) -> int:
 
     A reader may know only the framing of the writer that it comes with.
     """
-    from tabwm_fast.formats.parquet import lz4
 
-    if packed[:4] == lz4.FRAME_MAGIC:
+    if packed[:4] == _LZ4_FRAME_MAGIC:
         return _LZ4_FRAMES
-    return LZ4_HADOOP if lz4.hadoop_blocks(packed, size) else LZ4_RAW
+    return LZ4_HADOOP if _hadoop_blocks(packed, size) else LZ4_RAW
+
+
+_HADOOP_BLOCK = 128 << 10
+_LZ4_FRAME_MAGIC = b"\x04\x22\x4d\x18"
+
+_Lz4Block = tuple[memoryview, int]
+
+
+def _lz4_block(packed: memoryview) -> _Lz4Block:
+    return packed, decoded_size(np.frombuffer(packed, np.uint8))
+
+
+def _hadoop_blocks(packed: memoryview, size: int) -> list[_Lz4Block] | None:
+    """The bare blocks in Hadoop's framing, with their sizes. None if it is framed otherwise.
+
+    Each of its blocks states its size, and then holds as many chunks as add up to that.
+    """
+    blocks: list[_Lz4Block] = []
+    at = owed = 0
+    while at + 4 <= len(packed):
+        number, at = int.from_bytes(packed[at : at + 4], "big"), at + 4
+        if not owed:
+            owed, size = number, size - number
+            continue
+        blocks.append(_lz4_block(packed[at : at + number]))
+        if size < 0 or not 0 < blocks[-1][1] <= owed:
+            return None
+        at, owed = at + number, owed - blocks[-1][1]
+    return blocks if at == len(packed) and not size and not owed else None
+
+
+def _decompress_lz4(packed: memoryview, size: int, may_be_framed: bool) -> Any:
+    """None unless it holds exactly `size` bytes."""
+    if may_be_framed and packed[:4] == _LZ4_FRAME_MAGIC:
+        return pa.CompressedInputStream(pa.BufferReader(packed), "lz4").read_buffer(size + 1)
+    blocks = (may_be_framed and _hadoop_blocks(packed, size)) or [_lz4_block(packed)]
+    if sum(length for _, length in blocks) != size:
+        return None
+    parts = [pa.Codec("lz4_raw").decompress(*block) for block in blocks]
+    return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
+def _compress_for_hadoop(plain: memoryview) -> bytes:
+    frames = []
+    for start in range(0, max(len(plain), 1), _HADOOP_BLOCK):
+        block = plain[start : start + _HADOOP_BLOCK]
+        packed = pa.Codec("lz4_raw").compress(block, asbytes=True)
+        frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
+    return b"".join(frames)

@@ -17,14 +17,15 @@ from tabwm_fast.formats.parquet.pages import (
     list_pages,
     rows_of,
 )
-from tabwm_fast.formats.parquet.stored import cells_from_stored
+from tabwm_fast.formats.parquet.schema import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import Pieces
 from tabwm_fast.storage.buffers import allocate, duplicate
+from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
-from tabwm_kernels.parquet.indices import read_indices, unpack_levels
-from tabwm_kernels.ranges import copy_ranges
+from tabwm_kernels.parquet.dictionaries import read_indices, unpack_levels
 
 ENTRIES, PLAIN, INDICES, IGNORED = range(4)
 _LENT_FROM = 16 << 10
@@ -228,3 +229,12 @@ class Decoded:
         values = np.full(len(rows), np.nan)
         values[~is_null] = band.runs.cells.floats_at(places[~is_null])
         return values
+
+
+def read_task(file: Ranges, pieces: Pieces) -> tuple[Bytes, Pieces]:
+    data, places = file.read_ranges(pieces.start, pieces.size)
+    return data, pieces._replace(start=places)
+
+
+def decode(file: Ranges, footer: Footer, pieces: Pieces, expands: bool) -> Decoded:
+    return Decoded(footer, *read_task(file, pieces), expands)

@@ -1,30 +1,35 @@
-"""A Parquet file, or several that are joined, as a source of cells and as something to mark."""
+"""A Parquet file, as a table to sample, search and mark.
+
+Small files with one schema and one writer are read as a single file, which saves Python's time.
+"""
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cached_property, partial
-from itertools import chain, islice, pairwise
+from itertools import chain, groupby, islice, pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.batches import sampled
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.parquet import direct, via_pyarrow
-from tabwm_fast.formats.parquet.decoded import Runs
-from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.picking import RowPicker
-from tabwm_fast.formats.parquet.sampling import Windows, choose_sample, choose_stretches
+from tabwm_fast.formats.parquet import via_pyarrow
+from tabwm_fast.formats.parquet.decoded import Runs, decode
+from tabwm_fast.formats.parquet.footer import Footer, footer_length, read_roots
+from tabwm_fast.formats.parquet.sampling import RowPicker, Windows, choose_sample, choose_stretches
+from tabwm_fast.formats.parquet.schema import MAGIC, File, as_file
 from tabwm_fast.formats.parquet.statistics import Statistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
 from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, Slice
-from tabwm_fast.formats.parquet.writer import Copy, Writer
-from tabwm_fast.job import Job, Result
-from tabwm_fast.model.rows import RowSampler
+from tabwm_fast.formats.parquet.writer import MarkedCopy, ParquetWriter
+from tabwm_fast.job import FileVersions, Job, Result
 from tabwm_fast.model.sampling import (
     Profile,
+    RowSampler,
     is_thin,
     merge_profiles,
     profile_runs,
@@ -34,10 +39,12 @@ from tabwm_fast.model.sampling import (
 from tabwm_fast.model.source import holders_of
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.input import Excerpt, Input, Joined, Ranges
+from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.parquet.thrift import BINARY, LIST
 
 _WINDOWED_SAMPLE = 1 << 14
 _BATCH_CELLS, _LEAST_ROWS, _SAMPLED_HEADS = 1 << 20, 1024, 4
@@ -96,7 +103,7 @@ class ParquetFile(TableFile):
                 return size, list(work(Runs([number], cells, np.array([0, cells.length]), [rows])))
             size, results = 0, []
             for pieces in task.pieces(self._file, footer) if isinstance(task, Windows) else [task]:
-                decoded = direct.decode(self._file, footer, pieces, expands)
+                decoded = decode(self._file, footer, pieces, expands)
                 size += int(pieces.size[pieces.borrows_dictionary :].sum())
                 for band in decoded.bands():
                     if picker:
@@ -253,14 +260,14 @@ class ParquetFile(TableFile):
             yield batch
             self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
-    def _copy(self, marker: Marker, sinks: Sequence[Sink]) -> Copy:
+    def _copy(self, marker: Marker, sinks: Sequence[Sink]) -> MarkedCopy:
         rules, leaves = rules_of(marker).bind(self.columns), self._footer.leaves.items()
-        return Copy(
+        return MarkedCopy(
             {n: rules[leaf.position] for n, leaf in leaves if leaf.position in rules}, sinks
         )
 
-    def _write(self, copies: Sequence[Copy]) -> list[Totals]:
-        writer = Writer(self._file, self._footer, copies)
+    def _write(self, copies: Sequence[MarkedCopy]) -> list[Totals]:
+        writer = ParquetWriter(self._file, self._footer, copies)
         tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
         return writer.write(self.job, tasks, self._statistics)
 
@@ -270,3 +277,38 @@ class ParquetFile(TableFile):
     def write_each(self, marker: Marker, sinks: Sequence[Sink]) -> Totals:
         """With a sink for each of the joined files."""
         return self._write([self._copy(marker, sinks)])[0]
+
+
+_SHARED = (File.SCHEMA, LIST), (File.CREATED_BY, BINARY), (File.COLUMN_ORDERS, LIST)
+
+
+def excerpt_of(location: Location, whole: bool, versions: FileVersions) -> Excerpt:
+    """The whole file, or else its footer."""
+    with closing(Input(location, versions)) as file:
+        size = file.size
+        head = tail = file.read(0, size if whole else min(size, len(MAGIC)))
+        if size < 12 or head[: len(MAGIC)].tobytes() != MAGIC:
+            raise DamagedError("it is not Parquet")
+        if not whole:
+            length = footer_length((last := file.read(size - 8, 8)).tobytes(), size)
+            tail = np.append(file.read(size - 8 - length, length), last)
+        file.check_unchanged()
+    return Excerpt(location, versions, size, tail)
+
+
+def alike_runs(files: Sequence[Excerpt]) -> list[slice]:
+    """The runs of neighbours that can be joined."""
+    roots, _ = read_roots(Joined(files))
+    shared, notes = [roots.field(*each) for each in _SHARED], roots.field(File.METADATA, LIST)
+    known: dict[tuple[bytes, bytes], object] = {}
+
+    def signature(number: int) -> object:
+        own = [field.encoded(number) for field in shared]
+        # The writer's notes bear on the columns, but may differ in other ways: pandas counts rows.
+        if (noted := (own[0], notes.encoded(number))) not in known:
+            file = pq.ParquetFile(as_file(roots.take(slice(number, number + 1))))
+            known[noted] = columns_of(file.schema_arrow)
+        return own, known[noted]
+
+    runs = [list(run) for _, run in groupby(range(len(files)), signature)]
+    return [slice(run[0], run[-1] + 1) for run in runs]

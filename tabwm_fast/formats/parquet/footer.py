@@ -5,8 +5,14 @@ import re
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.leaves import BYTE_ARRAY, SchemaTree, as_unreadable
-from tabwm_fast.formats.parquet.schema import MAGIC, File, readable_schema
+from tabwm_fast.formats.parquet.schema import (
+    BYTE_ARRAY,
+    MAGIC,
+    File,
+    SchemaTree,
+    as_unreadable,
+    readable_schema,
+)
 from tabwm_fast.formats.parquet.thrift import Values, structs_at
 from tabwm_fast.storage.input import Ranges
 from tabwm_kernels.jit import Array, Ints

@@ -1,16 +1,151 @@
-"""The output's footer: the source's, with new offsets, and nothing stale about marked chunks."""
+"""Write what follows the chunks: Bloom filters, page indexes, and the footer with its new offsets.
+
+Copied chunks keep their filters and indexes. A marked chunk gets a new offset index, and loses its
+filter and column index, which would be stale.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta, RowGroup
-from tabwm_fast.formats.parquet.indexes import Indexes
-from tabwm_fast.formats.parquet.layout import Layout
-from tabwm_fast.formats.parquet.schema import File
-from tabwm_fast.formats.parquet.thrift import Values, integers
+from tabwm_fast.formats.parquet.schema import MAGIC, File
+from tabwm_fast.formats.parquet.tasks import batched
+from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
 from tabwm_fast.formats.parquet.via_pyarrow import encoding_for
-from tabwm_kernels.jit import Array
+from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.sinks import Sink
+from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
+
+# Rows of a table of blocks. A block is a page, or with the kind COPIED any run of a chunk's bytes.
+CHUNK, SIZE, UNCOMPRESSED_SIZE, ROWS, KIND = range(5)
+COPIED = -1
+
+
+class Layout:
+    """Made from the table of all the blocks written, in order. Every chunk has at least one."""
+
+    def __init__(self, blocks: Ints, files: Ints) -> None:
+        """`files` has the file of each chunk."""
+        chunk, kind = blocks[CHUNK], blocks[KIND]
+        edges = np.searchsorted(chunk, np.arange(len(files) + 1))
+
+        def running(row: int) -> Ints:
+            return np.append(0, np.cumsum(blocks[row]))
+
+        before, rows = running(SIZE), running(ROWS)
+        offsets = len(MAGIC) + before[:-1] - before[edges[files.searchsorted(files)]][chunk]
+        self.start, self.size = offsets[edges[:-1]], np.diff(before[edges])
+        self.uncompressed_size = np.diff(running(UNCOMPRESSED_SIZE)[edges])
+        self.has_dictionary: Array = kind[edges[:-1]] == page.DICTIONARY
+
+        # The data pages of the marked chunks.
+        data = np.flatnonzero((kind == page.DATA_V1) | (kind == page.DATA_V2))
+        self.first_data_page = self.start.copy()
+        owners, firsts = np.unique(chunk[data], return_index=True)
+        self.first_data_page[owners] = offsets[data[firsts]]
+        data = data[blocks[ROWS, data] > 0]
+        self.page_chunk, self.page_offset = chunk[data], offsets[data]
+        self.page_size = blocks[SIZE, data]
+        self.page_first_row = rows[data] - rows[edges[chunk[data]]]
+
+
+_BLOOM_HEADER_PEEK = 256
+
+
+class Indexes:
+    """Each method writes one kind, and returns the footer's structs with their new places."""
+
+    def __init__(self, file: Ranges, footer: Footer, marked: Array, sinks: Sequence[Sink]) -> None:
+        self._file, self._footer, self._marked, self._sinks = file, footer, marked, sinks
+
+    def _read(self, chunks: Ints, offsets: Ints, sizes: Ints) -> tuple[Bytes, Ints]:
+        return self._file.read_ranges(self._footer.base[chunks] + offsets, sizes)
+
+    def _write(self, chunks: Ints, data: Bytes, starts: Ints, ends: Ints) -> Ints:
+        """Returns where each chunk's range lands in its file."""
+        content, files = data.data, self._footer.file[chunks]
+        buffers = [content[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
+        owners, firsts, counts = np.unique(files, return_index=True, return_counts=True)
+        sinks = [self._sinks[owner] for owner in owners.tolist()]
+        before = np.cumsum(ends - starts) - (ends - starts)
+        offsets: Ints = before + np.repeat([s.written for s in sinks] - before[firsts], counts)
+        for sink, first, count in zip(sinks, firsts.tolist(), counts.tolist(), strict=True):
+            sink.write(buffers[first : first + count])
+        return offsets
+
+    def _copy(self, offsets: Ints, sizes: Ints, kept: Array) -> Values:
+        chunks = np.flatnonzero(kept)
+        self._footer.checked(chunks, offsets[chunks], sizes[chunks])
+        moved = np.zeros_like(offsets)
+        for some in map(chunks.__getitem__, batched(sizes[chunks])):
+            data, starts = self._read(some, offsets[some], sizes[some])
+            moved[some] = self._write(some, data, starts, starts + sizes[some])
+        return integers(moved)
+
+    def bloom_filters(self, meta: Values) -> Values:
+        offsets = meta.field(Meta.BLOOM_FILTER, I64)
+        stated = meta.field(Meta.BLOOM_FILTER_SIZE, I32)
+        kept, sizes = (offsets.numbers > 0) & ~self._marked, stated.numbers.copy()
+        if len(unsized := np.flatnonzero(kept & ~stated.present)):
+            # Older writers state a filter's size only in its own header.
+            starts = offsets.numbers[unsized]
+            peeks = np.clip(self._footer.data_end[unsized] - starts, 1, _BLOOM_HEADER_PEEK)
+            for run in batched(peeks):
+                self._footer.checked(unsized[run], starts[run], np.ones_like(peeks[run]))
+                headers = structs_at(*self._read(unsized[run], starts[run], peeks[run]))
+                bitset = headers.field(1, I32).required().numbers
+                sizes[unsized[run]] = headers.ends - headers.starts + bitset
+        moved = self._copy(offsets.numbers, sizes, kept)
+        meta = meta.edit(Meta.BLOOM_FILTER, moved, put=kept, drop=offsets.present)
+        return meta.edit(Meta.BLOOM_FILTER_SIZE, drop=stated.present & ~kept)
+
+    def column_indexes(self, chunks: Values) -> Values:
+        offsets = chunks.field(Chunk.COLUMN_INDEX, I64)
+        sizes = chunks.field(Chunk.COLUMN_INDEX_SIZE, I32)
+        kept = (sizes.numbers > 0) & ~self._marked
+        moved = self._copy(offsets.numbers, sizes.numbers, kept)
+        chunks = chunks.edit(Chunk.COLUMN_INDEX, moved, put=kept, drop=offsets.present)
+        return chunks.edit(Chunk.COLUMN_INDEX_SIZE, drop=sizes.present & ~kept)
+
+    def _shifted(self, some: Ints, offsets: Ints, sizes: Ints, layout: Layout) -> Values:
+        indexes = structs_at(*self._read(some, offsets[some], sizes[some]))
+        lists = indexes.field(1, LIST).required()
+        pages = lists.items(STRUCT)
+        shift = np.repeat((layout.start[some] - self._footer.offset[some]), lists.numbers)
+        pages = pages.edit(1, integers(pages.field(1, I64).required().numbers + shift))
+        return indexes.edit(1, pages.grouped(lists.numbers))
+
+    @staticmethod
+    def _rebuilt(some: Ints, layout: Layout) -> Values:
+        ours = np.isin(layout.page_chunk, some)
+        pages = empty_structs(int(ours.sum())).edit(1, integers(layout.page_offset[ours]))
+        pages = pages.edit(2, integers(layout.page_size[ours], I32))
+        pages = pages.edit(3, integers(layout.page_first_row[ours]))
+        counts = np.bincount(layout.page_chunk[ours], minlength=len(layout.start))[some]
+        return empty_structs(len(some)).edit(1, pages.grouped(counts))
+
+    def offset_indexes(self, chunks: Values, layout: Layout) -> Values:
+        offsets = chunks.field(Chunk.OFFSET_INDEX, I64).numbers
+        sizes = chunks.field(Chunk.OFFSET_INDEX_SIZE, I32).numbers
+        kept = sizes > 0
+        self._footer.checked(np.flatnonzero(kept), offsets[kept], sizes[kept])
+        new_offsets, new_sizes = np.zeros_like(offsets), np.zeros_like(sizes)
+
+        def write(some: Ints, indexes: Values) -> None:
+            new_offsets[some] = self._write(some, indexes.data, indexes.starts, indexes.ends)
+            new_sizes[some] = indexes.ends - indexes.starts
+
+        copied = np.flatnonzero(kept & ~self._marked)
+        for run in batched(sizes[copied]):
+            write(copied[run], self._shifted(copied[run], offsets, sizes, layout))
+        if len(marked := np.flatnonzero(kept & self._marked)):
+            write(marked, self._rebuilt(marked, layout))
+        chunks = chunks.edit(Chunk.OFFSET_INDEX, integers(new_offsets), put=kept)
+        return chunks.edit(Chunk.OFFSET_INDEX_SIZE, integers(new_sizes, I32), put=kept)
+
 
 # The id that is kept for extensions, and what it reads as where a writer forgot the zigzag.
 _EXTENSIONS = {32767: b"\x08\xfe\xff\x03", -16384: b"\x08\xff\xff\x01"}

@@ -11,9 +11,9 @@ from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, integers
 from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT
-from tabwm_kernels.ranges import copy_ranges
 
 MAX_PAGE_BYTES = 512 << 20
 BAD_HEADER = "a page header is damaged; copy or export the file again"

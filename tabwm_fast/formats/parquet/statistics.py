@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.formats.parquet.footer import Footer, Meta
-from tabwm_fast.formats.parquet.leaves import BYTE_ARRAY, Leaf
-from tabwm_fast.formats.parquet.schema import File
-from tabwm_fast.formats.parquet.stored import cells_from_stored, stored_form
+from tabwm_fast.formats.parquet.schema import BYTE_ARRAY, File, Leaf, cells_from_stored, stored_form
 from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import kinds

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,18 +12,22 @@ import pyarrow.parquet as pq
 from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
-from tabwm_fast.formats.parquet import leaves as types
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.leaves import Leaf
-from tabwm_fast.formats.parquet.pages import Pages, data_rows, list_pages
-from tabwm_fast.formats.parquet.schema import MAGIC, as_file
-from tabwm_fast.formats.parquet.statistics import extremes_of
-from tabwm_fast.formats.parquet.stored import stored_form
+from tabwm_fast.formats.parquet.pages import Pages, list_pages
+from tabwm_fast.formats.parquet.schema import (
+    BYTE_ARRAY,
+    DOUBLE,
+    FLOAT,
+    INT32,
+    INT64,
+    MAGIC,
+    Leaf,
+    as_file,
+    stored_form,
+)
 from tabwm_fast.formats.parquet.tasks import find_pages
-from tabwm_fast.formats.parquet.written import Written
-from tabwm_fast.schemes.bins.marking import Counts, Rule
 from tabwm_fast.storage.input import Input, Ranges
-from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
 
@@ -35,10 +39,10 @@ _ENCODING_NAMES = {
     9: "BYTE_STREAM_SPLIT",
 }
 _PHYSICAL_TYPES = {
-    types.INT32: pa.int32(),
-    types.INT64: pa.int64(),
-    types.FLOAT: pa.float32(),
-    types.DOUBLE: pa.float64(),
+    INT32: pa.int32(),
+    INT64: pa.int64(),
+    FLOAT: pa.float32(),
+    DOUBLE: pa.float64(),
 }
 
 
@@ -118,7 +122,7 @@ def _physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
     stored = np.zeros((len(valid), leaf.stored_size), np.uint8)
     item = f"V{leaf.stored_size}"
     stored.view(item)[valid, 0] = stored_form(cells.raw, leaf).view(item)[:, 0]
-    if leaf.physical == types.BYTE_ARRAY:
+    if leaf.physical == BYTE_ARRAY:
         return _shortest(stored, valid)
     arrow_type = _PHYSICAL_TYPES.get(leaf.physical) or pa.binary(leaf.stored_size)
     return from_numpy(stored, valid, arrow_type)
@@ -156,22 +160,16 @@ def _codec_for(file: Ranges, footer: Footer, chunk: int) -> int:
     return int(Pages(data, table, codec, footer.has_true_flags).codecs_as_framed(codec)[0])
 
 
-def rewrite(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Written:
-    chunk, number = part.chunk, part.chunk % footer.width
-    leaf, rows = footer.leaves[number], len(part.array)
-    cells, valid = cells_of_slice(part.array, leaf)
-    written = Written(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
-    written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
-    written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
-
+def encode_slice(
+    file: Ranges, footer: Footer, chunk: int, cells: Cells, valid: Array
+) -> tuple[list[Any], Ints, Ints, Ints]:
+    """The marked cells as pages: their buffers, sizes, uncompressed sizes and page table."""
+    leaf = footer.leaves[chunk % footer.width]
     encoding = int(encoding_for(footer, np.array(chunk)))
     # A chunk has at most one dictionary, so slices that are to be joined do without.
-    whole = rows == footer.values[chunk]
+    whole = len(valid) == footer.values[chunk]
     dictionary = bool(whole and encoding == page.PLAIN and footer.dictionary_page[chunk] > 0)
     pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
-    chunks = np.full(pages.table.shape[1], chunk)
-    codec = np.full_like(chunks, _codec_for(file, footer, chunk))
-    bodies, *sizes = pages.encode(np.ones(len(chunks), bool), codec, try_all=True)
-    written.buffers = list(chain.from_iterable(bodies))
-    written.blocks = np.stack([chunks, *sizes, data_rows(pages.table), pages.table[page.TYPE]])
-    return written
+    codec = np.full(pages.table.shape[1], _codec_for(file, footer, chunk))
+    bodies, sizes, uncompressed_sizes = pages.encode(np.ones(len(codec), bool), codec, try_all=True)
+    return list(chain.from_iterable(bodies)), sizes, uncompressed_sizes, pages.table

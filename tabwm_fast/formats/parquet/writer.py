@@ -1,33 +1,202 @@
-"""Write the marked copies of a Parquet file, or of each of several that are joined."""
+"""Write the marked copies of a Parquet file, or of each of several that are read as one.
+
+Unmarked chunks are copied. PLAIN and dictionary pages hand their values straight to the kernels: a
+new value depends only on the old one, so a dictionary is marked like any other run of values.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet import direct, via_pyarrow
+from tabwm_fast.formats.parquet.decoded import Band, Decoded, edges_of, read_task
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.footer_writer import new_footer
-from tabwm_fast.formats.parquet.indexes import Indexes
-from tabwm_fast.formats.parquet.layout import Layout
-from tabwm_fast.formats.parquet.schema import MAGIC, framed
-from tabwm_fast.formats.parquet.statistics import Extremes, Statistics
+from tabwm_fast.formats.parquet.footer_writer import COPIED, Indexes, Layout, new_footer
+from tabwm_fast.formats.parquet.pages import Pages, data_rows, rows_of
+from tabwm_fast.formats.parquet.schema import MAGIC, framed, stored_from_cells
+from tabwm_fast.formats.parquet.statistics import Extremes, Statistics, extremes_of
 from tabwm_fast.formats.parquet.tasks import Pieces, errands
-from tabwm_fast.formats.parquet.via_pyarrow import Slice
-from tabwm_fast.formats.parquet.written import Written
+from tabwm_fast.formats.parquet.via_pyarrow import Slice, cells_of_slice, encode_slice
 from tabwm_fast.job import Job
-from tabwm_fast.schemes.bins.marking import Rule
+from tabwm_fast.schemes.bins.marking import Counts, Rule, mark_runs
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.buffers import allocate
+from tabwm_fast.storage.input import Ranges, Stretch
 from tabwm_fast.storage.sinks import HeldSink, Sink, fill
+from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.parquet import pages as page
+from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
+
+
+@dataclass
+class Written:
+    bytes_read: int = 0
+    buffers: list[Any] = field(default_factory=list)
+    blocks: Ints = field(default_factory=lambda: np.empty((5, 0), np.int64))
+    counts: dict[str, Counts] = field(default_factory=dict)
+    # Each with the number of a leaf that is stored as its cells are.
+    extremes: list[tuple[int, Extremes]] = field(default_factory=list)
+
+
+class Dictionaries(NamedTuple):
+    """Some that are stored alike, with their marked entries one after another."""
+
+    pages: Ints
+    entries: Bytes
+    counts: Ints
+    entry_size: int
+
+
+class Users(NamedTuple):
+    """Their pages of indices: each one's dictionary, where its values start, and their number."""
+
+    pages: Ints
+    dictionaries: Ints
+    starts: Ints
+    counts: Ints
+    indices: Array
+
+
+def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, users: Users) -> None:
+    entries, counts, size = dictionaries[1:]
+    numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
+    slots = allocate(4 * (16 + 8 * int(counts.max()))).view(np.uint32)
+    merge_entries(entries, size, counts, slots, numbers, distinct)
+    firsts, shrank = np.cumsum(counts) - counts, distinct < counts
+    for number, first, count in rows_of(
+        dictionaries.pages[shrank], firsts[shrank], distinct[shrank]
+    ):
+        pages.replace(number, entries.data[first * size : (first + count) * size], rows=count)
+
+    order = dictionaries.pages.argsort()
+    own = order[dictionaries.pages.searchsorted(users.dictionaries, sorter=order)]
+    if not (stale := shrank[own]).any():
+        return
+    which, starts, held = users.pages[stale], users.starts[stale], users.counts[stale]
+    spans = pages.bounds[which], starts, pages.bounds[which + 1]
+    places = (np.cumsum(users.counts) - users.counts)[stale], held, firsts[own[stale]]
+    room = spans[2] - spans[0] + held * (pages.plain[starts].astype(np.int64) + 2) // 8 + 64
+    out, bounds = allocate(int(room.sum())), np.empty(len(which) + 1, np.int64)
+    renumber(pages.plain, np.stack(spans + places), users.indices, numbers, out, bounds)
+    for number, start, end in rows_of(which, bounds[:-1], bounds[1:]):
+        pages.replace(number, out.data[start:end])
+
+
+def _watch(decoded: Decoded, band: Band, rules: Mapping[int, Rule]) -> None:
+    """Each file's cells are watched alone, since each may be in a unit of its own."""
+    footer, leaves = decoded.footer, decoded.leaf[band.pages]
+    firsts = edges_of(footer.file[decoded.chunk[band.pages]] * footer.width + leaves)
+    edges = np.append(0, band.counts.cumsum())[firsts].tolist()
+    for number, (start, stop) in zip(leaves[firsts[:-1]].tolist(), pairwise(edges), strict=True):
+        if stop > start and (rule := rules[number]).watch:
+            rule.watch.see(rule.planned, band.runs.cells.part(start, stop))
+
+
+def _mark_pages(decoded: Decoded, rules: Mapping[int, Rule], written: Written) -> None:
+    """Mark the values and put them back in their pages. Notes the counts and extremes."""
+    merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
+    for band in decoded.bands():
+        leaves, cells, edges, rows = band.runs
+        # Formats differ in how many places a null takes up, so a leaf counts only its values.
+        is_nested = decoded.footer.leaves[leaves[0]].is_nested
+        counts[leaves, 0] += decoded.values_in(band) if is_nested else rows
+        if not len(band.stored):
+            continue
+        own = [rules[number] for number in leaves]
+        if own[0].watch:
+            _watch(decoded, band, rules)
+        counts[leaves, 1:] += mark_runs(own, cells, edges)
+        stored_from_cells(cells, decoded.footer.leaves[leaves[0]], band.stored)
+        found = extremes_of(cells, band.counts, decoded.chunk[band.pages])
+        written.extremes.append((leaves[0], found))
+        if len(cells.uses) and any(rule.may_merge_values for rule in own):
+            merging.append(band)
+    seen = np.unique(decoded.leaf)
+    for number, total in rows_of(seen, counts[seen]):
+        written.counts[rules[number].planned.name] = Counts(*total)
+    decoded.put_back()
+    for band in merging:
+        _merge_entries(decoded, band)
+
+
+def _merge_entries(decoded: Decoded, entries: Band) -> None:
+    """It depends on the entries alone, so tasks that share a dictionary agree."""
+    size = decoded.footer.leaves[entries.runs.leaves[0]].stored_size
+    users, indices = decoded.users_of(entries)
+    places = decoded.dictionary[users], decoded.starts[users], decoded.counts[users]
+    merge_equal_entries(
+        decoded.pages,
+        Dictionaries(entries.pages, entries.stored, entries.counts, size),
+        Users(users, *places, indices),
+    )
+
+
+def _copied_blocks(pieces: Pieces) -> Array:
+    sizes = pieces.size
+    return np.stack([pieces.chunk, sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
+
+
+def _copy_task(file: Ranges, pieces: Pieces, is_shared: bool) -> Written:
+    """For one copy, these bytes are not read until their place in the output is known."""
+    stretch = Stretch(file, pieces.start, pieces.size)
+    buffers = list(stretch.buffers()) if is_shared else [stretch]
+    return Written(len(stretch), buffers, _copied_blocks(pieces))
+
+
+class Rewriting:
+    """Reads the pieces, and decodes those of `marked` chunks. The others will be copied."""
+
+    def __init__(
+        self, file: Ranges, footer: Footer, pieces: Pieces, marked: Array, is_shared: bool
+    ) -> None:
+        self._data, self._pieces = read_task(file, pieces)
+        self._is_marked, self._is_shared = marked[pieces.chunk], is_shared
+        own = self._pieces.take(self._is_marked)
+        self._decoded = Decoded(footer, self._data, own, expands=False)
+
+    def __call__(self, rules: Mapping[int, Rule]) -> Written:
+        pieces, is_marked = self._pieces, self._is_marked
+        decoded = self._decoded.fork() if self._is_shared else self._decoded
+        copied = np.flatnonzero(~is_marked)
+        starts, sizes, content = pieces.start[copied], pieces.size[copied], self._data.data
+        buffers = [[content[a:b]] for a, b in rows_of(starts, starts + sizes)]
+        written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
+        _mark_pages(decoded, rules, written)
+        table = decoded.pages.table
+        changed = decoded.holds_values & (decoded.counts > 0)
+        codec = decoded.pages.codecs_as_framed(decoded.footer.codec[decoded.chunk])
+        bodies, *page_sizes = decoded.pages.encode(changed, codec)
+        buffers += bodies
+        page_blocks = np.stack([decoded.chunk, *page_sizes, decoded.table_rows, table[page.TYPE]])
+        blocks = np.hstack([_copied_blocks(pieces.take(copied)), page_blocks])
+        owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
+        order = np.argsort(owners, kind="stable")
+        order = order[owners[order] >= pieces.borrows_dictionary]
+        written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
+        written.blocks = blocks[:, order]
+        return written
+
+
+def _rewrite_slice(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Written:
+    chunk, number, rows = part.chunk, part.chunk % footer.width, len(part.array)
+    cells, valid = cells_of_slice(part.array, footer.leaves[number])
+    written = Written(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
+    written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
+    written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
+    written.buffers, *sizes, table = encode_slice(file, footer, chunk, cells, valid)
+    chunks = np.full(table.shape[1], chunk)
+    written.blocks = np.stack([chunks, *sizes, data_rows(table), table[page.TYPE]])
+    return written
+
 
 # By the number of the leaf.
 LeafRules = Mapping[int, Rule]
 Rewrite = Callable[[LeafRules], Written]
 
 
-class Copy:
+class MarkedCopy:
     """One marking of the file, with a sink for each of the files that are joined in it."""
 
     def __init__(self, rules: LeafRules, sinks: Sequence[Sink]) -> None:
@@ -42,8 +211,8 @@ class Copy:
         self.extremes += written.extremes
 
 
-class Writer:
-    def __init__(self, file: Ranges, footer: Footer, copies: Sequence[Copy]) -> None:
+class ParquetWriter:
+    def __init__(self, file: Ranges, footer: Footer, copies: Sequence[MarkedCopy]) -> None:
         footer.check_copyable()
         self._file, self._footer, self._copies = file, footer, copies
         self._is_shared = len(copies) > 1
@@ -60,10 +229,10 @@ class Writer:
         file, footer = self._file, self._footer
         if isinstance(task, Slice):
             leaf = task.chunk % footer.width
-            return lambda rules: via_pyarrow.rewrite(file, footer, task, rules[leaf])
+            return lambda rules: _rewrite_slice(file, footer, task, rules[leaf])
         if self._copied_bytes(task) is None:
-            return direct.Rewriting(file, footer, task, self.marked, self._is_shared)
-        copied = direct.copy(file, task, self._is_shared)
+            return Rewriting(file, footer, task, self.marked, self._is_shared)
+        copied = _copy_task(file, task, self._is_shared)
         return lambda _: replace(copied)
 
     def _share(self, errand: list[Pieces | Slice]) -> Iterable[Rewrite]:
@@ -84,7 +253,7 @@ class Writer:
         for sink, end, size in zip(sinks, sizes.cumsum().tolist(), sizes.tolist(), strict=True):
             sink.write([content[end - size : end]])
 
-    def _finish(self, copy: Copy, stated: Statistics) -> Totals:
+    def _finish(self, copy: MarkedCopy, stated: Statistics) -> Totals:
         file, footer = self._file, self._footer
         layout = Layout(np.hstack(copy.blocks), footer.file)
         if len(copy.sinks) > 1 and isinstance(copy.target, HeldSink):

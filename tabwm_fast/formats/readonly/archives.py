@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.readonly.kinds import SIDE_FILE_SUFFIXES
+from tabwm_fast.formats.opening import SIDE_FILE_SUFFIXES
 from tabwm_fast.formats.readonly.limits import Budget
 
 _CHUNK_BYTES = 1 << 20

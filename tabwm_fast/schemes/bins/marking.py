@@ -1,26 +1,30 @@
-"""A key and a plan, turned into what the kernels need for each column."""
+"""Mark with bins: turn a key and a plan into a rule for each column, and apply the rules."""
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.arrow.cells import cells_of, chunks_of, copy_of, number_type
+from tabwm_fast.arrow.columns import is_numeral, map_leaves
+from tabwm_fast.arrow.text import respelled
+from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.bins.planning.selection import NameIndex
 from tabwm_fast.schemes.drift import Watch
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
-from tabwm_fast.schemes.refusal import require_markable
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, require_markable
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.cells import Cells
-from tabwm_kernels.method.runs import Redraw, embed_runs
+from tabwm_kernels.method.embed import Redraw, embed_runs
 
 Kernel = Callable[[Cells, int], tuple[int, int]]
 # With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
@@ -243,3 +247,89 @@ def drift_warning(planned: PlannedColumn) -> str:
         " spikes, or are too small, too large or too coarsely stored for the plan's moves. Fit a"
         " new plan, or set a max_shift"
     )
+
+
+class Nest(NamedTuple):
+    """A column's name, and the rules for its leaves by theirs."""
+
+    name: str
+    rules: dict[str, Rule]
+
+
+Marking = Rule | Nest
+
+
+def by_holder(columns: Sequence[Column], rules: Mapping[int, Rule]) -> dict[int, Marking]:
+    """By the position of one of the table's own columns."""
+    markings: dict[int, Marking] = {}
+    nests: dict[str, dict[str, Rule]] = {}
+    for position, rule in rules.items():
+        if (holder := columns[position].holder) is None:
+            markings[position] = rule
+        else:
+            nests.setdefault(holder, {})[columns[position].name] = rule
+    for position, column in enumerate(columns) if nests else ():
+        if column.name in nests:
+            markings[position] = Nest(column.name, nests[column.name])
+    return markings
+
+
+def _mark_flat(array: pa.Array, rule: Rule, threads: int, inplace: bool) -> tuple[pa.Array, Counts]:
+    array, cells = (array, cells_of(array, rule.number)) if inplace else copy_of(array, rule.number)
+    return array, Counts(len(array), *rule.apply(cells, threads))
+
+
+def _mark_leaf(leaf: pa.Array, rule: Rule, threads: int, inplace: bool) -> tuple[pa.Array, Counts]:
+    if is_numeral(leaf.type):
+        done: list[int] = []
+        return respelled(leaf, lambda cells: done.extend(rule.apply(cells))), Counts(
+            len(leaf), *done
+        )
+    if number_type(leaf.type) != rule.number:
+        raise TabwmError(f"the floats in {rule.planned.name!r} differ in type; cast them to one")
+    marked, counts = _mark_flat(leaf, rule, threads, inplace)
+    # Formats differ in how many places a null takes up, so a leaf counts only its values.
+    return marked, counts._replace(rows=len(leaf) - leaf.null_count)
+
+
+def mark_column(
+    column: Any, how: Marking, threads: int, inplace: bool = False
+) -> tuple[Any, dict[Rule, Counts]]:
+    """Mark an array or a chunked array."""
+    counted = dict.fromkeys(how.rules.values() if isinstance(how, Nest) else [how], Counts())
+
+    def mark(name: str, array: pa.Array) -> pa.Array:
+        rule, way = (how.rules[name], _mark_leaf) if isinstance(how, Nest) else (how, _mark_flat)
+        marked, counts = way(array, rule, threads, inplace)
+        counted[rule] = counted[rule].plus(counts)
+        return marked
+
+    chunks = [
+        map_leaves(chunk, *how, mark) if isinstance(how, Nest) else mark("", chunk)
+        for chunk in chunks_of(column)
+    ]
+    result = chunks[0] if isinstance(column, pa.Array) else pa.chunked_array(chunks, column.type)
+    return result, counted
+
+
+def mark_or_warn(column: Any, how: Marking, threads: int, inplace: bool = False) -> Any:
+    """For callers that get no report: drift is a warning."""
+    marked, counted = mark_column(column, how, threads, inplace)
+    for rule, counts in counted.items():
+        if has_drifted(rule.planned, counts):
+            warnings.warn(drift_warning(rule.planned), TabwmWarning, stacklevel=2)
+    return marked
+
+
+def arrays_marked(chunk: pa.Array, how: Marking) -> list[pa.Array]:
+    """The flat arrays that marking would change."""
+    if not isinstance(how, Nest):
+        return [chunk]
+    found: list[pa.Array] = []
+
+    def note(_: str, leaf: pa.Array) -> pa.Array:
+        found.append(leaf)
+        return leaf
+
+    map_leaves(chunk, *how, note)
+    return found

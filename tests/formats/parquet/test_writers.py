@@ -13,7 +13,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
-from tabwm_fast.formats.parquet.direct import decode
+from tabwm_fast.formats.parquet.decoded import decode
 from tabwm_fast.formats.parquet.footer import Chunk, Footer, RowGroup
 from tabwm_fast.formats.parquet.schema import File, framed
 from tabwm_fast.formats.parquet.thrift import binaries, integers

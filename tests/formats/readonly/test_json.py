@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.readonly import json_values
-from tabwm_fast.formats.readonly.kinds import foreign_kind
+from tabwm_fast.formats.opening import foreign_kind
 from tests.support import key_number, orders, tabwm, tabwm_process
 
 KEY = key_number(0)
@@ -66,7 +65,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape(here, shape, is_long, monkeypatch):
     if is_long:  # As if no value but a record fitted in the text at hand.
-        monkeypatch.setattr(json_values, "_AHEAD", 450)
+        monkeypatch.setattr("tabwm_fast.formats.readonly.json._AHEAD", 450)
         monkeypatch.setattr("tabwm_fast.formats.readonly.json._CHUNK_BYTES", 97)
     save, places = SHAPES[shape]
     for is_marked, frame in FRAMES.items():
@@ -125,7 +124,7 @@ def test_the_limit_on_nesting(here, opening, closing, depth):
 def test_the_limits_on_size(here, monkeypatch):
     Path("wide").write_text(json.dumps([{f"c{n}": 1.5 for n in range(50_001)}]))
     tabwm("detect", "wide", "--key", "owner.key").assert_refused("limit of 50,000 columns")
-    monkeypatch.setattr(json_values, "_MOST_HELD", 8 << 20)
+    monkeypatch.setattr("tabwm_fast.formats.readonly.json._MOST_HELD", 8 << 20)
     Path("long").write_text(json.dumps({"a": "x" * (9 << 20)}))
     tabwm("detect", "long", "--key", "owner.key").assert_refused("limit of 8 MiB")
     Path("records").write_text(json.dumps({"a": [{"b": "x" * 9000, "c": 1.5}] * 2000}))

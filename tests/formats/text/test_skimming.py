@@ -9,7 +9,7 @@ import pyarrow.csv
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.text import skimming
+from tabwm_fast.formats.text import file
 from tests.counting import Counting
 from tests.support import bars, groups, numbers, real_table, tabwm
 
@@ -20,7 +20,7 @@ TABLE = pa.table({"price": random.lognormal(4, 1, ROWS).round(2), "score": rando
 
 @pytest.fixture(autouse=True)
 def small_windows(here, monkeypatch):
-    monkeypatch.setattr(skimming, "WINDOW_BYTES", 1024)
+    monkeypatch.setattr(file, "WINDOW_BYTES", 1024)
 
 
 def embed(table, key):

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from tabwm_kernels.method.gaps import weigh_gaps
-from tabwm_kernels.method.joining import hash_texts, look_up
-from tabwm_kernels.method.residuals import STRETCHES, add_residuals
-from tabwm_kernels.method.sliding import slide
+from tabwm_kernels.method.residuals import STRETCHES, add_residuals, hash_texts, look_up
+from tabwm_kernels.method.sliding import slide, weigh_gaps
 
 
 @pytest.mark.parametrize("rows", [0, 1, 256, 1000])

@@ -1,21 +1,292 @@
-"""Compare a suspect with the original, in one pass over both."""
+"""Match a suspect's rows with the original's, by key or by order, and compare them in one pass.
+
+Key columns are hashed so that a key is the same whatever format stored it.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from tabwm_fast.errors import TabwmError
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabwm_fast.arrow.batches import first_of
+from tabwm_fast.arrow.cells import from_numpy, number_type, texts_of, to_numpy, valid_of
+from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in, plain
+from tabwm_fast.arrow.text import Spans
+from tabwm_fast.engines.arrow import ArrowTable
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key, fold
+from tabwm_fast.model.names import namesakes
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import total
 from tabwm_fast.schemes.bins.detection.histogram import Counted
-from tabwm_fast.schemes.bins.detection.original.lines import followers, namesakes
-from tabwm_fast.schemes.bins.detection.original.sums import MOST_COLUMNS, ColumnSums
-from tabwm_fast.schemes.bins.detection.residual import Compared
+from tabwm_fast.schemes.bins.detection.residual import MOST_COLUMNS, ColumnSums, Compared, followers
+from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_shapes
+from tabwm_fast.schemes.bins.planning.planner import fit_plan
+from tabwm_fast.schemes.bins.planning.selection import Choices, NameIndex, split_names
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.matching import Matching, Side, UnmatchedError, key_columns
-from tabwm_fast.search.samples import holding_numbers, likely_plans, sampled_shapes
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method.residuals import hash_texts, look_up
+
+# From here on a float no longer tells whole numbers apart, so their digits are hashed.
+_EXACT = 2.0**53
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_DAY, _ZONE = r"-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])", r"(Z|[+-]\d\d(:?\d\d)?)"
+_TIME_OF_DAY = r"[T ]\d\d(:\d\d(:\d\d(\.\d{1,6})?)?)?"
+_FINE_TIME = r"[T ]\d\d:\d\d:\d\d\.\d{7,9}"
+# The forms of ISO 8601, each with the type that holds it. Nanoseconds reach only some centuries.
+_TIME_FORMS = {
+    rf"^\d{{4}}{_DAY}({_TIME_OF_DAY})?$": pa.timestamp("us"),
+    rf"^\d{{4}}{_DAY}{_TIME_OF_DAY}{_ZONE}$": pa.timestamp("us", "UTC"),
+    rf"^(1[7-9]|2[01])\d\d{_DAY}{_FINE_TIME}$": pa.timestamp("ns"),
+    rf"^(1[7-9]|2[01])\d\d{_DAY}{_FINE_TIME}{_ZONE}$": pa.timestamp("ns", "UTC"),
+}
+
+
+def _mixed(hashes: Array) -> Array:
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        hashes = (hashes ^ (hashes >> np.uint64(32))) * np.uint64(multiplier)
+    return hashes
+
+
+def _hashes_of_times(times: pa.Array) -> Array:
+    """A time counts as its milliseconds since 1970, as pandas writes it in JSON."""
+    per_second = _PER_SECOND[times.type.unit]
+    seconds, ticks = np.divmod(to_numpy(times, np.int64), per_second)
+    milliseconds, nanoseconds = np.divmod(ticks * (10**9 // per_second), 10**6)
+    whole = seconds * 1000.0 + milliseconds
+    hashes = whole.view(np.uint64) ^ _mixed(nanoseconds.view(np.uint64))
+    return np.where(valid_of(times), ~hashes, 0)
+
+
+def _parsed_times(texts: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Null for a day that does not exist, such as 30 February."""
+    try:
+        return texts.cast(kind)
+    except pa.ArrowInvalid:
+        if len(texts) == 1:
+            return pa.nulls(1, kind)
+    half = len(texts) // 2
+    return pa.concat_arrays([_parsed_times(texts[:half], kind), _parsed_times(texts[half:], kind)])
+
+
+def _hashes_of_spelled_times(array: pa.Array) -> Array:
+    """0 for a cell that is no time in ISO 8601. No cell bears on how another is read."""
+    hashes = np.zeros(len(array), np.uint64)
+    data, starts, ends = Spans.from_arrow(array)
+    rows = np.flatnonzero(ends - starts >= len("2000-01-01"))
+    rows = rows[(data[starts[rows] + 4] == ord("-")) & (data[starts[rows] + 7] == ord("-"))]
+    for pattern, kind in _TIME_FORMS.items():
+        if len(rows):
+            cells = array.take(rows)
+            fits = pc.match_substring_regex(cells, pattern).fill_null(False)
+            has_form = fits.to_numpy(zero_copy_only=False)
+            if has_form.any():
+                texts = cells.filter(fits).view(pa.large_string())
+                hashes[rows[has_form]] = _hashes_of_times(_parsed_times(texts, kind))
+            rows = rows[~has_form]
+    return hashes
+
+
+def _as_text(array: pa.Array) -> pa.Array:
+    try:
+        return plain(array if pa.types.is_large_binary(array.type) else array.cast(pa.string()))
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        return texts_of(array.to_pylist())
+
+
+def _hashes_of(array: pa.Array) -> Array:
+    """Blank is 0."""
+    if isinstance(array.type, pa.BaseExtensionType):
+        array = texts_of(array.to_pylist())
+    array = plain(array)
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("ms"))
+    if pa.types.is_timestamp(array.type):
+        return _hashes_of_times(array)
+    if not pa.types.is_large_binary(array.type):
+        return _hashes_of_values(array)
+    times = _hashes_of_spelled_times(array)
+    return times if times.all() else np.where(times != 0, times, _hashes_of_values(array))
+
+
+def _hashes_of_values(array: pa.Array) -> Array:
+    numbers = numbers_in(array) + 0.0
+    hashes, is_blank = ~numbers.view(np.uint64), ~valid_of(array)
+    if is_number := number_type(array.type):
+        is_blank |= np.isnan(numbers)
+    is_text = ~(np.abs(numbers) < _EXACT) & ~is_blank
+    if is_text.any() and not (is_number and is_number.is_float):
+        cells = Spans.from_arrow(_as_text(array))
+        hash_texts(*cells, of_text := np.empty(len(array), np.uint64))
+        hashes, is_blank = (
+            np.where(is_text, of_text, hashes),
+            is_blank | (cells.ends == cells.starts),
+        )
+    return np.where(is_blank, 0, hashes)
+
+
+def hash_rows(columns: Sequence[pa.Array]) -> Array:
+    """0 for a row whose cells are all blank, which matches nothing."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = _mixed(hashes + _hashes_of(column))
+    return hashes
+
+
+class RowIndex:
+    """The suspect's rows, by their hashes. Each is handed out once."""
+
+    def __init__(self, hashes: Array) -> None:
+        self._rows = np.argsort(hashes)[np.count_nonzero(hashes == 0) :]
+        self._ordered, self._is_taken = hashes[self._rows], np.zeros(len(self._rows), bool)
+        bits = max(1, len(self._rows).bit_length() - 1)
+        self._shift = np.uint64(64 - bits)
+        sizes = np.bincount((self._ordered >> self._shift).view(np.int64), minlength=1 << bits)
+        self._buckets = np.append(0, np.cumsum(sizes))
+        # Rows of the original whose key an earlier one had too.
+        self.repeats = 0
+
+    def take(self, hashes: Array) -> tuple[Ints, Ints]:
+        """The matches, as positions among these hashes and rows of the suspect."""
+        firsts, counts = np.empty((2, len(hashes)), np.int64)
+        look_up(self._ordered, self._buckets, self._shift, hashes, firsts, counts)
+        found = np.flatnonzero(counts)
+        fresh = found[~self._is_taken[firsts[found]]]
+        fresh = fresh[np.sort(np.unique(firsts[fresh], return_index=True)[1])]
+        self._is_taken[firsts[fresh]] = True
+        self.repeats += len(found) - len(fresh)
+        firsts, counts = firsts[fresh], counts[fresh]
+        places = np.arange(counts.sum()) + (firsts - (np.cumsum(counts) - counts)).repeat(counts)
+        return fresh.repeat(counts), self._rows[places]
+
+
+_CHUNK_CELLS, _LEAST_ROWS, _MOST_ROWS = 1 << 21, 2048, 1 << 17
+
+
+class UnmatchedError(Exception):
+    """Why a table cannot be compared with the original. Another way may still find its mark."""
+
+
+class Side(NamedTuple):
+    """A table, the columns to compare, and those that identify a row."""
+
+    source: Source
+    names: list[str]
+    on: list[str]
+
+
+def key_columns(source: Source, on: Sequence[str], called: str) -> list[str]:
+    """As this table spells them."""
+    wanted, present = split_names(on, NameIndex(source.columns)), [c.name for c in source.columns]
+    found = namesakes(wanted, present)
+    if missing := [name for at, name in enumerate(wanted) if at not in found]:
+        raise UnmatchedError(
+            f"{called} has no column {listed(missing)}; --on must name columns that both tables"
+            f" have. Its columns are: {listed(present)}"
+        )
+    return [present[found[at]] for at in range(len(wanted))]
+
+
+def _batches(side: Side) -> Iterator[pa.RecordBatch]:
+    return filter(len, side.source.rows({*side.names, *side.on}, verbatim=side.on))
+
+
+def _matrix(batch: pa.RecordBatch, names: list[str], rows: Array | slice = slice(None)) -> Floats:
+    return np.stack([numbers_in(array)[rows] for array in columns_or_nulls(batch, names)])
+
+
+def _in_chunks(pieces: Iterable[Floats], size: int) -> Iterator[Floats]:
+    """Of `size` rows. The last takes the rest, and has up to twice as many."""
+    held: list[Floats] = []
+    rows = 0
+    for piece in pieces:
+        held.append(piece)
+        if (rows := rows + piece.shape[1]) >= 2 * size:
+            joined, cut = np.hstack(held), (rows // size - 1) * size
+            yield from (joined[:, start : start + size] for start in range(0, cut, size))
+            held, rows = [joined[:, cut:]], rows - cut
+    if rows:
+        yield np.hstack(held)
+
+
+class Matching:
+    """The counts are complete once `chunks` has ended."""
+
+    def __init__(self, original: Side, suspect: Side) -> None:
+        self._original, self._suspect = original, suspect
+        self.suspect_rows, self.repeats, self.differ_in_length = 0, 0, False
+
+    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
+        """Matched rows of the original and of the suspect. Each has a row for each column."""
+        width = len(self._original.names)
+        size = _CHUNK_CELLS // (width + len(self._suspect.names))
+        pieces = self._by_key() if self._original.on else self._by_order()
+        for chunk in _in_chunks(pieces, min(max(size, _LEAST_ROWS), _MOST_ROWS)):
+            yield chunk[:width], chunk[width:]
+
+    def _by_order(self) -> Iterator[Floats]:
+        originals = (_matrix(batch, self._original.names) for batch in _batches(self._original))
+        left = next(originals, None)
+        for batch in _batches(self._suspect):
+            self.suspect_rows += len(batch)
+            right = _matrix(batch, self._suspect.names)
+            while left is not None and (rows := min(left.shape[1], right.shape[1])):
+                yield np.vstack([left[:, :rows], right[:, :rows]])
+                left = left[:, rows:] if left.shape[1] > rows else next(originals, None)
+                right = right[:, rows:]
+            self.differ_in_length |= right.size > 0
+        self.differ_in_length |= left is not None
+
+    def _held_suspect(self) -> tuple[RowIndex, list[Floats]]:
+        hashes = [np.empty(0, np.uint64)]
+        pieces: list[list[Floats]] = [[np.empty(0)] for _ in self._suspect.names]
+        for batch in _batches(self._suspect):
+            self.suspect_rows += len(batch)
+            hashes.append(hash_rows(columns_or_nulls(batch, self._suspect.on)))
+            for own, array in zip(
+                pieces, columns_or_nulls(batch, self._suspect.names), strict=True
+            ):
+                own.append(numbers_in(array))
+        # One column at a time, so that the table is never held twice.
+        columns = [np.concatenate(pieces.pop(0)) for _ in self._suspect.names]
+        return RowIndex(np.concatenate(hashes)), columns
+
+    def _by_key(self) -> Iterator[Floats]:
+        index, columns = self._held_suspect()
+        for batch in _batches(self._original):
+            mine, theirs = index.take(hash_rows(columns_or_nulls(batch, self._original.on)))
+            self.repeats = index.repeats
+            for start in range(0, len(mine), _MOST_ROWS):
+                some = slice(start, start + _MOST_ROWS)
+                original = _matrix(batch, self._original.names, mine[some])
+                yield np.vstack([original, *(column[theirs[some]] for column in columns)])
+
+
+_USUAL_MS, _MOST_PLANNED, _PLANNED_ROWS = (1000, 500, 200, 100, 50, 20, 10, 4), 100, 1 << 16
+
+
+def _joined_column(batches: list[pa.RecordBatch], name: str) -> pa.Array | pa.ChunkedArray:
+    arrays = [columns_or_nulls(batch, [name])[0] for batch in batches]
+    if len({array.type for array in arrays}) == 1 and number_type(arrays[0].type):
+        return pa.chunked_array(arrays)
+    return from_numpy(np.concatenate(list(map(numbers_in, arrays))))
+
+
+def likely_plans(original: Source, names: list[str]) -> list[Plan]:
+    """What `embed` would plan for its first rows. Only a plan says which columns are bound."""
+    if not 0 < len(names) <= _MOST_PLANNED:
+        return []
+    batches = filter(len, original.rows(names, head_only=original.one_pass))
+    if not (head := list(first_of(batches, len, _PLANNED_ROWS))):
+        return []
+    table = ArrowTable(
+        pa.Table.from_arrays([_joined_column(head, n) for n in names], names), original.job
+    )
+    return [fit_plan(table, Choices(m=m)) for m in _USUAL_MS]
+
 
 # An unmarked original is refused this rarely, whatever alpha is.
 _SURELY_MARKED = math.log(1e-6)

@@ -1,22 +1,49 @@
 """The ways to look for the mark in one table, in their order, each with its share of alpha."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache, partial
 
+from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text, vectors_as_text
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.tally import Tally
+from tabwm_fast.model.tally import Tally, total
 from tabwm_fast.schemes.bins.detection.histogram import Counted
+from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_shapes, tally_source
 from tabwm_fast.schemes.detector import ColumnEvidence
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.counting import tally_all, tally_numbers, tally_text
 from tabwm_fast.search.results import Attempt
-from tabwm_fast.search.samples import holding_numbers, sampled_shapes
+from tabwm_fast.storage.location import explained
 
 # The plan's share is set aside even without a plan, so that giving one never costs evidence.
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
 _OF_RESCALED = (0.5, 0.25, 0.25)
 _FULL = 0.975
 Counting = Callable[[], Tally]
+
+
+def tally_numbers(
+    source: Source, plan: Plan | None, widely: bool | None, but: Collection[str] = ()
+) -> Tally:
+    return source.tally(partial(tally_source, plan=plan, widely=widely, but=but))
+
+
+def tally_text(source: Source, plan: Plan | None) -> Tally:
+    """Text that cannot be read does not spoil the verdict on the numbers."""
+    try:
+        with explained("its text was not searched for numbers"):
+            texts = AsNumbers(source, numbers_as_text(source), vectors_as_text(source))
+            return tally_numbers(texts, plan, True) if texts.columns else Tally()
+    except TabwmError as error:
+        return total([], [str(error)])
+
+
+def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
+    if not source.one_pass:
+        return tally_numbers(source, plan, widely) + tally_text(source, plan)
+    texts, vectors = numbers_as_text(source), vectors_as_text(source)
+    if texts or vectors:
+        source = AsNumbers(source, source.testable() + texts, vectors)
+    return tally_numbers(source, plan, widely)
 
 
 def _counted(

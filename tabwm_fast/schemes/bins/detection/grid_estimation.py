@@ -14,7 +14,7 @@ from scipy import fft
 
 from tabwm_fast.model.sampling import spread
 from tabwm_kernels.jit import Floats
-from tabwm_kernels.method.gaps import weigh_gaps
+from tabwm_kernels.method.sliding import weigh_gaps
 
 _BAND, _MOST_BANDS = math.sqrt(2), 64
 _CELLS_IN_A_PAIR, _PADDING, _FEWEST_PAIRS, _MOST_PAIRS = 5, 4, 6, 26_000
@@ -118,3 +118,38 @@ def find_grids(distinct: Floats) -> list[Found]:
     )
     least = max(_WORTH_A_TEST, found[0].weight / 5 if found else 0)
     return [grid for grid in found[:_MOST_GRIDS] if grid.weight >= least]
+
+
+_REPEATS, _SAME, _FURTHEST = 4, 1.005, 30_000
+_STEPS_IN_A_BIN = (1, 2, 5)
+
+
+def _recurring_step(distinct: Floats) -> tuple[float, float] | None:
+    """The least gap that recurs, fitted ever further out; and a value on it."""
+    ordered = np.sort(gaps := np.diff(distinct))
+    recurring = np.flatnonzero(ordered[_REPEATS:] < _SAME * ordered[:-_REPEATS])
+    if not len(recurring):
+        return None
+    step = float(ordered[recurring[0] + _REPEATS // 2])
+    on_it = np.flatnonzero(np.abs(np.log(gaps / step)) < np.log(_SAME))
+    apart = distinct - (anchor := float(distinct[on_it[len(on_it) // 2]]))
+    for reach in (30, 300, 3000, _FURTHEST):
+        near = apart[np.abs(apart) <= reach * step]
+        fits = np.abs(near / step - (points := np.rint(near / step))) < 0.2
+        step = float(near[fits] @ points[fits]) / float(points[fits] @ points[fits])
+    return (step, anchor) if fits.mean() > 0.7 else None
+
+
+def grids_on_steps(distinct: Floats) -> Iterator[Found]:
+    """At the right phase, no pair has values in both of its bins."""
+    if not (found := _recurring_step(distinct)):
+        return
+    step, anchor = found
+    points = np.rint((distinct - anchor) / step)
+    points = points[np.abs(points) <= _FURTHEST].astype(np.int64)
+    for size in _STEPS_IN_A_BIN:
+        bins = [np.unique((points - phase) // size) for phase in range(2 * size)]
+        splits = np.array([np.count_nonzero(np.diff(each // 2) == 0) for each in bins])
+        if (least := splits.min()) < 0.7 * (usual := splits.mean()):
+            start = anchor + (int(splits.argmin()) - 0.5) * step
+            yield Found(start, size * step, _FURTHEST * step, float(usual - least))

@@ -1,8 +1,11 @@
-"""Score rescaled columns against keys: the exact test, on the best of a known number of grids."""
+"""Find the mark in columns that were multiplied or shifted.
+
+This is the exact test, on the best of a known number of alignments with the key's green pattern.
+"""
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,25 +13,121 @@ from scipy import fft
 
 from tabwm_fast.job import Job
 from tabwm_fast.model.column_stats import Shape
-from tabwm_fast.model.grid import LADDER_PERIOD
+from tabwm_fast.model.grid import LADDER_PERIOD, Grid, ladder_grid, rung_at_most
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.names import respelled
-from tabwm_fast.schemes.bins.detection.grid_estimation import Found, find_grids
-from tabwm_fast.schemes.bins.detection.rescaled.placing import (
-    Placing,
-    green_bins,
-    leaning,
-    nearest_rung,
-    polished,
-    rescaling,
-)
-from tabwm_fast.schemes.bins.detection.rescaled.sliding import MOST_PERIOD, Slider
-from tabwm_fast.schemes.bins.detection.rescaled.steps import grids_on_steps
-from tabwm_fast.schemes.bins.detection.signs import in_batches, signs_of
+from tabwm_fast.model.sampling import spread
+from tabwm_fast.schemes.bins.detection.grid_estimation import Found, find_grids, grids_on_steps
+from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
 from tabwm_fast.schemes.detector import ColumnEvidence, Evidence, Way, strongest
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method.sliding import AT_ONCE, slide
+
+# Polishing halves the step of the rate in each round, and moves by this share of a bin.
+SHIFTS_IN_A_BIN, _REFINING_STEPS, _MOST_VALUES = 16, np.arange(-4, 5), 2048
+
+
+class Placing(NamedTuple):
+    """The value `anchor` lies `position` bins into the pattern, and a unit holds `rate` bins."""
+
+    anchor: float
+    rate: float
+    position: float
+
+    def bins(self, values: Floats) -> Ints:
+        return np.floor(self.position + (values - self.anchor) * self.rate).astype(np.int64)
+
+    def near(self, values: Floats, reach: float) -> Floats:
+        return values[np.abs(values - self.anchor) <= reach]
+
+
+def leaning(bins: Ints, period: int) -> Array:
+    """For each pair: 1 if its second bin holds more, -1 if its first does, and else 0."""
+    counts = np.bincount(bins % (2 * period), minlength=2 * period)
+    return np.asarray(np.sign(counts[1::2] - counts[0::2]), np.float32)
+
+
+def green_bins(signs: Array) -> Array:
+    return np.stack([signs < 0, signs > 0], axis=1).ravel()
+
+
+def polished(placing: Placing, values: Floats, green: Array, reach: float, rounds: int) -> Placing:
+    """Each round looks twice as far. The rate moves by multiples of 1 / (8 × that reach)."""
+    for _ in range(rounds):
+        near = placing.near(values, reach := 2 * reach)
+        near = near[spread(len(near), _MOST_VALUES)] - placing.anchor
+        rates = placing.rate + _REFINING_STEPS / (8 * reach)
+        positions = placing.position + _REFINING_STEPS / SHIFTS_IN_A_BIN
+        bins = np.floor(rates[:, None, None] * near + positions[:, None]).astype(np.int64)
+        counts = green[bins % len(green)].sum(axis=2)
+        # Of those that do as well, the nearest.
+        nearest = counts - (_REFINING_STEPS[:, None] ** 2 + _REFINING_STEPS**2) / 64
+        row, column = np.unravel_index(nearest.argmax(), counts.shape)
+        placing = Placing(placing.anchor, float(rates[row]), float(positions[column]))
+    return placing
+
+
+def nearest_rung(width: float) -> Grid:
+    rungs = (ladder_grid(rung_at_most(width) + up) for up in (0, 1))
+    return min(rungs, key=lambda grid: abs(math.log(grid.width / width)))
+
+
+def rescaling(
+    placing: Placing, grid: Grid, centres: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The factor and the offset. The pattern repeats, so the offset has many answers.
+
+    The one taken maps the first of the `centres` nearest to the second, or else is nearest to 0.
+    """
+    factor = 1 / (placing.rate * grid.width)
+    offset = placing.anchor - factor * (grid.origin + placing.position * grid.width)
+    before, now = centres or (0.0, 0.0)
+    lap = factor * 2 * grid.period * grid.width
+    return factor, offset + lap * round((now - factor * before - offset) / lap)
+
+
+_WINDOW, _FEWEST, _RATES, _ROUNDS, _POLISHED = 96, 64, np.arange(16, 12_000), 4, 12
+MOST_PERIOD = 8192
+
+
+class Slider:
+    """`reach` bounds the values that are scored."""
+
+    def __init__(self, distinct: Floats) -> None:
+        count = min(_WINDOW, len(distinct) // AT_ONCE * AT_ONCE)
+        first = int((distinct[count - 1 :] - distinct[: len(distinct) - count + 1]).argmin())
+        window = distinct[first : first + count]
+        self._anchor, self._half = float(window[0] + window[-1]) / 2, float(np.ptp(window)) / 2
+        # In these units every rate is exact, by whichever steps it was reached.
+        self._values, self.reach = (distinct - self._anchor) / self._half, self._half * 2**_ROUNDS
+        self._window = self._values[first : first + count]
+
+    @staticmethod
+    def suits(distinct: Floats) -> bool:
+        return len(distinct) >= _FEWEST
+
+    @staticmethod
+    def log_grids(period: int) -> float:
+        """Every placing lies on a lattice of this size, which is fixed without the key."""
+        rates = 2 * (_RATES[-1] + 8) * 2 ** (_ROUNDS + 1)
+        return math.log(rates * 2 * period * SHIFTS_IN_A_BIN)
+
+    def placings(self, green: Array) -> Iterator[Placing]:
+        """Both ways round. From one rate to the next, the window's ends move a quarter of a bin."""
+        rates = np.concatenate([_RATES, -_RATES]) / 4
+        halves = np.tile(green.repeat(2), 2).astype(np.uint8)
+        best = np.empty((len(rates), 2), np.int64)
+        slide(self._window, rates, halves, np.empty(2 * len(green), np.uint8), best)
+        # At low rates many values share a bin, which lets chance do better.
+        bins = np.abs(rates) * 2
+        merit = (best[:, 0] - len(self._window) / 2) / np.sqrt(1 + 2 * len(self._window) / bins)
+        for row in np.argsort(-merit)[:_POLISHED].tolist():
+            rough = Placing(0.0, float(rates[row]), int(best[row, 1]) / 2)
+            _, rate, position = polished(rough, self._values, green, 1.0, _ROUNDS)
+            yield Placing(self._anchor, rate / self._half, position)
+
 
 # A grid is trusted this much further than it was fitted. Values beyond `_FAR` are left out.
 _BEYOND, _FAR = 1.25, 1e6

@@ -1,21 +1,248 @@
-"""Score the sums against keys.
+"""Find the mark in the differences (residuals) between a suspect and the original.
 
-A trial has a weight for each pair of bins, fixed without the key. Its score is their sum, each with
-the sign of its green bit. Trials on different names' bits may be added up as one longer trial.
+Without the key, each pair of bins gets a weight: how far the residuals favour one of its bins. A
+trial's score is the sum of those weights, each with the sign of its green bit. Trials on different
+names' bits may be added up as one longer trial.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.model.column_stats import Shape
+from tabwm_fast.model.grid import Grid
 from tabwm_fast.model.key import Key, fold
-from tabwm_fast.schemes.bins.detection.original.sums import ColumnSums, Guess, step_of
-from tabwm_fast.schemes.bins.detection.signs import in_batches, signs_of
+from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.tally import Tally, tally_cells
+from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
+from tabwm_fast.schemes.bins.detection.tallying import likely_grids
 from tabwm_fast.schemes.detector import ColumnEvidence, Evidence, Way, strongest
+from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.statistics import LN10, combine, log_signed_sum_tail
 from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.residuals import STRETCHES, add_residuals
+
+_COMPARED_ROWS, _LINE_ROWS, _LEAST_IN_A_STRETCH = 2048, 4096, 32
+_MOST_COMPARISONS = 1 << 18
+# Correlations that show a column to follow its namesake, or any other.
+_FOR_A_NAMESAKE, _FOR_ANY = 0.3, 0.8
+_DEVIATIONS_IN_A_MEDIAN = 1.48
+
+
+class Line(NamedTuple):
+    """`noise` has a deviation, in the original's units, for the values from each of `starts` on."""
+
+    factor: float
+    offset: float
+    starts: Floats
+    noise: Floats
+
+
+def _standardised(columns: Floats) -> Floats:
+    """Each column's ranks and its values, so that products add up to correlations."""
+    forms = np.zeros((2, *columns.shape))
+    for values, ranks, scaled in zip(columns, *forms, strict=True):
+        known = np.isfinite(values)
+        if size := np.abs(values[known]).max(initial=0):
+            ordered = np.sort(values := values[known])
+            places = ordered.searchsorted(values) + ordered.searchsorted(values, "right")
+            ranks[known] = places - places.mean()
+            scaled[known] = (values / size - np.mean(values / size)) * (ordered[0] < ordered[-1])
+    return np.asarray(forms / np.maximum(np.linalg.norm(forms, axis=2, keepdims=True), 1e-300))
+
+
+def followers(original: Floats, suspect: Floats, by_name: dict[int, int]) -> dict[int, int]:
+    """As `namesakes`, but borne out by the values of rows that are side by side."""
+    rows = spread(original.shape[1], _COMPARED_ROWS)
+    xs, ys = _standardised(original[:, rows]), _standardised(suspect[:, rows])
+    by_chance = min(0.95, 4.5 / np.sqrt(len(rows)))
+    pairs = {}
+    for x, y in by_name.items():
+        of_ranks, of_values = np.abs((xs[:, x] * ys[:, y]).sum(axis=1))
+        if of_ranks > max(_FOR_A_NAMESAKE, by_chance) or of_values > max(_FOR_ANY, by_chance):
+            pairs[x] = y
+    free_xs = [x for x in range(len(original)) if x not in pairs]
+    free_ys = sorted(set(range(len(suspect))) - set(pairs.values()))
+    if 0 < len(free_xs) * len(free_ys) <= _MOST_COMPARISONS:
+        likeness = np.abs(xs[:, free_xs] @ ys[:, free_ys].transpose(0, 2, 1)).max(axis=0)
+        while likeness.max() > max(_FOR_ANY, by_chance):
+            row, column = np.unravel_index(likeness.argmax(), likeness.shape)
+            pairs[free_xs[row]] = free_ys[column]
+            likeness[row] = likeness[:, column] = 0
+    return pairs
+
+
+def fit_line(original: Floats, suspect: Floats) -> Line | None:
+    """A median of slopes, then least squares in which wild and noisy cells count for little."""
+    rows = np.flatnonzero(np.isfinite(original) & np.isfinite(suspect) & (original != 0))
+    rows = rows[spread(len(rows), _LINE_ROWS)]
+    stretches = min(STRETCHES, max(1, len(rows) // _LEAST_IN_A_STRETCH))
+    rows = rows[len(rows) % stretches :]
+    rows = rows[np.argsort(original[rows])]
+    x, y, half = original[rows], suspect[rows], len(rows) // 2
+    if len(rows) < 4 or not x[0] < x[-1]:
+        return None
+    run, rise = x[-half:] - x[:half], y[-half:] - y[:half]
+    factor = float(np.median(rise[run > 0] / run[run > 0]))
+    offset = float(np.median(y - factor * x))
+    for _ in range(6):
+        if not 0 < abs(factor) < np.inf:
+            return None
+        errors = (y - offset) / factor - x
+        noise = np.median(np.abs(errors).reshape(stretches, -1), axis=1) * _DEVIATIONS_IN_A_MEDIAN
+        least = max(float(np.quantile(np.abs(errors), 0.75)) / 100, (x[-1] - x[0]) * 1e-15)
+        local = np.maximum(noise, least).repeat(len(x) // stretches)
+        weights = (least / local / (1 + (errors / (3 * local)) ** 2)) ** 2
+        centre, bias = np.average(x, weights=weights), np.average(errors, weights=weights)
+        apart = (x - centre) / (x[-1] - x[0])
+        tilt = (weights * apart) @ errors / ((weights * apart) @ apart) / (x[-1] - x[0])
+        factor, offset = float(factor * (1 + tilt)), float(offset + factor * (bias - tilt * centre))
+    if not np.isfinite([factor, offset]).all():
+        return None
+    starts = np.full(STRETCHES, np.inf)
+    starts[:stretches] = x[:: len(x) // stretches]
+    return Line(factor, offset, starts, np.resize(noise, STRETCHES))
+
+
+# A move depends on the bits of this many pairs on either side.
+REACH = 2
+# With more steps to a bin, values are as good as continuous.
+_MOST_POINTS = 16
+
+
+def _move(point: int, points: int, green: list[int], is_squeezed: bool) -> float:
+    """In widths. `point` counts steps from the start of pair 0, and `green` lists bins."""
+
+    def target_of(place: int) -> int:
+        own = place // points
+        apart = {g: abs(2 * place + 1 - (2 * g + 1) * points) for g in green}
+        return min(green, key=lambda g: (apart[g], g // 2 != own // 2))
+
+    target, place = target_of(point), (point + 0.5) / points
+    if not is_squeezed:
+        return 0.0 if target == point // points else target + 0.5 - place
+    nearby = range((target - 1) * points, (target + 2) * points)
+    catchment = [other for other in nearby if target_of(other) == target]
+    landing = int((catchment.index(point) + 0.5) / len(catchment) * points)
+    return target + (landing + 0.5) / points - place
+
+
+@cache
+def _coefficients(points: int, is_squeezed: bool) -> Floats:
+    pairs = range(-REACH, REACH + 1)
+    bits = np.array(list(product((0, 1), repeat=len(pairs))))
+    greens = (bits + 2 * np.array(pairs)).tolist()
+    moves = np.array(
+        [[_move(point, points, g, is_squeezed) for point in range(2 * points)] for g in greens]
+    )
+    by_point = (2 * bits - 1).T @ moves / len(bits)
+    return np.asarray(by_point.repeat(2, axis=1).reshape(len(pairs), 4, -1).mean(axis=2))
+
+
+def coefficients(width: float, step: float, is_squeezed: bool) -> Floats:
+    """Row k is for the bit of the pair `k - REACH` further on. Each half bin has a column."""
+    points = min(max(width / step, 1), _MOST_POINTS) if step else _MOST_POINTS
+    return _coefficients(round(points), is_squeezed)
+
+
+# Bounds the sums that are held, at 32 kB for each grid.
+_MOST_GRIDS, _LEAST_WIDTHS = 3072, 6
+MOST_COLUMNS = _MOST_GRIDS // _LEAST_WIDTHS
+# As shares of the column's scale: the finest width, and the likeliest where noise is expected.
+_FINEST, _LIKELIEST = 1e-6, 1 / 300
+# Under this share of the noise, a width would need ten billion cells.
+_HOPELESS = 1e-4
+
+
+class Guess(NamedTuple):
+    """One way in which a column may have been marked."""
+
+    grid: Grid
+    step: float
+    floor: float
+    is_squeezed: bool
+
+
+def step_of(shape: Shape) -> float:
+    steps = [step for step in (shape.step, *shape.usual_steps) if step]
+    return max((step.size for step in steps), default=0.0)
+
+
+def _unplanned_guesses(shape: Shape, columns: int) -> list[Guess]:
+    scale, step = shape.scale or shape.typical_size, step_of(shape)
+    grids = [grid for grid in likely_grids(shape, 1) if grid.width >= scale * _FINEST]
+    grids.sort(key=lambda grid: abs(math.log(grid.width) - math.log(scale) - math.log(_LIKELIEST)))
+    return [
+        Guess(grid, step * (grid.width >= step), min(200 * grid.width, scale / 10), is_squeezed)
+        for grid in grids[: max(_LEAST_WIDTHS, _MOST_GRIDS // columns)]
+        for is_squeezed in (False, True)
+    ]
+
+
+def _guess_of(planned: PlannedColumn) -> Guess:
+    step = planned.step.size if planned.step else 0.0
+    return Guess(planned.grid, step, planned.floor, planned.group is not None)
+
+
+class ColumnSums:
+    """One column of the original. `tally` counts its own values, to see whether it is marked."""
+
+    def __init__(
+        self, name: str, shape: Shape, plans: Sequence[PlannedColumn | None], columns: int
+    ) -> None:
+        """`plans` has this column in the given plan, and then in each likely one."""
+        self.name, self.shape = name, shape._replace(body=np.empty(0))
+        self.unplanned = _unplanned_guesses(shape, columns)
+        given, *likely = (_guess_of(planned) if planned else None for planned in plans)
+        at_hand = {(guess.grid, guess.is_squeezed): guess for guess in self.unplanned}
+        self.planned = [given, *(g and at_hand.get((g.grid, g.is_squeezed), g) for g in likely)]
+        self.sums: dict[Guess, Array] = {
+            guess: np.zeros(guess.grid.period, np.float32)
+            for guess in (*self.unplanned, *self.planned)
+            if guess
+        }
+        self._grids = list(dict.fromkeys(guess.grid for guess in self.sums))
+        self.tally: Tally = tally_cells(name, Cells(shape.body.view(np.uint8)), self._grids, 0.0)
+        self.cells, self.suspect = 0, name
+        self.line: Line | None = None
+
+    def add(self, original: Floats, suspect: Floats, suspect_name: str) -> None:
+        """Each call fits a line of its own."""
+        if self.shape.spikes:
+            original = np.where(np.isin(original, self.shape.spikes), np.nan, original)
+        with np.errstate(all="ignore"):
+            if not (line := fit_line(original, suspect)):
+                return
+        cells = int(np.count_nonzero(np.isfinite(original) & np.isfinite(suspect)))
+        if cells > self.cells / 2:
+            self.line, self.suspect = line, suspect_name
+        self.cells += cells
+        finest = float(np.quantile(line.noise, 0.25)) * _HOPELESS
+        hopeful = [guess for guess in self.sums if guess.grid.width >= finest]
+        grids = list(dict.fromkeys(guess.grid for guess in hopeful))
+        self.tally += tally_cells(self.name, Cells(original.view(np.uint8)), grids, 0.0)
+        for period in {grid.period for grid in grids}:
+            self._add_to([g for g in hopeful if g.grid.period == period], original, suspect, line)
+
+    def _add_to(
+        self, guesses: Sequence[Guess], original: Floats, suspect: Floats, line: Line
+    ) -> None:
+        rows = list(dict.fromkeys((g.grid.origin, g.grid.width, g.floor) for g in guesses))
+        by_half_bin = np.zeros((len(rows), 4 * guesses[0].grid.period + 1))
+        origins, widths, floors = np.array(rows).T.copy()
+        add_residuals(original, suspect, *line, origins, widths, floors, by_half_bin)
+        for guess in guesses:
+            (origin, width, _), step, floor, is_squeezed = guess
+            by_pair = by_half_bin[rows.index((origin, width, floor)), :-1].reshape(-1, 4)
+            for further, part in enumerate(coefficients(width, step, is_squeezed), -REACH):
+                if part.any():
+                    self.sums[guess] += np.roll(by_pair @ part, further)
+
 
 Part = tuple[ColumnSums, Guess]
 # The values of m that are tried for all columns at once.

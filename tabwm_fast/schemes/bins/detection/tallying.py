@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text
 from tabwm_fast.job import Job
 from tabwm_fast.model.column_stats import Shape, describe, describe_all
 from tabwm_fast.model.grid import (
@@ -25,7 +26,7 @@ from tabwm_fast.model.grid import (
 )
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.sampling import Profile, profile_cells, sample_size
-from tabwm_fast.model.source import CellSource
+from tabwm_fast.model.source import CellSource, Source
 from tabwm_fast.model.tally import Tally, tally_cells, total
 from tabwm_fast.schemes.bins.detection.column_matching import RESEMBLES_WITHIN, distance
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
@@ -213,3 +214,20 @@ def _probe_others(lost: list[PlannedColumn], others: dict[str, Shape], probes: P
         for position in sorted(nearest):
             name = names[position]
             probes.setdefault(name, []).extend(_grids_for(planned, others[name]))
+
+
+def holding_numbers(source: Source, but: Collection[str] = ()) -> dict[str, bool]:
+    """Each such column, and whether its numbers are text."""
+    numeric = dict.fromkeys((column.name for column in source.columns if column.number), False)
+    every = numeric | dict.fromkeys(numbers_as_text(source), True)
+    return {name: is_text for name, is_text in every.items() if name not in but}
+
+
+def sampled_shapes(source: Source, columns: dict[str, bool], whole: bool) -> dict[str, Shape]:
+    texts = [name for name, is_text in columns.items() if is_text]
+    numeric = [name for name, is_text in columns.items() if not is_text]
+    profiles: dict[str, Profile] = {}
+    for table, names in ((source, numeric), (AsNumbers(source, texts), texts)):
+        if names:
+            profiles |= table.profile(names, sample_size(len(columns)), whole)
+    return shapes_of(profiles, "f8", source.job)

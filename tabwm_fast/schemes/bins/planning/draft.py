@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from tabwm_fast.model import semantic_types
+from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import MOSTLY, Step
-from tabwm_fast.model.survey import Survey
 from tabwm_fast.schemes.bins.planning.budgets import (
     Skip,
     Terms,

@@ -8,8 +8,7 @@ import numpy as np
 from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most, rung_width
 from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.schemes.bins.planning import paper
-from tabwm_fast.schemes.bins.planning.budgets import Terms, one_step, rounding_of_move
-from tabwm_fast.schemes.bins.planning.digits import has_room
+from tabwm_fast.schemes.bins.planning.budgets import Terms, has_room, one_step, rounding_of_move
 from tabwm_fast.schemes.bins.planning.proof import Marked, bits_of
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.jit import Array, Floats, Ints

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tabwm_fast.errors import listed
+from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import Step
-from tabwm_fast.model.survey import Survey
 from tabwm_fast.schemes.bins.planning.budgets import (
     NeedsNaming,
     Skip,

@@ -1,16 +1,16 @@
 """Warn of the sums, products and shares that hold in a table, and that marking will break."""
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.errors import listed
+from tabwm_fast.model.column_stats import Facts, Survey
 from tabwm_fast.model.sampling import spread
-from tabwm_fast.model.survey import Facts, Survey
-from tabwm_fast.schemes.bins.planning import formulas
 from tabwm_fast.schemes.bins.planning.groups import connected
 from tabwm_fast.schemes.bins.planning.linear_relations import (
     HOLDS_IN,
@@ -24,6 +24,66 @@ from tabwm_fast.schemes.bins.planning.selection import as_option
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.shell import quoted_names
 from tabwm_kernels.jit import Array, Floats
+
+_MOST_TERMS = 24
+_RATE = re.compile(r"(?i)disc|tax|vat|rate|pct|percent|%|markup|margin")
+
+
+def is_rate(name: str) -> bool:
+    return bool(_RATE.search(name))
+
+
+def is_equality(relation: Relation) -> bool:
+    return not relation.constant and sorted(relation.weights.values()) == [-1, 1]
+
+
+def as_powers(weights: dict[int, float]) -> dict[int, float]:
+    """Weights of logarithms as small whole powers; nothing if they are not."""
+    for scale in (1, 2, 3):
+        powers = {feature: float(round(weight * scale)) for feature, weight in weights.items()}
+        if all(
+            abs(powers[i] - weight * scale) < 0.03 and abs(powers[i]) <= 4
+            for i, weight in weights.items()
+        ):
+            return {feature: power for feature, power in powers.items() if power}
+    return {}
+
+
+def _sides(
+    relation: Relation, term: Callable[[int, float], str]
+) -> tuple[list[str], list[str], float]:
+    """The terms on the left and on the right, and the constant on the right."""
+    weights = dict(sorted(relation.weights.items()))
+    left = [term(i, weight) for i, weight in weights.items() if weight > 0]
+    right = [term(i, -weight) for i, weight in weights.items() if weight < 0]
+    if not left or 0 < len(right) < len(left):
+        return right, left, -relation.constant
+    return left, right, relation.constant
+
+
+def _join_terms(terms: list[str], sign: str) -> str:
+    return f" {sign} ".join(terms if len(terms) <= _MOST_TERMS else [*terms[:2], "...", terms[-1]])
+
+
+def of_sum(relation: Relation, names: Sequence[str]) -> str:
+    left, right, constant = _sides(
+        relation, lambda i, w: names[i] if w == 1 else f"{w:.6g} × {names[i]}"
+    )
+    if not right:
+        return f"{_join_terms(left, '+')} = {constant + 0:.6g}"
+    added = f" {'+' if constant > 0 else '-'} {abs(constant):.6g}" if constant else ""
+    return f"{_join_terms(left, '+')} = {_join_terms(right, '+')}{added}"
+
+
+def of_product(relation: Relation, names: Sequence[str]) -> str:
+    left, right, constant = _sides(
+        relation, lambda i, w: names[i] if w == 1 else f"{names[i]}^{w:g}"
+    )
+    factor = f"{math.exp(min(constant, 700)):.4g}"
+    if factor != "1" or not right:
+        right.insert(0, factor)
+    return f"{_join_terms(left, '×')} = {_join_terms(right, '×')}"
+
 
 # A wider table is searched in overlapping windows of columns, and only so far.
 _WINDOW, _OVERLAP, _MOST_WINDOWS = 60, 16, 48
@@ -104,7 +164,7 @@ class _Search:
         proposals = propose(features, self._marked[owners], trims=self._is_thorough)
         for weights in islice(proposals, _MOST_PROPOSALS if self._is_thorough else 4):
             if in_logs:
-                weights = formulas.as_powers(weights)
+                weights = as_powers(weights)
             if len(weights) < 2 or (key := frozenset(weights)) in tried:
                 continue
             whole = weights if in_logs else _with_rare_terms(features, weights)
@@ -113,7 +173,7 @@ class _Search:
                 tried.add(key)
                 found.append(relation)
                 # Equal columns are bound, and stay equal.
-                if not formulas.is_equality(relation):
+                if not is_equality(relation):
                     yield relation
 
     def _identity(self, relation: Relation, owners: list[int], formula: str) -> Identity:
@@ -122,7 +182,7 @@ class _Search:
     def sums(self) -> Iterator[Identity]:
         owners = list(range(len(self._names)))
         for relation in self._relations(self._features, owners):
-            yield self._identity(relation, owners, formulas.of_sum(relation, self._names))
+            yield self._identity(relation, owners, of_sum(relation, self._names))
 
     def products(self) -> Iterator[Identity]:
         values, errors = self._features
@@ -134,7 +194,7 @@ class _Search:
             # A discount or a tax, as a share or in percent.
             low, high = np.fmin.reduce(values[column]), np.fmax.reduce(values[column])
             if low >= 0 and (
-                whole := 1 if high < 1 else 100 if high < 100 and formulas.is_rate(name) else 0
+                whole := 1 if high < 1 else 100 if high < 100 and is_rate(name) else 0
             ):
                 factors.append(whole + np.array([[-1], [1]]) * values[column])
                 slack.append(errors[[column, column]])
@@ -146,7 +206,7 @@ class _Search:
         for relation in self._relations(logs, owners, in_logs=True):
             # For a small rate, 1 + r and 1 / (1 - r) are all but the same.
             if len({owners[i] for i in relation.weights}) == len(relation.weights):
-                yield self._identity(relation, owners, formulas.of_product(relation, labels))
+                yield self._identity(relation, owners, of_product(relation, labels))
 
     def running_totals(self) -> Iterator[Identity]:
         count = len(self._names)
@@ -160,7 +220,7 @@ class _Search:
             carried = [weights[i] + weights[i + count] for i in weights if i + count in weights]
             is_plain = not relation.constant and all(abs(w) == 1 for w in weights.values())
             if carried == [0] and is_plain and len(weights) > 2:
-                yield self._identity(relation, owners, formulas.of_sum(relation, labels))
+                yield self._identity(relation, owners, of_sum(relation, labels))
 
 
 def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
@@ -190,7 +250,7 @@ def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
             constant = float(np.rint(np.nanmedian(sums))) if total is None else 0.0
             is_sharp = np.nanmedian(errors) < 0.1 * np.nanmedian(np.abs(values[run]).sum(axis=0))
             if is_sharp and np.mean(np.abs(sums - constant) <= errors) >= HOLDS_IN:
-                yield Identity(frozenset(run), formulas.of_sum(Relation(weights, constant), names))
+                yield Identity(frozenset(run), of_sum(Relation(weights, constant), names))
 
 
 def _reversals(values: Floats, names: list[str]) -> Iterator[Identity]:

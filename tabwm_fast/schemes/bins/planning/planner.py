@@ -1,21 +1,135 @@
-"""Fit a plan to a table: a grid for each column that can be marked, a reason for each other."""
+"""Fit a plan to a table: a grid for each column that can be marked, and a reason for each other.
+
+If the plan would be refused, other options are tried until some work.
+"""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.job import fewer_collections
+from tabwm_fast.model import semantic_types
+from tabwm_fast.model.column_stats import Survey
+from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.survey import Survey
-from tabwm_fast.schemes.bins.planning.advice import MOST_PROPOSED, advise
-from tabwm_fast.schemes.bins.planning.budgets import left_out
+from tabwm_fast.schemes.bins.planning.budgets import NeedsNaming, left_out
 from tabwm_fast.schemes.bins.planning.draft import Draft
 from tabwm_fast.schemes.bins.planning.identities import warn_of_identities
 from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL
-from tabwm_fast.schemes.bins.planning.selection import Choices, select
+from tabwm_fast.schemes.bins.planning.selection import Choices, Selection, as_option, select
 from tabwm_fast.schemes.plan import TOO_SMALL, VERSION, Plan, groups_of
 from tabwm_fast.shell import selection_text
+
+MOST_PROPOSED = 8
+
+
+def _without(selection: Selection, names: set[str]) -> Selection:
+    groups = ([name for name in group if name not in names] for group in selection.together)
+    return selection._replace(
+        only=(selection.only or set()) - names or None,
+        max_shift={name: s for name, s in selection.max_shift.items() if name not in names},
+        together=[group for group in groups if len(group) > 1],
+    )
+
+
+def _shifted(selection: Selection, draft: Draft, names: list[str]) -> Selection:
+    shifts = {name: shift for name in names if (shift := draft.skips[name].shift)}
+    return selection._replace(
+        max_shift=selection.max_shift | dict([*shifts.items()][:MOST_PROPOSED])
+    )
+
+
+def _naming(selection: Selection, draft: Draft, names: list[str]) -> Selection:
+    named = {*selection.max_shift, *(name for group in selection.together for name in group)}
+    working = {column.name for column in draft.columns}
+    return selection._replace(only=named | working | {*names[:MOST_PROPOSED]})
+
+
+def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterator[Selection]:
+    """Those that ask the least come first."""
+    failed, is_ladder = draft.failures(), selection.scheme == "ladder"
+    if hopeless := {name for name in failed if not draft.skips[name].shift}:
+        yield (selection := _without(selection, hopeless))
+        failed = (draft := Draft(survey, selection)).failures()
+    if is_ladder and any(skip.shift for skip in draft.skips.values()):
+        yield selection._replace(one_step=True)
+    if failed:
+        yield _shifted(selection, draft, failed)
+        return
+    planned = {column.name for column in draft.columns} | selection.excluded
+    others = [
+        facts
+        for name, facts in survey.facts.items()
+        if name not in planned and len(facts.shape.body)
+    ]
+    in_nests = {column.name for column in survey.columns if column.is_nested}
+    if nested := [f.name for f in others if f.name in in_nests and not f.shape.is_whole]:
+        yield _naming(selection, draft, nested)
+    amounts = [
+        facts for facts in others if facts.shape.is_whole and semantic_types.is_amount(facts)
+    ]
+    amounts.sort(key=lambda facts: -facts.shape.distinct)
+    # With room to spare, since a run that names them takes a sample of its own.
+    roomy = [
+        f for f in amounts if f.shape.step and 2 * f.shape.step.size <= f.shape.scale / selection.m
+    ]
+    if roomy:
+        yield _naming(selection, draft, [facts.name for facts in roomy])
+    if amounts and is_ladder:
+        yield _naming(selection, draft, [facts.name for facts in amounts])._replace(one_step=True)
+    if amounts:
+        steps = {f.name: f.shape.step.size for f in amounts[:MOST_PROPOSED] if f.shape.step}
+        yield selection._replace(only=None, max_shift=selection.max_shift | steps)
+    if draft.columns:
+        return
+    fractional = [facts.name for facts in others if not facts.shape.is_whole]
+    yield _shifted(selection, draft, fractional)
+    if unnamed := [name for name in fractional if isinstance(draft.skips[name], NeedsNaming)]:
+        yield (named := _naming(selection, draft, unnamed))
+        yield named._replace(one_step=is_ladder)
+    if selection.excluded or selection.only is not None:
+        yield (everything := selection._replace(only=None, excluded=set()))
+        yield from _alternatives(survey, everything, Draft(survey, everything))
+
+
+def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
+    def in_order(names: set[str]) -> str:
+        return as_option(dict.fromkeys(c.name for c in survey.columns if c.name in names))
+
+    options = ["-m", str(selection.m)] * (selection.m != DEFAULT_M)
+    options += ["--scheme", selection.scheme] * (selection.scheme != "ladder")
+    if selection.only:
+        options += ["--columns", in_order(selection.only)]
+    elif selection.excluded:
+        options += ["--exclude", in_order(selection.excluded)]
+    for name, amount in selection.max_shift.items():
+        options += ["--max-shift", f"{name}={amount:.15g}"]
+    for group in selection.together:
+        options += ["--together", as_option(group)]
+    return (*options, *["--one-step"] * selection.one_step)
+
+
+def advise(
+    survey: Survey, selection: Selection, draft: Draft
+) -> tuple[tuple[str, ...] | None, bool]:
+    """Options with which embedding works, and whether they give proof. None if there are none."""
+    fallback, tried = None, [selection]
+    for alternative in _alternatives(survey, selection, draft):
+        if alternative in tried:
+            continue
+        tried.append(alternative)
+        trial = Draft(survey, alternative)
+        if selection.scheme != "ladder" and trial.failures():
+            # Naming a column gets it past the paper's filter, only to meet its step.
+            alternative = _shifted(alternative, trial, trial.failures())
+            trial = Draft(survey, alternative)
+        if trial.columns and not trial.failures():
+            if trial.gives_proof:
+                return _as_options(survey, alternative), True
+            fallback = fallback or alternative
+    return (_as_options(survey, fallback) if fallback else None), False
 
 
 def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:

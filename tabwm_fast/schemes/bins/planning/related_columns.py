@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import Step
-from tabwm_fast.model.survey import Survey
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import pairs
 

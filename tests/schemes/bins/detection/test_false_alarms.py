@@ -10,8 +10,7 @@ import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.model.tally import contents
-from tabwm_fast.schemes.bins.detection.histogram import Counted
-from tabwm_fast.schemes.bins.detection.scoring import Scorer
+from tabwm_fast.schemes.bins.detection.histogram import Counted, Scorer
 from tabwm_fast.schemes.bins.detection.tallying import tally_source
 from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
 

@@ -1,15 +1,14 @@
-"""Snappy's decoder, for many pages in one call. The bytes are untrusted.
+"""Snappy's decoder, for many pages in one call; and the decoded size of a bare LZ4 block.
 
-pyarrow's takes one Python call per page and cannot write into a given buffer, and Snappy is the
-codec of most Parquet files. Other codecs, and all compression, are left to pyarrow.
+The bytes are untrusted. pyarrow's Snappy decoder takes one Python call per page and cannot write
+into a given buffer. Other codecs, and all compression, are left to pyarrow.
 """
 
 import numpy as np
 
 from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel, routine
-from tabwm_kernels.machine import copy_bytes, load_word, store_word
+from tabwm_kernels.machine import copy_bytes, load_word, store_word, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
-from tabwm_kernels.ranges import word_at
 
 _LITERAL, _NEAR_COPY = 0, 1
 
@@ -66,3 +65,30 @@ def decode_ranges(
         if not _decode(data[starts[i] : ends[i]], out[places[i] : places[i] + sizes[i]]):
             return MALFORMED
     return 0
+
+
+@helper
+def _length(data: Bytes, at: int, nibble: int) -> tuple[int, int]:
+    """A length of 15 goes on in the bytes that follow. Returns it, and the position after them."""
+    length, more = nibble, 255 * (nibble == 15)
+    while more == 255:
+        if at >= len(data):
+            return 0, len(data) + 1
+        more = int(np.int64(data[at]))
+        length, at = length + more, at + 1
+    return length, at
+
+
+@kernel(BYTES_IN)
+def decoded_size(data: Bytes) -> int:
+    """-1 if this is no block."""
+    at = size = 0
+    while at < len(data):
+        token = int(np.int64(data[at]))
+        literals, at = _length(data, at + 1, token >> 4)
+        at, size = at + literals, size + literals
+        if at == len(data):  # The last sequence has no match.
+            return size
+        match, at = _length(data, at + 2, token & 15)
+        size += match + 4
+    return -1

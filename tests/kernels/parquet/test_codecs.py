@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tabwm_fast.formats.parquet.codecs import snappy_literal_header
-from tabwm_kernels.parquet.snappy import decode_ranges
+from tabwm_kernels.parquet.codecs import decode_ranges
 
 SNAPPY, GUARD = pa.Codec("snappy"), 16
 repetitive = st.lists(

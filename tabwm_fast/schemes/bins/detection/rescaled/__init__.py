@@ -1,1 +1,0 @@
-"""Finding the grid of a column that was multiplied or shifted."""
