@@ -8,7 +8,7 @@ from pathlib import Path
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.stress import attacks, stress
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 
 LEVELS = (1000, 100, 20, 4)
 
@@ -64,7 +64,7 @@ parser.add_argument("--update-docs", action="store_true")
 options = parser.parse_args()
 warnings.simplefilter("ignore", tw.TabwmWarning)
 results = [
-    stress(path, key_number(0), Choices(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
+    stress(path, key_number(0), PlanOptions(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
     for path in sorted(options.tables.glob("*.csv"))
 ]
 publish("robustness.md", "survival", survival(results), options.update_docs)

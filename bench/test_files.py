@@ -6,7 +6,7 @@ import pytest
 
 import tabwm_fast as tw
 from bench import data
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 from tabwm_fast.speed.peers import SCAN, SCAN_ALL
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, EMBED_PLANNED, prepare, remove
 from tests.counting import Counting
@@ -50,7 +50,10 @@ def test_on_disk(beside, task, on_disk, size):
 def test_bytes_read(benchmark, scratch, key, workload):
     source, counting = data.workload(workload).resolve(), Counting("/")
     ends = (path.relative_to("/") for path in (source, scratch / "through"))
-    choices, how = Choices(**data.CHOICES.get(workload, {})), {"filesystem": counting.filesystem}
+    choices, how = (
+        PlanOptions(**data.CHOICES.get(workload, {})),
+        {"filesystem": counting.filesystem},
+    )
     benchmark.pedantic(tw.embed_file, (*ends, key, choices), how)
     benchmark.extra_info["share"] = counting.bytes_read / data.size_of(source)
     remove(scratch / "through")

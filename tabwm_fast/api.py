@@ -19,7 +19,7 @@ from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.pipeline.embedding import embed_path
 from tabwm_fast.pipeline.ledger import Ledger, ledger_at
 from tabwm_fast.schemes.bins.planning.planner import fit_plan, plan_for_marking
-from tabwm_fast.schemes.bins.planning.selection import Choices, Groups, Names
+from tabwm_fast.schemes.bins.planning.selection import Groups, Names, PlanOptions
 from tabwm_fast.schemes.marker import require_key_and_plan, require_plan, watched_marker
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.report import Report
@@ -70,7 +70,9 @@ def fit(
     `together` is marked so that order and equality between those columns survive.
     """
     with _opened(source, threads, filesystem, csv) as opened:
-        return fit_plan(opened, Choices(columns, exclude, m, max_shift, scheme, one_step, together))
+        return fit_plan(
+            opened, PlanOptions(columns, exclude, m, max_shift, scheme, one_step, together)
+        )
 
 
 def embed(
@@ -91,10 +93,10 @@ def embed(
     engine = engine_for(data, Job.start(threads))
     if inplace and not engine.can_mark_in_place:
         raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
-    is_given, plan = plan is not None, plan_for_marking(engine, plan or Choices())
+    is_given, plan = plan is not None, plan_for_marking(engine, plan or PlanOptions())
     # A plan that was fitted on all the rows suits them.
-    watch = engine.watch_for(plan, inplace) if is_given or engine.one_pass else None
-    marker = watched_marker(key, plan, watch)
+    monitor = engine.monitor_for(plan, inplace) if is_given or engine.one_pass else None
+    marker = watched_marker(key, plan, monitor)
     _warn(plan.warnings)
     return engine.marked(marker, inplace)
 
@@ -103,7 +105,7 @@ def embed_file(
     src: PathOrUri,
     dst: PathOrUri,
     key: Key,
-    plan: Plan | Choices | None = None,
+    plan: Plan | PlanOptions | None = None,
     *,
     force: bool = False,
     resume: bool = False,
@@ -119,11 +121,18 @@ def embed_file(
     there, by a task each.
     """
     # The command passes its private Choices: a separate `fit` would use up a pipe.
-    require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
+    require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
     ends = locate(src, filesystem), locate(dst, filesystem)
     job, options = Job.start(threads), CsvOptions.given(csv)
     return embed_path(
-        *ends, key, plan or Choices(), job, options, force=force, resume=resume, executor=executor
+        *ends,
+        key,
+        plan or PlanOptions(),
+        job,
+        options,
+        force=force,
+        resume=resume,
+        executor=executor,
     )
 
 
@@ -132,7 +141,7 @@ def release(
     dst: PathOrUri,
     key: Key,
     recipients: Iterable[str],
-    plan: Plan | Choices | None = None,
+    plan: Plan | PlanOptions | None = None,
     *,
     ledger: PathOrUri | None = None,
     force: bool = False,
@@ -150,12 +159,12 @@ def release(
     from tabwm_fast.pipeline.release import release_path
     from tabwm_fast.pipeline.shipping import Copy, Terms
 
-    require_key_and_plan(key, None if isinstance(plan, Choices) else plan)
+    require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
     names = recipient_names(recipients)
     copies = list(map(Copy, names, destinations(dst, names, filesystem)))
     terms = Terms(force, resume, None if ledger is None else ledger_at(ledger))
     how = Job.start(threads), CsvOptions.given(csv), terms, f"tabwm-fast {__version__}"
-    return release_path(locate(src, filesystem), copies, key, plan or Choices(), *how)
+    return release_path(locate(src, filesystem), copies, key, plan or PlanOptions(), *how)
 
 
 def tally(
@@ -195,12 +204,12 @@ def detect(
     `original`, the mark is found under noise and rounding too; rows are matched by the columns in
     `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
     """
-    from tabwm_fast.search.results import Jury
+    from tabwm_fast.search.results import ResultCombiner
     from tabwm_fast.search.runner import hear, question_of
     from tabwm_fast.search.tables import access_of
 
     require_key_and_plan(key, plan)
-    jury, question = Jury([key], alpha, test), question_of(plan, original, on, rescaled)
+    jury, question = ResultCombiner([key], alpha, test), question_of(plan, original, on, rescaled)
     hear(jury, source, question, access_of(threads, filesystem, csv))
     if result := jury.detection():
         return result
@@ -228,8 +237,8 @@ def trace(
     The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
     recipients and their plans. `original`, `on` and `rescaled` are as for `detect`.
     """
-    from tabwm_fast.search.ledger_index import Docket
-    from tabwm_fast.search.results import Jury
+    from tabwm_fast.search.ledger_index import LedgerIndex
+    from tabwm_fast.search.results import ResultCombiner
     from tabwm_fast.search.runner import hear, question_of
     from tabwm_fast.search.tables import access_of
 
@@ -239,11 +248,13 @@ def trace(
     docket = None
     if ledger is not None:
         # The command has read it already, for its report.
-        docket = Docket(ledger if isinstance(ledger, Ledger) else Ledger.load(ledger), key, plan)
+        docket = LedgerIndex(
+            ledger if isinstance(ledger, Ledger) else Ledger.load(ledger), key, plan
+        )
         recipients, plan = docket.recipients, docket.plan
         _warn(docket.warnings)
     names = recipient_names(recipients)
-    jury = Jury(list(map(key.for_recipient, names)), alpha)
+    jury = ResultCombiner(list(map(key.for_recipient, names)), alpha)
     question = question_of(plan, original, on, rescaled)._replace(other_keys=[key])
     hear(jury, source, question, access_of(threads, filesystem, csv))
     _warn(jury.notes(jury.has_found))

@@ -39,8 +39,11 @@ class RefusalError(TabwmError):
     options: tuple[str, ...]
 
 
-class MisfitError(TabwmError):
+class PlanMismatchError(TabwmError):
     """The data does not suit its plan, which shows only once it is read."""
+
+
+MisfitError = PlanMismatchError  # Its name in pickles from earlier releases.
 
 
 class ExistsError(TabwmError):

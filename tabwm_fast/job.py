@@ -21,7 +21,7 @@ from tabwm_fast.errors import TabwmError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Shared = TypeVar("Shared")
-KEPT_BYTES = 96 << 20
+CACHE_BYTES = 96 << 20
 # Items beyond one for each thread, so that a slow one does not leave the other threads idle.
 _WAITING = 3
 
@@ -36,7 +36,7 @@ class Progress:
         pass
 
 
-class Share(Progress):
+class ProgressShare(Progress):
     """One part's progress, scaled to its share of a larger whole."""
 
     def __init__(self, whole: Progress, size: int) -> None:
@@ -54,7 +54,7 @@ class Share(Progress):
         self._whole.advance(self._left)
 
 
-class Passes(Progress):
+class PassProgress(Progress):
     """Several passes over the same bytes, shown as one that never starts again."""
 
     _PLANNING_SHARE = 0.4
@@ -65,7 +65,7 @@ class Passes(Progress):
         self._current = whole
 
     @contextmanager
-    def leaving_room(self, share: float = _PLANNING_SHARE) -> Iterator[None]:
+    def taking_share(self, share: float = _PLANNING_SHARE) -> Iterator[None]:
         """The passes that start in here each take this share of what is left."""
         self._share = share
         yield
@@ -77,7 +77,7 @@ class Passes(Progress):
             self._left = total
         if self._left:  # A pipe has no size, and only one pass.
             size = int(self._left * self._share)
-            self._current, self._left = Share(self._whole, size), self._left - size
+            self._current, self._left = ProgressShare(self._whole, size), self._left - size
             self._current.expect(total)
 
     def advance(self, done: int) -> None:
@@ -114,7 +114,7 @@ def available_threads(
 
 
 @contextmanager
-def fewer_collections() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """For a moment of making many objects, for each of which Python would search all the others."""
     was_collecting = gc.isenabled()
     gc.disable()
@@ -125,7 +125,7 @@ def fewer_collections() -> Iterator[None]:
             gc.enable()
 
 
-class Allowance:
+class MemoryBudget:
     """Bytes that a run may keep from one pass for the next, so as not to read them twice."""
 
     def __init__(self, size: int) -> None:
@@ -186,7 +186,7 @@ class Job:
     threads: int = 1
     progress: Progress = SILENT
     parent: "Job | None" = None
-    allowance: Allowance = field(default_factory=lambda: Allowance(KEPT_BYTES))
+    memory: MemoryBudget = field(default_factory=lambda: MemoryBudget(CACHE_BYTES))
     versions: FileVersions = field(default_factory=FileVersions)
     _stopped: threading.Event = field(default_factory=threading.Event)
 
@@ -199,7 +199,7 @@ class Job:
     def part(self, parts: int, progress: Progress = SILENT) -> "Job":
         """The job of one of several parts that run side by side. It stops when this one does."""
         return Job(
-            max(1, self.threads // max(parts, 1)), progress, self, self.allowance, self.versions
+            max(1, self.threads // max(parts, 1)), progress, self, self.memory, self.versions
         )
 
     def check(self) -> None:

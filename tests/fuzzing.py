@@ -16,7 +16,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
-from tabwm_fast.formats.compression import PACKINGS
+from tabwm_fast.formats.compression import COMPRESSIONS
 from tests.nests import nests
 from tests.support import delicate, key_number, orders, tabwm
 
@@ -131,7 +131,7 @@ def text_seeds(folder):
     yield from (text.encode(), text.encode("utf-16"), gzip.compress(text.encode()))
     yield "Title\r\n\r\na;b\r\n1.234,50 €;-,5\r\n(2,25);1,5E+03\r\nNA;007,1\r\n9,99;3\r\n".encode()
     yield b'\xef\xbb\xbfsep=|\n"a\n""b"|c\n"1,000.5"|x\\"\n2.25|y\n999.75\n'
-    yield from (bytes(packing.pack(text.encode())) for packing in PACKINGS[1:])
+    yield from (bytes(compression.compress(text.encode())) for compression in COMPRESSIONS[1:])
     yield b'# a, "b\nid,x,y\n"1",USD 1.25,001.10\n#2,3\n2, $- ,"2.5"\n3,7.75 kr,3,\nTotal,9,5\n'
     yield b"net,1,1\nside,l,l\n0,1.23457,123.457\n1,0.0123457,1234.57\n2,12.3,2.5e-07\n,14,1358\n"
     yield b"1.5\t2.5\r3.25\t4.125\r7.5\t9\r"

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, number_type
-from tabwm_fast.arrow.columns import columns_of, firsts_in, is_nest, values_in
+from tabwm_fast.arrow.columns import columns_of, first_leaf_values, is_nested, leaf_values
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler, merge_profiles, profile_cells
-from tabwm_fast.model.source import CellSource, Column, holders_of
+from tabwm_fast.model.source import CellSource, Column, parent_positions
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
@@ -22,7 +22,7 @@ _RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23
 HEAD_BYTES, HEAD_ROWS = 64 << 20, 1 << 16
 
 
-class OnePass(Generic[Item]):
+class Peekable(Generic[Item]):
     """Items that can be read only once, but whose head can be looked at first."""
 
     def __init__(self, items: Iterable[Item]) -> None:
@@ -43,7 +43,7 @@ class OnePass(Generic[Item]):
         yield from self._rest
 
 
-def first_of(
+def head_of(
     items: Iterable[Item], weigh: Callable[[Item], int], weight: int = HEAD_BYTES
 ) -> Iterator[Item]:
     for item in items:
@@ -52,7 +52,7 @@ def first_of(
             return
 
 
-def batch_weight(batch: pa.RecordBatch) -> int:
+def batch_bytes(batch: pa.RecordBatch) -> int:
     try:
         size = batch.nbytes
     except pa.ArrowTypeError:  # pyarrow 21 cannot measure the part of a view that is in use.
@@ -78,7 +78,7 @@ def aligned(
 def flat_columns(batch: pa.RecordBatch, names: Collection[str]) -> Iterator[tuple[str, pa.Array]]:
     """The values of each numeric column, and of each named leaf."""
     for name, array in zip(batch.schema.names, batch.columns, strict=True):
-        yield from [(name, array)] if number_type(array.type) else values_in(array, name, names)
+        yield from [(name, array)] if number_type(array.type) else leaf_values(array, name, names)
 
 
 def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator[tuple[str, Cells]]:
@@ -94,7 +94,7 @@ def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator
         if held and (batch.num_rows >= _RUN_ROWS or batch.schema != held[0].schema):
             yield from joined(held)
             held, rows = [], 0
-        has_nests = not held and any(map(is_nest, batch.schema.types))
+        has_nests = not held and any(map(is_nested, batch.schema.types))
         held.append(batch)
         rows += batch.num_rows
         # A row of lists may be of any size, and Arrow would trust their offsets in joining them.
@@ -105,25 +105,25 @@ def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator
         yield from joined(held)
 
 
-def _pick(batch: pa.RecordBatch, holders: Mapping[str, str], name: str, rows: Ints) -> Floats:
-    if number := number_type((array := batch.column(holders[name])).type):
+def _pick(batch: pa.RecordBatch, parents: Mapping[str, str], name: str, rows: Ints) -> Floats:
+    if number := number_type((array := batch.column(parents[name])).type):
         return cells_of(array, number).floats_at(rows)
-    firsts = dict(firsts_in(array, holders[name], [name], rows))
+    firsts = dict(first_leaf_values(array, parents[name], [name], rows))
     return firsts.get(name, np.full(len(rows), np.nan))
 
 
-def sampled(
+def feed_sampler(
     batches: Iterable[pa.RecordBatch], columns: Sequence[Column], sampler: RowSampler
 ) -> Iterator[pa.RecordBatch]:
     """The batches, once the sampler has taken its rows. A list gives it its first value."""
     wanted = set(sampler.names)
-    holders = {c.name: c.holder or c.name for c in columns if c.name in wanted}
+    parents = {c.name: c.parent or c.name for c in columns if c.name in wanted}
     held: dict[str, list[str]] = {}
-    for name, holder in holders.items():
-        held.setdefault(holder, []).append(name)
+    for name, parent in parents.items():
+        held.setdefault(parent, []).append(name)
     for batch in filter(len, batches):
-        present = [name for holder in batch.schema.names for name in held.get(holder, ())]
-        sampler.add(present, len(batch), partial(_pick, batch, holders))
+        present = [name for parent in batch.schema.names for name in held.get(parent, ())]
+        sampler.add(present, len(batch), partial(_pick, batch, parents))
         yield batch
 
 
@@ -133,7 +133,7 @@ class BatchSource(CellSource):
         """Batches of the columns at these positions. Reading the head uses nothing up."""
 
     def _positions(self, names: Collection[str]) -> list[int]:
-        return holders_of(self.columns, names)
+        return parent_positions(self.columns, names)
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
@@ -146,7 +146,7 @@ class BatchSource(CellSource):
         """Batches of the named columns, while the sampler takes its rows."""
         batches = self.read(self._positions({*names, *sampler.names}), head_only)
         wanted = {self.columns[position].name for position in self._positions(names)}
-        for batch in sampled(batches, self.columns, sampler):
+        for batch in feed_sampler(batches, self.columns, sampler):
             if chosen := [i for i, name in enumerate(batch.schema.names) if name in wanted]:
                 yield batch if len(chosen) == batch.num_columns else batch.select(chosen)
 
@@ -194,8 +194,8 @@ class StreamSource(BatchSource):
 
     def __init__(self, schema: pa.Schema, batches: Iterable[pa.RecordBatch], job: Job) -> None:
         self.schema, self.job, self.columns = schema, job, columns_of(schema)
-        self.stream = OnePass(batches)
+        self.stream = Peekable(batches)
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        batches = first_of(self.stream.peek(), batch_weight) if head_only else self.stream
+        batches = head_of(self.stream.peek(), batch_bytes) if head_only else self.stream
         return (batch.select(positions) for batch in batches)

@@ -38,11 +38,11 @@ def stored_type(kind: pa.DataType) -> pa.DataType:
     return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
 
 
-def is_nest(kind: pa.DataType) -> bool:
+def is_nested(kind: pa.DataType) -> bool:
     return is_list(kind := stored_type(kind)) or isinstance(kind, pa.StructType)
 
 
-def leaves_of(holder: str, kind: pa.DataType) -> Iterator[Column]:
+def leaves_of(parent: str, kind: pa.DataType) -> Iterator[Column]:
     """Every leaf, in Parquet's order. A struct adds its field to the name, and a list nothing."""
 
     def walk(name: str, kind: pa.DataType, is_listed: bool, is_open: bool) -> Iterator[Column]:
@@ -50,15 +50,15 @@ def leaves_of(holder: str, kind: pa.DataType) -> Iterator[Column]:
             number = number_type(kind) if pa.types.is_floating(kind) else None
             number = DOUBLE if is_numeral(kind) else number
             yield Column(
-                name, str(kind), number if is_open else None, None, None, holder, is_listed
+                name, str(kind), number if is_open else None, None, None, parent, is_listed
             )
         for field in map(stored.field, range(stored.num_fields)):
             own = name if is_list(stored) else f"{name}.{field.name}"
             yield from walk(
-                own, field.type, is_listed or is_list(stored), is_open and is_nest(kind)
+                own, field.type, is_listed or is_list(stored), is_open and is_nested(kind)
             )
 
-    return walk(holder, kind, False, True)
+    return walk(parent, kind, False, True)
 
 
 def with_leaves(columns: list[Column], kinds: Sequence[pa.DataType | None]) -> list[Column]:
@@ -69,20 +69,20 @@ def with_leaves(columns: list[Column], kinds: Sequence[pa.DataType | None]) -> l
     nests = {
         at: list(leaves_of(column.name, kind))
         for at, (column, kind) in enumerate(zip(columns, kinds, strict=True))
-        if not column.number and kind is not None and (is_nest(kind) or is_numeral(kind))
+        if not column.number and kind is not None and (is_nested(kind) or is_numeral(kind))
     }
     if not nests:
         return columns
-    inner = [leaf for leaves in nests.values() for leaf in leaves if leaf.name != leaf.holder]
+    inner = [leaf for leaves in nests.values() for leaf in leaves if leaf.name != leaf.parent]
     uses, columns = Counter(fold(column.name) for column in columns + inner), list(columns)
     top_uses = Counter(fold(column.name) for column in columns)
     for at, leaves in nests.items():
-        holder = columns[at]
-        for leaf in leaves if top_uses[fold(holder.name)] == 1 else ():
-            if leaf.number and leaf.name == holder.name:
-                columns[at] = leaf._replace(type_name=holder.type_name, role=holder.role)
+        parent = columns[at]
+        for leaf in leaves if top_uses[fold(parent.name)] == 1 else ():
+            if leaf.number and leaf.name == parent.name:
+                columns[at] = leaf._replace(type_name=parent.type_name, role=parent.role)
             elif leaf.number and uses[fold(leaf.name)] == 1:
-                columns[at] = holder._replace(holder=holder.name)
+                columns[at] = parent._replace(parent=parent.name)
                 columns.append(leaf)
     return columns
 
@@ -144,7 +144,9 @@ def _lists_of(array: pa.Array) -> _Lists:
 
 
 def _storage_of(array: pa.Array) -> pa.Array:
-    return array.storage if isinstance(array, pa.ExtensionArray) and is_nest(array.type) else array
+    return (
+        array.storage if isinstance(array, pa.ExtensionArray) and is_nested(array.type) else array
+    )
 
 
 def _fields(array: pa.Array, name: str) -> Iterator[tuple[pa.Array, str]]:
@@ -159,18 +161,18 @@ def _as_floats(leaf: pa.Array) -> pa.Array:
     return from_numpy(numeral_values(leaf)) if is_numeral(leaf.type) else leaf
 
 
-def values_in(
+def leaf_values(
     array: pa.Array, name: str, names: Collection[str], shown: Array | None = None
 ) -> Iterator[tuple[str, pa.Array]]:
     """All the values of each named leaf, as flat floats. One that lies under a null is null."""
     array = _storage_of(array)
-    if not (is_nest(array.type) or _is_wanted(array, name, names)):
+    if not (is_nested(array.type) or _is_wanted(array, name, names)):
         return
-    if array.null_count and (shown is not None or is_nest(array.type)):
+    if array.null_count and (shown is not None or is_nested(array.type)):
         shown = valid_of(array) if shown is None else shown & valid_of(array)
     if isinstance(array.type, pa.StructType):
         for field, own in _fields(array, name):
-            yield from values_in(field, own, names, shown)
+            yield from leaf_values(field, own, names, shown)
     elif is_list(array.type):
         values, starts, sizes = _lists_of(array)
         if shown is not None or _is_view(array.type):
@@ -178,7 +180,7 @@ def values_in(
             edges = np.bincount(starts[used], minlength=length)
             edges -= np.bincount((starts + sizes)[used], minlength=length)
             shown = edges.cumsum()[:-1] > 0
-        yield from values_in(values, name, names, shown)
+        yield from leaf_values(values, name, names, shown)
     elif shown is None or shown.all():
         yield name, _as_floats(array)
     else:
@@ -186,21 +188,23 @@ def values_in(
         yield name, from_numpy(to_numpy(floats, f"f{floats.type.byte_width}"), shown)
 
 
-def firsts_in(
+def first_leaf_values(
     array: pa.Array, name: str, names: Collection[str], rows: Ints
 ) -> Iterator[tuple[str, Floats]]:
     """Each named leaf's first value in some rows, with NaN for none. A row of -1 has none."""
     array = _storage_of(array)
-    if not (is_nest(array.type) or _is_wanted(array, name, names)):
+    if not (is_nested(array.type) or _is_wanted(array, name, names)):
         return
     # What is appended answers for -1.
     rows = np.where(np.append(valid_of(array), False)[rows], rows, -1)
     if isinstance(array.type, pa.StructType):
         for field, own in _fields(array, name):
-            yield from firsts_in(field, own, names, rows)
+            yield from first_leaf_values(field, own, names, rows)
     elif is_list(array.type):
         values, starts, sizes = _lists_of(array)
-        yield from firsts_in(values, name, names, np.append(np.where(sizes, starts, -1), -1)[rows])
+        yield from first_leaf_values(
+            values, name, names, np.append(np.where(sizes, starts, -1), -1)[rows]
+        )
     else:
         floats, firsts = _as_floats(array), np.full(len(rows), np.nan)
         if number := number_type(floats.type):
@@ -211,7 +215,7 @@ def firsts_in(
 def map_leaves(array: pa.Array, name: str, names: Collection[str], change: Change) -> pa.Array:
     """The same nesting and nulls around changed leaves. The array itself, if none is new."""
     kind = array.type
-    if not is_nest(kind):
+    if not is_nested(kind):
         return change(name, array) if _is_wanted(array, name, names) else array
     if isinstance(array, pa.ExtensionArray):
         stored = map_leaves(old := array.storage, name, names, change)

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource, first_of
+from tabwm_fast.arrow.batches import BatchSource, head_of
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type, valid_of
-from tabwm_fast.arrow.columns import firsts_in, is_nest, is_numeral
-from tabwm_fast.arrow.text import Numbers, Spans, spells_vectors, vectors_in
+from tabwm_fast.arrow.columns import first_leaf_values, is_nested, is_numeral
+from tabwm_fast.arrow.text import ParsedNumbers, TextCells, spells_vectors, vectors_in
 from tabwm_fast.model.source import DOUBLE, Column, Source
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT
@@ -19,15 +19,15 @@ _TEXT_TYPE = re.compile(
     r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
     r"|[<>|][US]|.*Int128|extension<arrow.opaque\[storage_type=(large_)?string"
 )
-_GLANCE_ROWS = 512
+_CHECKED_ROWS = 512
 
 
-def plain(array: pa.Array) -> pa.Array:
+def plain_array(array: pa.Array) -> pa.Array:
     """Without a dictionary, and with text of any layout as large binary."""
     if is_numeral(array.type):
-        return plain(array.storage)
+        return plain_array(array.storage)
     if pa.types.is_dictionary(array.type):
-        return plain(array.dictionary).take(array.indices)
+        return plain_array(array.dictionary).take(array.indices)
     if not (layout := re.fullmatch(r"(?:large_)?(?:string|binary)(_view)?", str(array.type))):
         return array
     # Kernels trust the offsets. As bytes, a cell that is not UTF-8 is no error.
@@ -37,7 +37,7 @@ def plain(array: pa.Array) -> pa.Array:
     return array
 
 
-def _read(cells: Spans) -> Numbers:
+def _read(cells: TextCells) -> ParsedNumbers:
     """With the decimal mark that makes more of them numbers."""
     with_point = cells.numbers(".")
     if not with_point.has_words:
@@ -47,18 +47,18 @@ def _read(cells: Spans) -> Numbers:
 
 def numbers_in(array: pa.Array) -> Floats:
     """NaN stands for all that is no number."""
-    if number_type((array := plain(array)).type):
+    if number_type((array := plain_array(array)).type):
         return floats_of(array)
     if not (pa.types.is_large_binary(array.type) and len(array)):
         return np.full(len(array), np.nan)
-    return np.where(valid_of(array), _read(Spans.from_arrow(array)).values, np.nan)
+    return np.where(valid_of(array), _read(TextCells.from_arrow(array)).values, np.nan)
 
 
 def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
     """The first of each name, and a leaf's first value. In a dataset, a file may lack one."""
     found = dict(reversed(list(zip(batch.schema.names, batch.columns, strict=True))))
-    for name, array in [each for each in found.items() if is_nest(each[1].type)]:
-        for leaf, values in firsts_in(array, name, set(names), np.arange(len(batch))):
+    for name, array in [each for each in found.items() if is_nested(each[1].type)]:
+        for leaf, values in first_leaf_values(array, name, set(names), np.arange(len(batch))):
             if leaf == name or leaf not in found:
                 found[leaf] = from_numpy(values)
     return [found[name] if name in found else pa.nulls(len(batch)) for name in names]
@@ -66,7 +66,7 @@ def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
 
 def as_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
     """Lists and structs stay, for their leaves."""
-    arrays = [a if is_nest(a.type) else from_numpy(numbers_in(a)) for a in batch.columns]
+    arrays = [a if is_nested(a.type) else from_numpy(numbers_in(a)) for a in batch.columns]
     return batch_of(batch.schema.names, arrays)
 
 
@@ -76,9 +76,9 @@ def holds_numbers(array: pa.Array) -> bool:
 
 def _spells_numbers(array: pa.Array) -> bool:
     """A word that repeats may mean "missing", and numbers may begin after blanks."""
-    if not pa.types.is_large_binary((array := plain(array[:_GLANCE_ROWS])).type):
+    if not pa.types.is_large_binary((array := plain_array(array[:_CHECKED_ROWS])).type):
         return bool(pa.types.is_null(array.type) or number_type(array.type))
-    read = _read(cells := Spans.from_arrow(array))
+    read = _read(cells := TextCells.from_arrow(array))
     words = set(map(cells.text, np.flatnonzero(read.having(TEXT)).tolist()))
     return bool(read.having(NUMBER).sum() >= len(words))
 
@@ -94,7 +94,7 @@ def numbers_as_text(source: Source) -> list[str]:
     }
     heads = source.rows(names, head_only=True) if names else ()
     found: dict[str, None] = {}
-    for batch in first_of(filter(len, heads), lambda _: 1, _GLANCE_ROWS):
+    for batch in head_of(filter(len, heads), lambda _: 1, _CHECKED_ROWS):
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
             if name in names and name not in found and _spells_numbers(array):
                 found[name] = None
@@ -111,14 +111,14 @@ def vectors_as_text(source: Source) -> list[str]:
     }
     heads = source.rows(names, head_only=True, verbatim=names) if names else ()
     found = []
-    for batch in first_of(filter(len, heads), lambda _: 1, 1):
+    for batch in head_of(filter(len, heads), lambda _: 1, 1):
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
-            if pa.types.is_large_binary((texts := plain(array[:_GLANCE_ROWS])).type):
+            if pa.types.is_large_binary((texts := plain_array(array[:_CHECKED_ROWS])).type):
                 found += [name] * spells_vectors(texts)
     return list(dict.fromkeys(found))
 
 
-class FromRows(BatchSource):
+class RowSource(BatchSource):
     """A table whose numbers are whatever its `rows` spell."""
 
     cheap_to_sample = False
@@ -127,7 +127,7 @@ class FromRows(BatchSource):
         return map(as_numbers, self.rows({self.columns[at].name for at in positions}, head_only))
 
 
-class AsNumbers(FromRows):
+class NumericView(RowSource):
     """Some of a table's columns, each as numbers; and its `vectors`, whose text spells lists."""
 
     def __init__(self, source: Source, names: list[str], vectors: Sequence[str] = ()) -> None:
@@ -143,7 +143,7 @@ class AsNumbers(FromRows):
         for batch in filter(len, self._source.rows(names, head_only, self._vectors & {*names})):
             arrays = batch.columns
             for at in (at for at, name in enumerate(batch.schema.names) if name in self._vectors):
-                if pa.types.is_large_binary((texts := plain(arrays[at])).type):
+                if pa.types.is_large_binary((texts := plain_array(arrays[at])).type):
                     arrays[at] = vectors_in(texts)
             yield batch_of(batch.schema.names, arrays)
 

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import batch_weight, first_of
+from tabwm_fast.arrow.batches import batch_bytes, head_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, texts_of
-from tabwm_fast.arrow.columns import columns_of, is_nest
-from tabwm_fast.arrow.numbers import FromRows, holds_numbers
+from tabwm_fast.arrow.columns import columns_of, is_nested
+from tabwm_fast.arrow.numbers import RowSource, holds_numbers
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import DOUBLE, Column, Source
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.location import explain_errors
 
 _NUMBERS = frozenset((int, float, type(None)))
 _EXACT = 2.0**53
@@ -26,14 +26,14 @@ class SpoolFile:
     """It has no name, so nothing is left of it however the process ends."""
 
     def __init__(self) -> None:
-        with explained(_NO_ROOM):
+        with explain_errors(_NO_ROOM):
             self._file = tempfile.TemporaryFile(prefix="tabwm-", buffering=0)  # noqa: SIM115
         self._lock, self.close = threading.Lock(), self._file.close
 
     def put(self, batch: pa.RecordBatch) -> tuple[int, int]:
         with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
             writer.write_batch(batch)
-        with self._lock, explained(_NO_ROOM):
+        with self._lock, explain_errors(_NO_ROOM):
             start, rest = self._file.seek(0, 2), memoryview(sink.getvalue())
             while rest:
                 rest = rest[self._file.write(rest) :]
@@ -55,7 +55,7 @@ def _array_of(cells: Sequence[Any]) -> pa.Array:
     return texts_of(cells)
 
 
-class Spool(FromRows):
+class SpooledTable(RowSource):
     """Its columns and their types may differ from batch to batch. Text may spell numbers."""
 
     def __init__(self, file: SpoolFile, job: Job) -> None:
@@ -75,7 +75,7 @@ class Spool(FromRows):
             if self.columns[at := self._place(name)].number or holds_numbers(array):
                 self.columns[at] = Column(name, "number", DOUBLE)
                 self.cells += len(array)
-        if any(map(is_nest, batch.schema.types)):
+        if any(map(is_nested, batch.schema.types)):
             for column in (column for column in columns_of(batch.schema) if column.is_nested):
                 self.columns[self._place(column.name)] = column
         self._batches.append(self._file.put(batch))
@@ -95,7 +95,7 @@ class Spool(FromRows):
     ) -> Iterator[pa.RecordBatch]:
         names = {self.columns[at].name for at in self._positions(set(names))}
         batches = (self._file.get(*where) for where in self._batches)
-        for batch in first_of(batches, batch_weight) if head_only else batches:
+        for batch in head_of(batches, batch_bytes) if head_only else batches:
             yield batch.select([at for at, name in enumerate(batch.schema.names) if name in names])
 
     def hints(self) -> list[str]:

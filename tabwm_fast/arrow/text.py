@@ -15,11 +15,11 @@ from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text import numerals, restyle
 
 
-def integers(count: int) -> Ints:
+def allocate_ints(count: int) -> Ints:
     return allocate(8 * count).view(np.int64)
 
 
-class Numbers(NamedTuple):
+class ParsedNumbers(NamedTuple):
     """Some cells, read as numbers. `described` has a row of the kernel's fields for each."""
 
     described: Array
@@ -30,33 +30,33 @@ class Numbers(NamedTuple):
         found: Array = self.described[:, numerals.STATUS] == status
         return found
 
-    def take(self, some: slice) -> "Numbers":
-        return Numbers(self.described[some], self.values[some], self.has_words)
+    def take(self, some: slice) -> "ParsedNumbers":
+        return ParsedNumbers(self.described[some], self.values[some], self.has_words)
 
 
-class Spans(NamedTuple):
+class TextCells(NamedTuple):
     """Cells, as ranges of `data`."""
 
     data: Bytes
     starts: Ints
     ends: Ints
 
-    def take(self, which: Array | slice) -> "Spans":
-        return Spans(self.data, *(np.ascontiguousarray(edges[which]) for edges in self[1:]))
+    def take(self, which: Array | slice) -> "TextCells":
+        return TextCells(self.data, *(np.ascontiguousarray(edges[which]) for edges in self[1:]))
 
     def text(self, position: int) -> bytes:
         return self.data[self.starts[position] : self.ends[position]].tobytes()
 
-    def numbers(self, marks: str) -> Numbers:
+    def numbers(self, marks: str) -> ParsedNumbers:
         """With several decimal marks, these are the cells of so many columns."""
         count, signs = len(self.starts), np.frombuffer(marks.encode(), np.uint8)
-        values, bounds = allocate(8 * count).view(np.float64), integers(count + 1)
+        values, bounds = allocate(8 * count).view(np.float64), allocate_ints(count + 1)
         described = (
             allocate(4 * numerals.FIELDS * count).view(np.int32).reshape(count, numerals.FIELDS)
         )
         plain = allocate(int(self.ends.sum() - self.starts.sum()) + 2 * count)
         words, hard = numerals.read_numbers(*self, signs, values, described, plain, bounds)
-        numbers = Numbers(described, values, words > 0)
+        numbers = ParsedNumbers(described, values, words > 0)
         if hard:
             buffers = [None, pa.py_buffer(bounds), pa.py_buffer(plain)]
             rounded = pa.Array.from_buffers(pa.large_string(), hard, buffers).cast(pa.float64())
@@ -71,14 +71,16 @@ class Spans(NamedTuple):
         return pa.Array.from_buffers(pa.large_binary(), len(self.starts), buffers)
 
     @classmethod
-    def from_arrow(cls, array: pa.Array) -> "Spans":
+    def from_arrow(cls, array: pa.Array) -> "TextCells":
         """The cells of a large binary or large string array."""
         _, offsets, data = array.buffers()
         bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
         return cls(np.frombuffer(data or b"", np.uint8), bounds[:-1], bounds[1:])
 
 
-def spliced(cells: Spans, old: Numbers, new: Floats, marks: str, delimiter: str) -> Bytes:
+def splice_numbers(
+    cells: TextCells, old: ParsedNumbers, new: Floats, marks: str, delimiter: str
+) -> Bytes:
     """The text with moved values put in, each written like its neighbours.
 
     The cells are those of some columns in the text's order, with a decimal mark for each.
@@ -98,53 +100,53 @@ def spliced(cells: Spans, old: Numbers, new: Floats, marks: str, delimiter: str)
         room *= 2
 
 
-_PARTING = 0xFF  # No UTF-8 holds this byte.
+_SEPARATOR = 0xFF  # No UTF-8 holds this byte.
 
 
-def _spans(array: pa.Array) -> Spans:
+def _numeral_cells(array: pa.Array) -> TextCells:
     array.storage.validate(full=True)  # Kernels trust the offsets.
-    cells = Spans.from_arrow(array.storage.cast(pa.large_binary()))
+    cells = TextCells.from_arrow(array.storage.cast(pa.large_binary()))
     return cells._replace(ends=np.where(valid_of(array), cells.ends, cells.starts))
 
 
 def numeral_values(array: pa.Array) -> Floats:
     """NaN stands for all that is no number."""
-    return _spans(array).numbers(".").values if len(array) else np.empty(0)
+    return _numeral_cells(array).numbers(".").values if len(array) else np.empty(0)
 
 
-def respelled(array: pa.Array, move: Callable[[Cells], object]) -> pa.Array:
+def mark_numerals(array: pa.Array, move: Callable[[Cells], object]) -> pa.Array:
     """Values that `move` changes are written like their neighbours. The rest keep their text."""
     if not len(array):
         return array
-    packed = Spans.from_arrow(_spans(array).to_arrow())
+    packed = TextCells.from_arrow(_numeral_cells(array).to_arrow())
     shifts = np.arange(len(array))
-    text = np.insert(packed.data, packed.ends, _PARTING)
-    cells = Spans(text, packed.starts + shifts, packed.ends + shifts)
+    text = np.insert(packed.data, packed.ends, _SEPARATOR)
+    cells = TextCells(text, packed.starts + shifts, packed.ends + shifts)
     old = cells.numbers(".")
     move(Cells(new := duplicate(old.values.view(np.uint8))))
-    text = spliced(cells, old, new.view(np.float64), ".", "\t")
-    bounds = np.append(0, np.flatnonzero(text == _PARTING) - shifts)
-    buffers = [bitmap_of(valid_of(array)), *map(pa.py_buffer, (bounds, text[text != _PARTING]))]
+    text = splice_numbers(cells, old, new.view(np.float64), ".", "\t")
+    bounds = np.append(0, np.flatnonzero(text == _SEPARATOR) - shifts)
+    buffers = [bitmap_of(valid_of(array)), *map(pa.py_buffer, (bounds, text[text != _SEPARATOR]))]
     stored = pa.Array.from_buffers(pa.large_string(), len(array), buffers)
     return pa.ExtensionArray.from_storage(array.type, stored.cast(array.type.storage_type))
 
 
 # As Python, NumPy, JSON, PostgreSQL and Spark print one.
 _OPENING = re.compile(rb"""[\s"']*(?:array)?[\[{(][\[{(\s]*[-+]?\d*\.\d*(?:[eE][-+]?\d+)?[\s,;]""")
-_IS_PARTING = np.isin(np.arange(256), list(b"[]{}(),;\"' \t\r\n"))
-_GLANCE_CELLS = 64
+_IS_SEPARATOR = np.isin(np.arange(256), list(b"[]{}(),;\"' \t\r\n"))
+_CHECKED_CELLS = 64
 
 
 def spells_vectors(texts: pa.Array) -> bool:
-    cells = Spans.from_arrow(texts[:_GLANCE_CELLS])
+    cells = TextCells.from_arrow(texts[:_CHECKED_CELLS])
     return any(_OPENING.match(cells.text(at)) for at in range(len(cells.starts)))
 
 
 def vectors_in(texts: pa.Array) -> pa.Array:
     """Large binary cells as lists of floats. A word becomes NaN."""
-    data, starts, ends = Spans.from_arrow(texts)
-    is_inside = np.concatenate([[False], ~_IS_PARTING[data[starts[0] : ends[-1]]], [False]])
+    data, starts, ends = TextCells.from_arrow(texts)
+    is_inside = np.concatenate([[False], ~_IS_SEPARATOR[data[starts[0] : ends[-1]]], [False]])
     edges = np.flatnonzero(is_inside[1:] != is_inside[:-1]) + starts[0]
-    words = Spans(data, edges[0::2].copy(), edges[1::2].copy())
+    words = TextCells(data, edges[0::2].copy(), edges[1::2].copy())
     bounds = np.append(words.starts.searchsorted(starts), len(words.starts))
     return pa.LargeListArray.from_arrays(from_numpy(bounds), from_numpy(words.numbers(".").values))

@@ -97,7 +97,7 @@ def _faults(
     return faults
 
 
-class Changes:
+class ColumnComparison:
     """Bound columns share one map, so each is allowed the `rounding` of their narrowest type."""
 
     def __init__(

@@ -10,7 +10,7 @@ import numpy as np
 from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.source import NumberType, Source
-from tabwm_fast.schemes.bins.planning.related_columns import find_links, without_codes
+from tabwm_fast.schemes.bins.planning.related_columns import find_relations, without_codes
 from tabwm_fast.schemes.plan import Plan, groups_of
 from tabwm_kernels.jit import Floats
 
@@ -45,9 +45,9 @@ class Relations:
 
     def __init__(self, original: Source, plan: Plan | None) -> None:
         original.plan_from_head = True
-        survey = Survey(original, (), most_bystanders=len(original.columns))
+        survey = Survey(original, (), most_nearby=len(original.columns))
         names = survey.names
-        links = find_links(survey, [math.inf] * len(names), [0.0] * len(names))
+        links = find_relations(survey, [math.inf] * len(names), [0.0] * len(names))
         self._links = [(names[x.first], names[x.second], x.kind) for x in links if x.firm]
         self._groups = [tuple(c.name for c in group) for group in groups_of(plan)] if plan else []
         self._counts: list[Counter[str]] = [Counter() for _ in self._links]

@@ -19,7 +19,7 @@ from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.schemes.bins.planning.planner import fit_plan
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 from tabwm_fast.schemes.detector import check_options
 from tabwm_fast.schemes.marker import Marker, mark_batch
 from tabwm_fast.schemes.plan import Plan, require_markable
@@ -27,7 +27,7 @@ from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_kernels.jit import Array, Floats
 
 
-class Trial(NamedTuple):
+class AttackInput(NamedTuple):
     original: Floats
     marked: Floats
     random: np.random.Generator
@@ -53,39 +53,39 @@ class Trial(NamedTuple):
 
 class Attack(NamedTuple):
     name: str
-    values: Callable[[Trial], Floats] = lambda trial: trial.marked
+    values: Callable[[AttackInput], Floats] = lambda trial: trial.marked
     # The numbers of the rows that come back, in their new order.
-    rows: Callable[[Trial], Array] = lambda trial: np.arange(trial.rows)
+    rows: Callable[[AttackInput], Array] = lambda trial: np.arange(trial.rows)
     only_rescales: bool = False
 
 
-def _sample(rows: int, trial: Trial) -> Array:
+def _sample(rows: int, trial: AttackInput) -> Array:
     return np.flatnonzero(trial.some_rows(rows))
 
 
-def _dilute(share: float, trial: Trial) -> Floats:
+def _dilute(share: float, trial: AttackInput) -> Floats:
     return np.where(trial.some_rows(share * trial.rows), trial.marked, trial.original)
 
 
-def _keep_columns(share: float, trial: Trial) -> Floats:
+def _keep_columns(share: float, trial: AttackInput) -> Floats:
     return np.where(trial.some_columns(max(1, share * len(trial.marked))), trial.marked, np.nan)
 
 
-def _replace(trial: Trial, where: Array) -> Floats:
+def _replace(trial: AttackInput, where: Array) -> Floats:
     """By unmarked values from other rows."""
     return np.where(where, trial.random.permuted(trial.original, axis=1), trial.marked)
 
 
-def _round_to_digits(digits: int, trial: Trial) -> Floats:
+def _round_to_digits(digits: int, trial: AttackInput) -> Floats:
     shift = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(trial.marked))))
     return np.where(trial.marked == 0, 0.0, np.rint(trial.marked * shift) / shift)
 
 
-def _round_to_decimals(decimals: int, trial: Trial) -> Floats:
+def _round_to_decimals(decimals: int, trial: AttackInput) -> Floats:
     return np.round(trial.marked, decimals)
 
 
-def _to_quantiles(count: int, trial: Trial) -> Floats:
+def _to_quantiles(count: int, trial: AttackInput) -> Floats:
     """Each value becomes the median of its share of the column."""
     coarse = trial.marked.copy()
     for column in coarse:
@@ -95,18 +95,18 @@ def _to_quantiles(count: int, trial: Trial) -> Floats:
     return coarse
 
 
-def _standardise(trial: Trial) -> Floats:
+def _standardise(trial: AttackInput) -> Floats:
     return np.asarray(
         (trial.marked - np.nanmean(trial.marked, axis=1, keepdims=True)) / trial.sigma
     )
 
 
-def _add_noise(size: float, share: float, trial: Trial) -> Floats:
+def _add_noise(size: float, share: float, trial: AttackInput) -> Floats:
     noise = trial.random.normal(size=trial.marked.shape) * size * trial.sigma
     return np.asarray(trial.marked + noise * trial.some_cells(share))
 
 
-def _multiply_by_noise(size: float, trial: Trial) -> Floats:
+def _multiply_by_noise(size: float, trial: AttackInput) -> Floats:
     return trial.marked * trial.random.normal(1.0, size, trial.marked.shape)
 
 
@@ -154,7 +154,7 @@ Verdict = tuple[bool, float]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AttackOutcome:
     attack: str
     survived: bool
     log10_p: float
@@ -168,21 +168,21 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Level:
+class StressLevel:
     """Moves are in units of each column's sigma: the largest of any column, and the RMS of all."""
 
     m: int
     columns: tuple[str, ...] = ()
     largest_move: float = 0.0
     rms_move: float = 0.0
-    outcomes: tuple[Outcome, ...] = ()
+    outcomes: tuple[AttackOutcome, ...] = ()
 
 
 @dataclass(frozen=True)
-class Stress:
+class StressResult:
     rows: int
     alpha: float
-    levels: tuple[Level, ...]
+    levels: tuple[StressLevel, ...]
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -200,7 +200,9 @@ def _table(names: Sequence[str], columns: Iterable[Array]) -> pa.RecordBatch:
     return batch_of(list(names), [from_numpy(np.ascontiguousarray(each)) for each in columns])
 
 
-def _outcome(attack: Attack, trial: Trial, key: Key, plan: Plan, alpha: float) -> Outcome:
+def _outcome(
+    attack: Attack, trial: AttackInput, key: Key, plan: Plan, alpha: float
+) -> AttackOutcome:
     def verdict(suspect: pa.RecordBatch, given: Plan | None, **how: Any) -> Verdict:
         result = api.detect(suspect, key, given, alpha, **how)
         return result.detected, result.log10_p
@@ -210,7 +212,7 @@ def _outcome(attack: Attack, trial: Trial, key: Key, plan: Plan, alpha: float) -
         values = attack.values(trial)[:, rows]
     planned, alone = (verdict(_table(names, values), given) for given in (plan, None))
     if alone[0]:
-        return Outcome(attack.name, *planned, *alone)
+        return AttackOutcome(attack.name, *planned, *alone)
     names, values = names[:_MOST_SEARCHED], values[:_MOST_SEARCHED]
     row_id = max(names, key=len) + " row"  # Longer than any name, so it is none of them.
     original = _table([row_id, *names], [np.arange(trial.rows), *trial.original[: len(names)]])
@@ -220,29 +222,29 @@ def _outcome(attack: Attack, trial: Trial, key: Key, plan: Plan, alpha: float) -
     except TabwmError:  # No column follows the original any more.
         compared = False, 0.0
     rescaled = verdict(_table(names, values), None, rescaled=True) if attack.only_rescales else ()
-    return Outcome(attack.name, *planned, *alone, *compared, *rescaled)
+    return AttackOutcome(attack.name, *planned, *alone, *compared, *rescaled)
 
 
-def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: float) -> Level:
+def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: float) -> StressLevel:
     names = [column.name for column in plan.columns]
     if not names:
-        return Level(m)
+        return StressLevel(m)
     table = batch_of(names, [sample[name] for name in names])
     tables = table, mark_batch(Marker(key, plan), table, counted={})
     original, marked = (np.stack(list(map(floats_of, side.columns))) for side in tables)
     outcomes = [
-        _outcome(attack, Trial(original, marked, np.random.default_rng(0)), key, plan, alpha)
+        _outcome(attack, AttackInput(original, marked, np.random.default_rng(0)), key, plan, alpha)
         for attack in attacks()
     ]
     sigma = np.nanstd(original, axis=1, keepdims=True)
     moves = np.abs(marked - original) / np.where(sigma > 0, sigma, np.inf)
     sizes = float(np.nanmax(moves)), math.sqrt(np.nanmean(moves**2))
-    return Level(m, tuple(names), *sizes, tuple(outcomes))
+    return StressLevel(m, tuple(names), *sizes, tuple(outcomes))
 
 
 def _stress_source(
-    source: Source, key: Key, choices: Choices, ms: Sequence[int], rows: int, alpha: float
-) -> Stress:
+    source: Source, key: Key, choices: PlanOptions, ms: Sequence[int], rows: int, alpha: float
+) -> StressResult:
     check_options(alpha)
     if source.one_pass:
         raise TabwmError("stress reads its source several times; give a file, not a pipe")
@@ -264,7 +266,7 @@ def _stress_source(
         for column in source.columns
         if column.number and column.name in names
     }
-    return Stress(
+    return StressResult(
         rows, alpha, tuple(_level(m, plan, sample, key, alpha) for m, plan in plans.items())
     )
 
@@ -272,12 +274,12 @@ def _stress_source(
 def stress(
     path: PathOrUri,
     key: Key,
-    choices: Choices,
+    choices: PlanOptions,
     ms: Sequence[int],
     rows: int,
     alpha: float,
     threads: int | None,
     csv: CsvOptions,
-) -> Stress:
+) -> StressResult:
     with open_path(locate(path), Job.start(threads), csv) as source:
         return _stress_source(source, key, choices, ms, rows, alpha)

@@ -11,19 +11,19 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import from_numpy, valid_of
-from tabwm_fast.arrow.columns import map_leaves, values_in
-from tabwm_fast.audit.changes import Changes, ColumnChange, differing
+from tabwm_fast.arrow.columns import leaf_values, map_leaves
+from tabwm_fast.audit.changes import ColumnChange, ColumnComparison, differing
 from tabwm_fast.audit.relations import Relations, ValuePair
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
-from tabwm_fast.job import Job, Passes, Progress, Share
+from tabwm_fast.job import Job, PassProgress, Progress, ProgressShare
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import list_dataset
 from tabwm_fast.schemes.bins.planning.selection import NameIndex
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
+from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Verification:
 
 def _batches(table: TableFile, location: Location) -> Iterator[pa.RecordBatch]:
     # Two files are open, and a failure must name the right one.
-    with explained(f"cannot read {location.shown}"):
+    with explain_errors(f"cannot read {location.shown}"):
         yield from table.batches()
 
 
@@ -57,10 +57,10 @@ class _Audit:
         self.rows = 0
         self.relations: Relations | None = None
         self.problems: list[str] = []
-        self.changes: dict[tuple[str, int], Changes] = {}
+        self.changes: dict[tuple[str, int], ColumnComparison] = {}
         self._reshaped: Counter[str] = Counter()
 
-    def _changes_of(self, table: TableFile) -> dict[int, Changes]:
+    def _changes_of(self, table: TableFile) -> dict[int, ColumnComparison]:
         """By position. A leaf that may not move is compared as a part of its column."""
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
@@ -75,7 +75,9 @@ class _Audit:
             own = planned.get(position)
             may_move = position in planned if self._plan else column.number is not None
             label = column.name, index.matches(column.name).index(position)
-            fresh = Changes(column.name, may_move, own, roundings.get(own.group, 0) if own else 0)
+            fresh = ColumnComparison(
+                column.name, may_move, own, roundings.get(own.group, 0) if own else 0
+            )
             if may_move or not column.is_inner:
                 changes[position] = self.changes.setdefault(label, fresh)
         return changes
@@ -84,10 +86,10 @@ class _Audit:
         self, table: TableFile, leaves: dict[str, int], old: pa.RecordBatch, new: pa.RecordBatch
     ) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         """Each column's cells as the two files hold them, and then as numbers."""
-        holders = {table.columns[at].holder for at in leaves.values()}
+        parents = {table.columns[at].parent for at in leaves.values()}
         sides = old, new, table.with_numbers(old), table.with_numbers(new)
         for position, arrays in enumerate(zip(*(side.columns for side in sides), strict=True)):
-            if (column := table.columns[position]).holder not in holders:
+            if (column := table.columns[position]).parent not in parents:
                 yield position, arrays
                 continue
             frames = [map_leaves(array, column.name, leaves, _zeroed) for array in arrays[:2]]
@@ -95,13 +97,13 @@ class _Audit:
                 yield position, frames * 2
             elif column.is_nested and (rows := int(differing(*frames).sum())):
                 self._reshaped[column.name] += rows
-            pairs = zip(*(values_in(a, column.name, leaves) for a in arrays[:2]), strict=True)
+            pairs = zip(*(leaf_values(a, column.name, leaves) for a in arrays[:2]), strict=True)
             for (name, first), (_, second) in pairs:
                 if len(first) == len(second) > 0:
                     yield leaves[name], (first, second) * 2
 
     def compare(self, original: Location, marked: Location, progress: Progress) -> None:
-        passes = Passes(progress)
+        passes = PassProgress(progress)
         with (
             open_file(original, self._job.part(1, passes), self._csv) as before,
             open_file(marked, self._job.part(1), before.options_for_copy(self._csv)) as after,
@@ -118,8 +120,8 @@ class _Audit:
                 return
             changes = self._changes_of(before)
             moving = (at for at, own in changes.items() if own.may_move)
-            leaves = {before.columns[at].name: at for at in moving if before.columns[at].holder}
-            with passes.leaving_room():
+            leaves = {before.columns[at].name: at for at in moving if before.columns[at].parent}
+            with passes.taking_share():
                 self.relations = self.relations or Relations(before, self._plan)
             for old, new in aligned(_batches(before, original), _batches(after, marked)):
                 if old is None or new is None:
@@ -166,7 +168,7 @@ def verify(
             audit.relations = Relations(dataset, plan)
         job.progress.expect(sum(entry.size for entry in sources.tables))
         for name in sorted(before.keys() & after.keys()):
-            share = Share(job.progress, before[name].size)
+            share = ProgressShare(job.progress, before[name].size)
             audit.compare(before[name].location, after[name].location, share)
             share.finish()
     elif sources or copies:

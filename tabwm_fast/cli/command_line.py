@@ -47,7 +47,7 @@ def current_command(
 
 
 @contextmanager
-def with_a_way_out() -> Iterator[None]:
+def suggesting_a_command() -> Iterator[None]:
     """Inside a verb: turns a refusal into its command line, with the planner's options."""
     try:
         yield

@@ -12,7 +12,7 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.command_line import current_command, with_a_way_out
+from tabwm_fast.cli.command_line import current_command, suggesting_a_command
 from tabwm_fast.cli.options import read_recipients
 from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
@@ -113,7 +113,7 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     if chosen and options["plan"] is not None:
         flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
-    with progress("embedding"), with_a_way_out():
+    with progress("embedding"), suggesting_a_command():
         from tabwm_fast.speed.warming import compiling_for_embed
         from tabwm_fast.storage.location import PIPE
         from tabwm_fast.storage.uri import shown_as
@@ -323,7 +323,7 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
         raise TabwmError(
             f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
         ) from None
-    with progress("sampling"), with_a_way_out():
+    with progress("sampling"), suggesting_a_command():
         from tabwm_fast.audit.stress import stress
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
@@ -365,7 +365,7 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
             say(f"{step} ...")
 
     threads = Job.start(options["threads"]).threads
-    with with_a_way_out():
+    with suggesting_a_command():
         result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
     show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
 

@@ -14,7 +14,7 @@ from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.model.key import Key, decode_text, holds_a_key, recipient_name
 
 if TYPE_CHECKING:
-    from tabwm_fast.schemes.bins.planning.selection import Choices
+    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
     from tabwm_fast.schemes.plan import Plan
 
 Options = dict[str, Any]
@@ -151,11 +151,11 @@ def selected(options: Options) -> Options:
     return {name: v for name, v in given.items() if v is not False and v not in (None, ())}
 
 
-def choices_of(options: Options) -> Choices:
-    from tabwm_fast.schemes.bins.planning.selection import Choices
+def choices_of(options: Options) -> PlanOptions:
+    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 
     shifts = dict(map(_shift, options["max_shift"]))
-    return Choices(**selected(options))._replace(max_shift=shifts)
+    return PlanOptions(**selected(options))._replace(max_shift=shifts)
 
 
 def read_recipients(path: str) -> list[str]:

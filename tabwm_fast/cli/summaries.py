@@ -245,7 +245,7 @@ def of_trace(
 
 
 if TYPE_CHECKING:
-    from tabwm_fast.audit.stress import Outcome, Stress
+    from tabwm_fast.audit.stress import AttackOutcome, StressResult
     from tabwm_fast.audit.verify import Verification
     from tabwm_fast.speed.bench import Benchmark
 
@@ -276,7 +276,7 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
         yield "OK: only numbers differ. Give --plan to check which may move, and how far."
 
 
-def _evidence(outcome: Outcome) -> str:
+def _evidence(outcome: AttackOutcome) -> str:
     ways = [
         (outcome.survived, outcome.log10_p),
         (outcome.survived_without_plan, outcome.log10_p_without_plan),
@@ -286,7 +286,7 @@ def _evidence(outcome: Outcome) -> str:
     return " / ".join(f"{p:.0f}" if found else "LOST" for found, p in ways if p is not None)
 
 
-def _stress_rows(result: Stress) -> list[list[str]]:
+def _stress_rows(result: StressResult) -> list[list[str]]:
     levels = [level for level in result.levels if level.columns]
     rows = [
         ["m", *(str(level.m) for level in levels)],
@@ -299,7 +299,7 @@ def _stress_rows(result: Stress) -> list[list[str]]:
     return rows
 
 
-def of_stress(result: Stress) -> Iterator[str]:
+def of_stress(result: StressResult) -> Iterator[str]:
     yield (
         f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
         f" the key alone. LOST means p > {result.alpha:g}."

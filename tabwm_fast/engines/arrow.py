@@ -6,13 +6,13 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.engines.base import Engine, InMemory
+from tabwm_fast.engines.base import Engine, InMemoryTable
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.marker import Marker, mark_batch, marked_reader
 
 
-class ArrowTable(InMemory):
+class ArrowTable(InMemoryTable):
     def __init__(self, table: pa.Table | pa.RecordBatch, job: Job) -> None:
         self._table, self.job, self.columns = table, job, columns_of(table.schema)
         self.length = table.num_rows

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 from pyarrow import fs
 
-from tabwm_fast.arrow.batches import BatchSource, batch_weight, first_of
+from tabwm_fast.arrow.batches import BatchSource, batch_bytes, head_of
 from tabwm_fast.arrow.columns import columns_of, is_list, stored_type
 from tabwm_fast.engines.arrow import ArrowStream
 from tabwm_fast.engines.base import Engine
@@ -22,7 +22,7 @@ from tabwm_fast.schemes.marker import Marker, marked_reader
 _BATCH_BYTES, _MOST_ROWS, _LEAST_ROWS = 4 << 20, 1 << 16, 64
 
 
-class Scanned(BatchSource, Engine):
+class ScannedTable(BatchSource, Engine):
     cheap_to_sample = False
 
     def __init__(self, schema: pa.Schema, job: Job, partitions: list[str]) -> None:
@@ -38,7 +38,7 @@ class Scanned(BatchSource, Engine):
 
     @cached_property
     def _head(self) -> list[pa.RecordBatch]:
-        return list(first_of(self.scan(None), batch_weight, _BATCH_BYTES))
+        return list(head_of(self.scan(None), batch_bytes, _BATCH_BYTES))
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         # This comes first: a scan that is cut short runs on, and can crash an exit that follows.
@@ -78,7 +78,7 @@ def _guessed_bytes(kind: pa.DataType) -> int:
     return inner or (max(1, kind.bit_width // 8) if pa.types.is_primitive(kind) else 32)
 
 
-class ArrowDataset(Scanned):
+class ArrowDataset(ScannedTable):
     def __init__(self, dataset: ds.Dataset, job: Job, partitions: list[str] | None = None) -> None:
         # For a folder without partitions, pyarrow gives all the columns as their schema.
         partitioning = getattr(dataset, "partitioning", None)
@@ -107,7 +107,7 @@ def of_scanner(scanner: ds.Scanner, job: Job) -> Engine:
     return ArrowStream(scanner.to_reader(), job)
 
 
-class _DeltaScan(Scanned):
+class _DeltaScan(ScannedTable):
     def __init__(self, table: Any, job: Job, partitions: list[str]) -> None:
         super().__init__(pa.schema(table.schema().to_arrow()), job, partitions)
         self._table = table

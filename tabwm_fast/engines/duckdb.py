@@ -14,7 +14,7 @@ from tabwm_fast.engines.base import Engine
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.marker import Marker, bind, marked_reader
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.location import explain_errors
 
 BEFORE_2 = int(duckdb.__version__.split(".")[0]) < 2
 # Arrow's forms of these drop an offset, add padding or overflow. Their text is exact.
@@ -22,7 +22,7 @@ _AS_TEXT = ("time with time zone", "bit", "uhugeint", "interval")
 _VARIANT_PARTS = "STRUCT(metadata BLOB, value BLOB)"
 
 
-def _carrier(kind: Any) -> Any:
+def _portable_type(kind: Any) -> Any:
     """The type with text in place of each part that Arrow would change; None if it has none."""
     if kind.id in _AS_TEXT:
         return duckdb.sqltype("VARCHAR")
@@ -30,7 +30,7 @@ def _carrier(kind: Any) -> Any:
         return None
     # An array's size comes after its child, and a union's tag before its members.
     children = {"array": kind.children[:1], "union": kind.children[1:]}.get(kind.id, kind.children)
-    carriers = [_carrier(child) for _, child in children]
+    carriers = [_portable_type(child) for _, child in children]
     if all(carrier is None for carrier in carriers):
         return None
     parts = {
@@ -48,16 +48,16 @@ def _needs_bytes(kind: Any) -> bool:
     return BEFORE_2 and bool(kind.id == "variant")
 
 
-def in_transit(column: Any, kind: Any) -> Any:
+def _to_portable(column: Any, kind: Any) -> Any:
     if _needs_bytes(kind):
         parts = f"variant_to_parquet_variant({column})::{_VARIANT_PARTS}"
         return duckdb.SQLExpression(
             f"if({column} IS NULL, NULL, ({parts}).metadata || ({parts}).value)"
         )
-    return column if (carrier := _carrier(kind)) is None else column.cast(carrier)
+    return column if (carrier := _portable_type(kind)) is None else column.cast(carrier)
 
 
-def restored(column: Any, kind: Any) -> Any:
+def _from_portable(column: Any, kind: Any) -> Any:
     """The cast also serves the types that Arrow has no word for, such as UUID and ENUM."""
     if _needs_bytes(kind):
         return duckdb.FunctionExpression("variant_bytes_to_variant", column)
@@ -82,7 +82,7 @@ def _spooled(reader: pa.RecordBatchReader) -> pa.RecordBatchReader:
 
     And its scan reads ahead on a native thread, which aborts if it is in Python code at exit.
     """
-    with explained("cannot hold the marked rows in the temporary folder (TMPDIR)"):
+    with explain_errors("cannot hold the marked rows in the temporary folder (TMPDIR)"):
         descriptor, path = tempfile.mkstemp(prefix="tabwm-")
         os.close(descriptor)
         try:
@@ -137,7 +137,7 @@ class DuckDbRelation(BatchSource, Engine):
     def _for_arrow(self, as_numbers: set[int]) -> Any:
         return self._relation.project(
             *(
-                (_column(at) if at in as_numbers else in_transit(_column(at), kind)).alias(name)
+                (_column(at) if at in as_numbers else _to_portable(_column(at), kind)).alias(name)
                 for at, (name, kind) in enumerate(self._fields())
             )
         )
@@ -165,14 +165,14 @@ class DuckDbRelation(BatchSource, Engine):
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         source = self._for_arrow(
-            {at for at in bind(marker, self._schema) if not self.columns[at].holder}
+            {at for at in bind(marker, self._schema) if not self.columns[at].parent}
         )
         schema = source.limit(0).to_arrow_table().schema
         stream = _MarkedStream(schema, lambda: marked_reader(marker, schema, self._batches(source)))
         scan = _connection_like(self._relation).from_arrow(stream)
         return scan.project(
             *(
-                restored(_column(at), kind).alias(name)
+                _from_portable(_column(at), kind).alias(name)
                 for at, (name, kind) in enumerate(self._fields())
             )
         )

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.engines.base import InMemory
+from tabwm_fast.engines.base import InMemoryTable
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.bins.marking import mark_or_warn
 from tabwm_fast.schemes.drift import SAMPLE
@@ -31,7 +31,7 @@ def _to_arrow(view: Array) -> pa.Array:
     return from_numpy(np.asarray(view), valid)
 
 
-class NumpyArray(InMemory):
+class NumpyArray(InMemoryTable):
     def __init__(self, array: Array, job: Job) -> None:
         self._array, self.job, self._views = array, job, _views(array)
         self.columns = [
@@ -51,9 +51,9 @@ class NumpyArray(InMemory):
     def array(self, position: int) -> pa.Array:
         return _to_arrow(self._views[position][1])
 
-    def glimpse(self, position: int) -> pa.Array:
+    def sample(self, position: int) -> pa.Array:
         view = self._views[position][1]  # One with a stride would be copied whole.
-        return _to_arrow(view[spread(len(view), SAMPLE)])
+        return _to_arrow(view[spaced_indices(len(view), SAMPLE)])
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         rules = rules_of(marker).bind(self.columns)

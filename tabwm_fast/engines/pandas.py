@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import InMemory
+from tabwm_fast.engines.base import InMemoryTable
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.schemes.bins.marking import mark_or_warn
@@ -55,7 +55,7 @@ def _inferred_type(cells: Objects, depth: int) -> pa.DataType | None:
     return pa.struct(fields) if fields else None
 
 
-def type_of(series: pd.Series) -> pa.DataType | None:
+def _nested_type(series: pd.Series) -> pa.DataType | None:
     """Objects are judged by the first ones that are not empty."""
     if isinstance(series.dtype, pd.ArrowDtype):
         return series.dtype.pyarrow_dtype
@@ -77,18 +77,18 @@ def _floats(cells: Objects, kind: pa.DataType) -> np.ndarray:
     return np.asarray(cells, f"f{kind.byte_width}")
 
 
-def floats_in(cells: Objects, kind: pa.DataType) -> pa.Array:
+def _floats_to_arrow(cells: Objects, kind: pa.DataType) -> pa.Array:
     if isinstance(kind, pa.StructType):
-        children = [floats_in(_members(cells, field.name), field.type) for field in kind]
+        children = [_floats_to_arrow(_members(cells, field.name), field.type) for field in kind]
         return pa.StructArray.from_arrays(children, fields=list(kind))
     if isinstance(kind, pa.LargeListType):
-        values = floats_in(_list_items(cells), kind.value_type)
+        values = _floats_to_arrow(_list_items(cells), kind.value_type)
         return pa.LargeListArray.from_arrays(from_numpy(_bounds(cells)), values)
     values = _floats(cells, kind)
     return from_numpy(values, ~np.isnan(values))
 
 
-def as_objects(cells: Objects) -> np.ndarray:
+def _as_objects(cells: Objects) -> np.ndarray:
     return np.fromiter(cells, object, len(cells))
 
 
@@ -96,24 +96,24 @@ def _list_like(old: Any, items: Objects) -> Any:
     if not isinstance(old, np.ndarray):
         return type(old)(items)
     if old.dtype == object and old.ndim == 1:
-        return as_objects(items)
+        return _as_objects(items)
     (new := old.copy())[...] = np.asarray(items, old.dtype).reshape(old.shape)
     return new
 
 
-def with_floats(cells: Objects, marked: pa.Array) -> Objects:
-    """New containers of the old kinds. `marked` has the shape that `floats_in` gave."""
+def _with_floats(cells: Objects, marked: pa.Array) -> Objects:
+    """New containers of the old kinds. `marked` has the shape that `_floats_to_arrow` gave."""
     if isinstance(marked, pa.StructArray):
         records = [copy(cell) if isinstance(cell, dict) else cell for cell in cells]
         for at, name in enumerate(field.name for field in marked.type):
-            members = with_floats(_members(cells, name), marked.field(at))
+            members = _with_floats(_members(cells, name), marked.field(at))
             for record, member in zip(records, members, strict=True):
                 if isinstance(record, dict) and name in record:
                     record[name] = member
         return records
     if isinstance(marked, pa.LargeListArray):
         items, spans = (
-            with_floats(_list_items(cells), marked.values),
+            _with_floats(_list_items(cells), marked.values),
             pairwise(_bounds(cells).tolist()),
         )
         pairs = zip(cells, spans, strict=True)
@@ -155,7 +155,7 @@ def _number_type(series: pd.Series) -> NumberType | None:
     return numpy_number_type(dtype) if isinstance(dtype, np.dtype) else None
 
 
-def _like(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
+def _from_arrow(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
     if series.dtype == object:
         pairs = zip(series.array, marked.to_pylist(), strict=True)
         return np.array([old if new is None or new == old else new for old, new in pairs], object)
@@ -164,7 +164,7 @@ def _like(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
     return series.dtype.__from_arrow__(marked)
 
 
-class PandasFrame(InMemory):
+class PandasFrame(InMemoryTable):
     def __init__(self, frame: pd.DataFrame, job: Job) -> None:
         self._frame, self.job = frame, job
         self._series = [series for _, series in frame.items()]
@@ -173,19 +173,19 @@ class PandasFrame(InMemory):
             for series in self._series
         ]
         self._kinds = [
-            None if column.number else type_of(series)
+            None if column.number else _nested_type(series)
             for column, series in zip(columns, self._series, strict=True)
         ]
         self.columns = with_leaves(columns, self._kinds)
         self.length = len(frame)
 
     def _holds_objects(self, position: int) -> bool:
-        return bool(self.columns[position].holder and self._series[position].dtype == object)
+        return bool(self.columns[position].parent and self._series[position].dtype == object)
 
     def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
         series = self._series[position].iloc[rows]
         if self._holds_objects(position):
-            return floats_in(series.to_numpy(), self._kinds[position])
+            return _floats_to_arrow(series.to_numpy(), self._kinds[position])
         try:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, TypeError, OverflowError, UnicodeError):  # Of mixed kinds.
@@ -203,10 +203,10 @@ class PandasFrame(InMemory):
             series = self._series[position]
             column = mark_or_warn(self.array(position), how, self.job.threads)
             if self._holds_objects(position):
-                cells = with_floats(series.to_numpy(), column)
-                result.isetitem(position, as_objects(cells))
+                cells = _with_floats(series.to_numpy(), column)
+                result.isetitem(position, _as_objects(cells))
             else:
-                result.isetitem(position, _like(series, column))
+                result.isetitem(position, _from_arrow(series, column))
         return result
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import Engine, InMemory
+from tabwm_fast.engines.base import Engine, InMemoryTable
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
@@ -43,7 +43,7 @@ def _mark(how: Marking, threads: int, series: pl.Series) -> pl.Series:
     return marked if marked.dtype == series.dtype else marked.cast(series.dtype)
 
 
-class PolarsFrame(InMemory):
+class PolarsFrame(InMemoryTable):
     def __init__(self, frame: pl.DataFrame, job: Job) -> None:
         self._frame, self.job, self.columns = frame, job, _columns(frame.schema)
         self.length = frame.height

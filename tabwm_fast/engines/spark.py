@@ -14,11 +14,11 @@ from pyspark.sql.pandas.types import to_arrow_type
 from tabwm_fast.arrow.batches import StreamSource
 from tabwm_fast.arrow.cells import number_type
 from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import GLANCE_ROWS, Engine
+from tabwm_fast.engines.base import PREVIEW_ROWS, Engine
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import Profile, RowSample, RowSampler, merge_profiles
-from tabwm_fast.model.source import Column, Source, TallyMaker, holders_of
-from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.model.source import Column, Source, TallyMaker, parent_positions
+from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
 from tabwm_fast.schemes.marker import Marker, bind_columns
 
@@ -66,7 +66,7 @@ class SparkFrame(Engine):
         self._frame = frame.toDF(*(f"c{position}" for position in range(len(frame.schema))))
 
     def _holding(self, names: Collection[str]) -> dict[str, str]:
-        return {f"c{at}": self.columns[at].name for at in holders_of(self.columns, names)}
+        return {f"c{at}": self.columns[at].name for at in parent_positions(self.columns, names)}
 
     def _summarise(
         self,
@@ -74,7 +74,7 @@ class SparkFrame(Engine):
         summarise: Callable[[Source], Summary],
         merge: Callable[[Iterator[Summary]], Summary],
     ) -> Summary:
-        numeric = {f"c{i}" for i, c in enumerate(self.columns) if c.number or c.holder}
+        numeric = {f"c{i}" for i, c in enumerate(self.columns) if c.number or c.parent}
         chosen = {own: name for own, name in self._holding(names).items() if own in numeric}
         if not chosen:
             return merge(iter(()))
@@ -124,14 +124,14 @@ class SparkFrame(Engine):
         """These come to the driver, a partition at a time."""
         chosen = self._holding(names)
         frame = self._frame.select(*chosen)
-        frame = frame.limit(GLANCE_ROWS) if head_only else frame
+        frame = frame.limit(PREVIEW_ROWS) if head_only else frame
         packed = frame.mapInArrow(lambda batches: map(_packed, batches), _SUMMARY)
         for row in packed.toLocalIterator() if chosen else ():
             yield pickle.loads(row.summary).rename_columns(list(chosen.values()))
 
     def tally(self, count: TallyMaker) -> Tally:
         names = {column.name for column in self.columns}
-        return self._summarise(names, lambda partition: partition.tally(count), total)
+        return self._summarise(names, lambda partition: partition.tally(count), sum_tallies)
 
     def marked(self, marker: Marker, inplace: bool) -> Any:
         rules = bind_columns(marker, self.columns)

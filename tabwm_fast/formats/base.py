@@ -16,7 +16,7 @@ from tabwm_fast.storage.sinks import Sink
 class TableFile(CellSource):
     format_name: str
     suffixes: tuple[str, ...]
-    can_be_packed = False
+    can_be_compressed = False
     # The number of rows, where the format states it.
     stated_rows: int | None = None
 
@@ -36,7 +36,7 @@ class TableFile(CellSource):
         """About the bytes that it holds while it is open."""
         return 8 << 20
 
-    def outline(self, names: Collection[str]) -> dict[str, Profile]:
+    def stated_profiles(self, names: Collection[str]) -> dict[str, Profile]:
         """The rows and range of each column whose range the file states. It reads no value."""
         return {}
 

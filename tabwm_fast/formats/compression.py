@@ -16,42 +16,42 @@ from tabwm_fast.errors import DamagedError
 _XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 << 20}]
 
 
-class Packing(NamedTuple):
-    """What `pack` returns is a whole stream. All these formats read a row of streams as one."""
+class Compression(NamedTuple):
+    """What `compress` returns is a whole stream. All these formats read a row of streams as one."""
 
     name: str
     magic: bytes
     suffixes: tuple[str, ...]
     open: Callable[[Any], Any]
-    pack: Callable[[Any], Any]
+    compress: Callable[[Any], Any]
 
 
-PACKINGS = (
-    Packing(
+COMPRESSIONS = (
+    Compression(
         "gzip",
         rb"\x1f\x8b",
         (".gz", ".gzip"),
         lambda file: gzip.GzipFile(fileobj=file),
         partial(gzip.compress, compresslevel=6, mtime=0),
     ),
-    Packing(
+    Compression(
         "bzip2",
         rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",
         (".bz2", ".bzip2"),
         bz2.BZ2File,
         bz2.compress,
     ),
-    Packing(
+    Compression(
         "xz", rb"\xfd7zXZ\0", (".xz",), lzma.LZMAFile, partial(lzma.compress, filters=_XZ_FILTERS)
     ),
-    Packing(
+    Compression(
         "Zstandard",
         rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # A frame, or one that is to be skipped.
         (".zst", ".zstd"),
         partial(pa.CompressedInputStream, compression="zstd"),
         lambda content: pa.Codec("zstd", 3).compress(content),
     ),
-    Packing(
+    Compression(
         "LZ4",
         rb"\x04\x22\x4d\x18",
         (".lz4",),
@@ -61,17 +61,26 @@ PACKINGS = (
 )
 
 
-def packing_of(head: bytes) -> Packing | None:
-    return next((packing for packing in PACKINGS if re.match(packing.magic, head)), None)
+def compression_of(head: bytes) -> Compression | None:
+    return next(
+        (compression for compression in COMPRESSIONS if re.match(compression.magic, head)), None
+    )
 
 
-def packing_named(name: str) -> Packing | None:
-    return next((packing for packing in PACKINGS if name.lower().endswith(packing.suffixes)), None)
+def compression_named(name: str) -> Compression | None:
+    return next(
+        (
+            compression
+            for compression in COMPRESSIONS
+            if name.lower().endswith(compression.suffixes)
+        ),
+        None,
+    )
 
 
-def reader_of(file: BinaryIO, packing: Packing | None) -> Callable[[int], bytes]:
+def reader_of(file: BinaryIO, compression: Compression | None) -> Callable[[int], bytes]:
     """Reads at most so many unpacked bytes, however far the file would swell."""
-    stream = packing.open(file) if packing else file
+    stream = compression.open(file) if compression else file
 
     def read(size: int) -> bytes:
         try:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource, OnePass, batch_weight, first_of
+from tabwm_fast.arrow.batches import BatchSource, Peekable, batch_bytes, head_of
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc_int128
@@ -16,7 +16,7 @@ from tabwm_fast.formats.base import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.schemes.marker import Marker, bind, mark_batch
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.sinks import Sink
 from tabwm_fast.storage.stream import ByteStream
 
@@ -61,24 +61,24 @@ class IpcFile(BatchSource, TableFile):
 
     def __init__(self, stream: ByteStream, job: Job) -> None:
         self._stream, self.job, self.one_pass = stream, job, stream.file is None
-        self._wide: ipc_int128.Wide = {}
+        self._wide: ipc_int128.Int128Columns = {}
         self._file = None
         if stream.file and stream.head.startswith(FILE_MAGIC):
             self._file = reader = self._open_file(stream.file)
         else:
             with suppress(DamagedError):  # pyarrow will say what is wrong, if anything.
-                stream.head, self._wide = ipc_int128.disguised_head(stream.head)
+                stream.head, self._wide = ipc_int128.patched_head(stream.head)
             reader = pa.ipc.open_stream(stream.open(job.progress if self.one_pass else SILENT))
         self._first_reader = reader
         self._schema, self.columns = reader.schema, columns_of(reader.schema)
         piped = _validated(reader.iter_batches_with_custom_metadata()) if self.one_pass else ()
-        self._piped = OnePass(piped)
+        self._piped = Peekable(piped)
 
-    def _open_file(self, file: Input) -> pa.RecordBatchFileReader:
+    def _open_file(self, file: InputFile) -> pa.RecordBatchFileReader:
         try:
             return pa.ipc.open_file(file.file)
         except pa.ArrowNotImplementedError:
-            self._wide = (disguised := ipc_int128.DisguisedFile(file)).wide
+            self._wide = (disguised := ipc_int128.PatchedFile(file)).wide
             # pyarrow's threads must not be left to call into Python.
             options = pa.ipc.IpcReadOptions(use_threads=False)
             return pa.ipc.open_file(pa.PythonFile(disguised, "r"), options=options)
@@ -98,7 +98,7 @@ class IpcFile(BatchSource, TableFile):
             items = self._piped.peek() if head_only else iter(self._piped)
         else:
             items = _validated(self._from_storage(SILENT if head_only else self.job.progress))
-        return first_of(items, lambda item: batch_weight(item[0])) if head_only else items
+        return head_of(items, lambda item: batch_bytes(item[0])) if head_only else items
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         return (batch.select(positions) for batch, _ in self._annotated(head_only))
@@ -117,7 +117,7 @@ class IpcFile(BatchSource, TableFile):
             reader, head = self._first_reader, self._annotated(head_only=True)
         else:
             reader = pa.ipc.open_stream(self._stream.open(SILENT))
-            head = first_of(reader, batch_weight)
+            head = head_of(reader, batch_bytes)
         return any(reader.stats.num_dictionary_deltas for _ in head)
 
     def _writer(self, collector: _Collector, schema: pa.Schema, options: Any) -> Any:

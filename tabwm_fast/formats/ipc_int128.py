@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 
 # Members of the union of types in Arrow's Schema.fbs.
 _INT, _FIXED_BYTES = 2, 15
@@ -22,7 +22,7 @@ _IN_MESSAGE, _IN_FOOTER, _FIELDS, _TYPE_TAG, _TYPE = 2, 1, 1, 2, 3
 _TAIL = 10  # The footer's length, and ARROW1.
 
 # Each such column's position, and whether it is signed.
-Wide = dict[int, bool]
+Int128Columns = dict[int, bool]
 
 
 def _number(content: bytearray, code: str, at: int) -> int:
@@ -43,18 +43,18 @@ def _slot(content: bytearray, table: int, number: int) -> int:
     return table + offset if offset else -1
 
 
-def _types(content: bytearray, root: int, holder: int) -> Iterator[tuple[int, int]]:
+def _types(content: bytearray, root: int, parent: int) -> Iterator[tuple[int, int]]:
     """For each column, where the tag of its type lies, and the type's table."""
-    schema = _follow(content, _slot(content, _follow(content, root), holder))
+    schema = _follow(content, _slot(content, _follow(content, root), parent))
     fields = _follow(content, _slot(content, schema, _FIELDS))
     for number in range(_number(content, "<I", fields)):
         field = _follow(content, fields + 4 + 4 * number)
         yield _slot(content, field, _TYPE_TAG), _follow(content, _slot(content, field, _TYPE))
 
 
-def _disguise(content: bytearray, root: int, holder: int) -> Wide:
+def _patch(content: bytearray, root: int, parent: int) -> Int128Columns:
     wide = {}
-    for position, (tag, table) in enumerate(_types(content, root, holder)):
+    for position, (tag, table) in enumerate(_types(content, root, parent)):
         if (
             _number(content, "B", tag) == _INT
             and _number(content, "<i", width := _slot(content, table, 0)) == _BITS
@@ -67,20 +67,20 @@ def _disguise(content: bytearray, root: int, holder: int) -> Wide:
     return wide
 
 
-def disguised_head(head: bytes) -> tuple[bytes, Wide]:
-    wide = _disguise(content := bytearray(head), 8, _IN_MESSAGE)
+def patched_head(head: bytes) -> tuple[bytes, Int128Columns]:
+    wide = _patch(content := bytearray(head), 8, _IN_MESSAGE)
     return bytes(content), wide
 
 
-class DisguisedFile(io.RawIOBase):
+class PatchedFile(io.RawIOBase):
     """The file form, with its footer edited."""
 
-    def __init__(self, file: Input) -> None:
+    def __init__(self, file: InputFile) -> None:
         self._file, self._position = file, 0
         length = _number(bytearray(file.read(file.size - _TAIL, 4)), "<i", 0)
         self._start = file.size - _TAIL - length
         self._footer = bytearray(file.read(self._start, length + _TAIL))
-        self.wide = _disguise(self._footer, 0, _IN_FOOTER)
+        self.wide = _patch(self._footer, 0, _IN_FOOTER)
 
     def readable(self) -> bool:
         return True
@@ -99,7 +99,7 @@ class DisguisedFile(io.RawIOBase):
         return self._file.read(start, edge - start).tobytes() + edited
 
 
-def schema_to_write(schema: pa.Schema, wide: Wide) -> pa.Schema:
+def schema_to_write(schema: pa.Schema, wide: Int128Columns) -> pa.Schema:
     """A decimal's precision and scale lie where an integer's width and sign do."""
     for position, is_signed in wide.items():
         stand_in = pa.decimal128(38, int(is_signed))
@@ -107,20 +107,20 @@ def schema_to_write(schema: pa.Schema, wide: Wide) -> pa.Schema:
     return schema
 
 
-def batch_to_write(batch: pa.RecordBatch, schema: pa.Schema, wide: Wide) -> pa.RecordBatch:
+def batch_to_write(batch: pa.RecordBatch, schema: pa.Schema, wide: Int128Columns) -> pa.RecordBatch:
     arrays = [a.view(schema.types[at]) if at in wide else a for at, a in enumerate(batch.columns)]
     return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 
-def _restore(content: bytearray, root: int, holder: int, wide: Wide) -> None:
-    for position, (tag, table) in enumerate(_types(content, root, holder)):
+def _restore(content: bytearray, root: int, parent: int, wide: Int128Columns) -> None:
+    for position, (tag, table) in enumerate(_types(content, root, parent)):
         if position in wide:
             content[tag] = _INT
             struct.pack_into("<i", content, _slot(content, table, 0), _BITS)
 
 
 def restored(
-    buffers: list[Any], wide: Wide, is_file: bool, is_first: bool, is_last: bool
+    buffers: list[Any], wide: Int128Columns, is_file: bool, is_first: bool, is_last: bool
 ) -> list[Any]:
     """Some of what pyarrow wrote. The schema comes first, and again last in the file form."""
     if not wide or not (is_first or is_last):

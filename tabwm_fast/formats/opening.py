@@ -14,13 +14,13 @@ import pyarrow as pa
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.compression import packing_named, packing_of, reader_of
+from tabwm_fast.formats.compression import compression_named, compression_of, reader_of
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
 from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.job import Job
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
 _BLANKS = r"[ \t\r\n\x1e]*"
@@ -28,12 +28,12 @@ _OF_RECORDS = re.compile(rf'{_BLANKS}(?:\[{_BLANKS})*(?:\{{{_BLANKS}["}}]|\[{_BL
 _OF_A_LIST = re.compile(rf'{_BLANKS}\[{_BLANKS}(?:"|-?\d|null|\])')
 _NEXT_CELL = re.compile(r" *[,;\t|] *[^\s\[{]")
 # A line of comment, or the fence of a block of code, between the values at the top.
-REMARK = r"(?://|#|```)[^\r\n]*"
-_REMARKS = re.compile(rf"(?:{_BLANKS}{REMARK})*+")
-_GLANCE_BYTES = 1 << 16
+JSON_COMMENT = r"(?://|#|```)[^\r\n]*"
+_JSON_COMMENTS = re.compile(rf"(?:{_BLANKS}{JSON_COMMENT})*+")
+_JSON_HEAD_BYTES = 1 << 16
 
 
-class Foreign(Enum):
+class ReadOnlyFormat(Enum):
     ZIP = "a workbook or a zip archive"
     OLD_WORKBOOK = "a workbook"
     SQLITE = "a SQLite database"
@@ -43,23 +43,27 @@ class Foreign(Enum):
 
 # What a database adds to its own name for the files that hold its latest changes.
 LOG_SUFFIXES = {
-    Foreign.SQLITE: ("-wal", "-journal"),
-    Foreign.DUCKDB: (".wal", ".wal.checkpoint", ".wal.recovery"),
+    ReadOnlyFormat.SQLITE: ("-wal", "-journal"),
+    ReadOnlyFormat.DUCKDB: (".wal", ".wal.checkpoint", ".wal.recovery"),
 }
 # The first is SQLite's index of its log, which it can build again.
-SIDE_FILE_SUFFIXES = ("-shm", *LOG_SUFFIXES[Foreign.SQLITE], *LOG_SUFFIXES[Foreign.DUCKDB])
+SIDE_FILE_SUFFIXES = (
+    "-shm",
+    *LOG_SUFFIXES[ReadOnlyFormat.SQLITE],
+    *LOG_SUFFIXES[ReadOnlyFormat.DUCKDB],
+)
 _MAGICS = {
-    rb"PK\x03\x04|PK\x05\x06\0\0": Foreign.ZIP,
-    rb"\xd0\xcf\x11\xe0": Foreign.OLD_WORKBOOK,
-    rb"SQLite format 3": Foreign.SQLITE,
-    rb"(?s).{8}DUCK..\0\0": Foreign.DUCKDB,
+    rb"PK\x03\x04|PK\x05\x06\0\0": ReadOnlyFormat.ZIP,
+    rb"\xd0\xcf\x11\xe0": ReadOnlyFormat.OLD_WORKBOOK,
+    rb"SQLite format 3": ReadOnlyFormat.SQLITE,
+    rb"(?s).{8}DUCK..\0\0": ReadOnlyFormat.DUCKDB,
 }
 
 
 def _is_json(head: bytes) -> bool:
     """A CSV file's first cell may be `[0, 5)`, `[1]` or even an object."""
-    text = head[:_GLANCE_BYTES].decode(json.detect_encoding(head), "replace")
-    text = _REMARKS.sub("", text, 1)
+    text = head[:_JSON_HEAD_BYTES].decode(json.detect_encoding(head), "replace")
+    text = _JSON_COMMENTS.sub("", text, 1)
     if not ((has_records := bool(_OF_RECORDS.match(text))) or _OF_A_LIST.match(text)):
         return False
     text = text.lstrip(" \t\r\n\x1e")
@@ -74,10 +78,10 @@ def _is_json(head: bytes) -> bool:
     return text[end:].lstrip()[:1] in ("", "[", "`")
 
 
-def foreign_kind(head: bytes) -> Foreign | None:
+def readonly_format_of(head: bytes) -> ReadOnlyFormat | None:
     """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
     kind = next((kind for magic, kind in _MAGICS.items() if re.match(magic, head)), None)
-    return kind or (Foreign.JSON if _is_json(head) else None)
+    return kind or (ReadOnlyFormat.JSON if _is_json(head) else None)
 
 
 _UNPACKED_BYTES = 4096
@@ -91,23 +95,23 @@ _REFUSED = {
     rb"tabwm-key-": "it is a key, not a table; give the key with --key",
 }
 _ONLY_SEARCHED = {
-    Foreign.ZIP: "save the sheet as CSV, or unpack it",
-    Foreign.OLD_WORKBOOK: "save the sheet as CSV",
+    ReadOnlyFormat.ZIP: "save the sheet as CSV, or unpack it",
+    ReadOnlyFormat.OLD_WORKBOOK: "save the sheet as CSV",
 }
 _NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
 SUFFIXES = (*ParquetFile.suffixes, *ipc.IpcFile.suffixes, *TEXT_SUFFIXES)
 # Formats that are never written here, so such a name would mislead whoever gets the file.
-_FOREIGN_SUFFIXES = (
+_OTHER_SUFFIXES = (
     "xlsx xlsm xlsb xls ods numbers zip 7z rar tar tgz br lzma lzo z json jsonl ndjson geojson xml"
     " html htm yaml yml avro orc db sqlite sqlite3 duckdb mdb accdb dbf sql h5 hdf5 nc npy npz pkl"
     " pickle mat dta sav sas7bdat xpt rds rdata pdf doc docx"
 )
-FOREIGN_SUFFIXES = frozenset(f".{suffix}" for suffix in _FOREIGN_SUFFIXES.split())
+OTHER_SUFFIXES = frozenset(f".{suffix}" for suffix in _OTHER_SUFFIXES.split())
 
 
 def suffix_of(name: str) -> str:
     """The suffix that names a file's format, under any that names its compression."""
-    name = os.path.splitext(name)[0] if packing_named(name) else name
+    name = os.path.splitext(name)[0] if compression_named(name) else name
     return os.path.splitext(name.lower())[1]
 
 
@@ -122,11 +126,11 @@ def needs_seeking(head: bytes) -> bool:
     return is_binary_table(head) and head.startswith(_NEEDS_SEEKING)
 
 
-def refuse_foreign(head: bytes) -> None:
+def refuse_unmarkable(head: bytes) -> None:
     """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
-    if is_binary_table(head) or packing_of(head):
+    if is_binary_table(head) or compression_of(head):
         raise DamagedError("it is packed, and only CSV can be read so; unpack it")
-    if kind := foreign_kind(head):
+    if kind := readonly_format_of(head):
         raise DamagedError(
             f"it is {kind.value}, which can be searched but not marked;"
             f" {_ONLY_SEARCHED.get(kind, _EXPORT)}"
@@ -136,16 +140,16 @@ def refuse_foreign(head: bytes) -> None:
             raise DamagedError(problem)
 
 
-def unpacked_head(stream: ByteStream) -> bytes:
-    if not (packing := packing_of(stream.head)):
+def decompressed_head(stream: ByteStream) -> bytes:
+    if not (compression := compression_of(stream.head)):
         return stream.head
     # The reader of the whole file will say what is wrong, if anything.
     with suppress(OSError, EOFError, zlib.error, DamagedError, pa.ArrowException):
-        return reader_of(io.BytesIO(stream.head), packing)(_UNPACKED_BYTES)
+        return reader_of(io.BytesIO(stream.head), compression)(_UNPACKED_BYTES)
     return b""
 
 
-def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
+def _table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
     head = stream.head
     if not head:
         raise DamagedError("it is empty; check the export that wrote it")
@@ -153,25 +157,25 @@ def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> Tabl
         if stream.file and head.startswith((MAGIC, ENCRYPTED_MAGIC)):
             return ParquetFile(stream.file, job)
         return ipc.IpcFile(stream, job)
-    refuse_foreign(unpacked_head(stream))
+    refuse_unmarkable(decompressed_head(stream))
     if suffix in SUFFIXES and suffix not in TEXT_SUFFIXES:
         raise DamagedError(
             f"it does not start as a {suffix} file does; copy it again, unpack it, or"
             " give it the right name"
         )
-    from tabwm_fast.formats.text.file import TextFile
+    from tabwm_fast.formats.text.file import CsvFile
 
-    return TextFile(stream, job, csv)
+    return CsvFile(stream, job, csv)
 
 
-def name_of(location: Location) -> str:
+def source_name(location: Location) -> str:
     return "standard input" if location.is_pipe else location.shown
 
 
 @contextmanager
-def reading(location: Location, stream: ByteStream) -> Iterator[None]:
+def explain_read_errors(location: Location, stream: ByteStream) -> Iterator[None]:
     """Any failure to read is explained with the file's name, or by a change to the file."""
-    with explained(f"cannot read {name_of(location)}"):
+    with explain_errors(f"cannot read {source_name(location)}"):
         try:
             yield
         except (DamagedError, OSError, EOFError):
@@ -180,7 +184,7 @@ def reading(location: Location, stream: ByteStream) -> Iterator[None]:
 
 
 def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream:
-    with explained(f"cannot read {name_of(location)}"):
+    with explain_errors(f"cannot read {source_name(location)}"):
         stream = open_stream(location, resources, job)
         must_hold = stream.file is None and needs_seeking(stream.head)
         return spooled(stream, resources) if must_hold else stream
@@ -195,8 +199,8 @@ def open_table(
 ) -> tuple[TableFile, ByteStream]:
     """`stream` is the file's, if it is open already."""
     stream = stream or open_bytes(location, job, resources)
-    with reading(location, stream):
-        return table_in(stream, suffix_of(location.path), job, csv), stream
+    with explain_read_errors(location, stream):
+        return _table_in(stream, suffix_of(location.path), job, csv), stream
 
 
 @contextmanager
@@ -205,5 +209,5 @@ def open_file(
 ) -> Iterator[TableFile]:
     with ExitStack() as resources:
         table, stream = open_table(location, job, csv, resources, stream)
-        with reading(location, stream):
+        with explain_read_errors(location, stream):
             yield table

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.job import Job, fewer_collections
+from tabwm_fast.job import Job, gc_paused
 from tabwm_fast.model.sampling import Profile, RowSampler, sample_size
 from tabwm_fast.model.source import Column, NumberType, Source
-from tabwm_fast.model.step import MOSTLY, NEARLY_ALL, Step, Steps, find_steps
+from tabwm_fast.model.step import MOSTLY, NEARLY_ALL, ColumnSteps, Step, find_steps
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method import shapes as at
 
-_VALUES_AT_ONCE, _NO_STEPS = 1 << 16, Steps()
+_VALUES_AT_ONCE, _NO_STEPS = 1 << 16, ColumnSteps()
 
 
-class Shape(NamedTuple):
+class ColumnStats(NamedTuple):
     """`body` is the sorted sample without spikes and zeros: the values that a mark may move."""
 
     body: Floats
@@ -36,13 +36,15 @@ class Shape(NamedTuple):
     usual_steps: tuple[Step, ...] = ()
 
 
-def _shape(ordered: Floats, parted: Floats, figures: list[float], dtype: str | None) -> Shape:
+def _stats_from(
+    ordered: Floats, parted: Floats, figures: list[float], dtype: str | None
+) -> ColumnStats:
     body, spikes = parted[: int(figures[at.BODY])], []
     distinct, tie_chance = int(figures[at.DISTINCT]), figures[at.TIE_CHANCE]
     if count := int(figures[at.SPIKES]):
         spikes = [spike for spike in parted[::-1][:count].tolist() if spike != 0]
     if not len(body):
-        return Shape(body, spikes, distinct, tie_chance)
+        return ColumnStats(body, spikes, distinct, tie_chance)
     centre, scale, small, typical, large = figures[at.CENTRE : at.LARGE + 1]
     steps, has_no_step = _NO_STEPS, dtype == "f8" and figures[at.ON_DECIMALS] < MOSTLY / 2
     if dtype and (spikes or not has_no_step):
@@ -50,12 +52,12 @@ def _shape(ordered: Floats, parted: Floats, figures: list[float], dtype: str | N
         with np.errstate(all="ignore"):
             steps = find_steps(body, non_zero, (small, large), distinct, dtype)
     is_whole = steps.decimals == 0 or figures[at.WHOLE] >= NEARLY_ALL
-    return Shape(
+    return ColumnStats(
         body, spikes, distinct, tie_chance, centre, scale, typical, large, is_whole, *steps
     )
 
 
-def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> list[Shape]:
+def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> list[ColumnStats]:
     lengths, ordered = list(map(len, samples)), np.concatenate(samples)
     edges = [0, *accumulate(lengths)]
     if min(lengths) == max(lengths):
@@ -67,12 +69,14 @@ def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> l
     scratch = np.empty(max(lengths) + 1), np.empty(max(lengths) + 1, np.int64)
     at.describe_runs(ordered, np.array(edges), parted, *scratch, figures)
     return [
-        _shape(ordered[start:stop], parted[start:stop], own, dtype)
+        _stats_from(ordered[start:stop], parted[start:stop], own, dtype)
         for (start, stop), own, dtype in zip(pairwise(edges), figures.tolist(), dtypes, strict=True)
     ]
 
 
-def describe_all(samples: Sequence[Floats], dtypes: Sequence[str | None], job: Job) -> list[Shape]:
+def describe_all(
+    samples: Sequence[Floats], dtypes: Sequence[str | None], job: Job
+) -> list[ColumnStats]:
     """A `dtype` is the float type that the values were stored in. Without it, no step is sought."""
     count = max(1, _VALUES_AT_ONCE // max([1, *map(len, samples)]))
     groups = (slice(first, first + count) for first in range(0, len(samples), count))
@@ -80,32 +84,32 @@ def describe_all(samples: Sequence[Floats], dtypes: Sequence[str | None], job: J
     return list(chain.from_iterable(described))
 
 
-def describe(sample: Floats) -> Shape:
+def describe(sample: Floats) -> ColumnStats:
     return _describe_some([sample], ["f8"])[0]
 
 
 # Columns that are not to be marked are sampled too, since marked ones may be bound to them.
-_MOST_BYSTANDERS = 32
+_MOST_NEARBY = 32
 
 
-class Facts(NamedTuple):
+class ColumnInfo(NamedTuple):
     name: str
     number: NumberType
     profile: Profile
-    shape: Shape
+    stats: ColumnStats
     # The names of all the table's columns, in lower case.
     beside: frozenset[str]
     is_listed: bool = False
 
 
-def _bystanders(columns: list[Column], candidates: Collection[str], most: int) -> set[str]:
+def _nearby_columns(columns: list[Column], candidates: Collection[str], most: int) -> set[str]:
     """The other numeric columns that lie nearest to the candidates."""
     repeats = Counter(column.name for column in columns)
     places = np.array([-len(columns)] + [i for i, c in enumerate(columns) if c.name in candidates])
     # A nest that is not being marked costs much to read.
-    distances, opened = {}, {column.holder for column in columns if column.name in candidates}
+    distances, opened = {}, {column.parent for column in columns if column.name in candidates}
     for position, column in enumerate(columns):
-        if column.is_nested and column.holder not in opened:
+        if column.is_nested and column.parent not in opened:
             continue
         if column.number and column.name not in candidates and repeats[column.name] == 1:
             after = places.searchsorted(position)
@@ -117,10 +121,10 @@ class Survey:
     """`names` are the sampled columns, in the table's order. `rows.values` has a row for each."""
 
     def __init__(
-        self, source: Source, candidates: Collection[str], most_bystanders: int = _MOST_BYSTANDERS
+        self, source: Source, candidates: Collection[str], most_nearby: int = _MOST_NEARBY
     ) -> None:
         self.columns = source.columns
-        sampled = {*candidates, *_bystanders(self.columns, candidates, most_bystanders)}
+        sampled = {*candidates, *_nearby_columns(self.columns, candidates, most_nearby)}
         numbers = {c.name: c.number for c in self.columns if c.number and c.name in sampled}
         self.names, sampler = list(numbers), RowSampler(numbers)
         profiles = source.profile(candidates, sample_size(len(candidates)), True, sampler)
@@ -131,11 +135,11 @@ class Survey:
         ]
         dtypes = [number.float_dtype for number in numbers.values()]
         listed = {column.name for column in self.columns if column.is_listed}
-        with fewer_collections():
+        with gc_paused():
             shapes = describe_all([profile.sample for profile in ordered], dtypes, source.job)
-            self.facts = {
-                name: Facts(name, numbers[name], profile, shape, beside, name in listed)
-                for name, profile, shape in zip(self.names, ordered, shapes, strict=True)
+            self.info = {
+                name: ColumnInfo(name, numbers[name], profile, stats, beside, name in listed)
+                for name, profile, stats in zip(self.names, ordered, shapes, strict=True)
             }
 
     def _profile_of_rows(self, position: int) -> Profile:
@@ -143,4 +147,4 @@ class Survey:
         sample = values[np.isfinite(values)]
         finite = len(sample) * total // max(len(values), 1)
         extremes = float(sample.min(initial=np.inf)), float(sample.max(initial=-np.inf))
-        return Profile(sample, finite, total, *extremes, is_patchy=len(values) < total)
+        return Profile(sample, finite, total, *extremes, is_clustered=len(values) < total)

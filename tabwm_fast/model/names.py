@@ -22,7 +22,7 @@ def _words(name: str, parts_digits: bool = True) -> list[str]:
     return re.findall(r"[^\W_]+", spaced)
 
 
-def bare(name: str) -> str:
+def _normalised(name: str) -> str:
     """What its spellings have in common."""
     return "".join(_words(fold(name))) or name
 
@@ -55,7 +55,7 @@ def _spellings(name: str) -> Iterable[str]:
     return islice(filter(None, distinct.values()), _MOST_FOR_A_NAME)
 
 
-def respelled(names: Iterable[str], keys: int = 1) -> dict[str, list[str]]:
+def likely_spellings(names: Iterable[str], keys: int = 1) -> dict[str, list[str]]:
     """Each spelling to try, and the names that it may have become. No two share green bits."""
     by_rank = zip_longest(*([(s, name) for s in _spellings(name)] for name in names))
     most = min(_MOST, max(_MOST_FOR_A_NAME, _MOST_FOR_ALL_KEYS // keys))
@@ -66,10 +66,10 @@ def respelled(names: Iterable[str], keys: int = 1) -> dict[str, list[str]]:
     return found
 
 
-def namesakes(originals: Sequence[str], suspects: Sequence[str]) -> dict[int, int]:
+def pair_names(originals: Sequence[str], suspects: Sequence[str]) -> dict[int, int]:
     """From positions in the original to positions in the suspect."""
     pairs: dict[int, int] = {}
-    for form in (str, fold, bare, lambda name: bare(name.rpartition(".")[2])):
+    for form in (str, fold, _normalised, lambda name: _normalised(name.rpartition(".")[2])):
         taken = set(pairs.values())
         free = {form(name): at for at, name in enumerate(suspects) if at not in taken}
         for at, name in enumerate(originals):

@@ -12,7 +12,7 @@ from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 
-_BLOCK, _STRETCHES, _THIN_SAMPLE = 1 << 15, 16, 256
+_BLOCK, _STRETCHES, _FEWEST_VALUES = 1 << 15, 16, 256
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -25,9 +25,9 @@ class Profile(NamedTuple):
     minimum: float = math.inf
     maximum: float = -math.inf
     # The sample comes from a few stretches of rows, not from all of them.
-    is_patchy: bool = False
+    is_clustered: bool = False
     # Further rows, of which only the range is known.
-    outlined: int = 0
+    unsampled: int = 0
     # The range is that of the sample, and other rows may lie beyond it.
     is_skimmed: bool = False
 
@@ -42,7 +42,7 @@ def sample_size(columns: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def spread(total: int, count: int) -> Ints:
+def spaced_indices(total: int, count: int) -> Ints:
     """One position in each of `count` equal stretches, staggered so that no cycle is favoured."""
     count = min(count, total)
     index = np.arange(count + 1)
@@ -54,7 +54,7 @@ def spread(total: int, count: int) -> Ints:
 
 
 def _thin(values: Floats, count: int) -> Floats:
-    return values if count >= len(values) else values[spread(len(values), count)]
+    return values if count >= len(values) else values[spaced_indices(len(values), count)]
 
 
 def _merge(parts: list[Profile], size: int) -> Profile:
@@ -70,8 +70,8 @@ def _merge(parts: list[Profile], size: int) -> Profile:
         sum(part.rows for part in parts),
         min((part.minimum for part in parts), default=math.inf),
         max((part.maximum for part in parts), default=-math.inf),
-        any(part.is_patchy for part in parts),
-        sum(part.outlined for part in parts),
+        any(part.is_clustered for part in parts),
+        sum(part.unsampled for part in parts),
         any(part.is_skimmed for part in parts),
     )
 
@@ -93,7 +93,7 @@ def merge_profiles(
 
 def _sampled_by_blocks(cells: Cells, size: int, whole: bool) -> Profile:
     blocks = -(-cells.length // _BLOCK)
-    chosen = spread(blocks, blocks if whole else max(4, size // 2048)).tolist()
+    chosen = spaced_indices(blocks, blocks if whole else max(4, size // 2048)).tolist()
     quota = size if cells.length <= max(size, _BLOCK) else -(-2 * size // len(chosen))
     parts = []
     for block in chosen:
@@ -112,7 +112,7 @@ def profile_runs(
     if not whole and edges[-1] > 4 * _BLOCK * len(runs):
         return [_sampled_by_blocks(cells.part(*run), size, whole) for run in runs]
     ranges = dispatch.ranges_of(cells, edges, threads).tolist()
-    places = [spread(stop - start, size) for start, stop in runs]
+    places = [spaced_indices(stop - start, size) for start, stop in runs]
     lengths = list(map(len, places))
     samples = cells.floats_at(np.concatenate(places) + edges[:-1].repeat(lengths))
     return [
@@ -134,24 +134,24 @@ def scaled_to(part: Profile, rows: int) -> Profile:
     if part.rows >= rows:
         return part
     finite = part.finite * rows // max(part.rows, 1) + 1
-    return part._replace(finite=finite, rows=rows, is_patchy=True)
+    return part._replace(finite=finite, rows=rows, is_clustered=True)
 
 
-def with_outlined_rows(profile: Profile) -> Profile:
-    return scaled_to(profile._replace(outlined=0), profile.rows + profile.outlined)
+def with_unsampled_rows(profile: Profile) -> Profile:
+    return scaled_to(profile._replace(unsampled=0), profile.rows + profile.unsampled)
 
 
-def is_thin(profile: Profile) -> bool:
+def is_too_sparse(profile: Profile) -> bool:
     """Whether a sample has too few values other than zero to plan by."""
-    return bool(np.count_nonzero(profile.sample) < _THIN_SAMPLE)
+    return bool(np.count_nonzero(profile.sample) < _FEWEST_VALUES)
 
 
-def margin_of(profile: Profile) -> float:
+def scale_margin(profile: Profile) -> float:
     """How far to shrink a sample's scale, so that a budget holds for the whole column."""
     if profile.complete:
         return 1.0
     sample, margin = profile.sample, 1 - 5 / math.sqrt(len(profile.sample))
-    if profile.is_patchy and len(sample) >= _STRETCHES:
+    if profile.is_clustered and len(sample) >= _STRETCHES:
         # In sorted data, each stretch tells no more than one value would.
         stretches = sample[: len(sample) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1)
         sortedness = np.std(np.mean(stretches > np.median(sample[::16]), axis=1)) * 2

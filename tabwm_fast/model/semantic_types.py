@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tabwm_fast.model.column_stats import Facts, Shape
+from tabwm_fast.model.column_stats import ColumnInfo, ColumnStats
 
 # About a metre, as an angle and on a map's grid.
 DEGREES, METRES = 1e-5, 1.0
@@ -24,12 +24,12 @@ _TIMES = _CALENDAR | _set(
     "time t when at on start end begin started ended seen expires expiry due serial period yearmon"
     " yearqtr zeit jahr temps tiempo"
 )
-_SPANS = _set("per duration elapsed latency delay spent ago rate")
-_READINGS = _set(
+_DURATIONS = _set("per duration elapsed latency delay spent ago rate")
+_MEASUREMENTS = _set(
     "weight mass height length width depth diameter distance speed pressure temp temperature"
     " voltage current elevation altitude"
 )
-_AMOUNTS = _READINGS | _set(
+_AMOUNTS = _MEASUREMENTS | _set(
     "amount amt price prices cost costs fee fees fare tip tax total sum subtotal revenue sales"
     " income earnings salary wage wages pay profit loss balance budget spend spending expense"
     " expenses debt assets loan rent value cap marketcap gdp usd eur gbp cents dollars net gross"
@@ -67,27 +67,27 @@ def _has(words: list[str], kinds: frozenset[str], *endings: str) -> bool:
     return False
 
 
-def _usual_range(shape: Shape, one_in: int = 100) -> tuple[float, float]:
+def _usual_range(stats: ColumnStats, one_in: int = 100) -> tuple[float, float]:
     """Without the stray codes at either end."""
-    skipped = len(shape.body) // one_in
-    return float(shape.body[skipped]), float(shape.body[-1 - skipped])
+    skipped = len(stats.body) // one_in
+    return float(stats.body[skipped]), float(stats.body[-1 - skipped])
 
 
-def _is_evenly_spaced(shape: Shape) -> bool:
-    gaps = shape.body[1:] / 2 - shape.body[:-1] / 2
+def _is_evenly_spaced(stats: ColumnStats) -> bool:
+    gaps = stats.body[1:] / 2 - stats.body[:-1] / 2
     gaps = gaps[gaps > 0]
     some = sorted(gaps[:: max(1, len(gaps) // 32)].tolist())
     # Months differ by a tenth.
     if len(some) < 8 or some[-1 - len(some) // 16] > 1.25 * some[len(some) // 16]:
         return False
     # A large sample of prices also fills every step, but it is thicker in some places.
-    counts, _ = np.histogram(shape.body, 4)
-    return bool(counts.max() < 1.5 * counts.min() or (shape.step and some[0] > shape.step.size))
+    counts, _ = np.histogram(stats.body, 4)
+    return bool(counts.max() < 1.5 * counts.min() or (stats.step and some[0] > stats.step.size))
 
 
-def is_time(facts: Facts) -> bool:
+def is_time(info: ColumnInfo) -> bool:
     """Points in time. Lengths of time are measurements like any other."""
-    words, (low, high) = _words(facts.name), _usual_range(facts.shape)
+    words, (low, high) = _words(info.name), _usual_range(info.stats)
 
     def within(least: float, most: float) -> bool:
         return least <= low and high <= most
@@ -97,7 +97,7 @@ def is_time(facts: Facts) -> bool:
 
     # In `sales_date` the last word says what it is; in `sales_to_date` it does not.
     ends_as_time = _has(words[-1:], _DATES | _TIMES, "date", "time") and "to" not in words[-2:]
-    if _has(words, _SPANS) or (_has(words, _AMOUNTS) and not ends_as_time):
+    if _has(words, _DURATIONS) or (_has(words, _AMOUNTS) and not ends_as_time):
         return False
     if {"doy", "yday", "dayofyear"} & {*words} or {"day", "of", "year"} <= {*words}:
         return within(0, 367)
@@ -105,7 +105,7 @@ def is_time(facts: Facts) -> bool:
         return within(0, 24) or ("time" in words and within(0, 86400))
     is_dated = _has(words, _DATES, "date", "timestamp", "datetime")
     if not (is_dated or _has(words, _TIMES, "time", "year")):
-        in_years = within(1500, 2100) and _is_evenly_spaced(facts.shape)
+        in_years = within(1500, 2100) and _is_evenly_spaced(info.stats)
         return in_years or within(2.4e6, 2.47e6) or (is_epoch(9e8, 2.2e9) and high < 1.5 * low)
     is_day_number = any(within(*days) for days in _DAY_NUMBERS)
     return (
@@ -113,32 +113,32 @@ def is_time(facts: Facts) -> bool:
         or is_epoch(3e8, 4.2e9)
         or (within(1000, 2200) and (high < 1.2 * low or _has(words, _set("yr"), "year")))
         or (is_day_number and (high < 1.3 * low or is_dated or "day" in words))
-        or _is_evenly_spaced(facts.shape)
+        or _is_evenly_spaced(info.stats)
     )
 
 
-def _has_twin(facts: Facts, word: str, *others: str) -> bool:
+def _has_sibling(info: ColumnInfo, word: str, *others: str) -> bool:
     """Whether the table has a column with the same name but for this word."""
-    return any(facts.name.lower().replace(word, other) in facts.beside for other in others)
+    return any(info.name.lower().replace(word, other) in info.beside for other in others)
 
 
-def place_limit(facts: Facts) -> float | None:
+def coordinate_limit(info: ColumnInfo) -> float | None:
     """The largest move of a coordinate; None for any other column."""
-    words, name = _words(facts.name), facts.name.lower()
-    low, high = _usual_range(facts.shape)
+    words, name = _words(info.name), info.name.lower()
+    low, high = _usual_range(info.stats)
     # `lat` may be a latency or a part of a word, and `long` an adjective.
     is_latitude = "lat" in name and (
-        _has_twin(facts, "lat", "lon", "long", "lng")
+        _has_sibling(info, "lat", "lon", "long", "lng")
         or ("lat" in words and not _has(words, _LATENCIES))
     )
     if is_latitude or _has(words, _LATITUDES, "latitude"):
         return DEGREES if low >= -90 and high <= 90 else None
     is_longitude = words == ["long"] or any(
-        word in name and _has_twin(facts, word, "lat") for word in ("long", "lon", "lng")
+        word in name and _has_sibling(info, word, "lat") for word in ("long", "lon", "lng")
     )
     if is_longitude or _has(words, _LONGITUDES, "longitude"):
         return DEGREES if low >= -180 and high <= 360 else None
-    if facts.is_listed and _has(words[-1:], _PLACES | _POINTS):
+    if info.is_listed and _has(words[-1:], _PLACES | _POINTS):
         return DEGREES if low >= -180 and high <= 180 else None
     is_axis = ("x" in words or "y" in words) and _has(words, _PLACES)
     if is_axis or _has(words, _ON_A_MAP):
@@ -146,41 +146,41 @@ def place_limit(facts: Facts) -> float | None:
     return None
 
 
-def is_reading(facts: Facts) -> bool:
+def is_measurement(info: ColumnInfo) -> bool:
     """A measurement whose last digit goes in twos or fives. Unlike a price, it may lie between."""
-    step = facts.shape.step
+    step = info.stats.step
     is_fine = step is not None and step.tick <= 5 and step.decimals >= 2
-    return is_fine and _has(_words(facts.name), _READINGS)
+    return is_fine and _has(_words(info.name), _MEASUREMENTS)
 
 
-def is_amount(facts: Facts) -> bool:
+def is_amount(info: ColumnInfo) -> bool:
     """Whether whole numbers look like quantities, rather than ids, codes or dates."""
-    words, shape = _words(facts.name), facts.shape
-    if shape.distinct < 5 or shape.body[0] == shape.body[-1] or place_limit(facts):
+    words, stats = _words(info.name), info.stats
+    if stats.distinct < 5 or stats.body[0] == stats.body[-1] or coordinate_limit(info):
         return False
-    if names_an_amount(facts.name):
+    if names_an_amount(info.name):
         return True
     is_id = any(word.endswith("id") and not word.endswith(("aid", "bid")) for word in words)
     if is_id or _has(words, _LABELS, "key", "code") or _has(words[-1:], _set("num number")):
         return False
-    low, high = _usual_range(shape, 1000)
-    is_clock = "time" in words and high <= 2400 and high > 100 and np.all(shape.body % 100 < 60)
+    low, high = _usual_range(stats, 1000)
+    is_clock = "time" in words and high <= 2400 and high > 100 and np.all(stats.body % 100 < 60)
     is_calendar = _has(words[-1:], _CALENDAR) and "per" not in words
-    if is_clock or is_calendar or is_time(facts) or (low >= 1800 and high <= 2100):
+    if is_clock or is_calendar or is_time(info) or (low >= 1800 and high <= 2100):
         return False
     if _has(words, _AMOUNTS):
         return True
-    sample = facts.profile.sample
-    if shape.distinct < 20 or np.mean(sample[1:] >= sample[:-1]) > 0.95:
+    sample = info.profile.sample
+    if stats.distinct < 20 or np.mean(sample[1:] >= sample[:-1]) > 0.95:
         return False
     # A series wanders up and down by a little at a time, which no id does.
     changes = np.diff(sample)
     if min(np.mean(changes > 0), np.mean(changes < 0)) > 0.3 and (
-        np.quantile(np.abs(changes), 0.9) < 0.5 * shape.scale
+        np.quantile(np.abs(changes), 0.9) < 0.5 * stats.scale
     ):
         return True
     # Ids fill their range evenly, and codes fall in clumps. Amounts thin out towards their top.
-    counts, _ = np.histogram(shape.body, 10, (low, high))
+    counts, _ = np.histogram(stats.body, 10, (low, high))
     is_clumped = np.count_nonzero(counts[:8] == 0) >= 3 and counts[0] < 0.5 * counts.sum()
     return bool(counts[-1] < 0.5 * counts.mean() and not is_clumped)
 

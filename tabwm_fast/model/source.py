@@ -59,22 +59,22 @@ class Column(NamedTuple):
     gap: str | None = None
     # For numbers that are not laid out flat, as in a list or a struct: the column that holds them.
     # That column names itself here.
-    holder: str | None = None
+    parent: str | None = None
     is_listed: bool = False
 
     @property
     def is_inner(self) -> bool:
         """It is a field of one of the table's columns, and is listed after them."""
-        return self.holder not in (None, self.name)
+        return self.parent not in (None, self.name)
 
     @property
     def is_nested(self) -> bool:
-        return self.is_listed or self.is_inner or bool(self.holder and not self.number)
+        return self.is_listed or self.is_inner or bool(self.parent and not self.number)
 
 
-def holders_of(columns: Sequence[Column], names: Collection[str]) -> list[int]:
+def parent_positions(columns: Sequence[Column], names: Collection[str]) -> list[int]:
     """The positions of the table's columns that have these names, or hold leaves that do."""
-    wanted = {column.holder or column.name for column in columns if column.name in names}
+    wanted = {column.parent or column.name for column in columns if column.name in names}
     return [at for at, column in enumerate(columns) if column.name in wanted]
 
 
@@ -87,7 +87,7 @@ class Source(ABC):
     # Likewise: a profile need not have the true range, if that would take a pass of its own.
     may_skim = False
 
-    def refuse_doubt(self) -> None:  # noqa: B027
+    def require_unambiguous(self) -> None:  # noqa: B027
         """Raises if the table could be read in two ways, so that marking might spoil it."""
 
     @abstractmethod

@@ -82,7 +82,7 @@ def common_step(steps: Sequence[Step]) -> Step | None:
     return Step(decimals, tick // 10 ** (finest - decimals))
 
 
-class Steps(NamedTuple):
+class ColumnSteps(NamedTuple):
     """Nearly all values have at most `decimals`, and lie on `step`. Most lie on `usual` ones."""
 
     decimals: int | None = None
@@ -132,7 +132,7 @@ def _in_halves(body: Floats, spacing: float, most_decimals: int, dtype: str) -> 
 
 def find_steps(
     body: Floats, non_zero: Floats, sizes: tuple[float, float], distinct: int, dtype: str
-) -> Steps:
+) -> ColumnSteps:
     """Both samples are sorted, and `body` lacks the spikes. `sizes` are a small and a large one."""
     # A step finer than the type's own spacing is no step: every value lies on it.
     spacing = spacing_at(sizes[0], dtype)
@@ -155,13 +155,13 @@ def find_steps(
         step = halved
 
     if is_plain:
-        return Steps(decimals, step)
+        return ColumnSteps(decimals, step)
     # Near the type's own spacing, or in the tenth digit, a step is chance or an artefact.
     visible = max(4 * spacing_at(sizes[1], dtype), sizes[0] * 1e-9)
     most = min(bisect_right(_POWERS, 1.0, key=visible.__mul__), 1 + (step.decimals if step else 99))
     samples = _thinned(non_zero, 4096), _thinned(body, 4096)
     proposed = _likely_steps(*samples, candidates[:most], distinct, dtype)
-    return Steps(decimals, step, _telling(proposed, samples[0], step, dtype))
+    return ColumnSteps(decimals, step, _significant_steps(proposed, samples[0], step, dtype))
 
 
 def _likely_steps(
@@ -178,7 +178,7 @@ def _likely_steps(
     return found
 
 
-def _telling(
+def _significant_steps(
     proposed: set[Step], values: Floats, step: Step | None, dtype: str
 ) -> tuple[Step, ...]:
     """Those that neither chance nor a coarser one explains. Each lies on the one before it."""

@@ -16,32 +16,41 @@ from tabwm_kernels.method.cells import Cells
 # Version 2 adds looks. A tally without any is still written as version 1.
 _MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
 # A column's median and scale.
-Looks = tuple[float, float]
+LocationScale = tuple[float, float]
 
 
-class Lean(NamedTuple):
+class PairDifferences(NamedTuple):
     """For each pair of bins, its first bin's count minus its second's."""
 
     differences: Array
     cells: int
     tie_chance: float = 0.0
     # Only for a plan with bound columns, which their bits cannot tell apart.
-    looks: Looks | None = None
+    location_scale: LocationScale | None = None
 
 
-Leans = dict[tuple[str, Grid], Lean]
+Lean = PairDifferences  # Its name in pickles from earlier releases.
 
 
-def _summed(first: Lean, second: Lean) -> Lean:
+TallyCounts = dict[tuple[str, Grid], PairDifferences]
+
+
+def _summed(first: PairDifferences, second: PairDifferences) -> PairDifferences:
     differences = _narrowed(np.add(first.differences, second.differences, dtype=np.int64))
-    cells, looks = first.cells + second.cells, first.looks or second.looks
-    if first.looks and second.looks and cells:
+    cells, location_scale = (
+        first.cells + second.cells,
+        first.location_scale or second.location_scale,
+    )
+    if first.location_scale and second.location_scale and cells:
         share = second.cells / cells
         centre, scale = (
-            a * (1 - share) + b * share for a, b in zip(first.looks, second.looks, strict=True)
+            a * (1 - share) + b * share
+            for a, b in zip(first.location_scale, second.location_scale, strict=True)
         )
-        looks = centre, scale
-    return Lean(differences, cells, max(first.tie_chance, second.tie_chance), looks)
+        location_scale = centre, scale
+    return PairDifferences(
+        differences, cells, max(first.tie_chance, second.tie_chance), location_scale
+    )
 
 
 def _narrowed(differences: Array) -> Array:
@@ -54,44 +63,44 @@ class Tally:
     """Counts of a table's values on some grids. Add tallies with `+`, then pass one to `detect`."""
 
     def __init__(self) -> None:
-        self._leans: Leans = {}
+        self._leans: TallyCounts = {}
         self._hints: list[str] = []
 
     def __iadd__(self, other: "Tally") -> Self:
-        for probe, lean in list(other._leans.items()):
+        for probe, diffs in list(other._leans.items()):
             held = self._leans.get(probe)
-            self._leans[probe] = _summed(held, lean) if held else lean
+            self._leans[probe] = _summed(held, diffs) if held else diffs
         self._hints = list(dict.fromkeys(self._hints + other._hints))
         return self
 
     def __add__(self, other: "Tally") -> "Tally":
-        return total([self, other]) if isinstance(other, Tally) else NotImplemented
+        return sum_tallies([self, other]) if isinstance(other, Tally) else NotImplemented
 
     def __radd__(self, other: int) -> "Tally":
-        return total([self]) if other == 0 else NotImplemented  # What `sum` starts with.
+        return sum_tallies([self]) if other == 0 else NotImplemented  # What `sum` starts with.
 
     def __repr__(self) -> str:
         return f"<Tally of {len({name for name, _ in self._leans})} columns>"
 
     def to_bytes(self) -> bytes:
-        leans = self._leans
+        counted = self._leans
         index = [
             [
                 name,
                 *grid,
-                lean.cells,
-                lean.tie_chance,
-                lean.differences.itemsize,
-                *(lean.looks or ()),
+                diffs.cells,
+                diffs.tie_chance,
+                diffs.differences.itemsize,
+                *(diffs.location_scale or ()),
             ]
-            for (name, grid), lean in leans.items()
+            for (name, grid), diffs in counted.items()
         ]
         parts = [json.dumps([index, self._hints]).encode() + b"\n"]
         parts += [
-            lean.differences.astype(f"<i{lean.differences.itemsize}").tobytes()
-            for lean in leans.values()
+            diffs.differences.astype(f"<i{diffs.differences.itemsize}").tobytes()
+            for diffs in counted.values()
         ]
-        magic = _MAGICS[any(lean.looks for lean in leans.values())]
+        magic = _MAGICS[any(diffs.location_scale for diffs in counted.values())]
         return magic + zlib.compress(b"".join(parts), 1)
 
     @classmethod
@@ -103,15 +112,15 @@ class Tally:
             header, _, body = zlib.decompress(content[len(_MAGICS[0]) :]).partition(b"\n")
             index, hints = json.loads(header)
             offset, tally._hints = 0, list(map(str, hints))
-            for name, origin, width, period, cells, tie_chance, size, *looks in index:
+            for name, origin, width, period, cells, tie_chance, size, *location_scale in index:
                 if not (1 <= period <= MAX_PERIOD and MIN_WIDTH <= width <= MAX_WIDTH):
                     raise ValueError
                 differences = np.frombuffer(body, f"<i{size:d}", period, offset)
                 offset += differences.nbytes
-                centre, scale = map(float, looks or (0, 0))
-                known = (centre, scale) if looks else None
-                lean = Lean(differences, int(cells), float(tie_chance), known)
-                tally._leans[str(name), Grid(float(origin), float(width), period)] = lean
+                centre, scale = map(float, location_scale or (0, 0))
+                known = (centre, scale) if location_scale else None
+                diffs = PairDifferences(differences, int(cells), float(tie_chance), known)
+                tally._leans[str(name), Grid(float(origin), float(width), period)] = diffs
         except (ValueError, TypeError, zlib.error):
             raise TabwmError(
                 "these bytes are not a tally, are damaged, or come from a newer tabwm-fast"
@@ -119,7 +128,7 @@ class Tally:
         return tally
 
 
-def total(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
+def sum_tallies(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
     result = Tally()
     for tally in tallies:
         result += tally
@@ -127,10 +136,10 @@ def total(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
     return result
 
 
-def contents(tally: Tally) -> tuple[Leans, list[str]]:
+def tally_contents(tally: Tally) -> tuple[TallyCounts, list[str]]:
     """A tally's leans that hold any evidence, and the hints of its sources."""
-    leans = {probe: lean for probe, lean in tally._leans.items() if lean.differences.any()}
-    return leans, tally._hints
+    counted = {probe: diffs for probe, diffs in tally._leans.items() if diffs.differences.any()}
+    return counted, tally._hints
 
 
 def tally_cells(
@@ -139,7 +148,7 @@ def tally_cells(
     grids: Sequence[Grid],
     tie_chance: float,
     threads: int = 1,
-    looks: Looks | None = None,
+    location_scale: LocationScale | None = None,
 ) -> Tally:
     tally = Tally()
     for period in dict.fromkeys(grid.period for grid in grids):
@@ -149,5 +158,7 @@ def tally_cells(
             alike, dispatch.tally(cells, origins, widths, period, threads), strict=True
         ):
             differences = _narrowed(counts[0::2] - counts[1::2])
-            tally._leans[name, grid] = Lean(differences, int(counts.sum()), tie_chance, looks)
+            tally._leans[name, grid] = PairDifferences(
+                differences, int(counts.sum()), tie_chance, location_scale
+            )
     return tally

@@ -10,21 +10,21 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.compression import packing_named
+from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import (
     SUFFIXES,
-    Foreign,
-    foreign_kind,
+    ReadOnlyFormat,
     is_binary_table,
-    refuse_foreign,
+    readonly_format_of,
+    refuse_unmarkable,
     suffix_of,
 )
 from tabwm_fast.job import SILENT, Job
 from tabwm_fast.model.key import holds_a_key
-from tabwm_fast.storage.folders import Entry
+from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import first_bytes
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.location import explain_errors
 from tabwm_fast.storage.stream import open_stream
 
 _PICTURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")
@@ -41,27 +41,27 @@ _BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")
 
 
-class Kind(Enum):
+class FileKind(Enum):
     TABLE = auto()
     # It might be a table, but cannot be marked.
-    DOUBTFUL = auto()
+    UNCERTAIN = auto()
     # It leads to the original files, or describes their bytes.
     MANIFEST = auto()
     KEY = auto()
     OTHER = auto()
 
 
-class Verdict(NamedTuple):
-    kind: Kind
+class Classification(NamedTuple):
+    kind: FileKind
     reason: str = ""
     # What it is if its name is like a table's. A last part may hold a single row.
-    among_parts: Kind | None = None
+    among_parts: FileKind | None = None
     # Marking treats it by its kind, but a search cannot say that it holds no table.
     is_opaque: bool = False
 
     @property
     def may_hold_a_table(self) -> bool:
-        return self.kind == Kind.DOUBTFUL or self.is_opaque
+        return self.kind == FileKind.UNCERTAIN or self.is_opaque
 
 
 def _pattern_of(name: str) -> str:
@@ -69,7 +69,7 @@ def _pattern_of(name: str) -> str:
     return re.sub(r"[0-9a-f]*\d[0-9a-f]*", "#", stem)
 
 
-def _is_manifest(entry: Entry, text: str, siblings: Mapping[str, list[Entry]]) -> bool:
+def _is_manifest(entry: FileEntry, text: str, siblings: Mapping[str, list[FileEntry]]) -> bool:
     """A file that only names others, by their paths within the dataset, stays true of a copy."""
     text, folder, numerals = text.replace("\\/", "/"), posixpath.dirname(entry.name), None
     for path in {path for pattern in _PATHS for path in pattern.findall(text)}:
@@ -104,21 +104,25 @@ def _sign_of_a_table(text: str) -> str | None:
     return None
 
 
-def _judge_text(
-    entry: Entry, head: bytes, is_whole: bool, csv: CsvOptions, siblings: Mapping[str, list[Entry]]
-) -> Verdict:
+def _classify_text(
+    entry: FileEntry,
+    head: bytes,
+    is_whole: bool,
+    csv: CsvOptions,
+    siblings: Mapping[str, list[FileEntry]],
+) -> Classification:
     from tabwm_fast.formats.text.sniffing import refuse_binary, sniff
 
     if holds_a_key(head):
-        return Verdict(Kind.KEY)
+        return Classification(FileKind.KEY)
     # JSON may be a manifest, or a few notes.
-    if foreign_kind(head) != Foreign.JSON:
-        refuse_foreign(head)
+    if readonly_format_of(head) != ReadOnlyFormat.JSON:
+        refuse_unmarkable(head)
     refuse_binary(head)
     text = head.decode(errors="replace")
     has_fractions = _has_recurring_fractions(text)
     if not has_fractions and _is_manifest(entry, text, siblings):
-        return Verdict(Kind.MANIFEST)
+        return Classification(FileKind.MANIFEST)
     try:
         dialect, reason = sniff(head, is_whole, csv), "it is text with many numbers, but not CSV"
     except DamagedError as error:
@@ -126,61 +130,67 @@ def _judge_text(
     if head.lstrip().startswith((b"{", b"[", b"<")):
         dialect, reason = None, "it is JSON or XML with records in it; export it as Parquet or CSV"
     if dialect and dialect.regular_numbers >= 3:
-        return Verdict(Kind.TABLE)
+        return Classification(FileKind.TABLE)
     if has_fractions or not is_whole or _is_mostly_numbers(text):
-        return Verdict(Kind.DOUBTFUL, reason)
+        return Classification(FileKind.UNCERTAIN, reason)
     if not _NUMERAL.search(text):
-        return Verdict(Kind.OTHER)
+        return Classification(FileKind.OTHER)
     is_part = dialect and dialect.regular_numbers
-    return Verdict(Kind.OTHER, reason, Kind.TABLE if is_part else Kind.DOUBTFUL)
+    return Classification(FileKind.OTHER, reason, FileKind.TABLE if is_part else FileKind.UNCERTAIN)
 
 
-def _judge(entry: Entry, csv: CsvOptions, siblings: Mapping[str, list[Entry]]) -> Verdict:
+def _classify(
+    entry: FileEntry, csv: CsvOptions, siblings: Mapping[str, list[FileEntry]]
+) -> Classification:
     if not entry.size:
-        return Verdict(Kind.OTHER)
+        return Classification(FileKind.OTHER)
     # What is named as a table is opened as one, and its content is judged then.
     is_named = suffix_of(entry.name) in SUFFIXES
-    may_be_empty = packing_named(entry.name) and entry.size <= _EMPTY_WHEN_PACKED
+    may_be_empty = compression_named(entry.name) and entry.size <= _EMPTY_WHEN_PACKED
     if is_named and not may_be_empty and "manifest" not in posixpath.basename(entry.name).lower():
-        return Verdict(Kind.TABLE)
+        return Classification(FileKind.TABLE)
     if is_binary_table(head := first_bytes(entry.location)):
-        return Verdict(Kind.TABLE)
+        return Classification(FileKind.TABLE)
     if head.startswith(_PICTURES):
-        return Verdict(Kind.OTHER)
+        return Classification(FileKind.OTHER)
     if head.startswith(b"%PDF-"):
-        return Verdict(Kind.OTHER, "it is a PDF; export any tables in it as CSV", is_opaque=True)
-    from tabwm_fast.formats.text.encoding import Text
+        return Classification(
+            FileKind.OTHER, "it is a PDF; export any tables in it as CSV", is_opaque=True
+        )
+    from tabwm_fast.formats.text.encoding import DecodedText
 
-    with explained(f"cannot read {entry.location.shown}"), ExitStack() as resources:
+    with explain_errors(f"cannot read {entry.location.shown}"), ExitStack() as resources:
         try:
-            head, is_whole = Text(open_stream(entry.location, resources), SILENT, csv).head()
-            verdict = _judge_text(entry, head, is_whole, csv, siblings)
+            head, is_whole = DecodedText(open_stream(entry.location, resources), SILENT, csv).head()
+            classified = _classify_text(entry, head, is_whole, csv, siblings)
         except DamagedError as error:
-            return Verdict(Kind.DOUBTFUL, str(error))
-    if verdict.kind in (Kind.TABLE, Kind.DOUBTFUL):
-        return verdict
-    if is_named and head and verdict.kind == Kind.OTHER:
-        return Verdict(Kind.TABLE)
+            return Classification(FileKind.UNCERTAIN, str(error))
+    if classified.kind in (FileKind.TABLE, FileKind.UNCERTAIN):
+        return classified
+    if is_named and head and classified.kind == FileKind.OTHER:
+        return Classification(FileKind.TABLE)
     if reason := _sign_of_a_table(head.decode(errors="replace")):
-        return verdict._replace(reason=reason, is_opaque=True)
-    return verdict
+        return classified._replace(reason=reason, is_opaque=True)
+    return classified
 
 
-def judge_files(entries: Sequence[Entry], job: Job, csv: CsvOptions) -> list[Verdict]:
-    siblings: dict[str, list[Entry]] = {}
+def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> list[Classification]:
+    siblings: dict[str, list[FileEntry]] = {}
     for entry in entries:
         if entry.size:
             siblings.setdefault(posixpath.basename(entry.name), []).append(entry)
     # Threads hide a store's delays. On a disk they would cost more than the work.
     each = map if not entries or entries[0].location.is_local else job.map
-    verdicts = list(each(lambda entry: _judge(entry, csv, siblings), entries))
-    if not any(verdict.among_parts for verdict in verdicts):
-        return verdicts
-    pairs = list(zip(entries, verdicts, strict=True))
-    parts = {_pattern_of(entry.name) for entry, verdict in pairs if verdict.kind == Kind.TABLE}
+    classifications = list(each(lambda entry: _classify(entry, csv, siblings), entries))
+    if not any(classified.among_parts for classified in classifications):
+        return classifications
+    pairs = list(zip(entries, classifications, strict=True))
+    parts = {
+        _pattern_of(entry.name) for entry, classified in pairs if classified.kind == FileKind.TABLE
+    }
     return [
-        verdict._replace(kind=verdict.among_parts)
-        if verdict.among_parts and "#" in (own := _pattern_of(entry.name)) and own in parts
-        else verdict
-        for entry, verdict in pairs
+        classified._replace(kind=classified.among_parts)
+        if classified.among_parts and "#" in (own := _pattern_of(entry.name)) and own in parts
+        else classified
+        for entry, classified in pairs
     ]

@@ -5,22 +5,22 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
-from tabwm_fast.errors import MisfitError, TabwmError, listed
+from tabwm_fast.errors import PlanMismatchError, TabwmError, listed
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.job import SILENT, Job
-from tabwm_fast.pipeline.dataset import Dataset, Part
+from tabwm_fast.pipeline.dataset import Dataset, DatasetPart
 from tabwm_fast.pipeline.executors import Assignment, mark_on
-from tabwm_fast.pipeline.output_directory import Tree
+from tabwm_fast.pipeline.output_directory import OutputDirectory
 from tabwm_fast.pipeline.writing import Output, as_kept, mark_file
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.folders import list_folder
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX
-from tabwm_fast.storage.sinks import HeldSink
+from tabwm_fast.storage.sinks import MemorySink
 
 
 class Planting(NamedTuple):
-    tree: Tree
+    tree: OutputDirectory
     marker: Marker
     is_hashed: bool = False
 
@@ -33,7 +33,7 @@ class Planting(NamedTuple):
 
 
 def _mark_joined(planting: Planting, table: ParquetFile, names: list[str]) -> Totals:
-    totals = table.write_each(planting.marker, copies := [HeldSink() for _ in names])
+    totals = table.write_each(planting.marker, copies := [MemorySink() for _ in names])
     for output, held in zip(map(planting.output, names), copies, strict=True):
         table.job.check()
         with output.opened(alone=False) as sink:
@@ -43,7 +43,7 @@ def _mark_joined(planting: Planting, table: ParquetFile, names: list[str]) -> To
     return totals
 
 
-def _mark_whole(plantings: Sequence[Planting], part: Part, job: Job) -> list[Totals]:
+def _mark_whole(plantings: Sequence[Planting], part: DatasetPart, job: Job) -> list[Totals]:
     names = [entry.name for entry in part.entries]
     with part.opened(job, whole=True) as table:
         if isinstance(table, ParquetFile) and len(names) > 1:
@@ -51,11 +51,13 @@ def _mark_whole(plantings: Sequence[Planting], part: Part, job: Job) -> list[Tot
             return [_mark_joined(planting, table, names) for planting in plantings]
         try:
             return mark_file(table, [each.output(names[0]) for each in plantings], alone=False)
-        except MisfitError as error:
-            raise MisfitError(f"in {names[0]}: {error}") from None
+        except PlanMismatchError as error:
+            raise PlanMismatchError(f"in {names[0]}: {error}") from None
 
 
-def _mark_part(plantings: Sequence[Planting], kept: bool, part: Part, job: Job) -> list[Totals]:
+def _mark_part(
+    plantings: Sequence[Planting], kept: bool, part: DatasetPart, job: Job
+) -> list[Totals]:
     """Compares the files that are `kept`, or else writes the others."""
     due = [sum(p.tree.is_kept(entry.name) == kept for entry in part.entries) for p in plantings]
     if any(0 < count < len(part.entries) for count in due):
@@ -76,7 +78,7 @@ def _mark_here(dataset: Dataset, plantings: Sequence[Planting], kept: bool) -> l
 
 def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any, kept: bool) -> Totals:
     tree, marker, _ = planting
-    watch, sizes, totals = rules_of(marker).watch, {}, Totals()
+    monitor, sizes, totals = rules_of(marker).monitor, {}, Totals()
     entries = {e.name: e for e in dataset.listing.tables if tree.is_kept(e.name) == kept}
     progress = SILENT if kept else dataset.job.progress
     progress.expect(sum(entry.size for entry in entries.values()))
@@ -88,8 +90,8 @@ def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any, kept:
         for name, result, seen in outcomes:
             if isinstance(result, TabwmError):
                 raise result
-            if watch and seen:
-                watch.learn_from(seen)
+            if monitor and seen:
+                monitor.merge(seen)
             totals.add(result)
             sizes[name] = result.bytes_written
             progress.advance(entries[name].size)
@@ -105,7 +107,7 @@ def _mark_on_executor(dataset: Dataset, planting: Planting, executor: Any, kept:
 
 
 def _check_files(dataset: Dataset, marker: Marker) -> None:
-    dataset.refuse_doubt()
+    dataset.require_unambiguous()
     for columns, name in dataset.layouts().items():
         try:
             rules_of(marker).bind(columns)
@@ -135,7 +137,7 @@ def mark_dataset(
         for totals, kept in zip(each, compared, strict=True):
             totals.add(as_kept(kept))
             totals.require_a_mark(rules_of(plantings[0].marker).plan)
-    except MisfitError:
+    except PlanMismatchError:
         # No run with this plan can finish, so there is nothing to resume.
         for planting in plantings:
             planting.tree.undo()

@@ -16,28 +16,34 @@ from tabwm_fast.arrow.cells import texts_of
 from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.opening import SUFFIXES, open_file, open_table, reading, suffix_of
-from tabwm_fast.formats.parquet.file import ParquetFile, alike_runs, excerpt_of
-from tabwm_fast.job import SILENT, Allowance, Job, Result, Share
+from tabwm_fast.formats.opening import (
+    SUFFIXES,
+    explain_read_errors,
+    open_file,
+    open_table,
+    suffix_of,
+)
+from tabwm_fast.formats.parquet.file import ParquetFile, joinable_runs, read_tail
+from tabwm_fast.job import SILENT, Job, MemoryBudget, ProgressShare, Result
 from tabwm_fast.model.sampling import (
     Profile,
     RowSample,
     RowSampler,
-    is_thin,
+    is_too_sparse,
     merge_profiles,
-    spread,
-    with_outlined_rows,
+    spaced_indices,
+    with_unsampled_rows,
 )
 from tabwm_fast.model.source import Column, Source, TallyMaker
-from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.pipeline.listing import Listing, list_dataset
-from tabwm_fast.storage.folders import Entry
-from tabwm_fast.storage.input import Joined
+from tabwm_fast.storage.folders import FileEntry
+from tabwm_fast.storage.input import JoinedFiles
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.stream import ByteStream
 
 
-def _claim(column: Column) -> tuple[bool, bool, int, str]:
+def _type_rank(column: Column) -> tuple[bool, bool, int, str]:
     """The least of these decides: a plan must suit the narrowest type that holds fractions."""
     if (number := column.number) is None:
         return True, True, 0, ""
@@ -45,25 +51,25 @@ def _claim(column: Column) -> tuple[bool, bool, int, str]:
     return not number.has_fractions, False, digits, number.float_dtype
 
 
-def partition_keys(entry: Entry) -> dict[str, str]:
+def partition_keys(entry: FileEntry) -> dict[str, str]:
     """The values that a file's folders state, as in region=north/part-0.parquet."""
     folders = (folder.partition("=") for folder in entry.name.split("/")[:-1])
     return {unquote(name): unquote(key) for name, equals, key in folders if equals}
 
 
 def merged_columns(
-    tables: Sequence[Entry], layouts: Mapping[tuple[Column, ...], str]
+    tables: Sequence[FileEntry], layouts: Mapping[tuple[Column, ...], str]
 ) -> list[Column]:
     """`layouts` has each set of columns that occurs, with the first file to have it."""
     files = {file: {column.name: column for column in layout} for layout, file in layouts.items()}
     merged = {}
     for name in dict.fromkeys(name for own in files.values() for name in own):
         present = [own[name] for own in files.values() if name in own]
-        column, gap = min(present, key=_claim), None
+        column, gap = min(present, key=_type_rank), None
         for file, own in files.items():
             if name not in own:
                 gap = gap or f"{file} lacks it"
-            elif _claim(own[name])[:2] != _claim(column)[:2]:
+            elif _type_rank(own[name])[:2] != _type_rank(column)[:2]:
                 gap = f"in {file} its type is {own[name].type_name}"
         role = next(filter(None, (each.role for each in present)), None)
         merged[name] = column._replace(role=role, gap=gap)
@@ -78,32 +84,32 @@ SMALL_FILE_BYTES = 1 << 20
 _JOINED_BYTES, _MOST_JOINED = 6 << 20, 256
 _OPEN_BYTES, _MOST_OPEN_FILES = 32 << 20, 128
 # If joined files fail in one of these ways, each is tried alone, which names the one at fault.
-FAULTS = (TabwmError, DamagedError, OSError, EOFError, UnicodeError, pa.ArrowException)
+_READ_ERRORS = (TabwmError, DamagedError, OSError, EOFError, UnicodeError, pa.ArrowException)
 
 
-class Shelf(ExitStack):
+class OpenFileCache(ExitStack):
     """What a dataset's parts share, and the files that they keep open."""
 
     def __init__(self, csv: CsvOptions) -> None:
         super().__init__()
-        self.csv, self.room = csv, Allowance(_OPEN_BYTES)
+        self.csv, self.room = csv, MemoryBudget(_OPEN_BYTES)
         self._layouts: dict[tuple[Column, ...], tuple[Column, ...]] = {}
 
     def shared(self, columns: list[Column]) -> tuple[Column, ...]:
         return self._layouts.setdefault(layout := tuple(columns), layout)
 
 
-class Part:
+class DatasetPart:
     """One file. Its `columns` are known once it has been opened."""
 
-    def __init__(self, entries: Sequence[Entry], shelf: Shelf) -> None:
+    def __init__(self, entries: Sequence[FileEntry], shelf: OpenFileCache) -> None:
         self.entries, self._shelf = entries, shelf
         self.size = sum(entry.size for entry in entries)
         self.columns: tuple[Column, ...] | None = None
         self._kept: tuple[TableFile, ByteStream] | None = None
 
-    def singly(self) -> list["Part"]:
-        return [Part([entry], self._shelf) for entry in self.entries]
+    def singly(self) -> list["DatasetPart"]:
+        return [DatasetPart([entry], self._shelf) for entry in self.entries]
 
     @contextmanager
     def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
@@ -117,18 +123,20 @@ class Part:
                 self._kept = table, stream
                 shelf.push(resources.pop_all())
             table.job = job
-            with reading(location, stream):
+            with explain_read_errors(location, stream):
                 yield table
 
 
-class _JoinedPart(Part):
-    def __init__(self, entries: Sequence[Entry], shelf: Shelf, files: Joined, job: Job) -> None:
+class _JoinedPart(DatasetPart):
+    def __init__(
+        self, entries: Sequence[FileEntry], shelf: OpenFileCache, files: JoinedFiles, job: Job
+    ) -> None:
         super().__init__(entries, shelf)
         table = ParquetFile(files, job)
         if table.needs_pyarrow:
             raise DamagedError("pyarrow reads one file at a time")
         self.columns = shelf.shared(table.columns)
-        self._held: tuple[Joined, ParquetFile] | None = files, table
+        self._held: tuple[JoinedFiles, ParquetFile] | None = files, table
         self._stays = shelf.room.take(table.weight)
 
     @contextmanager
@@ -137,52 +145,52 @@ class _JoinedPart(Part):
             files, table = self._held
             self._held, table.job = self._held if self._stays else None, job
         else:
-            files = Joined(
-                [excerpt_of(entry.location, whole, job.versions) for entry in self.entries]
+            files = JoinedFiles(
+                [read_tail(entry.location, whole, job.versions) for entry in self.entries]
             )
             table = ParquetFile(files, job)
         with files.loaded(whole):
             yield table
 
 
-class Run:
+class FileGroup:
     """Neighbours in the listing that may be joined, by their sizes and names."""
 
-    def __init__(self, entries: list[Entry], shelf: Shelf) -> None:
-        self._all, self._shelf = Part(entries, shelf), shelf
+    def __init__(self, entries: list[FileEntry], shelf: OpenFileCache) -> None:
+        self._all, self._shelf = DatasetPart(entries, shelf), shelf
         self.size = self._all.size
         self._parts = None if len(entries) > 1 else [self._all]
 
-    def parts(self, job: Job) -> list[Part]:
+    def parts(self, job: Job) -> list[DatasetPart]:
         self._parts = self._parts or self._divided(job)
         return self._parts
 
-    def _divided(self, job: Job) -> list[Part]:
-        entries, is_kept = self._all.entries, job.allowance.take(self.size)
+    def _divided(self, job: Job) -> list[DatasetPart]:
+        entries, is_kept = self._all.entries, job.memory.take(self.size)
         try:
-            files = [excerpt_of(entry.location, is_kept, job.versions) for entry in entries]
-            runs = alike_runs(files)
-        except FAULTS:
+            files = [read_tail(entry.location, is_kept, job.versions) for entry in entries]
+            runs = joinable_runs(files)
+        except _READ_ERRORS:
             return self._all.singly()
         parts = []
         for run in runs:
-            alike = Part(entries[run], self._shelf).singly()
-            with suppress(*FAULTS):
+            alike = DatasetPart(entries[run], self._shelf).singly()
+            with suppress(*_READ_ERRORS):
                 if len(alike) > 1:
-                    alike = [_JoinedPart(entries[run], self._shelf, Joined(files[run]), job)]
+                    alike = [_JoinedPart(entries[run], self._shelf, JoinedFiles(files[run]), job)]
             parts += alike
         return parts
 
 
-def _may_join(entry: Entry) -> bool:
+def _may_join(entry: FileEntry) -> bool:
     suffix = suffix_of(entry.name)
     return entry.size <= SMALL_FILE_BYTES and (
         suffix in ParquetFile.suffixes or suffix not in SUFFIXES
     )
 
 
-def runs_of(entries: Sequence[Entry], shelf: Shelf) -> list[Run]:
-    groups: list[list[Entry]] = []
+def _group_files(entries: Sequence[FileEntry], shelf: OpenFileCache) -> list[FileGroup]:
+    groups: list[list[FileEntry]] = []
     room = 0
     for entry in entries:
         if not (may_join := _may_join(entry)) or entry.size > room:
@@ -190,7 +198,7 @@ def runs_of(entries: Sequence[Entry], shelf: Shelf) -> list[Run]:
             room = _JOINED_BYTES * may_join
         groups[-1].append(entry)
         room -= max(entry.size, _JOINED_BYTES // _MOST_JOINED)
-    return [Run(group, shelf) for group in groups]
+    return [FileGroup(group, shelf) for group in groups]
 
 
 _LEAST_SAMPLE = 1024
@@ -211,46 +219,46 @@ class Dataset(Source):
 
     def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
         self.listing, self.job, self.csv = listing, job, csv
-        self._shelf = Shelf(csv)
-        self._runs = runs_of(listing.tables, self._shelf)
+        self._shelf = OpenFileCache(csv)
+        self._runs = _group_files(listing.tables, self._shelf)
         self.close = self._shelf.close
 
     def map_parts(
-        self, work: Callable[[Part, Job], Result], quick: bool = False
+        self, work: Callable[[DatasetPart, Job], Result], quick: bool = False
     ) -> Iterator[Result]:
         """Work on the parts side by side. A `quick` look at each counts as no progress."""
         progress = SILENT if quick else self.job.progress
         progress.expect(sum(run.size for run in self._runs))
 
-        def work_on(part: Part) -> list[Result]:
-            share = Share(progress, part.size)
+        def work_on(part: DatasetPart) -> list[Result]:
+            share = ProgressShare(progress, part.size)
             job = self.job.part(len(self._runs), share)
             try:
                 results = [work(part, job)]
-            except FAULTS:
+            except _READ_ERRORS:
                 if len(part.entries) == 1:
                     raise
                 results = [work(single, job) for single in part.singly()]
             share.finish()
             return results
 
-        def work_through(run: Run) -> list[Result]:
+        def work_through(run: FileGroup) -> list[Result]:
             return [result for part in run.parts(self.job) for result in work_on(part)]
 
         return chain.from_iterable(self.job.map(work_through, self._runs))
 
     @cached_property
-    def _looked_at(self) -> list[tuple[Part, TabwmError | None]]:
+    def _looked_at(self) -> list[tuple[DatasetPart, TabwmError | None]]:
         """Each part, with its columns known, and the doubt about it."""
 
-        def look(part: Part, job: Job) -> tuple[Part, TabwmError | None]:
+        def look(part: DatasetPart, job: Job) -> tuple[DatasetPart, TabwmError | None]:
             try:
                 with part.opened(job, whole=False) as table:
-                    table.refuse_doubt()
-            except TabwmError as doubt:
+                    table.require_unambiguous()
+            except TabwmError as ambiguity:
                 if part.columns is None:
                     raise
-                return part, doubt.with_traceback(None)
+                return part, ambiguity.with_traceback(None)
             return part, None
 
         return list(self.map_parts(look, quick=True))
@@ -266,16 +274,18 @@ class Dataset(Source):
     def columns(self) -> list[Column]:  # type: ignore[override]
         return merged_columns(self.listing.tables, self.layouts())
 
-    def refuse_doubt(self) -> None:
-        if doubt := next((doubt for _, doubt in self._looked_at if doubt), None):
-            raise doubt
+    def require_unambiguous(self) -> None:
+        if ambiguity := next((ambiguity for _, ambiguity in self._looked_at if ambiguity), None):
+            raise ambiguity
 
     def _sampled(self, most: int) -> dict[str, int]:
         """The sizes of some parts from all over the dataset's bytes, by their files' names."""
         parts = [part for part, _ in self._looked_at]
         if len(parts) > most:
             ends = np.cumsum([part.size for part in parts])
-            parts = [parts[i] for i in ends.searchsorted(spread(int(ends[-1]), most), "right")]
+            parts = [
+                parts[i] for i in ends.searchsorted(spaced_indices(int(ends[-1]), most), "right")
+            ]
         return {entry.name: entry.size for part in parts for entry in part.entries}
 
     def profile(
@@ -294,16 +304,18 @@ class Dataset(Source):
             }
             return [name for name in wanted if name not in uneven or name in own]
 
-        def survey(part: Part, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
+        def survey(part: DatasetPart, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
             def share(of: int) -> int:
                 return min(of, max(_LEAST_SAMPLE, 2 * of * part.size // max(sampled_bytes, 1)))
 
             with part.opened(job, whole=False) as table:
                 wanted, table.may_skim = held(names, table), self.may_skim
                 if part.entries[0].name not in sampled:
-                    outlined = table.outline([name for name in wanted if name not in in_full])
-                    rest = [name for name in wanted if name not in outlined]
-                    return outlined | (
+                    unsampled = table.stated_profiles(
+                        [name for name in wanted if name not in in_full]
+                    )
+                    rest = [name for name in wanted if name not in unsampled]
+                    return unsampled | (
                         table.profile(rest, share(size), whole) if rest else {}
                     ), None
                 if not sampler:
@@ -321,10 +333,10 @@ class Dataset(Source):
         # These are sampled in every part. For the others, a stated range will do in most parts.
         in_full = uneven
         profiles = merge_profiles(names, pieces(), size)
-        if thin := {n for n, found in profiles.items() if found.outlined and is_thin(found)}:
+        if thin := {n for n, found in profiles.items() if found.unsampled and is_too_sparse(found)}:
             names, in_full, sampler = thin, thin, None
             profiles |= merge_profiles(names, pieces(), size)
-        return {name: with_outlined_rows(found) for name, found in profiles.items()}
+        return {name: with_unsampled_rows(found) for name, found in profiles.items()}
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
@@ -347,7 +359,7 @@ class Dataset(Source):
             progress.advance(entry.size)
 
     def count_rows(self) -> int:
-        def count(part: Part, job: Job) -> int:
+        def count(part: DatasetPart, job: Job) -> int:
             with part.opened(job, whole=False) as table:
                 return table.count_rows()
 
@@ -358,11 +370,11 @@ class Dataset(Source):
         return [f"not read, because they are not tables: {listed(unread)}"] if unread else []
 
     def tally(self, count: TallyMaker) -> Tally:
-        def tally(part: Part, job: Job) -> Tally:
+        def tally(part: DatasetPart, job: Job) -> Tally:
             with part.opened(job, whole=True) as table:
                 return table.tally(count)
 
-        return total(self.map_parts(tally), self.hints())
+        return sum_tallies(self.map_parts(tally), self.hints())
 
 
 def open_path(

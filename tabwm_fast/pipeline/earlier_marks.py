@@ -23,13 +23,15 @@ def _found_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) ->
     if not (head := next(filter(len, table.rows(columns, head_only=True)), None)):
         return []
     # Imported here, since a ledger's first release should not wait for SciPy.
-    from tabwm_fast.schemes.bins.detection.histogram import Counted
+    from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
     from tabwm_fast.schemes.bins.detection.tallying import tally_source
-    from tabwm_fast.search.results import Attempt, Jury
+    from tabwm_fast.search.results import ResultCombiner, WeightedTest
 
     tally = engine_for(head[:_ROWS], Job()).tally(lambda part: tally_source(part, None, True))
-    jury = Jury(list(map(key.for_recipient, names)), _ALPHA)
-    jury.hear("", [Attempt("key alone", 1.0, lambda: Counted(tally, None, len(names)))])
+    jury = ResultCombiner(list(map(key.for_recipient, names)), _ALPHA)
+    jury.hear(
+        "", [WeightedTest("key alone", 1.0, lambda: HistogramDetector(tally, None, len(names)))]
+    )
     return [accusation.recipient for accusation in jury.accusations(names)]
 
 

@@ -7,24 +7,24 @@ from typing import Any
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.job import Job, Passes
+from tabwm_fast.job import Job, PassProgress
 from tabwm_fast.model.key import Key
 from tabwm_fast.pipeline.copying import Planting, mark_dataset
 from tabwm_fast.pipeline.dataset import Dataset, open_path
 from tabwm_fast.pipeline.executors import require_executor
 from tabwm_fast.pipeline.guards import check_file_target, check_source, refuse_managed_table
-from tabwm_fast.pipeline.output_directory import Tree
+from tabwm_fast.pipeline.output_directory import OutputDirectory
 from tabwm_fast.pipeline.writing import Output, mark_file
 from tabwm_fast.schemes.bins.planning.planner import plan_for_marking
-from tabwm_fast.schemes.bins.planning.selection import Choices
-from tabwm_fast.schemes.drift import OfPlanFromHead, OfSavedPlan
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+from tabwm_fast.schemes.drift import PipeMonitor, SavedPlanMonitor
 from tabwm_fast.schemes.marker import Marker, watched_marker
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.report import Report, Totals
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.locks import destination_locked
 
-FileWatch = OfSavedPlan | OfPlanFromHead | None
+FileWatch = SavedPlanMonitor | PipeMonitor | None
 
 
 def refuse_both(force: bool, resume: bool) -> None:
@@ -33,14 +33,14 @@ def refuse_both(force: bool, resume: bool) -> None:
 
 
 def plan_and_watch(
-    table: TableFile | Dataset, given: Plan | Choices, progress: Passes
+    table: TableFile | Dataset, given: Plan | PlanOptions, progress: PassProgress
 ) -> tuple[Plan, FileWatch]:
-    watch: FileWatch = OfPlanFromHead() if table.one_pass else None
+    monitor: FileWatch = PipeMonitor() if table.one_pass else None
     if isinstance(given, Plan):
-        table.refuse_doubt()
-        watch = OfSavedPlan(given)
-    with progress.leaving_room():
-        return plan_for_marking(table, given), watch
+        table.require_unambiguous()
+        monitor = SavedPlanMonitor(given)
+    with progress.taking_share():
+        return plan_for_marking(table, given), monitor
 
 
 def _writer(
@@ -54,12 +54,12 @@ def _writer(
     """Refuses a bad destination now, before planning has taken any time."""
     if isinstance(table, Dataset):
         check_source(table.listing)
-        checked = Tree(table, target, force, resume)
+        checked = OutputDirectory(table, target, force, resume)
 
         def write(marker: Marker) -> list[Totals]:
             with destination_locked(target) as is_locked:
                 # Another run may have written there while this one planned.
-                tree = Tree(table, target, force, resume) if is_locked else checked
+                tree = OutputDirectory(table, target, force, resume) if is_locked else checked
                 return mark_dataset(table, [Planting(tree, marker)], executor)
 
         return write
@@ -73,7 +73,7 @@ def embed_path(
     source: Location,
     target: Location,
     key: Key,
-    plan: Plan | Choices,
+    plan: Plan | PlanOptions,
     job: Job,
     csv: CsvOptions,
     *,
@@ -86,11 +86,11 @@ def embed_path(
     refuse_both(force, resume)
     if not target.is_pipe:
         refuse_managed_table(target)
-    progress = Passes(job.progress)
+    progress = PassProgress(job.progress)
     with open_path(source, Job(job.threads, progress), csv) as table:
         write = _writer(table, source, target, force, resume, executor)
-        plan, watch = plan_and_watch(table, plan, progress)
-        (totals,) = write(watched_marker(key, plan, watch))
-        if watch:
-            totals.warnings += watch.warnings()
+        plan, monitor = plan_and_watch(table, plan, progress)
+        (totals,) = write(watched_marker(key, plan, monitor))
+        if monitor:
+            totals.warnings += monitor.warnings()
     return totals.report(plan, time.perf_counter() - started)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from tabwm_fast.errors import DiffersError, ExistsError, MisfitError, TabwmError
+from tabwm_fast.errors import DiffersError, ExistsError, PlanMismatchError, TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job
 from tabwm_fast.pipeline.writing import Output, mark_file
-from tabwm_fast.schemes.drift import Watch
+from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.location import Location
@@ -38,7 +38,7 @@ class Assignment(NamedTuple):
 class Outcome(NamedTuple):
     name: str
     result: Totals | TabwmError
-    watch: Watch | None
+    monitor: DriftMonitor | None
 
 
 def _is_spark(executor: object) -> bool:
@@ -76,9 +76,9 @@ def mark_one(packed: bytes, name: str, force: bool) -> Outcome:
             raise TabwmError("the run has been stopped")
         result = _mark(assignment, name, force)
     except TabwmError as error:
-        named = f"in {name}: {error}" if isinstance(error, MisfitError) else str(error)
+        named = f"in {name}: {error}" if isinstance(error, PlanMismatchError) else str(error)
         result = type(error)(named)
-    return Outcome(name, result, rules_of(assignment.marker).watch)
+    return Outcome(name, result, rules_of(assignment.marker).monitor)
 
 
 def _on_spark(spark: Any, packed: bytes, files: Mapping[str, bool]) -> Iterator[Outcome]:

@@ -8,8 +8,8 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.compression import packing_named
-from tabwm_fast.formats.opening import FOREIGN_SUFFIXES, SUFFIXES, suffix_of
+from tabwm_fast.formats.compression import compression_named
+from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.pipeline.ledger import holds_a_ledger
 from tabwm_fast.pipeline.listing import Listing
@@ -65,15 +65,17 @@ def check_source(source: Listing) -> None:
     for folder, kind in source.logs.tables:
         if kind != STREAM:
             raise _managed(source.root.child(folder), kind)
-    source.refuse_doubtful()
+    source.refuse_uncertain()
 
 
 def _check_name(table: TableFile, source: Location, target: Location) -> None:
     """A name that the source has too misleads nobody further."""
-    suffix, packing = suffix_of(target.path), packing_named(target.path)
-    is_known = suffix in SUFFIXES or suffix in FOREIGN_SUFFIXES
+    suffix, compression = suffix_of(target.path), compression_named(target.path)
+    is_known = suffix in SUFFIXES or suffix in OTHER_SUFFIXES
     is_foreign = is_known and suffix not in (*table.suffixes, suffix_of(source.path))
-    if is_foreign or not (table.can_be_packed or packing in (None, packing_named(source.path))):
+    if is_foreign or not (
+        table.can_be_compressed or compression in (None, compression_named(source.path))
+    ):
         raise TabwmError(
             f"the output has the source's format, {table.format_name}; give {target.shown} a name"
             f" that ends in {table.suffixes[0]}"

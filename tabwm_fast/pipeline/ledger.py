@@ -12,8 +12,8 @@ from typing import Any
 
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.model.key import recipient_name
-from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_in, text_of
-from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text, plan_from_json
+from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_fast.storage.locks import append_line, opened_to_append, opened_to_read
 from tabwm_fast.storage.uri import LOCAL_SCHEMES, parse_uri
 
@@ -56,7 +56,7 @@ def _sha256(content: bytes) -> str:
 
 def plan_sha256(tree: object) -> str:
     """That of the file which `--save-plan` writes."""
-    return _sha256(text_of(tree).encode())
+    return _sha256(json_text(tree).encode())
 
 
 def ledger_at(path: PathOrUri) -> Location:
@@ -80,7 +80,7 @@ def _checked_head(file: FileIO, location: Location) -> bytes:
 
 def check_appendable(location: Location) -> None:
     """Makes the file, if need be: a run must not find out after its work that it cannot."""
-    with explained(f"cannot write the ledger {location.shown}"):
+    with explain_errors(f"cannot write the ledger {location.shown}"):
         os.makedirs(os.path.dirname(location.path), exist_ok=True)
         with opened_to_append(location.path) as file:
             if _checked_head(file, location).startswith(_WIDE_MARKS):
@@ -93,7 +93,7 @@ def append(location: Location, fields: dict[str, Any], plan: dict[str, Any]) -> 
         tree = {"format": FORMAT, "version": VERSION, **fields, "previous": previous, "plan": plan}
         return json.dumps(tree, separators=(",", ":")).encode()
 
-    with explained(f"cannot write the ledger {location.shown}"):
+    with explain_errors(f"cannot write the ledger {location.shown}"):
         append_line(location.path, line_after)
 
 
@@ -128,7 +128,7 @@ class Ledger:
     def load(cls, path: PathOrUri) -> "Ledger":
         ledger = cls((location := ledger_at(path)).shown)
         with (
-            explained(f"cannot read the ledger {ledger.shown}"),
+            explain_errors(f"cannot read the ledger {ledger.shown}"),
             opened_to_read(location.path) as f,
         ):
             for number, line in enumerate(map(_bare, _lines(f, _checked_head(f, location))), 1):
@@ -167,7 +167,7 @@ class Ledger:
     def _add_plan(self, tree: dict[str, Any], spelling: bytes) -> str:
         """Returns its hash, or nothing if it is damaged."""
         try:
-            plan = plan_in(tree.get("plan"))
+            plan = plan_from_json(tree.get("plan"))
         except DamagedError as error:
             if "newer version" in str(error):
                 raise

@@ -9,9 +9,9 @@ from pyarrow import fs as pafs
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.pipeline.classification import Kind, Verdict, judge_files
-from tabwm_fast.pipeline.table_logs import Logs, read_logs
-from tabwm_fast.storage.folders import Entry, list_folder, matches, split_glob
+from tabwm_fast.pipeline.classification import Classification, FileKind, classify_files
+from tabwm_fast.pipeline.table_logs import TableLogs, read_logs
+from tabwm_fast.storage.folders import FileEntry, list_folder, matches, split_glob
 from tabwm_fast.storage.location import Location
 
 # Markers, summaries, checksums and version control: they hold no rows of the table.
@@ -25,13 +25,13 @@ _UNFINISHED = re.compile(r"(?:^|/)_temporary/|\.tabwm-partial$")
 class Listing(NamedTuple):
     root: Location
     patterns: list[str]
-    tables: list[Entry]
-    others: list[tuple[Entry, Verdict]]
+    tables: list[FileEntry]
+    others: list[tuple[FileEntry, Classification]]
     # Files that engines pass over, though they may hold rows: those with hidden names, and those
     # that were put into the folder of a table with a log. They are not judged.
-    hidden: list[Entry]
+    hidden: list[FileEntry]
     broken_links: list[str]
-    logs: Logs
+    logs: TableLogs
 
     def would_include(self, name: str) -> bool:
         return matches(name.split("/"), self.patterns)
@@ -40,23 +40,27 @@ class Listing(NamedTuple):
         names = (entry.name for entry in self.hidden)
         return [name for name in names if is_bookkeeping(name) and not _UNFINISHED.search(name)]
 
-    def with_files(self, entries: Sequence[Entry], job: Job, csv: CsvOptions) -> "Listing":
+    def with_files(self, entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> "Listing":
         """With these in place of its tables and other files."""
-        judged = list(zip(entries, judge_files(entries, job, csv), strict=True))
+        judged = list(zip(entries, classify_files(entries, job, csv), strict=True))
         return self._replace(
-            tables=[entry for entry, verdict in judged if verdict.kind == Kind.TABLE],
-            others=[(entry, verdict) for entry, verdict in judged if verdict.kind != Kind.TABLE],
+            tables=[entry for entry, classified in judged if classified.kind == FileKind.TABLE],
+            others=[
+                (entry, classified)
+                for entry, classified in judged
+                if classified.kind != FileKind.TABLE
+            ],
         )
 
-    def of_kind(self, kind: Kind) -> list[Entry]:
-        return [entry for entry, verdict in self.others if verdict.kind == kind]
+    def of_kind(self, kind: FileKind) -> list[FileEntry]:
+        return [entry for entry, classified in self.others if classified.kind == kind]
 
-    def refuse_doubtful(self) -> None:
-        for entry, verdict in self.others:
-            if verdict.kind == Kind.DOUBTFUL:
+    def refuse_uncertain(self) -> None:
+        for entry, classified in self.others:
+            if classified.kind == FileKind.UNCERTAIN:
                 raise TabwmError(
                     f"{entry.location.shown} may be a table, but cannot be read as one:"
-                    f" {verdict.reason}. To go on without it, move it, or name the other files"
+                    f" {classified.reason}. To go on without it, move it, or name the other files"
                     " with a glob"
                 )
 
@@ -101,7 +105,7 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
 
 def refuse_empty(listing: Listing, shown: str) -> None:
     if not listing.tables:
-        listing.refuse_doubtful()
+        listing.refuse_uncertain()
         cause = "check the path"
         if listing.logs.unlisted or listing.logs.missing:
             cause = "its log lists none that is there"

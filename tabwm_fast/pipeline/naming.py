@@ -10,8 +10,8 @@ from typing import Any
 from urllib.parse import quote
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.compression import packing_named
-from tabwm_fast.formats.opening import FOREIGN_SUFFIXES, SUFFIXES, suffix_of
+from tabwm_fast.formats.compression import compression_named
+from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.model.key import PLACEHOLDER
 from tabwm_fast.storage.location import Location, PathOrUri, locate
 from tabwm_fast.storage.uri import parse_uri
@@ -29,7 +29,7 @@ def _storable(text: str) -> str:
 
 def _is_plain(name: str) -> bool:
     """One that ends like a file's name could change the copy's format."""
-    names_a_format = packing_named(name) or suffix_of(name) in (*SUFFIXES, *FOREIGN_SUFFIXES)
+    names_a_format = compression_named(name) or suffix_of(name) in (*SUFFIXES, *OTHER_SUFFIXES)
     is_safe = _PLAIN.fullmatch(name) and not (_WINDOWS_DEVICE.match(name) or names_a_format)
     return bool(is_safe and _storable(name) == name and len(name.encode()) <= _MOST_BYTES)
 

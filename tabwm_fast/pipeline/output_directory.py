@@ -6,14 +6,14 @@ from contextlib import closing, suppress
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.pipeline.classification import Kind
+from tabwm_fast.pipeline.classification import FileKind
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.guards import refuse_overlap
 from tabwm_fast.pipeline.listing import is_bookkeeping
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.folders import Entry, list_folder
-from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import Location, explained, path_below
+from tabwm_fast.storage.folders import FileEntry, list_folder
+from tabwm_fast.storage.input import InputFile
+from tabwm_fast.storage.location import Location, explain_errors, path_below
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, open_output, sync_folder
 
 SUCCESS = "_SUCCESS"
@@ -21,7 +21,7 @@ _STALE = (".crc", "_metadata", TEMPORARY_SUFFIX)
 _COPY_BYTES = 4 << 20
 
 
-class Tree:
+class OutputDirectory:
     """Making one checks the destination, and writes nothing."""
 
     def __init__(self, dataset: Dataset, target: Location, force: bool, resume: bool) -> None:
@@ -32,7 +32,7 @@ class Tree:
         if target.is_pipe or target.kind() == pafs.FileType.File:
             raise TabwmError(f"the source is a dataset, so {target.shown} must be a folder")
         ours = {entry.name: entry.location for entry in listing.tables}
-        ours |= {entry.name: entry.location for entry in listing.of_kind(Kind.OTHER)}
+        ours |= {entry.name: entry.location for entry in listing.of_kind(FileKind.OTHER)}
         self._present = {
             entry.name
             for entry in list_folder(target).files
@@ -68,7 +68,7 @@ class Tree:
         return self._resume and name in self._present
 
     def begin(self) -> None:
-        with explained(f"cannot write {self.target.shown}"):
+        with explain_errors(f"cannot write {self.target.shown}"):
             for name in sorted(self._present, key=lambda name: name != SUCCESS):
                 if name == SUCCESS or (is_bookkeeping(name) and name.endswith(_STALE)):
                     self.target.filesystem.delete_file(self.target.child(name).path)
@@ -81,10 +81,10 @@ class Tree:
             with suppress(OSError):
                 self.target.filesystem.delete_file(self.target.child(name).path)
 
-    def _copy(self, entry: Entry) -> None:
+    def _copy(self, entry: FileEntry) -> None:
         with (
-            explained(f"cannot read {entry.location.shown}"),
-            closing(Input(entry.location)) as file,
+            explain_errors(f"cannot read {entry.location.shown}"),
+            closing(InputFile(entry.location)) as file,
             open_output(self.prepared(entry.name), self.may_replace(entry.name)) as sink,
         ):
             for start in range(0, file.size, _COPY_BYTES):
@@ -94,15 +94,15 @@ class Tree:
     def _notes(self) -> list[str]:
         listing = self._dataset.listing
 
-        def names(kind: Kind) -> list[str]:
+        def names(kind: FileKind) -> list[str]:
             return [entry.name for entry in listing.of_kind(kind) if entry.size]
 
         hidden, logs = listing.hidden_and_finished(), listing.logs
         notes = {
-            "copied unmarked, because they are not tables": names(Kind.OTHER),
-            "keys were left out": names(Kind.KEY),
+            "copied unmarked, because they are not tables": names(FileKind.OTHER),
+            "keys were left out": names(FileKind.KEY),
             "left out, because they lead to the unmarked files or describe them": names(
-                Kind.MANIFEST
+                FileKind.MANIFEST
             ),
             "left out, because engines pass over names that start with . or _": hidden,
             "left out, because the stream's log has not committed them": logs.unlisted,
@@ -113,7 +113,7 @@ class Tree:
 
     def finish(self, totals: Totals) -> None:
         """Once every table is written."""
-        for entry in self._dataset.listing.of_kind(Kind.OTHER):
+        for entry in self._dataset.listing.of_kind(FileKind.OTHER):
             self._copy(entry)
         totals.warnings += self._notes()
         for folder in self._folders if self.target.is_local else ():

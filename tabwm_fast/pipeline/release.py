@@ -9,7 +9,7 @@ from dataclasses import replace
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_bytes, open_file
-from tabwm_fast.job import FileVersions, Job, Passes
+from tabwm_fast.job import FileVersions, Job, PassProgress
 from tabwm_fast.model.key import Key, holds_a_key
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.earlier_marks import earlier_recipients, warnings_for
@@ -19,12 +19,12 @@ from tabwm_fast.pipeline.ledger import check_appendable
 from tabwm_fast.pipeline.listing import is_bookkeeping, list_dataset
 from tabwm_fast.pipeline.recording import Recorder
 from tabwm_fast.pipeline.shipping import Copy, DatasetShipper, FileShipper, Terms
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 from tabwm_fast.schemes.marker import watched_marker
 from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.schemes.report import Report, Totals
-from tabwm_fast.storage.location import Location, normal, path_below
-from tabwm_fast.storage.output import sweep
+from tabwm_fast.storage.location import Location, normalised_path, path_below
+from tabwm_fast.storage.output import remove_temporaries
 from tabwm_fast.storage.stream import spooled
 
 # What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.
@@ -35,7 +35,7 @@ Shipper = FileShipper | DatasetShipper
 def _resolved(location: Location) -> str:
     if path := location.on_disk:
         return os.path.normcase(os.path.realpath(path)).replace(os.sep, "/")
-    return f":{normal(location.path)}"
+    return f":{normalised_path(location.path)}"
 
 
 def _check_places(copies: Sequence[Copy], ledger: Location | None) -> None:
@@ -85,7 +85,7 @@ def release_path(
     source: Location,
     copies: Sequence[Copy],
     key: Key,
-    given: Plan | Choices,
+    given: Plan | PlanOptions,
     job: Job,
     csv: CsvOptions,
     terms: Terms,
@@ -108,13 +108,13 @@ def release_path(
             recorder.record(*copy, totals, read_back=may_be_mixed)
         report_on(copy, totals)
 
-    progress = Passes(job.progress)
+    progress = PassProgress(job.progress)
     # The source's hash is true of the copies only if no file changes between their passes.
     job = Job(job.threads, progress, versions=FileVersions(is_strict=terms.ledger is not None))
     with _shipper(source, job, csv, terms) as shipper:
         for copy in copies:
             shipper.check(copy.target)
-        plan, watch = plan_and_watch(shipper.table, given, progress)
+        plan, monitor = plan_and_watch(shipper.table, given, progress)
         require_markable(plan)
         if terms.ledger:
             check_appendable(terms.ledger)
@@ -124,7 +124,7 @@ def release_path(
             with suppress(TabwmError):  # A ledger from a later version can still be added to.
                 earlier = earlier_recipients(shipper.table, digest, plan, key, recorder.ledger)
         if terms.resume:
-            sweep(copy.target for copy in copies)
+            remove_temporaries(copy.target for copy in copies)
             for copy in copies:
                 if recorder and recorder.vouches_for(*copy):
                     report_on(copy, Totals(files_kept=shipper.files))
@@ -132,12 +132,12 @@ def release_path(
         passes = _passes(due, plan, min(job.threads, shipper.files))
         for number, some in enumerate(passes):
             # All copies have the same cells, so one watches for all.
-            watches = [watch if copy is due[0] else None for copy in some]
+            watches = [monitor if copy is due[0] else None for copy in some]
             keys = (key.for_recipient(copy.recipient) for copy in some)
             markers = [watched_marker(k, plan, w) for k, w in zip(keys, watches, strict=True)]
-            with progress.leaving_room(1 / (len(passes) - number)):
+            with progress.taking_share(1 / (len(passes) - number)):
                 shipper.write(list(zip(some, markers, strict=True)), finished)
-    doubts = tuple(watch.warnings()) if watch else ()
+    doubts = tuple(monitor.warnings()) if monitor else ()
     return [
         replace(
             reports[name], warnings=reports[name].warnings + doubts + warnings_for(name, earlier)

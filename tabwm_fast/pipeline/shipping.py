@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 from pyarrow import fs as pafs
 
-from tabwm_fast.errors import MisfitError, TabwmError
+from tabwm_fast.errors import PlanMismatchError, TabwmError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.pipeline.copying import Planting, mark_dataset
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.digests import digest_of_files, digest_of_input
 from tabwm_fast.pipeline.guards import check_file_target, check_source, refuse_overlap
-from tabwm_fast.pipeline.output_directory import Tree
+from tabwm_fast.pipeline.output_directory import OutputDirectory
 from tabwm_fast.pipeline.writing import Output, as_kept, mark_file
 from tabwm_fast.schemes.marker import Marker
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.input import InputFile
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.locks import destination_locked
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, make_folder_for, sync_folder
 
@@ -45,7 +45,7 @@ class FileShipper:
     # The number of files in each copy.
     files = 1
 
-    def __init__(self, table: TableFile, file: Input, source: Location, terms: Terms) -> None:
+    def __init__(self, table: TableFile, file: InputFile, source: Location, terms: Terms) -> None:
         self.table, self._file, self._source, self._terms = table, file, source, terms
 
     def check(self, target: Location) -> None:
@@ -88,11 +88,11 @@ class DatasetShipper:
         self.table, self._terms = dataset, terms
         self.files = len(listing.tables)
 
-    def _tree(self, target: Location) -> Tree:
+    def _tree(self, target: Location) -> OutputDirectory:
         if target.is_local and not (target.is_pipe or os.path.lexists(target.path)):
             refuse_overlap(self.table.listing, target)
             target = target.parent().child(f".{os.path.basename(target.path)}{TEMPORARY_SUFFIX}")
-        return Tree(self.table, target, *self._terms[:2])
+        return OutputDirectory(self.table, target, *self._terms[:2])
 
     def check(self, target: Location) -> None:
         self._tree(target)
@@ -115,13 +115,13 @@ class DatasetShipper:
         ]
         try:
             each = mark_dataset(self.table, plantings)
-        except MisfitError:
+        except PlanMismatchError:
             for hidden in (old for old, new in moves if old != new):
                 shutil.rmtree(hidden, ignore_errors=True)
             raise
         for (copy, _), (old, new), totals in zip(copies, moves, each, strict=True):
             if old != new:
-                with explained(f"cannot write {copy.target.shown}"):
+                with explain_errors(f"cannot write {copy.target.shown}"):
                     os.rename(old, new)
                 sync_folder(os.path.dirname(new))
             totals.digests = {new + p.removeprefix(old): d for p, d in totals.digests.items()}

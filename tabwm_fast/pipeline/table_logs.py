@@ -17,11 +17,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tabwm_fast.errors import DamagedError, TabwmError, listed
-from tabwm_fast.formats.compression import packing_of, reader_of
+from tabwm_fast.formats.compression import compression_of, reader_of
 from tabwm_fast.interrupts import temporary_folder
-from tabwm_fast.storage.folders import Entry
-from tabwm_fast.storage.input import Input, content_of
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.folders import FileEntry
+from tabwm_fast.storage.input import InputFile, content_of
+from tabwm_fast.storage.location import Location, explain_errors
 
 _COMMIT = re.compile(r"_delta_log/(\d+)\.json")
 _CHECKPOINT = re.compile(r"_delta_log/(\d+)\.checkpoint\.parquet")
@@ -59,7 +59,7 @@ def _commits(log: Log) -> Iterator[list[dict[str, Any]]]:
     if sum(version > start for version in commits) != last - start:
         raise _NotSimpleError("it lacks some commits, or needs a multi-part or V2 checkpoint")
     if checkpoints:
-        with closing(Input(checkpoints[start])) as file:
+        with closing(InputFile(checkpoints[start])) as file:
             wanted = ["add.path", "sidecar.path", "metaData.configuration", "protocol"]
             yield pq.ParquetFile(file.file).read(wanted).to_pylist()
     for version in range(start + 1, last + 1):
@@ -104,7 +104,7 @@ def _on_disk(folder: Location, log: Log) -> Iterator[str]:
 
 
 @contextmanager
-def asking_deltalake() -> Iterator[Any]:
+def deltalake_errors() -> Iterator[Any]:
     """Gives its class for a table."""
     from deltalake import DeltaTable
 
@@ -120,7 +120,7 @@ def asking_deltalake() -> Iterator[Any]:
 
 
 def _read_with_deltalake(folder: Location, log: Log) -> Snapshot:
-    with _on_disk(folder, log) as path, asking_deltalake() as delta_table:
+    with _on_disk(folder, log) as path, deltalake_errors() as delta_table:
         table = delta_table(path)
         paths = pa.table(table.get_add_actions()).column("path").to_pylist()
         mapping = table.metadata().configuration.get(_MAPPING, "none")
@@ -165,7 +165,7 @@ _ICEBERG_OWN_FILE = re.compile(r"metadata/[^/]*\.(?:avro|stats|puffin|text|metad
 
 
 @dataclass
-class Logs:
+class TableLogs:
     """What the logs under a root say. Files and folders are named below that root."""
 
     # Each table's folder, with its last slash, and its kind.
@@ -196,7 +196,7 @@ class Logs:
 
 def _unpacked(file: Location) -> bytes:
     content = content_of(file)
-    read = reader_of(pa.BufferReader(content), packing_of(content))
+    read = reader_of(pa.BufferReader(content), compression_of(content))
     return b"".join(iter(lambda: read(1 << 20), b""))
 
 
@@ -260,7 +260,7 @@ def _listed_paths(kind: str, folder: Location, log: Log, names: Sequence[str]) -
     return None
 
 
-def _log_files(entries: Iterable[Entry]) -> dict[tuple[str, str], dict[str, Location]]:
+def _log_files(entries: Iterable[FileEntry]) -> dict[tuple[str, str], dict[str, Location]]:
     logs: dict[tuple[str, str], dict[str, Location]] = {}
     for entry in entries:
         if found := _ANY_LOG.fullmatch(entry.name):
@@ -272,13 +272,13 @@ def _log_files(entries: Iterable[Entry]) -> dict[tuple[str, str], dict[str, Loca
 
 def read_logs(
     root: Location,
-    everything: Sequence[Entry],
-    visible: Sequence[Entry],
+    everything: Sequence[FileEntry],
+    visible: Sequence[FileEntry],
     is_listed_whole: Callable[[str], bool],
-) -> Logs:
+) -> TableLogs:
     """`visible` are the files that engines do not pass over. A glob may list a folder in part."""
     heads = (entry.name for entry in everything if f"/{entry.name}".endswith("/.git/HEAD"))
-    logs = Logs(repositories=[head.removesuffix("/HEAD") for head in heads])
+    logs = TableLogs(repositories=[head.removesuffix("/HEAD") for head in heads])
     unlisted: set[str] = set()
     for (folder, kind), log in _log_files(everything).items():
         logs.tables.append((folder, kind))
@@ -287,7 +287,7 @@ def read_logs(
         if kind == ICEBERG:
             logs.own_files.update(folder + n for n in names if _ICEBERG_OWN_FILE.fullmatch(n))
         location = root.child(folder.rstrip("/")) if folder else root
-        with explained(f"cannot read the log of {location.shown}, {kind} table"):
+        with explain_errors(f"cannot read the log of {location.shown}, {kind} table"):
             try:
                 snapshot = _listed_paths(kind, location, log, names)
             except (ValueError, LookupError, TypeError, AttributeError, RecursionError):

@@ -99,7 +99,7 @@ def strongest(columns: Iterable[ColumnEvidence]) -> list[ColumnEvidence]:
     return list(best.values())
 
 
-class Way(ABC):
+class Detector(ABC):
     """One way to look for the mark. What it holds was worked out without any key."""
 
     has_tests: bool

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from tabwm_fast.errors import MisfitError, TabwmWarning
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.errors import PlanMismatchError, TabwmWarning
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL, is_ample, is_sure_of_proof
 from tabwm_fast.schemes.plan import TOO_SMALL, Plan, PlannedColumn
@@ -15,7 +15,7 @@ from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.cells import Cells
 
 SAMPLE = 512
-_GLANCE = 16
+_QUICK_CELLS = 16
 _FAR, _VERY_FAR = 20, 300
 _FEW = 8
 
@@ -24,7 +24,7 @@ def _usual_size(planned: PlannedColumn) -> float:
     return max(abs(planned.centre), planned.scale)
 
 
-def _is_shrunken_whole(planned: PlannedColumn, values: Floats) -> bool:
+def _is_scaled_down(planned: PlannedColumn, values: Floats) -> bool:
     """A range that reaches zero holds its own data in any smaller unit.
 
     A slice next to zero is sorted or flat, where the shrunken column still has its tail.
@@ -38,7 +38,7 @@ def _is_shrunken_whole(planned: PlannedColumn, values: Floats) -> bool:
     return bool(nearly_all * _VERY_FAR < 4 * _usual_size(planned) and has_tail and not is_sorted)
 
 
-def _is_foreign(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
+def _is_other_unit(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
     """Whether these values cannot be a slice of the planned column, nor its next few days."""
     low, high = planned.minimum, planned.maximum
     least, most = max(low, -high, 0.0), max(high, -low)
@@ -58,17 +58,17 @@ def _is_foreign(planned: PlannedColumn, values: Floats, ratio: float) -> bool:
         on_step = step.holds(values, "f8") | step.holds(values, "f4") | is_residue
         # With significant digits, it is the small values that have more decimals.
         return planned.digits is None and bool(np.mean(on_step) < 0.5)
-    return _is_shrunken_whole(planned, values)
+    return _is_scaled_down(planned, values)
 
 
-def misfit(planned: PlannedColumn, values: Floats) -> str | None:
+def _mismatch(planned: PlannedColumn, values: Floats) -> str | None:
     """What is wrong, if a sample lies far from what the plan was made for."""
     values = values[np.isfinite(values) & (values != 0) & ~np.isin(values, planned.spikes)]
     if not len(values) or not (usual := _usual_size(planned)):
         return None
     with np.errstate(all="ignore"):
         size = float(np.quantile(np.abs(values), 0.5, method="lower"))
-        if usual / _FAR < size < usual * _FAR or not _is_foreign(planned, values, size / usual):
+        if usual / _FAR < size < usual * _FAR or not _is_other_unit(planned, values, size / usual):
             return None
     return (
         f"column {planned.name!r} has values that are far {'larger' if size > usual else 'smaller'}"
@@ -82,7 +82,7 @@ def rows_in(cells: Cells) -> int:
 
 
 def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
-    rows = spread(rows_in(cells), size)
+    rows = spaced_indices(rows_in(cells), size)
     return cells.floats_at(
         cells.uses.cumsum().searchsorted(rows, "right") if len(cells.uses) else rows
     )
@@ -90,9 +90,9 @@ def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
 
 def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
     """This runs on every batch, so it looks at a few cells and spares NumPy."""
-    start, usual = max(0, cells.length - _GLANCE) // 2, _usual_size(planned)
+    start, usual = max(0, cells.length - _QUICK_CELLS) // 2, _usual_size(planned)
     low, high, votes = usual / _FAR, usual * _FAR, 0
-    for value in cells.floats(start, start + _GLANCE).tolist():
+    for value in cells.floats(start, start + _QUICK_CELLS).tolist():
         if low < abs(value) < high:
             votes += 1
         elif value and not math.isnan(value):
@@ -100,29 +100,29 @@ def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
     return votes > 0
 
 
-class Watch:
+class DriftMonitor:
     """Sees each run of cells before it is marked. This one warns of a misfit."""
 
-    def see(self, planned: PlannedColumn, cells: Cells) -> None:
-        if not _seems_near(planned, cells) and (problem := misfit(planned, sample_of(cells))):
-            self.object(problem)
+    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
+        if not _seems_near(planned, cells) and (problem := _mismatch(planned, sample_of(cells))):
+            self.report(problem)
 
-    def object(self, problem: str) -> None:
+    def report(self, problem: str) -> None:
         warnings.warn(problem, TabwmWarning, stacklevel=2)
 
-    def learn_from(self, copy: Self) -> None:
+    def merge(self, copy: Self) -> None:
         """A copy of this watch has seen other cells, in another process."""
 
 
-class Refusing(Watch):
-    def object(self, problem: str) -> None:
-        raise MisfitError(problem)
+class RefusingMonitor(DriftMonitor):
+    def report(self, problem: str) -> None:
+        raise PlanMismatchError(problem)
 
 
 _SAMPLE = 1024
 
 
-class OfSavedPlan(Refusing):
+class SavedPlanMonitor(RefusingMonitor):
     """It also gathers distinct values, until there are plainly enough for proof."""
 
     def __init__(self, plan: Plan) -> None:
@@ -132,8 +132,8 @@ class OfSavedPlan(Refusing):
         self._finite = 0
         self._is_partial = False
 
-    def see(self, planned: PlannedColumn, cells: Cells) -> None:
-        super().see(planned, cells)
+    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
+        super().observe(planned, cells)
         if self._is_ample:
             return
         values = sample_of(cells, _SAMPLE)
@@ -150,7 +150,7 @@ class OfSavedPlan(Refusing):
         if len(known) > 4 * _SAMPLE or is_ample(planned, known):
             self._is_ample = True
 
-    def learn_from(self, copy: Self) -> None:
+    def merge(self, copy: Self) -> None:
         self._is_ample |= copy._is_ample
         self._is_partial |= copy._is_partial
         self._finite += copy._finite
@@ -168,13 +168,13 @@ class OfSavedPlan(Refusing):
         return [] if is_sure_of_proof(self._plan, seen) else [MAY_BE_TOO_SMALL]
 
 
-class OfPlanFromHead(Watch):
+class PipeMonitor(DriftMonitor):
     """The rest of a pipe may well lie far from its head: it may be sorted."""
 
     def __init__(self) -> None:
         self._problems: dict[str, None] = {}
 
-    def object(self, problem: str) -> None:
+    def report(self, problem: str) -> None:
         self._problems[f"past the head of the pipe, {problem}"] = None
 
     def warnings(self) -> list[str]:

@@ -13,14 +13,14 @@ from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.bins.marking import (
     Counts,
+    KeyedBins,
     Marking,
-    Rules,
     arrays_marked,
     by_holder,
     mark_column,
     mark_or_warn,
 )
-from tabwm_fast.schemes.drift import Watch
+from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.plan import Plan
 
 Tabular = TypeVar("Tabular", bound=Any)
@@ -72,7 +72,7 @@ class Marker:
         require_key_and_plan(key, plan)
         if plan is None:
             raise TabwmError("a Marker needs a plan, so that all batches share it; use fit(source)")
-        self._rules = Rules(key, plan)
+        self._rules = KeyedBins(key, plan)
         self._bound: tuple[pa.Schema, dict[int, Marking]] | None = None
 
     def __call__(self, batch: Tabular) -> Tabular:
@@ -90,14 +90,14 @@ class Marker:
         return f"<Marker of {len(self._rules.plan.columns)} columns>"
 
 
-def watched_marker(key: Key, plan: Plan, watch: Watch | None) -> Marker:
+def watched_marker(key: Key, plan: Plan, monitor: DriftMonitor | None) -> Marker:
     """For one run, whose data is watched in its own way, or needs no watching."""
     marker = Marker(key, plan)
-    marker._rules.watch = watch
+    marker._rules.monitor = monitor
     return marker
 
 
-def rules_of(marker: Marker) -> Rules:
+def rules_of(marker: Marker) -> KeyedBins:
     return marker._rules
 
 

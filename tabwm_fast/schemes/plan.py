@@ -109,7 +109,7 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
-        save_document(path, text_of(self.to_dict()), replaces=SIGNATURE)
+        save_document(path, json_text(self.to_dict()), replaces=SIGNATURE)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -162,12 +162,12 @@ class Plan:
         return plan
 
 
-def plan_in(tree: object) -> Plan:
+def plan_from_json(tree: object) -> Plan:
     """From parsed JSON. Raises a DamagedError."""
     return Plan._from_tree(tree)
 
 
-def text_of(tree: object) -> str:
+def json_text(tree: object) -> str:
     """What the file of a plan holds."""
     return json.dumps(tree, indent=2) + "\n"
 
@@ -298,11 +298,11 @@ def _as_arguments(options: Sequence[str]) -> str:
     return ", ".join(["...", *(f"{name}={value}" for name, value in arguments.items())])
 
 
-def spelled(options: Sequence[str]) -> str:
+def _advice_text(options: Sequence[str]) -> str:
     return f"fit({_as_arguments(options)}), or {selection_text(options) or 'no options'}"
 
 
-def problem_of(plan: Plan) -> str | None:
+def _refusal_reason(plan: Plan) -> str | None:
     """Why embedding with this plan is refused, if it is."""
     for column in plan.skipped:
         if column.named:
@@ -327,10 +327,10 @@ def problem_of(plan: Plan) -> str | None:
 
 
 def require_markable(plan: Plan) -> None:
-    if (problem := problem_of(plan)) is None:
+    if (problem := _refusal_reason(plan)) is None:
         return
     if plan.advice is None:
         raise TabwmError(problem)
-    refusal = RefusalError(f"{problem}. This would work: {spelled(plan.advice)}")
+    refusal = RefusalError(f"{problem}. This would work: {_advice_text(plan.advice)}")
     refusal.problem, refusal.options = problem, plan.advice
     raise refusal

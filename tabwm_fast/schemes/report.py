@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tabwm_fast.errors import MisfitError, listed
+from tabwm_fast.errors import PlanMismatchError, listed
 from tabwm_fast.schemes.bins.marking import Counts, drift_warning, has_drifted
 from tabwm_fast.schemes.plan import TOO_SMALL, Plan
 
@@ -82,7 +82,7 @@ class Totals:
         forewarned = any(warning.startswith(TOO_SMALL) for warning in plan.warnings)
         marked = self.files_kept or any(counts.marked for counts in self.counts.values())
         if self.rows and self.counts and not marked and not forewarned:
-            raise MisfitError(
+            raise PlanMismatchError(
                 f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
                 " spikes, too small or too large. Choose other --columns, or fit a new plan"
             )

@@ -15,33 +15,33 @@ from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple
 
-from tabwm_fast.arrow.spool import Spool, SpoolFile
+from tabwm_fast.arrow.spool import SpooledTable, SpoolFile
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import DamagedError, NoNumbersError, TabwmError, listed
-from tabwm_fast.formats.compression import packing_of, reader_of
+from tabwm_fast.formats.compression import compression_of, reader_of
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import (
     LOG_SUFFIXES,
     SIDE_FILE_SUFFIXES,
-    Foreign,
-    foreign_kind,
+    ReadOnlyFormat,
+    decompressed_head,
+    explain_read_errors,
     is_binary_table,
-    name_of,
     open_bytes,
     open_file,
-    reading,
-    unpacked_head,
+    readonly_format_of,
+    source_name,
 )
-from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, Budget, LimitError
+from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, LimitError, UnpackBudget
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.model.source import Source
-from tabwm_fast.pipeline.classification import Kind, Verdict, judge_files
+from tabwm_fast.pipeline.classification import Classification, FileKind, classify_files
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import Listing, list_files, refuse_empty
-from tabwm_fast.pipeline.table_logs import asking_deltalake, has_deltalake
-from tabwm_fast.storage.folders import Entry
-from tabwm_fast.storage.location import Location, explained, locate
+from tabwm_fast.pipeline.table_logs import deltalake_errors, has_deltalake
+from tabwm_fast.storage.folders import FileEntry
+from tabwm_fast.storage.location import Location, explain_errors, locate
 from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
 
@@ -56,7 +56,7 @@ def place_of(name: str, source: Source) -> Place:
     return Place(name, lambda: nullcontext(source))
 
 
-class Places:
+class FoundPlaces:
     """Close it, since it holds temporary files."""
 
     def __init__(self, job: Job, is_suspect: bool = True) -> None:
@@ -77,7 +77,7 @@ class Places:
         self.found.append(place_of(name, source))
 
     @contextmanager
-    def tolerating(self, name: str) -> Iterator[None]:
+    def recording_errors(self, name: str) -> Iterator[None]:
         """One bad member must not hide the mark in another."""
         try:
             yield
@@ -94,8 +94,8 @@ class Places:
         unread = self.faults + self.unsearched
         return TabwmError(unread[0] if unread else otherwise)
 
-    def new_spool(self) -> Spool:
-        return Spool(self._spool_file, self.job)
+    def new_spool(self) -> SpooledTable:
+        return SpooledTable(self._spool_file, self.job)
 
     def scratch(self) -> str:
         """A new path, to which more may be added."""
@@ -107,7 +107,7 @@ class Places:
 
     @cached_property
     def _folder(self) -> str:
-        with explained("cannot unpack the file in the temporary folder (TMPDIR)"):
+        with explain_errors("cannot unpack the file in the temporary folder (TMPDIR)"):
             return self.resources.enter_context(temporary_folder())
 
 
@@ -115,12 +115,12 @@ class Places:
 _FEWEST_NUMBERS = 12
 
 
-class _Within(NamedTuple):
+class _Container(NamedTuple):
     """Where a container lies, and what it may still unfold into."""
 
     name: str
     shown: str
-    budget: Budget
+    budget: UnpackBudget
     archives: int = 0
 
     def named(self, inner: str) -> str:
@@ -130,24 +130,24 @@ class _Within(NamedTuple):
         return locate(path)._replace(shown=f"{self.shown}: {inner}")
 
 
-def _kind_of(stream: ByteStream) -> Foreign | None:
-    return None if is_binary_table(stream.head) else foreign_kind(unpacked_head(stream))
+def _kind_of(stream: ByteStream) -> ReadOnlyFormat | None:
+    return None if is_binary_table(stream.head) else readonly_format_of(decompressed_head(stream))
 
 
-def _reader(stream: ByteStream, budget: Budget, progress: Progress) -> Callable[[int], bytes]:
-    read = reader_of(stream.open(progress), packing := packing_of(stream.head))
-    return budget.counting(read) if packing else read
+def _reader(stream: ByteStream, budget: UnpackBudget, progress: Progress) -> Callable[[int], bytes]:
+    read = reader_of(stream.open(progress), compression := compression_of(stream.head))
+    return budget.counting(read) if compression else read
 
 
 @contextmanager
 def _explaining(source: Source, shown: str) -> Iterator[Source]:
-    with explained(f"cannot read {shown}"):
+    with explain_errors(f"cannot read {shown}"):
         yield source
 
 
 @contextmanager
 def _scanning_delta(source: Source, shown: str) -> Iterator[Source]:
-    with explained(f"cannot read {shown}"), asking_deltalake():
+    with explain_errors(f"cannot read {shown}"), deltalake_errors():
         yield source
 
 
@@ -164,8 +164,8 @@ def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Locat
     return {}
 
 
-class _Unfolding:
-    def __init__(self, places: Places, csv: CsvOptions) -> None:
+class _TableFinder:
+    def __init__(self, places: FoundPlaces, csv: CsvOptions) -> None:
         self._places, self._job, self._csv = places, places.job, csv
         # The paths of the logs that were read with their databases.
         self._side_files: set[str] = set()
@@ -194,20 +194,23 @@ class _Unfolding:
             place = names[0] if len(names) == 1 else "the files that engines pass over"
             self._add_files(hidden, place)
         if not (
-            places.found or places.faults or places.unsearched or listing.of_kind(Kind.DOUBTFUL)
+            places.found
+            or places.faults
+            or places.unsearched
+            or listing.of_kind(FileKind.UNCERTAIN)
         ):
             refuse_empty(listing, shown)
 
     def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
         """Its engine is not let follow a stranger's log out of the folder."""
-        with self._places.tolerating(name), explained(f"cannot read {folder.shown}"):
+        with self._places.recording_errors(name), explain_errors(f"cannot read {folder.shown}"):
             if not (folder.on_disk and is_whole and has_deltalake()):
                 raise DamagedError(
                     "it is a Delta table with column mapping, which only the package deltalake"
                     " reads, and only with all its files on this machine; pip install deltalake,"
                     " and pass a deltalake.DeltaTable to the library if it lies elsewhere"
                 )
-            with asking_deltalake() as delta_table:
+            with deltalake_errors() as delta_table:
                 table = engine_for(delta_table(folder.on_disk), self._job)
             self._places.found.append(Place(name, partial(_scanning_delta, table, folder.shown)))
 
@@ -215,9 +218,9 @@ class _Unfolding:
         """Its tables make one place. Each container among the other files makes its own."""
         first = len(self._places.found)
         unread = [
-            (entry, verdict)
-            for entry, verdict in listing.others
-            if not (verdict.kind == Kind.DOUBTFUL and self._add_if_foreign(entry, None))
+            (entry, classified)
+            for entry, classified in listing.others
+            if not (classified.kind == FileKind.UNCERTAIN and self._add_if_foreign(entry, None))
         ]
         notes = [pair for pair in unread if self._is_note(*pair)]
         if listing.tables:
@@ -227,16 +230,16 @@ class _Unfolding:
         else:
             self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
 
-    def _is_note(self, entry: Entry, verdict: Verdict) -> bool:
+    def _is_note(self, entry: FileEntry, classified: Classification) -> bool:
         """For a file that is not read. One that may hold a table is recorded as unsearched."""
         if entry.location.path in self._side_files:
             return False
-        if verdict.may_hold_a_table:
+        if classified.may_hold_a_table:
             self._places.unsearched.append(
-                f"{entry.location.shown} may hold a table, but was not read: {verdict.reason}."
+                f"{entry.location.shown} may hold a table, but was not read: {classified.reason}."
                 " To search only the other files, move it away from them"
             )
-        return not verdict.may_hold_a_table
+        return not classified.may_hold_a_table
 
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
@@ -247,30 +250,34 @@ class _Unfolding:
         origin = location if stream.file else None
         if not stream.file:  # Its limits depend on its size.
             stream = spooled(stream, self._places.resources)
-        within = _Within("", name_of(location), Budget(name_of(location), stream.size))
-        with reading(location, stream):
+        within = _Container(
+            "", source_name(location), UnpackBudget(source_name(location), stream.size)
+        )
+        with explain_read_errors(location, stream):
             self._add_foreign(kind, stream, origin, within)
 
-    def _add_if_foreign(self, entry: Entry, outer: _Within | None) -> bool:
+    def _add_if_foreign(self, entry: FileEntry, outer: _Container | None) -> bool:
         name, shown = outer.named(entry.name) if outer else entry.name, entry.location.shown
-        within = _Within(name, shown, *(outer[2:] if outer else [Budget(shown, entry.size)]))
-        with self._places.tolerating(name), ExitStack() as resources:
+        within = _Container(
+            name, shown, *(outer[2:] if outer else [UnpackBudget(shown, entry.size)])
+        )
+        with self._places.recording_errors(name), ExitStack() as resources:
             stream = open_bytes(entry.location, self._job, resources)
             if not (kind := _kind_of(stream)):
                 return False
-            with reading(entry.location, stream):
+            with explain_read_errors(entry.location, stream):
                 self._add_foreign(kind, stream, entry.location, within)
         return True
 
     def _add_foreign(
-        self, kind: Foreign, stream: ByteStream, origin: Location | None, within: _Within
+        self, kind: ReadOnlyFormat, stream: ByteStream, origin: Location | None, within: _Container
     ) -> None:
         """A pipe has no `origin`."""
         from tabwm_fast.formats.readonly import archives, databases
         from tabwm_fast.formats.readonly.json import json_tables
 
         places, budget = self._places, within.budget
-        if kind == Foreign.JSON:
+        if kind == ReadOnlyFormat.JSON:
             read = _reader(stream, budget, SILENT if within.name else self._job.progress)
             found = json_tables(read, self._csv.encoding, places.new_spool, budget)
             self._add_spools(*found, within)
@@ -280,15 +287,15 @@ class _Unfolding:
             logs = _logs_beside(origin, LOG_SUFFIXES[kind])
             self._side_files.update(origin.path + end for end in SIDE_FILE_SUFFIXES)
         # A database must have its logs beside it, and SQLite writes there even to read them.
-        if not path or logs or packing_of(stream.head):
+        if not path or logs or compression_of(stream.head):
             archives.save(_reader(stream, budget, SILENT), path := places.scratch())
         for end, log in logs.items():
             with ExitStack() as resources:
                 archives.save(open_stream(log, resources).open(SILENT).read, path + end)
-        if kind == Foreign.SQLITE:
+        if kind == ReadOnlyFormat.SQLITE:
             found = databases.sqlite_tables(path, bool(logs), places.new_spool, budget)
             self._add_spools(*found, within)
-        elif kind == Foreign.DUCKDB:
+        elif kind == ReadOnlyFormat.DUCKDB:
             tables, faults = databases.duckdb_tables(
                 path, places.scratch(), self._job, budget, places.resources
             )
@@ -296,13 +303,13 @@ class _Unfolding:
                 opener = partial(_explaining, table, f"{within.shown}: {name}")
                 places.found.append(Place(within.named(name), opener))
             places.faults += [f"cannot read all of {within.shown}: {fault}" for fault in faults]
-        elif kind == Foreign.OLD_WORKBOOK or archives.is_workbook(path):
+        elif kind == ReadOnlyFormat.OLD_WORKBOOK or archives.is_workbook(path):
             self._add_sheets(path, within)
         else:
             self._add_members(path, within)
 
     def _add_spools(
-        self, tables: dict[str, Spool], fault: DamagedError | None, within: _Within
+        self, tables: dict[str, SpooledTable], fault: DamagedError | None, within: _Container
     ) -> None:
         least = min(_FEWEST_NUMBERS, max([1, *(spool.cells for spool in tables.values())]))
         for name, spool in tables.items():
@@ -311,7 +318,7 @@ class _Unfolding:
         if fault:
             self._places.faults.append(f"cannot read all of {within.shown}: {fault}")
 
-    def _add_sheets(self, path: str, within: _Within) -> None:
+    def _add_sheets(self, path: str, within: _Container) -> None:
         from tabwm_fast.formats.readonly.workbooks import open_sheet, sheets_of
 
         sheets = sheets_of(path, self._places.scratch(), within.budget)
@@ -322,7 +329,7 @@ class _Unfolding:
                 opener = partial(open_sheet, within.located(name, saved), self._job, csv)
                 self._places.found.append(Place(within.named(name), opener))
 
-    def _add_members(self, path: str, within: _Within) -> None:
+    def _add_members(self, path: str, within: _Container) -> None:
         from tabwm_fast.formats.readonly.archives import members_of
 
         if within.archives >= MOST_ARCHIVES_DEEP:
@@ -331,28 +338,28 @@ class _Unfolding:
             )
         places, within = self._places, within._replace(archives=within.archives + 1)
         for name, saved, size, fault in members_of(path, places.scratch, within.budget):
-            entry = Entry(name, size, within.located(name, saved))
+            entry = FileEntry(name, size, within.located(name, saved))
             if fault:
                 places.faults.append(f"cannot read {entry.location.shown}: {fault}")
             elif size and not self._add_if_foreign(entry, within):
-                with places.tolerating(within.named(name)):
+                with places.recording_errors(within.named(name)):
                     self._add_member(entry, within.named(name))
 
-    def _add_member(self, entry: Entry, name: str) -> None:
-        (verdict,) = judge_files([entry], self._job, self._csv)
-        if verdict.kind == Kind.TABLE:
+    def _add_member(self, entry: FileEntry, name: str) -> None:
+        (classified,) = classify_files([entry], self._job, self._csv)
+        if classified.kind == FileKind.TABLE:
             opener = partial(open_file, entry.location, self._job, self._csv)
             self._places.found.append(Place(name, opener))
-        elif self._is_note(entry, verdict):
+        elif self._is_note(entry, classified):
             self._places.passed_over.append(name)
 
 
-def unfold(location: Location, places: Places, csv: CsvOptions) -> None:
+def find_places(location: Location, places: FoundPlaces, csv: CsvOptions) -> None:
     if listing := list_files(location, places.job, csv):
-        _Unfolding(places, csv).add_folder(listing, location.shown)
+        _TableFinder(places, csv).add_folder(listing, location.shown)
     else:
-        _Unfolding(places, csv).add_file(location)
+        _TableFinder(places, csv).add_file(location)
     if not places.found:
         passed = f", only {listed(places.passed_over)}" * bool(places.passed_over)
-        nothing = f"{name_of(location)} holds no table with numbers{passed}; check the export"
+        nothing = f"{source_name(location)} holds no table with numbers{passed}; check the export"
         raise places.nothing_to_search(nothing)

@@ -24,7 +24,7 @@ def _merged(plans: Sequence[Plan]) -> Plan | None:
     return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
 
 
-def _likeness(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
+def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
     """`named` are the names whose bits are their own in every plan."""
     has_shared_bits = planned.group is not None and fold(found.marked_as) not in named
     # Bound columns share their bits, so `marked_as` is only a guess, which may be another table's.
@@ -41,7 +41,7 @@ def _likeness(found: ColumnEvidence, planned: PlannedColumn, way: str, named: se
     return _SAME if is_namesake else _BY_WIDTH
 
 
-class Docket:
+class LedgerIndex:
     """The part of a ledger that one key released. `plan` is searched besides its own."""
 
     def __init__(self, ledger: Ledger, key: Key, plan: Plan | None) -> None:
@@ -73,7 +73,7 @@ class Docket:
         way = accusation.way or ""
 
         def likeness(found: ColumnEvidence, plan: Plan) -> int:
-            return max((_likeness(found, c, way, self._named) for c in plan.columns), default=0)
+            return max((_match_score(found, c, way, self._named) for c in plan.columns), default=0)
 
         scores = {h: [likeness(found, self._plans[h]) for found in columns] for h in hashes}
         best = list(map(max, zip(*scores.values(), strict=True)))

@@ -18,8 +18,8 @@ from tabwm_fast.schemes.detector import (
     Accusation,
     ColumnEvidence,
     Detection,
+    Detector,
     Evidence,
-    Way,
     check_options,
 )
 from tabwm_fast.schemes.statistics import LN10
@@ -47,10 +47,10 @@ _NEAR_MISS = -3.0
 _MOST_HINTS = 12
 
 
-class Attempt(NamedTuple):
+class WeightedTest(NamedTuple):
     name: str
     share: float
-    way: Callable[[], Way | None]
+    way: Callable[[], Detector | None]
     # It is slow, and is left out once anyone's mark has been found.
     is_last_resort: bool = False
 
@@ -62,7 +62,7 @@ class _Finding(NamedTuple):
     evidence: Evidence
 
 
-class Jury:
+class ResultCombiner:
     def __init__(self, keys: Sequence[Key], alpha: float, test: str = "exact") -> None:
         check_options(alpha, test)
         self.keys, self._alpha, self.test = keys, float(alpha), test
@@ -75,7 +75,7 @@ class Jury:
         self._nearest: _Finding | None = None
         self._could_prove = False
 
-    def hear(self, place: str, attempts: Iterable[Attempt], share: float = 1.0) -> None:
+    def hear(self, place: str, attempts: Iterable[WeightedTest], share: float = 1.0) -> None:
         """`share` is this place's own."""
         named: set[int] = set()
         for attempt in attempts:
@@ -90,7 +90,7 @@ class Jury:
                 cost = math.log10(len(self.keys) / attempt.share / share)
                 self._weigh(place, attempt.name, way, cost, named)
 
-    def _weigh(self, place: str, name: str, way: Way, cost: float, named: set[int]) -> None:
+    def _weigh(self, place: str, name: str, way: Detector, cost: float, named: set[int]) -> None:
         log10_p, threshold = np.minimum(way.log_p(self.keys) / LN10 + cost, 0), self._threshold
 
         def finding(at: int) -> _Finding:

@@ -13,11 +13,11 @@ from tabwm_fast.model.source import UNSEARCHED, Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import UnmatchedError, compare
-from tabwm_fast.schemes.detector import Way
+from tabwm_fast.schemes.detector import Detector
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.containers import Places
-from tabwm_fast.search.results import Attempt, Jury
-from tabwm_fast.search.tables import Access, Original, Table, held, places_in, tables_of
+from tabwm_fast.search.containers import FoundPlaces
+from tabwm_fast.search.results import ResultCombiner, WeightedTest
+from tabwm_fast.search.tables import FoundTable, Original, ReadOptions, held, places_in, tables_of
 
 # Where more tables are alike, only their pool is compared or rescaled.
 _MOST_ALIKE = 8
@@ -48,17 +48,19 @@ def question_of(plan: Plan | None, original: Any, on: Any, rescaled: Any) -> Que
     return Question(plan, original, columns, bool(rescaled))
 
 
-def _scaled(some: Iterable[Attempt], share: float) -> Iterator[Attempt]:
+def _scaled(some: Iterable[WeightedTest], share: float) -> Iterator[WeightedTest]:
     return (attempt._replace(share=attempt.share * share) for attempt in some)
 
 
 class _Hearing:
-    def __init__(self, jury: Jury, question: Question, original: Original | None) -> None:
+    def __init__(self, jury: ResultCombiner, question: Question, original: Original | None) -> None:
         self._jury, self._question, self._original = jury, question, original
         # For each table that was compared: why its rows may not have been matched.
         self._doubts: list[str | None] = []
 
-    def _compared(self, original: Original, source: Source, name: str, tables: int) -> Way | None:
+    def _compared(
+        self, original: Original, source: Source, name: str, tables: int
+    ) -> Detector | None:
         jury, (plan, _, on, _, other_keys) = self._jury, self._question
         try:
             unmarked = original.like(source, name, tables > 1)
@@ -70,7 +72,7 @@ class _Hearing:
         jury.warnings += comparison.warnings if comparison else []
         return comparison.way if comparison else None
 
-    def _hear(self, table: Table, tables: int, places: Places) -> None:
+    def _hear(self, table: FoundTable, tables: int, places: FoundPlaces) -> None:
         (plan, _, on, rescaled, _), ways = self._question, self._question.further_ways
         name, keys, further = table.place.name, len(self._jury.keys), []
         with table.place.open() as opened:
@@ -84,13 +86,13 @@ class _Hearing:
             if table.is_pool or table.alike <= _MOST_ALIKE:
                 if self._original:
                     way = partial(self._compared, self._original, source, name, tables)
-                    further.append(Attempt("original", 1.0, way))
+                    further.append(WeightedTest("original", 1.0, way))
                 further += detectors.rescaled(source, plan, keys) if rescaled else ()
             found = partial(self._jury.columns_found, name, "plan")
             plain = _scaled(detectors.plain(source, plan, keys, found), 0.5 if ways else 1.0)
             self._jury.hear(name, chain(_scaled(further, 0.5 / (ways or 1)), plain), 1 / tables)
 
-    def hear(self, places: Places) -> None:
+    def hear(self, places: FoundPlaces) -> None:
         jury, tables = self._jury, tables_of(places)
         if jury.test == "chi2" and len(tables) > 1:
             raise TabwmError("the chi2 test is for a single table; use the exact test")
@@ -98,7 +100,7 @@ class _Hearing:
             if len(tables) == 1:
                 self._hear(table, 1, places)
             elif not (table.is_pool and jury.has_found) or self._awaits_pool(table):
-                with places.tolerating(table.place.name):
+                with places.recording_errors(table.place.name):
                     self._hear(table, len(tables), places)
         if places.passed_over:
             jury.hints.append(
@@ -110,11 +112,11 @@ class _Hearing:
         jury.warnings += (places.faults + places.unsearched)[:3] + unmatched
         jury.hints += [*places.hints, *filter(None, self._doubts)]
 
-    def _awaits_pool(self, pool: Table) -> bool:
+    def _awaits_pool(self, pool: FoundTable) -> bool:
         return pool.alike > _MOST_ALIKE and bool(self._question.further_ways)
 
 
-def hear(jury: Jury, source: Any, question: Question, access: Access) -> None:
+def hear(jury: ResultCombiner, source: Any, question: Question, access: ReadOptions) -> None:
     if question.further_ways and jury.test == "chi2":
         raise TabwmError("the chi2 test cannot use --original or --rescaled; use the exact test")
     if isinstance(source, Tally):

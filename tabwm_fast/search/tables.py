@@ -7,32 +7,32 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.numbers import FromRows, numbers_as_text
+from tabwm_fast.arrow.numbers import RowSource, numbers_as_text
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.model.names import namesakes
+from tabwm_fast.model.names import pair_names
 from tabwm_fast.model.source import UNSEARCHED, Column, Source
-from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.bins.detection.detectors import tally_all
 from tabwm_fast.schemes.bins.planning.selection import NameIndex, split_names
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.containers import Place, Places, place_of, unfold
+from tabwm_fast.search.containers import FoundPlaces, Place, find_places, place_of
 from tabwm_fast.storage.location import Location, locate
 
 
-class Access(NamedTuple):
+class ReadOptions(NamedTuple):
     job: Job
     filesystem: Any
     csv: CsvOptions
 
 
-def access_of(threads: int | None, filesystem: Any, csv: CsvOptions | None) -> Access:
-    return Access(Job.start(threads), filesystem, CsvOptions.given(csv))
+def access_of(threads: int | None, filesystem: Any, csv: CsvOptions | None) -> ReadOptions:
+    return ReadOptions(Job.start(threads), filesystem, CsvOptions.given(csv))
 
 
-class Table(NamedTuple):
+class FoundTable(NamedTuple):
     place: Place
     names: tuple[str, ...] = ()
     # The number of tables with these columns; and whether this is all of them together.
@@ -40,7 +40,7 @@ class Table(NamedTuple):
     is_pool: bool = False
 
 
-class _Pool(FromRows):
+class _Pool(RowSource):
     def __init__(self, parts: list[Place], columns: list[Column], job: Job) -> None:
         self._parts, self.columns, self.job = parts, columns, job
 
@@ -53,42 +53,44 @@ class _Pool(FromRows):
 
 
 @contextmanager
-def places_in(source: Any, access: Access, is_suspect: bool = True) -> Iterator[Places]:
-    with closing(Places(access.job, is_suspect)) as places:
+def places_in(source: Any, access: ReadOptions, is_suspect: bool = True) -> Iterator[FoundPlaces]:
+    with closing(FoundPlaces(access.job, is_suspect)) as places:
         if isinstance(source, str | os.PathLike):
             source = locate(source, access.filesystem)
         if isinstance(source, Location):
-            unfold(source, places, access.csv)
+            find_places(source, places, access.csv)
         else:
             places.add("", engine_for(source, access.job))
         yield places
 
 
-def tables_of(places: Places) -> list[Table]:
+def tables_of(places: FoundPlaces) -> list[FoundTable]:
     """Pools come last. A single table is not opened here: it may be a pipe."""
     if len(places.found) == 1:
-        return [Table(places.found[0])]
+        return [FoundTable(places.found[0])]
     layouts: dict[tuple[str, ...], tuple[list[Column], list[Place]]] = {}
     for place in places.found:
-        with places.tolerating(place.name), place.open() as source:
+        with places.recording_errors(place.name), place.open() as source:
             names = tuple(column.name for column in source.columns)
             layouts.setdefault(names, (source.columns, []))[1].append(place)
     if not layouts:
         raise places.nothing_to_search("none of its tables holds numbers; check the export")
     tables, pools = [], []
     for names, (columns, parts) in layouts.items():
-        tables += [Table(part, names, len(parts)) for part in parts]
+        tables += [FoundTable(part, names, len(parts)) for part in parts]
         if len(parts) > 1:
             name = f"{parts[0].name or 'the dataset'} and {len(parts) - 1:,} more like it"
             pool = place_of(name, _Pool(parts, columns, places.job))
-            pools.append(Table(pool, names, len(parts), is_pool=True))
+            pools.append(FoundTable(pool, names, len(parts), is_pool=True))
     return tables + pools
 
 
 class Original:
-    def __init__(self, given: Any, access: Access, on: list[str], resources: ExitStack) -> None:
+    def __init__(
+        self, given: Any, access: ReadOptions, on: list[str], resources: ExitStack
+    ) -> None:
         self._on, self._resources = on, resources
-        self._opened: dict[Table, Source] = {}
+        self._opened: dict[FoundTable, Source] = {}
         # The options for CSV describe the suspect, and the original only if it needs them.
         try:
             self._open(given, access._replace(csv=CsvOptions()))
@@ -97,14 +99,14 @@ class Original:
                 raise
             self._open(given, access)
 
-    def _open(self, given: Any, access: Access) -> None:
+    def _open(self, given: Any, access: ReadOptions) -> None:
         with ExitStack() as resources:
             self._places = resources.enter_context(places_in(given, access, is_suspect=False))
             self._tables = tables_of(self._places)
             if self._places.faults:
                 raise TabwmError(self._places.faults[0])
             source = resources.enter_context(self._tables[0].place.open())
-            source.refuse_doubt()
+            source.require_unambiguous()
             self._opened = {self._tables[0]: source}
             self._resources.push(resources.pop_all())
 
@@ -113,7 +115,7 @@ class Original:
         names = [column.name for column in suspect.columns]
         table = max(
             self._tables,
-            key=lambda t: (len(namesakes(t.names, names)), t.place.name == name, t.is_pool),
+            key=lambda t: (len(pair_names(t.names, names)), t.place.name == name, t.is_pool),
         )
         if table not in self._opened:
             self._opened[table] = self._resources.enter_context(table.place.open())
@@ -122,38 +124,40 @@ class Original:
         return self._opened[table]
 
 
-def tally_every_table(source: Any, plan: Plan | None, access: Access) -> Tally:
+def tally_every_table(source: Any, plan: Plan | None, access: ReadOptions) -> Tally:
     """A tally has no places: the columns of one name add up."""
     counted = Tally()
     with places_in(source, access) as places:
         for place in places.found:
             with (
-                places.tolerating(place.name) if place.name else nullcontext(),
+                places.recording_errors(place.name) if place.name else nullcontext(),
                 place.open() as table,
             ):
                 counted += tally_all(table, plan, None)
         if places.faults:
             raise TabwmError(places.faults[0])
-    return total([counted], places.hints + [UNSEARCHED + each for each in places.unsearched[:1]])
+    return sum_tallies(
+        [counted], places.hints + [UNSEARCHED + each for each in places.unsearched[:1]]
+    )
 
 
-def extent_of(source: Location, access: Access) -> tuple[int, int, list[str]]:
+def extent_of(source: Location, access: ReadOptions) -> tuple[int, int, list[str]]:
     """The number of tables that can be read there, of their rows, and their columns' names."""
     rows = []
     names: dict[str, None] = {}
     with places_in(source, access) as places:
         for place in places.found:
-            with places.tolerating(place.name), place.open() as table:
+            with places.recording_errors(place.name), place.open() as table:
                 rows.append(table.count_rows())
-                names |= dict.fromkeys(c.holder or c.name for c in table.columns)
+                names |= dict.fromkeys(c.parent or c.name for c in table.columns)
     return len(rows), sum(rows), list(names)
 
 
-def held(source: Source, on: list[str], places: Places) -> Source:
+def held(source: Source, on: list[str], places: FoundPlaces) -> Source:
     """A copy, which can be read again, of all that detection needs."""
     present = [column.name for column in source.columns]
     wanted = split_names(on, NameIndex(source.columns))
-    keys = [present[at] for at in namesakes(wanted, present).values()]
+    keys = [present[at] for at in pair_names(wanted, present).values()]
     return places.new_spool().add_all(
         source, {*source.testable(), *numbers_as_text(source), *keys}, keys
     )

@@ -10,11 +10,11 @@ from typing import Any
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 from tabwm_fast.schemes.plan import require_markable
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.location import explain_errors
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None])
 
 def bench(
     file: str | None,
-    choices: Choices,
+    choices: PlanOptions,
     megabytes: float,
     threads: int,
     repeats: int,
@@ -80,7 +80,7 @@ def bench(
     if file is not None and not Path(file).is_file():
         raise TabwmError(f"{file} is not a local file; give one, or none for generated data")
     with (
-        explained(f"cannot work in {folder or tempfile.gettempdir()} (see --scratch)"),
+        explain_errors(f"cannot work in {folder or tempfile.gettempdir()} (see --scratch)"),
         temporary_folder(folder) as scratch,
     ):
         source = Path(file or Path(scratch, "generated.parquet"))

@@ -57,7 +57,7 @@ def remove(output: Path | None) -> None:
 def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
     """The work to time, and what to remove before each run. All but copies come after `embed`."""
     import tabwm_fast as tw
-    from tabwm_fast.schemes.bins.planning.selection import Choices
+    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
     from tabwm_fast.speed import peers
 
     marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))
@@ -75,7 +75,7 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         if task.name == EMBED_PLANNED:
             return lambda: tw.embed_file(task.source, copy, key, plan, threads=task.threads), copy
         return lambda: tw.detect(marked, key, plan, threads=task.threads), None
-    choices = Choices(**task.choices)  # type: ignore[arg-type]
+    choices = PlanOptions(**task.choices)  # type: ignore[arg-type]
     plan_path.unlink(missing_ok=True)
 
     def embed() -> None:

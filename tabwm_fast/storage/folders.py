@@ -11,12 +11,12 @@ from typing import NamedTuple
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.storage.location import Location, explained, normal
+from tabwm_fast.storage.location import Location, explain_errors, normalised_path
 
 _WILDCARD = re.compile(r"[*?[]")
 
 
-class Entry(NamedTuple):
+class FileEntry(NamedTuple):
     """`name` is the file's path below the root."""
 
     name: str
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 
 class FolderContents(NamedTuple):
-    files: list[Entry]
+    files: list[FileEntry]
     # The names of symbolic links that lead nowhere, as to a disk that is not mounted.
     broken_links: list[str]
 
@@ -53,7 +53,7 @@ def split_glob(location: Location) -> tuple[Location, list[str]]:
 
 def _name_below(root: str, path: str) -> str:
     """A filesystem may list its files under another spelling of their folder."""
-    for folder, file in ((root.rstrip("/"), path), (normal(root), normal(path))):
+    for folder, file in ((root.rstrip("/"), path), (normalised_path(root), normalised_path(path))):
         # A key may hold "..", which must not lead a copy out of its destination.
         parts = file[len(folder) :].replace(os.sep, "/").split("/")
         if file.startswith(f"{folder}/") and ".." not in parts:
@@ -89,13 +89,13 @@ def _walk(root: Location, folder: str, patterns: Sequence[str]) -> Iterator[pafs
 
 
 def list_folder(root: Location, patterns: Sequence[str] = ()) -> FolderContents:
-    with explained(f"cannot list {root.shown}"):
+    with explain_errors(f"cannot list {root.shown}"):
         infos = [info for info in _walk(root, root.path, patterns) if info.path != root.path]
         found = sorted((_name_below(root.path, i.path), i.size) for i in infos if i.is_file)
         links = sorted(_name_below(root.path, i.path) for i in infos if not i.is_file)
     folders = {name[: slash.start()] for name, _ in found for slash in re.finditer("/", name)}
     files = [
-        Entry(name, size, root.child(name))
+        FileEntry(name, size, root.child(name))
         for name, size in found
         if matches(name.split("/"), patterns)
         # Object stores have no folders, so tools put markers in their place.

@@ -15,18 +15,18 @@ import pyarrow as pa
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import close_on_signal
-from tabwm_fast.job import Allowance, FileVersions
+from tabwm_fast.job import FileVersions, MemoryBudget
 from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.buffers import allocate
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_kernels.jit import Bytes, Ints
 
 _OVERHEAD = 256
 
 
-class Kept:
-    def __init__(self, allowance: Allowance) -> None:
-        self._allowance, self._lock = allowance, threading.Lock()
+class RangeCache:
+    def __init__(self, memory: MemoryBudget) -> None:
+        self._memory, self._lock = memory, threading.Lock()
         # In order. Two threads may have kept ranges that overlap.
         self._starts: list[int] = []
         self._contents: list[Bytes] = []
@@ -56,7 +56,7 @@ class Kept:
             start, out = start + length, out[length:]
 
     def _keep(self, start: int, content: Bytes) -> None:
-        if self._allowance.take(len(content) + _OVERHEAD):
+        if self._memory.take(len(content) + _OVERHEAD):
             with self._lock:
                 first = bisect_right(self._starts, start)
                 stop = bisect_right(self._starts, start + len(content) - 1)
@@ -70,7 +70,7 @@ _VERSION_TAGS = ("etag", "generation")
 
 def first_bytes(location: Location, size: int = 64) -> bytes:
     with (
-        explained(f"cannot read {location.shown}"),
+        explain_errors(f"cannot read {location.shown}"),
         location.filesystem.open_input_stream(location.path, compression=None) as file,
     ):
         return bytes(file.read(size))
@@ -80,7 +80,7 @@ def changed_error(location: Location) -> TabwmError:
     return TabwmError(f"{location.shown} changed while it was read; run again once it is complete")
 
 
-class Ranges(ABC):
+class RangeReader(ABC):
     """Bytes that are read by ranges, from any thread. The files in them lie between `bounds`."""
 
     size: int
@@ -114,10 +114,10 @@ class Ranges(ABC):
         return out, starts + (places - read_starts)[np.cumsum(opens_read) - 1]
 
 
-class Stretch:
+class DeferredRead:
     """Ranges that stand in for a buffer, and are read only as they are written."""
 
-    def __init__(self, file: Ranges, starts: Ints, lengths: Ints) -> None:
+    def __init__(self, file: RangeReader, starts: Ints, lengths: Ints) -> None:
         self._file, self._starts, self._lengths = file, starts, lengths
 
     def __len__(self) -> int:
@@ -129,16 +129,16 @@ class Stretch:
             yield data.data[place : place + length]
 
 
-class Input(Ranges):
+class InputFile(RangeReader):
     """One file. It is never mapped, because it may shrink under us."""
 
     def __init__(
         self,
         location: Location,
         versions: FileVersions | None = None,
-        allowance: Allowance | None = None,
+        memory: MemoryBudget | None = None,
     ) -> None:
-        """What a store has sent is kept, as far as the `allowance` goes."""
+        """What a store has sent is kept, as far as the `memory` goes."""
         self.location, self._kept = location, None
         self._versions = versions or FileVersions()
         # Read through a descriptor of our own, straight into our buffers.
@@ -150,9 +150,9 @@ class Input(Ranges):
             if not location.is_local:  # Not lazily, which on Python 3.11 is one thread at a time.
                 self.file = location.filesystem.open_input_file(location.path)
             self.size, self.version = self.file.size(), self._version_of(self.file)
-            if allowance:
+            if memory:
                 name = location.path, repr(self.version)
-                self._kept = allowance.kept.setdefault(name, Kept(allowance))
+                self._kept = memory.kept.setdefault(name, RangeCache(memory))
         self.bounds = np.array([0, self.size])
         close_on_signal(self)
         identity = location.shown, location.path
@@ -222,11 +222,11 @@ class Input(Ranges):
 
 
 def content_of(location: Location) -> bytes:
-    with closing(Input(location)) as file:
+    with closing(InputFile(location)) as file:
         return file.read(0, file.size).tobytes()
 
 
-class Excerpt(NamedTuple):
+class FileTail(NamedTuple):
     """A file as it was when its `tail` was read. That may be the whole of it."""
 
     location: Location
@@ -238,8 +238,8 @@ class Excerpt(NamedTuple):
         missing = min(max(self.size - len(self.tail) - start, 0), len(out))
         if missing:
             with (
-                explained(f"cannot read {self.location.shown}"),
-                closing(Input(self.location, self.versions)) as file,
+                explain_errors(f"cannot read {self.location.shown}"),
+                closing(InputFile(self.location, self.versions)) as file,
             ):
                 file.read_into(start, out[:missing])
                 file.check_unchanged()
@@ -247,8 +247,8 @@ class Excerpt(NamedTuple):
             out[missing:] = self.tail[start + missing - self.size :][: len(out) - missing]
 
 
-class Joined(Ranges):
-    def __init__(self, files: Sequence[Excerpt]) -> None:
+class JoinedFiles(RangeReader):
+    def __init__(self, files: Sequence[FileTail]) -> None:
         self._files = files
         self.bounds = np.cumsum([0, *(file.size for file in files)])
         self.size = int(self.bounds[-1])

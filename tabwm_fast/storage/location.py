@@ -53,7 +53,7 @@ class Location(NamedTuple):
         if os.name == "nt" and re.search(r"[*?]", os.path.splitdrive(self.on_disk or "")[1]):
             # No name there can hold a wildcard, and to ask for one is an error.
             return pafs.FileInfo(self.path, pafs.FileType.NotFound)
-        with explained(f"cannot reach {self.shown}"):
+        with explain_errors(f"cannot reach {self.shown}"):
             return self.filesystem.get_file_info(self.path)
 
     def kind(self) -> pafs.FileType:
@@ -78,7 +78,7 @@ class Location(NamedTuple):
 
 
 @contextmanager
-def explained(action: str) -> Iterator[None]:
+def explain_errors(action: str) -> Iterator[None]:
     """Turn a failure of the system or of a parser into one line that names what was being done."""
     try:
         yield
@@ -189,13 +189,13 @@ def _below_on_disk(inner: str, outer: str) -> str | None:
     return None
 
 
-def normal(path: str) -> str:
+def normalised_path(path: str) -> str:
     """Some object stores resolve "." and "..", so all are taken to."""
     return posixpath.normpath(f"/{path.lstrip('/')}").rstrip("/")
 
 
 def _contents(location: Location) -> list[tuple[str, int, int]]:
-    with explained(f"cannot reach {location.shown}"):
+    with explain_errors(f"cannot reach {location.shown}"):
         infos = [location.info()]
         if location.kind() == pafs.FileType.Directory:
             selector = pafs.FileSelector(location.path, recursive=True)
@@ -216,7 +216,9 @@ def _look_the_same(first: Location, second: Location) -> bool:
     """A filesystem written in Python may have links and a working folder that we cannot see."""
     if not any(isinstance(each.filesystem, pafs.PyFileSystem) for each in (first, second)):
         return False
-    if posixpath.basename(normal(first.path)) != posixpath.basename(normal(second.path)):
+    if posixpath.basename(normalised_path(first.path)) != posixpath.basename(
+        normalised_path(second.path)
+    ):
         return False
     files = _contents(first)
     return bool(files) and files[0][2] is not None and files == _contents(second)
@@ -227,7 +229,7 @@ def path_below(inner: Location, outer: Location) -> str | None:
     own, other = inner.on_disk, outer.on_disk
     if own and other:
         return _below_on_disk(own, other)
-    own, other = normal(inner.path), normal(outer.path)
+    own, other = normalised_path(inner.path), normalised_path(outer.path)
     if f"{own}/".startswith(f"{other}/") and _is_one_store(inner, outer):
         return own[len(other) + 1 :] or "."
     return "." if _look_the_same(inner, outer) else None

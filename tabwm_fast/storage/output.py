@@ -14,8 +14,8 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.errors import ExistsError, TabwmError
 from tabwm_fast.interrupts import create, unfinished
-from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import Location, PathOrUri, explained, locate
+from tabwm_fast.storage.input import InputFile
+from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_fast.storage.sinks import ComparingSink, LocalSink, Sink
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
@@ -30,7 +30,7 @@ def _temporary_beside(path: str) -> str:
     return os.path.join(folder, f".{name[:40]}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
 
 
-def sweep(targets: Iterable[Location]) -> None:
+def remove_temporaries(targets: Iterable[Location]) -> None:
     """Remove the temporary files that a killed run has left for these destinations."""
     by_folder: dict[str, set[str]] = {}
     for folder, name in (os.path.split(target.path) for target in targets if target.is_local):
@@ -45,7 +45,7 @@ def sweep(targets: Iterable[Location]) -> None:
 
 def make_folder_for(target: Location) -> None:
     if not (target.is_pipe or target.is_object_store):
-        with explained(f"cannot make the folder of {target.shown}"):
+        with explain_errors(f"cannot make the folder of {target.shown}"):
             target.filesystem.create_dir(target.parent().path)
 
 
@@ -80,12 +80,12 @@ def _local_output(target: Location, force: bool, alone: bool) -> Iterator[Sink]:
     temporary, failure = _temporary_beside(path), f"cannot write {target.shown}"
     with unfinished(temporary):
         try:
-            with explained(failure):
+            with explain_errors(failure):
                 file = create(temporary)
             with file:
                 yield (sink := LocalSink(target.shown, file))
                 sink.sync()
-            with explained(failure):
+            with explain_errors(failure):
                 _publish(temporary, path, target, force)
         finally:
             with suppress(OSError):
@@ -109,11 +109,11 @@ def _remote_output(target: Location, force: bool) -> Iterator[Sink]:
     # empties the destination as soon as it is opened.
     appears_on_close = filesystem.type_name in ("s3", "gcs")
     path = target.path if appears_on_close else _temporary_beside(target.path)
-    with explained(failure):
+    with explain_errors(failure):
         stream = filesystem.open_output_stream(path, compression=None)
     try:
         yield Sink(target.shown, stream)
-        with explained(failure):
+        with explain_errors(failure):
             if appears_on_close:
                 check_destination(target, force)
                 stream.close()
@@ -153,7 +153,7 @@ def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[S
     check_destination(target, force)
     if target.is_pipe:
         yield Sink("standard output", sys.stdout.buffer)
-        with explained("cannot write standard output"):
+        with explain_errors("cannot write standard output"):
             sys.stdout.buffer.flush()
     elif target.is_local:
         with _local_output(target, force, alone) as sink:
@@ -166,8 +166,8 @@ def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[S
 @contextmanager
 def open_to_compare(target: Location) -> Iterator[Sink]:
     """Stands in for `open_output` where the file is there already, and must stay as it is."""
-    with explained(f"cannot read {target.shown}"):
-        file = Input(target)
+    with explain_errors(f"cannot read {target.shown}"):
+        file = InputFile(target)
     with closing(file):
         yield (sink := ComparingSink(file))
         sink.finish()
@@ -181,7 +181,7 @@ def check_document(target: Location, replaces: str) -> None:
     check_destination(target, force=True)
     if not target.is_pipe and target.info().size:
         with (
-            explained(f"cannot write {target.shown}"),
+            explain_errors(f"cannot write {target.shown}"),
             target.filesystem.open_input_stream(target.path, compression=None) as old,
         ):
             if replaces.encode() not in old.read(1024):

@@ -16,8 +16,8 @@ import numpy as np
 
 from tabwm_fast.errors import DiffersError
 from tabwm_fast.job import Item, Job, Result, Shared
-from tabwm_fast.storage.input import Input, Stretch
-from tabwm_fast.storage.location import explained
+from tabwm_fast.storage.input import DeferredRead, InputFile
+from tabwm_fast.storage.location import explain_errors
 
 _WRITE_BACK_BYTES, _MOST_UNSENT_BYTES = 16 << 20, 96 << 20
 _MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.
@@ -48,11 +48,11 @@ class Sink:
         """About this many bytes will come."""
 
     def write(self, buffers: Sequence[Any]) -> None:
-        for is_unread, alike in groupby(buffers, lambda each: isinstance(each, Stretch)):
+        for is_unread, alike in groupby(buffers, lambda each: isinstance(each, DeferredRead)):
             for group in (list(each.buffers()) for each in alike) if is_unread else [list(alike)]:
                 if self._digest:
                     deque(map(self._digest.update, group), 0)
-                with explained(f"cannot write {self.shown}"):
+                with explain_errors(f"cannot write {self.shown}"):
                     self._write(group)
                 self.written += sum(map(len, group))
 
@@ -75,7 +75,7 @@ def _bytes_of(buffer: Any) -> memoryview:
     return np.frombuffer(buffer, np.uint8).data
 
 
-def fill(
+def write_in_order(
     sinks: Sequence[Sink],
     job: Job,
     share: Callable[[Item], Shared],
@@ -83,7 +83,7 @@ def fill(
     items: Iterable[Item],
 ) -> Iterator[tuple[int, Result]]:
     """As `Job.fan_out`. Each sink's buffers are written in order, by the workers that make them."""
-    queues = list(map(_Queue, sinks))
+    queues = list(map(_OrderedWriter, sinks))
 
     def run(numbered: tuple[int, Shared], copy: int) -> Result:
         buffers, result = work(numbered[1], copy)
@@ -93,7 +93,7 @@ def fill(
     return job.fan_out(lambda item: (item[0], share(item[1])), run, enumerate(items), len(sinks))
 
 
-class _Queue:
+class _OrderedWriter:
     """No worker waits here. One whose turn has not come leaves its buffers to another."""
 
     def __init__(self, sink: Sink) -> None:
@@ -114,7 +114,7 @@ class _Queue:
                 in_turn = self._waiting.pop(self._next, None)
 
 
-class HeldSink(Sink):
+class MemorySink(Sink):
     """Holds its buffers in memory."""
 
     def __init__(self) -> None:
@@ -128,7 +128,7 @@ class HeldSink(Sink):
 class ComparingSink(Sink):
     """Writes nothing. It checks that a file holds these very bytes."""
 
-    def __init__(self, file: Input) -> None:
+    def __init__(self, file: InputFile) -> None:
         super().__init__(file.location.shown, None)
         self._file = file
 
@@ -181,7 +181,7 @@ class LocalSink(Sink):
                 os.posix_fadvise(descriptor, start, end - start, os.POSIX_FADV_DONTNEED)
 
     def sync(self) -> None:
-        with explained(f"cannot write {self.shown}"):
+        with explain_errors(f"cannot write {self.shown}"):
             # A format's offsets come from the count, so a file of another length is corrupt.
             if (size := self._stream.tell()) != self.written:
                 raise OSError(f"it took {size:,} bytes for {self.written:,}; write it elsewhere")

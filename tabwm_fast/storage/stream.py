@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 from tabwm_fast.interrupts import create, temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.storage.input import Input
-from tabwm_fast.storage.location import Location, explained, locate
+from tabwm_fast.storage.input import InputFile
+from tabwm_fast.storage.location import Location, explain_errors, locate
 
 _GLANCE_BYTES, _HELD_BYTES = 64, 1 << 20
 _BUFFER_BYTES = 4 << 20
@@ -37,9 +37,9 @@ class _Reader(io.RawIOBase):
 class ByteStream:
     """The head is held, so that a pipe's format can be told before it is read."""
 
-    def __init__(self, origin: Input | BinaryIO) -> None:
+    def __init__(self, origin: InputFile | BinaryIO) -> None:
         self._origin = origin
-        self.file = origin if isinstance(origin, Input) else None
+        self.file = origin if isinstance(origin, InputFile) else None
         self.head, self.size = b"", self.file.size if self.file else 0
         self.head = bytes(self.read(0, _GLANCE_BYTES))
         # Parquet is read by ranges, and a small dataset's heads would add up to all of it.
@@ -49,7 +49,7 @@ class ByteStream:
     def read(self, position: int, length: int) -> bytes | memoryview:
         if position < len(self.head):
             return self.head[position : position + length]
-        if isinstance(self._origin, Input):
+        if isinstance(self._origin, InputFile):
             return self._origin.read(position, min(length, self.size - position)).data
         self.size += len(content := self._origin.read(length))
         return content
@@ -82,13 +82,13 @@ def open_stream(location: Location, resources: ExitStack, job: Job | None = None
         return ByteStream(sys.stdin.buffer)
     if location.is_local and not stat.S_ISREG(os.stat(location.path).st_mode):
         return ByteStream(resources.enter_context(open(location.path, "rb")))
-    file = Input(location, job.versions, job.allowance) if job else Input(location)
+    file = InputFile(location, job.versions, job.memory) if job else InputFile(location)
     return ByteStream(resources.enter_context(closing(file)))
 
 
 def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:
     """A pipe's bytes in a temporary file, which can be read in any order."""
-    with explained("cannot hold the piped file in the temporary folder (TMPDIR)"):
+    with explain_errors("cannot hold the piped file in the temporary folder (TMPDIR)"):
         folder = resources.enter_context(temporary_folder())
         with create(path := os.path.join(folder, "piped")) as raw, io.BufferedWriter(raw) as copy:
             shutil.copyfileobj(pipe.open(SILENT), copy, 1 << 20)

@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.audit.stress import Trial, attacks
+from tabwm_fast.audit.stress import AttackInput, attacks
 from tests.support import key_number, orders, outside, real_table, tabwm
 
 
@@ -63,7 +63,7 @@ def test_the_further_ways_are_tried_where_the_key_alone_fails(here):
 
 def test_the_attacks_do_what_they_say():
     original = np.random.default_rng(0).normal(size=(5, 2000))
-    trial = Trial(original, original + 100, np.random.default_rng(0))
+    trial = AttackInput(original, original + 100, np.random.default_rng(0))
     values = {attack.name: attack.values(trial) for attack in attacks()}
     rows = {attack.name: attack.rows(trial) for attack in attacks()}
     assert np.count_nonzero((values["replace two columns"] < 50).all(axis=1)) == 2

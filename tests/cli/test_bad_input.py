@@ -13,7 +13,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet.footer import MAX_FOOTER_BYTES, Footer
 from tabwm_fast.formats.parquet.thrift import integers, structs_at
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet.thrift import I32
 from tests.support import orders, outside, python, tabwm
@@ -74,7 +74,7 @@ def test_a_failed_checksum_in_a_marked_column(options):
     pq.write_table(orders(), "bad.parquet", write_page_checksum=True, compression="none", **options)
     tw.fit("bad.parquet").save("plan")
     content = bytearray(Path("bad.parquet").read_bytes())
-    content[Footer(Input(locate("bad.parquet"))).start[2] + 500] ^= 1
+    content[Footer(InputFile(locate("bad.parquet"))).start[2] + 500] ^= 1
     Path("bad.parquet").write_bytes(content)
     assert_every_verb_refuses("bad.parquet", "checksum")
     tabwm("embed", "bad.parquet", "out", *KEY, "--plan", "plan").assert_refused("checksum")

@@ -204,7 +204,7 @@ def test_a_terminal_gets_a_bar_with_the_rate_and_the_time_left():
 
 
 def test_an_unexpected_failure_exits_2(monkeypatch):
-    monkeypatch.setattr("tabwm_fast.search.results.Jury.detection", lambda *_: 1 / 0)
+    monkeypatch.setattr("tabwm_fast.search.results.ResultCombiner.detection", lambda *_: 1 / 0)
     result = tabwm("detect", "export.parquet", *KEY)
     assert (result.status, result.err.count("\n"), "ZeroDivisionError" in result.err) == (
         2,

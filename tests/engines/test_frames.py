@@ -10,7 +10,7 @@ from polars.io.plugins import register_io_source
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.batches import HEAD_BYTES
-from tabwm_fast.schemes.bins.marking import Rule
+from tabwm_fast.schemes.bins.marking import ColumnRule
 from tests.support import orders
 
 
@@ -49,8 +49,8 @@ def test_a_lazy_frame_stays_lazy_and_streams(key, tmp_path, monkeypatch):
     plan = tw.fit(frame)
     query = tw.embed(register_io_source(batches, schema=frame.schema), key, plan)
     assert not pulled
-    lengths, apply = [], Rule.apply
-    monkeypatch.setattr(Rule, "apply", lambda *a: lengths.append(a[1].length) or apply(*a))
+    lengths, apply = [], ColumnRule.apply
+    monkeypatch.setattr(ColumnRule, "apply", lambda *a: lengths.append(a[1].length) or apply(*a))
     query.sink_parquet(tmp_path / "marked.parquet")
     assert 0 < max(lengths) <= 500
     assert pl.read_parquet(tmp_path / "marked.parquet").equals(tw.embed(frame, key, plan))

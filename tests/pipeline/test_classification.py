@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.compression import PACKINGS
+from tabwm_fast.formats.compression import COMPRESSIONS
 from tests.support import orders, tabwm
 
 TABLE = orders(400).select(["id", "price", "score"])
@@ -49,7 +49,10 @@ PARTS = {
     "export.txt": as_csv(),
     "export.dat": as_csv(delimiter="|"),
     "wide": as_csv().decode().encode("utf-16"),
-    **{f"packed with {packing.name}": bytes(packing.pack(as_csv())) for packing in PACKINGS},
+    **{
+        f"packed with {compression.name}": bytes(compression.compress(as_csv()))
+        for compression in COMPRESSIONS
+    },
 }
 
 

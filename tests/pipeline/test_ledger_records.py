@@ -143,7 +143,7 @@ def test_a_file_that_changes_after_it_was_hashed(
         os.replace("new", last)
         return result
 
-    monkeypatch.setattr("tabwm_fast.job.KEPT_BYTES", 0)
+    monkeypatch.setattr("tabwm_fast.job.CACHE_BYTES", 0)
     monkeypatch.setattr(dataset, "SMALL_FILE_BYTES", small_file_bytes)
     monkeypatch.setattr(shipping.DatasetShipper, "source_digest", changing_after)
     with pytest.raises(tw.TabwmError, match=f"{PARTS[-1]} changed while it was read"):

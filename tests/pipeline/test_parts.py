@@ -75,7 +75,7 @@ def test_so_do_real_tables(here, key, name):
 
 
 def test_so_do_files_for_which_there_is_no_room_between_the_passes(here, key, monkeypatch):
-    monkeypatch.setattr(job, "KEPT_BYTES", 0)
+    monkeypatch.setattr(job, "CACHE_BYTES", 0)
     monkeypatch.setattr(dataset, "_OPEN_BYTES", 0)
     monkeypatch.setattr(dataset, "_MOST_JOINED", 4)
     write(delicate(), 300)

@@ -102,7 +102,7 @@ def test_nested_columns_too(key):
 
 @pytest.mark.parametrize("source", ["in.parquet", "in.csv", "folder"])
 def test_the_source_is_read_once(here, key, monkeypatch, source):
-    monkeypatch.setattr("tabwm_fast.job.KEPT_BYTES", 0)
+    monkeypatch.setattr("tabwm_fast.job.CACHE_BYTES", 0)
     SOURCES[source](source)
     plan, read = tw.fit(source), []
     for count in (1, 10):

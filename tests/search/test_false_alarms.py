@@ -13,7 +13,7 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import compare
-from tabwm_fast.search.results import Jury
+from tabwm_fast.search.results import ResultCombiner
 from tests.support import (
     TIED_TABLES,
     changed,
@@ -100,13 +100,13 @@ def test_every_way_in_several_places_names_only_the_guilty(name, here, monkeypat
         for member, change in (("a.csv", standardised), ("b.csv", CHANGES["noisy"])):
             pyarrow.csv.write_csv(changed(copy, change), content := io.BytesIO())
             archive.writestr(member, content.getvalue())
-    weighed, weigh = [], Jury._weigh
+    weighed, weigh = [], ResultCombiner._weigh
 
     def recording(jury, place, name, way, log10_cost, named):
         weighed.append((place, name, way, 10**-log10_cost))
         weigh(jury, place, name, way, log10_cost, named)
 
-    monkeypatch.setattr(Jury, "_weigh", recording)
+    monkeypatch.setattr(ResultCombiner, "_weigh", recording)
     recipients, alpha, how = 300, 0.001, {"original": table, "rescaled": True}
     accused = tw.trace("leak.zip", OWNER, map(str, range(recipients)), plan, alpha, **how)
     assert accused[0].recipient == "0"

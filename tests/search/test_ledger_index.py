@@ -20,7 +20,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.pipeline import ledger as ledgers
 from tabwm_fast.pipeline.ledger import Ledger
-from tabwm_fast.schemes.bins.planning.selection import Choices
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions
 from tests.support import (
     bars,
     changed,
@@ -35,11 +35,11 @@ from tests.support import (
 NAMES, KEY = ["acme", "globex", "Zoë GmbH"], ("--key", "owner.key")
 # Each release's table and choices. The first two share their widths.
 WEEKS = [
-    (orders(), Choices()),
-    (orders(seed=1), Choices()),
-    (orders(seed=2), Choices(m=100)),
-    (bars(), Choices()),
-    (orders(seed=3), Choices(scheme="paper", columns=["score", "weight"])),
+    (orders(), PlanOptions()),
+    (orders(seed=1), PlanOptions()),
+    (orders(seed=2), PlanOptions(m=100)),
+    (bars(), PlanOptions()),
+    (orders(seed=3), PlanOptions(scheme="paper", columns=["score", "weight"])),
 ]
 
 
@@ -277,7 +277,7 @@ def test_real_tables_with_bound_columns_are_told_apart(key):
     copies = []
     for (name, table), m in product(tables.items(), (1000, 200)):
         pq.write_table(table[:5000], name)
-        copies += tw.release(name, f"{name}-{m}", key, ["acme"], Choices(m=m), ledger="real")
+        copies += tw.release(name, f"{name}-{m}", key, ["acme"], PlanOptions(m=m), ledger="real")
     for copy in copies:
         (accused,) = tw.trace(renamed(pq.read_table(copy.path)[::25]), key, ledger="real")
         assert copy.path in [release.output for release in accused.releases]

@@ -47,7 +47,7 @@ def test_a_file_of_another_length_is_not_published(here, key, monkeypatch):
 
 def test_a_later_part_waits_for_an_earlier_one():
     stream, second_is_in = io.BytesIO(), threading.Event()
-    queue = sinks._Queue(sinks.Sink("memory", stream))
+    queue = sinks._OrderedWriter(sinks.Sink("memory", stream))
 
     def work(number):
         if number == 0:

@@ -7,12 +7,12 @@ from tabwm_fast.cli.report.markup import hashed, name, text
 from tabwm_fast.cli.terminal import counted
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.pipeline.classification import Kind
+from tabwm_fast.pipeline.classification import FileKind
 from tabwm_fast.pipeline.digests import digest_of_file
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
 from tabwm_fast.pipeline.listing import list_files
 from tabwm_fast.schemes.detector import Accusation
-from tabwm_fast.search.tables import Access, extent_of
+from tabwm_fast.search.tables import ReadOptions, extent_of
 from tabwm_fast.storage.location import Location
 
 _MOST_NAMED = 12
@@ -35,14 +35,14 @@ class Exhibits(NamedTuple):
     csv: CsvOptions
 
     @property
-    def access(self) -> Access:
-        return Access(self.job, None, self.csv)
+    def access(self) -> ReadOptions:
+        return ReadOptions(self.job, None, self.csv)
 
 
-def _digests(location: Location, access: Access) -> dict[str, str]:
+def _digests(location: Location, access: ReadOptions) -> dict[str, str]:
     paths = [location]
     if listing := list_files(location, access.job, access.csv):
-        entries = listing.tables + listing.of_kind(Kind.DOUBTFUL) + listing.hidden
+        entries = listing.tables + listing.of_kind(FileKind.UNCERTAIN) + listing.hidden
         paths = [entry.location for entry in entries]
     return {path.shown: digest_of_file(path, access.job) for path in paths}
 

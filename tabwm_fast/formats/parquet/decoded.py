@@ -15,12 +15,12 @@ from tabwm_fast.formats.parquet.pages import (
     check_page_size,
     data_rows,
     list_pages,
-    rows_of,
+    zip_arrays,
 )
 from tabwm_fast.formats.parquet.schema import cells_from_stored
-from tabwm_fast.formats.parquet.tasks import Pieces
+from tabwm_fast.formats.parquet.tasks import ByteRanges
 from tabwm_fast.storage.buffers import allocate, duplicate
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.input import RangeReader
 from tabwm_kernels.jit import Array, Bytes, Floats, Ints
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
@@ -28,11 +28,11 @@ from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import read_indices, unpack_levels
 
 ENTRIES, PLAIN, INDICES, IGNORED = range(4)
-_LENT_FROM = 16 << 10
+_NO_COPY_FROM = 16 << 10
 _BAD_PAGE = "a page is damaged; copy or export the file again"
 
 
-class Runs(NamedTuple):
+class ColumnRuns(NamedTuple):
     """The cells of some columns that are stored alike, each column's between two edges."""
 
     leaves: list[int]
@@ -42,10 +42,10 @@ class Runs(NamedTuple):
     rows: list[int]
 
 
-class Band(NamedTuple):
+class ValueBuffer(NamedTuple):
     """The dictionaries' entries of such columns, or else their other values."""
 
-    runs: Runs
+    runs: ColumnRuns
     stored: Bytes
     # Its pages, and the number of its cells that each one gave.
     pages: Ints
@@ -68,22 +68,22 @@ def _roles(table: Ints) -> Ints:
     return np.where(kind == page.INDEX, IGNORED, role)
 
 
-class Decoded:
+class DecodedPages:
     """Python's time goes by the band, not by the column. Nulls take no room.
 
     If it `expands`, pages of indices give the values that they stand for. If not, it counts the
     `uses` of each entry, which is all that marking and counting need.
     """
 
-    def __init__(self, footer: Footer, data: Bytes, pieces: Pieces, expands: bool) -> None:
+    def __init__(self, footer: Footer, data: Bytes, ranges: ByteRanges, expands: bool) -> None:
         """The pieces' starts are positions in `data`."""
-        self.footer, self._pieces, self._expands = footer, pieces, expands
-        table = list_pages(data, pieces.start, pieces.start + pieces.size)
-        found = np.bincount(table[page.PIECE], data_rows(table), len(pieces.rows))
-        overrun = table[page.END] > (pieces.start + pieces.size)[table[page.PIECE]]
-        if overrun.any() or (found != pieces.rows).any():
+        self.footer, self._ranges, self._expands = footer, ranges, expands
+        table = list_pages(data, ranges.start, ranges.start + ranges.size)
+        found = np.bincount(table[page.PIECE], data_rows(table), len(ranges.rows))
+        overrun = table[page.END] > (ranges.start + ranges.size)[table[page.PIECE]]
+        if overrun.any() or (found != ranges.rows).any():
             raise DamagedError(BAD_HEADER)
-        self.chunk = pieces.chunk[table[page.PIECE]]
+        self.chunk = ranges.chunk[table[page.PIECE]]
         self.pages = Pages(data, table, footer.codec[self.chunk], footer.has_true_flags)
         self.role = _roles(table)
         self._rows = np.where(self.role == IGNORED, 0, data_rows(table))
@@ -107,7 +107,9 @@ class Decoded:
         self._held = self.counts if expands else self.counts * self.holds_values
         self._gather(self._held * item_sizes)
         is_split = (self.role == PLAIN) & (table[page.ENCODING] == page.BYTE_STREAM_SPLIT)
-        self._split = list(rows_of(self._places[is_split], sizes[is_split], item_sizes[is_split]))
+        self._split = list(
+            zip_arrays(self._places[is_split], sizes[is_split], item_sizes[is_split])
+        )
         self._transpose(joins=True)
         self._read_indices(item_sizes)
 
@@ -119,11 +121,11 @@ class Decoded:
             values[:] = values.reshape(shape if joins else shape[::-1]).T.ravel()
 
     def _gather(self, sizes: Ints) -> None:
-        band = 2 * self.footer.layout[self.leaf] + (self.role != ENTRIES)
-        order = np.lexsort((self.role, self.leaf, band))
-        self._bands = [order[a:b] for a, b in pairwise(edges_of(band[order]).tolist())]
+        buffer = 2 * self.footer.layout[self.leaf] + (self.role != ENTRIES)
+        order = np.lexsort((self.role, self.leaf, buffer))
+        self._buffers = [order[a:b] for a, b in pairwise(edges_of(buffer[order]).tolist())]
         amounts = np.array([sizes, *(self.counts * (self.role == r) for r in (ENTRIES, INDICES))])
-        for pages in self._bands:  # Each starts on a boundary that suits any type.
+        for pages in self._buffers:  # Each starts on a boundary that suits any type.
             amounts[0, pages[-1]] += -sizes[pages].sum() % 64
         (before := np.empty_like(amounts))[:, order] = amounts[:, order].cumsum(axis=1)
         self._places, self._first_entry, self._first_index = before - amounts
@@ -137,14 +139,14 @@ class Decoded:
         self.indices = allocate(4 * self._indices).view(np.uint32)
         self.uses = allocate(0 if self._expands else 4 * self._entries).view(np.uint32)
         self.uses[:] = 0
-        if not len(users := np.flatnonzero((self.role == INDICES) & (self.counts > 0))):
+        if not len(index_pages := np.flatnonzero((self.role == INDICES) & (self.counts > 0))):
             return
-        own = self.dictionary[users]
-        if (own < 0).any() or (self.chunk[own] != self.chunk[users]).any():
+        own = self.dictionary[index_pages]
+        if (own < 0).any() or (self.chunk[own] != self.chunk[index_pages]).any():
             raise DamagedError(_BAD_PAGE)
-        runs = self.starts[users], self.pages.bounds[users + 1]
-        spans = self._first_index[users], self.counts[users], self._first_entry[own]
-        places = item_sizes[users], self._places[own], self._places[users]
+        runs = self.starts[index_pages], self.pages.bounds[index_pages + 1]
+        spans = self._first_index[index_pages], self.counts[index_pages], self._first_entry[own]
+        places = item_sizes[index_pages], self._places[own], self._places[index_pages]
         table = np.stack([*runs, *spans, self.counts[own], *places], axis=1)
         if read_indices(self.pages.plain, table, self.indices, self.uses, self._values) < 0:
             raise DamagedError(_BAD_PAGE)
@@ -155,50 +157,54 @@ class Decoded:
         own.pages, own._values = self.pages.fork(), duplicate(self._values)
         return own
 
-    def _band(self, pages: Ints) -> Band:
+    def _buffer(self, pages: Ints) -> ValueBuffer:
         first, counts, columns = pages[0], self._held[pages], edges_of(self.leaf[pages])
         leaf, ends = self.footer.leaves[self.leaf[first]], np.append(0, counts.cumsum())
         stored = self._values[self._places[first] :][: ends[-1] * leaf.stored_size]
         uses = self.uses[self._first_entry[first] :][: ends[-1] * (self.role[first] == ENTRIES)]
         leaves = self.leaf[pages[columns[:-1]]].tolist()
         rows = np.add.reduceat(self._rows[pages], columns[:-1]).tolist()
-        runs = Runs(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)
-        return Band(runs, stored, pages, counts)
+        runs = ColumnRuns(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)
+        return ValueBuffer(runs, stored, pages, counts)
 
-    def values_in(self, band: Band) -> Ints:
+    def values_in(self, buffer: ValueBuffer) -> Ints:
         """For each of its columns: the values that its data pages stand for."""
-        held = (self.counts * (self._rows > 0))[band.pages]
-        return np.add.reduceat(held, edges_of(self.leaf[band.pages])[:-1])
+        held = (self.counts * (self._rows > 0))[buffer.pages]
+        return np.add.reduceat(held, edges_of(self.leaf[buffer.pages])[:-1])
 
-    def bands(self) -> Iterator[Band]:
+    def buffers(self) -> Iterator[ValueBuffer]:
         """If it expands, the entries are left out."""
-        wanted = (p for p in self._bands if not (self._expands and self.role[p[0]] == ENTRIES))
-        return map(self._band, wanted)
+        wanted = (p for p in self._buffers if not (self._expands and self.role[p[0]] == ENTRIES))
+        return map(self._buffer, wanted)
 
-    def users_of(self, entries: Band) -> tuple[Ints, Array]:
+    def index_pages_of(self, entries: ValueBuffer) -> tuple[Ints, Array]:
         """The pages of indices that are stored like these entries, and their indices."""
         layout = self.footer.layout[self.leaf]
-        is_user = (self.role == INDICES) & (self.counts > 0) & (layout == layout[entries.pages[0]])
-        users = (some := np.flatnonzero(is_user))[self._first_index[some].argsort()]
-        return users, self.indices[self._first_index[users[0]] if len(users) else 0 :]
+        is_indexed = (
+            (self.role == INDICES) & (self.counts > 0) & (layout == layout[entries.pages[0]])
+        )
+        index_pages = (some := np.flatnonzero(is_indexed))[self._first_index[some].argsort()]
+        return index_pages, self.indices[
+            self._first_index[index_pages[0]] if len(index_pages) else 0 :
+        ]
 
     def put_back(self) -> None:
         """Bring the pages up to date with the values. A large literal one needs no copy."""
         self._transpose(joins=False)
-        is_lent = self.pages.are_literal() & (self._copied >= _LENT_FROM)
+        is_lent = self.pages.are_literal() & (self._copied >= _NO_COPY_FROM)
         spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
-        for number, start, first, stop in rows_of(np.flatnonzero(is_lent), *spans):
+        for number, start, first, stop in zip_arrays(np.flatnonzero(is_lent), *spans):
             self.pages.lend(number, start, self._values.data[first:stop])
         if (sizes := self._copied * ~is_lent).any():
             copy_ranges(self._values, self._places, sizes, self.pages.writable(), self.starts)
 
     def page_rows(self) -> tuple[Ints, Ints]:
         """Each page's first row in its chunk, and its number of rows."""
-        pieces, table = self._pieces, self.pages.table
+        ranges, table = self._ranges, self.pages.table
         rows = data_rows(table)
-        shifts = pieces.rows - np.cumsum(pieces.rows)
-        if pieces.first_row is not None:
-            shifts += pieces.first_row
+        shifts = ranges.rows - np.cumsum(ranges.rows)
+        if ranges.first_row is not None:
+            shifts += ranges.first_row
         firsts = np.cumsum(rows) - rows + shifts[table[page.PIECE]]
         return firsts, self._rows
 
@@ -215,26 +221,28 @@ class Decoded:
         )
         return defined
 
-    def floats_at(self, band: Band, hits: Ints, rows: Ints) -> Floats:
+    def floats_at(self, buffer: ValueBuffer, hits: Ints, rows: Ints) -> Floats:
         """The values in so many rows of each of a band's pages, with NaN for null."""
-        firsts, ends = band.counts.cumsum() - band.counts, hits.cumsum()
+        firsts, ends = buffer.counts.cumsum() - buffer.counts, hits.cumsum()
         places, is_null = rows + firsts.repeat(hits), np.zeros(len(rows), bool)
-        for number in np.flatnonzero((band.counts < self._rows[band.pages]) & (hits > 0)).tolist():
+        for number in np.flatnonzero(
+            (buffer.counts < self._rows[buffer.pages]) & (hits > 0)
+        ).tolist():
             own = slice(ends[number] - hits[number], ends[number])
-            defined = self._levels(band.pages[number])[: rows[own][-1] + 1]
+            defined = self._levels(buffer.pages[number])[: rows[own][-1] + 1]
             is_null[own] = defined[rows[own]] == 0
             places[own] = defined.cumsum(dtype=np.int64)[rows[own]] + (firsts[number] - 1)
         if not is_null.any():
-            return band.runs.cells.floats_at(places)
+            return buffer.runs.cells.floats_at(places)
         values = np.full(len(rows), np.nan)
-        values[~is_null] = band.runs.cells.floats_at(places[~is_null])
+        values[~is_null] = buffer.runs.cells.floats_at(places[~is_null])
         return values
 
 
-def read_task(file: Ranges, pieces: Pieces) -> tuple[Bytes, Pieces]:
-    data, places = file.read_ranges(pieces.start, pieces.size)
-    return data, pieces._replace(start=places)
+def read_task(file: RangeReader, ranges: ByteRanges) -> tuple[Bytes, ByteRanges]:
+    data, places = file.read_ranges(ranges.start, ranges.size)
+    return data, ranges._replace(start=places)
 
 
-def decode(file: Ranges, footer: Footer, pieces: Pieces, expands: bool) -> Decoded:
-    return Decoded(footer, *read_task(file, pieces), expands)
+def decode(file: RangeReader, footer: Footer, ranges: ByteRanges, expands: bool) -> DecodedPages:
+    return DecodedPages(footer, *read_task(file, ranges), expands)

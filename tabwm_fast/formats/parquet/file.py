@@ -13,33 +13,33 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tabwm_fast.arrow.batches import sampled
+from tabwm_fast.arrow.batches import feed_sampler
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.parquet import via_pyarrow
-from tabwm_fast.formats.parquet.decoded import Runs, decode
+from tabwm_fast.formats.parquet.decoded import ColumnRuns, decode
 from tabwm_fast.formats.parquet.footer import Footer, footer_length, read_roots
-from tabwm_fast.formats.parquet.sampling import RowPicker, Windows, choose_sample, choose_stretches
-from tabwm_fast.formats.parquet.schema import MAGIC, File, as_file
-from tabwm_fast.formats.parquet.statistics import Statistics
-from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, Pieces, split_tasks, weights
-from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, Slice
+from tabwm_fast.formats.parquet.sampling import PageWindows, RowPicker, choose_sample, choose_spans
+from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta, as_file
+from tabwm_fast.formats.parquet.statistics import ChunkStatistics
+from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges, decoded_sizes, split_tasks
+from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, ChunkSlice
 from tabwm_fast.formats.parquet.writer import MarkedCopy, ParquetWriter
 from tabwm_fast.job import FileVersions, Job, Result
 from tabwm_fast.model.sampling import (
     Profile,
     RowSampler,
-    is_thin,
+    is_too_sparse,
     merge_profiles,
     profile_runs,
     scaled_to,
-    spread,
+    spaced_indices,
 )
-from tabwm_fast.model.source import holders_of
+from tabwm_fast.model.source import parent_positions
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.input import Excerpt, Input, Joined, Ranges
+from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Ints
@@ -53,7 +53,7 @@ _BATCH_CELLS, _LEAST_ROWS, _SAMPLED_HEADS = 1 << 20, 1024, 4
 class ParquetFile(TableFile):
     format_name, suffixes = "Parquet", (".parquet", ".parq", ".pq")
 
-    def __init__(self, file: Ranges, job: Job) -> None:
+    def __init__(self, file: RangeReader, job: Job) -> None:
         self.job, self._file = job, file
         self._footer = Footer(file)
         self._reader = ArrowReader(file, self._footer)
@@ -70,22 +70,22 @@ class ParquetFile(TableFile):
         return 2 * len(self._footer.roots.data) + 400 * len(self._footer.size)
 
     @cached_property
-    def _statistics(self) -> Statistics:
-        return Statistics(self._footer)
+    def _statistics(self) -> ChunkStatistics:
+        return ChunkStatistics(self._footer)
 
     def _leaves(self, names: Collection[str]) -> list[int]:
         wanted = set(names)
         return [number for number, leaf in self._footer.leaves.items() if leaf.name in wanted]
 
-    def _tasks(self, chunks: Ints, decoded: Array) -> Iterator[Pieces | Slice]:
+    def _tasks(self, chunks: Ints, decoded: Array) -> Iterator[ByteRanges | ChunkSlice]:
         for task in split_tasks(self._file, self._footer, chunks, decoded):
             yield from self._reader.slices(task) if isinstance(task, int) else [task]
 
     def _decode(
         self,
         chunks: Ints,
-        windows: Iterable[Windows],
-        work: Callable[[Runs], Iterable[tuple[str, Result]]],
+        windows: Iterable[PageWindows],
+        work: Callable[[ColumnRuns], Iterable[tuple[str, Result]]],
         picker: RowPicker | None,
         job: Job,
         expands: bool = True,
@@ -93,22 +93,28 @@ class ParquetFile(TableFile):
         """For each task: the bytes read, and the results of `work`, by the columns' names."""
         footer = self._footer
 
-        def run(task: Pieces | Slice | Windows) -> tuple[int, list[tuple[str, Result]]]:
-            if isinstance(task, Slice):
+        def run(
+            task: ByteRanges | ChunkSlice | PageWindows,
+        ) -> tuple[int, list[tuple[str, Result]]]:
+            if isinstance(task, ChunkSlice):
                 if picker:
                     picker.from_slice(task)
                 number, rows = task.chunk % footer.width, len(task.array)
                 cells, _ = via_pyarrow.cells_of_slice(task.array, footer.leaves[number])
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
-                return size, list(work(Runs([number], cells, np.array([0, cells.length]), [rows])))
+                return size, list(
+                    work(ColumnRuns([number], cells, np.array([0, cells.length]), [rows]))
+                )
             size, results = 0, []
-            for pieces in task.pieces(self._file, footer) if isinstance(task, Windows) else [task]:
-                decoded = decode(self._file, footer, pieces, expands)
-                size += int(pieces.size[pieces.borrows_dictionary :].sum())
-                for band in decoded.bands():
+            for ranges in (
+                task.ranges(self._file, footer) if isinstance(task, PageWindows) else [task]
+            ):
+                decoded = decode(self._file, footer, ranges, expands)
+                size += int(ranges.size[ranges.borrows_dictionary :].sum())
+                for buffer in decoded.buffers():
                     if picker:
-                        picker.from_pages(decoded, band)
-                    results += list(work(band.runs))
+                        picker.from_pages(decoded, buffer)
+                    results += list(work(buffer.runs))
             return size, results
 
         chunks = chunks[footer.values[chunks] > 0]
@@ -117,7 +123,7 @@ class ParquetFile(TableFile):
     def _scan(
         self,
         names: Collection[str],
-        work: Callable[[Runs], Iterable[tuple[str, Result]]],
+        work: Callable[[ColumnRuns], Iterable[tuple[str, Result]]],
         picker: RowPicker | None = None,
         expands: bool = True,
     ) -> Iterator[tuple[str, Result]]:
@@ -130,7 +136,7 @@ class ParquetFile(TableFile):
     def map_cells(
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        def on_each(runs: Runs) -> Iterator[tuple[str, Result]]:
+        def on_each(runs: ColumnRuns) -> Iterator[tuple[str, Result]]:
             for number, (start, stop) in zip(
                 runs.leaves, pairwise(runs.edges.tolist()), strict=True
             ):
@@ -140,7 +146,7 @@ class ParquetFile(TableFile):
 
         return self._scan(names, on_each, expands=False)
 
-    def _profiles(self, size: int, whole: bool, runs: Runs) -> Iterator[tuple[str, Profile]]:
+    def _profiles(self, size: int, whole: bool, runs: ColumnRuns) -> Iterator[tuple[str, Profile]]:
         profiles = profile_runs(runs.cells, runs.edges, size, whole)
         for number, found, rows in zip(runs.leaves, profiles, runs.rows, strict=True):
             name = self._footer.leaves[number].name
@@ -152,20 +158,20 @@ class ParquetFile(TableFile):
         Each stretch costs a page of each of them, so they get every other one.
         """
         footer = self._footer
-        stretches = picker.stretches and picker.stretches.thinned(
-            -(-len(picker.stretches.starts) // 2)
-        )
-        chunks, windows = choose_sample(footer, self._leaves(names), stretches)
-        chunks = chunks[weights(footer, chunks) <= SPLIT_FROM]
+        spans = picker.spans and picker.spans.thinned(-(-len(picker.spans.starts) // 2))
+        chunks, windows = choose_sample(footer, self._leaves(names), spans)
+        chunks = chunks[decoded_sizes(footer, chunks) <= SPLIT_FROM]
         with suppress(DamagedError, pa.ArrowException, OSError):
             deque(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)), 0)
 
     def _sample_heads(self, sampler: RowSampler) -> None:
         """Only levels tell which row a nested value is in, so pyarrow reads some groups' heads."""
         own, rows = RowSampler(sampler.names, sampler.size), self._footer.group_rows
-        groups = np.flatnonzero(rows)[spread(np.count_nonzero(rows), _SAMPLED_HEADS)].tolist()
+        groups = np.flatnonzero(rows)[
+            spaced_indices(np.count_nonzero(rows), _SAMPLED_HEADS)
+        ].tolist()
         heads = (islice(self._batches(sampler.names, [group]), 1) for group in groups)
-        deque(sampled(chain.from_iterable(heads), self.columns, own), 0)
+        deque(feed_sampler(chain.from_iterable(heads), self.columns, own), 0)
         sampler.add_part(own.rows()._replace(total=int(rows.sum())))
 
     def profile(
@@ -192,14 +198,14 @@ class ParquetFile(TableFile):
     ) -> dict[str, Profile]:
         """Of columns with `total` cells each."""
         footer = self._footer
-        stretches = choose_stretches(footer, size, len(names), total)
-        picker = RowPicker(footer, sampler, stretches) if sampler else None
+        spans = choose_spans(footer, size, len(names), total)
+        picker = RowPicker(footer, sampler, spans) if sampler else None
         leaves = self._leaves(names)
         ranges = {}
         if whole:
             ranges = self._statistics.stated_ranges()
             leaves = [number for number in leaves if footer.leaves[number].name in ranges]
-        chunks, windows = choose_sample(footer, leaves, stretches)
+        chunks, windows = choose_sample(footer, leaves, spans)
         # In a few windows, more values would say little more about the column's shape.
         kept = min(size, _WINDOWED_SAMPLE) if windows and whole else size
         windowed = sum(len(each.chunks) for each in windows)
@@ -211,7 +217,7 @@ class ParquetFile(TableFile):
         unsure = []
         for name, seen in profiles.items():
             low, high = ranges.get(name) or (seen.minimum, seen.maximum)
-            too_thin = is_thin(seen) and (whole or not seen.finite)
+            too_thin = is_too_sparse(seen) and (whole or not seen.finite)
             if seen.rows < total and (too_thin or not low <= seen.minimum <= seen.maximum <= high):
                 unsure.append(name)
             elif seen.rows < total:
@@ -224,10 +230,10 @@ class ParquetFile(TableFile):
             sampler.add_part(picker.rows())
         return profiles
 
-    def outline(self, names: Collection[str]) -> dict[str, Profile]:
+    def stated_profiles(self, names: Collection[str]) -> dict[str, Profile]:
         ranges, rows = self._statistics.stated_ranges(), self.stated_rows or 0
         unseen = np.empty(0), 0, 0
-        return {n: Profile(*unseen, *ranges[n], outlined=rows) for n in names if n in ranges}
+        return {n: Profile(*unseen, *ranges[n], unsampled=rows) for n in names if n in ranges}
 
     def _batches(
         self, names: Collection[str] | None, groups: Iterable[int] | None = None
@@ -235,9 +241,9 @@ class ParquetFile(TableFile):
         footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
         if names is not None:
             chosen = list(
-                dict.fromkeys(self.columns[at].name for at in holders_of(self.columns, names))
+                dict.fromkeys(self.columns[at].name for at in parent_positions(self.columns, names))
             )
-            leaves = self._leaves([c.name for c in self.columns if c.holder and c.holder in chosen])
+            leaves = self._leaves([c.name for c in self.columns if c.parent and c.parent in chosen])
         # A row of lists may hold thousands of cells.
         in_lists = int(footer.values[footer.chunks_of(leaves)].sum()) // (self.stated_rows or 1)
         width = max(1, in_lists, len(chosen or ()))
@@ -279,12 +285,12 @@ class ParquetFile(TableFile):
         return self._write([self._copy(marker, sinks)])[0]
 
 
-_SHARED = (File.SCHEMA, LIST), (File.CREATED_BY, BINARY), (File.COLUMN_ORDERS, LIST)
+_SHARED = (FileMeta.SCHEMA, LIST), (FileMeta.CREATED_BY, BINARY), (FileMeta.COLUMN_ORDERS, LIST)
 
 
-def excerpt_of(location: Location, whole: bool, versions: FileVersions) -> Excerpt:
+def read_tail(location: Location, whole: bool, versions: FileVersions) -> FileTail:
     """The whole file, or else its footer."""
-    with closing(Input(location, versions)) as file:
+    with closing(InputFile(location, versions)) as file:
         size = file.size
         head = tail = file.read(0, size if whole else min(size, len(MAGIC)))
         if size < 12 or head[: len(MAGIC)].tobytes() != MAGIC:
@@ -293,13 +299,13 @@ def excerpt_of(location: Location, whole: bool, versions: FileVersions) -> Excer
             length = footer_length((last := file.read(size - 8, 8)).tobytes(), size)
             tail = np.append(file.read(size - 8 - length, length), last)
         file.check_unchanged()
-    return Excerpt(location, versions, size, tail)
+    return FileTail(location, versions, size, tail)
 
 
-def alike_runs(files: Sequence[Excerpt]) -> list[slice]:
+def joinable_runs(files: Sequence[FileTail]) -> list[slice]:
     """The runs of neighbours that can be joined."""
-    roots, _ = read_roots(Joined(files))
-    shared, notes = [roots.field(*each) for each in _SHARED], roots.field(File.METADATA, LIST)
+    roots, _ = read_roots(JoinedFiles(files))
+    shared, notes = [roots.field(*each) for each in _SHARED], roots.field(FileMeta.METADATA, LIST)
     known: dict[tuple[bytes, bytes], object] = {}
 
     def signature(number: int) -> object:

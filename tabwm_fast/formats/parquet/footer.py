@@ -8,13 +8,13 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.schema import (
     BYTE_ARRAY,
     MAGIC,
-    File,
+    FileMeta,
     SchemaTree,
     as_unreadable,
     readable_schema,
 )
-from tabwm_fast.formats.parquet.thrift import Values, structs_at
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.formats.parquet.thrift import ThriftValues, structs_at
+from tabwm_fast.storage.input import RangeReader
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
@@ -37,13 +37,13 @@ class RowGroup:
     CHUNKS, UNCOMPRESSED_SIZE, ROWS, SORTING, OFFSET, SIZE = range(1, 7)
 
 
-class Chunk:
+class ColumnChunk:
     PATH, OFFSET, META, OFFSET_INDEX, OFFSET_INDEX_SIZE, COLUMN_INDEX, COLUMN_INDEX_SIZE = range(
         1, 8
     )
 
 
-class Meta:
+class ColumnMeta:
     ENCODINGS, CODEC, VALUES, UNCOMPRESSED_SIZE, SIZE = 2, 4, 5, 6, 7
     DATA_PAGE, INDEX_PAGE, DICTIONARY_PAGE, STATISTICS, ENCODING_COUNTS = range(9, 14)
     BLOOM_FILTER, BLOOM_FILTER_SIZE, SIZE_STATISTICS = 14, 15, 16
@@ -63,7 +63,7 @@ def footer_length(tail: bytes, file_size: int) -> int:
     return length
 
 
-def read_roots(files: Ranges) -> tuple[Values, Ints]:
+def read_roots(files: RangeReader) -> tuple[ThriftValues, Ints]:
     """Each file's root struct, and where its data ends."""
     ends, sizes = files.bounds[1:], np.diff(files.bounds)
     tails = zip(ends.tolist(), np.minimum(sizes, 8).tolist(), sizes.tolist(), strict=True)
@@ -79,12 +79,12 @@ class Footer:
     Offsets count from each file's start, but for `start`, which counts from the first file's.
     """
 
-    def __init__(self, files: Ranges) -> None:
+    def __init__(self, files: RangeReader) -> None:
         self.roots, self._data_ends = read_roots(files)
         self.root, self.file_count = self.roots.take(slice(1)), len(self._data_ends)
-        if self.roots.field(File.ENCRYPTION, STRUCT).present.any():
+        if self.roots.field(FileMeta.ENCRYPTION, STRUCT).present.any():
             raise DamagedError(_ENCRYPTED)
-        group_lists = self.roots.field(File.ROW_GROUPS, LIST).required()
+        group_lists = self.roots.field(FileMeta.ROW_GROUPS, LIST).required()
         self.groups, self.groups_per_file = group_lists.items(STRUCT), group_lists.numbers
         self.group_rows = self.groups.field(RowGroup.ROWS, I64).required().numbers
         self._read_schema()
@@ -94,18 +94,18 @@ class Footer:
         self.chunks = chunk_lists.items(STRUCT)
         self.file = np.repeat(np.arange(self.file_count), self.groups_per_file * self.width)
         self.base, self.data_end = files.bounds[self.file], self._data_ends[self.file]
-        if self.chunks.field(Chunk.PATH, BINARY).numbers.any():
+        if self.chunks.field(ColumnChunk.PATH, BINARY).numbers.any():
             raise DamagedError("it only summarises other files; give their folder")
-        self.meta = self.chunks.field(Chunk.META, STRUCT).required()
+        self.meta = self.chunks.field(ColumnChunk.META, STRUCT).required()
         self._read_chunks()
         self._read_encodings()
         self._group_leaves()
-        self._writer = self.root.field(File.CREATED_BY, BINARY).content()
+        self._writer = self.root.field(FileMeta.CREATED_BY, BINARY).content()
         # Whether a V2 page that says it is not compressed can be believed (ARROW-10353).
         self.has_true_flags = not re.match(rb"parquet-cpp(?: version [01]\.|\s*$)", self._writer)
 
     def _read_schema(self) -> None:
-        tree = SchemaTree(self.root.field(File.SCHEMA, LIST).required().items(STRUCT))
+        tree = SchemaTree(self.root.field(FileMeta.SCHEMA, LIST).required().items(STRUCT))
         self.schema, self.root_for_arrow, unknown = readable_schema(self.root, tree.tops)
         sort_keys = self.groups.field(RowGroup.SORTING, LIST).items(STRUCT).field(1, I32)
         self.columns, self.leaves = tree.read(self.schema, unknown, set(sort_keys.numbers.tolist()))
@@ -129,15 +129,15 @@ class Footer:
         def required(field: int) -> Ints:
             return self.meta.field(field, I64).required().numbers
 
-        self.codec, self.size = required(Meta.CODEC), required(Meta.SIZE)
+        self.codec, self.size = required(ColumnMeta.CODEC), required(ColumnMeta.SIZE)
         if (self.codec < 0).any():
             raise DamagedError("its metadata is damaged; export it again")
         self.uncompressed_size, self.values = (
-            required(Meta.UNCOMPRESSED_SIZE),
-            required(Meta.VALUES),
+            required(ColumnMeta.UNCOMPRESSED_SIZE),
+            required(ColumnMeta.VALUES),
         )
-        self.data_page = required(Meta.DATA_PAGE)
-        self.dictionary_page = self.meta.field(Meta.DICTIONARY_PAGE, I64).numbers
+        self.data_page = required(ColumnMeta.DATA_PAGE)
+        self.dictionary_page = self.meta.field(ColumnMeta.DICTIONARY_PAGE, I64).numbers
         # Writers put 0 for a page that is not there.
         dictionary_first = (self.dictionary_page > 0) & (
             (self.dictionary_page < self.data_page) | (self.data_page <= 0)
@@ -151,7 +151,7 @@ class Footer:
             raise DamagedError("its columns differ in their numbers of rows; export it again")
 
     def _read_encodings(self) -> None:
-        encodings = self.meta.field(Meta.ENCODINGS, LIST)
+        encodings = self.meta.field(ColumnMeta.ENCODINGS, LIST)
         listed = encodings.items(I32).numbers
         foreign = ~np.isin(listed, _DIRECT_ENCODINGS)
         # For each chunk, an encoding that only pyarrow reads; PLAIN if there is none.

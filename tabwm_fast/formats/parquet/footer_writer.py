@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta, RowGroup
-from tabwm_fast.formats.parquet.schema import MAGIC, File
+from tabwm_fast.formats.parquet.footer import ColumnChunk, ColumnMeta, Footer, RowGroup
+from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta
 from tabwm_fast.formats.parquet.tasks import batched
-from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers, structs_at
+from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers, structs_at
 from tabwm_fast.formats.parquet.via_pyarrow import encoding_for
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.input import RangeReader
 from tabwm_fast.storage.sinks import Sink
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
@@ -24,7 +24,7 @@ CHUNK, SIZE, UNCOMPRESSED_SIZE, ROWS, KIND = range(5)
 COPIED = -1
 
 
-class Layout:
+class OutputLayout:
     """Made from the table of all the blocks written, in order. Every chunk has at least one."""
 
     def __init__(self, blocks: Ints, files: Ints) -> None:
@@ -55,10 +55,12 @@ class Layout:
 _BLOOM_HEADER_PEEK = 256
 
 
-class Indexes:
+class IndexWriter:
     """Each method writes one kind, and returns the footer's structs with their new places."""
 
-    def __init__(self, file: Ranges, footer: Footer, marked: Array, sinks: Sequence[Sink]) -> None:
+    def __init__(
+        self, file: RangeReader, footer: Footer, marked: Array, sinks: Sequence[Sink]
+    ) -> None:
         self._file, self._footer, self._marked, self._sinks = file, footer, marked, sinks
 
     def _read(self, chunks: Ints, offsets: Ints, sizes: Ints) -> tuple[Bytes, Ints]:
@@ -76,7 +78,7 @@ class Indexes:
             sink.write(buffers[first : first + count])
         return offsets
 
-    def _copy(self, offsets: Ints, sizes: Ints, kept: Array) -> Values:
+    def _copy(self, offsets: Ints, sizes: Ints, kept: Array) -> ThriftValues:
         chunks = np.flatnonzero(kept)
         self._footer.checked(chunks, offsets[chunks], sizes[chunks])
         moved = np.zeros_like(offsets)
@@ -85,9 +87,9 @@ class Indexes:
             moved[some] = self._write(some, data, starts, starts + sizes[some])
         return integers(moved)
 
-    def bloom_filters(self, meta: Values) -> Values:
-        offsets = meta.field(Meta.BLOOM_FILTER, I64)
-        stated = meta.field(Meta.BLOOM_FILTER_SIZE, I32)
+    def bloom_filters(self, meta: ThriftValues) -> ThriftValues:
+        offsets = meta.field(ColumnMeta.BLOOM_FILTER, I64)
+        stated = meta.field(ColumnMeta.BLOOM_FILTER_SIZE, I32)
         kept, sizes = (offsets.numbers > 0) & ~self._marked, stated.numbers.copy()
         if len(unsized := np.flatnonzero(kept & ~stated.present)):
             # Older writers state a filter's size only in its own header.
@@ -99,18 +101,20 @@ class Indexes:
                 bitset = headers.field(1, I32).required().numbers
                 sizes[unsized[run]] = headers.ends - headers.starts + bitset
         moved = self._copy(offsets.numbers, sizes, kept)
-        meta = meta.edit(Meta.BLOOM_FILTER, moved, put=kept, drop=offsets.present)
-        return meta.edit(Meta.BLOOM_FILTER_SIZE, drop=stated.present & ~kept)
+        meta = meta.edit(ColumnMeta.BLOOM_FILTER, moved, put=kept, drop=offsets.present)
+        return meta.edit(ColumnMeta.BLOOM_FILTER_SIZE, drop=stated.present & ~kept)
 
-    def column_indexes(self, chunks: Values) -> Values:
-        offsets = chunks.field(Chunk.COLUMN_INDEX, I64)
-        sizes = chunks.field(Chunk.COLUMN_INDEX_SIZE, I32)
+    def column_indexes(self, chunks: ThriftValues) -> ThriftValues:
+        offsets = chunks.field(ColumnChunk.COLUMN_INDEX, I64)
+        sizes = chunks.field(ColumnChunk.COLUMN_INDEX_SIZE, I32)
         kept = (sizes.numbers > 0) & ~self._marked
         moved = self._copy(offsets.numbers, sizes.numbers, kept)
-        chunks = chunks.edit(Chunk.COLUMN_INDEX, moved, put=kept, drop=offsets.present)
-        return chunks.edit(Chunk.COLUMN_INDEX_SIZE, drop=sizes.present & ~kept)
+        chunks = chunks.edit(ColumnChunk.COLUMN_INDEX, moved, put=kept, drop=offsets.present)
+        return chunks.edit(ColumnChunk.COLUMN_INDEX_SIZE, drop=sizes.present & ~kept)
 
-    def _shifted(self, some: Ints, offsets: Ints, sizes: Ints, layout: Layout) -> Values:
+    def _shifted(
+        self, some: Ints, offsets: Ints, sizes: Ints, layout: OutputLayout
+    ) -> ThriftValues:
         indexes = structs_at(*self._read(some, offsets[some], sizes[some]))
         lists = indexes.field(1, LIST).required()
         pages = lists.items(STRUCT)
@@ -119,7 +123,7 @@ class Indexes:
         return indexes.edit(1, pages.grouped(lists.numbers))
 
     @staticmethod
-    def _rebuilt(some: Ints, layout: Layout) -> Values:
+    def _rebuilt(some: Ints, layout: OutputLayout) -> ThriftValues:
         ours = np.isin(layout.page_chunk, some)
         pages = empty_structs(int(ours.sum())).edit(1, integers(layout.page_offset[ours]))
         pages = pages.edit(2, integers(layout.page_size[ours], I32))
@@ -127,14 +131,14 @@ class Indexes:
         counts = np.bincount(layout.page_chunk[ours], minlength=len(layout.start))[some]
         return empty_structs(len(some)).edit(1, pages.grouped(counts))
 
-    def offset_indexes(self, chunks: Values, layout: Layout) -> Values:
-        offsets = chunks.field(Chunk.OFFSET_INDEX, I64).numbers
-        sizes = chunks.field(Chunk.OFFSET_INDEX_SIZE, I32).numbers
+    def offset_indexes(self, chunks: ThriftValues, layout: OutputLayout) -> ThriftValues:
+        offsets = chunks.field(ColumnChunk.OFFSET_INDEX, I64).numbers
+        sizes = chunks.field(ColumnChunk.OFFSET_INDEX_SIZE, I32).numbers
         kept = sizes > 0
         self._footer.checked(np.flatnonzero(kept), offsets[kept], sizes[kept])
         new_offsets, new_sizes = np.zeros_like(offsets), np.zeros_like(sizes)
 
-        def write(some: Ints, indexes: Values) -> None:
+        def write(some: Ints, indexes: ThriftValues) -> None:
             new_offsets[some] = self._write(some, indexes.data, indexes.starts, indexes.ends)
             new_sizes[some] = indexes.ends - indexes.starts
 
@@ -143,8 +147,8 @@ class Indexes:
             write(copied[run], self._shifted(copied[run], offsets, sizes, layout))
         if len(marked := np.flatnonzero(kept & self._marked)):
             write(marked, self._rebuilt(marked, layout))
-        chunks = chunks.edit(Chunk.OFFSET_INDEX, integers(new_offsets), put=kept)
-        return chunks.edit(Chunk.OFFSET_INDEX_SIZE, integers(new_sizes, I32), put=kept)
+        chunks = chunks.edit(ColumnChunk.OFFSET_INDEX, integers(new_offsets), put=kept)
+        return chunks.edit(ColumnChunk.OFFSET_INDEX_SIZE, integers(new_sizes, I32), put=kept)
 
 
 # The id that is kept for extensions, and what it reads as where a writer forgot the zigzag.
@@ -157,27 +161,31 @@ def _extension_fields(footer: Footer) -> list[int]:
     return [field for field, header in _EXTENSIONS.items() if header in content]
 
 
-def _without(structs: Values, fields: list[int]) -> Values:
+def _without(structs: ThriftValues, fields: list[int]) -> ThriftValues:
     for field in fields:
         structs = structs.edit(field, drop=True)
     return structs
 
 
-def _with_new_pages(footer: Footer, layout: Layout, marked: Array) -> Values:
+def _with_new_pages(footer: Footer, layout: OutputLayout, marked: Array) -> ThriftValues:
     meta, shift = footer.meta, layout.start - footer.offset
-    meta = meta.edit(Meta.UNCOMPRESSED_SIZE, integers(layout.uncompressed_size), put=marked)
-    meta = meta.edit(Meta.SIZE, integers(layout.size), put=marked)
+    meta = meta.edit(ColumnMeta.UNCOMPRESSED_SIZE, integers(layout.uncompressed_size), put=marked)
+    meta = meta.edit(ColumnMeta.SIZE, integers(layout.size), put=marked)
     data_page = np.where(marked, layout.first_data_page, footer.data_page + shift)
-    meta = meta.edit(Meta.DATA_PAGE, integers(data_page), put=footer.data_page > 0)
+    meta = meta.edit(ColumnMeta.DATA_PAGE, integers(data_page), put=footer.data_page > 0)
     dictionary = np.where(marked, layout.start, footer.dictionary_page + shift)
     has_dictionary = np.where(marked, layout.has_dictionary, footer.dictionary_page > 0)
-    meta = meta.edit(Meta.DICTIONARY_PAGE, integers(dictionary), put=has_dictionary, drop=marked)
-    index = footer.meta.field(Meta.INDEX_PAGE, I64).numbers
+    meta = meta.edit(
+        ColumnMeta.DICTIONARY_PAGE, integers(dictionary), put=has_dictionary, drop=marked
+    )
+    index = footer.meta.field(ColumnMeta.INDEX_PAGE, I64).numbers
     moved = integers(index + shift)
-    return meta.edit(Meta.INDEX_PAGE, moved, put=(index > 0) & ~marked, drop=index > 0)
+    return meta.edit(ColumnMeta.INDEX_PAGE, moved, put=(index > 0) & ~marked, drop=index > 0)
 
 
-def _with_new_encodings(meta: Values, footer: Footer, layout: Layout, encoded: Array) -> Values:
+def _with_new_encodings(
+    meta: ThriftValues, footer: Footer, layout: OutputLayout, encoded: Array
+) -> ThriftValues:
     """For the chunks that pyarrow encoded afresh."""
     chunks = np.flatnonzero(encoded)
     used = np.stack(
@@ -185,11 +193,13 @@ def _with_new_encodings(meta: Values, footer: Footer, layout: Layout, encoded: A
     )
     counts = 2 + layout.has_dictionary[chunks].astype(np.int64)
     lists = integers(used.T[np.arange(3) < counts[:, None]], I32).grouped(counts)
-    meta = meta.edit(Meta.ENCODINGS, lists.placed(chunks, len(encoded)))
-    return meta.edit(Meta.ENCODING_COUNTS, drop=encoded).edit(Meta.SIZE_STATISTICS, drop=encoded)
+    meta = meta.edit(ColumnMeta.ENCODINGS, lists.placed(chunks, len(encoded)))
+    return meta.edit(ColumnMeta.ENCODING_COUNTS, drop=encoded).edit(
+        ColumnMeta.SIZE_STATISTICS, drop=encoded
+    )
 
 
-def _without_broken_order(groups: Values, marked_leaves: list[int]) -> Values:
+def _without_broken_order(groups: ThriftValues, marked_leaves: list[int]) -> ThriftValues:
     """Rows stay sorted by the keys that come before the first marked one."""
     lists = groups.field(RowGroup.SORTING, LIST)
     keys = lists.items(STRUCT)
@@ -203,7 +213,9 @@ def _without_broken_order(groups: Values, marked_leaves: list[int]) -> Values:
     return groups.edit(RowGroup.SORTING, keys.take(kept).grouped(counts), put=counts > 0, drop=True)
 
 
-def _row_groups(footer: Footer, layout: Layout, marked: Array, chunks: Values) -> Values:
+def _row_groups(
+    footer: Footer, layout: OutputLayout, marked: Array, chunks: ThriftValues
+) -> ThriftValues:
     groups, shape = footer.groups, (len(footer.group_rows), footer.width)
     if not marked.size:
         return groups
@@ -219,19 +231,23 @@ def _row_groups(footer: Footer, layout: Layout, marked: Array, chunks: Values) -
 
 
 def new_footer(
-    footer: Footer, layout: Layout, marked: Array, statistics: Values, indexes: Indexes
-) -> Values:
+    footer: Footer,
+    layout: OutputLayout,
+    marked: Array,
+    statistics: ThriftValues,
+    indexes: IndexWriter,
+) -> ThriftValues:
     """One for each file. Writes the indexes on the way, because the footer says where they are."""
     meta = _with_new_pages(footer, layout, marked)
     meta = _with_new_encodings(meta, footer, layout, marked & ~footer.direct)
-    meta = indexes.bloom_filters(meta.edit(Meta.STATISTICS, statistics, put=marked))
+    meta = indexes.bloom_filters(meta.edit(ColumnMeta.STATISTICS, statistics, put=marked))
     chunks = indexes.offset_indexes(indexes.column_indexes(footer.chunks), layout)
     # The format asks for 0 in this deprecated field unless metadata lies beside the chunk.
-    stated = footer.chunks.field(Chunk.OFFSET, I64).numbers
-    chunks = chunks.edit(Chunk.OFFSET, integers(0 * stated), put=stated != 0)
+    stated = footer.chunks.field(ColumnChunk.OFFSET, I64).numbers
+    chunks = chunks.edit(ColumnChunk.OFFSET, integers(0 * stated), put=stated != 0)
     stale = _extension_fields(footer)
-    chunks = _without(chunks, stale).edit(Chunk.META, _without(meta, stale))
+    chunks = _without(chunks, stale).edit(ColumnChunk.META, _without(meta, stale))
     groups = _without(_row_groups(footer, layout, marked, chunks), stale)
     return _without(footer.roots, stale).edit(
-        File.ROW_GROUPS, groups.grouped(footer.groups_per_file)
+        FileMeta.ROW_GROUPS, groups.grouped(footer.groups_per_file)
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
-from tabwm_fast.formats.parquet.thrift import BOOL, Values, integers
+from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, integers
 from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.machine import copy_ranges
@@ -46,7 +46,7 @@ def data_rows(table: Ints) -> Ints:
     return np.where(table[page.TYPE] == page.DICTIONARY, 0, table[page.ROWS])
 
 
-def rows_of(*arrays: Array) -> Any:
+def zip_arrays(*arrays: Array) -> Any:
     return zip(*(array.tolist() for array in arrays), strict=True)
 
 
@@ -101,7 +101,7 @@ class Pages:
 
     def _verify_checksums(self) -> None:
         table = self.table[:, self.table[page.CHECKSUM] != page.NO_CHECKSUM]
-        for start, end, checksum in rows_of(*table[[page.BODY, page.END, page.CHECKSUM]]):
+        for start, end, checksum in zip_arrays(*table[[page.BODY, page.END, page.CHECKSUM]]):
             if zlib.crc32(self.data.data[start:end]) != checksum & 0xFFFFFFFF:
                 raise DamagedError("a page fails its checksum; copy or export the file again")
 
@@ -144,7 +144,7 @@ class Pages:
         }
         old, plain, bodies = self.data.data, self.plain.data, []
         spans = table[page.BODY], table[page.END], self.bounds[:-1], self.bounds[1:], raw
-        for at, start, end, first, stop, levels, is_changed, literal, number in rows_of(
+        for at, start, end, first, stop, levels, is_changed, literal, number in zip_arrays(
             np.arange(len(raw)), *spans, changed, as_literal, codec
         ):
             if not is_changed:
@@ -167,7 +167,7 @@ class Pages:
             bodies.append(body)
         return bodies
 
-    def _details(self, kind: int, details: Values) -> Values:
+    def _details(self, kind: int, details: ThriftValues) -> ThriftValues:
         """One kind of header's own part, without what marking makes stale or untrue."""
         stale = _STALE_DETAILS[kind][1]
         if details.field(stale, STRUCT if kind != page.DICTIONARY else BOOL).present.any():
@@ -190,7 +190,9 @@ class Pages:
         changed[list(self._replaced)] = True
         bodies = self._bodies(changed, codec, try_all)
         stored = np.array([sum(map(len, body)) for body in bodies], np.int64)
-        headers = Values(self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE])
+        headers = ThriftValues(
+            self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE]
+        )
         sizes = table[page.SIZE].copy()
         sizes[list(self._replaced)] = list(map(len, self._replaced.values()))
         headers = headers.edit(_SIZE, integers(sizes, I32), put=sizes != table[page.SIZE])
@@ -204,7 +206,9 @@ class Pages:
             if (details := self._details(kind, old := headers.field(field, STRUCT))) is not old:
                 headers = headers.edit(field, details)
         encoded = headers.data.data
-        for body, (start, end) in zip(bodies, rows_of(headers.starts, headers.ends), strict=True):
+        for body, (start, end) in zip(
+            bodies, zip_arrays(headers.starts, headers.ends), strict=True
+        ):
             body.insert(0, encoded[start:end])
         header_sizes = headers.ends - headers.starts
         return bodies, header_sizes + stored, header_sizes + sizes

@@ -6,27 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import Band, Decoded
+from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
-from tabwm_fast.formats.parquet.tasks import Pieces, batched, find_pages, pieces_of_pages, weights
-from tabwm_fast.formats.parquet.via_pyarrow import Slice, cells_of_slice
-from tabwm_fast.model.sampling import RowSample, RowSampler, spread
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.formats.parquet.tasks import (
+    ByteRanges,
+    batched,
+    decoded_sizes,
+    find_pages,
+    ranges_of_pages,
+)
+from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice
+from tabwm_fast.model.sampling import RowSample, RowSampler, spaced_indices
+from tabwm_fast.storage.input import RangeReader
 from tabwm_kernels.jit import Ints
 
 _ROWS_PER_WINDOW, _MOST_WINDOWS, _CHUNKS_PER_TASK = 4096, 96, 8
 _WHOLE_CHUNK_BYTES = 1 << 20
 
 
-class Windows(NamedTuple):
+class PageWindows(NamedTuple):
     """Stretches of `length` rows that start at `rows` in some chunks of one row group."""
 
     chunks: list[int]
     rows: Ints
     length: int
 
-    def _pieces_of(self, file: Ranges, footer: Footer, chunk: int) -> tuple[Pieces, int]:
+    def _ranges_of(self, file: RangeReader, footer: Footer, chunk: int) -> tuple[ByteRanges, int]:
         """With about the bytes that they take up once decoded."""
         # Pages count each item of a list as a row.
         per_row = footer.values[chunk] / footer.group_rows[chunk // footer.width]
@@ -38,94 +44,94 @@ class Windows(NamedTuple):
             first, last = ends.searchsorted([row, row + self.length - 1], side="right")
             wanted[1 + first : 2 + min(last, len(ends) - 1)] = True
         edges = (wanted[1:] != wanted[:-1]).nonzero()[0].reshape(-1, 2).tolist()
-        pieces = pieces_of_pages(chunk, table, [slice(*edge) for edge in edges])
-        return pieces, int(pieces.size.sum() + 8 * pieces.rows.sum())
+        ranges = ranges_of_pages(chunk, table, [slice(*edge) for edge in edges])
+        return ranges, int(ranges.size.sum() + 8 * ranges.rows.sum())
 
-    def pieces(self, file: Ranges, footer: Footer) -> Iterator[Pieces]:
-        each, sizes = zip(*(self._pieces_of(file, footer, c) for c in self.chunks), strict=True)
-        return (Pieces.joined(each[run]) for run in batched(np.array(sizes)))
+    def ranges(self, file: RangeReader, footer: Footer) -> Iterator[ByteRanges]:
+        each, sizes = zip(*(self._ranges_of(file, footer, c) for c in self.chunks), strict=True)
+        return (ByteRanges.joined(each[run]) for run in batched(np.array(sizes)))
 
 
-class Stretches(NamedTuple):
+class RowSpans(NamedTuple):
     """Stretches of `length` rows that start at these rows of a file."""
 
     starts: Ints
     length: int
 
-    def thinned(self, count: int) -> "Stretches":
-        return self._replace(starts=self.starts[spread(len(self.starts), count)])
+    def thinned(self, count: int) -> "RowSpans":
+        return self._replace(starts=self.starts[spaced_indices(len(self.starts), count)])
 
 
-def choose_stretches(footer: Footer, size: int, columns: int, cells: int) -> Stretches | None:
+def choose_spans(footer: Footer, size: int, columns: int, cells: int) -> RowSpans | None:
     """For columns of about so many `cells`. None if they are small enough to read whole."""
     if cells <= 4 * size:
         return None
     windows = min(size // _ROWS_PER_WINDOW, max(8, _MOST_WINDOWS // max(columns, 1)))
     count = max(2, windows, 2 * size * len(footer.group_rows) // cells)
-    return Stretches(spread(int(footer.group_rows.sum()), count), -(-size // count))
+    return RowSpans(spaced_indices(int(footer.group_rows.sum()), count), -(-size // count))
 
 
 def choose_sample(
-    footer: Footer, leaves: list[int], stretches: Stretches | None
-) -> tuple[Ints, list[Windows]]:
+    footer: Footer, leaves: list[int], spans: RowSpans | None
+) -> tuple[Ints, list[PageWindows]]:
     """The chunks to read whole, and windows into the chunks that are too large for that."""
-    if stretches is None:
+    if spans is None:
         return footer.chunks_of(leaves), []
     ends = np.cumsum(footer.group_rows)
-    groups = np.searchsorted(ends, stretches.starts, side="right")
-    rows = stretches.starts - (ends - footer.group_rows)[groups]
+    groups = np.searchsorted(ends, spans.starts, side="right")
+    rows = spans.starts - (ends - footer.group_rows)[groups]
     chunks = footer.chunks_of(leaves, np.unique(groups))
     chunks = chunks[footer.values[chunks] > 0]
-    large = (weights(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
+    large = (decoded_sizes(footer, chunks) > _WHOLE_CHUNK_BYTES) & footer.direct[chunks]
     windows = []
     for group, own in groupby(chunks[large].tolist(), lambda chunk: chunk // footer.width):
         while some := list(islice(own, _CHUNKS_PER_TASK)):
-            windows.append(Windows(some, rows[groups == group], stretches.length))
+            windows.append(PageWindows(some, rows[groups == group], spans.length))
     return chunks[~large], windows
 
 
-_LEAST_STRETCHES, _MOST_ROWS = 4, 1 << 14
+_LEAST_SPANS, _MOST_ROWS = 4, 1 << 14
 
 
 class RowPicker:
     """Tasks fill it side by side, each in its own cells."""
 
-    def __init__(self, footer: Footer, sampler: RowSampler, sampled: Stretches | None) -> None:
+    def __init__(self, footer: Footer, sampler: RowSampler, sampled: RowSpans | None) -> None:
         self._footer, self._ends = footer, np.cumsum(footer.group_rows)
         self._total = int(footer.group_rows.sum())
         row_of = {name: row for row, name in enumerate(sampler.names)}
         self._row_of = np.full(footer.width, -1)
         self._row_of[list(footer.leaves)] = [row_of.get(c.name, -1) for c in footer.leaves.values()]
-        self.stretches = sampled and self._narrowed(sampled, min(sampler.size, _MOST_ROWS))
-        if self.stretches is None:
+        self.spans = sampled and self._narrowed(sampled, min(sampler.size, _MOST_ROWS))
+        if self.spans is None:
             self._wanted = sampler.wanted(0, self._total)
         else:
-            starts, length = self.stretches
+            starts, length = self.spans
             rows = starts[:, None] + np.arange(length)
             group_ends = self._ends[self._ends.searchsorted(starts, "right")]
             self._wanted = np.unique(rows[rows < group_ends[:, None]])
         self._values = np.full((len(sampler.names), len(self._wanted)), np.nan)
 
-    def _narrowed(self, sampled: Stretches, rows: int) -> Stretches:
+    def _narrowed(self, sampled: RowSpans, rows: int) -> RowSpans:
         usable = max(1, min(sampled.length, self._total // len(self._ends) // 2))
-        some = sampled.thinned(max(_LEAST_STRETCHES, rows // usable))
+        some = sampled.thinned(max(_LEAST_SPANS, rows // usable))
         return some._replace(length=min(sampled.length, -(-rows // len(some.starts))))
 
     def _group_starts(self, chunks: Ints) -> Ints:
         starts: Ints = (self._ends - self._footer.group_rows)[chunks // self._footer.width]
         return starts
 
-    def from_pages(self, decoded: Decoded, band: Band) -> None:
-        firsts, counts = (each[band.pages] for each in decoded.page_rows())
-        firsts = firsts + self._group_starts(decoded.chunk[band.pages])
+    def from_pages(self, decoded: DecodedPages, buffer: ValueBuffer) -> None:
+        firsts, counts = (each[buffer.pages] for each in decoded.page_rows())
+        firsts = firsts + self._group_starts(decoded.chunk[buffer.pages])
         lows, highs = self._wanted.searchsorted([firsts, firsts + counts])
-        columns = self._row_of[decoded.leaf[band.pages]]
+        columns = self._row_of[decoded.leaf[buffer.pages]]
         hits = (highs - lows) * (columns >= 0)
         places = np.arange(hits.sum()) + (lows + hits - hits.cumsum()).repeat(hits)
-        values = decoded.floats_at(band, hits, self._wanted[places] - firsts.repeat(hits))
+        values = decoded.floats_at(buffer, hits, self._wanted[places] - firsts.repeat(hits))
         self._values.put(places + (columns * len(self._wanted)).repeat(hits), values)
 
-    def from_slice(self, part: Slice) -> None:
+    def from_slice(self, part: ChunkSlice) -> None:
         leaf = self._footer.leaves[part.chunk % self._footer.width]
         first = part.first_row + int(self._group_starts(np.array(part.chunk)))
         low, high = self._wanted.searchsorted([first, first + len(part.array)])

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.columns import columns_of, leaves_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.thrift import Values, empty_structs, integers
+from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.buffers import allocate
 from tabwm_kernels.jit import Array, Bytes
@@ -24,11 +24,11 @@ from tabwm_kernels.parquet.thrift import BINARY, I32, LIST, STRUCT
 MAGIC = b"PAR1"
 
 
-class File:
+class FileMeta:
     SCHEMA, ROWS, ROW_GROUPS, METADATA, CREATED_BY, COLUMN_ORDERS, ENCRYPTION = range(2, 9)
 
 
-class Element:
+class SchemaElement:
     TYPE, TYPE_LENGTH, REPETITION, CHILDREN, CONVERTED_TYPE, LOGICAL_TYPE = 1, 2, 3, 5, 6, 10
 
 
@@ -36,15 +36,15 @@ def framed(footer: bytes) -> bytes:
     return footer + len(footer).to_bytes(4, "little") + MAGIC
 
 
-def as_file(root: Values) -> pa.BufferReader:
+def as_file(root: ThriftValues) -> pa.BufferReader:
     return pa.BufferReader(MAGIC + framed(root.encoded()))
 
 
-def _arrow_schema(root: Values) -> pa.Schema:
+def _arrow_schema(root: ThriftValues) -> pa.Schema:
     return pq.ParquetFile(as_file(root)).schema_arrow
 
 
-def _is_readable(root: Values) -> bool:
+def _is_readable(root: ThriftValues) -> bool:
     try:
         _arrow_schema(root)
     except (pa.ArrowException, OSError):
@@ -52,26 +52,33 @@ def _is_readable(root: Values) -> bool:
     return True
 
 
-def _without_arrow_schema(root: Values) -> Values:
+def _without_arrow_schema(root: ThriftValues) -> ThriftValues:
     """Polars notes its 128-bit integers there. Parquet's own types still describe each column."""
-    pairs = root.field(File.METADATA, LIST).items(STRUCT)
+    pairs = root.field(FileMeta.METADATA, LIST).items(STRUCT)
     keys = pairs.field(1, BINARY)
     kept = [keys.content(i) != b"ARROW:schema" for i in range(len(keys.starts))]
-    return root.edit(File.METADATA, pairs.take(np.array(kept, bool)).as_list())
+    return root.edit(FileMeta.METADATA, pairs.take(np.array(kept, bool)).as_list())
 
 
-def _unknown_elements(bare: Values, elements: Values, tops: list[int]) -> Iterator[range]:
+def _unknown_elements(
+    bare: ThriftValues, elements: ThriftValues, tops: list[int]
+) -> Iterator[range]:
     """The elements of each column that pyarrow refuses, even on its own."""
     elements = elements.edit(
-        Element.CHILDREN, integers(np.ones(1), I32).placed(np.zeros(1, int), len(elements.starts))
+        SchemaElement.CHILDREN,
+        integers(np.ones(1), I32).placed(np.zeros(1, int), len(elements.starts)),
     )
-    bare = bare.edit(File.COLUMN_ORDERS, drop=True)
+    bare = bare.edit(FileMeta.COLUMN_ORDERS, drop=True)
     for own in map(range, tops, [*tops[1:], len(elements.starts)]):
-        if not _is_readable(bare.edit(File.SCHEMA, elements.take(np.array([0, *own])).as_list())):
+        if not _is_readable(
+            bare.edit(FileMeta.SCHEMA, elements.take(np.array([0, *own])).as_list())
+        ):
             yield own
 
 
-def readable_schema(root: Values, tops: list[int]) -> tuple[pa.Schema, Values | None, set[int]]:
+def readable_schema(
+    root: ThriftValues, tops: list[int]
+) -> tuple[pa.Schema, ThriftValues | None, set[int]]:
     """`tops` has each column's first element.
 
     If pyarrow refuses the footer, this also returns one that it accepts, and the first elements of
@@ -80,21 +87,21 @@ def readable_schema(root: Values, tops: list[int]) -> tuple[pa.Schema, Values | 
     # Without the row groups, pyarrow has next to nothing to parse.
     no_groups = empty_structs(0).as_list()
 
-    def bare(root: Values) -> Values:
-        return root.edit(File.ROW_GROUPS, no_groups).edit(File.ROWS, integers(np.zeros(1)))
+    def bare(root: ThriftValues) -> ThriftValues:
+        return root.edit(FileMeta.ROW_GROUPS, no_groups).edit(FileMeta.ROWS, integers(np.zeros(1)))
 
     try:
         return _arrow_schema(bare(root)), None, set()
     except (pa.ArrowException, OSError):
         root, unknown = _without_arrow_schema(root), []
     if not _is_readable(bare(root)):
-        elements = root.field(File.SCHEMA, LIST).items(STRUCT)
+        elements = root.field(FileMeta.SCHEMA, LIST).items(STRUCT)
         unknown = list(_unknown_elements(bare(root), elements, tops))
         plain = np.isin(np.arange(len(elements.starts)), [i for own in unknown for i in own])
-        elements = elements.edit(Element.CONVERTED_TYPE, drop=plain).edit(
-            Element.LOGICAL_TYPE, drop=plain
+        elements = elements.edit(SchemaElement.CONVERTED_TYPE, drop=plain).edit(
+            SchemaElement.LOGICAL_TYPE, drop=plain
         )
-        root = root.edit(File.SCHEMA, elements.as_list())
+        root = root.edit(FileMeta.SCHEMA, elements.as_list())
     return _arrow_schema(bare(root)), root, {own.start for own in unknown}
 
 
@@ -140,17 +147,22 @@ def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int,
 def as_unreadable(column: Column) -> Column:
     """Without its numbers, a list no longer passes for something that naming would admit."""
     return column._replace(
-        number=None, holder=column.holder if column.is_inner else None, is_listed=False
+        number=None, parent=column.parent if column.is_inner else None, is_listed=False
     )
 
 
 class SchemaTree:
-    def __init__(self, elements: Values) -> None:
-        fields = Element.TYPE, Element.TYPE_LENGTH, Element.REPETITION, Element.CHILDREN
+    def __init__(self, elements: ThriftValues) -> None:
+        fields = (
+            SchemaElement.TYPE,
+            SchemaElement.TYPE_LENGTH,
+            SchemaElement.REPETITION,
+            SchemaElement.CHILDREN,
+        )
         self._physical, self._length, repetition, children = (
             elements.field(field, I32).numbers.tolist() for field in fields
         )
-        has_type = elements.field(Element.TYPE, I32).present.tolist()
+        has_type = elements.field(SchemaElement.TYPE, I32).present.tolist()
         # Each top-level column's element and first leaf; each leaf's element and highest levels.
         self.tops: list[int] = []
         self._firsts: list[int] = []
@@ -178,13 +190,13 @@ class SchemaTree:
 
     def _numbered(self, schema: pa.Schema, columns: list[Column]) -> Iterator[tuple[int, int]]:
         """The position of each column that holds numbers, and its leaf."""
-        inner = {column.name: at for at, column in enumerate(columns) if column.holder}
+        inner = {column.name: at for at, column in enumerate(columns) if column.parent}
         ends = [*self._firsts[1:], len(self.nodes)]
         for at, (column, first, end) in enumerate(zip(columns, self._firsts, ends, strict=False)):
-            own = list(leaves_of(column.name, schema.field(at).type)) if column.holder else [column]
+            own = list(leaves_of(column.name, schema.field(at).type)) if column.parent else [column]
             for number, leaf in enumerate(own, first) if len(own) == end - first else ():
-                if leaf.number and (not column.holder or leaf.name in inner):
-                    yield inner[leaf.name] if column.holder else at, number
+                if leaf.number and (not column.parent or leaf.name in inner):
+                    yield inner[leaf.name] if column.parent else at, number
 
     def read(
         self, schema: pa.Schema, unknown: Collection[int], sorted_leaves: Collection[int]
@@ -194,11 +206,11 @@ class SchemaTree:
             raise DamagedError(_BAD_SCHEMA)
         stated, leaves = columns_of(schema), {}
         strange = {at for at, element in enumerate(self.tops) if element in unknown}
-        holders = {stated[at].holder for at in strange} - {None}
+        parents = {stated[at].parent for at in strange} - {None}
         numbers: dict[int, tuple[NumberType, int]] = {}
         for at, leaf in self._numbered(schema, stated):
             column, (element, *levels) = stated[at], self.nodes[leaf]
-            if not column.number or at in strange or column.holder in holders:
+            if not column.number or at in strange or column.parent in parents:
                 continue
             form = _physical_form(self._physical[element], self._length[element], column.number)
             if form and bool(levels[1]) == column.is_listed:

@@ -4,9 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.footer import Footer, Meta
-from tabwm_fast.formats.parquet.schema import BYTE_ARRAY, File, Leaf, cells_from_stored, stored_form
-from tabwm_fast.formats.parquet.thrift import BOOL, Values, binaries
+from tabwm_fast.formats.parquet.footer import ColumnMeta, Footer
+from tabwm_fast.formats.parquet.schema import (
+    BYTE_ARRAY,
+    FileMeta,
+    Leaf,
+    cells_from_stored,
+    stored_form,
+)
+from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, binaries
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import Cells
@@ -54,7 +60,7 @@ def _has_signed_order(leaf: Leaf) -> bool:
     return leaf.number.kind in (kinds.FLOAT64, kinds.FLOAT32, kinds.INT32, kinds.INT64)
 
 
-def _numbers(bounds: Values, footer: Footer) -> Floats:
+def _numbers(bounds: ThriftValues, footer: Footer) -> Floats:
     """Each chunk's bound as a float, with NaN for any that is absent or of another size."""
     numbers = np.full(len(bounds.starts), np.nan)
     for leaves in footer.alike:
@@ -69,17 +75,17 @@ def _numbers(bounds: Values, footer: Footer) -> Floats:
 
 def _has_known_order(footer: Footer) -> Array:
     """Without a column order that we know, the format gives the newer bounds no meaning."""
-    orders = footer.root.field(File.COLUMN_ORDERS, LIST).items(STRUCT)
+    orders = footer.root.field(FileMeta.COLUMN_ORDERS, LIST).items(STRUCT)
     known = orders.field(_TYPE_ORDER, STRUCT).present | orders.field(_TOTAL_ORDER, STRUCT).present
     return np.tile(
         known if len(known) == footer.width else [False] * footer.width, len(footer.group_rows)
     ).astype(bool)
 
 
-class _Side:
+class _Bound:
     """The minimum, or the maximum, of every chunk: in its field and in the deprecated one."""
 
-    def __init__(self, structs: Values, footer: Footer, fields: tuple[int, int, int]) -> None:
+    def __init__(self, structs: ThriftValues, footer: Footer, fields: tuple[int, int, int]) -> None:
         self.new_field, self.old_field, exact = fields
         new, old = (structs.field(field, BINARY) for field in fields[:2])
         self.has_new, self.has_old = new.present & _has_known_order(footer), old.present
@@ -91,11 +97,11 @@ class _Side:
         self.is_inexact = flags.present & (flags.numbers == 0)
 
 
-class Statistics:
+class ChunkStatistics:
     def __init__(self, footer: Footer) -> None:
         self._footer = footer
-        self._structs = structs = footer.meta.field(Meta.STATISTICS, STRUCT)
-        self._sides = [_Side(structs, footer, fields) for fields in _BOUNDS]
+        self._structs = structs = footer.meta.field(ColumnMeta.STATISTICS, STRUCT)
+        self._sides = [_Bound(structs, footer, fields) for fields in _BOUNDS]
         self._signed = np.zeros(len(footer.size), bool)
         signed = [number for number, leaf in footer.leaves.items() if _has_signed_order(leaf)]
         self._signed[footer.chunks_of(signed)] = True
@@ -116,7 +122,7 @@ class Statistics:
             leaf.name: (low[n], high[n]) for n, leaf in footer.leaves.items() if low[n] <= high[n]
         }
 
-    def rebuilt(self, marked: Array, found: list[tuple[int, Extremes]]) -> Values:
+    def rebuilt(self, marked: Array, found: list[tuple[int, Extremes]]) -> ThriftValues:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""
         structs = self._structs.edit(_DISTINCT_COUNT, drop=marked)
         by_size: dict[int, list[tuple[Leaf, Extremes]]] = {}
@@ -139,8 +145,8 @@ class Statistics:
         return structs
 
     def _replace_bounds(
-        self, structs: Values, side: int, columns: list[tuple[Leaf, Extremes]]
-    ) -> Values:
+        self, structs: ThriftValues, side: int, columns: list[tuple[Leaf, Extremes]]
+    ) -> ThriftValues:
         count, bound = len(structs.starts), self._sides[side]
         chunks = np.concatenate([extremes.chunk for _, extremes in columns])
         rows = [stored_form(extremes[1 + side].view(np.uint8), leaf) for leaf, extremes in columns]

@@ -10,20 +10,20 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
 from tabwm_fast.job import Item
-from tabwm_fast.storage.input import Ranges
+from tabwm_fast.storage.input import RangeReader
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.parquet import pages as page
 
 TASK_BYTES = 8 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.
 SPLIT_FROM = 12 << 20
-_LEAST_WEIGHT, _ERRAND_BYTES = 1024, 48 << 20
+_LEAST_WEIGHT, _GROUP_BYTES = 1024, 48 << 20
 _PEEK, _MAX_HEADER_BYTES = 1 << 10, 16 << 20
 # Pages under this size are not worth a read each.
 _SMALL_PAGE = 32 << 10
 
 
-class Pieces(NamedTuple):
+class ByteRanges(NamedTuple):
     """Ranges of a file, each within one chunk. `rows` is what a decoded piece must hold."""
 
     chunk: Ints
@@ -36,17 +36,17 @@ class Pieces(NamedTuple):
     first_row: Ints | None = None
 
     @classmethod
-    def joined(cls, each: Sequence["Pieces"]) -> "Pieces":
+    def joined(cls, each: Sequence["ByteRanges"]) -> "ByteRanges":
         """For reading alone. All have their first rows."""
         fields = zip(*((*one[:4], one.first_row) for one in each), strict=True)
         chunk, start, size, rows, first_row = map(np.concatenate, fields)
         return cls(chunk, start, size, rows, False, first_row)
 
-    def take(self, which: Array) -> "Pieces":
-        return Pieces(self.chunk[which], self.start[which], self.size[which], self.rows[which])
+    def take(self, which: Array) -> "ByteRanges":
+        return ByteRanges(self.chunk[which], self.start[which], self.size[which], self.rows[which])
 
 
-def weights(footer: Footer, chunks: Ints) -> Ints:
+def decoded_sizes(footer: Footer, chunks: Ints) -> Ints:
     """About the bytes that each chunk takes up once it is decoded."""
     stored = np.maximum(footer.size[chunks], footer.uncompressed_size[chunks])
     heaviest: Ints = np.maximum(stored, footer.values[chunks] * 8)
@@ -62,7 +62,9 @@ def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
     return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
 
 
-def find_pages(file: Ranges, footer: Footer, chunk: int, wanted_rows: int | None = None) -> Ints:
+def find_pages(
+    file: RangeReader, footer: Footer, chunk: int, wanted_rows: int | None = None
+) -> Ints:
     """A chunk's page table, in file offsets, from its headers alone. It may stop at a row."""
     at, end = int(footer.start[chunk]), int(footer.start[chunk] + footer.size[chunk])
     all_rows = int(footer.values[chunk])
@@ -95,7 +97,7 @@ def find_pages(file: Ranges, footer: Footer, chunk: int, wanted_rows: int | None
     return table
 
 
-def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:
+def ranges_of_pages(chunk: int, table: Ints, runs: list[slice]) -> ByteRanges:
     """Runs of a chunk's pages, after its dictionary if they need it."""
     indexed = (page.PLAIN_DICTIONARY, page.RLE_DICTIONARY)
     borrows = bool(
@@ -108,14 +110,14 @@ def pieces_of_pages(chunk: int, table: Ints, runs: list[slice]) -> Pieces:
     ends = table[page.END, [run.stop - 1 for run in runs]]
     held = np.array([rows[run].sum() for run in runs])
     firsts = (np.cumsum(rows) - rows)[[run.start for run in runs]]
-    return Pieces(np.full(len(runs), chunk), starts, ends - starts, held, borrows, firsts)
+    return ByteRanges(np.full(len(runs), chunk), starts, ends - starts, held, borrows, firsts)
 
 
 def split_tasks(
-    file: Ranges, footer: Footer, chunks: Ints, decoded: Array
-) -> Iterator[Pieces | int]:
+    file: RangeReader, footer: Footer, chunks: Ints, decoded: Array
+) -> Iterator[ByteRanges | int]:
     """Tasks for the chunks, in order. A bare number is a chunk that only pyarrow can decode."""
-    sizes = np.where(decoded, weights(footer, chunks), footer.size[chunks])
+    sizes = np.where(decoded, decoded_sizes(footer, chunks), footer.size[chunks])
     general = decoded & ~footer.direct[chunks]
     for run in batched(sizes, alone=general):
         some, chunk = chunks[run], int(chunks[run.start])
@@ -123,33 +125,33 @@ def split_tasks(
             find_pages(file, footer, chunk)  # pyarrow would allocate whatever a header claims.
             yield chunk
         elif sizes[run.start] < SPLIT_FROM:
-            yield Pieces(some, footer.start[some], footer.size[some], footer.values[some])
+            yield ByteRanges(some, footer.start[some], footer.size[some], footer.values[some])
         elif decoded[run.start]:
             table = find_pages(file, footer, chunk)
             page_sizes = np.maximum(table[page.SIZE], table[page.ROWS] * 8)
             for pages in batched(page_sizes):
-                yield pieces_of_pages(chunk, table, [pages])
+                yield ranges_of_pages(chunk, table, [pages])
         else:
             start, size = int(footer.start[chunk]), int(footer.size[chunk])
             for done in range(0, size, TASK_BYTES):
                 part = np.array([[start + done], [min(TASK_BYTES, size - done)], [0]])
-                yield Pieces(some, part[0], part[1], part[2])
+                yield ByteRanges(some, part[0], part[1], part[2])
 
 
-def errands(
+def group_tasks(
     tasks: Iterable[Item], copied_bytes: Callable[[Item], int | None]
 ) -> Iterator[list[Item]]:
     """A task that marks, with the copying that follows it. `copied_bytes` is None for the first.
 
     Copying takes little time or memory. On its own it would fill the few places that are in flight.
     """
-    errand: list[Item] = []
+    group: list[Item] = []
     total = 0
     for task in tasks:
-        if errand and ((size := copied_bytes(task)) is None or total + size > _ERRAND_BYTES):
-            yield errand
-            errand, total = [], 0
-        errand.append(task)
+        if group and ((size := copied_bytes(task)) is None or total + size > _GROUP_BYTES):
+            yield group
+            group, total = [], 0
+        group.append(task)
         total += copied_bytes(task) or 0
-    if errand:
-        yield errand
+    if group:
+        yield group

@@ -26,7 +26,7 @@ def _check(status: int) -> None:
         raise DamagedError("its metadata is damaged; export it again")
 
 
-class Values(NamedTuple):
+class ThriftValues(NamedTuple):
     """Encoded values of one kind. An absent one starts at -1.
 
     `numbers` holds integers and bools themselves, and the lengths of binaries and lists.
@@ -42,28 +42,30 @@ class Values(NamedTuple):
     def present(self) -> Array:
         return self.starts >= 0
 
-    def required(self) -> "Values":
+    def required(self) -> "ThriftValues":
         if not self.present.all():
             raise DamagedError("its metadata lacks a required field; export it again")
         return self
 
-    def take(self, which: Array | slice) -> "Values":
-        return Values(self.data, self.kind, *(np.ascontiguousarray(a[which]) for a in self[2:]))
+    def take(self, which: Array | slice) -> "ThriftValues":
+        return ThriftValues(
+            self.data, self.kind, *(np.ascontiguousarray(a[which]) for a in self[2:])
+        )
 
-    def _described(self, found: Ints, kind: int) -> "Values":
+    def _described(self, found: Ints, kind: int) -> "ThriftValues":
         known = found[kernels.KIND] == STOP
         for alike in _ALIKE.get(kind, (kind,)):
             known |= found[kernels.KIND] == alike
         _check(0 if known.all() else kernels.MALFORMED)
-        return Values(self.data, kind, *(row.copy() for row in found[kernels.START :]))
+        return ThriftValues(self.data, kind, *(row.copy() for row in found[kernels.START :]))
 
-    def field(self, number: int, kind: int) -> "Values":
+    def field(self, number: int, kind: int) -> "ThriftValues":
         """One field of each struct."""
         found = np.empty((4, len(self.starts)), np.int64)
         _check(kernels.find(self.data, self.starts, number, found))
         return self._described(found, kind)
 
-    def items(self, kind: int) -> "Values":
+    def items(self, kind: int) -> "ThriftValues":
         """The items of all the lists, one list after another."""
         if (count := int(self.numbers.sum())) > _MOST_ITEMS:
             raise DamagedError(f"its metadata lists more than the limit of {_MOST_ITEMS} items")
@@ -80,8 +82,8 @@ class Values(NamedTuple):
         return self.data[end - self.numbers[position] : end].tobytes()
 
     def edit(
-        self, number: int, new: "Values | None" = None, put: Mask = True, drop: Mask = False
-    ) -> "Values":
+        self, number: int, new: "ThriftValues | None" = None, put: Mask = True, drop: Mask = False
+    ) -> "ThriftValues":
         """The structs, with a field set from `new` where `put`, and else removed where `drop`."""
         put = False if new is None else put & new.present
         actions = np.where(put, edits.PUT, np.where(drop, edits.DROP, edits.KEEP))
@@ -96,52 +98,52 @@ class Values(NamedTuple):
         _check(edits.edit(self.data, self.starts, number, new.kind, actions, *given, out, bounds))
         starts = np.where(self.present, bounds[:-1], -1)
         ends = np.where(self.present, bounds[1:], -1)
-        return Values(out[: bounds[-1]], STRUCT, starts, ends, self.numbers)
+        return ThriftValues(out[: bounds[-1]], STRUCT, starts, ends, self.numbers)
 
-    def grouped(self, counts: Ints) -> "Values":
+    def grouped(self, counts: Ints) -> "ThriftValues":
         """Lists of consecutive values, with this many in each."""
         assert counts.sum() == len(self.starts)
         room = (self.ends - self.starts).sum() + 11 * len(counts)
         out, bounds = np.empty(room, np.uint8), _bounds(len(counts))
         edits.write_lists(self.data, self.starts, self.ends, counts, self.kind, out, bounds)
-        return Values(out, LIST, bounds[:-1], bounds[1:], counts)
+        return ThriftValues(out, LIST, bounds[:-1], bounds[1:], counts)
 
-    def as_list(self) -> "Values":
+    def as_list(self) -> "ThriftValues":
         """One list of all these values."""
         return self.grouped(np.array([len(self.starts)]))
 
-    def placed(self, positions: Ints, count: int) -> "Values":
+    def placed(self, positions: Ints, count: int) -> "ThriftValues":
         """These values at some positions among `count`, with the rest absent."""
         spread = np.array([[-1], [-1], [0]]).repeat(count, axis=1)
         spread[:, positions] = self[2:]
-        return Values(self.data, self.kind, *spread)
+        return ThriftValues(self.data, self.kind, *spread)
 
 
 def _bounds(count: int) -> Ints:
     return np.empty(count + 1, np.int64)
 
 
-def structs_at(data: Bytes, starts: Ints, limits: Ints | None = None) -> Values:
+def structs_at(data: Bytes, starts: Ints, limits: Ints | None = None) -> ThriftValues:
     ends = np.full_like(starts, len(data)) if limits is None else limits.copy()
     _check(kernels.struct_ends(data, starts, ends))
-    return Values(data, STRUCT, starts, ends, np.zeros_like(starts))
+    return ThriftValues(data, STRUCT, starts, ends, np.zeros_like(starts))
 
 
-def empty_structs(count: int) -> Values:
+def empty_structs(count: int) -> ThriftValues:
     return structs_at(np.zeros(1, np.uint8), np.zeros(count, np.int64))
 
 
-def integers(numbers: Array, kind: int = I64) -> Values:
+def integers(numbers: Array, kind: int = I64) -> ThriftValues:
     numbers = np.ascontiguousarray(numbers, np.int64)
     out, bounds = np.empty(10 * len(numbers), np.uint8), _bounds(len(numbers))
     edits.write_integers(numbers, out, bounds)
-    return Values(out, kind, bounds[:-1], bounds[1:], numbers)
+    return ThriftValues(out, kind, bounds[:-1], bounds[1:], numbers)
 
 
-def binaries(rows: Bytes) -> Values:
+def binaries(rows: Bytes) -> ThriftValues:
     """One binary from each row of a matrix that is less than 128 bytes wide."""
     count, size = rows.shape
     assert size < 128
     data = np.hstack([np.full((count, 1), size, np.uint8), rows]).ravel()
     starts = np.arange(count) * (size + 1)
-    return Values(data, BINARY, starts, starts + size + 1, np.full(count, size))
+    return ThriftValues(data, BINARY, starts, starts + size + 1, np.full(count, size))

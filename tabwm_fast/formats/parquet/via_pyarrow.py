@@ -26,7 +26,7 @@ from tabwm_fast.formats.parquet.schema import (
     stored_form,
 )
 from tabwm_fast.formats.parquet.tasks import find_pages
-from tabwm_fast.storage.input import Input, Ranges
+from tabwm_fast.storage.input import InputFile, RangeReader
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
@@ -46,7 +46,7 @@ _PHYSICAL_TYPES = {
 }
 
 
-class Slice(NamedTuple):
+class ChunkSlice(NamedTuple):
     """Consecutive rows of one chunk."""
 
     chunk: int
@@ -57,13 +57,13 @@ class Slice(NamedTuple):
 class ArrowReader:
     """pyarrow's view of the file. It parses the whole footer, so it is opened only when needed."""
 
-    def __init__(self, file: Ranges, footer: Footer) -> None:
+    def __init__(self, file: RangeReader, footer: Footer) -> None:
         self._input, self._footer = file, footer
 
     @cached_property
     def file(self) -> pq.ParquetFile:
         root = self._footer.root_for_arrow
-        if not isinstance(self._input, Input):  # Joined files are then tried singly.
+        if not isinstance(self._input, InputFile):  # Joined files are then tried singly.
             raise DamagedError("pyarrow reads one file at a time")
         return pq.ParquetFile(
             self._input.file,
@@ -73,12 +73,12 @@ class ArrowReader:
             page_checksum_verification=True,
         )
 
-    def slices(self, chunk: int) -> Iterator[Slice]:
+    def slices(self, chunk: int) -> Iterator[ChunkSlice]:
         group, leaf = divmod(chunk, self._footer.width)
         rows = 0
         # By index: a name may be repeated, or read as the path of a nested field.
         for batch in self.file.reader.iter_batches(SLICE_ROWS, [group], [leaf], use_threads=False):
-            yield Slice(chunk, batch.column(0), rows)
+            yield ChunkSlice(chunk, batch.column(0), rows)
             rows += batch.num_rows
         if rows != self._footer.values[chunk]:
             raise DamagedError("a column is short of rows; copy or export the file again")
@@ -150,7 +150,7 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
     return Pages(data, table, np.zeros(table.shape[1], np.int64))
 
 
-def _codec_for(file: Ranges, footer: Footer, chunk: int) -> int:
+def _codec_for(file: RangeReader, footer: Footer, chunk: int) -> int:
     """The chunk's own, with the framing of its first page."""
     if footer.codec[chunk] != codecs.LZ4_HADOOP:
         return int(footer.codec[chunk])
@@ -161,7 +161,7 @@ def _codec_for(file: Ranges, footer: Footer, chunk: int) -> int:
 
 
 def encode_slice(
-    file: Ranges, footer: Footer, chunk: int, cells: Cells, valid: Array
+    file: RangeReader, footer: Footer, chunk: int, cells: Cells, valid: Array
 ) -> tuple[list[Any], Ints, Ints, Ints]:
     """The marked cells as pages: their buffers, sizes, uncompressed sizes and page table."""
     leaf = footer.leaves[chunk % footer.width]

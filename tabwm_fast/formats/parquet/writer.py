@@ -11,27 +11,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import Band, Decoded, edges_of, read_task
+from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer, edges_of, read_task
 from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.footer_writer import COPIED, Indexes, Layout, new_footer
-from tabwm_fast.formats.parquet.pages import Pages, data_rows, rows_of
+from tabwm_fast.formats.parquet.footer_writer import COPIED, IndexWriter, OutputLayout, new_footer
+from tabwm_fast.formats.parquet.pages import Pages, data_rows, zip_arrays
 from tabwm_fast.formats.parquet.schema import MAGIC, framed, stored_from_cells
-from tabwm_fast.formats.parquet.statistics import Extremes, Statistics, extremes_of
-from tabwm_fast.formats.parquet.tasks import Pieces, errands
-from tabwm_fast.formats.parquet.via_pyarrow import Slice, cells_of_slice, encode_slice
+from tabwm_fast.formats.parquet.statistics import ChunkStatistics, Extremes, extremes_of
+from tabwm_fast.formats.parquet.tasks import ByteRanges, group_tasks
+from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice, encode_slice
 from tabwm_fast.job import Job
-from tabwm_fast.schemes.bins.marking import Counts, Rule, mark_runs
+from tabwm_fast.schemes.bins.marking import ColumnRule, Counts, mark_runs
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.buffers import allocate
-from tabwm_fast.storage.input import Ranges, Stretch
-from tabwm_fast.storage.sinks import HeldSink, Sink, fill
+from tabwm_fast.storage.input import DeferredRead, RangeReader
+from tabwm_fast.storage.sinks import MemorySink, Sink, write_in_order
 from tabwm_kernels.jit import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
 
 
 @dataclass
-class Written:
+class TaskOutput:
     bytes_read: int = 0
     buffers: list[Any] = field(default_factory=list)
     blocks: Ints = field(default_factory=lambda: np.empty((5, 0), np.int64))
@@ -49,7 +49,7 @@ class Dictionaries(NamedTuple):
     entry_size: int
 
 
-class Users(NamedTuple):
+class IndexPages(NamedTuple):
     """Their pages of indices: each one's dictionary, where its values start, and their number."""
 
     pages: Ints
@@ -59,110 +59,120 @@ class Users(NamedTuple):
     indices: Array
 
 
-def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, users: Users) -> None:
+def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, index_pages: IndexPages) -> None:
     entries, counts, size = dictionaries[1:]
     numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
     slots = allocate(4 * (16 + 8 * int(counts.max()))).view(np.uint32)
     merge_entries(entries, size, counts, slots, numbers, distinct)
     firsts, shrank = np.cumsum(counts) - counts, distinct < counts
-    for number, first, count in rows_of(
+    for number, first, count in zip_arrays(
         dictionaries.pages[shrank], firsts[shrank], distinct[shrank]
     ):
         pages.replace(number, entries.data[first * size : (first + count) * size], rows=count)
 
     order = dictionaries.pages.argsort()
-    own = order[dictionaries.pages.searchsorted(users.dictionaries, sorter=order)]
+    own = order[dictionaries.pages.searchsorted(index_pages.dictionaries, sorter=order)]
     if not (stale := shrank[own]).any():
         return
-    which, starts, held = users.pages[stale], users.starts[stale], users.counts[stale]
+    which, starts, held = (
+        index_pages.pages[stale],
+        index_pages.starts[stale],
+        index_pages.counts[stale],
+    )
     spans = pages.bounds[which], starts, pages.bounds[which + 1]
-    places = (np.cumsum(users.counts) - users.counts)[stale], held, firsts[own[stale]]
+    places = (np.cumsum(index_pages.counts) - index_pages.counts)[stale], held, firsts[own[stale]]
     room = spans[2] - spans[0] + held * (pages.plain[starts].astype(np.int64) + 2) // 8 + 64
     out, bounds = allocate(int(room.sum())), np.empty(len(which) + 1, np.int64)
-    renumber(pages.plain, np.stack(spans + places), users.indices, numbers, out, bounds)
-    for number, start, end in rows_of(which, bounds[:-1], bounds[1:]):
+    renumber(pages.plain, np.stack(spans + places), index_pages.indices, numbers, out, bounds)
+    for number, start, end in zip_arrays(which, bounds[:-1], bounds[1:]):
         pages.replace(number, out.data[start:end])
 
 
-def _watch(decoded: Decoded, band: Band, rules: Mapping[int, Rule]) -> None:
+def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, ColumnRule]) -> None:
     """Each file's cells are watched alone, since each may be in a unit of its own."""
-    footer, leaves = decoded.footer, decoded.leaf[band.pages]
-    firsts = edges_of(footer.file[decoded.chunk[band.pages]] * footer.width + leaves)
-    edges = np.append(0, band.counts.cumsum())[firsts].tolist()
+    footer, leaves = decoded.footer, decoded.leaf[buffer.pages]
+    firsts = edges_of(footer.file[decoded.chunk[buffer.pages]] * footer.width + leaves)
+    edges = np.append(0, buffer.counts.cumsum())[firsts].tolist()
     for number, (start, stop) in zip(leaves[firsts[:-1]].tolist(), pairwise(edges), strict=True):
-        if stop > start and (rule := rules[number]).watch:
-            rule.watch.see(rule.planned, band.runs.cells.part(start, stop))
+        if stop > start and (rule := rules[number]).monitor:
+            rule.monitor.observe(rule.planned, buffer.runs.cells.part(start, stop))
 
 
-def _mark_pages(decoded: Decoded, rules: Mapping[int, Rule], written: Written) -> None:
+def _mark_pages(
+    decoded: DecodedPages, rules: Mapping[int, ColumnRule], written: TaskOutput
+) -> None:
     """Mark the values and put them back in their pages. Notes the counts and extremes."""
     merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
-    for band in decoded.bands():
-        leaves, cells, edges, rows = band.runs
+    for buffer in decoded.buffers():
+        leaves, cells, edges, rows = buffer.runs
         # Formats differ in how many places a null takes up, so a leaf counts only its values.
         is_nested = decoded.footer.leaves[leaves[0]].is_nested
-        counts[leaves, 0] += decoded.values_in(band) if is_nested else rows
-        if not len(band.stored):
+        counts[leaves, 0] += decoded.values_in(buffer) if is_nested else rows
+        if not len(buffer.stored):
             continue
         own = [rules[number] for number in leaves]
-        if own[0].watch:
-            _watch(decoded, band, rules)
+        if own[0].monitor:
+            _observe(decoded, buffer, rules)
         counts[leaves, 1:] += mark_runs(own, cells, edges)
-        stored_from_cells(cells, decoded.footer.leaves[leaves[0]], band.stored)
-        found = extremes_of(cells, band.counts, decoded.chunk[band.pages])
+        stored_from_cells(cells, decoded.footer.leaves[leaves[0]], buffer.stored)
+        found = extremes_of(cells, buffer.counts, decoded.chunk[buffer.pages])
         written.extremes.append((leaves[0], found))
         if len(cells.uses) and any(rule.may_merge_values for rule in own):
-            merging.append(band)
+            merging.append(buffer)
     seen = np.unique(decoded.leaf)
-    for number, total in rows_of(seen, counts[seen]):
+    for number, total in zip_arrays(seen, counts[seen]):
         written.counts[rules[number].planned.name] = Counts(*total)
     decoded.put_back()
-    for band in merging:
-        _merge_entries(decoded, band)
+    for buffer in merging:
+        _merge_entries(decoded, buffer)
 
 
-def _merge_entries(decoded: Decoded, entries: Band) -> None:
+def _merge_entries(decoded: DecodedPages, entries: ValueBuffer) -> None:
     """It depends on the entries alone, so tasks that share a dictionary agree."""
     size = decoded.footer.leaves[entries.runs.leaves[0]].stored_size
-    users, indices = decoded.users_of(entries)
-    places = decoded.dictionary[users], decoded.starts[users], decoded.counts[users]
+    index_pages, indices = decoded.index_pages_of(entries)
+    places = (
+        decoded.dictionary[index_pages],
+        decoded.starts[index_pages],
+        decoded.counts[index_pages],
+    )
     merge_equal_entries(
         decoded.pages,
         Dictionaries(entries.pages, entries.stored, entries.counts, size),
-        Users(users, *places, indices),
+        IndexPages(index_pages, *places, indices),
     )
 
 
-def _copied_blocks(pieces: Pieces) -> Array:
-    sizes = pieces.size
-    return np.stack([pieces.chunk, sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
+def _copied_blocks(ranges: ByteRanges) -> Array:
+    sizes = ranges.size
+    return np.stack([ranges.chunk, sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
 
 
-def _copy_task(file: Ranges, pieces: Pieces, is_shared: bool) -> Written:
+def _copy_task(file: RangeReader, ranges: ByteRanges, is_shared: bool) -> TaskOutput:
     """For one copy, these bytes are not read until their place in the output is known."""
-    stretch = Stretch(file, pieces.start, pieces.size)
+    stretch = DeferredRead(file, ranges.start, ranges.size)
     buffers = list(stretch.buffers()) if is_shared else [stretch]
-    return Written(len(stretch), buffers, _copied_blocks(pieces))
+    return TaskOutput(len(stretch), buffers, _copied_blocks(ranges))
 
 
-class Rewriting:
+class PageRewriter:
     """Reads the pieces, and decodes those of `marked` chunks. The others will be copied."""
 
     def __init__(
-        self, file: Ranges, footer: Footer, pieces: Pieces, marked: Array, is_shared: bool
+        self, file: RangeReader, footer: Footer, ranges: ByteRanges, marked: Array, is_shared: bool
     ) -> None:
-        self._data, self._pieces = read_task(file, pieces)
-        self._is_marked, self._is_shared = marked[pieces.chunk], is_shared
-        own = self._pieces.take(self._is_marked)
-        self._decoded = Decoded(footer, self._data, own, expands=False)
+        self._data, self._ranges = read_task(file, ranges)
+        self._is_marked, self._is_shared = marked[ranges.chunk], is_shared
+        own = self._ranges.take(self._is_marked)
+        self._decoded = DecodedPages(footer, self._data, own, expands=False)
 
-    def __call__(self, rules: Mapping[int, Rule]) -> Written:
-        pieces, is_marked = self._pieces, self._is_marked
+    def __call__(self, rules: Mapping[int, ColumnRule]) -> TaskOutput:
+        ranges, is_marked = self._ranges, self._is_marked
         decoded = self._decoded.fork() if self._is_shared else self._decoded
         copied = np.flatnonzero(~is_marked)
-        starts, sizes, content = pieces.start[copied], pieces.size[copied], self._data.data
-        buffers = [[content[a:b]] for a, b in rows_of(starts, starts + sizes)]
-        written = Written(bytes_read=int(pieces.size[pieces.borrows_dictionary :].sum()))
+        starts, sizes, content = ranges.start[copied], ranges.size[copied], self._data.data
+        buffers = [[content[a:b]] for a, b in zip_arrays(starts, starts + sizes)]
+        written = TaskOutput(bytes_read=int(ranges.size[ranges.borrows_dictionary :].sum()))
         _mark_pages(decoded, rules, written)
         table = decoded.pages.table
         changed = decoded.holds_values & (decoded.counts > 0)
@@ -170,19 +180,21 @@ class Rewriting:
         bodies, *page_sizes = decoded.pages.encode(changed, codec)
         buffers += bodies
         page_blocks = np.stack([decoded.chunk, *page_sizes, decoded.table_rows, table[page.TYPE]])
-        blocks = np.hstack([_copied_blocks(pieces.take(copied)), page_blocks])
+        blocks = np.hstack([_copied_blocks(ranges.take(copied)), page_blocks])
         owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
         order = np.argsort(owners, kind="stable")
-        order = order[owners[order] >= pieces.borrows_dictionary]
+        order = order[owners[order] >= ranges.borrows_dictionary]
         written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
         written.blocks = blocks[:, order]
         return written
 
 
-def _rewrite_slice(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Written:
+def _rewrite_slice(
+    file: RangeReader, footer: Footer, part: ChunkSlice, rule: ColumnRule
+) -> TaskOutput:
     chunk, number, rows = part.chunk, part.chunk % footer.width, len(part.array)
     cells, valid = cells_of_slice(part.array, footer.leaves[number])
-    written = Written(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
+    written = TaskOutput(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
     written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
     written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
     written.buffers, *sizes, table = encode_slice(file, footer, chunk, cells, valid)
@@ -192,8 +204,8 @@ def _rewrite_slice(file: Ranges, footer: Footer, part: Slice, rule: Rule) -> Wri
 
 
 # By the number of the leaf.
-LeafRules = Mapping[int, Rule]
-Rewrite = Callable[[LeafRules], Written]
+LeafRules = Mapping[int, ColumnRule]
+Rewrite = Callable[[LeafRules], TaskOutput]
 
 
 class MarkedCopy:
@@ -201,18 +213,18 @@ class MarkedCopy:
 
     def __init__(self, rules: LeafRules, sinks: Sequence[Sink]) -> None:
         self.rules, self.sinks = rules, sinks
-        self.target = sinks[0] if len(sinks) == 1 else HeldSink()
-        self.totals, self.blocks = Totals(), [Written().blocks]
+        self.target = sinks[0] if len(sinks) == 1 else MemorySink()
+        self.totals, self.blocks = Totals(), [TaskOutput().blocks]
         self.extremes: list[tuple[int, Extremes]] = []
 
-    def add(self, written: Written) -> None:
+    def add(self, written: TaskOutput) -> None:
         self.blocks.append(written.blocks)
         self.totals.count(written.counts)
         self.extremes += written.extremes
 
 
 class ParquetWriter:
-    def __init__(self, file: Ranges, footer: Footer, copies: Sequence[MarkedCopy]) -> None:
+    def __init__(self, file: RangeReader, footer: Footer, copies: Sequence[MarkedCopy]) -> None:
         footer.check_copyable()
         self._file, self._footer, self._copies = file, footer, copies
         self._is_shared = len(copies) > 1
@@ -220,52 +232,54 @@ class ParquetWriter:
         self.marked[footer.chunks_of(list(copies[0].rules))] = True
         self.marked &= footer.values > 0
 
-    def _copied_bytes(self, task: Pieces | Slice) -> int | None:
-        is_copied = isinstance(task, Pieces) and not self.marked[task.chunk].any()
-        return int(task.size.sum()) if isinstance(task, Pieces) and is_copied else None
+    def _copied_bytes(self, task: ByteRanges | ChunkSlice) -> int | None:
+        is_copied = isinstance(task, ByteRanges) and not self.marked[task.chunk].any()
+        return int(task.size.sum()) if isinstance(task, ByteRanges) and is_copied else None
 
-    def _prepared(self, task: Pieces | Slice) -> Rewrite:
+    def _prepared(self, task: ByteRanges | ChunkSlice) -> Rewrite:
         """Does all that the copies have in common."""
         file, footer = self._file, self._footer
-        if isinstance(task, Slice):
+        if isinstance(task, ChunkSlice):
             leaf = task.chunk % footer.width
             return lambda rules: _rewrite_slice(file, footer, task, rules[leaf])
         if self._copied_bytes(task) is None:
-            return Rewriting(file, footer, task, self.marked, self._is_shared)
+            return PageRewriter(file, footer, task, self.marked, self._is_shared)
         copied = _copy_task(file, task, self._is_shared)
         return lambda _: replace(copied)
 
-    def _share(self, errand: list[Pieces | Slice]) -> Iterable[Rewrite]:
+    def _share(self, group: list[ByteRanges | ChunkSlice]) -> Iterable[Rewrite]:
         """For one copy, what was decoded is let go before the writing starts."""
-        rewrites = map(self._prepared, errand)
+        rewrites = map(self._prepared, group)
         return list(rewrites) if self._is_shared else rewrites
 
-    def _run(self, errand: Iterable[Rewrite], copy: int) -> tuple[list[Any], list[Written]]:
-        done, buffers = [rewrite(self._copies[copy].rules) for rewrite in errand], []
+    def _run(self, group: Iterable[Rewrite], copy: int) -> tuple[list[Any], list[TaskOutput]]:
+        done, buffers = [rewrite(self._copies[copy].rules) for rewrite in group], []
         for written in done:
             buffers += written.buffers
             written.buffers = []
         return buffers, done
 
-    def _share_out(self, held: HeldSink, layout: Layout, sinks: Sequence[Sink]) -> None:
+    def _share_out(self, held: MemorySink, layout: OutputLayout, sinks: Sequence[Sink]) -> None:
         content = memoryview(b"".join(held.buffers))
         sizes = np.bincount(self._footer.file, layout.size, len(sinks)).astype(np.int64)
         for sink, end, size in zip(sinks, sizes.cumsum().tolist(), sizes.tolist(), strict=True):
             sink.write([content[end - size : end]])
 
-    def _finish(self, copy: MarkedCopy, stated: Statistics) -> Totals:
+    def _finish(self, copy: MarkedCopy, stated: ChunkStatistics) -> Totals:
         file, footer = self._file, self._footer
-        layout = Layout(np.hstack(copy.blocks), footer.file)
-        if len(copy.sinks) > 1 and isinstance(copy.target, HeldSink):
+        layout = OutputLayout(np.hstack(copy.blocks), footer.file)
+        if len(copy.sinks) > 1 and isinstance(copy.target, MemorySink):
             self._share_out(copy.target, layout, copy.sinks)
         statistics = stated.rebuilt(self.marked, copy.extremes)
-        indexes = Indexes(file, footer, self.marked, copy.sinks)
+        indexes = IndexWriter(file, footer, self.marked, copy.sinks)
         roots = new_footer(footer, layout, self.marked, statistics, indexes)
         for number, sink in enumerate(copy.sinks):
             sink.write([framed(roots.encoded(number))])
         return replace(copy.totals, rows=int(footer.group_rows.sum()), bytes_read=file.size)
 
-    def write(self, job: Job, tasks: Iterable[Pieces | Slice], stated: Statistics) -> list[Totals]:
+    def write(
+        self, job: Job, tasks: Iterable[ByteRanges | ChunkSlice], stated: ChunkStatistics
+    ) -> list[Totals]:
         copies = self._copies
         job.progress.expect(int(self._footer.size.sum()))
         for copy in copies:
@@ -273,8 +287,14 @@ class ParquetWriter:
                 sink.reserve(size)
                 sink.write([MAGIC])
         # Shared bytes are held until every copy has them, so they cannot ride along unread.
-        work = ([task] for task in tasks) if self._is_shared else errands(tasks, self._copied_bytes)
-        for number, done in fill([c.target for c in copies], job, self._share, self._run, work):
+        work = (
+            ([task] for task in tasks)
+            if self._is_shared
+            else group_tasks(tasks, self._copied_bytes)
+        )
+        for number, done in write_in_order(
+            [c.target for c in copies], job, self._share, self._run, work
+        ):
             for written in done:
                 copies[number].add(written)
                 job.progress.advance(0 if number else written.bytes_read)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.opening import SIDE_FILE_SUFFIXES
-from tabwm_fast.formats.readonly.limits import Budget
+from tabwm_fast.formats.readonly.limits import UnpackBudget
 
 _CHUNK_BYTES = 1 << 20
 _FAULTS = (zipfile.BadZipFile, RuntimeError, ValueError, EOFError, zlib.error, lzma.LZMAError)
@@ -66,7 +66,9 @@ def _path_for(name: str, earlier: dict[str, str], scratch: Callable[[], str]) ->
     return scratch() + (suffixes[0] if suffixes else "")
 
 
-def _unpacked(archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: str, budget: Budget) -> Member:
+def _unpacked(
+    archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: str, budget: UnpackBudget
+) -> Member:
     name = info.filename
     if info.flag_bits & 1:
         return Member(name, path, 0, "it is encrypted; unpack it with its password")
@@ -77,7 +79,7 @@ def _unpacked(archive: zipfile.ZipFile, info: zipfile.ZipInfo, path: str, budget
         return Member(name, path, 0, f"{error}; unpack it with another tool, or copy it again")
 
 
-def members_of(path: str, scratch: Callable[[], str], budget: Budget) -> list[Member]:
+def members_of(path: str, scratch: Callable[[], str], budget: UnpackBudget) -> list[Member]:
     with _opened(path) as archive:
         infos = [info for info in archive.infolist() if not _ROUTINE.search(info.filename)]
         budget.count_tables(len(infos))

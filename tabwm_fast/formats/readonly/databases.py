@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.arrow.spool import Spool
+from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.readonly.limits import Budget
+from tabwm_fast.formats.readonly.limits import UnpackBudget
 from tabwm_fast.job import Job
 
 _CELLS_AT_ONCE = 1 << 18
@@ -40,7 +40,7 @@ def _connect_to_sqlite(path: str, has_logs: bool) -> sqlite3.Connection:
 
 
 def _copy_sqlite_table(
-    database: sqlite3.Connection, table: str, spool: Spool, budget: Budget
+    database: sqlite3.Connection, table: str, spool: SpooledTable, budget: UnpackBudget
 ) -> None:
     names = [name for (name,) in database.execute(_SQLITE_STORED_COLUMNS, [table])]
     found = database.execute(f"SELECT {', '.join(map(quoted, names))} FROM {quoted(table)}")
@@ -51,13 +51,13 @@ def _copy_sqlite_table(
 
 
 def sqlite_tables(
-    path: str, has_logs: bool, new_spool: Callable[[], Spool], budget: Budget
-) -> tuple[dict[str, Spool], DamagedError | None]:
+    path: str, has_logs: bool, new_spool: Callable[[], SpooledTable], budget: UnpackBudget
+) -> tuple[dict[str, SpooledTable], DamagedError | None]:
     """Also returns the first fault. What could be read is kept.
 
     A file that `has_logs` must be a copy, since SQLite moves their rows into it.
     """
-    tables: dict[str, Spool] = {}
+    tables: dict[str, SpooledTable] = {}
     faults = []
     try:
         with closing(_connect_to_sqlite(path, has_logs)) as database:
@@ -135,7 +135,7 @@ def _stored_columns(database: Any, table: str, has_default: dict[str, bool]) -> 
 
 
 def duckdb_tables(
-    path: str, spill: str, job: Job, budget: Budget, resources: ExitStack
+    path: str, spill: str, job: Job, budget: UnpackBudget, resources: ExitStack
 ) -> tuple[dict[str, BatchSource], list[str]]:
     """Also returns the fault of each table that cannot be read."""
     with _duckdb_errors() as duckdb:

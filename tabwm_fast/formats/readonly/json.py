@@ -8,19 +8,19 @@ from functools import partial
 from itertools import chain, zip_longest
 from typing import Any
 
-from tabwm_fast.arrow.spool import Spool
+from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.opening import REMARK
-from tabwm_fast.formats.readonly.limits import MOST_COLUMNS, Budget, LimitError
+from tabwm_fast.formats.opening import JSON_COMMENT
+from tabwm_fast.formats.readonly.limits import MOST_COLUMNS, LimitError, UnpackBudget
 
 MOST_DEEP, _MOST_HELD, _AHEAD = 64, 256 << 20, 1 << 20
 JsonPath = tuple[str, ...]
 _NOT_BLANK = re.compile(r"[^ \t\r\n\x1e\ufeff]")
-_BETWEEN_VALUES = re.compile(f",|{REMARK}")
+_BETWEEN_VALUES = re.compile(f",|{JSON_COMMENT}")
 _decode = json.JSONDecoder(strict=False).raw_decode
 
 
-def too_deep(budget: Budget) -> LimitError:
+def too_deep(budget: UnpackBudget) -> LimitError:
     return budget.exceeded(f"{MOST_DEEP} levels of JSON", "export its records as a flat table")
 
 
@@ -28,7 +28,7 @@ class JsonStream:
     """The records of a long list go to `take`, one by one. None stands in for that list."""
 
     def __init__(
-        self, chunks: Iterator[str], take: Callable[[JsonPath, Any], None], budget: Budget
+        self, chunks: Iterator[str], take: Callable[[JsonPath, Any], None], budget: UnpackBudget
     ) -> None:
         self._chunks, self._take, self._budget = chunks, take, budget
         self._text, self._at, self._passed, self._has_ended = "", 0, 0, False
@@ -159,10 +159,10 @@ def _named(row: Sequence[Any], names: Sequence[str]) -> Record:
 class _Tables:
     """A table's name is the path to its list. Objects within a record give dotted names."""
 
-    def __init__(self, new_spool: Callable[[], Spool], budget: Budget) -> None:
+    def __init__(self, new_spool: Callable[[], SpooledTable], budget: UnpackBudget) -> None:
         self._new_spool, self._budget, self._cells = new_spool, budget, 0
         self._held: dict[JsonPath, tuple[dict[str, Any], list[Record]]] = {}
-        self.spools: dict[JsonPath, Spool] = {}
+        self.spools: dict[JsonPath, SpooledTable] = {}
 
     def flush(self) -> None:
         for path, (names, rows) in self._held.items():
@@ -266,9 +266,9 @@ def _text_of(read: Callable[[int], bytes], encoding: str | None) -> Iterator[str
 def json_tables(
     read: Callable[[int], bytes],
     encoding: str | None,
-    new_spool: Callable[[], Spool],
-    budget: Budget,
-) -> tuple[dict[str, Spool], DamagedError | None]:
+    new_spool: Callable[[], SpooledTable],
+    budget: UnpackBudget,
+) -> tuple[dict[str, SpooledTable], DamagedError | None]:
     """Also returns the fault at which reading stopped. What comes before it is kept."""
     tables, fault = _Tables(new_spool, budget), None
     values = JsonStream(_text_of(read, encoding), tables.record, budget)

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from tabwm_fast.errors import TabwmError
 
 MOST_TABLES, MOST_COLUMNS, MOST_ARCHIVES_DEEP = 10_000, 50_000, 3
-_SWELLING, _ALWAYS_ALLOWED = 100, 256 << 20
+_MOST_EXPANSION, _ALWAYS_ALLOWED = 100, 256 << 20
 
 
 class LimitError(TabwmError):
     """It ends the search, in whichever member it arises."""
 
 
-class Budget:
+class UnpackBudget:
     """The bytes and tables that one file, with all that is inside it, may still unfold into."""
 
     def __init__(self, shown: str, size: int) -> None:
         self._shown, self._tables = shown, 0
-        self._most = self.left = max(_ALWAYS_ALLOWED, _SWELLING * size)
+        self._most = self.left = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * size)
 
     def exceeded(self, limit: str, way_out: str) -> LimitError:
         return LimitError(f"{self._shown} is over the limit of {limit}; {way_out}")

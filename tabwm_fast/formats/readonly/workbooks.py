@@ -12,10 +12,10 @@ from typing import NamedTuple
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.readonly import sheet_exporter
-from tabwm_fast.formats.readonly.limits import Budget
-from tabwm_fast.formats.text.file import TextFile
+from tabwm_fast.formats.readonly.limits import UnpackBudget
+from tabwm_fast.formats.text.file import CsvFile
 from tabwm_fast.job import Job
-from tabwm_fast.storage.location import Location, explained
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import open_stream
 
 _MOST_MEMORY = 4 << 30
@@ -30,7 +30,7 @@ class Sheet(NamedTuple):
     figures: int
 
 
-def sheets_of(path: str, stem: str, budget: Budget) -> list[Sheet]:
+def sheets_of(path: str, stem: str, budget: UnpackBudget) -> list[Sheet]:
     if not find_spec("python_calamine"):
         raise DamagedError(
             'it is a workbook, which needs an extra: pip install "tabwm-fast[excel]"; or save the'
@@ -59,12 +59,12 @@ def sheets_of(path: str, stem: str, budget: Budget) -> list[Sheet]:
     return [Sheet(name, f"{stem}{n}", figures) for n, (name, _, figures) in enumerate(found)]
 
 
-class _SheetFile(TextFile):
+class _SheetFile(CsvFile):
     def how_it_was_read(self, header: str, marks: str, texts: str) -> str:
         return f"the sheet was read with {header}, and {texts}; if that is wrong, give --header-row"
 
 
 @contextmanager
-def open_sheet(saved: Location, job: Job, csv: CsvOptions) -> Iterator[TextFile]:
-    with explained(f"cannot read {saved.shown}"), ExitStack() as resources:
+def open_sheet(saved: Location, job: Job, csv: CsvOptions) -> Iterator[CsvFile]:
+    with explain_errors(f"cannot read {saved.shown}"), ExitStack() as resources:
         yield _SheetFile(open_stream(saved, resources), job, csv)

@@ -6,9 +6,9 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-from tabwm_fast.arrow.batches import OnePass, first_of
+from tabwm_fast.arrow.batches import Peekable, head_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.compression import Packing, packing_of, reader_of
+from tabwm_fast.formats.compression import Compression, compression_of, reader_of
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES
 from tabwm_fast.job import Progress
@@ -39,27 +39,27 @@ def _encoding_of(head: bytes, given: str | None) -> str:
     return _WITHOUT_MARK.get(given or "utf-8-sig", given or "")
 
 
-class Text:
+class DecodedText:
     """A file's text as UTF-8. Bytes of an unnamed code page pass through as they are."""
 
     def __init__(self, stream: ByteStream, progress: Progress, options: CsvOptions) -> None:
-        self.packing = packing_of(stream.head)
+        self.compression = compression_of(stream.head)
         self._raw: Iterator[Any]
-        if self.packing:
-            read = reader_of(stream.open(progress), self.packing)
+        if self.compression:
+            read = reader_of(stream.open(progress), self.compression)
             self._raw = iter(partial(read, BLOCK_BYTES), b"")
         else:
             self._raw = stream.chunks(BLOCK_BYTES, progress)
         first = next(self._raw, b"")
         self.encoding = _encoding_of(bytes(first[:4096]), options.encoding)
-        self.is_plain = not self.packing and self.encoding == "utf-8"
+        self.is_plain = not self.compression and self.encoding == "utf-8"
         self._raw = chain([first], self._raw)
-        self.chunks = OnePass(self._decoded())
+        self.chunks = Peekable(self._decoded())
 
     def head(self) -> tuple[bytes, bool]:
         """Enough text to sniff, and whether it is all that there is. It uses nothing up."""
         head = b""
-        for chunk in first_of(self.chunks.peek(), len, MAX_RECORD_BYTES):
+        for chunk in head_of(self.chunks.peek(), len, MAX_RECORD_BYTES):
             head, size = head + chunk, _SNIFFED_BYTES
             while size < len(head):
                 if max(head.count(end, 0, size) for end in (b"\n", b"\r")) >= _SNIFFED_LINES:
@@ -79,8 +79,8 @@ class Text:
             ) from None
 
 
-def encoded(content: Any, encoding: str, packing: Packing | None) -> Any:
+def encoded(content: Any, encoding: str, compression: Compression | None) -> Any:
     """Whole records, as the file holds them. Each call packs a stream of its own."""
     if encoding != "utf-8":
         content = bytes(content).decode().encode(encoding)
-    return packing.pack(content) if packing else content
+    return compression.compress(content) if compression else content

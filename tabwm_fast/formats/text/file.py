@@ -10,28 +10,35 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, first_of
+from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, head_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
-from tabwm_fast.arrow.text import Numbers, Spans, spliced
+from tabwm_fast.arrow.text import ParsedNumbers, TextCells, splice_numbers
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.compression import packing_named
+from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
-from tabwm_fast.formats.text.encoding import BLOCK_BYTES, Text, encoded
-from tabwm_fast.formats.text.parallel_split import Piece, blocks_of, pieces_of
-from tabwm_fast.formats.text.parsing import Parser
-from tabwm_fast.formats.text.records import Block, byte_order_mark, split
+from tabwm_fast.formats.text.encoding import BLOCK_BYTES, DecodedText, encoded
+from tabwm_fast.formats.text.parallel_split import TextPiece, blocks_of, pieces_of
+from tabwm_fast.formats.text.parsing import RowParser
+from tabwm_fast.formats.text.records import RecordBlock, byte_order_mark, split
 from tabwm_fast.formats.text.sniffing import OPTIONS, Dialect, sniff
 from tabwm_fast.job import SILENT, Job, Result
-from tabwm_fast.model.sampling import Profile, RowSampler, is_thin, profile_cells, scaled_to, spread
+from tabwm_fast.model.sampling import (
+    Profile,
+    RowSampler,
+    is_too_sparse,
+    profile_cells,
+    scaled_to,
+    spaced_indices,
+)
 from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column, TallyMaker
-from tabwm_fast.model.tally import Tally, total
+from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.bins.marking import Counts
 from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.buffers import duplicate
-from tabwm_fast.storage.input import Ranges
-from tabwm_fast.storage.sinks import Sink, fill
+from tabwm_fast.storage.input import RangeReader
+from tabwm_fast.storage.sinks import Sink, write_in_order
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Floats, Ints
 from tabwm_kernels.method.cells import Cells
@@ -42,14 +49,14 @@ _LEAST_SAVING = 8
 
 
 def _values_in(
-    file: Ranges, dialect: Dialect, positions: list[int], start: int, size: int
+    file: RangeReader, dialect: Dialect, positions: list[int], start: int, size: int
 ) -> Floats:
     """A window starts after a line break, which might lie in a quote. Then its rows are ragged."""
     text, is_last = file.read(start, size).tobytes(), start + size == file.size
     skip = text.find(b"\n") + 1 if start else byte_order_mark(text)
     block = split(text, dialect.delimiter, dialect.escape, is_last, skip)
     block.before = dialect.preamble + 1 if start else 0
-    rows = (parser := Parser(dialect)).rows(block)
+    rows = (parser := RowParser(dialect)).rows(block)
     if not (len(rows) and (skip or not start)) or np.ptp(
         block.sizes[rows[:-8]] if len(rows) > 8 else [0]
     ):
@@ -57,8 +64,13 @@ def _values_in(
     return parser.numbers(block, positions, rows)[1].values.reshape(len(positions), -1)
 
 
-def skimmed_profiles(
-    file: Ranges, dialect: Dialect, names: Collection[str], size: int, sampler: RowSampler, job: Job
+def _profiles_from_windows(
+    file: RangeReader,
+    dialect: Dialect,
+    names: Collection[str],
+    size: int,
+    sampler: RowSampler,
+    job: Job,
 ) -> dict[str, Profile] | None:
     """None if the file is small, or if some column shows too little of itself."""
     window = max(WINDOW_BYTES, 256 * len(dialect.fields))
@@ -67,14 +79,14 @@ def skimmed_profiles(
     where = {field.name: position for position, field in enumerate(dialect.fields)}
     positions = [where[name] for name in sampler.names]
     # With both ends, where a sorted column has its extremes.
-    inner = (1 + spread(file.size // window - 2, _WINDOWS - 2)) * window
+    inner = (1 + spaced_indices(file.size // window - 2, _WINDOWS - 2)) * window
     starts = [0, *inner.tolist(), file.size - window]
     windows = job.map(lambda start: _values_in(file, dialect, positions, start, window), starts)
     columns = dict(zip(sampler.names, values := np.hstack(list(windows)), strict=True))
     total, profiles = values.shape[1] * file.size // (_WINDOWS * window), {}
     for name in names:
         seen = profile_cells(Cells(columns[name].view(np.uint8)), size, whole=True)
-        if is_thin(seen) or seen.minimum == seen.maximum:
+        if is_too_sparse(seen) or seen.minimum == seen.maximum:
             return None
         profiles[name] = scaled_to(seen, total)._replace(is_skimmed=True)
     own = RowSampler(sampler.names, sampler.size)
@@ -84,17 +96,17 @@ def skimmed_profiles(
 
 
 # A block, its number of rows, and the cells that are to be marked, if it has any.
-Parsed = tuple[Block, int, tuple[Spans, Numbers] | None]
+Parsed = tuple[RecordBlock, int, tuple[TextCells, ParsedNumbers] | None]
 
 
-class TextFile(BatchSource, TableFile):
+class CsvFile(BatchSource, TableFile):
     format_name, suffixes = "CSV", TEXT_SUFFIXES
-    cheap_to_sample, can_be_packed = False, True
+    cheap_to_sample, can_be_compressed = False, True
 
     def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:
         self._stream, self._options, self.job = stream, options, job
         self.one_pass = stream.file is None
-        self._first_pass = Text(stream, job.progress if self.one_pass else SILENT, options)
+        self._first_pass = DecodedText(stream, job.progress if self.one_pass else SILENT, options)
         self._dialect = sniff(*self._first_pass.head(), options)
         self._fields = self._dialect.fields
         self.columns = [
@@ -104,26 +116,30 @@ class TextFile(BatchSource, TableFile):
             for field in self._fields
         ]
         self._testable = list(dict.fromkeys(field.name for field in self._fields))
-        self._parser = Parser(self._dialect)
+        self._parser = RowParser(self._dialect)
 
-    def refuse_doubt(self) -> None:
-        if self._dialect.doubt:
-            raise DamagedError(self._dialect.doubt)
+    def require_unambiguous(self) -> None:
+        if self._dialect.ambiguity:
+            raise DamagedError(self._dialect.ambiguity)
 
-    def _pieces(self, head_only: bool = False) -> Iterator[Piece]:
+    def _pieces(self, head_only: bool = False) -> Iterator[TextPiece]:
         cut = partial(pieces_of, delimiter=self._dialect.delimiter, escape=self._dialect.escape)
         if head_only:
             size = HEAD_BYTES if self.one_pass else BLOCK_BYTES // 2
-            return first_of(cut(self._first_pass.chunks.peek()), lambda piece: piece.size, size)
+            return head_of(cut(self._first_pass.chunks.peek()), lambda piece: piece.size, size)
         if self.one_pass:
             return cut(self._first_pass.chunks)
-        return cut(Text(self._stream, self.job.progress, self._options).chunks)
+        return cut(DecodedText(self._stream, self.job.progress, self._options).chunks)
 
-    def _map_blocks(self, work: Callable[[Block], Result], head_only: bool) -> Iterator[Result]:
+    def _map_blocks(
+        self, work: Callable[[RecordBlock], Result], head_only: bool
+    ) -> Iterator[Result]:
         done = self.job.map(lambda piece: [*map(work, blocks_of([piece]))], self._pieces(head_only))
         return (result for results in done for result in results)
 
-    def _parse(self, positions: list[int], block: Block) -> tuple[pa.RecordBatch, Block, Ints]:
+    def _parse(
+        self, positions: list[int], block: RecordBlock
+    ) -> tuple[pa.RecordBatch, RecordBlock, Ints]:
         rows, arrays = self._parser.rows(block), []
         if positions:
             values = self._parser.numbers(block, positions, rows)[1].values
@@ -139,7 +155,7 @@ class TextFile(BatchSource, TableFile):
         texts = self._positions(set(verbatim))
         numeric = [position for position in self._positions(set(names)) if position not in texts]
 
-        def parse(block: Block) -> pa.RecordBatch:
+        def parse(block: RecordBlock) -> pa.RecordBatch:
             batch, _, rows = self._parse(numeric, block)
             arrays = [*batch.columns, *(block.column(p, rows).to_arrow() for p in texts)]
             return batch_of([self._fields[p].name for p in numeric + texts], arrays)
@@ -153,7 +169,7 @@ class TextFile(BatchSource, TableFile):
             # The full pass can say what is wrong and in which row, if anything is.
             with suppress(DamagedError):
                 asked = names, size, sampler, self.job
-                if profiles := skimmed_profiles(self._stream.file, self._dialect, *asked):
+                if profiles := _profiles_from_windows(self._stream.file, self._dialect, *asked):
                     return profiles
         return super().profile(names, size, whole, sampler)
 
@@ -163,7 +179,9 @@ class TextFile(BatchSource, TableFile):
         """Of the sampler's other columns, only the sampled cells are parsed."""
         where = {field.name: position for position, field in enumerate(self._fields)}
 
-        def pick(batch: pa.RecordBatch, block: Block, rows: Ints, name: str, some: Ints) -> Floats:
+        def pick(
+            batch: pa.RecordBatch, block: RecordBlock, rows: Ints, name: str, some: Ints
+        ) -> Floats:
             if name in names:
                 return to_numpy(batch.column(name), np.float64)[some]
             cells = block.column(where[name], rows[some])
@@ -187,7 +205,7 @@ class TextFile(BatchSource, TableFile):
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         arrays = [
-            from_numpy(Spans.from_arrow(array).numbers(field.mark).values)
+            from_numpy(TextCells.from_arrow(array).numbers(field.mark).values)
             if field.is_numeric
             else array
             for field, array in zip(self._fields, batch.columns, strict=True)
@@ -213,7 +231,7 @@ class TextFile(BatchSource, TableFile):
             c._replace(name=padded.get(p, c.name)) for p, c in enumerate(self.columns)
         ]
         renamed._testable, renamed.job = list(dict.fromkeys(padded.values())), self.job.part(1)
-        return total([count(self), count(renamed)])
+        return sum_tallies([count(self), count(renamed)])
 
     def how_it_was_read(self, header: str, marks: str, texts: str) -> str:
         return (
@@ -231,7 +249,7 @@ class TextFile(BatchSource, TableFile):
         texts = f"text in {texts}" if texts else "numbers in every column"
         marks = listed(sorted({field.mark for field in numeric}) or ".")
         return [
-            *([AMBIGUOUS + dialect.doubt] if dialect.doubt else []),
+            *([AMBIGUOUS + dialect.ambiguity] if dialect.ambiguity else []),
             self.how_it_was_read(header, marks, texts),
             *self._parser.unread_warnings(range(len(self._fields))),
         ]
@@ -243,10 +261,10 @@ class TextFile(BatchSource, TableFile):
             self._dialect.delimiter,
             sinks[0].shown.lower(),
         )
-        encoding, own = self._first_pass.encoding, self._first_pass.packing
-        packing = packing_named(name) or (None if name.endswith(self.suffixes) else own)
+        encoding, own = self._first_pass.encoding, self._first_pass.compression
+        compression = compression_named(name) or (None if name.endswith(self.suffixes) else own)
 
-        def parse(piece: Piece) -> Parsed | None:
+        def parse(piece: TextPiece) -> Parsed | None:
             if (block := piece.block()) is None:
                 return None
             rows = self._parser.rows(block)
@@ -269,11 +287,13 @@ class TextFile(BatchSource, TableFile):
                 ):
                     rule = rules[number][position]
                     done.counts[rule.planned.name] = Counts(rows, *rule.apply(Cells(values)))
-                text = spliced(*numbers, new.view("f8"), self._parser.marks(positions), delimiter)
-            return [encoded(text, encoding, packing)], done
+                text = splice_numbers(
+                    *numbers, new.view("f8"), self._parser.marks(positions), delimiter
+                )
+            return [encoded(text, encoding, compression)], done
 
         totals = [Totals() for _ in sinks]
-        for number, done in fill(sinks, self.job, parse, rewrite, self._pieces()):
+        for number, done in write_in_order(sinks, self.job, parse, rewrite, self._pieces()):
             totals[number].add(done)
         self._stream.check_unchanged()
         notes = self._parser.unread_warnings(positions) + self._parser.left_alone_warnings()

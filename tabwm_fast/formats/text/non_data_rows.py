@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabwm_fast.arrow.text import Spans
-from tabwm_fast.formats.text.records import Block
+from tabwm_fast.arrow.text import TextCells
+from tabwm_fast.formats.text.records import RecordBlock
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.text.records import HASH, MAY_BE_COMMENT, MAY_BE_TOTAL, QUOTE, SLASH, SPACE
 
@@ -28,17 +28,17 @@ def means_missing(text: bytes) -> bool:
     return text.lstrip(b"+-") in _MISSING or (text.startswith(b"#") and text.endswith((b"!", b"?")))
 
 
-def _byte_at(cells: Spans, places: Ints) -> Array:
+def _byte_at(cells: TextCells, places: Ints) -> Array:
     found: Array = cells.data[np.clip(places, 0, len(cells.data) - 1)]
     return found
 
 
-def is_quoted(cells: Spans) -> Array:
+def is_quoted(cells: TextCells) -> Array:
     quoted: Array = (cells.starts > 0) & (_byte_at(cells, cells.starts - 1) == QUOTE)
     return quoted
 
 
-def _unindented(cells: Spans) -> Spans:
+def _unindented(cells: TextCells) -> TextCells:
     starts = cells.starts.copy()
     indented = np.flatnonzero(_byte_at(cells, starts) == SPACE)
     for _ in range(_DEEPEST_INDENT):
@@ -51,7 +51,7 @@ def _is_digit(found: Array) -> Array:
     return (found >= ord("0")) & (found <= ord("9"))
 
 
-def comments_in(block: Block, width: int = 0, first_is_numeric: bool = False) -> Ints:
+def comments_in(block: RecordBlock, width: int = 0, first_is_numeric: bool = False) -> Ints:
     """Order numbers and colours start with # too. Without a `width`, only the plain comments."""
     if not len(records := np.flatnonzero(block.hints & MAY_BE_COMMENT)):
         return records
@@ -88,10 +88,12 @@ def names_a_total(text: bytes) -> bool:
     return bool(_TOTAL.fullmatch(_label(text)))
 
 
-class _Totals:
+class _TotalRowFinder:
     """A shop may be called Total, and so may a category. So a row needs more than its label."""
 
-    def __init__(self, block: Block, rows: Ints, numeric: Sequence[bool], marks: Sequence[str]):
+    def __init__(
+        self, block: RecordBlock, rows: Ints, numeric: Sequence[bool], marks: Sequence[str]
+    ):
         self._block, self._rows, self._numeric, self._marks = block, rows, numeric, marks
         self._first = block.column(0, rows)
         self._likely = np.flatnonzero(block.hints[rows] & MAY_BE_TOTAL)
@@ -153,12 +155,12 @@ class _Totals:
 
 
 def totals_in(
-    block: Block, rows: Ints, numeric: Sequence[bool], marks: Sequence[str], is_first: bool
+    block: RecordBlock, rows: Ints, numeric: Sequence[bool], marks: Sequence[str], is_first: bool
 ) -> Ints:
     """The positions in `rows` of those that sum up others."""
     if not len(rows) or not (is_first or block.is_last or block.hints.any()):
         return rows[:0]
-    totals = _Totals(block, rows, numeric, marks)
+    totals = _TotalRowFinder(block, rows, numeric, marks)
     found = totals.among_the_rows()
     if is_first and len(rows) > 2 and totals.is_at_an_end(0):
         found.append(0)

@@ -10,7 +10,7 @@ from concurrent.futures import Future
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, Block, byte_order_mark, split
+from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, RecordBlock, byte_order_mark, split
 from tabwm_fast.storage.buffers import allocate
 from tabwm_kernels.jit import Bytes
 
@@ -30,23 +30,27 @@ def _too_long(row: int) -> DamagedError:
     )
 
 
-class Piece:
+class TextPiece:
     """Threads must take the pieces up in their order."""
 
     def __init__(
-        self, chunks: list[Chunk], dialect: tuple[str, int], is_last: bool, before: "Piece | None"
+        self,
+        chunks: list[Chunk],
+        dialect: tuple[str, int],
+        is_last: bool,
+        before: "TextPiece | None",
     ) -> None:
         self._chunks, self._dialect, self._is_last = chunks, dialect, is_last
         self.size = sum(map(len, chunks))
         # The text that is left open, and the number of records so far.
-        self._baton: Future[tuple[bytes, int]] = Future()
-        self._awaited: Future[tuple[bytes, int]] | None = before._baton if before else None
+        self._handover: Future[tuple[bytes, int]] = Future()
+        self._awaited: Future[tuple[bytes, int]] | None = before._handover if before else None
 
-    def _split(self, data: Bytes, is_first: bool) -> Block:
+    def _split(self, data: Bytes, is_first: bool) -> RecordBlock:
         skip = byte_order_mark(data[:3].tobytes()) if is_first else 0
         return split(data, *self._dialect, self._is_last, skip)
 
-    def _block(self) -> tuple[Block, bytes]:
+    def _block(self) -> tuple[RecordBlock, bytes]:
         data, self._chunks = _joined(self._chunks), []
         block = self._split(data, not self._awaited)
         rest, before = self._awaited.result() if self._awaited else (b"", 0)
@@ -66,14 +70,14 @@ class Piece:
             )
         return block, rest
 
-    def block(self) -> Block | None:
+    def block(self) -> RecordBlock | None:
         """None if no record ends in this piece."""
         try:
             block, rest = self._block()
         except BaseException as error:
-            self._baton.set_exception(error)
+            self._handover.set_exception(error)
             raise
-        self._baton.set_result((rest, block.before + len(block.filled)))
+        self._handover.set_result((rest, block.before + len(block.filled)))
         return block if len(block.filled) else None
 
 
@@ -97,14 +101,16 @@ def _end_of_last_line(chunk: Chunk) -> int:
     return len(chunk)
 
 
-def pieces_of(chunks: Iterable[Chunk], delimiter: str, escape: int) -> Iterator[Piece]:
+def pieces_of(chunks: Iterable[Chunk], delimiter: str, escape: int) -> Iterator[TextPiece]:
     piece, rest = None, b""
     for (*whole, last), is_last in ((held or [b""], last) for held, last in _with_last(chunks)):
         cut = len(last) if is_last else _end_of_last_line(last)
-        piece = Piece([rest, *whole, memoryview(last)[:cut]], (delimiter, escape), is_last, piece)
+        piece = TextPiece(
+            [rest, *whole, memoryview(last)[:cut]], (delimiter, escape), is_last, piece
+        )
         rest = bytes(last[cut:])
         yield piece
 
 
-def blocks_of(pieces: Iterable[Piece]) -> Iterator[Block]:
-    return filter(None, map(Piece.block, pieces))
+def blocks_of(pieces: Iterable[TextPiece]) -> Iterator[RecordBlock]:
+    return filter(None, map(TextPiece.block, pieces))

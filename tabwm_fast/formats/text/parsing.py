@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tabwm_fast.arrow.text import Numbers, Spans
+from tabwm_fast.arrow.text import ParsedNumbers, TextCells
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES
 from tabwm_fast.formats.text.non_data_rows import comments_in, means_missing, totals_in
-from tabwm_fast.formats.text.records import Block
+from tabwm_fast.formats.text.records import RecordBlock
 from tabwm_fast.formats.text.sniffing import Dialect
 from tabwm_kernels.jit import Ints
 from tabwm_kernels.text import numerals
@@ -21,7 +21,7 @@ _COMMENTS = (
 )
 
 
-class Parser:
+class RowParser:
     def __init__(self, dialect: Dialect) -> None:
         self._dialect, self._fields = dialect, dialect.fields
         self._numeric = [field.is_numeric for field in self._fields]
@@ -31,12 +31,12 @@ class Parser:
         # For each numeric column, a cell that is neither a number nor a spelling of "missing".
         self._unread: dict[int, str] = {}
 
-    def _leave_alone(self, kind: str, block: Block, records: Ints) -> None:
+    def _leave_alone(self, kind: str, block: RecordBlock, records: Ints) -> None:
         if len(records):
             row = block.before + int(records[0]) + 1
             self._left_alone[kind] = min(row, self._left_alone.get(kind, row))
 
-    def rows(self, block: Block) -> Ints:
+    def rows(self, block: RecordBlock) -> Ints:
         """The block's records that hold data."""
         rows = self.rows_and_totals(block)
         is_first = block.before <= self._dialect.preamble
@@ -45,7 +45,7 @@ class Parser:
         self._leave_alone(_TOTALS, block, rows[totals])
         return np.delete(rows, totals)
 
-    def rows_and_totals(self, block: Block) -> Ints:
+    def rows_and_totals(self, block: RecordBlock) -> Ints:
         width, is_data = len(self._fields), block.filled > 0
         is_data[: max(0, self._dialect.preamble - block.before)] = False
         if self._dialect.has_comments and block.hints.any():
@@ -67,7 +67,9 @@ class Parser:
     def marks(self, positions: Sequence[int]) -> str:
         return "".join(self._marks[position] for position in positions)
 
-    def numbers(self, block: Block, positions: Sequence[int], rows: Ints) -> tuple[Spans, Numbers]:
+    def numbers(
+        self, block: RecordBlock, positions: Sequence[int], rows: Ints
+    ) -> tuple[TextCells, ParsedNumbers]:
         """One column after another."""
         cells = block.columns(positions, rows)
         numbers = cells.numbers(self.marks(positions))
@@ -77,7 +79,7 @@ class Parser:
                 self._inspect(position, cells.take(own), numbers.take(own))
         return cells, numbers
 
-    def _inspect(self, position: int, cells: Spans, numbers: Numbers) -> None:
+    def _inspect(self, position: int, cells: TextCells, numbers: ParsedNumbers) -> None:
         words = cells.take(numbers.having(numerals.TEXT))
         if not self._fields[position].mark_is_sure:
             self._refuse_doubtful(position, cells, numbers, words)
@@ -86,7 +88,9 @@ class Parser:
                 if not means_missing(text):
                     self._unread[position] = text[:40].decode(errors="replace")
 
-    def _refuse_doubtful(self, position: int, cells: Spans, numbers: Numbers, words: Spans) -> None:
+    def _refuse_doubtful(
+        self, position: int, cells: TextCells, numbers: ParsedNumbers, words: TextCells
+    ) -> None:
         """Without a sure decimal mark, a cell that the other mark would change stops the work."""
         field, described = self._fields[position], numbers.described
         other, separators = ",."[field.mark == ","], described[:, numerals.SEPARATOR]

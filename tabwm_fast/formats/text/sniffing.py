@@ -20,7 +20,7 @@ from tabwm_fast.formats.text.non_data_rows import (
 from tabwm_fast.formats.text.records import (
     MAX_RECORD_BYTES,
     NO_ESCAPE,
-    Block,
+    RecordBlock,
     byte_order_mark,
     split,
 )
@@ -34,7 +34,7 @@ MAX_COLUMNS = 100_000
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19
 
 
-class Reading:
+class DialectCandidate:
     """The arrays have one entry per cell. A cell is a number if it is one with either mark."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Reading:
     ) -> None:
         self.delimiter, self.escape = delimiter, escape
         self.header_row = self.preamble = self.width = 0
-        self.rival: int | None = None
+        self.other_header_row: int | None = None
         block = split(head, delimiter, escape, is_whole, byte_order_mark(head))
         self._stopped_short = is_whole and len(block.cells.data) < len(head)
         firsts = block.firsts[: _MOST_RECORDS + (header_row or 0) + 1]
@@ -112,7 +112,7 @@ class Reading:
 
     def _set_comments_aside(self) -> None:
         """They count as empty rows from here on."""
-        block = Block(self._cells, self._firsts)
+        block = RecordBlock(self._cells, self._firsts)
         others = np.setdiff1d(self.records, comments := comments_in(block))
         if len(others) <= 1 and len(comments) > 1 and len(set(self._sizes[self.records[-3:]])) == 1:
             self.has_comments = False  # All its rows start so.
@@ -188,7 +188,7 @@ class Reading:
             # Of rows as full as each other, those before an empty row are a title.
             above = above[np.cumsum(filled == 0)[above] == np.sum(filled[: above[-1]] == 0)]
             self.header_row = self.preamble = int(above[0]) + 1
-            self.rival = int(above[1]) + 1 if len(above) > 1 else None
+            self.other_header_row = int(above[1]) + 1 if len(above) > 1 else None
         elif row := self._header_among_comments(first_data, in_numeric):
             self.header_row = self.preamble = row
         elif self._has_numbers_for_names(first_data, late):
@@ -216,7 +216,7 @@ class Reading:
         numbers = int(self.count(self.status == NUMBER)[self.numeric].sum())
         return numbers if is_regular and title <= len(self.records) + 1 else 0
 
-    def merit(self) -> tuple[Any, ...]:
+    def score(self) -> tuple[Any, ...]:
         """The right delimiter parts the header as it parts the data, and uncovers most numbers."""
         if not self.width:
             return ()
@@ -240,35 +240,39 @@ class Reading:
 _MOST_HEADER_ROWS = 8
 
 
-class Header(NamedTuple):
+class CsvHeader(NamedTuple):
     names: list[bytes]
     # The number of records before the data.
     preamble: int
     # Why these may be the wrong names or rows, and the way out.
-    doubt: str | None = None
+    ambiguity: str | None = None
 
 
-def _further_rows(reading: Reading) -> list[int]:
+def _extra_header_rows(candidate: DialectCandidate) -> list[int]:
     """Records at the top of the data that are a header's, although some of them hold numbers."""
-    late = reading.records[len(reading.records) // 2 :]
+    late = candidate.records[len(candidate.records) // 2 :]
     numbers, words = (
-        reading.count(reading.status == NUMBER, late),
-        reading.count(reading.word, late),
+        candidate.count(candidate.status == NUMBER, late),
+        candidate.count(candidate.word, late),
     )
-    numeric, fractions = (numbers > 0) & (words == 0), reading.count(reading.fractional, late)
+    numeric, fractions = (numbers > 0) & (words == 0), candidate.count(candidate.fractional, late)
     fractional = numeric & (fractions >= 0.9 * numbers)
-    names = reading.texts(reading.header_row - 1) if reading.header_row else [b"none"]
+    names = candidate.texts(candidate.header_row - 1) if candidate.header_row else [b"none"]
     # pandas leaves the corner blank, and repeats the names of an outer level.
-    has_blank_corner = not names[0] and reading.count(reading.status != BLANK, late)[0] == len(late)
+    has_blank_corner = not names[0] and candidate.count(candidate.status != BLANK, late)[0] == len(
+        late
+    )
     has_repeats = len(set(filter(None, names))) < len(list(filter(None, names)))
     rows: list[int] = []
     found, holds_figures = 0, False
-    for record in reading.records[: min(_MOST_HEADER_ROWS, len(reading.records) // 2)].tolist():
-        own, texts = np.array([record]), reading.texts(record)
+    for record in candidate.records[: min(_MOST_HEADER_ROWS, len(candidate.records) // 2)].tolist():
+        own, texts = np.array([record]), candidate.texts(record)
         figures, labels = (
-            reading.count(of, own) > 0 for of in (reading.status == NUMBER, reading.word)
+            candidate.count(of, own) > 0 for of in (candidate.status == NUMBER, candidate.word)
         )
-        is_whole = fractional.any() and not reading.count(reading.fractional, own)[fractional].any()
+        is_whole = (
+            fractional.any() and not candidate.count(candidate.fractional, own)[fractional].any()
+        )
         has_label = labels[0] and not any(map(texts[0].__contains__, b"0123456789"))
         # Years or numbers of channels, where every other row has fractions.
         always = np.flatnonzero(fractional & figures & (fractions == numbers)).tolist()
@@ -288,12 +292,16 @@ def _further_rows(reading: Reading) -> list[int]:
     return rows[:found]
 
 
-def _told_apart(names: list[bytes], reading: Reading, further: list[int]) -> list[bytes]:
+def _disambiguated(
+    names: list[bytes], candidate: DialectCandidate, further: list[int]
+) -> list[bytes]:
     """A name that repeats gets all the header's rows."""
-    first = reading.header_row - 1
-    while first and reading.header_row - first < _MOST_HEADER_ROWS and reading.is_full(first - 1):
+    first = candidate.header_row - 1
+    while (
+        first and candidate.header_row - first < _MOST_HEADER_ROWS and candidate.is_full(first - 1)
+    ):
         first -= 1
-    rows = [reading.texts(record) for record in (*range(first, reading.header_row), *further)]
+    rows = [candidate.texts(record) for record in (*range(first, candidate.header_row), *further)]
     repeats = Counter(names)
     return [
         b" ".join(row[position].strip() for row in rows if position < len(row))
@@ -303,18 +311,24 @@ def _told_apart(names: list[bytes], reading: Reading, further: list[int]) -> lis
     ]
 
 
-def _has_row_names(reading: Reading, names: list[bytes]) -> tuple[bool, bool]:
+def _has_row_names(candidate: DialectCandidate, names: list[bytes]) -> tuple[bool, bool]:
     """Whether the first column is the unnamed one, as R writes it; and whether that is sure."""
-    count, first = len(reading.records), [reading.texts(r)[0] for r in reading.records.tolist()]
-    fractions, filled = reading.count(reading.fractional), reading.count(reading.status != BLANK)
+    count, first = (
+        len(candidate.records),
+        [candidate.texts(r)[0] for r in candidate.records.tolist()],
+    )
+    fractions, filled = (
+        candidate.count(candidate.fractional),
+        candidate.count(candidate.status != BLANK),
+    )
     if len(set(first)) < count or filled[0] < count or fractions[0]:
         return False, True
-    is_quoted = reading.count(reading.quoted)[0] == count
+    is_quoted = candidate.count(candidate.quoted)[0] == count
     is_numbered = all(text.isdigit() and len(text) < 19 for text in first)
     if (
         is_quoted
         and is_numbered
-        and reading.count(~reading.quoted & (reading.status == NUMBER)).any()
+        and candidate.count(~candidate.quoted & (candidate.status == NUMBER)).any()
     ):
         return True, True
     if names_a_row(names[0].decode(errors="replace")):
@@ -326,45 +340,45 @@ def _has_row_names(reading: Reading, names: list[bytes]) -> tuple[bool, bool]:
     return True, counts_rows or is_quoted
 
 
-def _positions(reading: Reading) -> list[bytes]:
+def _positions(candidate: DialectCandidate) -> list[bytes]:
     """The names of a file without a header."""
-    return [b"%d" % position for position in range(reading.width)]
+    return [b"%d" % position for position in range(candidate.width)]
 
 
-def names_in_version_1(reading: Reading) -> list[bytes]:
+def _names_in_version_1(candidate: DialectCandidate) -> list[bytes]:
     """Version 1 marked under these names, also where they were the wrong ones."""
-    if not reading.header_row:
-        return _positions(reading)
-    names = reading.texts(reading.header_row - 1)
-    missing = [b""] * (reading.width - len(names))
-    is_shifted = len(missing) == 1 and reading.count(reading.status != BLANK)[-1]
+    if not candidate.header_row:
+        return _positions(candidate)
+    names = candidate.texts(candidate.header_row - 1)
+    missing = [b""] * (candidate.width - len(names))
+    is_shifted = len(missing) == 1 and candidate.count(candidate.status != BLANK)[-1]
     return missing + names if is_shifted else names + missing
 
 
-def header_of(reading: Reading, given_row: int | None) -> Header:
-    further = _further_rows(reading) if given_row != 0 and len(reading.records) else []
-    preamble, doubt = reading.preamble, None
+def _header_of(candidate: DialectCandidate, given_row: int | None) -> CsvHeader:
+    further = _extra_header_rows(candidate) if given_row != 0 and len(candidate.records) else []
+    preamble, ambiguity = candidate.preamble, None
     if further and given_row:
         preamble = further[-1] + 1
     elif further:
-        doubt = (
-            f"rows {reading.header_row or further[0] + 1} to {further[-1] + 1} could all be its"
+        ambiguity = (
+            f"rows {candidate.header_row or further[0] + 1} to {further[-1] + 1} could all be its"
             " header; say which names the columns with --header-row"
         )
-    if not reading.header_row:
-        return Header(_positions(reading), preamble, doubt)
-    names = reading.texts(reading.header_row - 1)
-    names = _told_apart(names, reading, further) if given_row else names
-    missing = [b""] * (reading.width - len(names))
-    if len(missing) != 1 or not len(reading.records):
-        return Header(names + missing, preamble, doubt)
-    has_row_names, is_sure = _has_row_names(reading, names)
+    if not candidate.header_row:
+        return CsvHeader(_positions(candidate), preamble, ambiguity)
+    names = candidate.texts(candidate.header_row - 1)
+    names = _disambiguated(names, candidate, further) if given_row else names
+    missing = [b""] * (candidate.width - len(names))
+    if len(missing) != 1 or not len(candidate.records):
+        return CsvHeader(names + missing, preamble, ambiguity)
+    has_row_names, is_sure = _has_row_names(candidate, names)
     if not is_sure:
-        doubt = doubt or (
+        ambiguity = ambiguity or (
             "its header is one name short, and the column without a name could be the first or the"
             " last; add a name, or just a delimiter, at that end of the header"
         )
-    return Header(missing + names if has_row_names else names + missing, preamble, doubt)
+    return CsvHeader(missing + names if has_row_names else names + missing, preamble, ambiguity)
 
 
 DELIMITERS = ",;\t|"
@@ -373,7 +387,7 @@ _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 
 
-class Field(NamedTuple):
+class CsvColumn(NamedTuple):
     name: str
     is_numeric: bool
     mark: str
@@ -388,26 +402,26 @@ class Dialect(NamedTuple):
     # Counted from 1, and 0 for none. `preamble` records come before the data.
     header_row: int
     preamble: int
-    fields: list[Field]
+    fields: list[CsvColumn]
     has_comments: bool
     # Why this may be the wrong way to read the file, and the way out.
-    doubt: str | None
+    ambiguity: str | None
     regular_numbers: int
     # By position, other names that a column may have been marked under.
     former_names: dict[int, str]
 
 
-def _best_reading(head: bytes, is_whole: bool, options: CsvOptions) -> Reading:
+def _best_candidate(head: bytes, is_whole: bool, options: CsvOptions) -> DialectCandidate:
     stated = re.match(rb'(?:\xef\xbb\xbf)?"?sep=([,;\t|])"?[\r\n]', head)
     delimiters = options.delimiter or (stated[1].decode() if stated else DELIMITERS)
     # Spark writes a quote inside a cell after a backslash, where others double it.
     escapes = [NO_ESCAPE, BACKSLASH] if b'\\"' in head else [NO_ESCAPE]
-    readings = [
-        Reading(head, is_whole, delimiter, escape, options.header_row)
+    candidates = [
+        DialectCandidate(head, is_whole, delimiter, escape, options.header_row)
         for delimiter in delimiters
         for escape in escapes
     ]
-    best = max(readings, key=Reading.merit)
+    best = max(candidates, key=DialectCandidate.score)
     if not best.width:
         raise DamagedError(
             "it has no complete row; check the export, and look for a quote that is never closed"
@@ -416,11 +430,11 @@ def _best_reading(head: bytes, is_whole: bool, options: CsvOptions) -> Reading:
     return best
 
 
-def _marks(reading: Reading, given: str | None) -> list[tuple[str, bool]]:
+def _marks(candidate: DialectCandidate, given: str | None) -> list[tuple[str, bool]]:
     """Each column's decimal mark, from its own cells or else from the other columns'."""
     if given:
-        return [(given, True)] * reading.width
-    dots, commas = (reading.count(reading.only_with[mark]) * reading.numeric for mark in ".,")
+        return [(given, True)] * candidate.width
+    dots, commas = (candidate.count(candidate.only_with[mark]) * candidate.numeric for mark in ".,")
     overall = "," if commas.sum() > dots.sum() else "."
     sure = bool(dots.any()) != bool(commas.any())
     return [
@@ -443,19 +457,19 @@ def _name(text: bytes, is_numeric: bool) -> str:
         ) from None
 
 
-def _codes(reading: Reading, names: list[str]) -> list[bool]:
+def _codes(candidate: DialectCandidate, names: list[str]) -> list[bool]:
     """Columns such as 001.10 or "250.01", whose digits are written as a number's never are."""
-    count, is_number = reading.count, reading.status == numerals.NUMBER
-    numbers, fractions = count(is_number), count(reading.fractional) > 0
+    count, is_number = candidate.count, candidate.status == numerals.NUMBER
+    numbers, fractions = count(is_number), count(candidate.fractional) > 0
     # A comma in a number explains its quotes, and so does a writer that quotes all numbers.
-    quoted = (count(is_number & reading.quoted) == numbers) & ~(
-        count(is_number & reading.is_grouped) > 0
+    quoted = (count(is_number & candidate.quoted) == numbers) & ~(
+        count(is_number & candidate.is_grouped) > 0
     )
-    stands_out = quoted & (count(reading.fractional & ~reading.quoted) > 0).any()
-    padded = count(reading.is_padded) > 0
+    stands_out = quoted & (count(candidate.fractional & ~candidate.quoted) > 0).any()
+    padded = count(candidate.is_padded) > 0
     # Versions 2.1 and 2.10 differ.
-    ragged = (count(reading.fractional & (reading.decimals == 1)) > 0) & (
-        count(reading.ends_in_zero & (reading.decimals > 1)) > 0
+    ragged = (count(candidate.fractional & (candidate.decimals == 1)) > 0) & (
+        count(candidate.ends_in_zero & (candidate.decimals > 1)) > 0
     )
     codes = [False] * len(names)
     for at in np.flatnonzero(fractions & (padded | quoted | ragged)).tolist():
@@ -465,12 +479,12 @@ def _codes(reading: Reading, names: list[str]) -> list[bool]:
 
 
 def _former_names(
-    reading: Reading, head: bytes, is_whole: bool, options: CsvOptions, names: list[str]
+    candidate: DialectCandidate, head: bytes, is_whole: bool, options: CsvOptions, names: list[str]
 ) -> dict[int, str]:
-    if len(reading.comments) and reading.comments[0] < max(reading.preamble, 1):
-        layout = reading.delimiter, reading.escape, options.header_row
-        reading = Reading(head, is_whole, *layout, knows_comments=False)
-    former = (_name(text, False) for text in names_in_version_1(reading))
+    if len(candidate.comments) and candidate.comments[0] < max(candidate.preamble, 1):
+        layout = candidate.delimiter, candidate.escape, options.header_row
+        candidate = DialectCandidate(head, is_whole, *layout, knows_comments=False)
+    former = (_name(text, False) for text in _names_in_version_1(candidate))
     pairs = enumerate(zip(former, names, strict=False))
     return {position: old for position, (old, name) in pairs if old != name}
 
@@ -483,14 +497,14 @@ def refuse_binary(head: bytes) -> None:
 def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
     """`is_whole` says that the head is the entire file."""
     refuse_binary(head)
-    reading = _best_reading(head, is_whole, options)
-    if reading.rival is not None:
+    candidate = _best_candidate(head, is_whole, options)
+    if candidate.other_header_row is not None:
         raise DamagedError(
-            f"row {reading.header_row} or row {reading.rival} could be its header; say which with"
-            " --header-row"
+            f"row {candidate.header_row} or row {candidate.other_header_row} could be its header;"
+            " say which with --header-row"
         )
-    if not (reading.count(reading.status == numerals.NUMBER).any() or reading.numeric.all()):
-        how = f"read as CSV with {reading.width} columns parted by {reading.delimiter!r}"
+    if not (candidate.count(candidate.status == NUMBER).any() or candidate.numeric.all()):
+        how = f"read as CSV with {candidate.width} columns parted by {candidate.delimiter!r}"
         # Numbers that lie inside the cells, as in aligned text, may still carry the mark.
         if len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF:
             raise DamagedError(
@@ -500,29 +514,29 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
         raise NoNumbersError(
             f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}"
         )
-    marks = _marks(reading, options.decimal)
-    unsettled = options.delimiter is None and options.decimal is None and not reading.header_row
-    if unsettled and reading.width == 1 and marks[0][0] == ",":
+    marks = _marks(candidate, options.decimal)
+    unsettled = options.delimiter is None and options.decimal is None and not candidate.header_row
+    if unsettled and candidate.width == 1 and marks[0][0] == ",":
         raise DamagedError(
             "its commas could part cells or mark decimals; give --delimiter or --decimal"
         )
-    numeric = np.asarray(reading.numeric).tolist()
-    header = header_of(reading, options.header_row)
+    numeric = np.asarray(candidate.numeric).tolist()
+    header = _header_of(candidate, options.header_row)
     names = list(map(_name, header.names, numeric))
     fields = [
-        Field(name, is_numeric, *mark, is_code)
+        CsvColumn(name, is_numeric, *mark, is_code)
         for name, is_numeric, mark, is_code in zip(
-            names, numeric, marks, _codes(reading, names), strict=True
+            names, numeric, marks, _codes(candidate, names), strict=True
         )
     ]
     return Dialect(
-        reading.delimiter,
-        reading.escape,
-        reading.header_row,
+        candidate.delimiter,
+        candidate.escape,
+        candidate.header_row,
         header.preamble,
         fields,
-        reading.has_comments,
-        header.doubt,
-        reading.regular_numbers(),
-        _former_names(reading, head, is_whole, options, names),
+        candidate.has_comments,
+        header.ambiguity,
+        candidate.regular_numbers(),
+        _former_names(candidate, head, is_whole, options, names),
     )

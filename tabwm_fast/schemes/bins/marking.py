@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import cells_of, chunks_of, copy_of, number_type
 from tabwm_fast.arrow.columns import is_numeral, map_leaves
-from tabwm_fast.arrow.text import respelled
+from tabwm_fast.arrow.text import mark_numerals
 from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.bins.planning.selection import NameIndex
-from tabwm_fast.schemes.drift import Watch
+from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, require_markable
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
@@ -81,13 +81,13 @@ def _keeping_digits(
     return marked - unmarked, moved - unmoved
 
 
-class Rule:
+class ColumnRule:
     """Marks one column's cells, for one way of storing them."""
 
     def __init__(self, planned: PlannedColumn, number: NumberType, how: bytes | Kernel) -> None:
         """`how` is the column's keyed stream, or else its group's squeeze."""
         self.planned, self.number, self._how = planned, number, how
-        self.watch: Watch | None = None
+        self.monitor: DriftMonitor | None = None
         self._keeps_digits = planned.digits and number.kind == kinds.FLOAT64
         self._made: Redraw | None = None
 
@@ -119,12 +119,12 @@ class Rule:
 
     def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
         """Watch the cells, and mark them in place. Returns the numbers marked and moved."""
-        if self.watch:
-            self.watch.see(self.planned, cells)
+        if self.monitor:
+            self.monitor.observe(self.planned, cells)
         return self.mark(cells, threads)
 
 
-def mark_runs(rules: Sequence[Rule], cells: Cells, edges: Ints) -> Ints:
+def mark_runs(rules: Sequence[ColumnRule], cells: Cells, edges: Ints) -> Ints:
     """Each rule's cells lie between two edges. Returns each one's numbers marked and moved."""
     counts, redraws = np.zeros((len(rules), 2), np.int64), {}
     for run, (start, stop) in enumerate(pairwise(edges.tolist())):
@@ -146,7 +146,7 @@ def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw
     return Redraw(np.array(numbers + stored[3:], float), _moves_for(planned, stream), seed)
 
 
-def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[Rule]:
+def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[ColumnRule]:
     """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
     first, narrowest = (
         group[0][0],
@@ -160,11 +160,11 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
     barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
     stored = np.append(barriers, _as_stored(barriers, narrowest))
     free_bins, catchments = squeeze.prepare(shared, _moves_for(first, stream), stored)
-    rules: list[Rule] = []
+    rules: list[ColumnRule] = []
     for planned, number in group:
         numbers = np.append(shared, free_bins)
         numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
-        rules.append(Rule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
+        rules.append(ColumnRule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
     return rules
 
 
@@ -197,10 +197,10 @@ def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameI
         )
 
 
-class Rules:
+class KeyedBins:
     """Holds the planned columns' green bits, but not the key that they came from."""
 
-    watch: Watch | None = Watch()
+    monitor: DriftMonitor | None = DriftMonitor()
 
     def __init__(self, key: Key, plan: Plan) -> None:
         require_markable(plan)
@@ -210,7 +210,7 @@ class Rules:
             for c in plan.columns
         ]
 
-    def bind(self, columns: Sequence[Column]) -> dict[int, Rule]:
+    def bind(self, columns: Sequence[Column]) -> dict[int, ColumnRule]:
         """The rule for each planned column, by its position in a table."""
         index, rules = NameIndex(columns), {}
         taken: set[int] = set()
@@ -225,14 +225,14 @@ class Rules:
             if planned.group is not None:
                 groups.setdefault((planned.group, stream), []).append((position, planned, number))
             elif position is not None:
-                rules[position] = Rule(planned, number, stream)
+                rules[position] = ColumnRule(planned, number, stream)
         for (_, stream), members in groups.items():
             squeezes = zip(members, _squeezes([m[1:] for m in members], stream), strict=True)
             rules |= {place: rule for (place, *_), rule in squeezes if place is not None}
         if not rules:
             _require_nothing_to_mark(self.plan, columns, index)
         for rule in rules.values():
-            rule.watch = self.watch
+            rule.monitor = self.monitor
         return rules
 
 
@@ -253,36 +253,40 @@ class Nest(NamedTuple):
     """A column's name, and the rules for its leaves by theirs."""
 
     name: str
-    rules: dict[str, Rule]
+    rules: dict[str, ColumnRule]
 
 
-Marking = Rule | Nest
+Marking = ColumnRule | Nest
 
 
-def by_holder(columns: Sequence[Column], rules: Mapping[int, Rule]) -> dict[int, Marking]:
+def by_holder(columns: Sequence[Column], rules: Mapping[int, ColumnRule]) -> dict[int, Marking]:
     """By the position of one of the table's own columns."""
     markings: dict[int, Marking] = {}
-    nests: dict[str, dict[str, Rule]] = {}
+    nests: dict[str, dict[str, ColumnRule]] = {}
     for position, rule in rules.items():
-        if (holder := columns[position].holder) is None:
+        if (parent := columns[position].parent) is None:
             markings[position] = rule
         else:
-            nests.setdefault(holder, {})[columns[position].name] = rule
+            nests.setdefault(parent, {})[columns[position].name] = rule
     for position, column in enumerate(columns) if nests else ():
         if column.name in nests:
             markings[position] = Nest(column.name, nests[column.name])
     return markings
 
 
-def _mark_flat(array: pa.Array, rule: Rule, threads: int, inplace: bool) -> tuple[pa.Array, Counts]:
+def _mark_flat(
+    array: pa.Array, rule: ColumnRule, threads: int, inplace: bool
+) -> tuple[pa.Array, Counts]:
     array, cells = (array, cells_of(array, rule.number)) if inplace else copy_of(array, rule.number)
     return array, Counts(len(array), *rule.apply(cells, threads))
 
 
-def _mark_leaf(leaf: pa.Array, rule: Rule, threads: int, inplace: bool) -> tuple[pa.Array, Counts]:
+def _mark_leaf(
+    leaf: pa.Array, rule: ColumnRule, threads: int, inplace: bool
+) -> tuple[pa.Array, Counts]:
     if is_numeral(leaf.type):
         done: list[int] = []
-        return respelled(leaf, lambda cells: done.extend(rule.apply(cells))), Counts(
+        return mark_numerals(leaf, lambda cells: done.extend(rule.apply(cells))), Counts(
             len(leaf), *done
         )
     if number_type(leaf.type) != rule.number:
@@ -294,7 +298,7 @@ def _mark_leaf(leaf: pa.Array, rule: Rule, threads: int, inplace: bool) -> tuple
 
 def mark_column(
     column: Any, how: Marking, threads: int, inplace: bool = False
-) -> tuple[Any, dict[Rule, Counts]]:
+) -> tuple[Any, dict[ColumnRule, Counts]]:
     """Mark an array or a chunked array."""
     counted = dict.fromkeys(how.rules.values() if isinstance(how, Nest) else [how], Counts())
 
@@ -333,3 +337,6 @@ def arrays_marked(chunk: pa.Array, how: Marking) -> list[pa.Array]:
 
     map_leaves(chunk, *how, note)
     return found
+
+
+Rules = KeyedBins  # Its name in pickles from earlier releases.

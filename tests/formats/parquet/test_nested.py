@@ -11,9 +11,9 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import footer, tasks
-from tabwm_fast.formats.parquet.footer import Chunk, Footer
+from tabwm_fast.formats.parquet.footer import ColumnChunk, Footer
 from tabwm_fast.formats.parquet.thrift import structs_at
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
@@ -41,10 +41,10 @@ WRITERS = {
 
 def first_rows(path):
     """What the offset indexes say of each page."""
-    chunks = Footer(file := Input(locate(path))).chunks
+    chunks = Footer(file := InputFile(locate(path))).chunks
     starts, sizes = (
-        chunks.field(Chunk.OFFSET_INDEX, I64),
-        chunks.field(Chunk.OFFSET_INDEX_SIZE, I32),
+        chunks.field(ColumnChunk.OFFSET_INDEX, I64),
+        chunks.field(ColumnChunk.OFFSET_INDEX_SIZE, I32),
     )
     if not sizes.present.all():
         return None

@@ -13,11 +13,11 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.formats.parquet import tasks, via_pyarrow
-from tabwm_fast.formats.parquet.footer import Chunk, Footer, Meta
-from tabwm_fast.formats.parquet.schema import File, framed
-from tabwm_fast.formats.parquet.statistics import Statistics
+from tabwm_fast.formats.parquet.footer import ColumnChunk, ColumnMeta, Footer
+from tabwm_fast.formats.parquet.schema import FileMeta, framed
+from tabwm_fast.formats.parquet.statistics import ChunkStatistics
 from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 from tests.formats.parquet.checks import assert_marked_copy
@@ -179,19 +179,23 @@ def test_filters_return_the_right_rows(writer, key, route, tmp_path):
 
 def indexes_of(path):
     """For each chunk: its column index, whether it has a Bloom filter, and its pages' places."""
-    footer, content = Footer(Input(locate(path))), np.frombuffer(path.read_bytes(), np.uint8)
+    footer, content = Footer(InputFile(locate(path))), np.frombuffer(path.read_bytes(), np.uint8)
     columns = structs_at(
         content,
-        np.where((at := footer.chunks.field(Chunk.COLUMN_INDEX, I64)).present, at.numbers, -1),
+        np.where(
+            (at := footer.chunks.field(ColumnChunk.COLUMN_INDEX, I64)).present, at.numbers, -1
+        ),
     )
-    offsets = structs_at(content, footer.chunks.field(Chunk.OFFSET_INDEX, I64).required().numbers)
-    blooms = footer.meta.field(Meta.BLOOM_FILTER, I64).present
+    offsets = structs_at(
+        content, footer.chunks.field(ColumnChunk.OFFSET_INDEX, I64).required().numbers
+    )
+    blooms = footer.meta.field(ColumnMeta.BLOOM_FILTER, I64).present
     for chunk in range(len(footer.size)):
         listed = offsets.take(slice(chunk, chunk + 1)).field(1, LIST).items(STRUCT)
         stated = [
             listed.field(n, kind).numbers.tolist() for n, kind in ((1, I64), (2, I32), (3, I64))
         ]
-        pages = tasks.find_pages(Input(locate(path)), footer, chunk)
+        pages = tasks.find_pages(InputFile(locate(path)), footer, chunk)
         pages = pages[:, pages[tasks.page.TYPE] != tasks.page.DICTIONARY]
         starts, ends, rows = pages[[tasks.page.START, tasks.page.END, tasks.page.ROWS]]
         assert stated == [
@@ -236,21 +240,23 @@ def test_fields_from_a_newer_writer_survive(key, tmp_path):
 
 def test_bounds_under_an_unknown_column_order_are_neither_trusted_nor_kept(key, tmp_path):
     pq.write_table(orders().select(["total"]), source := tmp_path / "source")
-    footer = Footer(Input(locate(source)))
-    assert Statistics(footer).stated_ranges().keys() == {"total"}
+    footer = Footer(InputFile(locate(source)))
+    assert ChunkStatistics(footer).stated_ranges().keys() == {"total"}
     unknown = empty_structs(1).edit(9, empty_structs(1)).grouped(np.array([1]))
-    root = footer.root.edit(File.COLUMN_ORDERS, unknown).encoded()
+    root = footer.root.edit(FileMeta.COLUMN_ORDERS, unknown).encoded()
     source.write_bytes(source.read_bytes()[: footer.data_end[0]] + framed(root))
-    assert Statistics(Footer(Input(locate(source)))).stated_ranges() == {}
+    assert ChunkStatistics(Footer(InputFile(locate(source)))).stated_ranges() == {}
     tw.embed_file(source, tmp_path / "marked", key)
-    statistics = Footer(Input(locate(tmp_path / "marked"))).meta.field(Meta.STATISTICS, STRUCT)
+    statistics = Footer(InputFile(locate(tmp_path / "marked"))).meta.field(
+        ColumnMeta.STATISTICS, STRUCT
+    )
     assert not any(statistics.field(bound, BINARY).present[0] for bound in (1, 2, 5, 6))
 
 
 def test_detection_reads_only_the_columns_it_needs(key, tmp_path):
     pq.write_table(orders(20_000), source := tmp_path / "source")
     tw.embed_file(source, output := tmp_path / "marked", key, plan := tw.fit(source, ["score"]))
-    footer, content = Footer(Input(locate(output))), bytearray(output.read_bytes())
+    footer, content = Footer(InputFile(locate(output))), bytearray(output.read_bytes())
     for chunk in (0, 1, 2, 4, 5):
         content[footer.start[chunk] + 4 : footer.start[chunk] + footer.size[chunk]] = bytes(
             footer.size[chunk] - 4

@@ -14,10 +14,10 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.formats.parquet.decoded import decode
-from tabwm_fast.formats.parquet.footer import Chunk, Footer, RowGroup
-from tabwm_fast.formats.parquet.schema import File, framed
+from tabwm_fast.formats.parquet.footer import ColumnChunk, Footer, RowGroup
+from tabwm_fast.formats.parquet.schema import FileMeta, framed
 from tabwm_fast.formats.parquet.thrift import binaries, integers
-from tabwm_fast.storage.input import Input
+from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, LIST, STRUCT
@@ -30,14 +30,16 @@ PRICES = pd.DataFrame({"price": random.normal(100, 10, 40_000).round(2)})
 
 
 def footer_of(path):
-    return Footer(Input(locate(path)))
+    return Footer(InputFile(locate(path)))
 
 
 def dictionaries(path):
     """Each chunk's entries, and the decompressed pages that follow them."""
-    footer, file = footer_of(path), Input(locate(path))
+    footer, file = footer_of(path), InputFile(locate(path))
     for chunk in np.arange(len(footer.size))[:, None]:
-        whole = tasks.Pieces(chunk, footer.start[chunk], footer.size[chunk], footer.values[chunk])
+        whole = tasks.ByteRanges(
+            chunk, footer.start[chunk], footer.size[chunk], footer.values[chunk]
+        )
         pages = decode(file, footer, whole, expands=False).pages
         assert pages.table[page.TYPE, 0] == page.DICTIONARY
         entries = pages.plain[: pages.bounds[1]].reshape(pages.table[page.ROWS, 0], -1)
@@ -148,11 +150,13 @@ def test_a_v2_page_that_denies_being_compressed(tmp_path, key, monkeypatch):
     monkeypatch.setattr(fastparquet.writer, "DATAPAGE_VERSION", 2)
     monkeypatch.setattr(fastparquet.writer, "created_by", "parquet-cpp version 1.5.1-SNAPSHOT")
     fastparquet.write(str(source := tmp_path / "in"), PRICES, compression="SNAPPY")
-    body = tasks.find_pages(Input(locate(source)), footer_of(source), 0)[page.BODY, 0]
+    body = tasks.find_pages(InputFile(locate(source)), footer_of(source), 0)[page.BODY, 0]
     content = bytearray(source.read_bytes())
     content[body - 3] += 1  # The header ends in the flag and two stops. False follows true.
     source.write_bytes(content)
-    assert tasks.find_pages(Input(locate(source)), footer_of(source), 0)[page.COMPRESSED, 0] == 0
+    assert (
+        tasks.find_pages(InputFile(locate(source)), footer_of(source), 0)[page.COMPRESSED, 0] == 0
+    )
     plan = tw.embed_file(source, tmp_path / "out", key).plan
     for read in (pd.read_parquet, read_by_fastparquet):
         assert read(tmp_path / "out").equals(tw.embed(PRICES, key, plan))
@@ -170,9 +174,9 @@ def test_extensions_that_would_be_stale_are_dropped(tmp_path, key, field):
         return structs.edit(field, binaries(note))
 
     def change(footer):
-        chunks = extended(footer.chunks.edit(Chunk.META, extended(footer.meta)))
+        chunks = extended(footer.chunks.edit(ColumnChunk.META, extended(footer.meta)))
         groups = extended(footer.groups.edit(RowGroup.CHUNKS, chunks.as_list()))
-        return extended(footer.root.edit(File.ROW_GROUPS, groups.as_list()))
+        return extended(footer.root.edit(FileMeta.ROW_GROUPS, groups.as_list()))
 
     pq.write_table(orders(), source := tmp_path / "in")
     with_footer(source, change)
@@ -187,11 +191,11 @@ def test_extensions_that_would_be_stale_are_dropped(tmp_path, key, field):
 def test_a_type_that_pyarrow_refuses_blocks_no_other_column(tmp_path, key):
     def change(footer):
         """The first column becomes a decimal with more digits than it can hold."""
-        elements = footer.root.field(File.SCHEMA, LIST).items(STRUCT)
+        elements = footer.root.field(FileMeta.SCHEMA, LIST).items(STRUCT)
         for field, number in ((6, 5), (7, 0), (8, 99)):  # Its old type, scale and precision.
             value = integers(np.array([number]), I32).placed(np.array([1]), len(elements.starts))
             elements = elements.edit(field, value)
-        return footer.root.edit(File.SCHEMA, elements.as_list())
+        return footer.root.edit(FileMeta.SCHEMA, elements.as_list())
 
     pq.write_table(
         orders(), source := tmp_path / "in", use_byte_stream_split=["score"], use_dictionary=False

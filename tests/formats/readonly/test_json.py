@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.opening import foreign_kind
+from tabwm_fast.formats.opening import readonly_format_of
 from tests.support import key_number, orders, tabwm, tabwm_process
 
 KEY = key_number(0)
@@ -135,4 +135,4 @@ def test_the_limits_on_size(here, monkeypatch):
     "head", [b"[id],[price]\n1,2.5\n", b"[0, 5),2.5\n", b"[1],2.5\n", b'{"a": 1},2.5\n', b"{x},y\n"]
 )
 def test_csv_is_not_taken_for_json(head):
-    assert foreign_kind(head) is foreign_kind(b'# {"a": 1}\n' + head) is None
+    assert readonly_format_of(head) is readonly_format_of(b'# {"a": 1}\n' + head) is None

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.formats.compression import PACKINGS
+from tabwm_fast.formats.compression import COMPRESSIONS
 from tabwm_fast.formats.text import encoding
 from tabwm_fast.job import Progress, current_progress
 from tests.support import key_number, most_by_chance, tabwm
@@ -206,7 +206,7 @@ def unpacked_by_arrow(codec):
 
 UNPACK = dict(
     zip(
-        PACKINGS,
+        COMPRESSIONS,
         [
             gzip.decompress,
             bz2.decompress,
@@ -216,20 +216,25 @@ UNPACK = dict(
         strict=True,
     )
 )
-every_packing = pytest.mark.parametrize("packing", PACKINGS, ids=lambda packing: packing.name)
+every_packing = pytest.mark.parametrize(
+    "compression", COMPRESSIONS, ids=lambda compression: compression.name
+)
 
 
 @every_packing
-def test_compression_in_and_out(here, key, packing, monkeypatch):
+def test_compression_in_and_out(here, key, compression, monkeypatch):
     monkeypatch.setattr(encoding, "BLOCK_BYTES", 20_000)
     plain = Path(save(lines_of(pa.concat_tables([TABLE] * 12)))).read_bytes()
-    Path("packed").write_bytes(packing.pack(plain))
+    Path("packed").write_bytes(compression.compress(plain))
     tw.embed_file("in.csv", "out.csv", key)
-    for source, target in (("packed", "out"), ("in.csv", name := f"out.csv{packing.suffixes[0]}")):
+    for source, target in (
+        ("packed", "out"),
+        ("in.csv", name := f"out.csv{compression.suffixes[0]}"),
+    ):
         tw.embed_file(source, target, key)
-        assert UNPACK[packing](Path(target).read_bytes()) == Path("out.csv").read_bytes()
-    if packing.name != "LZ4":
-        assert len((pl if packing.name == "Zstandard" else pd).read_csv(name)) == 3600
+        assert UNPACK[compression](Path(target).read_bytes()) == Path("out.csv").read_bytes()
+    if compression.name != "LZ4":
+        assert len((pl if compression.name == "Zstandard" else pd).read_csv(name)) == 3600
     whole = Path("packed").read_bytes()
     for damaged in (whole[:-20], whole[:12] + bytes(len(whole))):
         Path("bad").write_bytes(damaged)
@@ -238,9 +243,9 @@ def test_compression_in_and_out(here, key, packing, monkeypatch):
 
 @pytest.mark.sweep(quick=1)
 @every_packing
-def test_a_packed_row_over_the_limit_is_refused_in_bounded_memory(here, packing):
-    head = bytes(packing.pack(b"a,b\n" + b"1.5,x\n" * 99))
-    Path("bomb").write_bytes(head + bytes(packing.pack(b"y" * (1 << 20))) * 4096)
+def test_a_packed_row_over_the_limit_is_refused_in_bounded_memory(here, compression):
+    head = bytes(compression.compress(b"a,b\n" + b"1.5,x\n" * 99))
+    Path("bomb").write_bytes(head + bytes(compression.compress(b"y" * (1 << 20))) * 4096)
     tracemalloc.start()
     tabwm("detect", "bomb", "--key", "owner.key").assert_refused("row 101", "limit of 16 MiB")
     peak = tracemalloc.get_traced_memory()[1]

@@ -60,7 +60,7 @@ def test_fit_reads_the_whole_file(key):
 
 
 def test_the_file_is_read_little_more_than_once(key, here, monkeypatch):
-    monkeypatch.setattr("tabwm_fast.job.KEPT_BYTES", 0)
+    monkeypatch.setattr("tabwm_fast.job.CACHE_BYTES", 0)
     pyarrow.csv.write_csv(pa.concat_tables([TABLE] * 30), "in.csv")
     tw.embed_file("in.csv", "out.csv", key, filesystem=(counting := Counting(here)).filesystem)
     assert counting.bytes_read < 1.2 * os.path.getsize("in.csv")

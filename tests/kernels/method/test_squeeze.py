@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of
-from tabwm_fast.audit.changes import Changes
+from tabwm_fast.audit.changes import ColumnComparison
 from tests import reference
 from tests.kernels.method.cases import (
     DECIMALS,
@@ -63,7 +63,7 @@ def test_order_equality_and_every_rule_survive(kind, data):
     for planned, before, after in columns:
         expected = (slow.mark(cell, kind) for cell in before.to_pylist())
         assert comparable(after.to_pylist()) == comparable(expected)
-        (audit := Changes("x", True, planned)).add(before, after, before, after)
+        (audit := ColumnComparison("x", True, planned)).add(before, after, before, after)
         assert audit.problems() == []
 
 

@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tabwm_fast.arrow.text import Spans, spliced
+from tabwm_fast.arrow.text import TextCells, splice_numbers
 from tabwm_fast.formats.text.parallel_split import blocks_of, pieces_of
 from tabwm_fast.formats.text.records import NO_ESCAPE, split
 
 
 def spans(texts):
-    return Spans.from_arrow(pa.array([text.encode() for text in texts], pa.large_binary()))
+    return TextCells.from_arrow(pa.array([text.encode() for text in texts], pa.large_binary()))
 
 
 def rewritten(column, mark, value):
@@ -23,7 +23,12 @@ def rewritten(column, mark, value):
     cells = spans(column)
     new = (old := cells.numbers(mark)).values.copy()
     new[0] = value
-    return spliced(cells, old, new, mark, ";").tobytes().decode().removesuffix("".join(column[1:]))
+    return (
+        splice_numbers(cells, old, new, mark, ";")
+        .tobytes()
+        .decode()
+        .removesuffix("".join(column[1:]))
+    )
 
 
 @given(
@@ -126,7 +131,7 @@ def any_doubles(count):
 def test_the_digits_are_the_shortest_as_python_prints_them():
     values = np.append(any_doubles(20_000), [5e-324, 1e-323, 1e23, 2.0**53, 9e15])
     cells = split(b"1e0\n" * len(values), ";", NO_ESCAPE, True).cells
-    lines = spliced(cells, cells.numbers("."), values, ".", ";").tobytes().decode().split()
+    lines = splice_numbers(cells, cells.numbers("."), values, ".", ";").tobytes().decode().split()
     assert list(map(Decimal, lines)) == [Decimal(repr(value)) for value in values.tolist()]
 
 

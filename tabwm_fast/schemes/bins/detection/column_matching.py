@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tabwm_fast.model.key import fold
-from tabwm_fast.model.tally import Looks
+from tabwm_fast.model.tally import LocationScale
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.jit import Floats
 
@@ -13,16 +13,16 @@ RESEMBLES_WITHIN = 0.35
 _UNKNOWN, _OTHER_UNIT = 100.0, 1.0
 
 
-def distance(planned: PlannedColumn, looks: Floats) -> Floats:
+def distance(planned: PlannedColumn, location_scale: Floats) -> Floats:
     """How unlike the planned column some others are, from a row of centres and one of scales."""
     with np.errstate(all="ignore"):
-        apart = np.abs(np.log10(looks[1] / planned.scale))
-        apart += np.abs(looks[0] - planned.centre) / (2 * planned.scale)
+        apart = np.abs(np.log10(location_scale[1] / planned.scale))
+        apart += np.abs(location_scale[0] - planned.centre) / (2 * planned.scale)
     return np.where(np.isnan(apart), np.inf, apart)
 
 
 def former_names(
-    planned: Sequence[PlannedColumn], found: Mapping[str, tuple[float, Looks | None]]
+    planned: Sequence[PlannedColumn], found: Mapping[str, tuple[float, LocationScale | None]]
 ) -> dict[str, str]:
     """Which bound column each found one was, given the width that it matched and its looks.
 
@@ -31,12 +31,12 @@ def former_names(
     if not (planned and found):
         return {}
     widths = np.array([width for width, _ in found.values()])
-    looks = np.array([each or (np.nan, np.nan) for _, each in found.values()]).T
+    location_scale = np.array([each or (np.nan, np.nan) for _, each in found.values()]).T
     folded = np.array(list(map(fold, found)), object)
     costs = np.empty((len(planned), len(found)))
     for row, column in zip(costs, planned, strict=True):
         # The ratio of the widths undoes a change of unit.
-        apart = np.minimum(distance(column, looks * column.width / widths), _UNKNOWN)
+        apart = np.minimum(distance(column, location_scale * column.width / widths), _UNKNOWN)
         decades = np.log10(widths / column.width)
         is_other_family = np.abs(decades - np.rint(decades)) > 1e-9
         unlikely = _OTHER_UNIT * (np.abs(decades) > 1e-9) + _UNKNOWN**2 * is_other_family

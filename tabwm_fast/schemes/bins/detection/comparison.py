@@ -11,21 +11,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabwm_fast.arrow.batches import first_of
+from tabwm_fast.arrow.batches import head_of
 from tabwm_fast.arrow.cells import from_numpy, number_type, texts_of, to_numpy, valid_of
-from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in, plain
-from tabwm_fast.arrow.text import Spans
+from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in, plain_array
+from tabwm_fast.arrow.text import TextCells
 from tabwm_fast.engines.arrow import ArrowTable
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key, fold
-from tabwm_fast.model.names import namesakes
+from tabwm_fast.model.names import pair_names
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.tally import total
-from tabwm_fast.schemes.bins.detection.histogram import Counted
-from tabwm_fast.schemes.bins.detection.residual import MOST_COLUMNS, ColumnSums, Compared, followers
-from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_shapes
+from tabwm_fast.model.tally import sum_tallies
+from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
+from tabwm_fast.schemes.bins.detection.residual import (
+    MOST_COLUMNS,
+    ColumnSums,
+    ResidualDetector,
+    correlated_columns,
+)
+from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_stats
 from tabwm_fast.schemes.bins.planning.planner import fit_plan
-from tabwm_fast.schemes.bins.planning.selection import Choices, NameIndex, split_names
+from tabwm_fast.schemes.bins.planning.selection import NameIndex, PlanOptions, split_names
 from tabwm_fast.schemes.plan import Plan
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.residuals import hash_texts, look_up
@@ -75,7 +80,7 @@ def _parsed_times(texts: pa.Array, kind: pa.DataType) -> pa.Array:
 def _hashes_of_spelled_times(array: pa.Array) -> Array:
     """0 for a cell that is no time in ISO 8601. No cell bears on how another is read."""
     hashes = np.zeros(len(array), np.uint64)
-    data, starts, ends = Spans.from_arrow(array)
+    data, starts, ends = TextCells.from_arrow(array)
     rows = np.flatnonzero(ends - starts >= len("2000-01-01"))
     rows = rows[(data[starts[rows] + 4] == ord("-")) & (data[starts[rows] + 7] == ord("-"))]
     for pattern, kind in _TIME_FORMS.items():
@@ -92,7 +97,9 @@ def _hashes_of_spelled_times(array: pa.Array) -> Array:
 
 def _as_text(array: pa.Array) -> pa.Array:
     try:
-        return plain(array if pa.types.is_large_binary(array.type) else array.cast(pa.string()))
+        return plain_array(
+            array if pa.types.is_large_binary(array.type) else array.cast(pa.string())
+        )
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         return texts_of(array.to_pylist())
 
@@ -101,7 +108,7 @@ def _hashes_of(array: pa.Array) -> Array:
     """Blank is 0."""
     if isinstance(array.type, pa.BaseExtensionType):
         array = texts_of(array.to_pylist())
-    array = plain(array)
+    array = plain_array(array)
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
     if pa.types.is_timestamp(array.type):
@@ -119,7 +126,7 @@ def _hashes_of_values(array: pa.Array) -> Array:
         is_blank |= np.isnan(numbers)
     is_text = ~(np.abs(numbers) < _EXACT) & ~is_blank
     if is_text.any() and not (is_number and is_number.is_float):
-        cells = Spans.from_arrow(_as_text(array))
+        cells = TextCells.from_arrow(_as_text(array))
         hash_texts(*cells, of_text := np.empty(len(array), np.uint64))
         hashes, is_blank = (
             np.where(is_text, of_text, hashes),
@@ -170,7 +177,7 @@ class UnmatchedError(Exception):
     """Why a table cannot be compared with the original. Another way may still find its mark."""
 
 
-class Side(NamedTuple):
+class ComparedTable(NamedTuple):
     """A table, the columns to compare, and those that identify a row."""
 
     source: Source
@@ -181,7 +188,7 @@ class Side(NamedTuple):
 def key_columns(source: Source, on: Sequence[str], called: str) -> list[str]:
     """As this table spells them."""
     wanted, present = split_names(on, NameIndex(source.columns)), [c.name for c in source.columns]
-    found = namesakes(wanted, present)
+    found = pair_names(wanted, present)
     if missing := [name for at, name in enumerate(wanted) if at not in found]:
         raise UnmatchedError(
             f"{called} has no column {listed(missing)}; --on must name columns that both tables"
@@ -190,7 +197,7 @@ def key_columns(source: Source, on: Sequence[str], called: str) -> list[str]:
     return [present[found[at]] for at in range(len(wanted))]
 
 
-def _batches(side: Side) -> Iterator[pa.RecordBatch]:
+def _batches(side: ComparedTable) -> Iterator[pa.RecordBatch]:
     return filter(len, side.source.rows({*side.names, *side.on}, verbatim=side.on))
 
 
@@ -212,10 +219,10 @@ def _in_chunks(pieces: Iterable[Floats], size: int) -> Iterator[Floats]:
         yield np.hstack(held)
 
 
-class Matching:
+class RowMatcher:
     """The counts are complete once `chunks` has ended."""
 
-    def __init__(self, original: Side, suspect: Side) -> None:
+    def __init__(self, original: ComparedTable, suspect: ComparedTable) -> None:
         self._original, self._suspect = original, suspect
         self.suspect_rows, self.repeats, self.differ_in_length = 0, 0, False
 
@@ -280,12 +287,12 @@ def likely_plans(original: Source, names: list[str]) -> list[Plan]:
     if not 0 < len(names) <= _MOST_PLANNED:
         return []
     batches = filter(len, original.rows(names, head_only=original.one_pass))
-    if not (head := list(first_of(batches, len, _PLANNED_ROWS))):
+    if not (head := list(head_of(batches, len, _PLANNED_ROWS))):
         return []
     table = ArrowTable(
         pa.Table.from_arrays([_joined_column(head, n) for n in names], names), original.job
     )
-    return [fit_plan(table, Choices(m=m)) for m in _USUAL_MS]
+    return [fit_plan(table, PlanOptions(m=m)) for m in _USUAL_MS]
 
 
 # An unmarked original is refused this rarely, whatever alpha is.
@@ -294,7 +301,7 @@ _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
 
 
 class Comparison(NamedTuple):
-    way: Compared
+    way: ResidualDetector
     matched_rows: int
     warnings: list[str]
 
@@ -305,28 +312,28 @@ def _empty_sums(
     """For the original's columns that may be in the suspect; and how many were left out."""
     numbers = holding_numbers(source, on)
     names, planned = list(numbers), {fold(c.name): c for c in plan.columns} if plan else {}
-    by_name = namesakes(names, suspects)
+    by_name = pair_names(names, suspects)
     wanted = [n for at, n in enumerate(names) if at in by_name or len(by_name) < len(suspects)]
     first = {names[at] for at in by_name}
     wanted.sort(key=lambda name: (fold(name) not in planned, name not in first))
     chosen = {name: numbers[name] for name in wanted[:MOST_COLUMNS]}
-    shapes = sampled_shapes(source, chosen, whole=False).items()
+    described = sampled_stats(source, chosen, whole=False).items()
     others = (
         {fold(c.name): c for c in each.columns} for each in likely_plans(source, list(chosen))
     )
     plans = [planned, *others]
     sums = [
-        ColumnSums(name, shape, [each.get(fold(name)) for each in plans], len(chosen))
-        for name, shape in shapes
+        ColumnSums(name, stats, [each.get(fold(name)) for each in plans], len(chosen))
+        for name, stats in described
     ]
     return [column for column in sums if column.sums], len(wanted) - len(chosen)
 
 
 def _refuse_marked(columns: Sequence[ColumnSums], plan: Plan | None, keys: Sequence[Key]) -> None:
-    counted = total(column.tally for column in columns)
+    counted = sum_tallies(column.tally for column in columns)
     # The ladder's widths are all tried anyway.
     for given in (None, plan) if plan and plan.scheme != "ladder" else (None,):
-        way = Counted(counted, given, len(keys))
+        way = HistogramDetector(counted, given, len(keys))
         if way.has_tests and way.log_p(keys).min() + math.log(2 * len(keys)) <= _SURELY_MARKED:
             raise TabwmError(
                 "the original is itself marked with this key, which would void the test; give"
@@ -334,18 +341,20 @@ def _refuse_marked(columns: Sequence[ColumnSums], plan: Plan | None, keys: Seque
             )
 
 
-def _add_chunks(matching: Matching, columns: list[ColumnSums], suspect: Side) -> tuple[int, int]:
+def _add_chunks(
+    matching: RowMatcher, columns: list[ColumnSums], suspect: ComparedTable
+) -> tuple[int, int]:
     """Returns the rows that were put side by side, and those of them whose values agree."""
-    by_name = namesakes([column.name for column in columns], suspect.names)
+    by_name = pair_names([column.name for column in columns], suspect.names)
     # Row numbers agree in any order, so fractions have the say.
-    judges = [at for at in by_name if not columns[at].shape.is_whole] or list(by_name)
+    judges = [at for at in by_name if not columns[at].stats.is_whole] or list(by_name)
     paired = agreeing = 0
 
     def add(task: tuple[ColumnSums, Floats, Floats, str]) -> None:
         task[0].add(*task[1:])
 
     for xs, ys in matching.chunks():
-        pairs = followers(xs, ys, by_name)
+        pairs = correlated_columns(xs, ys, by_name)
         paired += xs.shape[1]
         if pairs and (suspect.on or 2 * sum(at in pairs for at in judges) >= len(judges)):
             agreeing += xs.shape[1]
@@ -354,7 +363,9 @@ def _add_chunks(matching: Matching, columns: list[ColumnSums], suspect: Side) ->
     return paired, agreeing
 
 
-def _doubt(matching: Matching, on: Sequence[str], paired: int, agreeing: int) -> str | None:
+def _matching_problem(
+    matching: RowMatcher, on: Sequence[str], paired: int, agreeing: int
+) -> str | None:
     rows, keys = matching.suspect_rows, ", ".join(on)
     if not on and (agreeing < rows or matching.differ_in_length):
         fault = "their values do not agree" if agreeing < paired else "their numbers differ"
@@ -384,11 +395,13 @@ def compare(
     columns, left_out = _empty_sums(original, own_keys, names, plan)
     if not (names and columns):
         raise UnmatchedError("the suspect and the original have no numbers to compare; check --on")
-    theirs = Side(suspect, names, their_keys)
-    matching = Matching(Side(original, [column.name for column in columns], own_keys), theirs)
+    theirs = ComparedTable(suspect, names, their_keys)
+    matching = RowMatcher(
+        ComparedTable(original, [column.name for column in columns], own_keys), theirs
+    )
     paired, agreeing = _add_chunks(matching, columns, theirs)
     _refuse_marked(columns, plan, keys)
-    way = Compared(columns)
+    way = ResidualDetector(columns)
     how = (
         f"by {', '.join(own_keys)}" if on else f"by order; if they were sorted or mixed, {_GIVE_ON}"
     )
@@ -396,4 +409,6 @@ def compare(
     warnings = [f"{left_out:,} columns were not compared; a plan picks those that are"] * bool(
         left_out
     )
-    return Comparison(way, agreeing, warnings), _doubt(matching, own_keys, paired, agreeing)
+    return Comparison(way, agreeing, warnings), _matching_problem(
+        matching, own_keys, paired, agreeing
+    )

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache, partial
 
-from tabwm_fast.arrow.numbers import AsNumbers, numbers_as_text, vectors_as_text
+from tabwm_fast.arrow.numbers import NumericView, numbers_as_text, vectors_as_text
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.tally import Tally, total
-from tabwm_fast.schemes.bins.detection.histogram import Counted
-from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_shapes, tally_source
+from tabwm_fast.model.tally import Tally, sum_tallies
+from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
+from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_stats, tally_source
 from tabwm_fast.schemes.detector import ColumnEvidence
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.results import Attempt
-from tabwm_fast.storage.location import explained
+from tabwm_fast.search.results import WeightedTest
+from tabwm_fast.storage.location import explain_errors
 
 # The plan's share is set aside even without a plan, so that giving one never costs evidence.
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
@@ -30,11 +30,11 @@ def tally_numbers(
 def tally_text(source: Source, plan: Plan | None) -> Tally:
     """Text that cannot be read does not spoil the verdict on the numbers."""
     try:
-        with explained("its text was not searched for numbers"):
-            texts = AsNumbers(source, numbers_as_text(source), vectors_as_text(source))
+        with explain_errors("its text was not searched for numbers"):
+            texts = NumericView(source, numbers_as_text(source), vectors_as_text(source))
             return tally_numbers(texts, plan, True) if texts.columns else Tally()
     except TabwmError as error:
-        return total([], [str(error)])
+        return sum_tallies([], [str(error)])
 
 
 def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
@@ -42,20 +42,22 @@ def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
         return tally_numbers(source, plan, widely) + tally_text(source, plan)
     texts, vectors = numbers_as_text(source), vectors_as_text(source)
     if texts or vectors:
-        source = AsNumbers(source, source.testable() + texts, vectors)
+        source = NumericView(source, source.testable() + texts, vectors)
     return tally_numbers(source, plan, widely)
 
 
 def _counted(
     planned: Counting, wide: Counting, plan: Plan | None, keys: int, shares: tuple[float, ...]
-) -> Iterator[Attempt]:
+) -> Iterator[WeightedTest]:
     if plan:
-        yield Attempt("plan", shares[0], lambda: Counted(planned(), plan, keys))
-    yield Attempt("key alone", shares[1], lambda: Counted(wide(), None, keys))
-    yield Attempt("respelled", shares[2], lambda: Counted(wide(), None, keys, True), True)
+        yield WeightedTest("plan", shares[0], lambda: HistogramDetector(planned(), plan, keys))
+    yield WeightedTest("key alone", shares[1], lambda: HistogramDetector(wide(), None, keys))
+    yield WeightedTest(
+        "respelled", shares[2], lambda: HistogramDetector(wide(), None, keys, True), True
+    )
 
 
-def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[Attempt]:
+def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[WeightedTest]:
     return _counted(lambda: tally, lambda: tally, plan, keys, _OF_NUMBERS)
 
 
@@ -77,7 +79,7 @@ def plain(
     plan: Plan | None,
     keys: int,
     found_by_plan: Callable[[], Iterable[ColumnEvidence]] = tuple,
-) -> Iterator[Attempt]:
+) -> Iterator[WeightedTest]:
     if source.one_pass:
         yield from on_tally(tally_all(source, plan, True), plan, keys)
         return
@@ -94,16 +96,25 @@ def plain(
         yield attempt._replace(name=f"{attempt.name}, numbers as text")
 
 
-def rescaled(source: Source, plan: Plan | None, keys: int) -> Iterator[Attempt]:
-    from tabwm_fast.schemes.bins.detection.rescaling import Shifted, Slid, Surveyed, survey
+def rescaled(source: Source, plan: Plan | None, keys: int) -> Iterator[WeightedTest]:
+    from tabwm_fast.schemes.bins.detection.rescaling import (
+        ScaledColumn,
+        SlidingDetector,
+        SpectralDetector,
+        scaled_columns,
+    )
 
     @cache
-    def columns() -> list[Surveyed]:
-        shapes = sampled_shapes(source, holding_numbers(source), whole=True)
-        return survey(shapes, source.job)
+    def columns() -> list[ScaledColumn]:
+        shapes = sampled_stats(source, holding_numbers(source), whole=True)
+        return scaled_columns(shapes, source.job)
 
     own, others, slid = _OF_RESCALED
-    yield Attempt("rescaled", own, lambda: Shifted(columns(), plan, keys))
-    yield Attempt("rescaled", others, lambda: Shifted(columns(), plan, keys, True), True)
+    yield WeightedTest("rescaled", own, lambda: SpectralDetector(columns(), plan, keys))
+    yield WeightedTest(
+        "rescaled", others, lambda: SpectralDetector(columns(), plan, keys, True), True
+    )
     if keys == 1:
-        yield Attempt("rescaled", slid, lambda: Slid(columns(), plan, source.job), True)
+        yield WeightedTest(
+            "rescaled", slid, lambda: SlidingDetector(columns(), plan, source.job), True
+        )

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.sliding import weigh_gaps
 
@@ -23,7 +23,7 @@ _FEWEST_GAPS, _MOST_GAPS, _PEAKS_IN_A_BAND, _MOST_GRIDS = 12, 4096, 6, 3
 _WORTH_A_TEST = 8.0
 
 
-class Found(NamedTuple):
+class GridEstimate(NamedTuple):
     """A pair of bins begins at `start`. The grid was fitted as far as `reach` on either side."""
 
     start: float
@@ -48,7 +48,7 @@ def _power(cells: Floats, weights: Floats, size: int) -> Floats:
     return np.asarray((waves.real**2 + waves.imag**2) / max(weights @ weights, 1e-9))
 
 
-class _Band:
+class _FrequencyBand:
     """The gaps that could show a grid with about `rate` pairs of bins to the unit."""
 
     def __init__(self, values: Floats, gaps: Floats, rate: float) -> None:
@@ -72,15 +72,17 @@ class _Band:
         at = at[(power[at] >= power[at - 1]) & (power[at] > power[at + 1])]
         return [*at[np.argsort(-power[at])[:_PEAKS_IN_A_BAND]] * (per_unit / size)]
 
-    def weighed(self, rate: float, step: float, steps: int, phases: int) -> Found:
+    def weighed(self, rate: float, step: float, steps: int, phases: int) -> GridEstimate:
         """The best grid within so many steps. A step of 1 moves one end by a pair of bins."""
-        some, centre = spread(self.size, _MOST_GAPS), float(self._lows[0]) + self._span / 2
+        some, centre = spaced_indices(self.size, _MOST_GAPS), float(self._lows[0]) + self._span / 2
         rates = rate + np.arange(-steps, steps + 1) * (step / self._span)
         weights = np.empty((len(rates), phases))
         weigh_gaps(self._lows[some] - centre, self._highs[some] - centre, rates, weights)
         row, phase = np.unravel_index(weights.argmax(), weights.shape)
         start = centre + phase / phases / rates[row]
-        return Found(float(start), float(0.5 / rates[row]), self._span / 2, float(weights.max()))
+        return GridEstimate(
+            float(start), float(0.5 / rates[row]), self._span / 2, float(weights.max())
+        )
 
 
 def _dithered(values: Floats) -> Floats:
@@ -91,18 +93,18 @@ def _dithered(values: Floats) -> Floats:
     return np.asarray(values + steps * np.random.default_rng(0).uniform(-0.49, 0.49, len(values)))
 
 
-def _bands(values: Floats) -> Iterator[_Band]:
+def _bands(values: Floats) -> Iterator[_FrequencyBand]:
     gaps = np.diff(values)
     finest = float(np.partition(gaps, _FEWEST_GAPS)[_FEWEST_GAPS])
     rate = 1.0
     for _ in range(_MOST_BANDS):
         if (rate := rate * _BAND) * finest > 1.3:
             return
-        if (band := _Band(values, gaps, rate)).is_usable:
+        if (band := _FrequencyBand(values, gaps, rate)).is_usable:
             yield band
 
 
-def find_grids(distinct: Floats) -> list[Found]:
+def find_grids(distinct: Floats) -> list[GridEstimate]:
     """The likeliest first. The values are sorted, and their quartiles are about 1 apart."""
     if len(distinct) < 2 * _FEWEST_GAPS:
         return []
@@ -140,7 +142,7 @@ def _recurring_step(distinct: Floats) -> tuple[float, float] | None:
     return (step, anchor) if fits.mean() > 0.7 else None
 
 
-def grids_on_steps(distinct: Floats) -> Iterator[Found]:
+def grids_on_steps(distinct: Floats) -> Iterator[GridEstimate]:
     """At the right phase, no pair has values in both of its bins."""
     if not (found := _recurring_step(distinct)):
         return
@@ -152,4 +154,4 @@ def grids_on_steps(distinct: Floats) -> Iterator[Found]:
         splits = np.array([np.count_nonzero(np.diff(each // 2) == 0) for each in bins])
         if (least := splits.min()) < 0.7 * (usual := splits.mean()):
             start = anchor + (int(splits.argmin()) - 0.5) * step
-            yield Found(start, size * step, _FURTHEST * step, float(usual - least))
+            yield GridEstimate(start, size * step, _FURTHEST * step, float(usual - least))

@@ -15,11 +15,11 @@ import numpy as np
 from tabwm_fast.errors import listed
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
 from tabwm_fast.model.key import Key, fold, green_bytes
-from tabwm_fast.model.names import respelled
-from tabwm_fast.model.tally import Lean, Leans, Tally, contents
+from tabwm_fast.model.names import likely_spellings
+from tabwm_fast.model.tally import PairDifferences, Tally, TallyCounts, tally_contents
 from tabwm_fast.schemes import statistics
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
-from tabwm_fast.schemes.detector import ColumnEvidence, Evidence, Way, strongest
+from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
 from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
 from tabwm_kernels.jit import Array, Floats, Ints
@@ -46,7 +46,7 @@ _MOST_KEYED_TRIALS = 1 << 26
 _SCORES_AT_ONCE = 1 << 19
 
 
-class Test(NamedTuple):
+class NameTest(NamedTuple):
     """The tallies to try against one name's bits: those expected to match, and the others."""
 
     # None for the bits that all bound columns share.
@@ -67,20 +67,22 @@ def _by_name(probes: list[tuple[str, Grid]]) -> dict[str, list[int]]:
     return by_name
 
 
-def _respelled_tests(probes: list[tuple[str, Grid]], keys: int) -> list[Test]:
+def _respelled_tests(probes: list[tuple[str, Grid]], keys: int) -> list[NameTest]:
     by_name = _by_name(probes)
-    spellings = respelled(dict.fromkeys(name for name, _ in probes), keys)
+    spellings = likely_spellings(dict.fromkeys(name for name, _ in probes), keys)
     return [
-        Test(spelling, [], [p for name in dict.fromkeys(map(fold, names)) for p in by_name[name]])
+        NameTest(
+            spelling, [], [p for name in dict.fromkeys(map(fold, names)) for p in by_name[name]]
+        )
         for spelling, names in spellings.items()
     ]
 
 
-def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[Test]:
+def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[NameTest]:
     by_name = _by_name(probes)
     if plan is None:
-        tests = [Test(probes[group[0]][0], [], group) for group in by_name.values()]
-        return tests + [Test(None, [], list(range(len(probes))))] * bool(probes)
+        tests = [NameTest(probes[group[0]][0], [], group) for group in by_name.values()]
+        return tests + [NameTest(None, [], list(range(len(probes))))] * bool(probes)
 
     family = cache(_family)
     by_family: dict[Grid | str, list[int]] = {}
@@ -103,15 +105,17 @@ def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) ->
             pool = sorted(p for each in families for p in by_family.get(each, ()))
         if pool:
             others = sorted(set(pool) - set(expected))
-            tests.append(Test(None if folded is None else columns[0].name, expected, others))
+            tests.append(NameTest(None if folded is None else columns[0].name, expected, others))
     return tests
 
 
-def _pooled(leans: list[Lean]) -> Lean:
-    differences = np.zeros(len(leans[0].differences), np.int64)
-    for lean in leans:
-        differences += lean.differences
-    return Lean(differences, sum(lean.cells for lean in leans), max(x.tie_chance for x in leans))
+def _pooled(counted: list[PairDifferences]) -> PairDifferences:
+    differences = np.zeros(len(counted[0].differences), np.int64)
+    for diffs in counted:
+        differences += diffs.differences
+    return PairDifferences(
+        differences, sum(diffs.cells for diffs in counted), max(x.tie_chance for x in counted)
+    )
 
 
 def _packed(rows: list[Array], words: int) -> Array:
@@ -125,9 +129,9 @@ class Scorer:
     """A trial is one tally against one test's bits. Trials are listed test by test."""
 
     def __init__(
-        self, leans: Leans, plan: Plan | None, keys: int, other_spellings: bool = False
+        self, counted: TallyCounts, plan: Plan | None, keys: int, other_spellings: bool = False
     ) -> None:
-        self.probes, self.leans = list(leans), list(leans.values())
+        self.probes, self.counted = list(counted), list(counted.values())
         if other_spellings:
             self.tests = _respelled_tests(self.probes, keys)
         else:
@@ -137,8 +141,8 @@ class Scorer:
                 self._add_pools(test)
         self._folded = [None if test.name is None else fold(test.name) for test in self.tests]
         self._words = max((-(-grid.period // 64) for _, grid in self.probes), default=0)
-        self._leaning = _packed([lean.differences != 0 for lean in self.leans], self._words)
-        self._towards = _packed([lean.differences < 0 for lean in self.leans], self._words)
+        self._leaning = _packed([diffs.differences != 0 for diffs in self.counted], self._words)
+        self._towards = _packed([diffs.differences < 0 for diffs in self.counted], self._words)
         self.pairs: Ints = np.bitwise_count(self._leaning).sum(axis=1, dtype=np.int64)
 
         classes = [group for test in self.tests for group in (test.expected, test.others)]
@@ -150,7 +154,7 @@ class Scorer:
         shares = np.count_nonzero(sizes, axis=1)[:, None]
         self.searched: Floats = np.repeat((sizes * shares).ravel(), sizes.ravel()).astype(float)
 
-    def _add_pools(self, test: Test) -> None:
+    def _add_pools(self, test: NameTest) -> None:
         """Bound columns are also tried as one, so that a few rows of several still give proof.
 
         A pool has a lean, after the others, but no probe.
@@ -163,8 +167,8 @@ class Scorer:
         pools = [(test.others, pool) for pool in by_grid.values() if not expected.issuperset(pool)]
         for trials, pool in [(test.expected, list(test.expected)), *pools]:
             if len(pool) > 1:
-                trials.append(len(self.leans))
-                self.leans.append(_pooled([self.leans[position] for position in pool]))
+                trials.append(len(self.counted))
+                self.counted.append(_pooled([self.counted[position] for position in pool]))
 
     def green_bits(self, keys: Sequence[Key]) -> Array:
         content = green_bytes(keys, self._folded, 8 * self._words)
@@ -194,10 +198,10 @@ class Scorer:
 _CLEAR_MATCH = math.log(1e-4)
 
 
-def _green_cells(lean: Lean, green: Array) -> int:
-    second = np.unpackbits(green.view(np.uint8), count=len(lean.differences), bitorder="little")
-    in_first_bins = (lean.cells + int(lean.differences.sum(dtype=np.int64))) // 2
-    return in_first_bins - int(np.dot(lean.differences, second.astype(np.int64)))
+def _green_cells(diffs: PairDifferences, green: Array) -> int:
+    second = np.unpackbits(green.view(np.uint8), count=len(diffs.differences), bitorder="little")
+    in_first_bins = (diffs.cells + int(diffs.differences.sum(dtype=np.int64))) // 2
+    return in_first_bins - int(np.dot(diffs.differences, second.astype(np.int64)))
 
 
 class _Trials:
@@ -220,9 +224,9 @@ class _Trials:
 
     def counted(self, number: int, trial: int) -> tuple[int, int, int]:
         """For the paper's tests: the green cells, all cells, and the trials that were searched."""
-        test, lean = self.scorer.tests[number], self.scorer.leans[self.scorer.tallies[trial]]
+        test, diffs = self.scorer.tests[number], self.scorer.counted[self.scorer.tallies[trial]]
         searched = len(test.expected) or len(test.others)
-        return _green_cells(lean, self._green[number]), lean.cells, searched
+        return _green_cells(diffs, self._green[number]), diffs.cells, searched
 
     def evidence(
         self, number: int, trial: int, marked_as: str, log_p: float, binomial: float
@@ -250,7 +254,9 @@ def _bound_columns(trials: _Trials, number: int, plan: Plan | None) -> list[Colu
             by_column.setdefault(probe[0], []).append(trial)
     best = {name: trials.best(some) for name, some in by_column.items()}
     tallies = {name: scorer.tallies[trial] for name, trial in best.items()}
-    found = {n: (scorer.probes[t][1].width, scorer.leans[t].looks) for n, t in tallies.items()}
+    found = {
+        n: (scorer.probes[t][1].width, scorer.counted[t].location_scale) for n, t in tallies.items()
+    }
     bound = [column for group in groups_of(plan) for column in group] if plan else []
     names = former_names(bound, found)
     binomial = _binomial([trials.counted(number, trial) for trial in best.values()])
@@ -260,7 +266,7 @@ def _bound_columns(trials: _Trials, number: int, plan: Plan | None) -> list[Colu
     ]
 
 
-def _weigh(scorer: Scorer, key: Key, plan: Plan | None) -> Evidence:
+def _evidence_for(scorer: Scorer, key: Key, plan: Plan | None) -> Evidence:
     trials = _Trials(scorer, key)
     (test_log_p,) = scorer.best_of_tests(trials.log_p[None])
     shown, counted, tied = [], [], []
@@ -271,8 +277,8 @@ def _weigh(scorer: Scorer, key: Key, plan: Plan | None) -> Evidence:
         expected = trials.best(own[: len(entry.expected)]) if entry.expected else best
         shown.append(best if trials.log_p[best] < _CLEAR_MATCH else expected)
         counted.append(trials.counted(number, expected))
-        lean, probe = scorer.leans[scorer.tallies[expected]], trials.probe(expected)
-        if lean.tie_chance * lean.cells > 0.1 or probe is None:
+        diffs, probe = scorer.counted[scorer.tallies[expected]], trials.probe(expected)
+        if diffs.tie_chance * diffs.cells > 0.1 or probe is None:
             tied.append(probe[0] if probe else "several columns taken together")
 
     heads, tosses, tries = np.array(counted, float).T
@@ -301,19 +307,19 @@ def _weigh(scorer: Scorer, key: Key, plan: Plan | None) -> Evidence:
     return Evidence(tuple(columns), chi2, chi2_log10_p, (warning,) if tied else ())
 
 
-class Counted(Way):
+class HistogramDetector(Detector):
     def __init__(
         self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
     ) -> None:
-        leans, self.hints = contents(tally)
-        self._plan, self._scorer = plan, Scorer(leans, plan, keys, other_spellings)
+        counted, self.hints = tally_contents(tally)
+        self._plan, self._scorer = plan, Scorer(counted, plan, keys, other_spellings)
         self._other_spellings, self.has_tests = other_spellings, bool(self._scorer.tests)
 
     def log_p(self, keys: Sequence[Key]) -> Floats:
         return np.fromiter(self._scorer.table_log_p(keys), float)
 
     def evidence(self, key: Key) -> Evidence:
-        return _weigh(self._scorer, key, self._plan)
+        return _evidence_for(self._scorer, key, self._plan)
 
     def least_log_p(self) -> float:
         if self._other_spellings:  # At most one is right, and then it is no better than its own.

@@ -12,14 +12,18 @@ import numpy as np
 from scipy import fft
 
 from tabwm_fast.job import Job
-from tabwm_fast.model.column_stats import Shape
+from tabwm_fast.model.column_stats import ColumnStats
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, ladder_grid, rung_at_most
 from tabwm_fast.model.key import Key, fold
-from tabwm_fast.model.names import respelled
-from tabwm_fast.model.sampling import spread
-from tabwm_fast.schemes.bins.detection.grid_estimation import Found, find_grids, grids_on_steps
+from tabwm_fast.model.names import likely_spellings
+from tabwm_fast.model.sampling import spaced_indices
+from tabwm_fast.schemes.bins.detection.grid_estimation import (
+    GridEstimate,
+    find_grids,
+    grids_on_steps,
+)
 from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
-from tabwm_fast.schemes.detector import ColumnEvidence, Evidence, Way, strongest
+from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
 from tabwm_kernels.jit import Array, Floats, Ints
@@ -29,7 +33,7 @@ from tabwm_kernels.method.sliding import AT_ONCE, slide
 SHIFTS_IN_A_BIN, _REFINING_STEPS, _MOST_VALUES = 16, np.arange(-4, 5), 2048
 
 
-class Placing(NamedTuple):
+class Alignment(NamedTuple):
     """The value `anchor` lies `position` bins into the pattern, and a unit holds `rate` bins."""
 
     anchor: float
@@ -53,20 +57,22 @@ def green_bins(signs: Array) -> Array:
     return np.stack([signs < 0, signs > 0], axis=1).ravel()
 
 
-def polished(placing: Placing, values: Floats, green: Array, reach: float, rounds: int) -> Placing:
+def _refined(
+    alignment: Alignment, values: Floats, green: Array, reach: float, rounds: int
+) -> Alignment:
     """Each round looks twice as far. The rate moves by multiples of 1 / (8 × that reach)."""
     for _ in range(rounds):
-        near = placing.near(values, reach := 2 * reach)
-        near = near[spread(len(near), _MOST_VALUES)] - placing.anchor
-        rates = placing.rate + _REFINING_STEPS / (8 * reach)
-        positions = placing.position + _REFINING_STEPS / SHIFTS_IN_A_BIN
+        near = alignment.near(values, reach := 2 * reach)
+        near = near[spaced_indices(len(near), _MOST_VALUES)] - alignment.anchor
+        rates = alignment.rate + _REFINING_STEPS / (8 * reach)
+        positions = alignment.position + _REFINING_STEPS / SHIFTS_IN_A_BIN
         bins = np.floor(rates[:, None, None] * near + positions[:, None]).astype(np.int64)
         counts = green[bins % len(green)].sum(axis=2)
         # Of those that do as well, the nearest.
         nearest = counts - (_REFINING_STEPS[:, None] ** 2 + _REFINING_STEPS**2) / 64
         row, column = np.unravel_index(nearest.argmax(), counts.shape)
-        placing = Placing(placing.anchor, float(rates[row]), float(positions[column]))
-    return placing
+        alignment = Alignment(alignment.anchor, float(rates[row]), float(positions[column]))
+    return alignment
 
 
 def nearest_rung(width: float) -> Grid:
@@ -75,24 +81,24 @@ def nearest_rung(width: float) -> Grid:
 
 
 def rescaling(
-    placing: Placing, grid: Grid, centres: tuple[float, float] | None
+    alignment: Alignment, grid: Grid, centres: tuple[float, float] | None
 ) -> tuple[float, float]:
     """The factor and the offset. The pattern repeats, so the offset has many answers.
 
     The one taken maps the first of the `centres` nearest to the second, or else is nearest to 0.
     """
-    factor = 1 / (placing.rate * grid.width)
-    offset = placing.anchor - factor * (grid.origin + placing.position * grid.width)
+    factor = 1 / (alignment.rate * grid.width)
+    offset = alignment.anchor - factor * (grid.origin + alignment.position * grid.width)
     before, now = centres or (0.0, 0.0)
     lap = factor * 2 * grid.period * grid.width
     return factor, offset + lap * round((now - factor * before - offset) / lap)
 
 
-_WINDOW, _FEWEST, _RATES, _ROUNDS, _POLISHED = 96, 64, np.arange(16, 12_000), 4, 12
+_WINDOW, _FEWEST, _RATES, _ROUNDS, _MOST_REFINED = 96, 64, np.arange(16, 12_000), 4, 12
 MOST_PERIOD = 8192
 
 
-class Slider:
+class _WindowSlider:
     """`reach` bounds the values that are scored."""
 
     def __init__(self, distinct: Floats) -> None:
@@ -114,7 +120,7 @@ class Slider:
         rates = 2 * (_RATES[-1] + 8) * 2 ** (_ROUNDS + 1)
         return math.log(rates * 2 * period * SHIFTS_IN_A_BIN)
 
-    def placings(self, green: Array) -> Iterator[Placing]:
+    def alignments(self, green: Array) -> Iterator[Alignment]:
         """Both ways round. From one rate to the next, the window's ends move a quarter of a bin."""
         rates = np.concatenate([_RATES, -_RATES]) / 4
         halves = np.tile(green.repeat(2), 2).astype(np.uint8)
@@ -123,10 +129,10 @@ class Slider:
         # At low rates many values share a bin, which lets chance do better.
         bins = np.abs(rates) * 2
         merit = (best[:, 0] - len(self._window) / 2) / np.sqrt(1 + 2 * len(self._window) / bins)
-        for row in np.argsort(-merit)[:_POLISHED].tolist():
-            rough = Placing(0.0, float(rates[row]), int(best[row, 1]) / 2)
-            _, rate, position = polished(rough, self._values, green, 1.0, _ROUNDS)
-            yield Placing(self._anchor, rate / self._half, position)
+        for row in np.argsort(-merit)[:_MOST_REFINED].tolist():
+            rough = Alignment(0.0, float(rates[row]), int(best[row, 1]) / 2)
+            _, rate, position = _refined(rough, self._values, green, 1.0, _ROUNDS)
+            yield Alignment(self._anchor, rate / self._half, position)
 
 
 # A grid is trusted this much further than it was fitted. Values beyond `_FAR` are left out.
@@ -134,29 +140,33 @@ _BEYOND, _FAR = 1.25, 1e6
 _MOST_KEYED_TRIALS = 1 << 20
 
 
-class Surveyed(NamedTuple):
+class ScaledColumn(NamedTuple):
     """`values` are distinct and sorted, and count from `centre` in units of `scale`."""
 
     name: str
     centre: float
     scale: float
     values: Floats
-    grids: list[Found]
+    grids: list[GridEstimate]
 
 
-def survey(shapes: dict[str, Shape], job: Job) -> list[Surveyed]:
-    def surveyed(name: str) -> Surveyed:
-        centre, scale = shapes[name].centre, shapes[name].scale
+def scaled_columns(described: dict[str, ColumnStats], job: Job) -> list[ScaledColumn]:
+    def surveyed(name: str) -> ScaledColumn:
+        centre, scale = described[name].centre, described[name].scale
         with np.errstate(over="ignore"):
-            values = np.unique((shapes[name].body - centre) / scale)
+            values = np.unique((described[name].body - centre) / scale)
         values = values[np.abs(values) < _FAR]
-        return Surveyed(name, centre, scale, values, [*find_grids(values), *grids_on_steps(values)])
+        return ScaledColumn(
+            name, centre, scale, values, [*find_grids(values), *grids_on_steps(values)]
+        )
 
-    return list(job.map(surveyed, (n for n, shape in shapes.items() if 0 < shape.scale < math.inf)))
+    return list(
+        job.map(surveyed, (n for n, stats in described.items() if 0 < stats.scale < math.inf))
+    )
 
 
 class _Trial(NamedTuple):
-    column: Surveyed
+    column: ScaledColumn
     marked_as: str
     period: int = LADDER_PERIOD
     planned: PlannedColumn | None = None
@@ -166,7 +176,7 @@ class _Fit(NamedTuple):
     """`log_p` pays for the search within one trial."""
 
     log_p: float
-    placing: Placing
+    alignment: Alignment
     reach: float
 
 
@@ -174,12 +184,12 @@ class _Fit(NamedTuple):
 Tests = dict[str | None, list[_Trial]]
 
 
-def _planned(column: Surveyed, planned: PlannedColumn) -> tuple[str | None, _Trial]:
+def _planned(column: ScaledColumn, planned: PlannedColumn) -> tuple[str | None, _Trial]:
     bits = fold(planned.name) if planned.group is None else None
     return bits, _Trial(column, planned.name, planned.period, planned)
 
 
-def _own_tests(columns: Sequence[Surveyed], plan: Plan | None) -> Tests:
+def _own_tests(columns: Sequence[ScaledColumn], plan: Plan | None) -> Tests:
     namesakes = {fold(planned.name): planned for planned in plan.columns} if plan else {}
     tests: Tests = {}
     for column in columns:
@@ -193,7 +203,7 @@ def _own_tests(columns: Sequence[Surveyed], plan: Plan | None) -> Tests:
     return tests
 
 
-def _other_tests(columns: Sequence[Surveyed], plan: Plan | None, keys: int) -> Tests:
+def _other_tests(columns: Sequence[ScaledColumn], plan: Plan | None, keys: int) -> Tests:
     """The plan's names on every column, the clearest grids first; and other spellings."""
     tests: Tests = {}
     unbound = [planned for planned in plan.columns if planned.group is None] if plan else []
@@ -202,37 +212,39 @@ def _other_tests(columns: Sequence[Surveyed], plan: Plan | None, keys: int) -> T
         for bits, trial in (_planned(column, planned) for planned in unbound):
             tests.setdefault(bits, []).append(trial)
     by_name = {column.name: column for column in columns}
-    for spelling, names in respelled(by_name, 4 * keys).items():
+    for spelling, names in likely_spellings(by_name, 4 * keys).items():
         tests.setdefault(fold(spelling), []).extend(_Trial(by_name[n], spelling) for n in names)
     return tests
 
 
-def _agreement(placing: Placing, values: Floats, signs: Array) -> tuple[int, int]:
+def _agreement(alignment: Alignment, values: Floats, signs: Array) -> tuple[int, int]:
     """The pairs that lean green, and all that lean."""
-    votes = leaning(placing.bins(values), len(signs)) * signs
+    votes = leaning(alignment.bins(values), len(signs)) * signs
     return int(np.count_nonzero(votes > 0)), int(np.count_nonzero(votes))
 
 
-def _shown(trial: _Trial, fit: _Fit, signs: Array, log_p: float) -> ColumnEvidence:
+def _column_evidence(trial: _Trial, fit: _Fit, signs: Array, log_p: float) -> ColumnEvidence:
     """The fit is improved for the report alone, after its p-value is settled."""
     (name, centre, scale, values, _), planned = trial.column, trial.planned
     green = green_bins(signs)
-    placing = polished(fit.placing, values, green, fit.reach, 5)
-    near = placing.near(values, 32 * fit.reach)
-    in_units = Placing(centre + placing.anchor * scale, placing.rate / scale, placing.position)
+    alignment = _refined(fit.alignment, values, green, fit.reach, 5)
+    near = alignment.near(values, 32 * fit.reach)
+    in_units = Alignment(
+        centre + alignment.anchor * scale, alignment.rate / scale, alignment.position
+    )
     grid = planned.grid if planned else nearest_rung(abs(1 / in_units.rate))
     factor, offset = rescaling(in_units, grid, (planned.centre, centre) if planned else None)
-    agreeing, pairs = _agreement(placing, near, signs)
+    agreeing, pairs = _agreement(alignment, near, signs)
     return ColumnEvidence(
         *(name, trial.marked_as, abs(1 / in_units.rate), len(near)),
-        *(float(green[placing.bins(near) % len(green)].mean()), pairs, agreeing, log_p / LN10),
+        *(float(green[alignment.bins(near) % len(green)].mean()), pairs, agreeing, log_p / LN10),
         factor=factor,
         offset=offset,
         is_guessed=planned is None,
     )
 
 
-class _Rescaled(Way):
+class _RescalingDetector(Detector):
     def __init__(self, tests: Tests) -> None:
         self._tests, self.has_tests = tests, bool(tests)
 
@@ -249,15 +261,19 @@ class _Rescaled(Way):
                 fit = self._fit(trial, bits, key)
                 if (log_p := fit.log_p + math.log(len(trials))) < math.log(1e-4):
                     signs = signs_of([key], bits, trial.period)[0]
-                    shown.append(_shown(trial, fit, signs, log_p))
+                    shown.append(_column_evidence(trial, fit, signs, log_p))
         return Evidence(tuple(strongest(shown)))
 
 
-class Shifted(_Rescaled):
+class SpectralDetector(_RescalingDetector):
     """The grids were found without a key. What is left to seek is their shift and direction."""
 
     def __init__(
-        self, columns: Sequence[Surveyed], plan: Plan | None, keys: int, other_names: bool = False
+        self,
+        columns: Sequence[ScaledColumn],
+        plan: Plan | None,
+        keys: int,
+        other_names: bool = False,
     ) -> None:
         columns = [column for column in columns if column.grids]
         super().__init__(
@@ -267,7 +283,7 @@ class Shifted(_Rescaled):
     @staticmethod
     def _fits(trial: _Trial) -> list[_Fit]:
         return [
-            _Fit(0.0, Placing(grid.start, direction / grid.width, 0.0), _BEYOND * grid.reach)
+            _Fit(0.0, Alignment(grid.start, direction / grid.width, 0.0), _BEYOND * grid.reach)
             for grid in trial.column.grids
             for direction in (1, -1)
         ]
@@ -275,7 +291,8 @@ class Shifted(_Rescaled):
     def _waves(self, trial: _Trial) -> tuple[Array, Array]:
         values = trial.column.values
         bins = (
-            placing.bins(placing.near(values, reach)) for _, placing, reach in self._fits(trial)
+            alignment.bins(alignment.near(values, reach))
+            for _, alignment, reach in self._fits(trial)
         )
         leans = np.stack([leaning(each, trial.period) for each in bins])
         return np.conj(fft.rfft(leans)), np.count_nonzero(leans, axis=1)
@@ -305,16 +322,18 @@ class Shifted(_Rescaled):
         waves, pairs = self._waves(trial)
         scores = fft.irfft(fft.rfft(signs_of([key], bits, trial.period)) * waves, trial.period)
         log_p = self._log_p(scores.max(axis=1), pairs, trial.period)
-        _, placing, reach = self._fits(trial)[best := int(log_p.argmin())]
-        shifted = placing._replace(position=2.0 * int(scores[best].argmax()))
+        _, alignment, reach = self._fits(trial)[best := int(log_p.argmin())]
+        shifted = alignment._replace(position=2.0 * int(scores[best].argmax()))
         return _Fit(float(log_p[best]), shifted, reach)
 
 
-class Slid(_Rescaled):
+class SlidingDetector(_RescalingDetector):
     """For a grid that does not show without the key. Each key needs a search of its own."""
 
-    def __init__(self, columns: Sequence[Surveyed], plan: Plan | None, job: Job) -> None:
-        tests = _own_tests([column for column in columns if Slider.suits(column.values)], plan)
+    def __init__(self, columns: Sequence[ScaledColumn], plan: Plan | None, job: Job) -> None:
+        tests = _own_tests(
+            [column for column in columns if _WindowSlider.suits(column.values)], plan
+        )
         short = {bits: [t for t in own if t.period <= MOST_PERIOD] for bits, own in tests.items()}
         super().__init__({bits: own for bits, own in short.items() if own})
         self._job = job
@@ -322,12 +341,15 @@ class Slid(_Rescaled):
 
     def _fit(self, trial: _Trial, bits: str | None, key: Key) -> _Fit:
         if (case := (trial.column.name, trial.period, bits, key)) not in self._fitted:
-            slider, signs = Slider(trial.column.values), signs_of([key], bits, trial.period)[0]
-            placings = list(slider.placings(green_bins(signs)))
-            near = placings[0].near(trial.column.values, slider.reach)
-            log_p = log_binomial_tail(*np.array([_agreement(p, near, signs) for p in placings]).T)
+            slider, signs = (
+                _WindowSlider(trial.column.values),
+                signs_of([key], bits, trial.period)[0],
+            )
+            alignments = list(slider.alignments(green_bins(signs)))
+            near = alignments[0].near(trial.column.values, slider.reach)
+            log_p = log_binomial_tail(*np.array([_agreement(p, near, signs) for p in alignments]).T)
             paid = float(log_p.min()) + slider.log_grids(trial.period)
-            self._fitted[case] = _Fit(paid, placings[int(log_p.argmin())], slider.reach)
+            self._fitted[case] = _Fit(paid, alignments[int(log_p.argmin())], slider.reach)
         return self._fitted[case]
 
     def log_p(self, keys: Sequence[Key]) -> Floats:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.model.column_stats import Shape
+from tabwm_fast.model.column_stats import ColumnStats
 from tabwm_fast.model.grid import Grid
 from tabwm_fast.model.key import Key, fold
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.tally import Tally, tally_cells
 from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
 from tabwm_fast.schemes.bins.detection.tallying import likely_grids
-from tabwm_fast.schemes.detector import ColumnEvidence, Evidence, Way, strongest
+from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.statistics import LN10, combine, log_signed_sum_tail
 from tabwm_kernels.jit import Array, Floats
@@ -34,7 +34,7 @@ _FOR_A_NAMESAKE, _FOR_ANY = 0.3, 0.8
 _DEVIATIONS_IN_A_MEDIAN = 1.48
 
 
-class Line(NamedTuple):
+class LinearFit(NamedTuple):
     """`noise` has a deviation, in the original's units, for the values from each of `starts` on."""
 
     factor: float
@@ -56,9 +56,11 @@ def _standardised(columns: Floats) -> Floats:
     return np.asarray(forms / np.maximum(np.linalg.norm(forms, axis=2, keepdims=True), 1e-300))
 
 
-def followers(original: Floats, suspect: Floats, by_name: dict[int, int]) -> dict[int, int]:
+def correlated_columns(
+    original: Floats, suspect: Floats, by_name: dict[int, int]
+) -> dict[int, int]:
     """As `namesakes`, but borne out by the values of rows that are side by side."""
-    rows = spread(original.shape[1], _COMPARED_ROWS)
+    rows = spaced_indices(original.shape[1], _COMPARED_ROWS)
     xs, ys = _standardised(original[:, rows]), _standardised(suspect[:, rows])
     by_chance = min(0.95, 4.5 / np.sqrt(len(rows)))
     pairs = {}
@@ -77,10 +79,10 @@ def followers(original: Floats, suspect: Floats, by_name: dict[int, int]) -> dic
     return pairs
 
 
-def fit_line(original: Floats, suspect: Floats) -> Line | None:
+def fit_line(original: Floats, suspect: Floats) -> LinearFit | None:
     """A median of slopes, then least squares in which wild and noisy cells count for little."""
     rows = np.flatnonzero(np.isfinite(original) & np.isfinite(suspect) & (original != 0))
-    rows = rows[spread(len(rows), _LINE_ROWS)]
+    rows = rows[spaced_indices(len(rows), _LINE_ROWS)]
     stretches = min(STRETCHES, max(1, len(rows) // _LEAST_IN_A_STRETCH))
     rows = rows[len(rows) % stretches :]
     rows = rows[np.argsort(original[rows])]
@@ -106,7 +108,7 @@ def fit_line(original: Floats, suspect: Floats) -> Line | None:
         return None
     starts = np.full(STRETCHES, np.inf)
     starts[:stretches] = x[:: len(x) // stretches]
-    return Line(factor, offset, starts, np.resize(noise, STRETCHES))
+    return LinearFit(factor, offset, starts, np.resize(noise, STRETCHES))
 
 
 # A move depends on the bits of this many pairs on either side.
@@ -156,10 +158,10 @@ MOST_COLUMNS = _MOST_GRIDS // _LEAST_WIDTHS
 # As shares of the column's scale: the finest width, and the likeliest where noise is expected.
 _FINEST, _LIKELIEST = 1e-6, 1 / 300
 # Under this share of the noise, a width would need ten billion cells.
-_HOPELESS = 1e-4
+_TOO_FINE = 1e-4
 
 
-class Guess(NamedTuple):
+class Hypothesis(NamedTuple):
     """One way in which a column may have been marked."""
 
     grid: Grid
@@ -168,53 +170,57 @@ class Guess(NamedTuple):
     is_squeezed: bool
 
 
-def step_of(shape: Shape) -> float:
-    steps = [step for step in (shape.step, *shape.usual_steps) if step]
+def step_of(stats: ColumnStats) -> float:
+    steps = [step for step in (stats.step, *stats.usual_steps) if step]
     return max((step.size for step in steps), default=0.0)
 
 
-def _unplanned_guesses(shape: Shape, columns: int) -> list[Guess]:
-    scale, step = shape.scale or shape.typical_size, step_of(shape)
-    grids = [grid for grid in likely_grids(shape, 1) if grid.width >= scale * _FINEST]
+def _unplanned_hypotheses(stats: ColumnStats, columns: int) -> list[Hypothesis]:
+    scale, step = stats.scale or stats.typical_size, step_of(stats)
+    grids = [grid for grid in likely_grids(stats, 1) if grid.width >= scale * _FINEST]
     grids.sort(key=lambda grid: abs(math.log(grid.width) - math.log(scale) - math.log(_LIKELIEST)))
     return [
-        Guess(grid, step * (grid.width >= step), min(200 * grid.width, scale / 10), is_squeezed)
+        Hypothesis(
+            grid, step * (grid.width >= step), min(200 * grid.width, scale / 10), is_squeezed
+        )
         for grid in grids[: max(_LEAST_WIDTHS, _MOST_GRIDS // columns)]
         for is_squeezed in (False, True)
     ]
 
 
-def _guess_of(planned: PlannedColumn) -> Guess:
+def _hypothesis_of(planned: PlannedColumn) -> Hypothesis:
     step = planned.step.size if planned.step else 0.0
-    return Guess(planned.grid, step, planned.floor, planned.group is not None)
+    return Hypothesis(planned.grid, step, planned.floor, planned.group is not None)
 
 
 class ColumnSums:
     """One column of the original. `tally` counts its own values, to see whether it is marked."""
 
     def __init__(
-        self, name: str, shape: Shape, plans: Sequence[PlannedColumn | None], columns: int
+        self, name: str, stats: ColumnStats, plans: Sequence[PlannedColumn | None], columns: int
     ) -> None:
         """`plans` has this column in the given plan, and then in each likely one."""
-        self.name, self.shape = name, shape._replace(body=np.empty(0))
-        self.unplanned = _unplanned_guesses(shape, columns)
-        given, *likely = (_guess_of(planned) if planned else None for planned in plans)
-        at_hand = {(guess.grid, guess.is_squeezed): guess for guess in self.unplanned}
-        self.planned = [given, *(g and at_hand.get((g.grid, g.is_squeezed), g) for g in likely)]
-        self.sums: dict[Guess, Array] = {
-            guess: np.zeros(guess.grid.period, np.float32)
-            for guess in (*self.unplanned, *self.planned)
-            if guess
+        self.name, self.stats = name, stats._replace(body=np.empty(0))
+        self.unplanned = _unplanned_hypotheses(stats, columns)
+        given, *likely = (_hypothesis_of(planned) if planned else None for planned in plans)
+        at_hand = {
+            (hypothesis.grid, hypothesis.is_squeezed): hypothesis for hypothesis in self.unplanned
         }
-        self._grids = list(dict.fromkeys(guess.grid for guess in self.sums))
-        self.tally: Tally = tally_cells(name, Cells(shape.body.view(np.uint8)), self._grids, 0.0)
+        self.planned = [given, *(g and at_hand.get((g.grid, g.is_squeezed), g) for g in likely)]
+        self.sums: dict[Hypothesis, Array] = {
+            hypothesis: np.zeros(hypothesis.grid.period, np.float32)
+            for hypothesis in (*self.unplanned, *self.planned)
+            if hypothesis
+        }
+        self._grids = list(dict.fromkeys(hypothesis.grid for hypothesis in self.sums))
+        self.tally: Tally = tally_cells(name, Cells(stats.body.view(np.uint8)), self._grids, 0.0)
         self.cells, self.suspect = 0, name
-        self.line: Line | None = None
+        self.line: LinearFit | None = None
 
     def add(self, original: Floats, suspect: Floats, suspect_name: str) -> None:
         """Each call fits a line of its own."""
-        if self.shape.spikes:
-            original = np.where(np.isin(original, self.shape.spikes), np.nan, original)
+        if self.stats.spikes:
+            original = np.where(np.isin(original, self.stats.spikes), np.nan, original)
         with np.errstate(all="ignore"):
             if not (line := fit_line(original, suspect)):
                 return
@@ -222,29 +228,29 @@ class ColumnSums:
         if cells > self.cells / 2:
             self.line, self.suspect = line, suspect_name
         self.cells += cells
-        finest = float(np.quantile(line.noise, 0.25)) * _HOPELESS
-        hopeful = [guess for guess in self.sums if guess.grid.width >= finest]
-        grids = list(dict.fromkeys(guess.grid for guess in hopeful))
+        finest = float(np.quantile(line.noise, 0.25)) * _TOO_FINE
+        hopeful = [hypothesis for hypothesis in self.sums if hypothesis.grid.width >= finest]
+        grids = list(dict.fromkeys(hypothesis.grid for hypothesis in hopeful))
         self.tally += tally_cells(self.name, Cells(original.view(np.uint8)), grids, 0.0)
         for period in {grid.period for grid in grids}:
             self._add_to([g for g in hopeful if g.grid.period == period], original, suspect, line)
 
     def _add_to(
-        self, guesses: Sequence[Guess], original: Floats, suspect: Floats, line: Line
+        self, hypotheses: Sequence[Hypothesis], original: Floats, suspect: Floats, line: LinearFit
     ) -> None:
-        rows = list(dict.fromkeys((g.grid.origin, g.grid.width, g.floor) for g in guesses))
-        by_half_bin = np.zeros((len(rows), 4 * guesses[0].grid.period + 1))
+        rows = list(dict.fromkeys((g.grid.origin, g.grid.width, g.floor) for g in hypotheses))
+        by_half_bin = np.zeros((len(rows), 4 * hypotheses[0].grid.period + 1))
         origins, widths, floors = np.array(rows).T.copy()
         add_residuals(original, suspect, *line, origins, widths, floors, by_half_bin)
-        for guess in guesses:
-            (origin, width, _), step, floor, is_squeezed = guess
+        for hypothesis in hypotheses:
+            (origin, width, _), step, floor, is_squeezed = hypothesis
             by_pair = by_half_bin[rows.index((origin, width, floor)), :-1].reshape(-1, 4)
             for further, part in enumerate(coefficients(width, step, is_squeezed), -REACH):
                 if part.any():
-                    self.sums[guess] += np.roll(by_pair @ part, further)
+                    self.sums[hypothesis] += np.roll(by_pair @ part, further)
 
 
-Part = tuple[ColumnSums, Guess]
+Part = tuple[ColumnSums, Hypothesis]
 # The values of m that are tried for all columns at once.
 _LEVELS = 2 ** np.arange(0, 17, 1 / 3)
 
@@ -258,9 +264,9 @@ class _Trial(NamedTuple):
 
 def _weights(parts: Sequence[Part]) -> Array:
     """A sum is half the log odds of its bit. This is the bit's mean, which no heavy pair swamps."""
-    total = np.zeros(max(guess.grid.period for _, guess in parts), np.float32)
-    for column, guess in parts:
-        total[: guess.grid.period] += column.sums[guess]
+    total = np.zeros(max(hypothesis.grid.period for _, hypothesis in parts), np.float32)
+    for column, hypothesis in parts:
+        total[: hypothesis.grid.period] += column.sums[hypothesis]
     return np.tanh(total)
 
 
@@ -268,29 +274,31 @@ def _bits_of(part: Part) -> str | None:
     return None if part[1].is_squeezed else fold(part[0].name)
 
 
-def _redraw_at(column: ColumnSums, m: float) -> Guess | None:
+def _redraw_at(column: ColumnSums, m: float) -> Hypothesis | None:
     """The widest that stays within the column's scale / m, as a plan would choose it."""
-    budget = column.shape.scale / m + step_of(column.shape)
+    budget = column.stats.scale / m + step_of(column.stats)
     fitting = (
-        guess
-        for guess in column.unplanned
-        if not guess.is_squeezed and 2 * guess.grid.width <= budget
+        hypothesis
+        for hypothesis in column.unplanned
+        if not hypothesis.is_squeezed and 2 * hypothesis.grid.width <= budget
     )
-    return max(fitting, key=lambda guess: guess.grid.width, default=None)
+    return max(fitting, key=lambda hypothesis: hypothesis.grid.width, default=None)
 
 
-class Compared(Way):
+class ResidualDetector(Detector):
     def __init__(self, columns: Sequence[ColumnSums]) -> None:
         self._trials: list[_Trial] = []
         columns = [column for column in columns if column.cells]
-        unplanned = [(column, guess) for column in columns for guess in column.unplanned]
+        unplanned = [(column, hypothesis) for column in columns for hypothesis in column.unplanned]
         single = {part: at for part in unplanned if (at := self._add([part])) is not None}
-        for grid in dict.fromkeys(guess.grid for _, guess in single if guess.is_squeezed):
+        for grid in dict.fromkeys(
+            hypothesis.grid for _, hypothesis in single if hypothesis.is_squeezed
+        ):
             if len(pool := [p for p in single if p[1].is_squeezed and p[1].grid == grid]) > 1:
                 self._add(pool)
         self._by_bits = self._grouped()
         self._levels = self._list_levels(single)
-        plans = zip(*([(c, guess) for guess in c.planned] for c in columns), strict=True)
+        plans = zip(*([(c, hypothesis) for hypothesis in c.planned] for c in columns), strict=True)
         given, *likely = [tuple((c, g) for c, g in plan if g) for plan in plans] or [()]
         self._given = list(filter(None, [self._add_plan(given)]))
         self._likely = list(filter(None, map(self._add_plan, dict.fromkeys(likely))))
@@ -319,10 +327,10 @@ class Compared(Way):
     def _list_levels(self, single: dict[Part, int]) -> list[list[int]]:
         # One column for each name's bits. Whole numbers are marked only on request.
         by_name = {fold(column.name): column for column, _ in single}.values()
-        columns = [column for column in by_name if not column.shape.is_whole] or list(by_name)
+        columns = [column for column in by_name if not column.stats.is_whole] or list(by_name)
         levels = []
         for m in _LEVELS.tolist():
-            parts = ((c, guess) for c in columns if (guess := _redraw_at(c, m)))
+            parts = ((c, hypothesis) for c in columns if (hypothesis := _redraw_at(c, m)))
             levels.append(tuple(single[part] for part in parts if part in single))
         return [list(level) for level in dict.fromkeys(levels) if level]
 
@@ -362,7 +370,7 @@ class Compared(Way):
         return np.concatenate([self._log_p(keys[some]) for some in batches])
 
     def _shown(self, part: Part, key: Key, searched: int) -> ColumnEvidence | None:
-        (column, guess), weights = part, _weights([part])
+        (column, hypothesis), weights = part, _weights([part])
         signed = signs_of([key], _bits_of(part), len(weights))[0] * weights.astype(float)
         if not (column.line and (pairs := int(np.count_nonzero(signed)))):
             return None
@@ -372,7 +380,7 @@ class Compared(Way):
             *(
                 column.suspect,
                 column.name,
-                guess.grid.width * abs(column.line.factor),
+                hypothesis.grid.width * abs(column.line.factor),
                 column.cells,
             ),
             *(green / pairs, pairs, green, log_p / LN10),

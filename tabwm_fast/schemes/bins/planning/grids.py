@@ -8,8 +8,13 @@ import numpy as np
 from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most, rung_width
 from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.schemes.bins.planning import paper
-from tabwm_fast.schemes.bins.planning.budgets import Terms, has_room, one_step, rounding_of_move
-from tabwm_fast.schemes.bins.planning.proof import Marked, bits_of
+from tabwm_fast.schemes.bins.planning.budgets import (
+    ColumnLimits,
+    has_room,
+    one_step,
+    rounding_of_move,
+)
+from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, bits_of
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.bins import EXACT
@@ -41,16 +46,18 @@ def _widest_grid(budget: float, step: Step | None, widest: float = math.inf) -> 
     return grid_of_width(step.size)
 
 
-def _floor(terms: Terms, max_move: float) -> float:
+def _floor(limits: ColumnLimits, max_move: float) -> float:
     # In binary, 100 x 0.0019 is a little under 0.19.
     hundred_moves = float(f"{100 * max_move:.12g}")
     return (
-        hundred_moves if max_move > 1.5 * terms.budget else min(hundred_moves, terms.highest_floor)
+        hundred_moves
+        if max_move > 1.5 * limits.budget
+        else min(hundred_moves, limits.highest_floor)
     )
 
 
 def _planned(
-    terms: Terms,
+    limits: ColumnLimits,
     movable: Array,
     grid: Grid,
     max_move: float,
@@ -61,7 +68,7 @@ def _planned(
     extremes: tuple[float, float] | None = None,
     group: int | None = None,
 ) -> PlannedColumn:
-    name, profile, shape = terms.facts.name, terms.facts.profile, terms.facts.shape
+    name, profile, stats = limits.info.name, limits.info.profile, limits.info.stats
     low, high = extremes or (profile.minimum, profile.maximum)
     share = int(np.count_nonzero(movable)) / len(profile.sample) * profile.finite / profile.rows
     return PlannedColumn(
@@ -71,9 +78,9 @@ def _planned(
         step.decimals if step else None,
         low + 0.0,
         high + 0.0,
-        tuple(shape.spikes),
-        shape.centre,
-        shape.scale,
+        tuple(stats.spikes),
+        stats.centre,
+        stats.scale,
         round(min(share, 1.0), 4),
         floor,
         *((step.tick, step.phase) if step else (1, 0)),
@@ -84,62 +91,64 @@ def _planned(
     )
 
 
-def redrawn(terms: Terms) -> Marked:
+def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
     """The plan of a column that is marked on its own."""
-    facts, budget, step, body = terms.facts, terms.budget, terms.step, terms.facts.shape.body
-    affordable = [kept for kept in terms.kept_steps if kept.size <= budget]
-    if terms.paper:
-        origin, m = terms.paper
+    info, budget, step, body = limits.info, limits.budget, limits.step, limits.info.stats.body
+    affordable = [kept for kept in limits.kept_steps if kept.size <= budget]
+    if limits.paper:
+        origin, m = limits.paper
         grid = paper.paper_grid(origin, budget / 2, m, step.decimals if step else None)
     else:
         grid = _widest_grid(budget, affordable[-1] if affordable else step)
     longest = max_move = _longest_redraw(grid.width, step)
-    if affordable or (step and rounding_of_move(facts)):
-        max_move = min(budget, longest + rounding_of_move(facts))
-    floor = _floor(terms, max_move)
-    movable = (np.abs(body) > floor) & has_room(body, terms.digits, grid.width)
+    if affordable or (step and rounding_of_move(info)):
+        max_move = min(budget, longest + rounding_of_move(info))
+    floor = _floor(limits, max_move)
+    movable = (np.abs(body) > floor) & has_room(body, limits.digits, grid.width)
     if affordable and max_move < 0.9 * longest:  # The grid suits that step, and not the others.
-        movable &= affordable[-1].holds(body, facts.number.float_dtype)
-    for kept in terms.kept_steps[len(affordable) :]:
-        movable &= ~kept.holds(body, facts.number.float_dtype)
-    column = _planned(terms, movable, grid, max_move, floor, step, terms.kept_steps, terms.digits)
-    return Marked(
-        [column], lambda: bits_of(body[movable], [body[~movable], facts.shape.spikes], grid)
+        movable &= affordable[-1].holds(body, info.number.float_dtype)
+    for kept in limits.kept_steps[len(affordable) :]:
+        movable &= ~kept.holds(body, info.number.float_dtype)
+    column = _planned(
+        limits, movable, grid, max_move, floor, step, limits.kept_steps, limits.digits
+    )
+    return PlannedGroup(
+        [column], lambda: bits_of(body[movable], [body[~movable], info.stats.spikes], grid)
     )
 
 
-def step_of(members: Sequence[Terms]) -> Step | None:
-    step = common_step([terms.step for terms in members if terms.step])
-    largest = max(terms.facts.shape.large_size for terms in members)
+def step_of(members: Sequence[ColumnLimits]) -> Step | None:
+    step = common_step([limits.step for limits in members if limits.step])
+    largest = max(limits.info.stats.large_size for limits in members)
     # With fifteen digits, the squeeze's sums of steps would no longer be exact.
     while step and step.decimals and step.tick == 1 and largest / step.size > _MOST_STEPS:
         step = Step(step.decimals - 1)
     return step
 
 
-def budget_of(members: Sequence[Terms], step: Step | None) -> float:
+def budget_of(members: Sequence[ColumnLimits], step: Step | None) -> float:
     return min(
-        max(terms.budget, one_step(terms.facts, step))
-        if terms.is_elastic and step
-        else terms.budget
-        for terms in members
+        max(limits.budget, one_step(limits.info, step))
+        if limits.is_elastic and step
+        else limits.budget
+        for limits in members
     )
 
 
 def _steps_of_group(
-    members: Sequence[Terms], fences: Collection[Step]
+    members: Sequence[ColumnLimits], fences: Collection[Step]
 ) -> tuple[Step | None, tuple[Step, ...]]:
     """The step that all land on, and the coarser ones whose values stay."""
     step, kept = step_of(members), set(fences)
     budget = budget_of(members, step)
-    for usual in sorted({s for terms in members for s in terms.kept_steps}, key=_coarseness):
+    for usual in sorted({s for limits in members for s in limits.kept_steps}, key=_coarseness):
         if step and step.lies_on(usual):
             continue
         # A last digit may go, but a column with cents must not come back in whole numbers.
         is_slight = (usual.tick == 1 and usual.decimals > 0) or 100 * usual.size <= budget
         suits_all = is_slight or all(
-            usual.share_of(terms.facts.shape.body, terms.facts.number.float_dtype) >= USUALLY
-            for terms in members
+            usual.share_of(limits.info.stats.body, limits.info.number.float_dtype) >= USUALLY
+            for limits in members
         )
         has_room = all(fence.size >= _BINS_PER_KEPT_STEP * usual.size for fence in kept)
         if suits_all and has_room and usual.size <= budget and (not step or usual.lies_on(step)):
@@ -174,26 +183,28 @@ def _clear_of(body: Floats, held: Array, kept: Sequence[Step], grid: Grid) -> Ar
     return clear
 
 
-def squeezed(members: Sequence[Terms], fences: Collection[Step], group: int) -> Marked:
+def plan_squeeze(
+    members: Sequence[ColumnLimits], fences: Collection[Step], group: int
+) -> PlannedGroup:
     """The plan of bound columns. Nothing moves onto, off or across a value on a fence."""
     step, kept = _steps_of_group(members, fences)
-    budget, facts = budget_of(members, step), [terms.facts for terms in members]
+    budget, info = budget_of(members, step), [limits.info for limits in members]
     grid = _widest_grid(budget, step, kept[0].size / _BINS_PER_KEPT_STEP if kept else math.inf)
     max_move = grid.width
     if step:
-        max_move = max(max_move, min(budget, max_move + max(map(rounding_of_move, facts))))
-    floor = max(_floor(terms, max_move) for terms in members)
-    ends = [end for each in facts for end in (each.profile.minimum, each.profile.maximum)]
+        max_move = max(max_move, min(budget, max_move + max(map(rounding_of_move, info))))
+    floor = max(_floor(limits, max_move) for limits in members)
+    ends = [end for each in info for end in (each.profile.minimum, each.profile.maximum)]
     extremes = (min(ends), max(ends)) if len(members) > _MOST_OWN_RANGES else None
-    spikes = {spike for each in facts for spike in each.shape.spikes}
+    spikes = {spike for each in info for spike in each.stats.spikes}
     barriers = np.array([*(extremes or ends), *spikes, -floor, floor])
-    reach = grid.width / 4 / max(each.number.rounding for each in facts)
+    reach = grid.width / 4 / max(each.number.rounding for each in info)
     reach = min(reach, EXACT / 4 / 10**step.decimals) if step else reach
-    each_digits = [terms.digits or 0 for terms in members]
+    each_digits = [limits.digits or 0 for limits in members]
     digits = max(each_digits) if all(each_digits) else None
 
     with np.errstate(all="ignore"):
-        held, bodies = _held_slots(barriers, grid), [each.shape.body for each in facts]
+        held, bodies = _held_slots(barriers, grid), [each.stats.body for each in info]
         movable = [
             _clear_of(b, held, kept, grid)
             & ((size := np.abs(b)) > floor)
@@ -202,11 +213,13 @@ def squeezed(members: Sequence[Terms], fences: Collection[Step], group: int) -> 
             for b in bodies
         ]
     common = grid, max_move, floor, step, kept, digits, extremes, group
-    columns = [_planned(terms, mask, *common) for terms, mask in zip(members, movable, strict=True)]
+    columns = [
+        _planned(limits, mask, *common) for limits, mask in zip(members, movable, strict=True)
+    ]
 
     def bits() -> float:
         some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]
         marked = np.sort(np.concatenate([body[mask] for body, mask in some]))
         return bits_of(marked, [*(body[~mask] for body, mask in some), [*spikes]], grid)
 
-    return Marked(columns, bits)
+    return PlannedGroup(columns, bits)

@@ -9,20 +9,20 @@ from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.budgets import (
+    ColumnLimits,
     NeedsNaming,
-    Skip,
-    Terms,
+    SkipColumn,
     finest_budget,
     needs_shift,
 )
 from tabwm_fast.schemes.bins.planning.grids import (
     LEAST_STEPS_PER_FENCE,
     budget_of,
-    squeezed,
+    plan_squeeze,
     step_of,
 )
-from tabwm_fast.schemes.bins.planning.proof import Marked, gives_proof
-from tabwm_fast.schemes.bins.planning.related_columns import Link
+from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, gives_proof
+from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation
 from tabwm_fast.schemes.bins.planning.selection import Selection, as_option
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.shell import quoted_names
@@ -31,13 +31,13 @@ from tabwm_fast.shell import quoted_names
 _MOST_SHRINKING = 16
 
 # A column's terms, and its plan if it is marked on its own.
-Movers = dict[str, tuple[Terms, Marked]]
+Candidates = dict[str, tuple[ColumnLimits, PlannedGroup]]
 
 
 @dataclass
-class Settlement:
-    marked: list[Marked] = field(default_factory=list)
-    skips: dict[str, Skip] = field(default_factory=dict)
+class Grouping:
+    marked: list[PlannedGroup] = field(default_factory=list)
+    skips: dict[str, SkipColumn] = field(default_factory=dict)
     # Skipped although they were named, since the name only asked to keep their order.
     excused: set[str] = field(default_factory=set)
     # Columns that stay, and thereby hold others back.
@@ -64,40 +64,40 @@ def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[lis
     return list(groups.values())
 
 
-def _fits(members: list[Terms]) -> bool:
+def _fits(members: list[ColumnLimits]) -> bool:
     step = step_of(members)
     return step is None or step.size <= budget_of(members, step)
 
 
-def _limiting(members: list[Terms]) -> list[Terms]:
+def _limiting(members: list[ColumnLimits]) -> list[ColumnLimits]:
     """Those with the least budget, the most, and the coarsest step."""
-    by_budget = sorted(members, key=lambda terms: terms.budget)
+    by_budget = sorted(members, key=lambda limits: limits.budget)
     return [by_budget[0], by_budget[-1], max(members, key=_step_size)]
 
 
-def _step_size(terms: Terms) -> float:
-    return terms.step.size if terms.step else 0.0
+def _step_size(limits: ColumnLimits) -> float:
+    return limits.step.size if limits.step else 0.0
 
 
-def _cheap(
-    precautions: list[tuple[str, str]], groups: list[list[str]], movers: Movers
+def _cheap_precautions(
+    precautions: list[tuple[str, str]], groups: list[list[str]], candidates: Candidates
 ) -> Iterator[tuple[str, str]]:
     """The precautions that join groups at little cost in the width of their bins."""
     group_of = {name: group for group in groups for name in group}
-    limits = {group[0]: [movers[name][0] for name in group] for group in groups}
+    limiting_of = {group[0]: [candidates[name][0] for name in group] for group in groups}
     for pair in precautions:
         larger, smaller = sorted((group_of[name] for name in pair), key=len, reverse=True)
         if larger is smaller:
             continue
-        least, most, _ = limiting = _limiting(limits[larger[0]] + limits[smaller[0]])
+        least, most, _ = limiting = _limiting(limiting_of[larger[0]] + limiting_of[smaller[0]])
         if most.budget <= _MOST_SHRINKING * least.budget and _fits(limiting):
             group_of |= dict.fromkeys(smaller, larger)
             larger += smaller
-            limits[larger[0]] = limiting
+            limiting_of[larger[0]] = limiting
             yield pair
 
 
-def _could_break(survey: Survey, link: Link, mover: int, planned: PlannedColumn) -> bool:
+def _could_break(survey: Survey, link: ColumnRelation, mover: int, planned: PlannedColumn) -> bool:
     """Whether the sample has a row in which this column alone could move past the other."""
     if link.kind == "recurrence":
         return True
@@ -107,70 +107,74 @@ def _could_break(survey: Survey, link: Link, mover: int, planned: PlannedColumn)
     return bool(np.any((np.abs(near) > planned.floor) & ~np.isin(near, planned.spikes)))
 
 
-class Settler:
+class GroupPlanner:
     """`insisted` columns are marked even where that breaks a link, with a warning."""
 
     def __init__(
-        self, survey: Survey, selection: Selection, movers: Movers, insisted: Collection[str]
+        self,
+        survey: Survey,
+        selection: Selection,
+        candidates: Candidates,
+        insisted: Collection[str],
     ) -> None:
         self._survey, self._selection = survey, selection
-        self._movers, self._insisted = movers, insisted
-        self._result, self._groups = Settlement(), 0
+        self._candidates, self._insisted = candidates, insisted
+        self._result, self._groups = Grouping(), 0
 
-    def settle(self, links: Iterable[Link]) -> Settlement:
-        movers, names = self._movers, self._survey.names
+    def plan(self, links: Iterable[ColumnRelation]) -> Grouping:
+        candidates, names = self._candidates, self._survey.names
         ties: list[Collection[str]] = [*self._selection.together]
         precautions: list[tuple[str, str]] = []
-        stayers: dict[str, dict[str, None]] = {}
+        fixed: dict[str, dict[str, None]] = {}
         for link in links:
             pair = names[link.first], names[link.second]
-            moving = [p for p in (link.first, link.second) if names[p] in movers]
+            moving = [p for p in (link.first, link.second) if names[p] in candidates]
             if len(moving) == 2:
                 (ties if link.firm else precautions).append(pair)
             elif moving and link.firm:
-                mover, stayer = pair if moving[0] == link.first else pair[::-1]
-                if _could_break(self._survey, link, moving[0], movers[mover][1].columns[0]):
-                    stayers.setdefault(mover, {})[stayer] = None
-        in_order = [name for name in names if name in movers]
+                mover, fixed_name = pair if moving[0] == link.first else pair[::-1]
+                if _could_break(self._survey, link, moving[0], candidates[mover][1].columns[0]):
+                    fixed.setdefault(mover, {})[fixed_name] = None
+        in_order = [name for name in names if name in candidates]
         if precautions:
-            ties += _cheap(precautions, connected(in_order, ties), movers)
+            ties += _cheap_precautions(precautions, connected(in_order, ties), candidates)
         for group in connected(in_order, ties):
-            staying = list(dict.fromkeys(each for name in group for each in stayers.get(name, ())))
+            staying = list(dict.fromkeys(each for name in group for each in fixed.get(name, ())))
             if len(group) == 1 and not staying:
                 self._result.marked.append(self._alone(group[0]))
             else:
-                self._settle_group([movers[name][0] for name in group], staying)
+                self._plan_group([candidates[name][0] for name in group], staying)
         return self._result
 
-    def _alone(self, name: str) -> Marked:
+    def _alone(self, name: str) -> PlannedGroup:
         """A list's values are bound to each other: they keep their order, and need no name."""
-        terms, redrawn = self._movers[name]
-        if not terms.facts.is_listed:
-            return redrawn
-        bound = squeezed([terms], (), self._groups + 1)
-        if gives_proof([redrawn]) and not gives_proof([bound]):
-            return redrawn
+        limits, on_its_own = self._candidates[name]
+        if not limits.info.is_listed:
+            return on_its_own
+        bound = plan_squeeze([limits], (), self._groups + 1)
+        if gives_proof([on_its_own]) and not gives_proof([bound]):
+            return on_its_own
         self._groups += 1
         return bound
 
-    def _fence(self, stayer: str, members: list[Terms]) -> Step | None:
+    def _fence(self, fixed_name: str, members: list[ColumnLimits]) -> Step | None:
         """The step of a column that stays, if the others have room to move between its values."""
-        fence, step = self._survey.facts[stayer].shape.step, step_of(members)
-        finest = max(max(finest_budget(t.facts) * 8, t.facts.shape.scale * 4e-8) for t in members)
+        fence, step = self._survey.info[fixed_name].stats.step, step_of(members)
+        finest = max(max(finest_budget(t.info) * 8, t.info.stats.scale * 4e-8) for t in members)
         room = max(LEAST_STEPS_PER_FENCE * step.size, finest / 4) if step else finest * 4
         return fence if fence and fence.size >= room else None
 
-    def _settle_group(self, members: list[Terms], stayers: list[str]) -> None:
+    def _plan_group(self, members: list[ColumnLimits], fixed: list[str]) -> None:
         selection, result, too_coarse = self._selection, self._result, []
         while len(members) > 1 and not _fits(members):
             coarsest = max(members, key=_step_size)
-            members = [terms for terms in members if terms is not coarsest]
+            members = [limits for limits in members if limits is not coarsest]
             too_coarse.append(coarsest)
-        names, coarse = ([terms.facts.name for terms in some] for some in (members, too_coarse))
+        names, coarse = ([limits.info.name for limits in some] for some in (members, too_coarse))
         # A column that was asked for is marked, if need be on its own.
         apart = [name for name in coarse if selection.is_chosen(name)]
         fences = {
-            name: self._fence(name, members) for name in (*stayers, *coarse) if name not in apart
+            name: self._fence(name, members) for name in (*fixed, *coarse) if name not in apart
         }
         loose = [name for name, fence in fences.items() if fence is None] + apart
         if any(name in group for name in loose if name in coarse for group in selection.together):
@@ -178,7 +182,7 @@ class Settler:
             return
         for name in set(coarse) - set(apart):
             problem = f"its step is too coarse to move together with {listed(names, 3)}"
-            result.skips[name] = Skip(problem)
+            result.skips[name] = SkipColumn(problem)
             result.excused.add(name)
         blockers = [name for name in loose if not selection.leaves_out(name)]
         is_wanted = apart or any(
@@ -199,19 +203,23 @@ class Settler:
             result.marked.append(self._alone(names[0]))
         else:
             self._groups += 1
-            result.marked.append(squeezed(members, {*filter(None, fences.values())}, self._groups))
-
-    def _refuse_binding(self, members: list[Terms], too_coarse: list[Terms]) -> None:
-        everyone = members + too_coarse
-        step, coarse = step_of(everyone), listed(terms.facts.name for terms in too_coarse)
-        assert step is not None
-        for terms in everyone:
-            name = terms.facts.name
-            problem = (
-                f"one step of {step.size:g} in {coarse} exceeds its budget of {terms.budget:.3g}"
+            result.marked.append(
+                plan_squeeze(members, {*filter(None, fences.values())}, self._groups)
             )
-            if budget_of([terms], step) < step.size:
+
+    def _refuse_binding(self, members: list[ColumnLimits], too_coarse: list[ColumnLimits]) -> None:
+        everyone = members + too_coarse
+        step, coarse = step_of(everyone), listed(limits.info.name for limits in too_coarse)
+        assert step is not None
+        for limits in everyone:
+            name = limits.info.name
+            problem = (
+                f"one step of {step.size:g} in {coarse} exceeds its budget of {limits.budget:.3g}"
+            )
+            if budget_of([limits], step) < step.size:
                 self._result.skips[name] = needs_shift(name, problem, step.size)
             else:
-                self._result.skips[name] = Skip("a column that is bound to it cannot be marked")
+                self._result.skips[name] = SkipColumn(
+                    "a column that is bound to it cannot be marked"
+                )
                 self._result.excused.add(name)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import listed
-from tabwm_fast.model.column_stats import Facts, Survey
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.column_stats import ColumnInfo, Survey
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.bins.planning.groups import connected
 from tabwm_fast.schemes.bins.planning.linear_relations import (
     HOLDS_IN,
     Features,
-    Relation,
-    checked,
-    propose,
+    LinearRelation,
+    candidate_relations,
+    confirmed_relation,
     residuals,
 )
 from tabwm_fast.schemes.bins.planning.selection import as_option
@@ -33,7 +33,7 @@ def is_rate(name: str) -> bool:
     return bool(_RATE.search(name))
 
 
-def is_equality(relation: Relation) -> bool:
+def is_equality(relation: LinearRelation) -> bool:
     return not relation.constant and sorted(relation.weights.values()) == [-1, 1]
 
 
@@ -50,7 +50,7 @@ def as_powers(weights: dict[int, float]) -> dict[int, float]:
 
 
 def _sides(
-    relation: Relation, term: Callable[[int, float], str]
+    relation: LinearRelation, term: Callable[[int, float], str]
 ) -> tuple[list[str], list[str], float]:
     """The terms on the left and on the right, and the constant on the right."""
     weights = dict(sorted(relation.weights.items()))
@@ -65,7 +65,7 @@ def _join_terms(terms: list[str], sign: str) -> str:
     return f" {sign} ".join(terms if len(terms) <= _MOST_TERMS else [*terms[:2], "...", terms[-1]])
 
 
-def of_sum(relation: Relation, names: Sequence[str]) -> str:
+def of_sum(relation: LinearRelation, names: Sequence[str]) -> str:
     left, right, constant = _sides(
         relation, lambda i, w: names[i] if w == 1 else f"{w:.6g} × {names[i]}"
     )
@@ -75,7 +75,7 @@ def of_sum(relation: Relation, names: Sequence[str]) -> str:
     return f"{_join_terms(left, '+')} = {_join_terms(right, '+')}{added}"
 
 
-def of_product(relation: Relation, names: Sequence[str]) -> str:
+def of_product(relation: LinearRelation, names: Sequence[str]) -> str:
     left, right, constant = _sides(
         relation, lambda i, w: names[i] if w == 1 else f"{names[i]}^{w:g}"
     )
@@ -98,25 +98,23 @@ class Identity(NamedTuple):
     formula: str
 
 
-def _half_step(facts: Facts) -> float:
+def _half_step(info: ColumnInfo) -> float:
     """Whole numbers are taken as exact, unless they are large enough to have been rounded."""
-    shape = facts.shape
-    half = shape.step.size / 2 if shape.step else 0.0
+    stats = info.stats
+    half = stats.step.size / 2 if stats.step else 0.0
     return (
-        min(half, 0.05 * shape.scale) if not shape.is_whole or half <= 1e-3 * shape.scale else 0.0
+        min(half, 0.05 * stats.scale) if not stats.is_whole or half <= 1e-3 * stats.scale else 0.0
     )
 
 
-def _with_errors(values: Floats, facts: Sequence[Facts]) -> Features:
-    halves, scales = np.array([(_half_step(each), each.shape.scale) for each in facts]).T[
-        :, :, None
-    ]
+def _with_errors(values: Floats, info: Sequence[ColumnInfo]) -> Features:
+    halves, scales = np.array([(_half_step(each), each.stats.scale) for each in info]).T[:, :, None]
     sizes = np.abs(values)
     printed = np.minimum(sizes * _PRINTED, np.maximum(1e-3 * scales, sizes * 2.0**-40))
     return Features(values, np.maximum(halves, printed))
 
 
-def _simplest(weights: dict[int, float], known: list[Relation]) -> dict[int, float]:
+def _simplest(weights: dict[int, float], known: list[LinearRelation]) -> dict[int, float]:
     """Given c = a + b, the relation e = a + b + d reads better as e = c + d."""
     for other, _ in known:
         for shared in weights.keys() & other.keys():
@@ -158,10 +156,10 @@ class _Search:
 
     def _relations(
         self, features: Features, owners: list[int], in_logs: bool = False
-    ) -> Iterator[Relation]:
-        found: list[Relation] = []
+    ) -> Iterator[LinearRelation]:
+        found: list[LinearRelation] = []
         tried: set[frozenset[int]] = set()
-        proposals = propose(features, self._marked[owners], trims=self._is_thorough)
+        proposals = candidate_relations(features, self._marked[owners], trims=self._is_thorough)
         for weights in islice(proposals, _MOST_PROPOSALS if self._is_thorough else 4):
             if in_logs:
                 weights = as_powers(weights)
@@ -169,14 +167,16 @@ class _Search:
                 continue
             whole = weights if in_logs else _with_rare_terms(features, weights)
             simplest = _simplest(whole, found)
-            if relation := checked(features, simplest) or checked(features, weights):
+            if relation := confirmed_relation(features, simplest) or confirmed_relation(
+                features, weights
+            ):
                 tried.add(key)
                 found.append(relation)
                 # Equal columns are bound, and stay equal.
                 if not is_equality(relation):
                     yield relation
 
-    def _identity(self, relation: Relation, owners: list[int], formula: str) -> Identity:
+    def _identity(self, relation: LinearRelation, owners: list[int], formula: str) -> Identity:
         return Identity(frozenset(owners[i] for i in relation.weights), formula)
 
     def sums(self) -> Iterator[Identity]:
@@ -250,7 +250,7 @@ def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
             constant = float(np.rint(np.nanmedian(sums))) if total is None else 0.0
             is_sharp = np.nanmedian(errors) < 0.1 * np.nanmedian(np.abs(values[run]).sum(axis=0))
             if is_sharp and np.mean(np.abs(sums - constant) <= errors) >= HOLDS_IN:
-                yield Identity(frozenset(run), of_sum(Relation(weights, constant), names))
+                yield Identity(frozenset(run), of_sum(LinearRelation(weights, constant), names))
 
 
 def _reversals(values: Floats, names: list[str]) -> Iterator[Identity]:
@@ -262,17 +262,17 @@ def _reversals(values: Floats, names: list[str]) -> Iterator[Identity]:
 
 
 def _find(survey: Survey, marked: Array) -> Iterator[Identity]:
-    names, facts = survey.names, list(survey.facts.values())
+    names, info = survey.names, list(survey.info.values())
     count, rows = survey.rows.values.shape
     # In stretches, which keep each row beside the one before it.
-    kept = (spread(-(-rows // 64), _MOST_ROWS // 64)[:, None] * 64 + np.arange(64)).ravel()
+    kept = (spaced_indices(-(-rows // 64), _MOST_ROWS // 64)[:, None] * 64 + np.arange(64)).ravel()
     values = survey.rows.values if rows <= _MOST_ROWS else survey.rows.values[:, kept[kept < rows]]
     yield from _reversals(values, names)
     if count < 2:
         return
     if count > 2 * _WINDOW:
-        values = values[:, spread(values.shape[1], 96)]
-    features = _with_errors(np.where(np.isfinite(values), values, np.nan), facts)
+        values = values[:, spaced_indices(values.shape[1], 96)]
+    features = _with_errors(np.where(np.isfinite(values), values, np.nan), info)
     for start in range(0, max(1, count - _OVERLAP), _WINDOW - _OVERLAP)[:_MOST_WINDOWS]:
         some = slice(start, start + _WINDOW)
         search = _Search(features.take(some), names[some], marked[some], count <= 2 * _WINDOW)

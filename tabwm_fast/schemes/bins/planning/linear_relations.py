@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.model.sampling import spread
+from tabwm_fast.model.sampling import spaced_indices
 from tabwm_kernels.jit import Array, Floats, Ints
 
 # Real tables have faulty rows, and rows with a term that the table lacks.
@@ -32,7 +32,7 @@ class Features(NamedTuple):
         return Features(self.values[features][:, rows], self.errors[features][:, rows])
 
 
-class Relation(NamedTuple):
+class LinearRelation(NamedTuple):
     """The sum of these features times their weights is the constant."""
 
     weights: dict[int, float]
@@ -52,7 +52,7 @@ def shortest(value: float, tolerance: float) -> float:
     return next((each for each in near if abs(each - value) <= tolerance), value)
 
 
-def checked(features: Features, weights: dict[int, float]) -> Relation | None:
+def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearRelation | None:
     """The relation, if it holds, and if each of its terms has a part in that."""
     if len(weights) < 2:
         return None
@@ -72,7 +72,7 @@ def checked(features: Features, weights: dict[int, float]) -> Relation | None:
         if matters.sum() < 3 or holds[matters].mean() < HOLDS_IN:
             return None
         varied += np.mean(away[matters] > 10 * errors[matters]) > 0.5
-    return Relation(weights, constant) if varied >= 2 and holds.mean() >= HOLDS_IN else None
+    return LinearRelation(weights, constant) if varied >= 2 and holds.mean() >= HOLDS_IN else None
 
 
 def _complete_subsets(known: Array) -> Iterator[tuple[Ints, Ints]]:
@@ -170,12 +170,14 @@ class _Fit:
         return np.argsort(leverage)[: max(len(scaled) + _SPARE_ROWS, self._rows * 4 // 5)]
 
 
-def propose(features: Features, wanted: Array, trims: bool) -> Iterator[dict[int, float]]:
-    """Relations with a `wanted` feature, for `checked` to judge. Trimming drops faulty rows."""
+def candidate_relations(
+    features: Features, wanted: Array, trims: bool
+) -> Iterator[dict[int, float]]:
+    """Relations with a `wanted` feature, still to be confirmed. `trims` drops faulty rows."""
     for chosen, rows in _complete_subsets(np.isfinite(features.values)):
         if len(chosen) < 2 or not wanted[chosen].any():
             continue
-        rows = rows[spread(len(rows), _FITTED_ROWS)]
+        rows = rows[spaced_indices(len(rows), _FITTED_ROWS)]
         some = Features(*(each[np.ix_(chosen, rows)] for each in features))
         before = np.full(len(chosen), np.inf)
         for _ in range(_MOST_TRIMMINGS if trims else 1):

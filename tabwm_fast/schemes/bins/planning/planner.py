@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import islice
 
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.job import fewer_collections
+from tabwm_fast.job import gc_paused
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.grid import DEFAULT_M
@@ -18,7 +18,7 @@ from tabwm_fast.schemes.bins.planning.budgets import NeedsNaming, left_out
 from tabwm_fast.schemes.bins.planning.draft import Draft
 from tabwm_fast.schemes.bins.planning.identities import warn_of_identities
 from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL
-from tabwm_fast.schemes.bins.planning.selection import Choices, Selection, as_option, select
+from tabwm_fast.schemes.bins.planning.selection import PlanOptions, Selection, as_option, select
 from tabwm_fast.schemes.plan import TOO_SMALL, VERSION, Plan, groups_of
 from tabwm_fast.shell import selection_text
 
@@ -60,31 +60,27 @@ def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterato
         return
     planned = {column.name for column in draft.columns} | selection.excluded
     others = [
-        facts
-        for name, facts in survey.facts.items()
-        if name not in planned and len(facts.shape.body)
+        info for name, info in survey.info.items() if name not in planned and len(info.stats.body)
     ]
     in_nests = {column.name for column in survey.columns if column.is_nested}
-    if nested := [f.name for f in others if f.name in in_nests and not f.shape.is_whole]:
+    if nested := [f.name for f in others if f.name in in_nests and not f.stats.is_whole]:
         yield _naming(selection, draft, nested)
-    amounts = [
-        facts for facts in others if facts.shape.is_whole and semantic_types.is_amount(facts)
-    ]
-    amounts.sort(key=lambda facts: -facts.shape.distinct)
+    amounts = [info for info in others if info.stats.is_whole and semantic_types.is_amount(info)]
+    amounts.sort(key=lambda info: -info.stats.distinct)
     # With room to spare, since a run that names them takes a sample of its own.
     roomy = [
-        f for f in amounts if f.shape.step and 2 * f.shape.step.size <= f.shape.scale / selection.m
+        f for f in amounts if f.stats.step and 2 * f.stats.step.size <= f.stats.scale / selection.m
     ]
     if roomy:
-        yield _naming(selection, draft, [facts.name for facts in roomy])
+        yield _naming(selection, draft, [info.name for info in roomy])
     if amounts and is_ladder:
-        yield _naming(selection, draft, [facts.name for facts in amounts])._replace(one_step=True)
+        yield _naming(selection, draft, [info.name for info in amounts])._replace(one_step=True)
     if amounts:
-        steps = {f.name: f.shape.step.size for f in amounts[:MOST_PROPOSED] if f.shape.step}
+        steps = {f.name: f.stats.step.size for f in amounts[:MOST_PROPOSED] if f.stats.step}
         yield selection._replace(only=None, max_shift=selection.max_shift | steps)
     if draft.columns:
         return
-    fractional = [facts.name for facts in others if not facts.shape.is_whole]
+    fractional = [info.name for info in others if not info.stats.is_whole]
     yield _shifted(selection, draft, fractional)
     if unnamed := [name for name in fractional if isinstance(draft.skips[name], NeedsNaming)]:
         yield (named := _naming(selection, draft, unnamed))
@@ -132,9 +128,9 @@ def advise(
     return (_as_options(survey, fallback) if fallback else None), False
 
 
-def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
+def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
     """The plan, and whether it can stand. One from a skim may need the whole table after all."""
-    source.refuse_doubt()
+    source.require_unambiguous()
     selection = select(source.columns, choices)
     candidates = dict.fromkeys(c.name for c in source.columns if not left_out(c, selection))
     for name, count in Counter(column.name for column in source.columns).items():
@@ -145,7 +141,7 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
     # With nothing else to mark, these are sampled for the advice.
     nested = (c.name for c in source.columns if c.number and c.is_nested)
     survey = Survey(source, candidates or dict.fromkeys(islice(nested, MOST_PROPOSED)))
-    with fewer_collections():
+    with gc_paused():
         draft = Draft(survey, selection)
         warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
     if draft.failures() or not draft.columns:
@@ -167,23 +163,23 @@ def _fit(source: Source, choices: Choices) -> tuple[Plan, bool]:
         for column in columns
         if column.optional
     ]
-    if vectors := [column.name for column in columns if survey.facts[column.name].is_listed]:
+    if vectors := [column.name for column in columns if survey.info[column.name].is_listed]:
         warnings.append(
             f"the lists in {listed(vectors)} are marked value by value, so a vector's length (its"
             " norm) changes slightly; normalise it again if it must be exactly 1"
         )
     plan = Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
-    if not any(facts.profile.is_skimmed for facts in survey.facts.values()):
+    if not any(info.profile.is_skimmed for info in survey.info.values()):
         return plan, True
     # Bound columns share one map, which must know the true extremes of each.
     return plan, not (groups_of(plan) or draft.failures()) and draft.is_sure_of_proof()
 
 
-def fit_plan(source: Source, choices: Choices) -> Plan:
+def fit_plan(source: Source, choices: PlanOptions) -> Plan:
     return _fit(source, choices)[0]
 
 
-def plan_for_marking(source: Source, given: Plan | Choices) -> Plan:
+def plan_for_marking(source: Source, given: Plan | PlanOptions) -> Plan:
     """The given plan, or one that is fitted without using up a table that can be read only once."""
     if isinstance(given, Plan):
         return given

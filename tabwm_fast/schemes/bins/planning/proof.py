@@ -21,7 +21,7 @@ MAY_BE_TOO_SMALL = (
 )
 
 
-class Marked(NamedTuple):
+class PlannedGroup(NamedTuple):
     """Columns that share green bits, and the evidence that their sample would give, in bits."""
 
     columns: list[PlannedColumn]
@@ -50,7 +50,7 @@ def _with_bad_luck(bits: float) -> float:
     return max(0.0, 0.9 * bits - 2 * math.log2(bits + 1))
 
 
-def gives_proof(parts: Collection[Marked], columns: int = 1, unlucky: bool = False) -> bool:
+def gives_proof(parts: Collection[PlannedGroup], columns: int = 1, unlucky: bool = False) -> bool:
     """As detection combines names, when the table has this many numeric columns."""
     shared, own = 0.0, []
     for part in parts:
@@ -90,7 +90,7 @@ def is_sure_of_proof(plan: Plan, values: Mapping[str, Floats]) -> bool:
     sharing = [[column] for column in plan.columns if column.group is None] + groups_of(plan)
     pooled = (np.unique(np.concatenate([values[c.name] for c in part])) for part in sharing)
     parts = [
-        Marked(part, partial(_bits_in, part[0], own))
+        PlannedGroup(part, partial(_bits_in, part[0], own))
         for part, own in zip(sharing, pooled, strict=True)
     ]
     return gives_proof(parts, len(plan.columns) + len(plan.skipped), unlucky=True)

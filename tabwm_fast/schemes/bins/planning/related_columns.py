@@ -17,7 +17,7 @@ _MOST_SETS_COMPARED = 1 << 21
 _NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999, 9999, 99999])
 
 
-class Link(NamedTuple):
+class ColumnRelation(NamedTuple):
     """Two of a survey's columns, by position. In an order, the first is the lower.
 
     A link that is not `firm` is a precaution: the sample hints at it, but shows nothing to break.
@@ -46,13 +46,13 @@ def _counted_pairs(survey: Survey, values: Floats, moves: Floats, floors: Floats
     shuffled = values.take(np.random.default_rng(0).permutation(rows), axis=1)
     furthest = max(1, _MOST_PAIRS // columns)
     probes = shuffled[:, : max(32, _MOST_PROBED_CELLS // (columns * min(columns, furthest)))]
-    roundings = np.array([survey.facts[name].number.rounding for name in survey.names])
+    roundings = np.array([survey.info[name].number.rounding for name in survey.names])
     counts = np.empty((pairs.FIELDS, 4096 + 4 * columns), np.int64)
     how = np.ascontiguousarray(probes), moves, floors, roundings, furthest
     return counts[:, : pairs.find_pairs(shuffled, *how, counts)]
 
 
-def _in_one_row(counts: Ints) -> Iterator[Link]:
+def _in_one_row(counts: Ints) -> Iterator[ColumnRelation]:
     first, second, rows, wrong, equal, chance_wrong, chance_equal, near, close = counts
     # Real tables have a few faulty rows. An order is no accident if other rows would break it.
     nearly_always = (1000 * wrong <= rows) | ((100 * wrong <= rows) & (wrong <= close))
@@ -63,9 +63,9 @@ def _in_one_row(counts: Ints) -> Iterator[Link]:
     for i in np.flatnonzero(ordered | alike | just_ordered).tolist():
         pair = int(first[i]), int(second[i])
         if ordered[i] or just_ordered[i]:
-            yield Link(*pair, "order", bool(ordered[i] and near[i]))
+            yield ColumnRelation(*pair, "order", bool(ordered[i] and near[i]))
         if alike[i]:
-            yield Link(*pair, "equality", bool(10 * equal[i] >= rows[i] or ordered[i]))
+            yield ColumnRelation(*pair, "equality", bool(10 * equal[i] >= rows[i] or ordered[i]))
 
 
 def _as_sets(numbers: Floats) -> Array:
@@ -80,7 +80,9 @@ def _count_common(first: Array, second: Array) -> Ints:
     return counts
 
 
-def _across_rows(survey: Survey, values: Floats, chosen: Ints, step: Step | None) -> Iterator[Link]:
+def _across_rows(
+    survey: Survey, values: Floats, chosen: Ints, step: Step | None
+) -> Iterator[ColumnRelation]:
     """Among columns on one step: the same amounts in both, far more than their next values are."""
     values = values if len(chosen) == len(values) else values[chosen]
     present = ~np.isnan(values)
@@ -91,7 +93,7 @@ def _across_rows(survey: Survey, values: Floats, chosen: Ints, step: Step | None
         present.sum(axis=1),
         np.packbits(present, axis=1),
     )
-    typical = np.array([survey.facts[survey.names[i]].shape.typical_size for i in chosen])
+    typical = np.array([survey.info[survey.names[i]].stats.typical_size for i in chosen])
     seen = values.shape[1] / max(survey.rows.total, 1)
     for apart in range(1, min(len(chosen), 2 + _MOST_SETS_COMPARED // sets.size // 2)):
         one, other = slice(None, -apart), slice(apart, None)
@@ -110,10 +112,12 @@ def _across_rows(survey: Survey, values: Floats, chosen: Ints, step: Step | None
         )
         for i in np.flatnonzero(recur | sides).tolist():
             firm = bool(recur[i] and mutual[i])
-            yield Link(int(chosen[i]), int(chosen[i + apart]), "recurrence", firm)
+            yield ColumnRelation(int(chosen[i]), int(chosen[i + apart]), "recurrence", firm)
 
 
-def find_links(survey: Survey, moves: Sequence[float], floors: Sequence[float]) -> list[Link]:
+def find_relations(
+    survey: Survey, moves: Sequence[float], floors: Sequence[float]
+) -> list[ColumnRelation]:
     """Each surveyed column may move by so much, where it is above its floor."""
     if len(survey.names) < 2 or survey.rows.values.shape[1] < 2 or not any(moves):
         return []
@@ -121,7 +125,7 @@ def find_links(survey: Survey, moves: Sequence[float], floors: Sequence[float]) 
     links = list(_in_one_row(_counted_pairs(survey, values, np.array(moves), np.array(floors))))
     by_step: dict[Step | None, list[int]] = {}
     for position, name in enumerate(survey.names):
-        by_step.setdefault(survey.facts[name].shape.step, []).append(position)
+        by_step.setdefault(survey.info[name].stats.step, []).append(position)
     for step, chosen in by_step.items():
         if len(chosen) > 1 and values.shape[1] >= 8 and any(moves[i] for i in chosen):
             with np.errstate(all="ignore"):

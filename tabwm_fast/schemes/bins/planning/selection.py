@@ -44,7 +44,7 @@ class NameIndex:
     def meant(self, name: str) -> list[str]:
         """As the table spells it. A struct's name means the floats inside it."""
         found = [self._columns[position] for position in self.matches(name)]
-        if all(column.holder and not column.number for column in found):
+        if all(column.parent and not column.number for column in found):
             within = f"{fold(name)}."
             inner = (column.name for column in self._columns if column.is_inner and column.number)
             if leaves := [leaf for leaf in inner if fold(leaf).startswith(within)]:
@@ -64,7 +64,7 @@ class NameIndex:
         return matches[0]
 
 
-class Choices(NamedTuple):
+class PlanOptions(NamedTuple):
     """As the user gave them."""
 
     columns: Names = None
@@ -133,7 +133,7 @@ def _split_groups(groups: Groups, index: NameIndex) -> list[list[str]]:
     return [split_names(names, index) for names in given]
 
 
-def select(table: Sequence[Column], choices: Choices) -> Selection:
+def select(table: Sequence[Column], choices: PlanOptions) -> Selection:
     columns, exclude, m, max_shift, scheme, one_step, together = choices
     if scheme not in SCHEMES:
         raise TabwmError(f"the scheme must be one of {listed(SCHEMES)}, not {scheme!r}")

@@ -9,8 +9,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
-from tabwm_fast.model.tally import contents
-from tabwm_fast.schemes.bins.detection.histogram import Counted, Scorer
+from tabwm_fast.model.tally import tally_contents
+from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector, Scorer
 from tabwm_fast.schemes.bins.detection.tallying import tally_source
 from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
 
@@ -37,7 +37,9 @@ def log_p_of_ways(table, plan):
     """With the plan, with the key alone, and under other spellings; and each way's share."""
     ways = [(plan, False, 0.45)] * bool(plan) + [(None, False, 0.45), (None, True, 0.04)]
     for given, other_spellings, share in ways:
-        way = Counted(tally_source(engine_for(table, Job()), given), given, 1, other_spellings)
+        way = HistogramDetector(
+            tally_source(engine_for(table, Job()), given), given, 1, other_spellings
+        )
         yield way.log_p(KEYS) if way.has_tests else np.zeros(len(KEYS)), share
 
 
@@ -67,7 +69,7 @@ def test_the_innocent_recipients_of_bound_columns():
     plan, names = tw.fit(table := bars()), [f"r{number}" for number in range(2000)]
     leak = tw.embed(table, KEYS[0].for_recipient("guilty"), plan)
     for given in (plan, None):
-        scorer = Scorer(contents(tw.tally(leak, given))[0], given, len(names))
+        scorer = Scorer(tally_contents(tw.tally(leak, given))[0], given, len(names))
         log_p = np.array(list(scorer.table_log_p([KEYS[0].for_recipient(n) for n in names])))
         for alpha in (0.005, 0.3):
             assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(names), alpha)

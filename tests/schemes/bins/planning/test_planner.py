@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import from_numpy
-from tabwm_fast.audit.changes import Changes
+from tabwm_fast.audit.changes import ColumnComparison
 from tests.support import orders, reasons
 
 
@@ -66,7 +66,9 @@ def test_any_column_is_refused_or_marked_within_a_plan_that_loads(
     assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
     if plan.columns:
         marked = tw.embed(values, key, plan)
-        (audit := Changes("0", True, plan.columns[0])).add(*map(from_numpy, [values, marked] * 2))
+        (audit := ColumnComparison("0", True, plan.columns[0])).add(
+            *map(from_numpy, [values, marked] * 2)
+        )
         assert audit.problems() == []
         assert plan.columns[0].max_move <= (shift or math.inf)
         for given_plan in (plan, None):
