@@ -8,7 +8,7 @@ from pathlib import Path
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.audit.stress import attacks, stress
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+from tabwm_fast.schemes.base import PlanOptions
 
 LEVELS = (1000, 100, 20, 4)
 

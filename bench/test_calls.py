@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.arrow.cells import copy_of
-from tabwm_fast.schemes.marker import bind
+from tabwm_fast.arrow.cells import writable_cells
+from tabwm_fast.arrow.columns import columns_of
+from tabwm_fast.schemes.drift import DriftMonitor
+from tabwm_fast.schemes.marker import keyed_plan
 from tabwm_fast.speed.workloads import dense
 
 
@@ -18,9 +20,9 @@ def test_planning(benchmark, columns):
 @pytest.mark.parametrize("name", ["marker", "kernel"])
 def test_small_batch(benchmark, key, name):
     (batch,) = dense(np.random.default_rng(0), 0, 1000).to_batches()
-    marker = tw.Marker(key, tw.fit(batch))
-    rules = bind(marker, batch.schema)
-    cells = [(rule, copy_of(batch[at], rule.number)[1]) for at, rule in rules.items()]
+    marker = tw.Marker(key, plan := tw.fit(batch))
+    rules = keyed_plan(key, plan, DriftMonitor()).bind(columns_of(batch.schema)).cell_rules()
+    cells = [(rule, writable_cells(batch[at], rule.number, False)[1]) for at, rule in rules.items()]
     benchmark.extra_info["columns"] = len(rules)
     # The kernel has no branches, so values that are already marked take it as long.
     benchmark(

@@ -6,7 +6,7 @@ import pytest
 
 import tabwm_fast as tw
 from bench import data
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.speed.peers import SCAN, SCAN_ALL
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, EMBED_PLANNED, prepare, remove
 from tests.counting import Counting

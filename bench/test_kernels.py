@@ -10,8 +10,10 @@ import pytest
 import tabwm_fast as tw
 from bench.data import SCALE
 from tabwm_fast.arrow.cells import cells_of, from_numpy
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.job import available_threads
-from tabwm_fast.schemes.marker import bind
+from tabwm_fast.schemes.drift import DriftMonitor
+from tabwm_fast.schemes.marker import keyed_plan
 from tabwm_kernels.method import dispatch
 
 COUNT, LOOP_COUNT = int(5e7 * SCALE), 100_000
@@ -77,7 +79,7 @@ def values():
 def rule_and_cells(array, key, is_bound):
     table = pa.table(dict.fromkeys("xy" if is_bound else "x", array))
     plan = tw.fit(table, together=[["x", "y"]] * is_bound)
-    rule = bind(tw.Marker(key, plan), table.schema)[0]
+    rule = keyed_plan(key, plan, DriftMonitor()).bind(columns_of(table.schema)).cell_rules()[0]
     return rule, cells_of(array, rule.number)
 
 

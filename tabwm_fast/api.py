@@ -4,8 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tabwm_fast import __version__
 from tabwm_fast.engines import engine_for
@@ -13,22 +12,23 @@ from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key, recipient_names
+from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.pipeline.dataset import open_path
-from tabwm_fast.pipeline.embedding import embed_path
 from tabwm_fast.pipeline.ledger import Ledger, ledger_at
-from tabwm_fast.schemes.bins.planning.planner import fit_plan, plan_for_marking
-from tabwm_fast.schemes.bins.planning.selection import Groups, Names, PlanOptions
-from tabwm_fast.schemes.marker import require_key_and_plan, require_plan, watched_marker
+from tabwm_fast.pipeline.release import destinations, write_copies
+from tabwm_fast.pipeline.writing import Copy, WriteOptions
+from tabwm_fast.schemes import scheme_named
+from tabwm_fast.schemes.base import PlanOptions, scheme_of
+from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.report import Report
-from tabwm_fast.search.results import suggestions
+from tabwm_fast.search.ledger_index import LedgerIndex
+from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
+from tabwm_fast.search.runner import SearchOptions, run_search
+from tabwm_fast.search.tables import read_options, tally_every_table
 from tabwm_fast.storage.location import PathOrUri, locate
-
-# Loaded by the functions that judge: embedding should not wait for SciPy.
-if TYPE_CHECKING:
-    from tabwm_fast.schemes.detector import Accusation, Detection
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def _opened(
         yield engine_for(source, job)
 
 
-def _warn(messages: Iterable[str]) -> None:
+def _warn(messages: Iterable[str | TabwmWarning]) -> None:
     for message in messages:
         warnings.warn(message, TabwmWarning, stacklevel=3)
 
@@ -57,7 +57,7 @@ def fit(
     scheme: str = "ladder",
     *,
     one_step: bool = False,
-    together: Groups = None,
+    together: Iterable[Names] | None = None,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -70,9 +70,8 @@ def fit(
     `together` is marked so that order and equality between those columns survive.
     """
     with _opened(source, threads, filesystem, csv) as opened:
-        return fit_plan(
-            opened, PlanOptions(columns, exclude, m, max_shift, scheme, one_step, together)
-        )
+        options = PlanOptions(columns, exclude, m, max_shift, scheme, one_step, together)
+        return scheme_named(scheme).fit(opened, options)
 
 
 def embed(
@@ -93,12 +92,13 @@ def embed(
     engine = engine_for(data, Job.start(threads))
     if inplace and not engine.can_mark_in_place:
         raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
-    is_given, plan = plan is not None, plan_for_marking(engine, plan or PlanOptions())
+    is_given = plan is not None
+    plan = plan or scheme_of(None).fit(engine, PlanOptions(), for_marking=True)
     # A plan that was fitted on all the rows suits them.
     monitor = engine.monitor_for(plan, inplace) if is_given or engine.one_pass else None
-    marker = watched_marker(key, plan, monitor)
+    keyed = keyed_plan(key, plan, monitor)
     _warn(plan.warnings)
-    return engine.marked(marker, inplace)
+    return engine.marked(keyed, inplace)
 
 
 def embed_file(
@@ -122,18 +122,10 @@ def embed_file(
     """
     # The command passes its private Choices: a separate `fit` would use up a pipe.
     require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
-    ends = locate(src, filesystem), locate(dst, filesystem)
-    job, options = Job.start(threads), CsvOptions.given(csv)
-    return embed_path(
-        *ends,
-        key,
-        plan or PlanOptions(),
-        job,
-        options,
-        force=force,
-        resume=resume,
-        executor=executor,
-    )
+    source, copies = locate(src, filesystem), [Copy(locate(dst, filesystem))]
+    job, options = Job.start(threads), WriteOptions(force, resume, executor=executor)
+    given = plan or PlanOptions()
+    return write_copies(source, copies, key, given, job, CsvOptions.given(csv), options)[0]
 
 
 def release(
@@ -155,16 +147,13 @@ def release(
     "{recipient}" in `dst` stands for a safe form of each name. `ledger` is a local file that gets a
     line for each finished copy. `resume` keeps the copies that an interrupted run finished.
     """
-    from tabwm_fast.pipeline.naming import destinations
-    from tabwm_fast.pipeline.release import release_path
-    from tabwm_fast.pipeline.shipping import Copy, Terms
-
     require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
     names = recipient_names(recipients)
-    copies = list(map(Copy, names, destinations(dst, names, filesystem)))
-    terms = Terms(force, resume, None if ledger is None else ledger_at(ledger))
-    how = Job.start(threads), CsvOptions.given(csv), terms, f"tabwm-fast {__version__}"
-    return release_path(locate(src, filesystem), copies, key, plan or PlanOptions(), *how)
+    copies = list(map(Copy, destinations(dst, names, filesystem), names))
+    location = None if ledger is None else ledger_at(ledger)
+    options = WriteOptions(force, resume, location, made_by=f"tabwm-fast {__version__}")
+    source, job, given = locate(src, filesystem), Job.start(threads), plan or PlanOptions()
+    return write_copies(source, copies, key, given, job, CsvOptions.given(csv), options)
 
 
 def tally(
@@ -176,12 +165,10 @@ def tally(
     csv: CsvOptions | None = None,
 ) -> Tally:
     """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
-    from tabwm_fast.search.tables import access_of, tally_every_table
-
     require_plan(plan)
     if isinstance(source, Tally):
         return source
-    return tally_every_table(source, plan, access_of(threads, filesystem, csv))
+    return tally_every_table(source, plan, read_options(threads, filesystem, csv))
 
 
 def detect(
@@ -197,24 +184,18 @@ def detect(
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
-) -> "Detection":
+) -> Detection:
     """Test a table, or a tally, for the key's mark.
 
     Data made without the key is `detected` with a chance of at most `alpha`. With the unmarked
     `original`, the mark is found under noise and rounding too; rows are matched by the columns in
     `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
     """
-    from tabwm_fast.search.results import ResultCombiner
-    from tabwm_fast.search.runner import hear, question_of
-    from tabwm_fast.search.tables import access_of
-
     require_key_and_plan(key, plan)
-    jury, question = ResultCombiner([key], alpha, test), question_of(plan, original, on, rescaled)
-    hear(jury, source, question, access_of(threads, filesystem, csv))
-    if result := jury.detection():
-        return result
-    given = plan is not None, question.rescaled, original is not None
-    return replace(result, suggestions=suggestions(result.warnings, *given))
+    results = ResultCombiner([key], alpha, test)
+    options = SearchOptions(plan, original, on, rescaled)
+    run_search(results, source, options, read_options(threads, filesystem, csv))
+    return results.detection(plan is not None, bool(rescaled), original is not None)
 
 
 def trace(
@@ -231,38 +212,31 @@ def trace(
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
-) -> "list[Accusation]":
+) -> list[Accusation]:
     """The recipients whose mark the table carries, strongest first.
 
     The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
     recipients and their plans. `original`, `on` and `rescaled` are as for `detect`.
     """
-    from tabwm_fast.search.ledger_index import LedgerIndex
-    from tabwm_fast.search.results import ResultCombiner
-    from tabwm_fast.search.runner import hear, question_of
-    from tabwm_fast.search.tables import access_of
-
     require_key_and_plan(key, plan)
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
-    docket = None
+    index = None
     if ledger is not None:
         # The command has read it already, for its report.
-        docket = LedgerIndex(
+        index = LedgerIndex(
             ledger if isinstance(ledger, Ledger) else Ledger.load(ledger), key, plan
         )
-        recipients, plan = docket.recipients, docket.plan
-        _warn(docket.warnings)
+        recipients, plan = index.recipients, index.plan
+        _warn(index.warnings)
     names = recipient_names(recipients)
-    jury = ResultCombiner(list(map(key.for_recipient, names)), alpha)
-    question = question_of(plan, original, on, rescaled)._replace(other_keys=[key])
-    hear(jury, source, question, access_of(threads, filesystem, csv))
-    _warn(jury.notes(jury.has_found))
-    accused = jury.accusations(names)
-    if docket:
-        accused = list(map(docket.with_releases, accused))
-        unfit = (accusation.recipient for accusation in accused if not accusation.releases)
-        _warn(
-            f"{name!r} is named, but no copy in the ledger has a plan that fits" for name in unfit
-        )
+    results = ResultCombiner(list(map(key.for_recipient, names)), alpha)
+    options = SearchOptions(plan, original, on, rescaled, other_keys=[key])
+    run_search(results, source, options, read_options(threads, filesystem, csv))
+    _warn(results.notes(results.has_found))
+    accused = results.accusations(names)
+    if index:
+        accused = list(map(index.with_releases, accused))
+        for name in (accusation.recipient for accusation in accused if not accusation.releases):
+            _warn([f"{name!r} is named, but no copy in the ledger has a plan that fits"])
     return accused

@@ -57,9 +57,17 @@ class DiffersError(TabwmError):
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than the caller may expect."""
 
+    def __init__(self, *args: object, code: str | None = None) -> None:
+        super().__init__(*args)
+        self.code = code
+
 
 class DamagedError(Exception):
     """A parser met bytes that break their format. Whoever opened the file adds its name."""
+
+
+class NewerVersionError(DamagedError):
+    """The file is in a format from a later release."""
 
 
 class NoNumbersError(DamagedError):

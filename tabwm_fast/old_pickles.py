@@ -24,10 +24,11 @@ _HOMES = {
     "model.tally": ["Lean", "Tally"],
     "pipeline.ledger": ["Release"],
     "schemes.bins.marking": ["Rules"],
-    "schemes.detector": ["Accusation", "ColumnEvidence", "Detection"],
+    "schemes.detector": ["ColumnEvidence"],
     "schemes.marker": ["Marker"],
     "schemes.plan": ["Plan", "PlannedColumn", "SkippedColumn"],
     "schemes.report": ["ColumnReport", "Report"],
+    "search.results": ["Accusation", "Detection"],
 }
 
 

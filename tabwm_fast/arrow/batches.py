@@ -9,7 +9,7 @@ from typing import Generic
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import cells_of, number_type
+from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.arrow.columns import columns_of, first_leaf_values, is_nested, leaf_values
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler, merge_profiles, profile_cells
@@ -20,6 +20,9 @@ from tabwm_kernels.method.cells import Cells
 # Short runs are joined, because each one costs a histogram's worth of overhead.
 _RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23
 HEAD_BYTES, HEAD_ROWS = 64 << 20, 1 << 16
+
+
+PREVIEW_ROWS = 4096
 
 
 class Peekable(Generic[Item]):
@@ -199,3 +202,47 @@ class StreamSource(BatchSource):
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         batches = head_of(self.stream.peek(), batch_bytes) if head_only else self.stream
         return (batch.select(positions) for batch in batches)
+
+
+class ColumnSource(BatchSource):
+    """A table whose columns are in memory."""
+
+    length: int
+
+    @abstractmethod
+    def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
+        """Some rows of a column of any type."""
+
+    @abstractmethod
+    def array(self, position: int) -> pa.Array | pa.ChunkedArray:
+        """A column that holds numbers, without a copy where its layout allows."""
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        # One column at a time, so that at most one copy is held.
+        for position in positions:
+            column = self.columns[position]
+            if column.number or column.parent:
+                for chunk in chunks_of(self.array(position)):
+                    yield batch_of([column.name], [chunk])
+
+    def rows(
+        self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        positions = self._positions(set(names))
+        chosen = [self.columns[position].name for position in positions]
+        size = PREVIEW_ROWS if head_only else HEAD_ROWS
+        for start in range(0, min(self.length, size) if head_only else self.length, size):
+            parts = [self.part(position, slice(start, start + size)) for position in positions]
+            yield from pa.Table.from_arrays(parts, chosen).to_batches()
+
+
+class TableSource(ColumnSource):
+    def __init__(self, table: pa.Table | pa.RecordBatch, job: Job) -> None:
+        self.table, self.job, self.columns = table, job, columns_of(table.schema)
+        self.length = table.num_rows
+
+    def part(self, position: int, rows: slice) -> pa.Array | pa.ChunkedArray:
+        return self.table.column(position)[rows]
+
+    def array(self, position: int) -> pa.Array | pa.ChunkedArray:
+        return self.table.column(position)

@@ -39,9 +39,11 @@ def number_type(arrow_type: pa.DataType) -> NumberType | None:
     return NumberType(_DECIMAL_KINDS[arrow_type.bit_width], scale, reach)
 
 
-def numpy_number_type(dtype: np.dtype[Any]) -> NumberType | None:
-    is_number = dtype.kind in "fiu" and dtype.itemsize <= 8
-    return number_type(pa.from_numpy_dtype(dtype.newbyteorder("="))) if is_number else None
+def numpy_arrow_type(dtype: object) -> pa.DataType | None:
+    """None unless it is one of NumPy's types for numbers that Arrow has too."""
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype.itemsize <= 8:
+        return pa.from_numpy_dtype(dtype.newbyteorder("="))
+    return None
 
 
 def cells_of(array: pa.Array, number: NumberType) -> Cells:
@@ -54,9 +56,11 @@ def cells_of(array: pa.Array, number: NumberType) -> Cells:
     return Cells(raw, bitmap, offset, number.kind, number.unit)
 
 
-def copy_of(array: pa.Array, number: NumberType) -> tuple[pa.Array, Cells]:
-    """A copy of an array's values that shares its null bitmap, and the copy's cells."""
+def writable_cells(array: pa.Array, number: NumberType, inplace: bool) -> tuple[pa.Array, Cells]:
+    """The array if `inplace`, or else a copy that shares its null bitmap; and that one's cells."""
     cells = cells_of(array, number)
+    if inplace:
+        return array, cells
     # One offset serves both buffers, so the copy starts as far in as the bitmap's first bit.
     lead = cells.first_bit % 8 if len(cells.validity) else 0
     padding = lead * array.type.byte_width

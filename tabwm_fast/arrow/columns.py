@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,11 +61,21 @@ def leaves_of(parent: str, kind: pa.DataType) -> Iterator[Column]:
     return walk(parent, kind, False, True)
 
 
-def with_leaves(columns: list[Column], kinds: Sequence[pa.DataType | None]) -> list[Column]:
-    """A list of floats stands for its own leaf. Other leaves follow the table's columns.
+def describe_columns(
+    fields: Iterable[tuple[object, object]],
+    kinds: Sequence[pa.DataType | None],
+    pandas_index: Sequence[Any] = (),
+) -> list[Column]:
+    """From each column's name and type as its library has them, and its Arrow type, if any.
 
-    A leaf is left out if its name could mean something else.
+    A list of floats stands for its own leaf. Other leaves follow the table's columns, unless their
+    name could mean something else.
     """
+    columns = []
+    for (name, own_type), kind in zip(fields, kinds, strict=True):
+        number = None if kind is None else number_type(kind)
+        role = "pandas index" if name in pandas_index else None
+        columns.append(Column(str(name), str(own_type), number, role))
     nests = {
         at: list(leaves_of(column.name, kind))
         for at, (column, kind) in enumerate(zip(columns, kinds, strict=True))
@@ -74,7 +84,7 @@ def with_leaves(columns: list[Column], kinds: Sequence[pa.DataType | None]) -> l
     if not nests:
         return columns
     inner = [leaf for leaves in nests.values() for leaf in leaves if leaf.name != leaf.parent]
-    uses, columns = Counter(fold(column.name) for column in columns + inner), list(columns)
+    uses = Counter(fold(column.name) for column in columns + inner)
     top_uses = Counter(fold(column.name) for column in columns)
     for at, leaves in nests.items():
         parent = columns[at]
@@ -95,12 +105,8 @@ def _pandas_index(schema: pa.Schema) -> list[Any]:
 
 
 def columns_of(schema: pa.Schema) -> list[Column]:
-    index, kinds = _pandas_index(schema), schema.types
-    columns = [
-        Column(name, str(kind), number_type(kind), "pandas index" if name in index else None)
-        for name, kind in zip(schema.names, kinds, strict=True)
-    ]
-    return with_leaves(columns, kinds)
+    kinds = schema.types
+    return describe_columns(zip(schema.names, kinds, strict=True), kinds, _pandas_index(schema))
 
 
 Change = Callable[[str, pa.Array], pa.Array]

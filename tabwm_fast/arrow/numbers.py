@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import BatchSource, head_of
+from tabwm_fast.arrow.batches import BatchSource
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type, valid_of
 from tabwm_fast.arrow.columns import first_leaf_values, is_nested, is_numeral
 from tabwm_fast.arrow.text import ParsedNumbers, TextCells, spells_vectors, vectors_in
-from tabwm_fast.model.source import DOUBLE, Column, Source
+from tabwm_fast.model.source import DOUBLE, OTHER_TYPE, TEXT_TYPE, Column, Source
+from tabwm_fast.model.tally import Hint
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT
 
@@ -19,7 +23,7 @@ _TEXT_TYPE = re.compile(
     r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
     r"|[<>|][US]|.*Int128|extension<arrow.opaque\[storage_type=(large_)?string"
 )
-_CHECKED_ROWS = 512
+_CHECKED_ROWS = _CHECKED_BATCHES = 512
 
 
 def plain_array(array: pa.Array) -> pa.Array:
@@ -83,39 +87,39 @@ def _spells_numbers(array: pa.Array) -> bool:
     return bool(read.having(NUMBER).sum() >= len(words))
 
 
-def numbers_as_text(source: Source) -> list[str]:
-    """The columns whose heads are text that spells numbers."""
-    tested = set(source.testable())
-    names = {
-        column.name
-        for column in source.columns
-        if (column.name not in tested and _TEXT_TYPE.match(column.type_name))
-        or (column.gap and _TEXT_TYPE.match(column.gap.rpartition(" its type is ")[2]))
-    }
-    heads = source.rows(names, head_only=True) if names else ()
-    found: dict[str, None] = {}
-    for batch in head_of(filter(len, heads), lambda _: 1, _CHECKED_ROWS):
-        for name, array in zip(batch.schema.names, batch.columns, strict=True):
-            if name in names and name not in found and _spells_numbers(array):
-                found[name] = None
-    return list(found)
+class TextColumns(NamedTuple):
+    """The columns whose first rows are text that spells numbers, and lists of numbers."""
+
+    numbers: list[str]
+    vectors: list[str]
 
 
-def vectors_as_text(source: Source) -> list[str]:
-    """The columns whose heads are text that spells lists of numbers."""
-    names = {
-        column.name
-        for column in source.columns
-        if not column.number
-        and (column.type_name in ("text", "other") or _TEXT_TYPE.match(column.type_name))
-    }
-    heads = source.rows(names, head_only=True, verbatim=names) if names else ()
-    found = []
-    for batch in head_of(filter(len, heads), lambda _: 1, 1):
+def _find_text_columns(source: Source) -> TextColumns:
+    counted, may_be_numbers, may_be_vectors = set(source.testable()), set(), set()
+    for column in source.columns:
+        is_text = _TEXT_TYPE.match(column.type_name)
+        is_text_in_a_file = column.gap and _TEXT_TYPE.match(column.gap.type_name or "")
+        if (is_text and column.name not in counted) or is_text_in_a_file:
+            may_be_numbers.add(column.name)
+        if not column.number and (is_text or column.type_name in (TEXT_TYPE, OTHER_TYPE)):
+            may_be_vectors.add(column.name)
+    found, names = TextColumns([], []), may_be_numbers | may_be_vectors
+    heads = source.rows(names, head_only=True, verbatim=may_be_vectors) if names else ()
+    most_batches = _CHECKED_BATCHES if may_be_numbers else 1
+    for number, batch in enumerate(islice(filter(len, heads), most_batches)):
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
-            if pa.types.is_large_binary((texts := plain_array(array[:_CHECKED_ROWS])).type):
-                found += [name] * spells_vectors(texts)
-    return list(dict.fromkeys(found))
+            if name in may_be_numbers and _spells_numbers(array):
+                may_be_numbers.remove(name)
+                found.numbers.append(name)
+            if number == 0 and name in may_be_vectors:
+                texts = plain_array(array[:_CHECKED_ROWS])
+                if pa.types.is_large_binary(texts.type) and spells_vectors(texts):
+                    found.vectors.append(name)
+    return found
+
+
+def text_columns(source: Source) -> TextColumns:
+    return source.cached("text columns", partial(_find_text_columns, source))
 
 
 class RowSource(BatchSource):
@@ -147,5 +151,5 @@ class NumericView(RowSource):
                     arrays[at] = vectors_in(texts)
             yield batch_of(batch.schema.names, arrays)
 
-    def hints(self) -> list[str]:
+    def hints(self) -> list[Hint]:
         return self._source.hints()

@@ -14,7 +14,8 @@ from tabwm_fast.arrow.cells import batch_of, from_numpy, texts_of
 from tabwm_fast.arrow.columns import columns_of, is_nested
 from tabwm_fast.arrow.numbers import RowSource, holds_numbers
 from tabwm_fast.job import Job
-from tabwm_fast.model.source import DOUBLE, Column, Source
+from tabwm_fast.model.source import DOUBLE, OTHER_TYPE, Column, Source
+from tabwm_fast.model.tally import Hint
 from tabwm_fast.storage.location import explain_errors
 
 _NUMBERS = frozenset((int, float, type(None)))
@@ -60,14 +61,14 @@ class SpooledTable(RowSource):
 
     def __init__(self, file: SpoolFile, job: Job) -> None:
         self._file, self.job, self.columns = file, job, []
-        self._hints: list[str] = []
+        self._hints: list[Hint] = []
         self._batches: list[tuple[int, int]] = []
         self._position: dict[str, int] = {}
         self.cells = 0
 
     def _place(self, name: str) -> int:
         if (at := self._position.setdefault(name, len(self.columns))) == len(self.columns):
-            self.columns.append(Column(name, "other", None))
+            self.columns.append(Column(name, OTHER_TYPE, None))
         return at
 
     def add(self, batch: pa.RecordBatch) -> None:
@@ -98,5 +99,5 @@ class SpooledTable(RowSource):
         for batch in head_of(batches, batch_bytes) if head_only else batches:
             yield batch.select([at for at, name in enumerate(batch.schema.names) if name in names])
 
-    def hints(self) -> list[str]:
+    def hints(self) -> list[Hint]:
         return list(self._hints)

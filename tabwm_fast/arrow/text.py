@@ -114,21 +114,25 @@ def numeral_values(array: pa.Array) -> Floats:
     return _numeral_cells(array).numbers(".").values if len(array) else np.empty(0)
 
 
-def mark_numerals(array: pa.Array, move: Callable[[Cells], object]) -> pa.Array:
-    """Values that `move` changes are written like their neighbours. The rest keep their text."""
+def mark_numerals(
+    array: pa.Array, mark: Callable[[Cells], tuple[int, int]]
+) -> tuple[pa.Array, int, int]:
+    """Returns `mark`'s counts too. Moved values are written like their neighbours."""
     if not len(array):
-        return array
+        return array, 0, 0
     packed = TextCells.from_arrow(_numeral_cells(array).to_arrow())
     shifts = np.arange(len(array))
     text = np.insert(packed.data, packed.ends, _SEPARATOR)
     cells = TextCells(text, packed.starts + shifts, packed.ends + shifts)
     old = cells.numbers(".")
-    move(Cells(new := duplicate(old.values.view(np.uint8))))
+    new = duplicate(old.values.view(np.uint8))
+    marked, moved = mark(Cells(new))
     text = splice_numbers(cells, old, new.view(np.float64), ".", "\t")
     bounds = np.append(0, np.flatnonzero(text == _SEPARATOR) - shifts)
     buffers = [bitmap_of(valid_of(array)), *map(pa.py_buffer, (bounds, text[text != _SEPARATOR]))]
     stored = pa.Array.from_buffers(pa.large_string(), len(array), buffers)
-    return pa.ExtensionArray.from_storage(array.type, stored.cast(array.type.storage_type))
+    stored = stored.cast(array.type.storage_type)
+    return pa.ExtensionArray.from_storage(array.type, stored), marked, moved
 
 
 # As Python, NumPy, JSON, PostgreSQL and Spark print one.

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
+from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
@@ -18,11 +19,11 @@ from tabwm_fast.model.key import Key
 from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import open_path
-from tabwm_fast.schemes.bins.planning.planner import fit_plan
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
-from tabwm_fast.schemes.detector import check_options
-from tabwm_fast.schemes.marker import Marker, mark_batch
+from tabwm_fast.schemes.base import PlanOptions, scheme_of
+from tabwm_fast.schemes.drift import DriftMonitor
+from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.search.results import check_options
 from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_kernels.jit import Array, Floats
 
@@ -210,7 +211,8 @@ def _outcome(
     names, rows = [column.name for column in plan.columns], attack.rows(trial)
     with np.errstate(all="ignore"):
         values = attack.values(trial)[:, rows]
-    planned, alone = (verdict(_table(names, values), given) for given in (plan, None))
+    attacked = _table(names, values)
+    planned, alone = verdict(attacked, plan), verdict(attacked, None)
     if alone[0]:
         return AttackOutcome(attack.name, *planned, *alone)
     names, values = names[:_MOST_SEARCHED], values[:_MOST_SEARCHED]
@@ -230,7 +232,8 @@ def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: flo
     if not names:
         return StressLevel(m)
     table = batch_of(names, [sample[name] for name in names])
-    tables = table, mark_batch(Marker(key, plan), table, counted={})
+    marker = keyed_plan(key, plan, DriftMonitor()).bind(columns_of(table.schema))
+    tables = table, mark_batch(marker, table)[0]
     original, marked = (np.stack(list(map(floats_of, side.columns))) for side in tables)
     outcomes = [
         _outcome(attack, AttackInput(original, marked, np.random.default_rng(0)), key, plan, alpha)
@@ -248,7 +251,7 @@ def _stress_source(
     check_options(alpha)
     if source.one_pass:
         raise TabwmError("stress reads its source several times; give a file, not a pipe")
-    plans = {m: fit_plan(source, choices._replace(m=m)) for m in ms}
+    plans = {m: scheme_of(choices).fit(source, choices._replace(m=m)) for m in ms}
     require_markable(max(plans.values(), key=lambda plan: len(plan.columns)))
     # At a level where a named column cannot be marked, embed would refuse.
     plans = {

@@ -1,5 +1,6 @@
 """Compare a table with its marked copy, cell by cell. It needs no key."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -10,20 +11,129 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
-from tabwm_fast.arrow.cells import from_numpy, valid_of
+from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
-from tabwm_fast.audit.changes import ColumnChange, ColumnComparison, differing
-from tabwm_fast.audit.relations import Relations, ValuePair
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job, PassProgress, Progress, ProgressShare
+from tabwm_fast.model.names import NameIndex
+from tabwm_fast.model.source import NumberType
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import list_dataset
-from tabwm_fast.schemes.bins.planning.selection import NameIndex
-from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier, scheme_of
+from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
+from tabwm_kernels.jit import Array, Floats
+
+
+@dataclass(frozen=True)
+class ColumnChange:
+    """The figures after `changed_share` are None for a column without numbers."""
+
+    name: str
+    changed: int
+    changed_share: float
+    largest_move: float | None = None
+    rms_move: float | None = None
+    mean_change: float | None = None
+    sigma_change: float | None = None
+    allowed_move: float | None = None
+
+
+def differing(old: pa.Array, new: pa.Array) -> Array:
+    if number_type(old.type):
+        size, valid = old.type.byte_width, valid_of(old)
+        first, second = (to_numpy(array, f"u{min(size, 8)}") for array in (old, new))
+        unequal = (first != second).reshape(len(old), -1).any(axis=1)
+        differing: Array = (valid != valid_of(new)) | (valid & unequal)
+        return differing
+    if old.equals(new):
+        return np.zeros(len(old), bool)
+    if pa.types.is_large_binary(old.type):
+        import pyarrow.compute as pc
+
+        if not (old.null_count or new.null_count):
+            return to_numpy(pc.not_equal(old, new).cast(pa.uint8()), bool)
+    # Arrow also calls NaNs inside lists unequal, and equal values in different dictionaries.
+    return np.array([not a.equals(b) and repr(a) != repr(b) for a, b in zip(old, new, strict=True)])
+
+
+class ColumnComparison:
+    """How one column differs from its original, and which promises the differences break."""
+
+    def __init__(
+        self, name: str, may_move: bool, planned: PlannedColumn | None, check: CellCheck | None
+    ) -> None:
+        self._name, self.may_move = name, may_move
+        self._planned, self._check_promises = planned, check
+        # The plan may spell it in another case.
+        self.names = {name, planned.name if planned else name}
+        self._rows = self._changed = self._finite = 0
+        self._broken: Counter[str] = Counter()
+        self._centre = self._unit = self._largest = 0.0
+        # Of x, x^2, d, d^2 and x*d, for centred values x and moves d, in units of `_unit`.
+        self._sums = np.zeros(5)
+
+    def add(
+        self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array
+    ) -> ValuePair | None:
+        """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
+        changed = differing(old, new)
+        self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
+        if not self.may_move:
+            self._broken["changed, but the column is not marked"] += int(changed.sum())
+        if not (number := number_type(before.type)):
+            return None
+        values = ValuePair(floats_of(before), floats_of(after), number)
+        with np.errstate(all="ignore"):
+            self._measure(values.before, values.after)
+            if self.may_move:
+                self._check(values.before[changed], values.after[changed], number)
+        return values
+
+    def _measure(self, before: Floats, after: Floats) -> None:
+        finite = np.isfinite(after - before)
+        if not finite.any():
+            return
+        before, moves = before[finite], (after - before)[finite]
+        if not self._finite:
+            self._centre, self._unit = float(before[0]), float(np.abs(before).max()) or 1.0
+        self._finite += len(before)
+        self._largest = max(self._largest, float(np.abs(moves).max()))
+        x, d = (before - self._centre) / self._unit, moves / self._unit
+        self._sums += [np.sum(terms) for terms in (x, x * x, d, d * d, x * d)]
+
+    def _check(self, before: Floats, after: Floats, number: NumberType) -> None:
+        ordinary = np.isfinite(before) & np.isfinite(after) & (before != 0) & (after != 0)
+        faults = {"changed to or from null, NaN, infinity or zero": ~ordinary}
+        before, after = before[ordinary], after[ordinary]
+        faults["crossed zero"] = (before > 0) != (after > 0)
+        faults["changed in form but not in value"] = before == after
+        if self._check_promises:
+            faults |= self._check_promises(ValuePair(before, after, number))
+        self._broken.update({fault: int(cells.sum()) for fault, cells in faults.items()})
+
+    def problems(self) -> list[str]:
+        return [
+            f"column {self._name!r}: {count:,} {'cell' if count == 1 else 'cells'} {fault}"
+            for fault, count in self._broken.items()
+            if count
+        ]
+
+    def summary(self) -> ColumnChange:
+        counted = self._name, self._changed, self._changed / max(self._rows, 1)
+        if not self._finite or not np.isfinite(self._sums).all():
+            return ColumnChange(*counted)
+        x, xx, d, dd, xd = (self._sums / self._finite).tolist()
+        variance, growth = max(xx - x * x, 0.0), dd - d * d + 2 * (xd - x * d)
+        # A difference of two square roots, in a form that keeps its digits.
+        sigmas = math.sqrt(variance) + math.sqrt(max(variance + growth, 0.0))
+        figures = math.sqrt(dd), d, growth / sigmas if sigmas else 0.0
+        rms, mean, sigma = (figure * self._unit for figure in figures)
+        allowed = self._planned.max_move if self._planned else None
+        return ColumnChange(*counted, self._largest, rms, mean, sigma, allowed)
 
 
 @dataclass(frozen=True)
@@ -51,36 +161,33 @@ def _zeroed(_: str, leaf: pa.Array) -> pa.Array:
     return from_numpy(np.zeros(len(leaf), f"f{leaf.type.byte_width}"), valid_of(leaf))
 
 
+def _names_and_types(table: TableFile) -> list[tuple[str, str]]:
+    return [(column.name, column.type_name) for column in table.columns]
+
+
 class _Audit:
     def __init__(self, plan: Plan | None, job: Job, csv: CsvOptions) -> None:
         self._plan, self._job, self._csv = plan, job, csv
         self.rows = 0
-        self.relations: Relations | None = None
+        self.verifier: Verifier | None = None
         self.problems: list[str] = []
         self.changes: dict[tuple[str, int], ColumnComparison] = {}
         self._reshaped: Counter[str] = Counter()
 
-    def _changes_of(self, table: TableFile) -> dict[int, ColumnComparison]:
+    def _comparisons(self, table: TableFile, verifier: Verifier) -> dict[int, ColumnComparison]:
         """By position. A leaf that may not move is compared as a part of its column."""
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
         columns = tuple(c for c in columns if not c.optional or index.matches(c.name))
         planned = {index.position(column.name, advice): column for column in columns}
-        roundings: dict[int | None, float] = {}
-        for position, each in planned.items():
-            if each.group is not None and (number := table.columns[position].number):
-                roundings[each.group] = max(roundings.get(each.group, 0.0), number.rounding)
-        changes = {}
-        for position, column in enumerate(table.columns):
-            own = planned.get(position)
-            may_move = position in planned if self._plan else column.number is not None
-            label = column.name, index.matches(column.name).index(position)
-            fresh = ColumnComparison(
-                column.name, may_move, own, roundings.get(own.group, 0) if own else 0
-            )
+        checks, comparisons = verifier.cell_checks(table.columns, planned), {}
+        for at, column in enumerate(table.columns):
+            may_move = at in planned if self._plan else column.number is not None
             if may_move or not column.is_inner:
-                changes[position] = self.changes.setdefault(label, fresh)
-        return changes
+                label = column.name, index.matches(column.name).index(at)
+                new = ColumnComparison(column.name, may_move, planned.get(at), checks.get(at))
+                comparisons[at] = self.changes.setdefault(label, new)
+        return comparisons
 
     def _compared(
         self, table: TableFile, leaves: dict[str, int], old: pa.RecordBatch, new: pa.RecordBatch
@@ -113,16 +220,14 @@ class _Audit:
                     f"{original.shown} is {before.format_name} and {marked.shown} is"
                     f" {after.format_name}; give the file that embed read and the one it wrote"
                 )
-            if [column[:2] for column in before.columns] != [
-                column[:2] for column in after.columns
-            ]:
+            if _names_and_types(before) != _names_and_types(after):
                 self.problems.append(f"the columns of {marked.shown} differ in name, order or type")
                 return
-            changes = self._changes_of(before)
+            with passes.taking_share():
+                self.verifier = self.verifier or scheme_of(self._plan).verifier(before, self._plan)
+            changes = self._comparisons(before, self.verifier)
             moving = (at for at, own in changes.items() if own.may_move)
             leaves = {before.columns[at].name: at for at in moving if before.columns[at].parent}
-            with passes.taking_share():
-                self.relations = self.relations or Relations(before, self._plan)
             for old, new in aligned(_batches(before, original), _batches(after, marked)):
                 if old is None or new is None:
                     more = "fewer" if new is None else "more"
@@ -133,21 +238,17 @@ class _Audit:
                 for position, arrays in self._compared(before, leaves, old, new):
                     if values := changes[position].add(*arrays):
                         numbers |= dict.fromkeys(changes[position].names, values)
-                self.relations.add(numbers)
+                self.verifier.add(numbers)
 
-    def verdict(self) -> Verification:
-        plan, changes = self._plan, self.changes.values()
-        warnings: list[str] = []
+    def result(self) -> Verification:
+        changes = self.changes.values()
         problems = [*self.problems, *(fault for column in changes for fault in column.problems())]
         problems += [
             f"column {name!r}: the lengths or nulls of its lists differ in {rows:,} of its rows"
             for name, rows in self._reshaped.items()
         ]
-        if self.relations:
-            problems += self.relations.broken_groups()
-            # These plans never promised to keep an order.
-            is_excused = plan is not None and (plan.version == 1 or plan.scheme != "ladder")
-            (warnings if is_excused else problems).extend(self.relations.broken_links())
+        between_columns, warnings = self.verifier.findings() if self.verifier else ([], [])
+        problems += between_columns
         summaries = tuple(column.summary() for column in changes)
         return Verification(not problems, self.rows, summaries, tuple(problems), tuple(warnings))
 
@@ -165,7 +266,7 @@ def verify(
         if unmatched := before.keys() ^ after.keys():
             audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
         with closing(Dataset(sources, job.part(1), csv)) as dataset:
-            audit.relations = Relations(dataset, plan)
+            audit.verifier = scheme_of(plan).verifier(dataset, plan)
         job.progress.expect(sum(entry.size for entry in sources.tables))
         for name in sorted(before.keys() & after.keys()):
             share = ProgressShare(job.progress, before[name].size)
@@ -175,4 +276,4 @@ def verify(
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
     else:
         audit.compare(original, marked, job.progress)
-    return audit.verdict()
+    return audit.result()

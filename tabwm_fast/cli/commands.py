@@ -248,24 +248,25 @@ def trace(src: str, **options: Any) -> int:
         ledger = None if names is not None else Ledger.load(options["ledger"])
         html, plan = _html_report(src, options, ledger), shared.plan_of(options)
         accused = api.trace(src, key, names, plan, alpha, ledger=ledger, **_how(options))
-    doubts = [str(warning.message) for warning in caught if warning.category is TabwmWarning]
+    notes = [each.message for each in caught if isinstance(each.message, TabwmWarning)]
+    messages = list(map(str, notes))
     tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
     if html:
-        html.save_trace(accused, tested, alpha, doubts)
+        html.save_trace(accused, tested, alpha, messages)
     given = bool(plan or ledger), options["rescaled"], options["original"] is not None
-    untried = () if accused else suggestions(doubts, *given)
+    untried = () if accused else suggestions(notes, *given)
     result = {
         "detected": bool(accused),
         "alpha": alpha,
         "recipients": tested,
         "accused": list(map(asdict, accused)),
-        "warnings": doubts,
+        "warnings": messages,
         "suggestions": untried,
         "ledger": ledger and ledger.summary(),
     }
     lines = summaries.of_trace(accused, tested, alpha, untried)
     show(as_json(result) if options["json"] else lines)
-    warn(doubts)
+    warn(messages)
     return FOUND if accused else NOT_FOUND
 
 

@@ -13,7 +13,7 @@ from tabwm_fast.cli.report.markup import command, name, text
 from tabwm_fast.cli.report.record import Exhibits, Fact, facts_of
 from tabwm_fast.cli.terminal import counted, one_in, p_value
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.schemes.detector import Accusation, Detection
+from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_fast.storage.output import check_document, save_document
 

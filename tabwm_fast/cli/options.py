@@ -11,10 +11,10 @@ import click
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.model.key import Key, decode_text, holds_a_key, recipient_name
+from tabwm_fast.model.key import Key, decode_text, recipient_name
 
 if TYPE_CHECKING:
-    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+    from tabwm_fast.schemes.base import PlanOptions
     from tabwm_fast.schemes.plan import Plan
 
 Options = dict[str, Any]
@@ -152,14 +152,14 @@ def selected(options: Options) -> Options:
 
 
 def choices_of(options: Options) -> PlanOptions:
-    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+    from tabwm_fast.schemes.base import PlanOptions
 
     shifts = dict(map(_shift, options["max_shift"]))
     return PlanOptions(**selected(options))._replace(max_shift=shifts)
 
 
 def read_recipients(path: str) -> list[str]:
-    from tabwm_fast.pipeline.ledger import holds_a_ledger
+    from tabwm_fast.pipeline.ledger import protected_kind
 
     try:
         content = Path(path).read_bytes()
@@ -168,7 +168,7 @@ def read_recipients(path: str) -> list[str]:
         raise TabwmError(f"cannot read the recipients in {path}: {error.strerror}") from None
     except UnicodeError:
         text = "\0"
-    if kind := "key" if holds_a_key(content) else "ledger" if holds_a_ledger(content) else None:
+    if kind := protected_kind(content):
         raise TabwmError(
             f"{path} is a {kind}; --recipients takes a file with one name on each line"
         )

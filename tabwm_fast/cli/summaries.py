@@ -79,11 +79,11 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
-    from tabwm_fast.schemes.plan import REMEDY
+    from tabwm_fast.schemes.plan import cause_of
 
     by_problem: dict[str, list[str]] = {}
     for column in plan.skipped:
-        by_problem.setdefault(column.reason.split(REMEDY)[0], []).append(column.name)
+        by_problem.setdefault(cause_of(column).problem, []).append(column.name)
     if by_problem:
         yield "Left as they are (`tabwm plan` says what would mark them):"
     for problem, names in list(by_problem.items())[:MOST_ROWS]:
@@ -145,7 +145,8 @@ def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
 
 
 if TYPE_CHECKING:
-    from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
+    from tabwm_fast.schemes.detector import ColumnEvidence
+    from tabwm_fast.search.results import Accusation, Detection
 
 _WAYS = {
     "original": "It shows in the differences from the original.",

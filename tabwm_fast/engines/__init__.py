@@ -1,12 +1,73 @@
-"""Tables in memory, one module for each library. A module loads only for that library's objects."""
+"""Tables in memory, one module for each library. A module loads only for that library's objects.
+
+An engine converts its columns to Arrow and back. The marking in between is the same for all.
+"""
 
 import sys
+from abc import abstractmethod
+from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
-from tabwm_fast.engines.base import Engine
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import ColumnSource, flat_columns
+from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
+from tabwm_fast.model.names import NameIndex
+from tabwm_fast.model.source import DOUBLE, Source
+from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
+from tabwm_fast.schemes.marker import marked_columns
+from tabwm_fast.schemes.plan import Plan
+
+
+class Engine(Source):
+    can_mark_in_place = False
+
+    def monitor_for(self, plan: Plan, inplace: bool) -> DriftMonitor | None:
+        """What is to see each run of cells. A lazy table is marked too late for a refusal."""
+        return DriftMonitor()
+
+    @abstractmethod
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        """The marked table, of the same kind. A lazy one checks the plan now and marks later."""
+
+
+class InMemoryTable(ColumnSource, Engine):
+    can_mark_in_place = True
+
+    def sample(self, position: int) -> pa.Array | pa.ChunkedArray:
+        """Enough of a numeric column to judge it by."""
+        return self.array(position)
+
+    def monitor_for(self, plan: Plan, inplace: bool) -> DriftMonitor | None:
+        monitor, index = RefusingMonitor(), NameIndex(self.columns)
+        if not inplace:
+            return monitor
+        # Every column is seen first, so that a refusal leaves all of them as they were.
+        for planned in plan.columns:
+            for position in index.matches(planned.name):
+                if (column := self.columns[position]).number:
+                    (parent,) = self._positions([column.name]) if column.parent else [position]
+                    for chunk in chunks_of(self.sample(parent)):
+                        batch = batch_of([column.parent or column.name], [chunk])
+                        for _, values in flat_columns(batch, [column.name]):
+                            monitor.observe(
+                                planned, cells_of(values, number_type(values.type) or DOUBLE)
+                            )
+        return None
+
+    def marked_columns(self, keyed: KeyedPlan, inplace: bool = False) -> Iterator[tuple[int, Any]]:
+        """Checks the plan now, and then gives each marked column for the engine to put back."""
+
+        def column(position: int) -> pa.Array | pa.ChunkedArray:
+            has_numbers = self.columns[position].number or self.columns[position].parent
+            return self.array(position) if has_numbers else self.part(position, slice(None))
+
+        return marked_columns(keyed.bind(self.columns).split(), column, self.job.threads, inplace)
+
 
 # A library's module and class, then ours.
 _ENGINES = (

@@ -13,11 +13,12 @@ from pyarrow import fs
 
 from tabwm_fast.arrow.batches import BatchSource, batch_bytes, head_of
 from tabwm_fast.arrow.columns import columns_of, is_list, stored_type
+from tabwm_fast.engines import Engine
 from tabwm_fast.engines.arrow import ArrowStream
-from tabwm_fast.engines.base import Engine
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.schemes.marker import Marker, marked_reader
+from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.marker import marked_reader
 
 _BATCH_BYTES, _MOST_ROWS, _LEAST_ROWS = 4 << 20, 1 << 16, 64
 
@@ -45,8 +46,8 @@ class ScannedTable(BatchSource, Engine):
         head = self._head
         return (batch.select(positions) for batch in head) if head_only else self.scan(positions)
 
-    def marked(self, marker: Marker, inplace: bool) -> pa.RecordBatchReader:
-        return marked_reader(marker, self._schema, self.scan(None))
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> pa.RecordBatchReader:
+        return marked_reader(keyed, self._schema, self.scan(None))
 
 
 def _leaves(dataset: ds.Dataset) -> list[ds.Dataset]:

@@ -10,10 +10,11 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.engines.base import Engine
+from tabwm_fast.engines import Engine
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.schemes.marker import Marker, bind, marked_reader
+from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.marker import marked_reader
 from tabwm_fast.storage.location import explain_errors
 
 BEFORE_2 = int(duckdb.__version__.split(".")[0]) < 2
@@ -163,12 +164,11 @@ class DuckDbRelation(BatchSource, Engine):
         batches = self._batches(chosen.limit(HEAD_ROWS) if head_only else chosen)
         return (batch.rename_columns(names) for batch in batches)
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        source = self._for_arrow(
-            {at for at in bind(marker, self._schema) if not self.columns[at].parent}
-        )
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        written = keyed.bind(self.columns).writes
+        source = self._for_arrow({at for at in written if not self.columns[at].parent})
         schema = source.limit(0).to_arrow_table().schema
-        stream = _MarkedStream(schema, lambda: marked_reader(marker, schema, self._batches(source)))
+        stream = _MarkedStream(schema, lambda: marked_reader(keyed, schema, self._batches(source)))
         scan = _connection_like(self._relation).from_arrow(stream)
         return scan.project(
             *(

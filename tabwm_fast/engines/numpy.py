@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import from_numpy, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.engines.base import InMemoryTable
+from tabwm_fast.arrow.cells import from_numpy, numpy_arrow_type, texts_of, to_numpy
+from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.engines import InMemoryTable
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.marking import mark_or_warn
+from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.drift import SAMPLE
-from tabwm_fast.schemes.marker import Marker, rules_of
 from tabwm_kernels.jit import Array
 
 
@@ -34,10 +33,8 @@ def _to_arrow(view: Array) -> pa.Array:
 class NumpyArray(InMemoryTable):
     def __init__(self, array: Array, job: Job) -> None:
         self._array, self.job, self._views = array, job, _views(array)
-        self.columns = [
-            Column(name, str(view.dtype), numpy_number_type(view.dtype) if view.ndim == 1 else None)
-            for name, view in self._views
-        ]
+        kinds = [numpy_arrow_type(v.dtype) if v.ndim == 1 else None for _, v in self._views]
+        self.columns = describe_columns([(name, view.dtype) for name, view in self._views], kinds)
         self.length = len(array)
 
     def part(self, position: int, rows: slice) -> pa.Array:
@@ -55,16 +52,14 @@ class NumpyArray(InMemoryTable):
         view = self._views[position][1]  # One with a stride would be copied whole.
         return _to_arrow(view[spaced_indices(len(view), SAMPLE)])
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules = rules_of(marker).bind(self.columns)
-        if inplace and not self._array.flags.writeable:
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        result = NumpyArray(self._array if inplace else self._array.copy(order="K"), self.job)
+        columns = result.marked_columns(keyed, inplace=True)
+        if not result._array.flags.writeable:
             raise TabwmError("the array is read-only; leave out inplace=True")
-        result = self._array if inplace else self._array.copy(order="K")
-        views = _views(result)
-        for position, rule in rules.items():
-            view = views[position][1]
-            column = mark_or_warn(_to_arrow(view), rule, self.job.threads, inplace=True)
-            values = to_numpy(column, view.dtype.newbyteorder("="))
+        for position, marked in columns:
+            view = result._views[position][1]
+            values = to_numpy(marked, view.dtype.newbyteorder("="))
             if not np.may_share_memory(values, view):
                 np.asarray(view)[...] = values
-        return result
+        return result._array

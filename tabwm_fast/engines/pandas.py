@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import from_numpy, number_type, numpy_number_type, texts_of, to_numpy
-from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import InMemoryTable
+from tabwm_fast.arrow.cells import from_numpy, numpy_arrow_type, texts_of, to_numpy
+from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.engines import InMemoryTable
 from tabwm_fast.job import Job
-from tabwm_fast.model.source import Column, NumberType
-from tabwm_fast.schemes.bins.marking import mark_or_warn
-from tabwm_fast.schemes.marker import Marker, bind_columns
+from tabwm_fast.schemes.base import KeyedPlan
 
 _FLOATS, _MOST_SEEN, _MOST_DEEP = (float, np.float32, np.float16), 128, 16
 Objects = Sequence[Any] | np.ndarray
@@ -53,18 +51,6 @@ def _inferred_type(cells: Objects, depth: int) -> pa.DataType | None:
     fields = {name: _inferred_type(_members(cells, name), depth + 1) for name in names}
     fields = {name: kind for name, kind in fields.items() if kind is not None}
     return pa.struct(fields) if fields else None
-
-
-def _nested_type(series: pd.Series) -> pa.DataType | None:
-    """Objects are judged by the first ones that are not empty."""
-    if isinstance(series.dtype, pd.ArrowDtype):
-        return series.dtype.pyarrow_dtype
-    cells = series.to_numpy() if series.dtype == object else ()
-    present = (cell for cell in cells if pd.notna(cell) is not False)
-    if not (_is_list(first := next(present, None)) or isinstance(first, dict)):
-        return None
-    filled = (cell for cell in cells if (_is_list(cell) or isinstance(cell, dict)) and len(cell))
-    return _inferred_type(list(islice(filled, _MOST_SEEN)), 0)
 
 
 def _bounds(cells: Objects) -> np.ndarray:
@@ -141,18 +127,21 @@ def _to_arrow(series: pd.Series) -> pa.Array | pa.ChunkedArray:
     return series.array.__arrow_array__()
 
 
-def _number_type(series: pd.Series) -> NumberType | None:
-    dtype = series.dtype
-    if isinstance(dtype, pd.ArrowDtype):
-        return number_type(dtype.pyarrow_dtype)
-    if dtype == object:  # noqa: E721
-        first = next((value for value in series.array if pd.notna(value) is not False), None)
-        try:
-            return number_type(_to_arrow(series).type) if isinstance(first, Decimal) else None
-        except (pa.ArrowException, TypeError):
-            return None
-    dtype = getattr(dtype, "numpy_dtype", dtype)
-    return numpy_number_type(dtype) if isinstance(dtype, np.dtype) else None
+def _arrow_type(series: pd.Series) -> pa.DataType | None:
+    """None if it holds no numbers. Objects are judged by the first ones that are not empty."""
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return series.dtype.pyarrow_dtype
+    if series.dtype != object:
+        return numpy_arrow_type(getattr(series.dtype, "numpy_dtype", series.dtype))
+    cells = series.to_numpy()
+    first = next((cell for cell in cells if pd.notna(cell) is not False), None)
+    if _is_list(first) or isinstance(first, dict):
+        filled = (c for c in cells if (_is_list(c) or isinstance(c, dict)) and len(c))
+        return _inferred_type(list(islice(filled, _MOST_SEEN)), 0)
+    try:
+        return _to_arrow(series).type if isinstance(first, Decimal) else None
+    except (pa.ArrowException, TypeError):
+        return None
 
 
 def _from_arrow(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
@@ -166,18 +155,10 @@ def _from_arrow(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
 
 class PandasFrame(InMemoryTable):
     def __init__(self, frame: pd.DataFrame, job: Job) -> None:
-        self._frame, self.job = frame, job
+        self._frame, self.job, self.length = frame, job, len(frame)
         self._series = [series for _, series in frame.items()]
-        columns = [
-            Column(str(series.name), str(series.dtype), _number_type(series))
-            for series in self._series
-        ]
-        self._kinds = [
-            None if column.number else _nested_type(series)
-            for column, series in zip(columns, self._series, strict=True)
-        ]
-        self.columns = with_leaves(columns, self._kinds)
-        self.length = len(frame)
+        self._kinds = list(map(_arrow_type, self._series))
+        self.columns = describe_columns([(s.name, s.dtype) for s in self._series], self._kinds)
 
     def _holds_objects(self, position: int) -> bool:
         return bool(self.columns[position].parent and self._series[position].dtype == object)
@@ -196,17 +177,15 @@ class PandasFrame(InMemoryTable):
             return self.part(position, slice(None))
         return _to_arrow(self._series[position])
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules = bind_columns(marker, self.columns)
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        columns = self.marked_columns(keyed)
         result = self._frame if inplace else self._frame.copy(deep=not _COPIES_ON_WRITE)
-        for position, how in rules.items():
+        for position, marked in columns:
             series = self._series[position]
-            column = mark_or_warn(self.array(position), how, self.job.threads)
             if self._holds_objects(position):
-                cells = _with_floats(series.to_numpy(), column)
-                result.isetitem(position, _as_objects(cells))
+                result.isetitem(position, _as_objects(_with_floats(series.to_numpy(), marked)))
             else:
-                result.isetitem(position, _from_arrow(series, column))
+                result.isetitem(position, _from_arrow(series, marked))
         return result
 
 
@@ -217,5 +196,5 @@ class PandasSeries(PandasFrame):
         super().__init__(series.to_frame(), job)
         self._name = series.name
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        return super().marked(marker, inplace).iloc[:, 0].rename(self._name)
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        return super().marked(keyed, inplace).iloc[:, 0].rename(self._name)

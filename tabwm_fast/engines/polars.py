@@ -1,7 +1,7 @@
 """Polars frames, series and lazy queries."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,17 +9,12 @@ import polars as pl
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_ROWS, BatchSource
-from tabwm_fast.arrow.cells import number_type
-from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import Engine, InMemoryTable
+from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.engines import Engine, InMemoryTable
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
-from tabwm_fast.schemes.marker import Marker, bind_columns
-
-
-def _is_too_wide(dtype: object) -> bool:
-    return str(dtype).endswith("Int128")
+from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
+from tabwm_fast.schemes.marker import mark_arrays
 
 
 def _arrow_type(dtype: pl.DataType) -> pa.DataType | None:
@@ -30,17 +25,22 @@ def _arrow_type(dtype: pl.DataType) -> pa.DataType | None:
 
 
 def _columns(schema: pl.Schema) -> list[Column]:
-    kinds = list(map(_arrow_type, schema.dtypes()))
-    columns = [
-        Column(name, str(dtype), None if kind is None else number_type(kind))
-        for (name, dtype), kind in zip(schema.items(), kinds, strict=True)
-    ]
-    return with_leaves(columns, kinds)
+    return describe_columns(schema.items(), list(map(_arrow_type, schema.dtypes())))
 
 
-def _mark(how: Marking, threads: int, series: pl.Series) -> pl.Series:
-    marked = pl.Series(series.name, mark_or_warn(series.to_arrow(), how, threads))
-    return marked if marked.dtype == series.dtype else marked.cast(series.dtype)
+def _to_arrow(series: pl.Series) -> pa.Array:
+    is_too_wide = str(series.dtype).endswith("Int128")
+    return (series.cast(pl.String) if is_too_wide else series).to_arrow()
+
+
+def _from_arrow(like: pl.Series, array: pa.Array) -> pl.Series:
+    series = pl.Series(like.name, array)
+    return series if series.dtype == like.dtype else series.cast(like.dtype)
+
+
+def _marked_series(marker: BatchMarker, position: int, read: Sequence[pl.Series]) -> pl.Series:
+    marked = mark_arrays(marker, list(map(_to_arrow, read)))[position]
+    return _from_arrow(read[marker.reads.index(position)], marked)
 
 
 class PolarsFrame(InMemoryTable):
@@ -49,17 +49,15 @@ class PolarsFrame(InMemoryTable):
         self.length = frame.height
 
     def part(self, position: int, rows: slice) -> pa.Array:
-        series = self._frame.to_series(position)[rows]
-        return (series.cast(pl.String) if _is_too_wide(series.dtype) else series).to_arrow()
+        return _to_arrow(self._frame.to_series(position)[rows])
 
     def array(self, position: int) -> pa.Array:
         return self._frame.to_series(position).to_arrow()
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         result = self._frame if inplace else self._frame.clone()
-        for position, rule in bind_columns(marker, self.columns).items():
-            marked = _mark(rule, self.job.threads, result.to_series(position))
-            result.replace_column(position, marked)
+        for position, marked in self.marked_columns(keyed):
+            result.replace_column(position, _from_arrow(result.to_series(position), marked))
         return result
 
 
@@ -69,8 +67,8 @@ class PolarsSeries(PolarsFrame):
     def __init__(self, series: pl.Series, job: Job) -> None:
         super().__init__(series.to_frame(), job)
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        return super().marked(marker, inplace).to_series()
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        return super().marked(keyed, inplace).to_series()
 
 
 class PolarsQuery(BatchSource, Engine):
@@ -85,9 +83,15 @@ class PolarsQuery(BatchSource, Engine):
         for frame in [query.head(HEAD_ROWS).collect()] if head_only else query.collect_batches():
             yield from frame.to_arrow().to_batches()
 
-    def marked(self, marker: Marker, inplace: bool) -> pl.LazyFrame:
-        dtypes = self._schema.dtypes()
-        return self._query.with_columns(
-            pl.nth(at).map_batches(partial(_mark, rule, 1), dtypes[at], is_elementwise=True)
-            for at, rule in bind_columns(marker, self.columns).items()
-        )
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> pl.LazyFrame:
+        """An expression for each written column, so that Polars can skip those that go unused."""
+        dtypes, expressions = self._schema.dtypes(), []
+        for marker in keyed.bind(self.columns).split():
+            for position in marker.writes:
+                read, mark = (
+                    list(map(pl.nth, marker.reads)),
+                    partial(_marked_series, marker, position),
+                )
+                marked = pl.map_batches(read, mark, dtypes[position], is_elementwise=True)
+                expressions.append(marked.alias(self.columns[position].name))
+        return self._query.with_columns(expressions)

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -11,16 +12,15 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions, types
 from pyspark.sql.pandas.types import to_arrow_type
 
-from tabwm_fast.arrow.batches import StreamSource
-from tabwm_fast.arrow.cells import number_type
-from tabwm_fast.arrow.columns import with_leaves
-from tabwm_fast.engines.base import PREVIEW_ROWS, Engine
+from tabwm_fast.arrow.batches import PREVIEW_ROWS, StreamSource
+from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.engines import Engine
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import Profile, RowSample, RowSampler, merge_profiles
-from tabwm_fast.model.source import Column, Source, TallyMaker, parent_positions
+from tabwm_fast.model.source import Source, TallyMaker, parent_positions
 from tabwm_fast.model.tally import Tally, sum_tallies
-from tabwm_fast.schemes.bins.marking import Marking, mark_or_warn
-from tabwm_fast.schemes.marker import Marker, bind_columns
+from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
+from tabwm_fast.schemes.marker import mark_arrays, mark_table
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]
@@ -41,27 +41,20 @@ def _arrow_type(kind: types.DataType) -> pa.DataType | None:
     return None
 
 
-def _columns(fields: list[types.StructField]) -> list[Column]:
-    kinds = [_arrow_type(field.dataType) for field in fields]
-    columns = [
-        Column(
-            field.name, field.dataType.simpleString(), None if kind is None else number_type(kind)
-        )
-        for field, kind in zip(fields, kinds, strict=True)
-    ]
-    return with_leaves(columns, kinds)
+def _column_function(marker: BatchMarker, position: int, kind: types.DataType) -> Any:
+    """A Spark function from the columns that the marker reads to one that it writes."""
 
+    def mark(*arrays: pa.Array) -> pa.Array:
+        return mark_arrays(marker, arrays)[position]
 
-def _marking(how: Marking) -> Callable[[pa.Array], pa.Array]:
-    def mark(array: pa.Array) -> pa.Array:
-        return mark_or_warn(array, how, 1)
-
-    return mark
+    return functions.arrow_udf(mark, kind)
 
 
 class SparkFrame(Engine):
     def __init__(self, frame: Any, job: Job) -> None:
-        self.job, self.columns = job, _columns(frame.schema.fields)
+        self.job, fields = job, frame.schema.fields
+        own_types = [(field.name, field.dataType.simpleString()) for field in fields]
+        self.columns = describe_columns(own_types, [_arrow_type(f.dataType) for f in fields])
         # Spark reads dots and backticks in a name as syntax.
         self._frame = frame.toDF(*(f"c{position}" for position in range(len(frame.schema))))
 
@@ -133,27 +126,20 @@ class SparkFrame(Engine):
         names = {column.name for column in self.columns}
         return self._summarise(names, lambda partition: partition.tally(count), sum_tallies)
 
-    def marked(self, marker: Marker, inplace: bool) -> Any:
-        rules = bind_columns(marker, self.columns)
+    def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        marker, schema = keyed.bind(self.columns), self._frame.schema
         names = [column.name for column in self.columns if not column.is_inner]
         if not hasattr(functions, "arrow_udf"):
-            return self._marked_whole(marker, names)
-        columns = []
-        for position, field in enumerate(self._frame.schema.fields):
-            column = functions.col(field.name)
-            if position in rules:
-                marked = functions.arrow_udf(_marking(rules[position]), field.dataType)(column)
-                # A function's result may be null, unless something that cannot be stands behind it.
-                marked = marked if field.nullable else functions.coalesce(marked, column)
-                column = marked.alias(field.name, metadata=field.metadata)
-            columns.append(column)
+            # Spark 4.0 has no function on Arrow arrays, so every column goes to Python and back.
+            mark = partial(mark_table, marker)
+            return self._frame.mapInArrow(lambda batches: map(mark, batches), schema).toDF(*names)
+        unmarked = [functions.col(field.name) for field in schema.fields]
+        columns = list(unmarked)
+        for part in marker.split():
+            for position in part.writes:
+                field, read = schema.fields[position], [unmarked[at] for at in part.reads]
+                marked = _column_function(part, position, field.dataType)(*read)
+                if not field.nullable:  # Spark takes any function's result to be nullable.
+                    marked = functions.coalesce(marked, unmarked[position])
+                columns[position] = marked.alias(field.name, metadata=field.metadata)
         return self._frame.select(*columns).toDF(*names)
-
-    def _marked_whole(self, marker: Marker, names: list[str]) -> Any:
-        """Spark 4.0 has no function on Arrow arrays, so every column goes to Python and back."""
-
-        def mark(batches: Batches) -> Batches:
-            for batch in batches:
-                yield marker(batch.rename_columns(names)).rename_columns(batch.schema.names)
-
-        return self._frame.mapInArrow(mark, self._frame.schema).toDF(*names)

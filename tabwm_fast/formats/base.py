@@ -8,21 +8,24 @@ import pyarrow as pa
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import CellSource
-from tabwm_fast.schemes.marker import Marker
+from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.stream import ByteStream
 
 
 class TableFile(CellSource):
     format_name: str
     suffixes: tuple[str, ...]
+    # What it was opened from. Several files that are read as one have none.
+    stream: ByteStream
     can_be_compressed = False
     # The number of rows, where the format states it.
     stated_rows: int | None = None
 
     @abstractmethod
-    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
-        """Write a copy to each sink, in the same format, from one pass. They share one plan."""
+    def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
+        """Write a copy to each sink, in the same format, from one pass. Only the keys differ."""
 
     @abstractmethod
     def batches(self) -> Iterator[pa.RecordBatch]:
@@ -32,7 +35,7 @@ class TableFile(CellSource):
         return super().count_rows() if self.stated_rows is None else self.stated_rows
 
     @property
-    def weight(self) -> int:
+    def memory_bytes(self) -> int:
         """About the bytes that it holds while it is open."""
         return 8 << 20
 

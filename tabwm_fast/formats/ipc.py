@@ -14,7 +14,8 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc_int128
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.schemes.marker import Marker, bind, mark_batch
+from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.marker import mark_batch
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.sinks import Sink
@@ -60,7 +61,7 @@ class IpcFile(BatchSource, TableFile):
     cheap_to_sample = False
 
     def __init__(self, stream: ByteStream, job: Job) -> None:
-        self._stream, self.job, self.one_pass = stream, job, stream.file is None
+        self.stream, self.job, self.one_pass = stream, job, stream.file is None
         self._wide: ipc_int128.Int128Columns = {}
         self._file = None
         if stream.file and stream.head.startswith(FILE_MAGIC):
@@ -85,13 +86,13 @@ class IpcFile(BatchSource, TableFile):
 
     def _from_storage(self, progress: Progress) -> Iterator[Annotated]:
         if self._file is None:
-            reader = pa.ipc.open_stream(self._stream.open(progress))
+            reader = pa.ipc.open_stream(self.stream.open(progress))
             yield from reader.iter_batches_with_custom_metadata()
             return
-        progress.expect(self._stream.size)
+        progress.expect(self.stream.size)
         for number in range(count := self._file.num_record_batches):
             yield self._file.get_batch_with_custom_metadata(number)
-            progress.advance(self._stream.size // count)
+            progress.advance(self.stream.size // count)
 
     def _annotated(self, head_only: bool = False) -> Iterable[Annotated]:
         if self.one_pass:
@@ -116,7 +117,7 @@ class IpcFile(BatchSource, TableFile):
         if self.one_pass:
             reader, head = self._first_reader, self._annotated(head_only=True)
         else:
-            reader = pa.ipc.open_stream(self._stream.open(SILENT))
+            reader = pa.ipc.open_stream(self.stream.open(SILENT))
             head = head_of(reader, batch_bytes)
         return any(reader.stats.num_dictionary_deltas for _ in head)
 
@@ -128,16 +129,16 @@ class IpcFile(BatchSource, TableFile):
         extra = {"metadata": footer} if footer else {}
         return pa.ipc.new_file(collector, schema, options=options, **extra)
 
-    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
-        bind(markers[0], self._schema)
+    def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
+        markers = [keyed.bind(self.columns) for keyed in plans]
 
         def mark(item: Annotated, copy: int) -> tuple[pa.RecordBatch, Any, Totals]:
-            done = Totals(rows=len(item[0]))
-            return mark_batch(markers[copy], item[0], counted=done.counts), item[1], done
+            marked, done = mark_batch(markers[copy], item[0])
+            return marked, item[1], done
 
         totals, collectors = [Totals() for _ in sinks], [_Collector() for _ in sinks]
         options = pa.ipc.IpcWriteOptions(
-            compression=_compression(self._stream.head), emit_dictionary_deltas=self._has_deltas()
+            compression=_compression(self.stream.head), emit_dictionary_deltas=self._has_deltas()
         )
         wide, is_file = self._wide, self._file is not None
         schema = ipc_int128.schema_to_write(self._schema, wide)
@@ -156,6 +157,6 @@ class IpcFile(BatchSource, TableFile):
                 totals[copy].add(done)
         for copy, each in enumerate(totals):
             flush(copy, is_last=True)
-            each.bytes_read = self._stream.size
-        self._stream.check_unchanged()
+            each.bytes_read = self.stream.size
+        self.stream.check_unchanged()
         return totals

@@ -121,11 +121,6 @@ def is_binary_table(head: bytes) -> bool:
     return head.startswith((*_NEEDS_SEEKING, ipc.STREAM_MAGIC)) and not (is_text and len(head) > 8)
 
 
-def needs_seeking(head: bytes) -> bool:
-    """These formats keep their index at the end."""
-    return is_binary_table(head) and head.startswith(_NEEDS_SEEKING)
-
-
 def refuse_unmarkable(head: bytes) -> None:
     """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
     if is_binary_table(head) or compression_of(head):
@@ -149,13 +144,15 @@ def decompressed_head(stream: ByteStream) -> bytes:
     return b""
 
 
-def _table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
+def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
     head = stream.head
     if not head:
         raise DamagedError("it is empty; check the export that wrote it")
     if is_binary_table(head):
         if stream.file and head.startswith((MAGIC, ENCRYPTED_MAGIC)):
-            return ParquetFile(stream.file, job)
+            table = ParquetFile(stream.file, job)
+            table.stream = stream
+            return table
         return ipc.IpcFile(stream, job)
     refuse_unmarkable(decompressed_head(stream))
     if suffix in SUFFIXES and suffix not in TEXT_SUFFIXES:
@@ -183,31 +180,24 @@ def explain_read_errors(location: Location, stream: ByteStream) -> Iterator[None
             raise
 
 
-def open_bytes(location: Location, job: Job, resources: ExitStack) -> ByteStream:
+def open_bytes(
+    location: Location, job: Job, resources: ExitStack, rereadable: bool = False
+) -> ByteStream:
+    """A pipe is saved to a temporary file if it must be `rereadable`, or its format needs that."""
     with explain_errors(f"cannot read {source_name(location)}"):
         stream = open_stream(location, resources, job)
-        must_hold = stream.file is None and needs_seeking(stream.head)
-        return spooled(stream, resources) if must_hold else stream
-
-
-def open_table(
-    location: Location,
-    job: Job,
-    csv: CsvOptions,
-    resources: ExitStack,
-    stream: ByteStream | None = None,
-) -> tuple[TableFile, ByteStream]:
-    """`stream` is the file's, if it is open already."""
-    stream = stream or open_bytes(location, job, resources)
-    with explain_read_errors(location, stream):
-        return _table_in(stream, suffix_of(location.path), job, csv), stream
+        # Parquet and Arrow's file format keep their index at the end.
+        needs_seeking = is_binary_table(stream.head) and stream.head.startswith(_NEEDS_SEEKING)
+        must_save = stream.file is None and (rereadable or needs_seeking)
+        return spooled(stream, resources) if must_save else stream
 
 
 @contextmanager
 def open_file(
     location: Location, job: Job, csv: CsvOptions, stream: ByteStream | None = None
 ) -> Iterator[TableFile]:
+    """`stream` is the file's, if it is open already."""
     with ExitStack() as resources:
-        table, stream = open_table(location, job, csv, resources, stream)
+        stream = stream or open_bytes(location, job, resources)
         with explain_read_errors(location, stream):
-            yield table
+            yield table_in(stream, suffix_of(location.path), job, csv)

@@ -1,15 +1,91 @@
-"""Other spellings that a column's name may have had when it was marked."""
+"""Find columns by name: exactly, regardless of case, or under another spelling."""
 
+import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, product, zip_longest
 
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import fold
+from tabwm_fast.model.source import Column
+from tabwm_fast.shell import unescaped
 
 _SEPARATORS = ("_", " ", "", ".", "-")
 _MOST_FOR_A_NAME, _MOST, _MOST_FOR_ALL_KEYS, _LONGEST_NAME = 48, 4096, 1 << 19, 200
 # Merging and repeating add these to a name, and R adds an X before a digit.
 _ADDED = re.compile(r"^X(?=\d)|^_+|(?:_[xy]|_right|[._]\d|_+)$")
+
+
+Names = str | Iterable[str | int] | None
+
+
+class NameIndex:
+    """Finds columns by their exact name, or else regardless of case and padding."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._columns = columns
+        self._exact: dict[str, list[int]] = {}
+        self._folded: dict[str, list[int]] = {}
+        for position, column in enumerate(columns):
+            self._exact.setdefault(column.name, []).append(position)
+            self._folded.setdefault(fold(column.name), []).append(position)
+
+    def matches(self, name: str) -> list[int]:
+        found = self._exact.get(name) or self._folded.get(fold(name), [])
+        if found or "\\" not in name:
+            return found
+        # It may have been copied from a message, with escapes for what could not be shown.
+        meant = unescaped(name)
+        return [at for at, column in enumerate(self._columns) if unescaped(column.name) == meant]
+
+    def meant(self, name: str) -> list[str]:
+        """As the table spells it. A struct's name means the floats inside it."""
+        found = [self._columns[position] for position in self.matches(name)]
+        if all(column.parent and not column.number for column in found):
+            within = f"{fold(name)}."
+            inner = (column.name for column in self._columns if column.is_inner and column.number)
+            if leaves := [leaf for leaf in inner if fold(leaf).startswith(within)]:
+                return leaves
+        return [self._columns[self.position(name)].name]
+
+    def spelled_here(self, names: Names) -> tuple[list[str], list[str]]:
+        """Names from another table: those that this one has, as it spells them; and the others."""
+        wanted, present = split_names(names, self), [column.name for column in self._columns]
+        pairs = pair_names(wanted, present)
+        found = [present[pairs[at]] for at in sorted(pairs)]
+        return found, [name for at, name in enumerate(wanted) if at not in pairs]
+
+    def position(self, name: str, advice: str = "") -> int:
+        matches = self.matches(name)
+        if not matches:
+            present = listed(column.name for column in self._columns) or "none"
+            raise TabwmError(f"there is no column {name!r}{advice}. The columns are: {present}")
+        if len(matches) > 1:
+            raise TabwmError(
+                f"{len(matches)} columns are called {name!r}; rename one, or leave them out"
+                " with --exclude"
+            )
+        return matches[0]
+
+
+def split_names(names: Names, index: NameIndex) -> list[str]:
+    """A name with commas that is no column's name is a list of names, quoted as in CSV."""
+    if names is not None and not isinstance(names, Iterable):
+        raise TabwmError(f"give columns as a list of names, not {names!r}")
+    result = []
+    for name in map(str, [names] if isinstance(names, str) else () if names is None else names):
+        is_list = "," in name and "\n" not in name and "\r" not in name and not index.matches(name)
+        result += next(csv.reader([name])) if is_list else [name]
+    return result
+
+
+def as_option(names: Iterable[str]) -> str:
+    """Names as one value of an option, which `split_names` reads back."""
+    names = list(names)
+    if len(names) == 1:
+        return names[0]
+    quoted = ('"{}"'.format(n.replace('"', '""')) if "," in n or '"' in n else n for n in names)
+    return ",".join(quoted)
 
 
 def _words(name: str, parts_digits: bool = True) -> list[str]:

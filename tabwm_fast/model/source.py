@@ -1,14 +1,14 @@
 """What planning and detection need from a table, wherever it is held."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from tabwm_fast.job import Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler
-from tabwm_fast.model.tally import Tally
+from tabwm_fast.model.tally import Hint, Tally
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import Cells
 
@@ -44,9 +44,20 @@ class NumberType(NamedTuple):
 
 
 DOUBLE = NumberType(kinds.FLOAT64)
-# A hint that starts in one of these ways makes "not found" an error. A tally saves only its text.
-UNSEARCHED = "the mark was not found, but not everything was searched: "
-AMBIGUOUS = "the mark was not found, but the file is ambiguous: "
+# The types of columns without numbers, in formats that state none: CSV, and then JSON and SQLite.
+TEXT_TYPE, OTHER_TYPE = "text", "other"
+
+
+class Gap(NamedTuple):
+    """A file of a dataset that lacks a column, or holds it in a type without fractions."""
+
+    file: str
+    type_name: str | None = None
+
+    def __str__(self) -> str:
+        if self.type_name is None:
+            return f"{self.file} lacks it"
+        return f"in {self.file} its type is {self.type_name}"
 
 
 class Column(NamedTuple):
@@ -55,8 +66,7 @@ class Column(NamedTuple):
     number: NumberType | None
     # "sort", "partition", "pandas index" or "code": such a column is left alone unless it is named.
     role: str | None = None
-    # In a dataset: a file that lacks the column, or holds it without fractions.
-    gap: str | None = None
+    gap: Gap | None = None
     # For numbers that are not laid out flat, as in a list or a struct: the column that holds them.
     # That column names itself here.
     parent: str | None = None
@@ -110,6 +120,13 @@ class Source(ABC):
         even if they hold numbers.
         """
 
+    def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """For what several detectors need to know about this table, and takes a read to learn."""
+        known: dict[Hashable, Result] = vars(self).setdefault("_cached", {})
+        if key not in known:
+            known[key] = compute()
+        return known[key]
+
     def count_rows(self) -> int:
         return sum(map(len, self.rows([column.name for column in self.columns[:1]])))
 
@@ -117,7 +134,7 @@ class Source(ABC):
         """The columns whose cells detection counts as they are."""
         return list(dict.fromkeys(column.name for column in self.columns if column.number))
 
-    def hints(self) -> list[str]:
+    def hints(self) -> list[Hint]:
         """What a user should check before trusting a "not found"."""
         return []
 

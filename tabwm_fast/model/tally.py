@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,27 @@ from tabwm_kernels.method.cells import Cells
 _MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
 # A column's median and scale.
 LocationScale = tuple[float, float]
+
+
+class Hint(NamedTuple):
+    """What to check before trusting a "not found". One with a `code` makes that an error."""
+
+    text: str
+    code: Literal["unsearched", "ambiguous"] | None = None
+
+
+# A saved tally has one string for each hint. These prefixes stand for the codes in that format, so
+# they never change, however the errors are worded.
+_SAVED_PREFIXES = {
+    "unsearched": "the mark was not found, but not everything was searched: ",
+    "ambiguous": "the mark was not found, but the file is ambiguous: ",
+    None: "",
+}
+
+
+def _loaded_hint(saved: str) -> Hint:
+    code: Any = next(code for code, prefix in _SAVED_PREFIXES.items() if saved.startswith(prefix))
+    return Hint(saved.removeprefix(_SAVED_PREFIXES[code]), code)
 
 
 class PairDifferences(NamedTuple):
@@ -63,13 +84,13 @@ class Tally:
     """Counts of a table's values on some grids. Add tallies with `+`, then pass one to `detect`."""
 
     def __init__(self) -> None:
-        self._leans: TallyCounts = {}
-        self._hints: list[str] = []
+        self._counts: TallyCounts = {}
+        self._hints: list[Hint] = []
 
     def __iadd__(self, other: "Tally") -> Self:
-        for probe, diffs in list(other._leans.items()):
-            held = self._leans.get(probe)
-            self._leans[probe] = _summed(held, diffs) if held else diffs
+        for probe, diffs in list(other._counts.items()):
+            held = self._counts.get(probe)
+            self._counts[probe] = _summed(held, diffs) if held else diffs
         self._hints = list(dict.fromkeys(self._hints + other._hints))
         return self
 
@@ -80,28 +101,25 @@ class Tally:
         return sum_tallies([self]) if other == 0 else NotImplemented  # What `sum` starts with.
 
     def __repr__(self) -> str:
-        return f"<Tally of {len({name for name, _ in self._leans})} columns>"
+        return f"<Tally of {len({name for name, _ in self._counts})} columns>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In the form that earlier releases pickled."""
+        hints = [_SAVED_PREFIXES[code] + text for text, code in self._hints]
+        return {"_leans": self._counts, "_hints": hints}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._counts, self._hints = state["_leans"], list(map(_loaded_hint, state["_hints"]))
 
     def to_bytes(self) -> bytes:
-        counted = self._leans
-        index = [
-            [
-                name,
-                *grid,
-                diffs.cells,
-                diffs.tie_chance,
-                diffs.differences.itemsize,
-                *(diffs.location_scale or ()),
-            ]
-            for (name, grid), diffs in counted.items()
-        ]
-        parts = [json.dumps([index, self._hints]).encode() + b"\n"]
-        parts += [
-            diffs.differences.astype(f"<i{diffs.differences.itemsize}").tobytes()
-            for diffs in counted.values()
-        ]
-        magic = _MAGICS[any(diffs.location_scale for diffs in counted.values())]
-        return magic + zlib.compress(b"".join(parts), 1)
+        index, arrays = [], []
+        for (name, grid), (differences, cells, tie_chance, location_scale) in self._counts.items():
+            size = differences.itemsize
+            index.append([name, *grid, cells, tie_chance, size, *(location_scale or ())])
+            arrays.append(differences.astype(f"<i{size}").tobytes())
+        header = json.dumps([index, self.__getstate__()["_hints"]]).encode() + b"\n"
+        is_version_2 = any(diffs.location_scale for diffs in self._counts.values())
+        return _MAGICS[1 if is_version_2 else 0] + zlib.compress(b"".join([header, *arrays]), 1)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
@@ -111,7 +129,7 @@ class Tally:
                 raise ValueError
             header, _, body = zlib.decompress(content[len(_MAGICS[0]) :]).partition(b"\n")
             index, hints = json.loads(header)
-            offset, tally._hints = 0, list(map(str, hints))
+            offset, tally._hints = 0, [_loaded_hint(str(hint)) for hint in hints]
             for name, origin, width, period, cells, tie_chance, size, *location_scale in index:
                 if not (1 <= period <= MAX_PERIOD and MIN_WIDTH <= width <= MAX_WIDTH):
                     raise ValueError
@@ -120,7 +138,7 @@ class Tally:
                 centre, scale = map(float, location_scale or (0, 0))
                 known = (centre, scale) if location_scale else None
                 diffs = PairDifferences(differences, int(cells), float(tie_chance), known)
-                tally._leans[str(name), Grid(float(origin), float(width), period)] = diffs
+                tally._counts[str(name), Grid(float(origin), float(width), period)] = diffs
         except (ValueError, TypeError, zlib.error):
             raise TabwmError(
                 "these bytes are not a tally, are damaged, or come from a newer tabwm-fast"
@@ -128,7 +146,7 @@ class Tally:
         return tally
 
 
-def sum_tallies(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
+def sum_tallies(tallies: Iterable[Tally], hints: Iterable[Hint] = ()) -> Tally:
     result = Tally()
     for tally in tallies:
         result += tally
@@ -136,9 +154,9 @@ def sum_tallies(tallies: Iterable[Tally], hints: Iterable[str] = ()) -> Tally:
     return result
 
 
-def tally_contents(tally: Tally) -> tuple[TallyCounts, list[str]]:
+def tally_contents(tally: Tally) -> tuple[TallyCounts, list[Hint]]:
     """A tally's leans that hold any evidence, and the hints of its sources."""
-    counted = {probe: diffs for probe, diffs in tally._leans.items() if diffs.differences.any()}
+    counted = {probe: diffs for probe, diffs in tally._counts.items() if diffs.differences.any()}
     return counted, tally._hints
 
 
@@ -158,7 +176,7 @@ def tally_cells(
             alike, dispatch.tally(cells, origins, widths, period, threads), strict=True
         ):
             differences = _narrowed(counts[0::2] - counts[1::2])
-            tally._leans[name, grid] = PairDifferences(
+            tally._counts[name, grid] = PairDifferences(
                 differences, int(counts.sum()), tie_chance, location_scale
             )
     return tally

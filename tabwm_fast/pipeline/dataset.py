@@ -4,7 +4,7 @@ It is processed in parts. A part is one file, or several small Parquet files tha
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
 from urllib.parse import unquote
@@ -19,8 +19,8 @@ from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import (
     SUFFIXES,
     explain_read_errors,
+    open_bytes,
     open_file,
-    open_table,
     suffix_of,
 )
 from tabwm_fast.formats.parquet.file import ParquetFile, joinable_runs, read_tail
@@ -34,13 +34,12 @@ from tabwm_fast.model.sampling import (
     spaced_indices,
     with_unsampled_rows,
 )
-from tabwm_fast.model.source import Column, Source, TallyMaker
-from tabwm_fast.model.tally import Tally, sum_tallies
+from tabwm_fast.model.source import Column, Gap, Source, TallyMaker
+from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.pipeline.listing import Listing, list_dataset
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import JoinedFiles
 from tabwm_fast.storage.location import Location
-from tabwm_fast.storage.stream import ByteStream
 
 
 def _type_rank(column: Column) -> tuple[bool, bool, int, str]:
@@ -68,9 +67,9 @@ def merged_columns(
         column, gap = min(present, key=_type_rank), None
         for file, own in files.items():
             if name not in own:
-                gap = gap or f"{file} lacks it"
+                gap = gap or Gap(file)
             elif _type_rank(own[name])[:2] != _type_rank(column)[:2]:
-                gap = f"in {file} its type is {own[name].type_name}"
+                gap = Gap(file, own[name].type_name)
         role = next(filter(None, (each.role for each in present)), None)
         merged[name] = column._replace(role=role, gap=gap)
     in_each_folder = {entry.name.rpartition("/")[0]: entry for entry in tables}.values()
@@ -92,7 +91,7 @@ class OpenFileCache(ExitStack):
 
     def __init__(self, csv: CsvOptions) -> None:
         super().__init__()
-        self.csv, self.room = csv, MemoryBudget(_OPEN_BYTES)
+        self.csv, self.memory = csv, MemoryBudget(_OPEN_BYTES)
         self._layouts: dict[tuple[Column, ...], tuple[Column, ...]] = {}
 
     def shared(self, columns: list[Column]) -> tuple[Column, ...]:
@@ -102,42 +101,42 @@ class OpenFileCache(ExitStack):
 class DatasetPart:
     """One file. Its `columns` are known once it has been opened."""
 
-    def __init__(self, entries: Sequence[FileEntry], shelf: OpenFileCache) -> None:
-        self.entries, self._shelf = entries, shelf
+    def __init__(self, entries: Sequence[FileEntry], cache: OpenFileCache) -> None:
+        self.entries, self._cache = entries, cache
         self.size = sum(entry.size for entry in entries)
         self.columns: tuple[Column, ...] | None = None
-        self._kept: tuple[TableFile, ByteStream] | None = None
+        self._table: TableFile | None = None
 
     def singly(self) -> list["DatasetPart"]:
-        return [DatasetPart([entry], self._shelf) for entry in self.entries]
+        return [DatasetPart([entry], self._cache) for entry in self.entries]
 
     @contextmanager
     def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
         """`whole` says that most of it will be read."""
-        location, shelf = self.entries[0].location, self._shelf
+        location, cache = self.entries[0].location, self._cache
         with ExitStack() as resources:
-            table, stream = self._kept or open_table(location, job, shelf.csv, resources)
-            self.columns = self.columns or shelf.shared(table.columns)
-            weight = max(table.weight, _OPEN_BYTES // _MOST_OPEN_FILES)
-            if not self._kept and shelf.room.take(weight):
-                self._kept = table, stream
-                shelf.push(resources.pop_all())
+            table = self._table or resources.enter_context(open_file(location, job, cache.csv))
+            self.columns = self.columns or cache.shared(table.columns)
+            size = max(table.memory_bytes, _OPEN_BYTES // _MOST_OPEN_FILES)
+            if not self._table and cache.memory.take(size):
+                self._table = table
+                cache.callback(resources.pop_all().close)
             table.job = job
-            with explain_read_errors(location, stream):
+            with explain_read_errors(location, table.stream):
                 yield table
 
 
 class _JoinedPart(DatasetPart):
     def __init__(
-        self, entries: Sequence[FileEntry], shelf: OpenFileCache, files: JoinedFiles, job: Job
+        self, entries: Sequence[FileEntry], cache: OpenFileCache, files: JoinedFiles, job: Job
     ) -> None:
-        super().__init__(entries, shelf)
+        super().__init__(entries, cache)
         table = ParquetFile(files, job)
         if table.needs_pyarrow:
             raise DamagedError("pyarrow reads one file at a time")
-        self.columns = shelf.shared(table.columns)
+        self.columns = cache.shared(table.columns)
         self._held: tuple[JoinedFiles, ParquetFile] | None = files, table
-        self._stays = shelf.room.take(table.weight)
+        self._stays = cache.memory.take(table.memory_bytes)
 
     @contextmanager
     def opened(self, job: Job, whole: bool) -> Iterator[TableFile]:
@@ -156,8 +155,8 @@ class _JoinedPart(DatasetPart):
 class FileGroup:
     """Neighbours in the listing that may be joined, by their sizes and names."""
 
-    def __init__(self, entries: list[FileEntry], shelf: OpenFileCache) -> None:
-        self._all, self._shelf = DatasetPart(entries, shelf), shelf
+    def __init__(self, entries: list[FileEntry], cache: OpenFileCache) -> None:
+        self._all, self._cache = DatasetPart(entries, cache), cache
         self.size = self._all.size
         self._parts = None if len(entries) > 1 else [self._all]
 
@@ -174,10 +173,10 @@ class FileGroup:
             return self._all.singly()
         parts = []
         for run in runs:
-            alike = DatasetPart(entries[run], self._shelf).singly()
+            alike = DatasetPart(entries[run], self._cache).singly()
             with suppress(*_READ_ERRORS):
                 if len(alike) > 1:
-                    alike = [_JoinedPart(entries[run], self._shelf, JoinedFiles(files[run]), job)]
+                    alike = [_JoinedPart(entries[run], self._cache, JoinedFiles(files[run]), job)]
             parts += alike
         return parts
 
@@ -189,7 +188,7 @@ def _may_join(entry: FileEntry) -> bool:
     )
 
 
-def _group_files(entries: Sequence[FileEntry], shelf: OpenFileCache) -> list[FileGroup]:
+def _group_files(entries: Sequence[FileEntry], cache: OpenFileCache) -> list[FileGroup]:
     groups: list[list[FileEntry]] = []
     room = 0
     for entry in entries:
@@ -198,7 +197,7 @@ def _group_files(entries: Sequence[FileEntry], shelf: OpenFileCache) -> list[Fil
             room = _JOINED_BYTES * may_join
         groups[-1].append(entry)
         room -= max(entry.size, _JOINED_BYTES // _MOST_JOINED)
-    return [FileGroup(group, shelf) for group in groups]
+    return [FileGroup(group, cache) for group in groups]
 
 
 _LEAST_SAMPLE = 1024
@@ -219,9 +218,9 @@ class Dataset(Source):
 
     def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
         self.listing, self.job, self.csv = listing, job, csv
-        self._shelf = OpenFileCache(csv)
-        self._runs = _group_files(listing.tables, self._shelf)
-        self.close = self._shelf.close
+        self._cache = OpenFileCache(csv)
+        self._runs = _group_files(listing.tables, self._cache)
+        self.close = self._cache.close
 
     def map_parts(
         self, work: Callable[[DatasetPart, Job], Result], quick: bool = False
@@ -365,9 +364,9 @@ class Dataset(Source):
 
         return sum(self.map_parts(count, quick=True))
 
-    def hints(self) -> list[str]:
+    def hints(self) -> list[Hint]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
-        return [f"not read, because they are not tables: {listed(unread)}"] if unread else []
+        return [Hint(f"not read, because they are not tables: {listed(unread)}")] if unread else []
 
     def tally(self, count: TallyMaker) -> Tally:
         def tally(part: DatasetPart, job: Job) -> Tally:
@@ -377,8 +376,17 @@ class Dataset(Source):
         return sum_tallies(self.map_parts(tally), self.hints())
 
 
+FileOrDataset = TableFile | Dataset
+
+
+@contextmanager
 def open_path(
-    location: Location, job: Job, csv: CsvOptions
-) -> AbstractContextManager[TableFile | Dataset]:
-    listing = list_dataset(location, job, csv)
-    return closing(Dataset(listing, job, csv)) if listing else open_file(location, job, csv)
+    location: Location, job: Job, csv: CsvOptions, rereadable: bool = False
+) -> Iterator[FileOrDataset]:
+    """Open whatever a path names: a file, a pipe, a folder or a glob."""
+    with ExitStack() as resources:
+        if listing := list_dataset(location, job, csv):
+            yield resources.enter_context(closing(Dataset(listing, job, csv)))
+        else:
+            stream = open_bytes(location, job, resources, rereadable)
+            yield resources.enter_context(open_file(location, job, csv, stream))

@@ -1,44 +1,22 @@
-"""Mark a dataset's files in other processes or on other machines, with a task for each file.
-
-A task gets the marker, which holds the planned columns' green bits, and never the key.
-"""
+"""Run a task for each of a dataset's files, in other processes or on other machines."""
 
 import pickle
 import secrets
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed, wait
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 
-from tabwm_fast.errors import DiffersError, ExistsError, PlanMismatchError, TabwmError
-from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.opening import open_file
-from tabwm_fast.job import Job
-from tabwm_fast.pipeline.writing import Output, mark_file
-from tabwm_fast.schemes.drift import DriftMonitor
-from tabwm_fast.schemes.marker import Marker, rules_of
-from tabwm_fast.schemes.report import Totals
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import TEMPORARY_SUFFIX, open_output
 
-
-class Assignment(NamedTuple):
-    """What all the tasks share."""
-
-    source: Location
-    target: Location
-    marker: Marker
-    csv: CsvOptions
-    # The copies are there already, and are compared instead of written.
-    are_kept: bool
-
-
-class Outcome(NamedTuple):
-    name: str
-    result: Totals | TabwmError
-    monitor: DriftMonitor | None
+# It takes a file's name, and whether its copy may replace a file. It must be picklable.
+FileTask = Callable[[str, bool], Any]
+# A file's name, and what its task returned or the TabwmError that it raised.
+Outcome = tuple[str, Any]
 
 
 def _is_spark(executor: object) -> bool:
@@ -54,48 +32,30 @@ def require_executor(executor: object) -> None:
         )
 
 
-def _mark(assignment: Assignment, name: str, force: bool) -> Totals:
-    source, target, marker, csv, are_kept = assignment
-    output = Output(target.child(name), marker, force, is_kept=are_kept)
-    with open_file(source.child(name), Job(), csv) as table:
-        try:
-            return mark_file(table, [output], alone=False)[0]
-        except ExistsError:
-            # Another attempt at this task may have got there first.
-            with suppress(DiffersError):
-                return mark_file(table, [output._replace(is_kept=True)], alone=False)[0]
-            raise
-
-
-def mark_one(packed: bytes, name: str, force: bool) -> Outcome:
-    """An error of the user's is returned: raised, it would be retried and buried in a trace."""
-    assignment, stop_file = pickle.loads(packed)
-    result: Totals | TabwmError
+def run_task(packed: bytes, name: str, force: bool) -> Outcome:
+    """A user's error is returned. If it were raised, it would be retried and buried in a trace."""
+    task, stop_file = pickle.loads(packed)
     try:
         if stop_file.info().is_file:
             raise TabwmError("the run has been stopped")
-        result = _mark(assignment, name, force)
+        return name, task(name, force)
     except TabwmError as error:
-        named = f"in {name}: {error}" if isinstance(error, PlanMismatchError) else str(error)
-        result = type(error)(named)
-    return Outcome(name, result, rules_of(assignment.marker).monitor)
+        return name, type(error)(str(error))
 
 
 def _on_spark(spark: Any, packed: bytes, files: Mapping[str, bool]) -> Iterator[Outcome]:
     """As a data frame, which Spark Connect also has. Each partition is one file's number."""
-    names, forces = (
-        pa.array([name.encode(errors="surrogateescape") for name in files]),
-        bytes(files.values()),
-    )
+    names = pa.array([name.encode(errors="surrogateescape") for name in files])
+    forces = bytes(files.values())
 
-    def mark(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for number in (number for batch in batches for number in batch.column(0).to_pylist()):
             name = names[number].as_py().decode(errors="surrogateescape")
-            outcome = pickle.dumps(mark_one(packed, name, bool(forces[number])))
+            outcome = pickle.dumps(run_task(packed, name, bool(forces[number])))
             yield pa.record_batch({"outcome": [outcome]})
 
     numbers = spark.range(0, len(files), 1, len(files))
-    for row in numbers.mapInArrow(mark, "outcome binary").collect():
+    for row in numbers.mapInArrow(run, "outcome binary").collect():
         yield pickle.loads(row.outcome)
 
 
@@ -124,7 +84,7 @@ def _on_pool(
     futures = []
     try:
         for name, force in files.items():
-            futures.append(executor.submit(mark_one, packed, name, force))
+            futures.append(executor.submit(run_task, packed, name, force))
         for future in as_completed(futures):
             yield future.result()
     except (Exception, KeyboardInterrupt):
@@ -135,14 +95,14 @@ def _on_pool(
         _stop(futures, stop_file)
 
 
-def mark_on(
-    executor: Any, assignment: Assignment, files: Mapping[str, bool]
+def run_tasks(
+    executor: Any, task: FileTask, files: Mapping[str, bool], target: Location
 ) -> Generator[Outcome, None, None]:
     """`files` says of each name whether its copy may replace a file."""
     # Its name is new for each run, or Dask would take a second run for the first.
-    stop_file = assignment.target.child(f".stop.{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
+    stop_file = target.child(f".stop.{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
     try:
-        packed = pickle.dumps((assignment, stop_file))
+        packed = pickle.dumps((task, stop_file))
     except (pickle.PicklingError, TypeError, AttributeError):
         raise TabwmError(
             "the filesystem cannot be pickled, so tasks cannot use it; give URIs instead"

@@ -6,14 +6,15 @@ from contextlib import suppress
 import pyarrow as pa
 from pyarrow import fs as pafs
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
-from tabwm_fast.model.key import holds_a_key
-from tabwm_fast.pipeline.ledger import holds_a_ledger
-from tabwm_fast.pipeline.listing import Listing
+from tabwm_fast.pipeline.classification import FileKind
+from tabwm_fast.pipeline.ledger import protected_kind
+from tabwm_fast.pipeline.listing import Listing, is_bookkeeping
 from tabwm_fast.pipeline.table_logs import DELTA, HUDI, ICEBERG, STREAM
+from tabwm_fast.storage.folders import list_folder
 from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location, locate, path_below
 from tabwm_fast.storage.output import check_destination
@@ -88,7 +89,7 @@ def check_file_target(table: TableFile, source: Location, target: Location, forc
     _check_name(table, source, target)
     check_destination(target, force)
     head = first_bytes(target) if force and not target.is_pipe and target.info().size else b""
-    if kind := ("key" if holds_a_key(head) else "ledger" if holds_a_ledger(head) else None):
+    if kind := protected_kind(head):
         raise TabwmError(f"{target.shown} is a {kind}, and a {kind} is never overwritten")
 
 
@@ -102,3 +103,32 @@ def refuse_overlap(source: Listing, target: Location) -> None:
             f"{target.shown} and the source dataset lie one inside the other; write the marked copy"
             " elsewhere"
         )
+
+
+def check_folder_target(source: Listing, target: Location, may_exist: bool) -> set[str]:
+    """For a dataset's copy. Returns the names of the files that the folder holds already."""
+    refuse_overlap(source, target)
+    if target.is_pipe or target.kind() == pafs.FileType.File:
+        raise TabwmError(f"the source is a dataset, so {target.shown} must be a folder")
+    ours = {entry.name: entry.location for entry in source.tables + source.of_kind(FileKind.OTHER)}
+    present = {
+        entry.name
+        for entry in list_folder(target).files
+        # An empty object may stand for one of the folders to come.
+        if entry.size or target.on_disk or not any(n.startswith(f"{entry.name}/") for n in ours)
+    }
+    if present and not may_exist:
+        raise TabwmError(
+            f"{target.shown} is not empty; pass --resume (resume=True) to continue an"
+            " interrupted run, or --force (force=True) to write it again"
+        )
+    if strays := sorted(name for name in present - ours.keys() if not is_bookkeeping(name)):
+        raise TabwmError(
+            f"{target.shown} holds files that the copy will not have, such as"
+            f" {listed(strays, 3)}; remove them, or choose an empty folder"
+        )
+    if target.on_disk and present:
+        for name, original in ours.items():
+            if path_below(target.child(name), original):
+                raise TabwmError(f"{target.child(name).shown} is a link to the source; remove it")
+    return present

@@ -10,8 +10,8 @@ from functools import partial
 from io import BufferedReader, FileIO, TextIOWrapper
 from typing import Any
 
-from tabwm_fast.errors import DamagedError, TabwmError
-from tabwm_fast.model.key import recipient_name
+from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
+from tabwm_fast.model.key import holds_a_key, recipient_name
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text, plan_from_json
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_fast.storage.locks import append_line, opened_to_append, opened_to_read
@@ -41,7 +41,14 @@ class Release:
     line_sha256: str
 
 
-def holds_a_ledger(head: bytes) -> bool:
+def protected_kind(head: bytes) -> str | None:
+    """Tells a key or a ledger from a file's first bytes. Neither is ever overwritten or listed."""
+    if holds_a_key(head):
+        return "key"
+    return "ledger" if _holds_a_ledger(head) else None
+
+
+def _holds_a_ledger(head: bytes) -> bool:
     return b'"%s"' % FORMAT.encode() in head.replace(b"\0", b"")
 
 
@@ -70,7 +77,7 @@ def _checked_head(file: FileIO, location: Location) -> bytes:
     file.seek(0)
     head = file.read(_HEAD_BYTES)
     file.seek(0)
-    if not (holds_a_ledger(head) or _OPENING.startswith(_bare(head))):
+    if not (_holds_a_ledger(head) or _OPENING.startswith(_bare(head))):
         raise TabwmError(
             f"{location.shown} is not a ledger; give one that `tabwm embed --ledger` wrote, or for"
             " a new one a path that is free"
@@ -87,7 +94,7 @@ def check_appendable(location: Location) -> None:
                 raise TabwmError(f"{location.shown} was saved as UTF-16; save it as UTF-8 again")
 
 
-def append(location: Location, fields: dict[str, Any], plan: dict[str, Any]) -> None:
+def append_release(location: Location, fields: dict[str, Any], plan: dict[str, Any]) -> None:
     def line_after(last: bytes) -> bytes:
         previous = _sha256(_bare(last)) if _bare(last) else None
         tree = {"format": FORMAT, "version": VERSION, **fields, "previous": previous, "plan": plan}
@@ -151,7 +158,7 @@ class Ledger:
             self.broken.append(number)
             return
         if type(tree.get("version")) is int and tree["version"] > VERSION:
-            raise DamagedError(f"line {number} is from a newer version; upgrade tabwm-fast")
+            raise NewerVersionError(f"line {number} is from a newer version; upgrade tabwm-fast")
         texts: list[Any] = [tree.get(name) for name in _TEXTS]
         is_whole = all(isinstance(text, str) and text.strip() for text in texts)
         plan = known or self._add_plan(tree, spelling)
@@ -168,9 +175,9 @@ class Ledger:
         """Returns its hash, or nothing if it is damaged."""
         try:
             plan = plan_from_json(tree.get("plan"))
-        except DamagedError as error:
-            if "newer version" in str(error):
-                raise
+        except NewerVersionError:
+            raise
+        except DamagedError:
             return ""
         self.plans[digest := plan_sha256(tree["plan"])] = plan
         if spelling and next(reversed(tree)) == "plan":

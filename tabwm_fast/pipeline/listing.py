@@ -36,10 +36,6 @@ class Listing(NamedTuple):
     def would_include(self, name: str) -> bool:
         return matches(name.split("/"), self.patterns)
 
-    def hidden_and_finished(self) -> list[str]:
-        names = (entry.name for entry in self.hidden)
-        return [name for name in names if is_bookkeeping(name) and not _UNFINISHED.search(name)]
-
     def with_files(self, entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> "Listing":
         """With these in place of its tables and other files."""
         judged = list(zip(entries, classify_files(entries, job, csv), strict=True))
@@ -54,6 +50,26 @@ class Listing(NamedTuple):
 
     def of_kind(self, kind: FileKind) -> list[FileEntry]:
         return [entry for entry, classified in self.others if classified.kind == kind]
+
+    def copy_warnings(self) -> list[str]:
+        """What a marked copy of the dataset leaves out, or holds unmarked."""
+
+        def names(kind: FileKind) -> list[str]:
+            return [entry.name for entry in self.of_kind(kind) if entry.size]
+
+        hidden = [entry.name for entry in self.hidden if is_bookkeeping(entry.name)]
+        hidden, logs = [name for name in hidden if not _UNFINISHED.search(name)], self.logs
+        manifests = names(FileKind.MANIFEST)
+        notes = {
+            "copied unmarked, because they are not tables": names(FileKind.OTHER),
+            "keys were left out": names(FileKind.KEY),
+            "left out, because they lead to the unmarked files or describe them": manifests,
+            "left out, because engines pass over names that start with . or _": hidden,
+            "left out, because the stream's log has not committed them": logs.unlisted,
+            "the copy may lack rows, because these links lead nowhere": self.broken_links,
+            "the copy lacks rows, because the stream's log lists files that are gone": logs.missing,
+        }
+        return [f"{note}: {listed(files)}" for note, files in notes.items() if files]
 
     def refuse_uncertain(self) -> None:
         for entry, classified in self.others:

@@ -1,146 +1,338 @@
-"""Make a copy for each recipient under one plan, many of them from each pass over the source."""
+"""The one route from a source to its marked copies: open, check, plan, write and record.
 
+A release makes a copy for each recipient. `embed_file` is a release of one copy, for no recipient.
+"""
+
+import hashlib
+import math
 import os
+import re
+import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any
+from urllib.parse import quote
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.arrow.batches import TableSource
+from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.formats.opening import open_bytes, open_file
+from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.job import FileVersions, Job, PassProgress
-from tabwm_fast.model.key import Key, holds_a_key
-from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.earlier_marks import earlier_recipients, warnings_for
-from tabwm_fast.pipeline.embedding import plan_and_watch, refuse_both
+from tabwm_fast.model.key import PLACEHOLDER, Key, fold, holds_a_key
+from tabwm_fast.model.source import Source
+from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset, open_path
+from tabwm_fast.pipeline.executors import require_executor
 from tabwm_fast.pipeline.guards import refuse_managed_table
-from tabwm_fast.pipeline.ledger import check_appendable
-from tabwm_fast.pipeline.listing import is_bookkeeping, list_dataset
-from tabwm_fast.pipeline.recording import Recorder
-from tabwm_fast.pipeline.shipping import Copy, DatasetShipper, FileShipper, Terms
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
-from tabwm_fast.schemes.marker import watched_marker
+from tabwm_fast.pipeline.ledger import (
+    Ledger,
+    Release,
+    append_release,
+    check_appendable,
+    plan_sha256,
+)
+from tabwm_fast.pipeline.writing import SUCCESS, Copy, DatasetWriter, FileWriter, WriteOptions
+from tabwm_fast.schemes.base import PlanOptions, scheme_of
+from tabwm_fast.schemes.detector import SearchRequest
+from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
+from tabwm_fast.schemes.marker import keyed_plan
 from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.schemes.report import Report, Totals
-from tabwm_fast.storage.location import Location, normalised_path, path_below
+from tabwm_fast.storage.folders import FileEntry
+from tabwm_fast.storage.input import digest_of_file
+from tabwm_fast.storage.location import Location, PathOrUri, locate, resolved_path
 from tabwm_fast.storage.output import remove_temporaries
-from tabwm_fast.storage.stream import spooled
+from tabwm_fast.storage.uri import parse_uri
 
 # What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.
 AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 4, 1536
-Shipper = FileShipper | DatasetShipper
+# The search for earlier marks in the source: ample for proof, and little beside the release itself.
+_SEARCHED_ROWS, _SEARCHED_COLUMNS, _ALPHA = 2048, 8, 1e-6
+# Engines pass over a name that starts with . or _, and commands take a - for an option.
+_PLAIN = re.compile(r"[^\W_](?:[\w-]|\.(?=\w))*")
+_WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)")
+_MOST_BYTES, _SHORT_HASH = 80, 8
 
 
-def _resolved(location: Location) -> str:
-    if path := location.on_disk:
-        return os.path.normcase(os.path.realpath(path)).replace(os.sep, "/")
-    return f":{normalised_path(location.path)}"
+def _storable(text: str) -> str:
+    """Without the letters that this system's file names cannot hold."""
+    return text.encode(encoding := sys.getfilesystemencoding(), "ignore").decode(encoding)
 
 
-def _check_places(copies: Sequence[Copy], ledger: Location | None) -> None:
-    owners: dict[str, str] = {}
+def _is_plain(name: str) -> bool:
+    """One that ends like a file's name could change the copy's format."""
+    names_a_format = compression_named(name) or suffix_of(name) in (*SUFFIXES, *OTHER_SUFFIXES)
+    is_safe = _PLAIN.fullmatch(name) and not (_WINDOWS_DEVICE.match(name) or names_a_format)
+    return bool(is_safe and _storable(name) == name and len(name.encode()) <= _MOST_BYTES)
+
+
+def _tagged(name: str, digits: int) -> str:
+    """No plain name holds a tilde."""
+    words = "_".join(re.findall(r"[^\W_]+", _storable(name)))
+    words = words.encode()[:_MOST_BYTES].decode(errors="ignore")
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
+    return f"{words or 'recipient'}~{digest[:digits]}"
+
+
+def _as_compared(stem: str) -> str:
+    """As the most lenient file systems tell names apart."""
+    return unicodedata.normalize("NFKD", stem.upper().casefold())
+
+
+def stems_of(names: Sequence[str]) -> list[str]:
+    """For distinct names. A stem depends on the others only if it would meet one of them."""
+    stems = [name if _is_plain(name) else _tagged(name, _SHORT_HASH) for name in names]
+    for digits in (_SHORT_HASH, 40):
+        uses = Counter(map(_as_compared, stems))
+        stems = [
+            stem if uses[_as_compared(stem)] == 1 else _tagged(name, digits)
+            for name, stem in zip(names, stems, strict=True)
+        ]
+    return stems
+
+
+def destinations(template: PathOrUri, names: Sequence[str], filesystem: Any) -> list[Location]:
+    stems, uri = stems_of(names), parse_uri(template) if isinstance(template, str) else None
+    if uri and PLACEHOLDER in uri.host:  # Each bucket may lie in a region of its own.
+        return [locate(str(template).replace(PLACEHOLDER, stem), filesystem) for stem in stems]
+    own = locate(template, filesystem)
+    if PLACEHOLDER not in own.path and len(names) > 1:
+        raise TabwmError(
+            f"each recipient needs a destination of their own; put {PLACEHOLDER} in it, as in"
+            f" 'out/{PLACEHOLDER}.parquet'"
+        )
+    shown = own.shown.replace(quote(PLACEHOLDER), PLACEHOLDER)
+    return [
+        own._replace(
+            path=own.path.replace(PLACEHOLDER, stem), shown=shown.replace(PLACEHOLDER, stem)
+        )
+        for stem in stems
+    ]
+
+
+def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
+    require_executor(options.executor)
+    if options.force and options.resume:
+        raise TabwmError("--force starts again and --resume continues; pick one")
+    if any(holds_a_key((copy.recipient or "").encode(errors="replace")) for copy in copies):
+        raise TabwmError("a recipient's name is a key, which must not be written; give names")
+    owners: dict[str, str | None] = {}
     cleared: set[str] = set()
-    book = f"{_resolved(ledger)}/" if ledger else ""
-    for recipient, target in (copy for copy in copies if not copy.target.is_pipe):
-        if (other := owners.setdefault(place := _resolved(target), recipient)) != recipient:
+    ledger = f"{resolved_path(options.ledger)}/" if options.ledger else ""
+    for target, recipient in (copy for copy in copies if not copy.target.is_pipe):
+        if (other := owners.setdefault(place := resolved_path(target), recipient)) != recipient:
             raise TabwmError(
                 f"the copies for {other!r} and {recipient!r} would both be {target.shown}; choose"
                 " a destination without links or '..' after {recipient}"
             )
-        if book.startswith(f"{place}/"):
+        if ledger.startswith(f"{place}/"):
             raise TabwmError(f"the ledger would be part of {target.shown}; keep it elsewhere")
         refuse_managed_table(target, cleared=cleared)
 
 
-@contextmanager
-def _shipper(source: Location, job: Job, csv: CsvOptions, terms: Terms) -> Iterator[Shipper]:
-    with ExitStack() as resources:
-        if listing := list_dataset(source, job, csv):
-            below = terms.ledger and path_below(terms.ledger, listing.root)
-            if below and listing.would_include(below) and not is_bookkeeping(below):
-                raise TabwmError(f"the ledger would be part of {source.shown}; keep it elsewhere")
-            yield DatasetShipper(
-                resources.enter_context(closing(Dataset(listing, job, csv))), terms
-            )
-            return
-        stream = open_bytes(source, job, resources)
-        # A pipe could serve only one pass.
-        stream = stream if stream.file else spooled(stream, resources)
-        assert stream.file
-        with open_file(source, job, csv, stream) as table:
-            yield FileShipper(table, stream.file, source, terms)
-
-
-def _passes(copies: Sequence[Copy], plan: Plan, width: int) -> list[Sequence[Copy]]:
+def _passes(copies: Sequence[Copy], plan: Plan, files_at_once: int) -> list[Sequence[Copy]]:
+    """The copies to make from each pass over the source, in groups of about equal size."""
     if not copies:
         return []
     open_files = _UPLOADS if copies[0].target.is_object_store else _OPEN_FILES
-    most = max(1, min(AT_ONCE, open_files // width, _COLUMNS // len(plan.columns)))
-    size = -(-len(copies) // -(-len(copies) // most))
+    most = max(1, min(AT_ONCE, open_files // files_at_once, _COLUMNS // len(plan.columns)))
+    size = math.ceil(len(copies) / math.ceil(len(copies) / most))
     return [copies[start : start + size] for start in range(0, len(copies), size)]
 
 
-def release_path(
+def write_copies(
     source: Location,
     copies: Sequence[Copy],
     key: Key,
     given: Plan | PlanOptions,
     job: Job,
     csv: CsvOptions,
-    terms: Terms,
-    made_by: str,
+    options: WriteOptions,
 ) -> list[Report]:
-    started, recorder = time.perf_counter(), None
-    reports: dict[str, Report] = {}
-    earlier: list[str] = []
-    refuse_both(terms.force, terms.resume)
-    if any(holds_a_key(copy.recipient.encode(errors="replace")) for copy in copies):
-        raise TabwmError("a recipient's name is a key, which must not be written; give names")
-    _check_places(copies, terms.ledger)
-
-    def report_on(copy: Copy, totals: Totals) -> None:
-        report = totals.report(plan, time.perf_counter() - started)
-        reports[copy.recipient] = replace(report, recipient=copy.recipient, path=copy.target.shown)
-
-    def finished(copy: Copy, totals: Totals, may_be_mixed: bool) -> None:
-        if recorder:
-            recorder.record(*copy, totals, read_back=may_be_mixed)
-        report_on(copy, totals)
-
-    progress = PassProgress(job.progress)
+    started, progress = time.perf_counter(), PassProgress(job.progress)
+    _check_request(copies, options)
     # The source's hash is true of the copies only if no file changes between their passes.
-    job = Job(job.threads, progress, versions=FileVersions(is_strict=terms.ledger is not None))
-    with _shipper(source, job, csv, terms) as shipper:
+    job = Job(job.threads, progress, versions=FileVersions(is_strict=bool(options.ledger)))
+    finished: dict[str | None, tuple[Totals, float]] = {}
+
+    def on_finish(copy: Copy, totals: Totals) -> None:
+        if ledger:
+            ledger.record(copy, totals)
+        finished[copy.recipient] = totals, time.perf_counter() - started
+
+    # A release may take several passes, which a pipe could not serve.
+    with open_path(source, job, csv, rereadable=bool(copies[0].recipient)) as table:
+        writer: FileWriter | DatasetWriter
+        if isinstance(table, Dataset):
+            writer = DatasetWriter(table, source, options)
+        else:
+            writer = FileWriter(table, source, options)
         for copy in copies:
-            shipper.check(copy.target)
-        plan, monitor = plan_and_watch(shipper.table, given, progress)
+            writer.check(copy)
+
+        monitor: DriftMonitor | None
+        if isinstance(given, Plan):
+            table.require_unambiguous()
+            plan, monitor = given, scheme_of(given).monitor_for(given)
+        else:
+            with progress.taking_share():
+                plan = scheme_of(given).fit(table, given, for_marking=True)
+            monitor = PipeMonitor() if table.one_pass else None
         require_markable(plan)
-        if terms.ledger:
-            check_appendable(terms.ledger)
-            facts = {"made_by": made_by, "fingerprint": key.fingerprint, "source": source.shown}
-            facts["source_sha256"] = digest = shipper.source_digest()
-            recorder = Recorder(terms.ledger, shipper.table, plan, facts)
-            with suppress(TabwmError):  # A ledger from a later version can still be added to.
-                earlier = earlier_recipients(shipper.table, digest, plan, key, recorder.ledger)
-        if terms.resume:
+
+        ledger = _LedgerWriter(source, table, key, plan, options) if options.ledger else None
+        if options.resume:
             remove_temporaries(copy.target for copy in copies)
             for copy in copies:
-                if recorder and recorder.vouches_for(*copy):
-                    report_on(copy, Totals(files_kept=shipper.files))
-        due = [copy for copy in copies if copy.recipient not in reports]
-        passes = _passes(due, plan, min(job.threads, shipper.files))
+                if ledger and ledger.vouches_for(copy):
+                    elapsed = time.perf_counter() - started
+                    finished[copy.recipient] = Totals(files_kept=writer.files), elapsed
+        due = [copy for copy in copies if copy.recipient not in finished]
+        passes = _passes(due, plan, min(job.threads, writer.files))
         for number, some in enumerate(passes):
-            # All copies have the same cells, so one watches for all.
-            watches = [monitor if copy is due[0] else None for copy in some]
-            keys = (key.for_recipient(copy.recipient) for copy in some)
-            markers = [watched_marker(k, plan, w) for k, w in zip(keys, watches, strict=True)]
+            keyed = []
+            for copy in some:
+                own_key = key.for_recipient(copy.recipient) if copy.recipient else key
+                # All copies are made from the same cells, so only the first is monitored.
+                keyed.append((copy, keyed_plan(own_key, plan, monitor if copy is due[0] else None)))
             with progress.taking_share(1 / (len(passes) - number)):
-                shipper.write(list(zip(some, markers, strict=True)), finished)
-    doubts = tuple(monitor.warnings()) if monitor else ()
-    return [
-        replace(
-            reports[name], warnings=reports[name].warnings + doubts + warnings_for(name, earlier)
-        )
-        for name, _ in copies
-    ]
+                writer.write(keyed, on_finish)
+
+    reports, seen = [], monitor.warnings() if monitor else []
+    for target, recipient in copies:
+        totals, seconds = finished[recipient]
+        if recipient is None:
+            totals.warnings += seen
+            return [totals.report(plan, seconds)]
+        report = totals.report(plan, seconds)
+        warnings = (*report.warnings, *seen, *(ledger.warnings_for(recipient) if ledger else ()))
+        reports.append(replace(report, warnings=warnings, recipient=recipient, path=target.shown))
+    return reports
+
+
+def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) -> list[str]:
+    """The ledger's recipients whose mark the table carries, strongest first."""
+    if not (names := list(ledger.by_recipient(key.fingerprint))):
+        return []
+    ever_marked = {fold(c.name) for each in (*ledger.plans.values(), plan) for c in each.columns}
+    columns = [name for name in table.testable() if fold(name) in ever_marked][:_SEARCHED_COLUMNS]
+    if not (head := next(filter(len, table.rows(columns, head_only=True)), None)):
+        return []
+    keys = list(map(key.for_recipient, names))
+    request = SearchRequest(TableSource(head[:_SEARCHED_ROWS], Job()), None, keys)
+    # Only the first detector is run, so it has the whole of alpha.
+    detector = next(scheme_of(None).detectors(request)).build()
+    if not detector.has_tests:
+        return []
+    ranked = sorted(zip(detector.log_p(keys).tolist(), names, strict=True))
+    return [name for log_p, name in ranked if log_p <= math.log(_ALPHA / len(names))]
+
+
+class _LedgerWriter:
+    """Adds a line for each finished copy, and looks up what the ledger held before this run."""
+
+    def __init__(
+        self, source: Location, table: FileOrDataset, key: Key, plan: Plan, options: WriteOptions
+    ) -> None:
+        assert options.ledger
+        check_appendable(options.ledger)
+        self._location, self._table, self._plan = options.ledger, table, plan.to_dict()
+        self._source_sha256 = self._digest(None, table.job)
+        self._shared_fields = {
+            "made_by": options.made_by,
+            "fingerprint": key.fingerprint,
+            "source": source.shown,
+            "source_sha256": self._source_sha256,
+        }
+        # The recipients whose copy the source is. One that was saved again has another hash.
+        self._earlier: list[str] = []
+        with suppress(TabwmError):  # A ledger from a later version can still be added to.
+            copies = self._ledger.releases
+            by_hash = [c.recipient for c in copies if c.output_sha256 == self._source_sha256]
+            self._earlier = by_hash + marks_in_first_rows(table, plan, key, self._ledger)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger.load(self._location.path)
+
+    @cached_property
+    def _rows(self) -> int:
+        return self._table.count_rows()
+
+    @cached_property
+    def _lines_of_this_release(self) -> dict[str | None, list[Release]]:
+        """Those with this key, source and plan, by recipient."""
+        own = self._source_sha256, plan_sha256(self._plan)
+        fingerprint = self._shared_fields["fingerprint"]
+        return {
+            recipient: [line for line in lines if (line.source_sha256, line.plan_sha256) == own]
+            for recipient, lines in self._ledger.by_recipient(fingerprint).items()
+        }
+
+    def _recorded_digests(self, copy: Copy) -> set[str]:
+        real_path = os.path.realpath(copy.target.path) if copy.target.is_local else None
+        return {
+            line.output_sha256
+            for line in self._lines_of_this_release.get(copy.recipient, [])
+            if line.output == copy.target.shown or os.path.realpath(line.output) == real_path
+        }
+
+    def _digest(self, target: Location | None, job: Job, known: Mapping[str, str] = {}) -> str:
+        """Of a copy, or else of the source. Some files' digests may be `known`, by their paths."""
+
+        def of_file(file: Location) -> str:
+            return known.get(file.path) or digest_of_file(file, job)
+
+        def line(entry: FileEntry) -> bytes:
+            digest = of_file(target.child(entry.name) if target else entry.location)
+            return f"{digest}  {entry.name}\n".encode(errors="surrogateescape")
+
+        if isinstance(self._table, Dataset):
+            # A dataset's digest is that of the lines which `sha256sum` prints for its tables.
+            entries = sorted(self._table.listing.tables, key=lambda entry: entry.name)
+            return hashlib.sha256(b"".join(job.map(line, entries))).hexdigest()
+        assert self._table.stream.file
+        return of_file(target) if target else self._table.stream.file.sha256()
+
+    def vouches_for(self, copy: Copy) -> bool:
+        """Whether a line says that the bytes now at its destination are this release's copy.
+
+        That also holds for a copy whose bytes this version, or this pyarrow, would not repeat.
+        """
+        if not (recorded := self._recorded_digests(copy)):
+            return False
+        if isinstance(self._table, Dataset) and not copy.target.child(SUCCESS).info().is_file:
+            return False
+        try:
+            return self._digest(copy.target, Job(self._table.job.threads)) in recorded
+        except TabwmError:  # It is gone, or some of its files are.
+            return False
+
+    def record(self, copy: Copy, totals: Totals) -> None:
+        """A copy that an earlier run finished gets a line if that run did not live to write it."""
+        digest = self._digest(copy.target, Job(self._table.job.threads), totals.digests)
+        if totals.files_kept and digest in self._recorded_digests(copy):
+            return
+        fields = {
+            "time": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
+            **self._shared_fields,
+            "recipient": copy.recipient,
+            "output": copy.target.shown,
+            "output_sha256": digest,
+            "rows": self._rows if totals.files_kept else totals.rows,
+        }
+        append_release(self._location, fields, self._plan)
+
+    def warnings_for(self, recipient: str) -> list[str]:
+        if not (others := dict.fromkeys(name for name in self._earlier if name != recipient)):
+            return []
+        return [
+            f"the source carries the mark of {listed(others)} already, so a leak of a copy made"
+            " from it may name them too; release the unmarked table instead"
+        ]

@@ -1,1 +1,23 @@
-"""The ways of marking a table."""
+"""The ways of marking a table. Nothing outside this package compares a scheme's name.
+
+`base.py` says what a scheme must offer. Each family of schemes is a package, and is listed here.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from tabwm_fast.errors import TabwmError, listed
+
+if TYPE_CHECKING:
+    from tabwm_fast.schemes.base import Scheme
+
+DEFAULT_SCHEME = "ladder"
+# Each name, and the module whose `SCHEME` implements it. The module loads on first use.
+SCHEMES = dict.fromkeys(("ladder", "paper", "paper-raw"), f"{__name__}.bins")
+
+
+def scheme_named(name: object) -> "Scheme":
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise TabwmError(f"the scheme must be one of {listed(SCHEMES)}, not {name!r}")
+    scheme: Scheme = import_module(SCHEMES[name]).SCHEME
+    return scheme

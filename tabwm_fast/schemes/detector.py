@@ -1,18 +1,16 @@
-"""Results, and what each way of looking for the mark must give towards them."""
+"""What a scheme's detectors are asked, and what each must give."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
-from numbers import Real
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
-from tabwm_fast.pipeline.ledger import Release
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import Hint, Tally
+from tabwm_fast.schemes.plan import Plan
 from tabwm_kernels.jit import Floats
-
-TESTS = ("exact", "chi2")
 
 
 @dataclass(frozen=True)
@@ -33,52 +31,6 @@ class ColumnEvidence:
     offset: float | None = None
     # Without a plan or the original, those two are only the simplest of several that fit.
     is_guessed: bool = False
-
-
-@dataclass(frozen=True)
-class Detection:
-    detected: bool
-    log10_p: float
-    alpha: float
-    test: str
-    exact_log10_p: float = 0.0
-    # The paper's test for a table. Ties break it.
-    chi2: float = 0.0
-    chi2_log10_p: float = 0.0
-    columns: tuple[ColumnEvidence, ...] = ()
-    warnings: tuple[str, ...] = ()
-    way: str | None = None
-    # The sheets, tables or members that carry the mark, strongest first.
-    places: tuple[str, ...] = ()
-    matched_rows: int | None = None
-    suggestions: tuple[str, ...] = ()
-
-    def __bool__(self) -> bool:
-        return self.detected
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-
-@dataclass(frozen=True)
-class Accusation:
-    """`log10_p` is corrected for the number of recipients; the columns' evidence is not."""
-
-    recipient: str
-    log10_p: float
-    columns: tuple[ColumnEvidence, ...] = field(repr=False)
-    way: str | None = None
-    places: tuple[str, ...] = ()
-    matched_rows: int | None = None
-    # From a ledger: this recipient's copies whose plans fit what was found.
-    releases: tuple[Release, ...] = ()
-
-
-def check_options(alpha: float, test: str = "exact") -> None:
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise TabwmError(f"alpha must be above 0 and below 1, such as 1e-6, not {alpha!r}")
-    if test not in TESTS:
-        raise TabwmError(f"the test must be one of {listed(TESTS)}, not {test!r}")
 
 
 class Evidence(NamedTuple):
@@ -103,12 +55,16 @@ class Detector(ABC):
     """One way to look for the mark. What it holds was worked out without any key."""
 
     has_tests: bool
-    # What a user should check before trusting a "not found".
-    hints: Sequence[str] = ()
+    # What a user should check before trusting a "not found"; and what to tell in any case.
+    hints: Sequence[Hint] = ()
+    warnings: Sequence[str] = ()
+    # If it compared with the original: the rows that matched, and why that may have gone wrong.
+    matched_rows: int | None = None
+    matching_problem: str | None = None
 
     @abstractmethod
     def log_p(self, keys: Sequence[Key]) -> Floats:
-        """Each pays for this way's own search, but not for other ways or keys."""
+        """For each key. It pays for this detector's own search, but not for others or for keys."""
 
     @abstractmethod
     def evidence(self, key: Key) -> Evidence: ...
@@ -116,3 +72,29 @@ class Detector(ABC):
     def least_log_p(self) -> float:
         """What a perfect mark would give."""
         return -math.inf
+
+
+class WeightedTest(NamedTuple):
+    """A detector, which is built only when its turn comes, and its share of alpha."""
+
+    name: str
+    share: float
+    build: Callable[[], Detector]
+    # It is slow, and is left out once anyone's mark has been found.
+    is_last_resort: bool = False
+
+
+class SearchRequest(NamedTuple):
+    """One table to search."""
+
+    table: Source | Tally
+    plan: Plan | None
+    keys: Sequence[Key]
+    rescaled: bool = False
+    # It opens the unmarked table, whose rows are matched by the columns in `on`.
+    original: Callable[[], Source] | None = None
+    on: Sequence[str] = ()
+    # Besides `keys`, those whose mark the original must not carry.
+    other_keys: Sequence[Key] = ()
+    # The columns in which the test of a given name has found someone's mark so far.
+    columns_found: Callable[[str], Iterable[ColumnEvidence]] = lambda _: ()

@@ -9,8 +9,7 @@ import numpy as np
 from tabwm_fast.errors import PlanMismatchError, TabwmWarning
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.step import Step
-from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL, is_ample, is_sure_of_proof
-from tabwm_fast.schemes.plan import TOO_SMALL, Plan, PlannedColumn
+from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.jit import Floats
 from tabwm_kernels.method.cells import Cells
 
@@ -111,61 +110,16 @@ class DriftMonitor:
         warnings.warn(problem, TabwmWarning, stacklevel=2)
 
     def merge(self, copy: Self) -> None:
-        """A copy of this watch has seen other cells, in another process."""
+        """Take in what a copy of this monitor has seen in another process."""
+
+    def warnings(self) -> list[str]:
+        """For the report, once all the cells have been seen."""
+        return []
 
 
 class RefusingMonitor(DriftMonitor):
     def report(self, problem: str) -> None:
         raise PlanMismatchError(problem)
-
-
-_SAMPLE = 1024
-
-
-class SavedPlanMonitor(RefusingMonitor):
-    """It also gathers distinct values, until there are plainly enough for proof."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._is_ample = plan, False
-        # Threads only append, so none loses what another has seen.
-        self._seen: dict[str, list[Floats]] = {column.name: [] for column in plan.columns}
-        self._finite = 0
-        self._is_partial = False
-
-    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
-        super().observe(planned, cells)
-        if self._is_ample:
-            return
-        values = sample_of(cells, _SAMPLE)
-        values = values[np.isfinite(values) & (values != 0)]
-        self._finite += len(values)
-        self._is_partial |= rows_in(cells) > _SAMPLE
-        self._add(planned, values)
-
-    def _add(self, planned: PlannedColumn, values: Floats) -> None:
-        held = self._seen[planned.name]
-        known = np.unique(np.concatenate([*held[-1:], values]))
-        if not held or len(known) > len(held[-1]):
-            held.append(known)
-        if len(known) > 4 * _SAMPLE or is_ample(planned, known):
-            self._is_ample = True
-
-    def merge(self, copy: Self) -> None:
-        self._is_ample |= copy._is_ample
-        self._is_partial |= copy._is_partial
-        self._finite += copy._finite
-        for planned in () if self._is_ample else self._plan.columns:
-            self._add(planned, np.concatenate([[], *copy._seen[planned.name]]))
-
-    def warnings(self) -> list[str]:
-        is_known = any(w.startswith((TOO_SMALL, MAY_BE_TOO_SMALL)) for w in self._plan.warnings)
-        if self._is_ample or is_known or not self._finite:
-            return []
-        seen = {name: np.unique(np.concatenate([[], *held])) for name, held in self._seen.items()}
-        # A sample that still meets new values says nothing of how many there are.
-        if self._is_partial and 4 * sum(map(len, seen.values())) > self._finite:
-            return []
-        return [] if is_sure_of_proof(self._plan, seen) else [MAY_BE_TOO_SMALL]
 
 
 class PipeMonitor(DriftMonitor):

@@ -1,27 +1,20 @@
-"""Marking record batches and tables."""
+"""Mark Arrow data with any scheme's batch marker. Every engine comes through here."""
 
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import chunks_of
-from tabwm_fast.arrow.columns import columns_of, is_numeral
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.arrow.cells import batch_of
+from tabwm_fast.arrow.columns import columns_of
+from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.source import Column
-from tabwm_fast.schemes.bins.marking import (
-    Counts,
-    KeyedBins,
-    Marking,
-    arrays_marked,
-    by_holder,
-    mark_column,
-    mark_or_warn,
-)
+from tabwm_fast.schemes.base import BatchMarker, KeyedPlan, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor
-from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.schemes.report import Totals, drift_warnings
 
 Tabular = TypeVar("Tabular", bound=Any)
 
@@ -37,29 +30,76 @@ def require_key_and_plan(key: object, plan: object) -> None:
     require_plan(plan)
 
 
-def _require_writable(data: Any, rules: dict[int, Marking]) -> None:
-    """Check every column first, so that a refusal leaves all of them as they were."""
-    spans = []
-    for position, column in enumerate(data.columns):
-        arrays = chunks_of(column) if pa.types.is_primitive(column.type) else []
-        if position in rules:
-            arrays = [
-                a for chunk in chunks_of(column) for a in arrays_marked(chunk, rules[position])
-            ]
-        for chunk in filter(len, arrays):
-            buffer = chunk.buffers()[1]
-            if position in rules and (is_numeral(chunk.type) or not buffer.is_mutable):
-                raise TabwmError(
-                    f"column {data.schema.names[position]!r} is read-only; leave out inplace=True"
-                )
-            start = buffer.address + chunk.offset * chunk.type.bit_width // 8
-            spans.append((start, start + len(chunk) * chunk.type.bit_width // 8, position))
-    for (_, end, first), (start, _, second) in pairwise(sorted(spans)):
-        if start < end and first != second and (first in rules or second in rules):
-            raise TabwmError(
-                f"columns {data.schema.names[first]!r} and {data.schema.names[second]!r} share"
-                " memory; leave out inplace=True"
-            )
+def keyed_plan(key: Key, plan: Plan, monitor: DriftMonitor | None) -> KeyedPlan:
+    require_markable(plan)
+    keyed = scheme_of(plan).with_key(key, plan)
+    keyed.monitor = monitor
+    return keyed
+
+
+def mark_arrays(
+    marker: BatchMarker, arrays: Sequence[Any], threads: int = 1, inplace: bool = False
+) -> dict[int, Any]:
+    """From the columns that it reads, chunked or not, to those that it writes, by position.
+
+    The caller gets no report, so drift is a warning.
+    """
+    if all(isinstance(array, pa.Array) for array in arrays):
+        marked, counts = marker.mark(batch_of(marker.names, arrays), threads, inplace)
+    else:
+        batches, totals = [], Totals()
+        for batch in pa.Table.from_arrays(arrays, marker.names).to_batches():
+            chunks, counts = marker.mark(batch, threads, inplace)
+            batches.append(chunks)
+            totals.count(counts)
+        marked, counts = [], totals.counts
+        for number, position in enumerate(marker.writes):
+            kind = arrays[marker.reads.index(position)].type
+            marked.append(pa.chunked_array([chunks[number] for chunks in batches], kind))
+    for warning in drift_warnings(marker.planned, counts):
+        warnings.warn(warning, TabwmWarning, stacklevel=2)
+    return dict(zip(marker.writes, marked, strict=True))
+
+
+def marked_columns(
+    markers: Iterable[BatchMarker], column: Callable[[int], Any], threads: int, inplace: bool
+) -> Iterator[tuple[int, Any]]:
+    """Each written column and its position. `column` is asked for each just before it is needed."""
+    for marker in markers:
+        yield from mark_arrays(marker, list(map(column, marker.reads)), threads, inplace).items()
+
+
+def with_columns(data: Tabular, marked: Iterable[tuple[int, Any]]) -> Tabular:
+    columns = data.columns
+    for position, column in marked:
+        columns[position] = column
+    result: Tabular = type(data).from_arrays(columns, schema=data.schema)
+    return result
+
+
+def mark_table(
+    marker: BatchMarker, data: Tabular, threads: int = 1, inplace: bool = False
+) -> Tabular:
+    if inplace:
+        marker.require_in_place(data)
+    # Marked apart, a table's columns each keep their own chunks.
+    markers = marker.split() if isinstance(data, pa.Table) else [marker]
+    marked = with_columns(data, marked_columns(markers, data.column, threads, inplace))
+    return data if inplace else marked
+
+
+def mark_batch(marker: BatchMarker, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Totals]:
+    """For a caller that reports the counts, and any drift with them."""
+    marked, counts = marker.mark(batch.select(marker.reads))
+    return with_columns(batch, zip(marker.writes, marked, strict=True)), Totals(counts, len(batch))
+
+
+def marked_reader(
+    keyed: KeyedPlan, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
+) -> pa.RecordBatchReader:
+    """Refuses a schema that does not fit the plan now, and marks each batch as it is read."""
+    marker = keyed.bind(columns_of(schema))
+    return pa.RecordBatchReader.from_batches(schema, map(partial(mark_table, marker), batches))
 
 
 class Marker:
@@ -72,8 +112,9 @@ class Marker:
         require_key_and_plan(key, plan)
         if plan is None:
             raise TabwmError("a Marker needs a plan, so that all batches share it; use fit(source)")
-        self._rules = KeyedBins(key, plan)
-        self._bound: tuple[pa.Schema, dict[int, Marking]] | None = None
+        # Pickles from earlier releases fix the names of these two attributes.
+        self._rules = keyed_plan(key, plan, DriftMonitor())
+        self._bound: tuple[pa.Schema, BatchMarker] | None = None
 
     def __call__(self, batch: Tabular) -> Tabular:
         if not isinstance(batch, pa.RecordBatch | pa.Table):
@@ -81,62 +122,13 @@ class Marker:
                 f"a Marker takes an Arrow record batch or table, not {type(batch).__name__};"
                 " use embed(data, key, plan)"
             )
-        return mark_batch(self, batch)
+        bound, schema = self._bound, batch.schema
+        if bound is None or not bound[0].equals(schema):
+            bound = self._bound = schema, self._rules.bind(columns_of(schema))
+        return mark_table(bound[1], batch)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_rules": self._rules, "_bound": None}
 
     def __repr__(self) -> str:
         return f"<Marker of {len(self._rules.plan.columns)} columns>"
-
-
-def watched_marker(key: Key, plan: Plan, monitor: DriftMonitor | None) -> Marker:
-    """For one run, whose data is watched in its own way, or needs no watching."""
-    marker = Marker(key, plan)
-    marker._rules.monitor = monitor
-    return marker
-
-
-def rules_of(marker: Marker) -> KeyedBins:
-    return marker._rules
-
-
-def bind_columns(marker: Marker, columns: Sequence[Column]) -> dict[int, Marking]:
-    return by_holder(columns, marker._rules.bind(columns))
-
-
-def bind(marker: Marker, schema: pa.Schema) -> dict[int, Marking]:
-    bound = marker._bound
-    if bound is None or not bound[0].equals(schema):
-        bound = marker._bound = schema, bind_columns(marker, columns_of(schema))
-    return bound[1]
-
-
-def mark_batch(
-    marker: Marker,
-    data: Tabular,
-    threads: int = 1,
-    inplace: bool = False,
-    counted: dict[str, Counts] | None = None,
-) -> Tabular:
-    """Drift is a warning, unless the caller collects the counts in `counted`."""
-    schema, columns = data.schema, data.columns
-    rules = bind(marker, schema)
-    if inplace:
-        _require_writable(data, rules)
-    for position, rule in rules.items():
-        if counted is None:
-            columns[position] = mark_or_warn(columns[position], rule, threads, inplace)
-        else:
-            columns[position], each = mark_column(columns[position], rule, threads, inplace)
-            counted |= {own.planned.name: counts for own, counts in each.items()}
-    result: Tabular = data if inplace else type(data).from_arrays(columns, schema=schema)
-    return result
-
-
-def marked_reader(
-    marker: Marker, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
-) -> pa.RecordBatchReader:
-    """Refuses a schema that does not fit the plan now, and marks each batch as it is read."""
-    bind(marker, schema)
-    return pa.RecordBatchReader.from_batches(schema, map(marker, batches))

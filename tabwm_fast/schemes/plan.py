@@ -4,32 +4,22 @@ import json
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields
-from typing import Any, Self, TypeVar
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
-from tabwm_fast.errors import DamagedError, RefusalError, TabwmError
-from tabwm_fast.model.grid import (
-    MAX_PERIOD,
-    MAX_WIDTH,
-    MIN_WIDTH,
-    Grid,
-    grid_of_width,
-    ladder_grid,
-    rung_at_most,
-)
-from tabwm_fast.model.key import decode_text
+from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
+from tabwm_fast.model.grid import MAX_PERIOD, Grid
+from tabwm_fast.model.key import decode_text, fold
 from tabwm_fast.model.step import MAX_DECIMALS, Step
+from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
 from tabwm_fast.shell import selection_text
 from tabwm_fast.storage.output import save_document
 from tabwm_kernels.method.bins import EXACT
 
 FORMAT, VERSION = "tabwm-plan", 2
 SIGNATURE = f'"format": "{FORMAT}"'
-SCHEMES = ("ladder", "paper", "paper-raw")
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
-# Saved plans hold this warning, and embedding knows it by these words.
-TOO_SMALL = "the table is too small to give proof"
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
 # These are written only where they are set.
 _RARE = {"digits": None, "optional": False, "skimmed": False}
@@ -74,12 +64,24 @@ class PlannedColumn:
         return Grid(self.origin, self.width, self.period)
 
 
+class SkipCause(NamedTuple):
+    """A skipped column's reason, without its remedy; and which option would admit the column."""
+
+    problem: str
+    code: Literal["unnamed", "nested and unnamed", "over budget", "other"] = "other"
+
+
 @dataclass(frozen=True)
 class SkippedColumn:
     name: str
     reason: str
     # The user asked for this column, so embedding without it would be a silent failure.
     named: bool = False
+    # It is not saved. Read it with `cause_of`.
+    cause: SkipCause | None = field(default=None, compare=False, repr=False)
+
+
+ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 
 
 @dataclass(frozen=True)
@@ -93,14 +95,19 @@ class Plan:
     # Where embedding would be refused: options of the command that would work instead.
     advice: tuple[str, ...] | None = None
     version: int = 1
+    # Whether the table is large enough to give proof. It is not saved. Read it with `outlook_of`.
+    outlook: ProofOutlook | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         tree = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        del tree["outlook"]
+        for column in tree["skipped"]:
+            del column["cause"]
         for column in tree["columns"]:
             for name, default in _RARE.items():
                 if column[name] == default:
                     del column[name]
-        if self.version == 1 and all(_fits_version_1(c) and not c.optional for c in self.columns):
+        if self.version == 1 and all(fits_version_1(c) and not c.optional for c in self.columns):
             for part in (tree, *tree["columns"]):
                 for name in _SINCE_VERSION_2:
                     part.pop(name, None)
@@ -136,8 +143,8 @@ class Plan:
         if not isinstance(tree, dict) or tree.get("format") != FORMAT:
             raise _damaged("it is not a tabwm plan")
         if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
-            raise DamagedError("it is from a newer version; upgrade tabwm-fast")
-        scheme = _field(tree, "scheme", lambda value: value in SCHEMES)
+            raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
+        scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
         columns, skipped = (_field(tree, name, _list_of(dict)) for name in ("columns", "skipped"))
         advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
         plan = cls(
@@ -150,16 +157,31 @@ class Plan:
         )
         if len({column.name for column in plan.columns}) < len(plan.columns):
             raise _damaged("it lists a column twice")
-        for column in plan.columns:
-            if not _is_consistent(column, scheme):
-                raise _damaged(f"the numbers of column {column.name!r} contradict each other")
-        for group in groups_of(plan):
-            rules = {(c.grid, c.step, c.kept_steps, c.floor, c.max_move, c.digits) for c in group}
-            if len(rules) > 1:
-                raise _damaged(
-                    f"the columns that move with {group[0].name!r} differ in their rules"
-                )
+        if fault := scheme_named(scheme).plan_fault(plan):
+            raise _damaged(fault)
         return plan
+
+
+# Versions 1 and 2 of the file hold sentences, but no codes. These two functions work out a loaded
+# plan's codes from the sentences as those versions wrote them. A fitted plan has its own.
+def cause_of(column: SkippedColumn) -> SkipCause:
+    if column.cause:
+        return column.cause
+    problem = column.reason.split("; ")[0]
+    if "--columns" not in column.reason:
+        return SkipCause(problem, "over budget" if "--" in column.reason else "other")
+    is_nested = "its floats lie inside a list or a struct" in column.reason
+    return SkipCause(problem, "nested and unnamed" if is_nested else "unnamed")
+
+
+def outlook_of(plan: Plan) -> ProofOutlook:
+    if plan.outlook:
+        return plan.outlook
+    if any(text.startswith("the table is too small to give proof") for text in plan.warnings):
+        return "hopeless"
+    if any(text.startswith("the table may be too small to give proof") for text in plan.warnings):
+        return "doubtful"
+    return "likely"
 
 
 def plan_from_json(tree: object) -> Plan:
@@ -172,7 +194,7 @@ def json_text(tree: object) -> str:
     return json.dumps(tree, indent=2) + "\n"
 
 
-def _fits_version_1(column: PlannedColumn) -> bool:
+def fits_version_1(column: PlannedColumn) -> bool:
     has_tick = (column.tick, column.phase) != (1, 0)
     has_rules = column.floor or has_tick or column.kept_steps or column.digits or column.skimmed
     return not has_rules and column.group is None
@@ -185,6 +207,15 @@ def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
         if column.group is not None:
             groups.setdefault(column.group, []).append(column)
     return list(groups.values())
+
+
+def merge_plans(plans: Sequence[Plan]) -> Plan | None:
+    """One plan to search with, which has each name on each grid that any of these gives it."""
+    if not plans:
+        return None
+    columns = {(fold(c.name), c.grid, c.group is None): c for plan in plans for c in plan.columns}
+    scheme = next((p.scheme for p in plans if p.scheme != DEFAULT_SCHEME), DEFAULT_SCHEME)
+    return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
 
 
 def largest_relative_move(column: PlannedColumn) -> float:
@@ -237,7 +268,7 @@ def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any
 
 def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
-    for name in (field.name for field in fields(kind)):
+    for name in (each.name for each in fields(kind) if each.compare):
         is_unset = name in _RARE and (version == 1 or tree.get(name) is None)
         if is_unset or (version == 1 and name in _SINCE_VERSION_2):
             continue
@@ -248,34 +279,6 @@ def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     if "kept_steps" in values:
         values["kept_steps"] = tuple(_record(Step, step, version) for step in values["kept_steps"])
     return kind(**values)
-
-
-def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
-    if not MIN_WIDTH <= column.width <= MAX_WIDTH:
-        return False
-    size = column.step.size if column.step else column.width
-    points, first_point = column.width / size, column.origin / size if column.step else 0.0
-    on_a_rung = column.grid == ladder_grid(rung_at_most(column.width))
-    steps = [column.step, *column.kept_steps] if column.step else column.kept_steps
-    if not all(step.decimals is not None and step.phase < step.tick for step in steps):
-        return False
-    if column.skimmed and column.group is not None:
-        return False
-    on_a_tick = any(column.grid == grid_of_width(step.size) for step in steps)
-    return (
-        (on_a_rung or on_a_tick if scheme == "ladder" else _fits_version_1(column))
-        and math.isfinite(points + first_point)
-        and math.isclose(points, round(points))
-        and column.width * 0.999 <= column.max_move
-        and column.minimum <= column.maximum
-        and min(column.scale, column.floor) >= 0
-        and 0 <= column.markable_share <= 1
-    )
-
-
-# A reason is a problem, and then after this what would admit the column.
-REMEDY = "; "
-NESTED = "its floats lie inside a list or a struct"
 
 
 def _as_arguments(options: Sequence[str]) -> str:
@@ -309,17 +312,19 @@ def _refusal_reason(plan: Plan) -> str | None:
             return f"column {column.name!r} cannot be marked: {column.reason}"
     if plan.columns:
         return None
-    helpable = [column for column in plan.skipped if "--" in column.reason]
-    helpable.sort(key=lambda column: ("--columns" in column.reason, NESTED not in column.reason))
-    shown = (helpable or plan.skipped)[:3]
-    # Naming is the remedy for ids and codes too, so only the advice may propose it.
-    reasons = [
-        f"{c.name!r}: {c.reason.split(REMEDY)[0] if '--columns' in c.reason else c.reason}"
-        for c in shown
-    ]
-    if len(helpable) > len(shown):
-        reasons.append(f"The plan lists {len(helpable) - len(shown)} more")
-    if plan.advice is None and any(NESTED in column.reason for column in helpable):
+    codes = {column: cause_of(column).code for column in plan.skipped}
+    order = ["over budget", "nested and unnamed", "unnamed"]
+    admissible = [column for code in order for column in plan.skipped if codes[column] == code]
+    shown, reasons = (admissible or plan.skipped)[:3], []
+    for column in shown:
+        # Naming would admit ids and codes too, so only the advice may propose it.
+        is_unnamed = codes[column] in ("unnamed", "nested and unnamed")
+        reasons.append(
+            f"{column.name!r}: {cause_of(column).problem if is_unnamed else column.reason}"
+        )
+    if len(admissible) > len(shown):
+        reasons.append(f"The plan lists {len(admissible) - len(shown)} more")
+    if plan.advice is None and "nested and unnamed" in codes.values():
         reasons.append("Nested floats are marked only if --columns names them")
     elif plan.advice is None:
         reasons.append("--columns needs a numeric column that holds amounts")

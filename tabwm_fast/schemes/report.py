@@ -1,12 +1,35 @@
 """What embedding into files did."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from tabwm_fast.errors import PlanMismatchError, listed
-from tabwm_fast.schemes.bins.marking import Counts, drift_warning, has_drifted
-from tabwm_fast.schemes.plan import TOO_SMALL, Plan
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of
+
+
+class Counts(NamedTuple):
+    """`marked` cells end up green; `moved` of them were changed for that."""
+
+    rows: int = 0
+    marked: int = 0
+    moved: int = 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(self.rows + other.rows, self.marked + other.marked, self.moved + other.moved)
+
+
+def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts]) -> Iterator[str]:
+    """For each column with far fewer marked cells than its plan expects, even allowing for luck."""
+    for planned in columns:
+        rows, marked, _ = counts.get(planned.name, Counts())
+        if marked < 0.85 * planned.markable_share * rows - 2 * math.sqrt(rows):
+            yield (
+                f"much of column {planned.name!r} could not be marked: its values are null, zero or"
+                " spikes, or are too small, too large or too coarsely stored for the plan's moves."
+                " Fit a new plan, or set a max_shift"
+            )
 
 
 @dataclass(frozen=True)
@@ -51,12 +74,9 @@ class Totals:
     # The SHA-256 of each file that was hashed as it was written, by its path.
     digests: dict[str, str] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, parts: Iterable["Totals"]) -> "Totals":
-        totals = cls()
-        for part in parts:
-            totals.add(part)
-        return totals
+    def as_kept(self) -> "Totals":
+        """For files that were only compared, which a report's figures leave out."""
+        return Totals(files_kept=self.files, digests=self.digests)
 
     def count(self, counts: Mapping[str, Counts]) -> None:
         for name, more in counts.items():
@@ -79,20 +99,18 @@ class Totals:
 
     def require_a_mark(self, plan: Plan) -> None:
         """An unmarked copy is no success, unless the plan has said that there can be no proof."""
-        forewarned = any(warning.startswith(TOO_SMALL) for warning in plan.warnings)
         marked = self.files_kept or any(counts.marked for counts in self.counts.values())
-        if self.rows and self.counts and not marked and not forewarned:
+        if self.rows and self.counts and not marked and outlook_of(plan) != "hopeless":
             raise PlanMismatchError(
                 f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
                 " spikes, too small or too large. Choose other --columns, or fit a new plan"
             )
 
     def report(self, plan: Plan, seconds: float) -> Report:
-        columns, warnings = [], [*plan.warnings, *self.warnings]
+        columns = []
         for planned in plan.columns:
-            counts = self.counts.get(planned.name, Counts())
-            columns.append(ColumnReport(planned.name, planned.max_move, *counts[1:]))
-            if has_drifted(planned, counts):
-                warnings.append(drift_warning(planned))
+            _, marked, moved = self.counts.get(planned.name, Counts())
+            columns.append(ColumnReport(planned.name, planned.max_move, marked, moved))
+        warnings = [*plan.warnings, *self.warnings, *drift_warnings(plan.columns, self.counts)]
         figures = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
         return Report(*figures, seconds, tuple(columns), tuple(dict.fromkeys(warnings)), plan)

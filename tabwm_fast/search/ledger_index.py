@@ -1,27 +1,19 @@
 """Trace from a ledger: its plans are searched as one, and then held against what was found."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.pipeline.ledger import Ledger, Release
-from tabwm_fast.schemes.detector import Accusation, ColumnEvidence
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans
+from tabwm_fast.search.results import Accusation
 
 # A column counts towards which releases fit only on evidence this strong, if any column has it.
 _CLEAR = -5.0
 _UNLIKE, _BY_NAME, _IN_OTHER_UNIT, _BY_WIDTH, _SAME = range(5)
-
-
-def _merged(plans: Sequence[Plan]) -> Plan | None:
-    """Each name on each grid that any plan gives it. The test pays for each of them, once."""
-    if not plans:
-        return None
-    columns = {(fold(c.name), c.grid, c.group is None): c for plan in plans for c in plan.columns}
-    scheme = next((plan.scheme for plan in plans if plan.scheme != "ladder"), "ladder")
-    return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
 
 
 def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
@@ -56,7 +48,7 @@ class LedgerIndex:
             )
         self.recipients: list[str] = list(self._by_recipient)
         own = self._hashes(r for r in ledger.releases if r.fingerprint == fingerprint)
-        self.plan = _merged([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
+        self.plan = merge_plans([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
         columns = self.plan.columns if self.plan else ()
         self._named = {fold(column.name) for column in columns if column.group is None}
         self._named -= {fold(column.name) for column in columns if column.group is not None}

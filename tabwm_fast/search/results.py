@@ -1,58 +1,81 @@
-"""From several ways of looking, in several places, to one verdict.
+"""Combine what several detectors find, in several tables, into one result.
 
-Each way has a share of alpha that is fixed before any key is used. So it does not matter which of
-them are run, or in what order: a later one is run only if it could add a name.
+Each detector has a share of alpha that is fixed before any key is used. So it does not matter which
+of them are run, or in what order: a later one is run only if it could name another key.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field
 from itertools import chain
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.source import AMBIGUOUS, UNSEARCHED
-from tabwm_fast.schemes.detector import (
-    Accusation,
-    ColumnEvidence,
-    Detection,
-    Detector,
-    Evidence,
-    check_options,
-)
-from tabwm_fast.schemes.statistics import LN10
+from tabwm_fast.model.tally import Hint
+from tabwm_fast.pipeline.ledger import Release
+from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, WeightedTest
 
-NOTHING_TO_TEST = "nothing to test: no numeric column holds values that could carry the mark"
-_OPTIONS = (
-    "--plan PLAN finds renamed columns, and the paper's schemes",
-    "--rescaled finds columns that were converted, shifted or standardised",
-    "--original PATH finds the mark under noise and rounding, given the unmarked table",
-)
-
-
-def suggestions(
-    warnings: Sequence[str], has_plan: bool, is_rescaled: bool, has_original: bool
-) -> tuple[str, ...]:
-    """The options that were left out. The original shows all that --rescaled would."""
-    given = has_plan, is_rescaled or has_original, has_original
-    untried = (option for option, is_given in zip(_OPTIONS, given, strict=True) if not is_given)
-    return () if NOTHING_TO_TEST in warnings else tuple(untried)
-
-
-TOO_FEW = "the table has too few distinct values to give proof, even if it is marked"
 # A "not found" shows the first way's columns, unless another came this near.
 _NEAR_MISS = -3.0
 _MOST_HINTS = 12
+_NOTHING_TO_TEST = "nothing to test"
+_NO_ALL_CLEAR = {
+    "unsearched": "the mark was not found, but not everything was searched",
+    "ambiguous": "the mark was not found, but the file is ambiguous",
+}
 
 
-class WeightedTest(NamedTuple):
-    name: str
-    share: float
-    way: Callable[[], Detector | None]
-    # It is slow, and is left out once anyone's mark has been found.
-    is_last_resort: bool = False
+TESTS = ("exact", "chi2")
+
+
+@dataclass(frozen=True)
+class Detection:
+    detected: bool
+    log10_p: float
+    alpha: float
+    test: str
+    exact_log10_p: float = 0.0
+    # The paper's test for a table. Ties break it.
+    chi2: float = 0.0
+    chi2_log10_p: float = 0.0
+    columns: tuple[ColumnEvidence, ...] = ()
+    warnings: tuple[str, ...] = ()
+    way: str | None = None
+    # The sheets, tables or members that carry the mark, strongest first.
+    places: tuple[str, ...] = ()
+    matched_rows: int | None = None
+    suggestions: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.detected
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Accusation:
+    """`log10_p` is corrected for the number of recipients; the columns' evidence is not."""
+
+    recipient: str
+    log10_p: float
+    columns: tuple[ColumnEvidence, ...] = field(repr=False)
+    way: str | None = None
+    places: tuple[str, ...] = ()
+    matched_rows: int | None = None
+    # From a ledger: this recipient's copies whose plans fit what was found.
+    releases: tuple[Release, ...] = ()
+
+
+def check_options(alpha: float, test: str = "exact") -> None:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise TabwmError(f"alpha must be above 0 and below 1, such as 1e-6, not {alpha!r}")
+    if test not in TESTS:
+        raise TabwmError(f"the test must be one of {listed(TESTS)}, not {test!r}")
 
 
 class _Finding(NamedTuple):
@@ -62,47 +85,71 @@ class _Finding(NamedTuple):
     evidence: Evidence
 
 
+def _in(place: str, text: str) -> str:
+    return f"in {place}, {text}" if place else text
+
+
 class ResultCombiner:
     def __init__(self, keys: Sequence[Key], alpha: float, test: str = "exact") -> None:
         check_options(alpha, test)
         self.keys, self._alpha, self.test = keys, float(alpha), test
-        self.matched_rows: dict[str, int] = {}
+        self._threshold = math.log10(alpha)
         # Told in any case; told with a "not found"; and what makes a "not found" an error.
         self.warnings: list[str] = []
         self.hints: list[str] = []
-        self.refusals: list[str] = []
+        self.errors: list[str] = []
+        # For each table that was compared with the original.
+        self._matched_rows: dict[str, int] = {}
+        self.matching_problems: list[str | None] = []
+        # By the position of a key that was found.
         self._findings: dict[int, list[_Finding]] = {}
         self._nearest: _Finding | None = None
         self._could_prove = False
 
-    def hear(self, place: str, attempts: Iterable[WeightedTest], share: float = 1.0) -> None:
-        """`share` is this place's own."""
+    def add_hint(self, hint: Hint, place: str = "") -> None:
+        if hint.code:
+            self.errors.append(_in(place, f"{_NO_ALL_CLEAR[hint.code]}: {hint.text}"))
+        else:
+            self.hints.append(_in(place, hint.text))
+
+    def run(self, place: str, tests: Iterable[WeightedTest], share: float = 1.0) -> None:
+        """On one table, which has this `share` of alpha."""
         named: set[int] = set()
-        for attempt in attempts:
+        for test in tests:
             if len(named) == len(self.keys) or (self.test == "chi2" and self._nearest):
                 return
-            if (named and attempt.is_last_resort) or (way := attempt.way()) is None:
+            if named and test.is_last_resort:
                 continue
-            for hint in way.hints:
-                notes = self.refusals if hint.startswith((AMBIGUOUS, UNSEARCHED)) else self.hints
-                notes.append(f"in {place}, {hint}" if place else hint)
-            if way.has_tests:
-                cost = math.log10(len(self.keys) / attempt.share / share)
-                self._weigh(place, attempt.name, way, cost, named)
+            detector = test.build()
+            for hint in detector.hints:
+                self.add_hint(hint, place)
+            self.warnings += detector.warnings
+            if detector.matched_rows is not None:
+                self._matched_rows[place], problem = (
+                    detector.matched_rows,
+                    detector.matching_problem,
+                )
+                self.matching_problems.append(problem and _in(place, problem))
+            if detector.has_tests:
+                cost = math.log10(len(self.keys) / test.share / share)
+                self._score(place, test.name, detector, cost, named)
 
-    def _weigh(self, place: str, name: str, way: Detector, cost: float, named: set[int]) -> None:
-        log10_p, threshold = np.minimum(way.log_p(self.keys) / LN10 + cost, 0), self._threshold
+    def _score(
+        self, place: str, way: str, detector: Detector, cost: float, named: set[int]
+    ) -> None:
+        log10_p = np.minimum(detector.log_p(self.keys) / math.log(10) + cost, 0)
 
         def finding(at: int) -> _Finding:
-            return _Finding(float(log10_p[at]), place, name, way.evidence(self.keys[at]))
+            return _Finding(float(log10_p[at]), place, way, detector.evidence(self.keys[at]))
 
-        for at in set(np.flatnonzero(log10_p <= threshold).tolist()) - named:
+        for at in set(np.flatnonzero(log10_p <= self._threshold).tolist()) - named:
             self._findings.setdefault(at, []).append(finding(at))
             named.add(at)
         if self._findings:
             self._nearest = self._nearest or next(iter(self._findings.values()))[0]
+            self._could_prove = True
             return
-        self._could_prove |= way.least_log_p() / LN10 + cost <= threshold
+        self._could_prove |= detector.least_log_p() / math.log(10) + cost <= self._threshold
         least, nearest = float(log10_p.min()), self._nearest
         if nearest is None or least < min(nearest.log10_p, _NEAR_MISS):
             self._nearest = finding(int(log10_p.argmin()))
@@ -118,44 +165,72 @@ class ResultCombiner:
     def has_found(self) -> bool:
         return bool(self._findings)
 
-    @property
-    def _threshold(self) -> float:
-        return math.log10(self._alpha)
-
-    def notes(self, is_found: bool) -> tuple[str, ...]:
+    def notes(self, is_found: bool) -> list[TabwmWarning]:
+        """Raises if a "not found" would be a false all-clear."""
+        notes = list(map(TabwmWarning, dict.fromkeys(self.warnings)))
         if is_found:
-            return tuple(dict.fromkeys(self.warnings))
-        if self.refusals:
-            raise TabwmError(self.refusals[0])
-        lack = [NOTHING_TO_TEST if self._nearest is None else TOO_FEW] * (not self._could_prove)
-        hints = list(dict.fromkeys(self.hints))[:_MOST_HINTS]
-        return (*dict.fromkeys(self.warnings), *lack, *hints)
+            return notes
+        if self.errors:
+            raise TabwmError(self.errors[0])
+        if self._nearest is None:
+            text = "nothing to test: no numeric column holds values that could carry the mark"
+            notes.append(TabwmWarning(text, code=_NOTHING_TO_TEST))
+        elif not self._could_prove:
+            text = "the table has too few distinct values to give proof, even if it is marked"
+            notes.append(TabwmWarning(text))
+        return notes + list(map(TabwmWarning, dict.fromkeys(self.hints)))[:_MOST_HINTS]
 
-    def _summed_up(self, at: int) -> tuple[_Finding, tuple[str, ...]]:
+    def _best_and_places(self, at: int) -> tuple[_Finding, tuple[str, ...]]:
         findings = sorted(self._findings[at], key=lambda finding: finding.log10_p)
         return findings[0], tuple(finding.place for finding in findings if finding.place)
 
-    def detection(self) -> Detection:
-        """For one key."""
-        best, places = self._summed_up(0) if self._findings else (self._nearest, ())
+    def detection(self, has_plan: bool, is_rescaled: bool, has_original: bool) -> Detection:
+        """For one key. The arguments say what has been tried."""
+        best, places = self._best_and_places(0) if self._findings else (self._nearest, ())
         exact, place, way, evidence = best or _Finding(0.0, "", "", Evidence())
-        is_exact = self.test == "exact"
-        log10_p = exact if is_exact else evidence.chi2_log10_p
+        log10_p = exact if self.test == "exact" else evidence.chi2_log10_p
         is_found = log10_p <= self._threshold
-        self._could_prove |= bool(self._findings)
+        notes = self.notes(is_found)
+        of_test = () if self.test == "exact" else evidence.chi2_warnings
+        most_rows = max(self._matched_rows.values(), default=None)
         return Detection(
-            *(is_found, log10_p, self._alpha, self.test, exact),
-            *(evidence.chi2, evidence.chi2_log10_p, evidence.columns),
-            (() if is_exact else evidence.chi2_warnings) + self.notes(is_found),
-            way if is_found else None,
-            places if is_found else (),
-            self.matched_rows.get(place, max(self.matched_rows.values(), default=None)),
+            detected=is_found,
+            log10_p=log10_p,
+            alpha=self._alpha,
+            test=self.test,
+            exact_log10_p=exact,
+            chi2=evidence.chi2,
+            chi2_log10_p=evidence.chi2_log10_p,
+            columns=evidence.columns,
+            warnings=(*of_test, *map(str, notes)),
+            way=way if is_found else None,
+            places=places if is_found else (),
+            matched_rows=self._matched_rows.get(place, most_rows),
+            suggestions=() if is_found else suggestions(notes, has_plan, is_rescaled, has_original),
         )
 
     def accusations(self, names: Sequence[str]) -> list[Accusation]:
         accused = []
         for at in self._findings:
-            (log10_p, place, way, evidence), places = self._summed_up(at)
-            rows = self.matched_rows.get(place)
+            (log10_p, place, way, evidence), places = self._best_and_places(at)
+            rows = self._matched_rows.get(place)
             accused.append(Accusation(names[at], log10_p, evidence.columns, way, places, rows))
         return sorted(accused, key=lambda accusation: accusation.log10_p)
+
+
+def suggestions(
+    notes: Iterable[TabwmWarning], has_plan: bool, is_rescaled: bool, has_original: bool
+) -> tuple[str, ...]:
+    """What else to try after a "not found". The original shows all that --rescaled would."""
+    if any(note.code == _NOTHING_TO_TEST for note in notes):
+        return ()
+    was_given = {
+        "--plan PLAN finds renamed columns, and the paper's schemes": has_plan,
+        "--rescaled finds columns that were converted, shifted or standardised": (
+            is_rescaled or has_original
+        ),
+        "--original PATH finds the mark under noise and rounding, given the unmarked table": (
+            has_original
+        ),
+    }
+    return tuple(option for option in was_given if not was_given[option])

@@ -1,131 +1,129 @@
-"""Put every table of a source before a jury, in every way that was asked for."""
+"""Run a scheme's detectors on every table of a source."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
-from tabwm_fast.model.source import UNSEARCHED, Source
-from tabwm_fast.model.tally import Tally
-from tabwm_fast.schemes.bins.detection import detectors
-from tabwm_fast.schemes.bins.detection.comparison import UnmatchedError, compare
-from tabwm_fast.schemes.detector import Detector
+from tabwm_fast.model.tally import Hint, Tally
+from tabwm_fast.schemes.base import scheme_of
+from tabwm_fast.schemes.detector import SearchRequest
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.containers import FoundPlaces
-from tabwm_fast.search.results import ResultCombiner, WeightedTest
-from tabwm_fast.search.tables import FoundTable, Original, ReadOptions, held, places_in, tables_of
+from tabwm_fast.search.results import ResultCombiner
+from tabwm_fast.search.tables import (
+    FoundTable,
+    Original,
+    ReadOptions,
+    places_in,
+    rereadable_copy,
+    tables_of,
+)
 
 # Where more tables are alike, only their pool is compared or rescaled.
 _MOST_ALIKE = 8
 _DELTA_PHYSICAL_NAME = re.compile(r"col-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-class Question(NamedTuple):
+class SearchOptions(NamedTuple):
     plan: Plan | None
     original: Any
-    on: list[str]
+    on: Any
     rescaled: bool
-    # Besides the jury's keys, those whose mark the original must not carry.
+    # Besides the keys that are sought, those whose mark the original must not carry.
     other_keys: Sequence[Key] = ()
 
     @property
-    def further_ways(self) -> int:
-        return (self.original is not None) + self.rescaled
+    def is_extended(self) -> bool:
+        return self.original is not None or self.rescaled
 
-
-def question_of(plan: Plan | None, original: Any, on: Any, rescaled: Any) -> Question:
-    names = [on] if isinstance(on, str | int) else on or []
-    if not isinstance(names, Iterable) or isinstance(names, bytes):
-        raise TabwmError(f"on must be a list of the names of columns, not {on!r:.60}")
-    if (columns := list(map(str, names))) and original is None:
-        raise TabwmError("--on matches rows with those of the original; give --original too")
-    if isinstance(original, Tally):
-        raise TabwmError("a tally holds no rows to compare with; give the original table itself")
-    return Question(plan, original, columns, bool(rescaled))
-
-
-def _scaled(some: Iterable[WeightedTest], share: float) -> Iterator[WeightedTest]:
-    return (attempt._replace(share=attempt.share * share) for attempt in some)
-
-
-class _Hearing:
-    def __init__(self, jury: ResultCombiner, question: Question, original: Original | None) -> None:
-        self._jury, self._question, self._original = jury, question, original
-        # For each table that was compared: why its rows may not have been matched.
-        self._doubts: list[str | None] = []
-
-    def _compared(
-        self, original: Original, source: Source, name: str, tables: int
-    ) -> Detector | None:
-        jury, (plan, _, on, _, other_keys) = self._jury, self._question
-        try:
-            unmarked = original.like(source, name, tables > 1)
-            comparison, doubt = compare(unmarked, source, on, plan, [*jury.keys, *other_keys])
-        except UnmatchedError as error:
-            comparison, doubt = None, str(error)
-        self._doubts.append(f"in {name}, {doubt}" if name and doubt else doubt)
-        jury.matched_rows[name] = comparison.matched_rows if comparison else 0
-        jury.warnings += comparison.warnings if comparison else []
-        return comparison.way if comparison else None
-
-    def _hear(self, table: FoundTable, tables: int, places: FoundPlaces) -> None:
-        (plan, _, on, rescaled, _), ways = self._question, self._question.further_ways
-        name, keys, further = table.place.name, len(self._jury.keys), []
-        with table.place.open() as opened:
-            if not plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in opened.columns):
-                self._jury.refusals.append(
-                    f"the mark was not found, but the columns{f' of {name}' if name else ''} have"
-                    " the stand-in names of a Delta table with column mapping; give that table's"
-                    " folder, with its log, or --plan"
-                )
-            source = held(opened, on, places) if opened.one_pass and ways else opened
-            if table.is_pool or table.alike <= _MOST_ALIKE:
-                if self._original:
-                    way = partial(self._compared, self._original, source, name, tables)
-                    further.append(WeightedTest("original", 1.0, way))
-                further += detectors.rescaled(source, plan, keys) if rescaled else ()
-            found = partial(self._jury.columns_found, name, "plan")
-            plain = _scaled(detectors.plain(source, plan, keys, found), 0.5 if ways else 1.0)
-            self._jury.hear(name, chain(_scaled(further, 0.5 / (ways or 1)), plain), 1 / tables)
-
-    def hear(self, places: FoundPlaces) -> None:
-        jury, tables = self._jury, tables_of(places)
-        if jury.test == "chi2" and len(tables) > 1:
-            raise TabwmError("the chi2 test is for a single table; use the exact test")
-        for table in tables:
-            if len(tables) == 1:
-                self._hear(table, 1, places)
-            elif not (table.is_pool and jury.has_found) or self._awaits_pool(table):
-                with places.recording_errors(table.place.name):
-                    self._hear(table, len(tables), places)
-        if places.passed_over:
-            jury.hints.append(
-                f"not read, because they are not tables: {listed(places.passed_over)}"
+    def checked(self) -> "SearchOptions":
+        """With `on` as a list of names."""
+        names = [self.on] if isinstance(self.on, str | int) else self.on or []
+        if not isinstance(names, Iterable) or isinstance(names, bytes):
+            raise TabwmError(f"on must be a list of the names of columns, not {self.on!r:.60}")
+        if (columns := list(map(str, names))) and self.original is None:
+            raise TabwmError("--on matches rows with those of the original; give --original too")
+        if isinstance(self.original, Tally):
+            raise TabwmError(
+                "a tally holds no rows to compare with; give the original table itself"
             )
-        unmatched = list(filter(None, self._doubts[:1])) if all(self._doubts) else []
-        jury.refusals += places.faults + [UNSEARCHED + each for each in places.unsearched]
-        jury.refusals += unmatched
-        jury.warnings += (places.faults + places.unsearched)[:3] + unmatched
-        jury.hints += [*places.hints, *filter(None, self._doubts)]
-
-    def _awaits_pool(self, pool: FoundTable) -> bool:
-        return pool.alike > _MOST_ALIKE and bool(self._question.further_ways)
+        return self._replace(on=columns, rescaled=bool(self.rescaled))
 
 
-def hear(jury: ResultCombiner, source: Any, question: Question, access: ReadOptions) -> None:
-    if question.further_ways and jury.test == "chi2":
+def run_search(
+    results: ResultCombiner, source: Any, options: SearchOptions, reading: ReadOptions
+) -> None:
+    options = options.checked()
+    if options.is_extended and results.test == "chi2":
         raise TabwmError("the chi2 test cannot use --original or --rescaled; use the exact test")
     if isinstance(source, Tally):
-        if question.further_ways:
+        if options.is_extended:
             raise TabwmError("original= and rescaled= need the table itself, not its tally")
-        jury.hear("", detectors.on_tally(source, question.plan, len(jury.keys)))
+        request = SearchRequest(source, options.plan, results.keys)
+        results.run("", scheme_of(options.plan).detectors(request))
         return
     with ExitStack() as resources:
         original = None
-        if question.original is not None:
-            original = Original(question.original, access, question.on, resources)
-        _Hearing(jury, question, original).hear(resources.enter_context(places_in(source, access)))
+        if options.original is not None:
+            original = Original(options.original, reading, options.on, resources)
+        places = resources.enter_context(places_in(source, reading))
+        tables = tables_of(places)
+        if results.test == "chi2" and len(tables) > 1:
+            raise TabwmError("the chi2 test is for a single table; use the exact test")
+        for table in tables:
+            only_as_pool = table.alike > _MOST_ALIKE and options.is_extended
+            if table.is_pool and results.has_found and not only_as_pool:
+                continue
+            with places.recording_errors(table.place.name) if len(tables) > 1 else nullcontext():
+                _search_table(results, table, len(tables), options, original, places)
+        _add_what_was_missed(results, places)
+
+
+def _search_table(
+    results: ResultCombiner,
+    table: FoundTable,
+    table_count: int,
+    options: SearchOptions,
+    original: Original | None,
+    places: FoundPlaces,
+) -> None:
+    name, share = table.place.name, 1 / table_count
+    with table.place.open() as source:
+        if not options.plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in source.columns):
+            results.errors.append(
+                f"the mark was not found, but the columns{f' of {name}' if name else ''} have the"
+                " stand-in names of a Delta table with column mapping; give that table's folder,"
+                " with its log, or --plan"
+            )
+        if source.one_pass and options.is_extended:
+            source = rereadable_copy(source, options.on, places)
+        found = partial(results.columns_found, name)
+        request = SearchRequest(source, options.plan, results.keys, columns_found=found)
+        if table.is_pool or table.alike <= _MOST_ALIKE:
+            request = request._replace(rescaled=options.rescaled)
+            if original:
+                opener = partial(original.like, source, name, table_count > 1)
+                request = request._replace(
+                    original=opener, on=options.on, other_keys=options.other_keys
+                )
+        elif options.is_extended:  # The half that is set aside for those searches goes unused.
+            share /= 2
+        results.run(name, scheme_of(options.plan).detectors(request), share)
+
+
+def _add_what_was_missed(results: ResultCombiner, places: FoundPlaces) -> None:
+    if places.passed_over:
+        results.hints.append(f"not read, because they are not tables: {listed(places.passed_over)}")
+    results.errors += places.faults
+    for text in places.unsearched:
+        results.add_hint(Hint(text, "unsearched"))
+    results.warnings += (places.faults + places.unsearched)[:3]
+    problems = [problem for problem in results.matching_problems if problem]
+    if len(problems) == len(results.matching_problems):  # No table's rows were matched well.
+        results.errors += problems[:1]
+        results.warnings += problems[:1]
+    results.hints += places.hints + problems

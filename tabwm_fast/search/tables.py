@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.numbers import RowSource, numbers_as_text
+from tabwm_fast.arrow.numbers import RowSource, text_columns
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
-from tabwm_fast.model.names import pair_names
-from tabwm_fast.model.source import UNSEARCHED, Column, Source
-from tabwm_fast.model.tally import Tally, sum_tallies
-from tabwm_fast.schemes.bins.detection.detectors import tally_all
-from tabwm_fast.schemes.bins.planning.selection import NameIndex, split_names
+from tabwm_fast.model.names import NameIndex, pair_names
+from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.tally import Hint, Tally, sum_tallies
+from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.containers import FoundPlaces, Place, find_places, place_of
 from tabwm_fast.storage.location import Location, locate
@@ -28,7 +27,7 @@ class ReadOptions(NamedTuple):
     csv: CsvOptions
 
 
-def access_of(threads: int | None, filesystem: Any, csv: CsvOptions | None) -> ReadOptions:
+def read_options(threads: int | None, filesystem: Any, csv: CsvOptions | None) -> ReadOptions:
     return ReadOptions(Job.start(threads), filesystem, CsvOptions.given(csv))
 
 
@@ -53,14 +52,14 @@ class _Pool(RowSource):
 
 
 @contextmanager
-def places_in(source: Any, access: ReadOptions, is_suspect: bool = True) -> Iterator[FoundPlaces]:
-    with closing(FoundPlaces(access.job, is_suspect)) as places:
+def places_in(source: Any, reading: ReadOptions, is_suspect: bool = True) -> Iterator[FoundPlaces]:
+    with closing(FoundPlaces(reading.job, is_suspect)) as places:
         if isinstance(source, str | os.PathLike):
-            source = locate(source, access.filesystem)
+            source = locate(source, reading.filesystem)
         if isinstance(source, Location):
-            find_places(source, places, access.csv)
+            find_places(source, places, reading.csv)
         else:
-            places.add("", engine_for(source, access.job))
+            places.add("", engine_for(source, reading.job))
         yield places
 
 
@@ -87,21 +86,21 @@ def tables_of(places: FoundPlaces) -> list[FoundTable]:
 
 class Original:
     def __init__(
-        self, given: Any, access: ReadOptions, on: list[str], resources: ExitStack
+        self, given: Any, reading: ReadOptions, on: list[str], resources: ExitStack
     ) -> None:
         self._on, self._resources = on, resources
         self._opened: dict[FoundTable, Source] = {}
         # The options for CSV describe the suspect, and the original only if it needs them.
         try:
-            self._open(given, access._replace(csv=CsvOptions()))
+            self._open(given, reading._replace(csv=CsvOptions()))
         except TabwmError:
-            if access.csv == CsvOptions():
+            if reading.csv == CsvOptions():
                 raise
-            self._open(given, access)
+            self._open(given, reading)
 
-    def _open(self, given: Any, access: ReadOptions) -> None:
+    def _open(self, given: Any, reading: ReadOptions) -> None:
         with ExitStack() as resources:
-            self._places = resources.enter_context(places_in(given, access, is_suspect=False))
+            self._places = resources.enter_context(places_in(given, reading, is_suspect=False))
             self._tables = tables_of(self._places)
             if self._places.faults:
                 raise TabwmError(self._places.faults[0])
@@ -120,32 +119,31 @@ class Original:
         if table not in self._opened:
             self._opened[table] = self._resources.enter_context(table.place.open())
         if is_needed_again and self._opened[table].one_pass:
-            self._opened[table] = held(self._opened[table], self._on, self._places)
+            self._opened[table] = rereadable_copy(self._opened[table], self._on, self._places)
         return self._opened[table]
 
 
-def tally_every_table(source: Any, plan: Plan | None, access: ReadOptions) -> Tally:
+def tally_every_table(source: Any, plan: Plan | None, reading: ReadOptions) -> Tally:
     """A tally has no places: the columns of one name add up."""
     counted = Tally()
-    with places_in(source, access) as places:
+    with places_in(source, reading) as places:
         for place in places.found:
             with (
                 places.recording_errors(place.name) if place.name else nullcontext(),
                 place.open() as table,
             ):
-                counted += tally_all(table, plan, None)
+                counted += scheme_of(plan).tally(table, plan)
         if places.faults:
             raise TabwmError(places.faults[0])
-    return sum_tallies(
-        [counted], places.hints + [UNSEARCHED + each for each in places.unsearched[:1]]
-    )
+    unsearched = [Hint(text, "unsearched") for text in places.unsearched[:1]]
+    return sum_tallies([counted], [*map(Hint, places.hints), *unsearched])
 
 
-def extent_of(source: Location, access: ReadOptions) -> tuple[int, int, list[str]]:
+def extent_of(source: Location, reading: ReadOptions) -> tuple[int, int, list[str]]:
     """The number of tables that can be read there, of their rows, and their columns' names."""
     rows = []
     names: dict[str, None] = {}
-    with places_in(source, access) as places:
+    with places_in(source, reading) as places:
         for place in places.found:
             with places.recording_errors(place.name), place.open() as table:
                 rows.append(table.count_rows())
@@ -153,11 +151,8 @@ def extent_of(source: Location, access: ReadOptions) -> tuple[int, int, list[str
     return len(rows), sum(rows), list(names)
 
 
-def held(source: Source, on: list[str], places: FoundPlaces) -> Source:
-    """A copy, which can be read again, of all that detection needs."""
-    present = [column.name for column in source.columns]
-    wanted = split_names(on, NameIndex(source.columns))
-    keys = [present[at] for at in pair_names(wanted, present).values()]
-    return places.new_spool().add_all(
-        source, {*source.testable(), *numbers_as_text(source), *keys}, keys
-    )
+def rereadable_copy(source: Source, on: list[str], places: FoundPlaces) -> Source:
+    """A temporary copy of all that detection needs from a table that can be read only once."""
+    keys, _ = NameIndex(source.columns).spelled_here(on)
+    names = {*source.testable(), *text_columns(source).numbers, *keys}
+    return places.new_spool().add_all(source, names, keys)

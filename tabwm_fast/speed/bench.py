@@ -10,7 +10,7 @@ from typing import Any
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.plan import require_markable
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure

@@ -57,7 +57,7 @@ def remove(output: Path | None) -> None:
 def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
     """The work to time, and what to remove before each run. All but copies come after `embed`."""
     import tabwm_fast as tw
-    from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+    from tabwm_fast.schemes.base import PlanOptions
     from tabwm_fast.speed import peers
 
     marked, plan_path, copy = (Path(task.scratch, name) for name in ("marked", "plan", "copy"))

@@ -1,5 +1,6 @@
 """Read byte ranges from a file, or from several small files as if they were one."""
 
+import hashlib
 import os
 import threading
 from abc import ABC, abstractmethod
@@ -15,7 +16,7 @@ import pyarrow as pa
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import close_on_signal
-from tabwm_fast.job import FileVersions, MemoryBudget
+from tabwm_fast.job import FileVersions, Job, MemoryBudget
 from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.location import Location, explain_errors
@@ -65,6 +66,7 @@ class RangeCache:
 
 # Reading across a gap this small costs less than a second call.
 _GAP = 4096
+_CHUNK_BYTES = 4 << 20
 _VERSION_TAGS = ("etag", "generation")
 
 
@@ -96,6 +98,18 @@ class RangeReader(ABC):
         out = allocate(length)
         self.read_into(start, out)
         return out
+
+    def chunks(self) -> Iterator[Bytes]:
+        """All the bytes, in order. At their end it checks that the file has not changed."""
+        for start in range(0, self.size, _CHUNK_BYTES):
+            yield self.read(start, min(_CHUNK_BYTES, self.size - start))
+        self.check_unchanged()
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256()
+        for chunk in self.chunks():
+            digest.update(chunk.data)
+        return digest.hexdigest()
 
     def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
         """One buffer that holds all the ranges, and where each starts in it."""
@@ -219,6 +233,14 @@ class InputFile(RangeReader):
             self.file.close()
         if self._raw:
             self._raw.close()
+
+
+def digest_of_file(location: Location, job: Job) -> str:
+    with (
+        explain_errors(f"cannot read {location.shown}"),
+        closing(InputFile(location, job.versions, job.memory)) as file,
+    ):
+        return file.sha256()
 
 
 def content_of(location: Location) -> bytes:

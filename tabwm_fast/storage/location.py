@@ -194,6 +194,13 @@ def normalised_path(path: str) -> str:
     return posixpath.normpath(f"/{path.lstrip('/')}").rstrip("/")
 
 
+def resolved_path(location: Location) -> str:
+    """A spelling that is the same for all the ways to one place, which need not exist yet."""
+    if path := location.on_disk:
+        return os.path.normcase(os.path.realpath(path)).replace(os.sep, "/")
+    return f":{normalised_path(location.path)}"
+
+
 def _contents(location: Location) -> list[tuple[str, int, int]]:
     with explain_errors(f"cannot reach {location.shown}"):
         infos = [location.info()]

@@ -12,9 +12,9 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
-from tabwm_fast.pipeline import copying, dataset, shipping
-from tabwm_fast.pipeline.earlier_marks import earlier_recipients
+from tabwm_fast.pipeline import dataset, release, writing
 from tabwm_fast.pipeline.ledger import Ledger, Release
+from tabwm_fast.pipeline.release import marks_in_first_rows
 from tabwm_fast.storage import locks
 from tests.clusters import PARTS, files_in, write_parts
 from tests.support import key_number, most_by_chance, orders, tied
@@ -79,14 +79,14 @@ def test_a_copy_that_the_ledger_vouches_for_is_not_marked_again(key, source, mon
 
 
 def once_writing_begins(monkeypatch, act):
-    output, pending = copying.Planting.output, [act]
+    output, pending = writing.OutputDirectory.output, [act]
 
-    def acting_first(planting, name):
+    def acting_first(directory, name):
         while pending:
             pending.pop()()
-        return output(planting, name)
+        return output(directory, name)
 
-    monkeypatch.setattr(copying.Planting, "output", acting_first)
+    monkeypatch.setattr(writing.OutputDirectory, "output", acting_first)
 
 
 @pytest.mark.parametrize("has_flock", [True, False])
@@ -112,15 +112,14 @@ def test_where_nothing_can_be_locked_a_copy_that_was_mixed_is_not_recorded(key, 
     def unlocked(_):
         yield False
 
-    def mixed(*arguments):
-        totals = copying.mark_dataset(*arguments)
+    def mixed(directory, totals, finish=writing.OutputDirectory.finish):
+        finish(directory, totals)
         pq.write_table(orders(), f"out/{PARTS[0]}")
-        return totals
 
     write_parts("in")
     write_parts("out")
-    monkeypatch.setattr(shipping, "destination_locked", unlocked)
-    monkeypatch.setattr(shipping, "mark_dataset", mixed)
+    monkeypatch.setattr(writing, "destination_locked", unlocked)
+    monkeypatch.setattr(writing.OutputDirectory, "finish", mixed)
     with pytest.raises(tw.TabwmError, match="changed while it was written"):
         tw.release("in", "out", key, ["a"], ledger="ledger", force=True)
     assert recorded() == []
@@ -133,10 +132,10 @@ def test_a_file_that_changes_after_it_was_hashed(
 ):
     """Small files are marked together, by another route."""
     write_parts("in")
-    last, digest = Path("in", PARTS[-1]), shipping.DatasetShipper.source_digest
+    last, digest = Path("in", PARTS[-1]), release._LedgerWriter._digest
 
-    def changing_after(shipper):
-        result, before = digest(shipper), last.stat()
+    def changing_after(*arguments):
+        result, before = digest(*arguments), last.stat()
         Path("new").write_bytes(last.read_bytes().replace(b"north", b"NORTH"))
         if keeps_its_time:
             os.utime("new", ns=(before.st_atime_ns, before.st_mtime_ns))
@@ -145,7 +144,7 @@ def test_a_file_that_changes_after_it_was_hashed(
 
     monkeypatch.setattr("tabwm_fast.job.CACHE_BYTES", 0)
     monkeypatch.setattr(dataset, "SMALL_FILE_BYTES", small_file_bytes)
-    monkeypatch.setattr(shipping.DatasetShipper, "source_digest", changing_after)
+    monkeypatch.setattr(release._LedgerWriter, "_digest", changing_after)
     with pytest.raises(tw.TabwmError, match=f"{PARTS[-1]} changed while it was read"):
         tw.release("in", "out/{recipient}", key, ["a"], ledger="ledger")
     assert recorded() == []
@@ -171,10 +170,8 @@ def test_that_warning_is_rarely_given_of_unmarked_tied_data(key, monkeypatch):
     names, trials, alpha = list("abcde"), 150, 0.02
     plan = tw.release("in.parquet", "{recipient}", key, names, ledger="ledger")[0].plan
     ledger, source, alarms = Ledger.load("ledger"), engine_for(table, Job()), 0
-    monkeypatch.setattr("tabwm_fast.pipeline.earlier_marks._ALPHA", alpha)
+    monkeypatch.setattr("tabwm_fast.pipeline.release._ALPHA", alpha)
     for owner in map(key_number, range(trials)):
         lines = [Release(**vars(r) | {"fingerprint": owner.fingerprint}) for r in ledger.releases]
-        alarms += bool(
-            earlier_recipients(source, "", plan, owner, Ledger("l", lines, ledger.plans))
-        )
+        alarms += bool(marks_in_first_rows(source, plan, owner, Ledger("l", lines, ledger.plans)))
     assert alarms <= most_by_chance(trials, alpha)

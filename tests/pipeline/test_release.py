@@ -19,8 +19,7 @@ from hypothesis import strategies as st
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.model.key import recipient_names
-from tabwm_fast.pipeline import dataset, naming, writing
-from tabwm_fast.pipeline import release as releasing
+from tabwm_fast.pipeline import dataset, release, writing
 from tests.clusters import PARTS, files_in, write_parts
 from tests.counting import Counting
 from tests.nests import NAMED, nests
@@ -72,7 +71,7 @@ def test_each_copy_is_what_a_run_of_its_own_writes(key, monkeypatch, source, sma
         ):
             monkeypatch.setattr(module, name, 4096)
         monkeypatch.setattr("tabwm_fast.formats.text.encoding.BLOCK_BYTES", 20_000)
-        monkeypatch.setattr(releasing, "AT_ONCE", 2)
+        monkeypatch.setattr(release, "AT_ONCE", 2)
     reports = tw.release(source, f"a/{{recipient}}/{source}", key, NAMES, ledger="l/l", threads=3)
     assert [(r.recipient, r.path) for r in reports] == [(n, f"a/{n}/{source}") for n in NAMES]
     for name, report, line in zip(NAMES, reports, lines("l/l"), strict=True):
@@ -115,7 +114,7 @@ def test_the_source_is_read_once(here, key, monkeypatch, source):
 
 
 def test_a_pipe(key, monkeypatch):
-    monkeypatch.setattr(releasing, "AT_ONCE", 1)
+    monkeypatch.setattr(release, "AT_ONCE", 1)
     SOURCES["in.csv"]("in.csv")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content("in.csv"))))
     tw.release("-", "{recipient}.csv", key, NAMES, ledger="ledger")
@@ -151,7 +150,7 @@ def test_awkward_names(key):
 
 @given(st.lists(st.text("aAßsSéÉe\u0301./_~ -\0İi1", max_size=4).filter(str.strip), min_size=1))
 def test_no_two_names_share_a_file(names):
-    stems = naming.stems_of(names := recipient_names(names))
+    stems = release.stems_of(names := recipient_names(names))
     assert len({stem.casefold() for stem in stems}) == len(names)
     assert all(stem[0].isalnum() and not {*stem} & {*"/\0 "} for stem in stems)
 
@@ -175,7 +174,7 @@ def test_resume_finishes_the_rest(key, source, dies_in):
     SOURCES[source](source)
     whole = tw.release(source, "whole/{recipient}", key, NAMES)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(releasing, "AT_ONCE", 2)
+        patch.setattr(release, "AT_ONCE", 2)
         patch.setattr(dataset, "SMALL_FILE_BYTES", 0)
         if dies_in == "writing":
             failing_after(patch, 14 if source == "folder" else 2, writing, "open_output")

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import compare
+from tabwm_fast.schemes.detector import SearchRequest
 from tabwm_fast.search.results import ResultCombiner
 from tests.support import (
     TIED_TABLES,
@@ -55,8 +57,8 @@ def test_with_the_original(name, change):
     plan = tw.fit(table := with_ties(name), m=100)
     for suspect in (table, tw.embed(table, OWNER.for_recipient("guilty"), plan)):
         suspect = source(changed(suspect, CHANGES[change]))
-        (way, rows, _), doubt = compare(source(table), suspect, [], plan, [OWNER])
-        assert (way.has_tests, rows, doubt) == (True, len(table), None)
+        way = compare(source(table), suspect, [], plan, [OWNER])
+        assert (way.has_tests, way.matched_rows, way.matching_problem) == (True, len(table), None)
         assert_valid(way.log_p(KEYS))
 
 
@@ -65,7 +67,7 @@ def test_the_originals_test_is_not_merely_timid(name):
     """With one planned sum, p is 3.18 times the normal tail, times the four tests."""
     plan = tw.fit(table := with_ties(name), m=100)
     suspect = source(changed(tw.embed(table, OWNER, plan), CHANGES["rounded"]))
-    log_p = compare(source(table), suspect, [], plan, [OWNER])[0].way.log_p(KEYS)
+    log_p = compare(source(table), suspect, [], plan, [OWNER]).log_p(KEYS)
     quiet = np.sum(log_p > np.log(0.9))
     assert quiet <= most_by_chance(len(KEYS), 1 - 0.9 / 4 / 3.18)
 
@@ -76,7 +78,10 @@ def test_rescaled(name):
     guilty = tw.embed(table, OWNER.for_recipient("guilty"), plan)
     names = [column.name for column in plan.columns[:3]]
     for suspect in (changed(table, CHANGES["rescaled and rounded"]), changed(guilty, standardised)):
-        ways = [a.way() for a in detectors.rescaled(source(suspect.select(names)), plan, len(KEYS))]
+        ways = [
+            a.build()
+            for a in detectors.rescaled_tests(source(suspect.select(names)), plan, len(KEYS))
+        ]
         for way in (way for way in ways if way.has_tests):
             assert_valid(way.log_p(KEYS[:300]))
     assert all(way.has_tests for way in ways)
@@ -88,8 +93,8 @@ def test_the_search_that_uses_the_key(name, monkeypatch):
     """Fewer rates make it quick, and lower what it pays alike."""
     monkeypatch.setattr("tabwm_fast.schemes.bins.detection.rescaling._RATES", np.arange(16, 400))
     table = with_ties(name).select([tw.fit(tied_table(name)).columns[0].name])
-    *_, slid = detectors.rescaled(source(changed(table, standardised)), None, 1)
-    assert_valid(slid.way().log_p(KEYS[:100]), (0.01, 0.3))
+    *_, slid = detectors.rescaled_tests(source(changed(table, standardised)), None, 1)
+    assert_valid(slid.build().log_p(KEYS[:100]), (0.01, 0.3))
 
 
 @pytest.mark.parametrize("name", ["made up", *slow(["abalone", "wilt"])])
@@ -100,13 +105,13 @@ def test_every_way_in_several_places_names_only_the_guilty(name, here, monkeypat
         for member, change in (("a.csv", standardised), ("b.csv", CHANGES["noisy"])):
             pyarrow.csv.write_csv(changed(copy, change), content := io.BytesIO())
             archive.writestr(member, content.getvalue())
-    weighed, weigh = [], ResultCombiner._weigh
+    weighed, weigh = [], ResultCombiner._score
 
-    def recording(jury, place, name, way, log10_cost, named):
+    def recording(combiner, place, name, way, log10_cost, named):
         weighed.append((place, name, way, 10**-log10_cost))
-        weigh(jury, place, name, way, log10_cost, named)
+        weigh(combiner, place, name, way, log10_cost, named)
 
-    monkeypatch.setattr(ResultCombiner, "_weigh", recording)
+    monkeypatch.setattr(ResultCombiner, "_score", recording)
     recipients, alpha, how = 300, 0.001, {"original": table, "rescaled": True}
     accused = tw.trace("leak.zip", OWNER, map(str, range(recipients)), plan, alpha, **how)
     assert accused[0].recipient == "0"
@@ -126,8 +131,9 @@ def test_every_way_in_several_places_names_only_the_guilty(name, here, monkeypat
 
 def test_the_shares_add_up_to_no_more_than_alpha():
     plan = tw.fit(table := with_ties("made up"))
-    for ways in (detectors.plain, detectors.rescaled):
-        assert sum(attempt.share for attempt in ways(source(table), plan, 1)) == pytest.approx(1)
+    for rescaled, original in product([False, True], [None, lambda: source(table)]):
+        request = SearchRequest(source(table), plan, [OWNER], rescaled, original)
+        assert sum(test.share for test in detectors.list_tests(request)) == pytest.approx(1)
     marked = tw.embed(table, OWNER, plan).take(np.arange(len(table))[::-1])
     alone = tw.detect(marked, OWNER, plan).log10_p
     # Its rows do not match the original's, so the same test finds it, at half the share.

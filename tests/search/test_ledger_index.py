@@ -20,7 +20,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.pipeline import ledger as ledgers
 from tabwm_fast.pipeline.ledger import Ledger
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions
+from tabwm_fast.schemes.base import PlanOptions
 from tests.support import (
     bars,
     changed,

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from tabwm_fast.cli.report.markup import name, text
 from tabwm_fast.cli.summaries import circumstances, rescaling
 from tabwm_fast.cli.terminal import counted, p_value
-from tabwm_fast.schemes.detector import Accusation, ColumnEvidence, Detection
+from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.search.results import Accusation, Detection
 
 Result = Detection | Accusation
 # Chance stays within this many standard deviations 99 times in 100.

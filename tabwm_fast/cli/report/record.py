@@ -8,11 +8,11 @@ from tabwm_fast.cli.terminal import counted
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.job import Job
 from tabwm_fast.pipeline.classification import FileKind
-from tabwm_fast.pipeline.digests import digest_of_file
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
 from tabwm_fast.pipeline.listing import list_files
-from tabwm_fast.schemes.detector import Accusation
+from tabwm_fast.search.results import Accusation
 from tabwm_fast.search.tables import ReadOptions, extent_of
+from tabwm_fast.storage.input import digest_of_file
 from tabwm_fast.storage.location import Location
 
 _MOST_NAMED = 12

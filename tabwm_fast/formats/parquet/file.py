@@ -37,7 +37,7 @@ from tabwm_fast.model.sampling import (
     spaced_indices,
 )
 from tabwm_fast.model.source import parent_positions
-from tabwm_fast.schemes.marker import Marker, rules_of
+from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
 from tabwm_fast.storage.location import Location
@@ -66,7 +66,7 @@ class ParquetFile(TableFile):
         return not footer.direct[footer.chunks_of(list(footer.leaves))].all()
 
     @property
-    def weight(self) -> int:
+    def memory_bytes(self) -> int:
         return 2 * len(self._footer.roots.data) + 400 * len(self._footer.size)
 
     @cached_property
@@ -266,23 +266,19 @@ class ParquetFile(TableFile):
             yield batch
             self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
-    def _copy(self, marker: Marker, sinks: Sequence[Sink]) -> MarkedCopy:
-        rules, leaves = rules_of(marker).bind(self.columns), self._footer.leaves.items()
-        return MarkedCopy(
-            {n: rules[leaf.position] for n, leaf in leaves if leaf.position in rules}, sinks
-        )
-
-    def _write(self, copies: Sequence[MarkedCopy]) -> list[Totals]:
-        writer = ParquetWriter(self._file, self._footer, copies)
+    def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
+        """For joined files, `sinks` has one for each file of each copy, copy after copy."""
+        footer, copies = self._footer, []
+        for number, keyed in enumerate(plans):
+            rules = keyed.bind(self.columns).cell_rules()
+            by_leaf = {
+                n: rules[x.position] for n, x in footer.leaves.items() if x.position in rules
+            }
+            first = number * footer.file_count
+            copies.append(MarkedCopy(by_leaf, sinks[first : first + footer.file_count]))
+        writer = ParquetWriter(self._file, footer, copies)
         tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
         return writer.write(self.job, tasks, self._statistics)
-
-    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
-        return self._write([self._copy(m, [sink]) for m, sink in zip(markers, sinks, strict=True)])
-
-    def write_each(self, marker: Marker, sinks: Sequence[Sink]) -> Totals:
-        """With a sink for each of the joined files."""
-        return self._write([self._copy(marker, sinks)])[0]
 
 
 _SHARED = (FileMeta.SCHEMA, LIST), (FileMeta.CREATED_BY, BINARY), (FileMeta.COLUMN_ORDERS, LIST)

@@ -20,8 +20,8 @@ from tabwm_fast.formats.parquet.statistics import ChunkStatistics, Extremes, ext
 from tabwm_fast.formats.parquet.tasks import ByteRanges, group_tasks
 from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice, encode_slice
 from tabwm_fast.job import Job
-from tabwm_fast.schemes.bins.marking import ColumnRule, Counts, mark_runs
-from tabwm_fast.schemes.report import Totals
+from tabwm_fast.schemes.base import CellRule
+from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.input import DeferredRead, RangeReader
 from tabwm_fast.storage.sinks import MemorySink, Sink, write_in_order
@@ -88,7 +88,7 @@ def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, index_pages: I
         pages.replace(number, out.data[start:end])
 
 
-def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, ColumnRule]) -> None:
+def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, CellRule]) -> None:
     """Each file's cells are watched alone, since each may be in a unit of its own."""
     footer, leaves = decoded.footer, decoded.leaf[buffer.pages]
     firsts = edges_of(footer.file[decoded.chunk[buffer.pages]] * footer.width + leaves)
@@ -98,9 +98,7 @@ def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, Col
             rule.monitor.observe(rule.planned, buffer.runs.cells.part(start, stop))
 
 
-def _mark_pages(
-    decoded: DecodedPages, rules: Mapping[int, ColumnRule], written: TaskOutput
-) -> None:
+def _mark_pages(decoded: DecodedPages, rules: Mapping[int, CellRule], written: TaskOutput) -> None:
     """Mark the values and put them back in their pages. Notes the counts and extremes."""
     merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
     for buffer in decoded.buffers():
@@ -113,7 +111,7 @@ def _mark_pages(
         own = [rules[number] for number in leaves]
         if own[0].monitor:
             _observe(decoded, buffer, rules)
-        counts[leaves, 1:] += mark_runs(own, cells, edges)
+        counts[leaves, 1:] += own[0].mark_runs(own, cells, edges)
         stored_from_cells(cells, decoded.footer.leaves[leaves[0]], buffer.stored)
         found = extremes_of(cells, buffer.counts, decoded.chunk[buffer.pages])
         written.extremes.append((leaves[0], found))
@@ -166,7 +164,7 @@ class PageRewriter:
         own = self._ranges.take(self._is_marked)
         self._decoded = DecodedPages(footer, self._data, own, expands=False)
 
-    def __call__(self, rules: Mapping[int, ColumnRule]) -> TaskOutput:
+    def __call__(self, rules: Mapping[int, CellRule]) -> TaskOutput:
         ranges, is_marked = self._ranges, self._is_marked
         decoded = self._decoded.fork() if self._is_shared else self._decoded
         copied = np.flatnonzero(~is_marked)
@@ -190,7 +188,7 @@ class PageRewriter:
 
 
 def _rewrite_slice(
-    file: RangeReader, footer: Footer, part: ChunkSlice, rule: ColumnRule
+    file: RangeReader, footer: Footer, part: ChunkSlice, rule: CellRule
 ) -> TaskOutput:
     chunk, number, rows = part.chunk, part.chunk % footer.width, len(part.array)
     cells, valid = cells_of_slice(part.array, footer.leaves[number])
@@ -204,7 +202,7 @@ def _rewrite_slice(
 
 
 # By the number of the leaf.
-LeafRules = Mapping[int, ColumnRule]
+LeafRules = Mapping[int, CellRule]
 Rewrite = Callable[[LeafRules], TaskOutput]
 
 

@@ -31,11 +31,10 @@ from tabwm_fast.model.sampling import (
     scaled_to,
     spaced_indices,
 )
-from tabwm_fast.model.source import AMBIGUOUS, DOUBLE, Column, TallyMaker
-from tabwm_fast.model.tally import Tally, sum_tallies
-from tabwm_fast.schemes.bins.marking import Counts
-from tabwm_fast.schemes.marker import Marker, rules_of
-from tabwm_fast.schemes.report import Totals
+from tabwm_fast.model.source import DOUBLE, TEXT_TYPE, Column, TallyMaker
+from tabwm_fast.model.tally import Hint, Tally, sum_tallies
+from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.buffers import duplicate
 from tabwm_fast.storage.input import RangeReader
 from tabwm_fast.storage.sinks import Sink, write_in_order
@@ -104,7 +103,7 @@ class CsvFile(BatchSource, TableFile):
     cheap_to_sample, can_be_compressed = False, True
 
     def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:
-        self._stream, self._options, self.job = stream, options, job
+        self.stream, self._options, self.job = stream, options, job
         self.one_pass = stream.file is None
         self._first_pass = DecodedText(stream, job.progress if self.one_pass else SILENT, options)
         self._dialect = sniff(*self._first_pass.head(), options)
@@ -112,7 +111,7 @@ class CsvFile(BatchSource, TableFile):
         self.columns = [
             Column(field.name, "number", DOUBLE, "code" if field.is_code else None)
             if field.is_numeric
-            else Column(field.name, "text", None)
+            else Column(field.name, TEXT_TYPE, None)
             for field in self._fields
         ]
         self._testable = list(dict.fromkeys(field.name for field in self._fields))
@@ -129,7 +128,7 @@ class CsvFile(BatchSource, TableFile):
             return head_of(cut(self._first_pass.chunks.peek()), lambda piece: piece.size, size)
         if self.one_pass:
             return cut(self._first_pass.chunks)
-        return cut(DecodedText(self._stream, self.job.progress, self._options).chunks)
+        return cut(DecodedText(self.stream, self.job.progress, self._options).chunks)
 
     def _map_blocks(
         self, work: Callable[[RecordBlock], Result], head_only: bool
@@ -165,11 +164,11 @@ class CsvFile(BatchSource, TableFile):
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
-        if self.may_skim and sampler and self._stream.file and self._first_pass.is_plain:
+        if self.may_skim and sampler and self.stream.file and self._first_pass.is_plain:
             # The full pass can say what is wrong and in which row, if anything is.
             with suppress(DamagedError):
                 asked = names, size, sampler, self.job
-                if profiles := _profiles_from_windows(self._stream.file, self._dialect, *asked):
+                if profiles := _profiles_from_windows(self.stream.file, self._dialect, *asked):
                     return profiles
         return super().profile(names, size, whole, sampler)
 
@@ -239,7 +238,7 @@ class CsvFile(BatchSource, TableFile):
             f" mark {marks}, {header}, and {texts}; if that is wrong, give {OPTIONS}"
         )
 
-    def hints(self) -> list[str]:
+    def hints(self) -> list[Hint]:
         dialect = self._dialect
         numeric = [field for field in dialect.fields if field.is_numeric]
         header = f"the header in row {dialect.header_row}"
@@ -248,14 +247,12 @@ class CsvFile(BatchSource, TableFile):
         texts = listed(field.name for field in dialect.fields if not field.is_numeric)
         texts = f"text in {texts}" if texts else "numbers in every column"
         marks = listed(sorted({field.mark for field in numeric}) or ".")
-        return [
-            *([AMBIGUOUS + dialect.ambiguity] if dialect.ambiguity else []),
-            self.how_it_was_read(header, marks, texts),
-            *self._parser.unread_warnings(range(len(self._fields))),
-        ]
+        hints = [Hint(dialect.ambiguity, "ambiguous")] if dialect.ambiguity else []
+        hints.append(Hint(self.how_it_was_read(header, marks, texts)))
+        return hints + list(map(Hint, self._parser.unread_warnings(range(len(self._fields)))))
 
-    def write_marked(self, markers: Sequence[Marker], sinks: Sequence[Sink]) -> list[Totals]:
-        rules = [rules_of(marker).bind(self.columns) for marker in markers]
+    def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
+        rules = [keyed.bind(self.columns).cell_rules() for keyed in plans]
         positions, delimiter, name = (
             sorted(rules[0]),
             self._dialect.delimiter,
@@ -295,6 +292,6 @@ class CsvFile(BatchSource, TableFile):
         totals = [Totals() for _ in sinks]
         for number, done in write_in_order(sinks, self.job, parse, rewrite, self._pieces()):
             totals[number].add(done)
-        self._stream.check_unchanged()
+        self.stream.check_unchanged()
         notes = self._parser.unread_warnings(positions) + self._parser.left_alone_warnings()
-        return [replace(each, bytes_read=self._stream.size, warnings=[*notes]) for each in totals]
+        return [replace(each, bytes_read=self.stream.size, warnings=[*notes]) for each in totals]

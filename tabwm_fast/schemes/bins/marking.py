@@ -1,25 +1,25 @@
 """Mark with bins: turn a key and a plan into a rule for each column, and apply the rules."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import cells_of, chunks_of, copy_of, number_type
+from tabwm_fast.arrow.cells import chunks_of, number_type, writable_cells
 from tabwm_fast.arrow.columns import is_numeral, map_leaves
 from tabwm_fast.arrow.text import mark_numerals
-from tabwm_fast.errors import TabwmError, TabwmWarning, listed
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
-from tabwm_fast.schemes.bins.planning.selection import NameIndex
-from tabwm_fast.schemes.drift import DriftMonitor
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, require_markable
+from tabwm_fast.schemes.base import BatchMarker, CellRule, KeyedPlan
+from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.report import Counts
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
@@ -29,17 +29,6 @@ from tabwm_kernels.method.embed import Redraw, embed_runs
 Kernel = Callable[[Cells, int], tuple[int, int]]
 # With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
 _ROOMY = 2.0**47
-
-
-class Counts(NamedTuple):
-    """`marked` cells end up green; `moved` of them were changed for that."""
-
-    rows: int = 0
-    marked: int = 0
-    moved: int = 0
-
-    def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.rows + other.rows, self.marked + other.marked, self.moved + other.moved)
 
 
 def _numbers_for(planned: PlannedColumn, number: NumberType) -> list[float]:
@@ -81,13 +70,12 @@ def _keeping_digits(
     return marked - unmarked, moved - unmoved
 
 
-class ColumnRule:
+class ColumnRule(CellRule):
     """Marks one column's cells, for one way of storing them."""
 
     def __init__(self, planned: PlannedColumn, number: NumberType, how: bytes | Kernel) -> None:
         """`how` is the column's keyed stream, or else its group's squeeze."""
         self.planned, self.number, self._how = planned, number, how
-        self.monitor: DriftMonitor | None = None
         self._keeps_digits = planned.digits and number.kind == kinds.FLOAT64
         self._made: Redraw | None = None
 
@@ -118,24 +106,22 @@ class ColumnRule:
         return kernel(cells, threads)
 
     def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
-        """Watch the cells, and mark them in place. Returns the numbers marked and moved."""
         if self.monitor:
             self.monitor.observe(self.planned, cells)
         return self.mark(cells, threads)
 
-
-def mark_runs(rules: Sequence[ColumnRule], cells: Cells, edges: Ints) -> Ints:
-    """Each rule's cells lie between two edges. Returns each one's numbers marked and moved."""
-    counts, redraws = np.zeros((len(rules), 2), np.int64), {}
-    for run, (start, stop) in enumerate(pairwise(edges.tolist())):
-        if stop > start and (redraw := rules[run].plain_redraw()):
-            redraws[run] = redraw
-        elif stop > start:
-            counts[run] = rules[run].mark(cells.part(start, stop))
-    if redraws:
-        runs = np.array(list(redraws))
-        counts[runs] = embed_runs(list(redraws.values()), cells, edges[runs], edges[runs + 1])
-    return counts
+    @classmethod
+    def mark_runs(cls, rules: Sequence[Self], cells: Cells, edges: Ints) -> Ints:
+        counts, redraws = np.zeros((len(rules), 2), np.int64), {}
+        for run, (start, stop) in enumerate(pairwise(edges.tolist())):
+            if stop > start and (redraw := rules[run].plain_redraw()):
+                redraws[run] = redraw
+            elif stop > start:
+                counts[run] = rules[run].mark(cells.part(start, stop))
+        if redraws:
+            runs = np.array(list(redraws))
+            counts[runs] = embed_runs(list(redraws.values()), cells, edges[runs], edges[runs + 1])
+        return counts
 
 
 def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw:
@@ -197,21 +183,15 @@ def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameI
         )
 
 
-class KeyedBins:
-    """Holds the planned columns' green bits, but not the key that they came from."""
-
-    monitor: DriftMonitor | None = DriftMonitor()
-
+class KeyedBins(KeyedPlan):
     def __init__(self, key: Key, plan: Plan) -> None:
-        require_markable(plan)
         self.plan = plan
         self._streams = [
             column_stream(key, fold(c.name) if c.group is None else None, -(-c.period // 8))
             for c in plan.columns
         ]
 
-    def bind(self, columns: Sequence[Column]) -> dict[int, ColumnRule]:
-        """The rule for each planned column, by its position in a table."""
+    def bind(self, columns: Sequence[Column]) -> BatchMarker:
         index, rules = NameIndex(columns), {}
         taken: set[int] = set()
         groups: dict[tuple[int, bytes], list[tuple[int | None, PlannedColumn, NumberType]]] = {}
@@ -233,110 +213,100 @@ class KeyedBins:
             _require_nothing_to_mark(self.plan, columns, index)
         for rule in rules.values():
             rule.monitor = self.monitor
-        return rules
-
-
-def has_drifted(planned: PlannedColumn, counts: Counts) -> bool:
-    """Whether far fewer cells were marked than the plan expected, beyond what chance explains."""
-    return counts.marked < 0.85 * planned.markable_share * counts.rows - 2 * math.sqrt(counts.rows)
-
-
-def drift_warning(planned: PlannedColumn) -> str:
-    return (
-        f"much of column {planned.name!r} could not be marked: its values are null, zero or"
-        " spikes, or are too small, too large or too coarsely stored for the plan's moves. Fit a"
-        " new plan, or set a max_shift"
-    )
-
-
-class Nest(NamedTuple):
-    """A column's name, and the rules for its leaves by theirs."""
-
-    name: str
-    rules: dict[str, ColumnRule]
-
-
-Marking = ColumnRule | Nest
-
-
-def by_holder(columns: Sequence[Column], rules: Mapping[int, ColumnRule]) -> dict[int, Marking]:
-    """By the position of one of the table's own columns."""
-    markings: dict[int, Marking] = {}
-    nests: dict[str, dict[str, ColumnRule]] = {}
-    for position, rule in rules.items():
-        if (parent := columns[position].parent) is None:
-            markings[position] = rule
-        else:
-            nests.setdefault(parent, {})[columns[position].name] = rule
-    for position, column in enumerate(columns) if nests else ():
-        if column.name in nests:
-            markings[position] = Nest(column.name, nests[column.name])
-    return markings
-
-
-def _mark_flat(
-    array: pa.Array, rule: ColumnRule, threads: int, inplace: bool
-) -> tuple[pa.Array, Counts]:
-    array, cells = (array, cells_of(array, rule.number)) if inplace else copy_of(array, rule.number)
-    return array, Counts(len(array), *rule.apply(cells, threads))
-
-
-def _mark_leaf(
-    leaf: pa.Array, rule: ColumnRule, threads: int, inplace: bool
-) -> tuple[pa.Array, Counts]:
-    if is_numeral(leaf.type):
-        done: list[int] = []
-        return mark_numerals(leaf, lambda cells: done.extend(rule.apply(cells))), Counts(
-            len(leaf), *done
-        )
-    if number_type(leaf.type) != rule.number:
-        raise TabwmError(f"the floats in {rule.planned.name!r} differ in type; cast them to one")
-    marked, counts = _mark_flat(leaf, rule, threads, inplace)
-    # Formats differ in how many places a null takes up, so a leaf counts only its values.
-    return marked, counts._replace(rows=len(leaf) - leaf.null_count)
-
-
-def mark_column(
-    column: Any, how: Marking, threads: int, inplace: bool = False
-) -> tuple[Any, dict[ColumnRule, Counts]]:
-    """Mark an array or a chunked array."""
-    counted = dict.fromkeys(how.rules.values() if isinstance(how, Nest) else [how], Counts())
-
-    def mark(name: str, array: pa.Array) -> pa.Array:
-        rule, way = (how.rules[name], _mark_leaf) if isinstance(how, Nest) else (how, _mark_flat)
-        marked, counts = way(array, rule, threads, inplace)
-        counted[rule] = counted[rule].plus(counts)
-        return marked
-
-    chunks = [
-        map_leaves(chunk, *how, mark) if isinstance(how, Nest) else mark("", chunk)
-        for chunk in chunks_of(column)
-    ]
-    result = chunks[0] if isinstance(column, pa.Array) else pa.chunked_array(chunks, column.type)
-    return result, counted
-
-
-def mark_or_warn(column: Any, how: Marking, threads: int, inplace: bool = False) -> Any:
-    """For callers that get no report: drift is a warning."""
-    marked, counted = mark_column(column, how, threads, inplace)
-    for rule, counts in counted.items():
-        if has_drifted(rule.planned, counts):
-            warnings.warn(drift_warning(rule.planned), TabwmWarning, stacklevel=2)
-    return marked
-
-
-def arrays_marked(chunk: pa.Array, how: Marking) -> list[pa.Array]:
-    """The flat arrays that marking would change."""
-    if not isinstance(how, Nest):
-        return [chunk]
-    found: list[pa.Array] = []
-
-    def note(_: str, leaf: pa.Array) -> pa.Array:
-        found.append(leaf)
-        return leaf
-
-    map_leaves(chunk, *how, note)
-    return found
+        return _BinsMarker(_by_top_column(columns, rules), rules)
 
 
 Rules = KeyedBins  # Its name in pickles from earlier releases.
+
+
+class _TopColumn(NamedTuple):
+    """One of a table's own columns, with the rule for it or for each of its leaves, by name."""
+
+    name: str
+    rules: dict[str, ColumnRule]
+    is_nested: bool
+
+    def map(self, array: pa.Array, change: Callable[[str, pa.Array], pa.Array]) -> pa.Array:
+        if self.is_nested:
+            return map_leaves(array, self.name, self.rules, change)
+        return change(self.name, array)
+
+
+def _by_top_column(
+    columns: Sequence[Column], rules: Mapping[int, ColumnRule]
+) -> dict[int, _TopColumn]:
+    positions = {c.name: position for position, c in enumerate(columns) if c.parent == c.name}
+    tops: dict[int, _TopColumn] = {}
+    for position, rule in rules.items():
+        name, parent = columns[position].name, columns[position].parent
+        top = position if parent is None else positions[parent]
+        tops.setdefault(top, _TopColumn(columns[top].name, {}, parent is not None))
+        tops[top].rules[name] = rule
+    return tops
+
+
+class _BinsMarker(BatchMarker):
+    def __init__(self, tops: dict[int, _TopColumn], rules: Mapping[int, ColumnRule]) -> None:
+        self._tops, self._rules = tops, rules
+        self.reads = self.writes = list(tops)
+        self.names = [top.name for top in tops.values()]
+        self.planned = [rule.planned for top in tops.values() for rule in top.rules.values()]
+
+    def split(self) -> Sequence[BatchMarker]:
+        return [_BinsMarker({position: top}, {}) for position, top in self._tops.items()]
+
+    def cell_rules(self) -> Mapping[int, CellRule]:
+        return self._rules
+
+    def mark(
+        self, batch: pa.RecordBatch, threads: int = 1, inplace: bool = False
+    ) -> tuple[list[pa.Array], dict[str, Counts]]:
+        counts = {}
+
+        def mark_values(top: _TopColumn, name: str, array: pa.Array) -> pa.Array:
+            rule, rows = top.rules[name], len(array)
+            if top.is_nested and is_numeral(array.type):
+                array, marked, moved = mark_numerals(array, rule.apply)
+            elif top.is_nested and number_type(array.type) != rule.number:
+                raise TabwmError(
+                    f"the floats in {rule.planned.name!r} differ in type; cast them to one"
+                )
+            else:
+                # Formats differ in how many places a nested null takes up, so none is counted.
+                rows -= array.null_count if top.is_nested else 0
+                array, cells = writable_cells(array, rule.number, inplace)
+                marked, moved = rule.apply(cells, threads)
+            counts[rule.planned.name] = Counts(rows, marked, moved)
+            return array
+
+        pairs = zip(self._tops.values(), batch.columns, strict=True)
+        return [top.map(array, partial(mark_values, top)) for top, array in pairs], counts
+
+    def require_in_place(self, table: pa.Table | pa.RecordBatch) -> None:
+        """Every column is checked first, so that a refusal leaves all of them as they were."""
+        names, spans = table.schema.names, []
+
+        def add_span(position: int, _: str, array: pa.Array) -> pa.Array:
+            if len(array):
+                buffer = array.buffers()[1]
+                if position in self._tops and (is_numeral(array.type) or not buffer.is_mutable):
+                    raise TabwmError(
+                        f"column {names[position]!r} is read-only; leave out inplace=True"
+                    )
+                bits = array.type.bit_width
+                start = buffer.address + array.offset * bits // 8
+                spans.append((start, start + len(array) * bits // 8, position))
+            return array
+
+        for position, column in enumerate(table.columns):
+            for chunk in chunks_of(column):
+                if position in self._tops:
+                    self._tops[position].map(chunk, partial(add_span, position))
+                elif pa.types.is_primitive(column.type):
+                    add_span(position, "", chunk)
+        for (_, end, first), (start, _, second) in pairwise(sorted(spans)):
+            if start < end and first != second and (first in self._tops or second in self._tops):
+                raise TabwmError(
+                    f"columns {names[first]!r} and {names[second]!r} share memory; leave out"
+                    " inplace=True"
+                )

@@ -1,6 +1,7 @@
 """The squeeze never reverses two values, whatever their columns and types."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,8 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of
-from tabwm_fast.audit.changes import ColumnComparison
+from tabwm_fast.audit.verify import ColumnComparison
+from tabwm_fast.schemes.bins.checks import check_cells
 from tests import reference
 from tests.kernels.method.cases import (
     DECIMALS,
@@ -63,7 +65,8 @@ def test_order_equality_and_every_rule_survive(kind, data):
     for planned, before, after in columns:
         expected = (slow.mark(cell, kind) for cell in before.to_pylist())
         assert comparable(after.to_pylist()) == comparable(expected)
-        (audit := ColumnComparison("x", True, planned)).add(before, after, before, after)
+        audit = ColumnComparison("x", True, planned, partial(check_cells, planned, 0))
+        audit.add(before, after, before, after)
         assert audit.problems() == []
 
 

@@ -5,22 +5,23 @@ Key columns are hashed so that a key is the same whatever format stored it.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabwm_fast.arrow.batches import head_of
+from tabwm_fast.arrow.batches import TableSource, head_of
 from tabwm_fast.arrow.cells import from_numpy, number_type, texts_of, to_numpy, valid_of
 from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in, plain_array
 from tabwm_fast.arrow.text import TextCells
-from tabwm_fast.engines.arrow import ArrowTable
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key, fold
-from tabwm_fast.model.names import pair_names
+from tabwm_fast.model.names import NameIndex, pair_names
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.tally import sum_tallies
+from tabwm_fast.model.tally import Hint, sum_tallies
+from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.residual import (
     MOST_COLUMNS,
@@ -29,9 +30,11 @@ from tabwm_fast.schemes.bins.detection.residual import (
     correlated_columns,
 )
 from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_stats
-from tabwm_fast.schemes.bins.planning.planner import fit_plan
-from tabwm_fast.schemes.bins.planning.selection import NameIndex, PlanOptions, split_names
-from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.bins.planning.draft import Draft
+from tabwm_fast.schemes.bins.planning.planner import survey_for
+from tabwm_fast.schemes.bins.planning.selection import LADDER
+from tabwm_fast.schemes.detector import Detector
+from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.residuals import hash_texts, look_up
 
@@ -173,28 +176,12 @@ class RowIndex:
 _CHUNK_CELLS, _LEAST_ROWS, _MOST_ROWS = 1 << 21, 2048, 1 << 17
 
 
-class UnmatchedError(Exception):
-    """Why a table cannot be compared with the original. Another way may still find its mark."""
-
-
 class ComparedTable(NamedTuple):
     """A table, the columns to compare, and those that identify a row."""
 
     source: Source
     names: list[str]
     on: list[str]
-
-
-def key_columns(source: Source, on: Sequence[str], called: str) -> list[str]:
-    """As this table spells them."""
-    wanted, present = split_names(on, NameIndex(source.columns)), [c.name for c in source.columns]
-    found = pair_names(wanted, present)
-    if missing := [name for at, name in enumerate(wanted) if at not in found]:
-        raise UnmatchedError(
-            f"{called} has no column {listed(missing)}; --on must name columns that both tables"
-            f" have. Its columns are: {listed(present)}"
-        )
-    return [present[found[at]] for at in range(len(wanted))]
 
 
 def _batches(side: ComparedTable) -> Iterator[pa.RecordBatch]:
@@ -282,28 +269,21 @@ def _joined_column(batches: list[pa.RecordBatch], name: str) -> pa.Array | pa.Ch
     return from_numpy(np.concatenate(list(map(numbers_in, arrays))))
 
 
-def likely_plans(original: Source, names: list[str]) -> list[Plan]:
+def _likely_plans(original: Source, names: list[str]) -> list[tuple[PlannedColumn, ...]]:
     """What `embed` would plan for its first rows. Only a plan says which columns are bound."""
     if not 0 < len(names) <= _MOST_PLANNED:
         return []
     batches = filter(len, original.rows(names, head_only=original.one_pass))
     if not (head := list(head_of(batches, len, _PLANNED_ROWS))):
         return []
-    table = ArrowTable(
-        pa.Table.from_arrays([_joined_column(head, n) for n in names], names), original.job
-    )
-    return [fit_plan(table, PlanOptions(m=m)) for m in _USUAL_MS]
+    table = pa.Table.from_arrays([_joined_column(head, name) for name in names], names)
+    survey, selection = survey_for(TableSource(table, original.job), PlanOptions())
+    return [Draft(survey, selection._replace(m=m)).columns for m in _USUAL_MS]
 
 
 # An unmarked original is refused this rarely, whatever alpha is.
 _SURELY_MARKED = math.log(1e-6)
 _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
-
-
-class Comparison(NamedTuple):
-    way: ResidualDetector
-    matched_rows: int
-    warnings: list[str]
 
 
 def _empty_sums(
@@ -318,10 +298,9 @@ def _empty_sums(
     wanted.sort(key=lambda name: (fold(name) not in planned, name not in first))
     chosen = {name: numbers[name] for name in wanted[:MOST_COLUMNS]}
     described = sampled_stats(source, chosen, whole=False).items()
-    others = (
-        {fold(c.name): c for c in each.columns} for each in likely_plans(source, list(chosen))
-    )
-    plans = [planned, *others]
+    # An archive's tables may all be compared with this one original.
+    likely = source.cached(("likely plans", *chosen), partial(_likely_plans, source, list(chosen)))
+    plans = [planned, *({fold(c.name): c for c in columns} for columns in likely)]
     sums = [
         ColumnSums(name, stats, [each.get(fold(name)) for each in plans], len(chosen))
         for name, stats in described
@@ -332,9 +311,12 @@ def _empty_sums(
 def _refuse_marked(columns: Sequence[ColumnSums], plan: Plan | None, keys: Sequence[Key]) -> None:
     counted = sum_tallies(column.tally for column in columns)
     # The ladder's widths are all tried anyway.
-    for given in (None, plan) if plan and plan.scheme != "ladder" else (None,):
-        way = HistogramDetector(counted, given, len(keys))
-        if way.has_tests and way.log_p(keys).min() + math.log(2 * len(keys)) <= _SURELY_MARKED:
+    for given in (None, plan) if plan and plan.scheme != LADDER else (None,):
+        detector = HistogramDetector(counted, given, len(keys))
+        if (
+            detector.has_tests
+            and detector.log_p(keys).min() + math.log(2 * len(keys)) <= _SURELY_MARKED
+        ):
             raise TabwmError(
                 "the original is itself marked with this key, which would void the test; give"
                 " --original the table as it was before `tabwm embed`"
@@ -342,7 +324,7 @@ def _refuse_marked(columns: Sequence[ColumnSums], plan: Plan | None, keys: Seque
 
 
 def _add_chunks(
-    matching: RowMatcher, columns: list[ColumnSums], suspect: ComparedTable
+    matcher: RowMatcher, columns: list[ColumnSums], suspect: ComparedTable
 ) -> tuple[int, int]:
     """Returns the rows that were put side by side, and those of them whose values agree."""
     by_name = pair_names([column.name for column in columns], suspect.names)
@@ -353,7 +335,7 @@ def _add_chunks(
     def add(task: tuple[ColumnSums, Floats, Floats, str]) -> None:
         task[0].add(*task[1:])
 
-    for xs, ys in matching.chunks():
+    for xs, ys in matcher.chunks():
         pairs = correlated_columns(xs, ys, by_name)
         paired += xs.shape[1]
         if pairs and (suspect.on or 2 * sum(at in pairs for at in judges) >= len(judges)):
@@ -364,15 +346,15 @@ def _add_chunks(
 
 
 def _matching_problem(
-    matching: RowMatcher, on: Sequence[str], paired: int, agreeing: int
+    matcher: RowMatcher, on: Sequence[str], paired: int, agreeing: int
 ) -> str | None:
-    rows, keys = matching.suspect_rows, ", ".join(on)
-    if not on and (agreeing < rows or matching.differ_in_length):
+    rows, keys = matcher.suspect_rows, ", ".join(on)
+    if not on and (agreeing < rows or matcher.differ_in_length):
         fault = "their values do not agree" if agreeing < paired else "their numbers differ"
         return f"the rows cannot all be matched with the original's by order: {fault}; {_GIVE_ON}"
     if on and not paired:
         return f"none of the {rows:,} rows has a {keys} that the original has; {_GIVE_ON}"
-    if on and 10 * matching.repeats > paired:
+    if on and 10 * matcher.repeats > paired:
         return (
             f"the rows cannot be matched by {keys}, which repeats in the original; name more"
             " columns with --on"
@@ -382,33 +364,40 @@ def _matching_problem(
     return None
 
 
+def _unmatched(problem: str) -> Detector:
+    """It has no tests. Another detector may still find the table's mark."""
+    detector = ResidualDetector([])
+    detector.matched_rows, detector.matching_problem = 0, problem
+    return detector
+
+
 def compare(
     original: Source, suspect: Source, on: Sequence[str], plan: Plan | None, keys: Sequence[Key]
-) -> tuple[Comparison, str | None]:
-    """Also returns any reason to think that the rows were not matched.
-
-    The original must not carry the mark of any of the `keys`.
-    """
-    own_keys = key_columns(original, on, "the original")
-    their_keys = key_columns(suspect, on, "the suspect")
+) -> Detector:
+    """The original must not carry the mark of any of the `keys`."""
+    key_columns = []
+    for table, called in ((original, "the original"), (suspect, "the suspect")):
+        found, missing = NameIndex(table.columns).spelled_here(on)
+        if missing:
+            return _unmatched(
+                f"{called} has no column {listed(missing)}; --on must name columns that both tables"
+                f" have. Its columns are: {listed(column.name for column in table.columns)}"
+            )
+        key_columns.append(found)
+    own_keys, their_keys = key_columns
     names = list(holding_numbers(suspect, their_keys))
     columns, left_out = _empty_sums(original, own_keys, names, plan)
     if not (names and columns):
-        raise UnmatchedError("the suspect and the original have no numbers to compare; check --on")
+        return _unmatched("the suspect and the original have no numbers to compare; check --on")
     theirs = ComparedTable(suspect, names, their_keys)
-    matching = RowMatcher(
-        ComparedTable(original, [column.name for column in columns], own_keys), theirs
-    )
-    paired, agreeing = _add_chunks(matching, columns, theirs)
+    matcher = RowMatcher(ComparedTable(original, [c.name for c in columns], own_keys), theirs)
+    paired, agreeing = _add_chunks(matcher, columns, theirs)
     _refuse_marked(columns, plan, keys)
-    way = ResidualDetector(columns)
-    how = (
-        f"by {', '.join(own_keys)}" if on else f"by order; if they were sorted or mixed, {_GIVE_ON}"
-    )
-    way.hints = [f"{agreeing:,} of {matching.suspect_rows:,} rows were matched {how}"]
-    warnings = [f"{left_out:,} columns were not compared; a plan picks those that are"] * bool(
-        left_out
-    )
-    return Comparison(way, agreeing, warnings), _matching_problem(
-        matching, own_keys, paired, agreeing
-    )
+    detector = ResidualDetector(columns)
+    how = ", ".join(own_keys) if on else f"order; if they were sorted or mixed, {_GIVE_ON}"
+    detector.hints = [Hint(f"{agreeing:,} of {matcher.suspect_rows:,} rows were matched by {how}")]
+    if left_out:
+        detector.warnings = [f"{left_out:,} columns were not compared; a plan picks those that are"]
+    detector.matched_rows = agreeing
+    detector.matching_problem = _matching_problem(matcher, own_keys, paired, agreeing)
+    return detector

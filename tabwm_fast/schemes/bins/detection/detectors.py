@@ -1,67 +1,31 @@
-"""The ways to look for the mark in one table, in their order, each with its share of alpha."""
+"""The detectors to run on one table, in their order, each with its share of alpha."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 
-from tabwm_fast.arrow.numbers import NumericView, numbers_as_text, vectors_as_text
-from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.source import Source
-from tabwm_fast.model.tally import Tally, sum_tallies
+from tabwm_fast.model.tally import Tally
+from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
-from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_stats, tally_source
-from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.schemes.bins.detection.tallying import (
+    holding_numbers,
+    sampled_stats,
+    tally_all,
+    tally_numbers,
+    tally_text,
+)
+from tabwm_fast.schemes.detector import ColumnEvidence, SearchRequest, WeightedTest
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.results import WeightedTest
-from tabwm_fast.storage.location import explain_errors
 
-# The plan's share is set aside even without a plan, so that giving one never costs evidence.
+# For the plan, the key alone, and other spellings. The plan's share is set aside even without a
+# plan, so that giving one never costs evidence.
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
+# For the columns' own names, other names, and the sliding search.
 _OF_RESCALED = (0.5, 0.25, 0.25)
 _FULL = 0.975
-Counting = Callable[[], Tally]
 
 
-def tally_numbers(
-    source: Source, plan: Plan | None, widely: bool | None, but: Collection[str] = ()
-) -> Tally:
-    return source.tally(partial(tally_source, plan=plan, widely=widely, but=but))
-
-
-def tally_text(source: Source, plan: Plan | None) -> Tally:
-    """Text that cannot be read does not spoil the verdict on the numbers."""
-    try:
-        with explain_errors("its text was not searched for numbers"):
-            texts = NumericView(source, numbers_as_text(source), vectors_as_text(source))
-            return tally_numbers(texts, plan, True) if texts.columns else Tally()
-    except TabwmError as error:
-        return sum_tallies([], [str(error)])
-
-
-def tally_all(source: Source, plan: Plan | None, widely: bool | None) -> Tally:
-    if not source.one_pass:
-        return tally_numbers(source, plan, widely) + tally_text(source, plan)
-    texts, vectors = numbers_as_text(source), vectors_as_text(source)
-    if texts or vectors:
-        source = NumericView(source, source.testable() + texts, vectors)
-    return tally_numbers(source, plan, widely)
-
-
-def _counted(
-    planned: Counting, wide: Counting, plan: Plan | None, keys: int, shares: tuple[float, ...]
-) -> Iterator[WeightedTest]:
-    if plan:
-        yield WeightedTest("plan", shares[0], lambda: HistogramDetector(planned(), plan, keys))
-    yield WeightedTest("key alone", shares[1], lambda: HistogramDetector(wide(), None, keys))
-    yield WeightedTest(
-        "respelled", shares[2], lambda: HistogramDetector(wide(), None, keys, True), True
-    )
-
-
-def on_tally(tally: Tally, plan: Plan | None, keys: int) -> Iterator[WeightedTest]:
-    return _counted(lambda: tally, lambda: tally, plan, keys, _OF_NUMBERS)
-
-
-def _taken_up(found: Iterable[ColumnEvidence], plan: Plan | None) -> set[str]:
+def _full_columns(found: Iterable[ColumnEvidence], plan: Plan | None) -> set[str]:
     """The columns that a known mark fills, so that they have no room for another.
 
     This depends only on keys that are already named, so the tests of the others stay exact.
@@ -74,47 +38,69 @@ def _taken_up(found: Iterable[ColumnEvidence], plan: Plan | None) -> set[str]:
     }
 
 
-def plain(
-    source: Source,
-    plan: Plan | None,
-    keys: int,
-    found_by_plan: Callable[[], Iterable[ColumnEvidence]] = tuple,
+def _histogram_tests(
+    planned: Callable[[], Tally],
+    unplanned: Callable[[], Tally],
+    request: SearchRequest,
+    shares: tuple[float, ...],
 ) -> Iterator[WeightedTest]:
-    if source.one_pass:
-        yield from on_tally(tally_all(source, plan, True), plan, keys)
+    plan, keys = request.plan, len(request.keys)
+    if plan:
+        yield WeightedTest("plan", shares[0], lambda: HistogramDetector(planned(), plan, keys))
+    yield WeightedTest("key alone", shares[1], lambda: HistogramDetector(unplanned(), None, keys))
+    respelled = partial(HistogramDetector, plan=None, keys=keys, other_spellings=True)
+    yield WeightedTest("respelled", shares[2], lambda: respelled(unplanned()), is_last_resort=True)
+
+
+def plain_tests(request: SearchRequest) -> Iterator[WeightedTest]:
+    table, plan = request.table, request.plan
+    if isinstance(table, Tally) or table.one_pass:
+        tally = table if isinstance(table, Tally) else tally_all(table, plan, "all")
+        yield from _histogram_tests(lambda: tally, lambda: tally, request, _OF_NUMBERS)
         return
 
     @cache
-    def wide() -> Tally:
-        """A trace goes on after its first name."""
-        return tally_numbers(source, None, True, _taken_up(found_by_plan(), plan))
+    def unplanned() -> Tally:
+        return tally_numbers(table, None, "all", _full_columns(request.columns_found("plan"), plan))
 
-    planned = partial(tally_numbers, source, plan, False)
-    yield from _counted(planned, wide, plan, keys, _OF_NUMBERS)
-    text = cache(partial(tally_text, source, plan))
-    for attempt in _counted(text, text, plan, keys, _OF_TEXT):
-        yield attempt._replace(name=f"{attempt.name}, numbers as text")
+    planned = partial(tally_numbers, table, plan, "planned")
+    yield from _histogram_tests(planned, unplanned, request, _OF_NUMBERS)
+    text = cache(partial(tally_text, table, plan))
+    for test in _histogram_tests(text, text, request, _OF_TEXT):
+        yield test._replace(name=f"{test.name}, numbers as text")
 
 
-def rescaled(source: Source, plan: Plan | None, keys: int) -> Iterator[WeightedTest]:
-    from tabwm_fast.schemes.bins.detection.rescaling import (
-        ScaledColumn,
-        SlidingDetector,
-        SpectralDetector,
-        scaled_columns,
-    )
+def rescaled_tests(table: Source, plan: Plan | None, keys: int) -> Iterator[WeightedTest]:
+    from tabwm_fast.schemes.bins.detection import rescaling
 
     @cache
-    def columns() -> list[ScaledColumn]:
-        shapes = sampled_stats(source, holding_numbers(source), whole=True)
-        return scaled_columns(shapes, source.job)
+    def columns() -> list[rescaling.ScaledColumn]:
+        described = sampled_stats(table, holding_numbers(table), whole=True)
+        return rescaling.scaled_columns(described, table.job)
 
-    own, others, slid = _OF_RESCALED
-    yield WeightedTest("rescaled", own, lambda: SpectralDetector(columns(), plan, keys))
-    yield WeightedTest(
-        "rescaled", others, lambda: SpectralDetector(columns(), plan, keys, True), True
-    )
+    own_names, other_names, sliding = _OF_RESCALED
+    spectral = partial(rescaling.SpectralDetector, plan=plan, keys=keys)
+    yield WeightedTest("rescaled", own_names, lambda: spectral(columns()))
+    yield WeightedTest("rescaled", other_names, lambda: spectral(columns(), other_names=True), True)
     if keys == 1:
-        yield WeightedTest(
-            "rescaled", slid, lambda: SlidingDetector(columns(), plan, source.job), True
+        slide = partial(rescaling.SlidingDetector, plan=plan, job=table.job)
+        yield WeightedTest("rescaled", sliding, lambda: slide(columns()), is_last_resort=True)
+
+
+def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
+    """`original` and `rescaled`, if either is given, share half of alpha. They run first."""
+    table, plan, original = request.table, request.plan, request.original
+    extra: list[WeightedTest] = []
+    if original and isinstance(table, Source):
+        keys = [*request.keys, *request.other_keys]
+        extra.append(
+            WeightedTest(
+                "original", 1.0, lambda: compare(original(), table, request.on, plan, keys)
+            )
         )
+    if request.rescaled and isinstance(table, Source):
+        extra += rescaled_tests(table, plan, len(request.keys))
+    for test in extra:
+        yield test._replace(share=test.share / 2 / (bool(original) + request.rescaled))
+    for test in plain_tests(request):
+        yield test._replace(share=test.share / 2) if extra else test

@@ -1,16 +1,18 @@
 """Choose the grids on which to tally each column, and tally it.
 
-No choice here depends on the key, so none can bias the test. `scoring` pays for their number.
+No choice here depends on the key, so none can bias the test. The test pays for their number.
 """
 
 import math
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.arrow.numbers import NumericView, numbers_as_text
+from tabwm_fast.arrow.numbers import NumericView, text_columns
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.column_stats import ColumnStats, describe, describe_all
 from tabwm_fast.model.grid import (
@@ -27,9 +29,10 @@ from tabwm_fast.model.grid import (
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.sampling import Profile, profile_cells, sample_size
 from tabwm_fast.model.source import CellSource, Source
-from tabwm_fast.model.tally import Tally, sum_tallies, tally_cells
+from tabwm_fast.model.tally import Hint, Tally, sum_tallies, tally_cells
 from tabwm_fast.schemes.bins.detection.column_matching import RESEMBLES_WITHIN, distance
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
+from tabwm_fast.storage.location import explain_errors
 from tabwm_kernels.method.cells import Cells
 
 # Bounds the tallies held at once, at up to 32 kB each.
@@ -37,7 +40,10 @@ _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
 _FULL_SCAN_WIDTHS = 3
 _QUICK_SAMPLE = 4096
 
+# The grids on which to tally each column.
 Probes = dict[str, list[Grid]]
+# The widths to try. Without a plan, it is all the likely ones in any case.
+Widths = Literal["planned", "all", "all if stale"]
 
 
 class PlannedProbes(NamedTuple):
@@ -50,21 +56,46 @@ class PlannedProbes(NamedTuple):
     is_stale: bool
 
 
-def tally_source(
-    source: CellSource, plan: Plan | None, widely: bool | None = False, but: Collection[str] = ()
+def tally_cell_source(
+    source: CellSource, plan: Plan | None, widths: Widths, skipped: Collection[str] = ()
 ) -> Tally:
-    """`widely` adds the widths that the key alone tries. None does so if the plan seems stale."""
-    names = [name for name in source.testable() if name not in but]
+    names = [name for name in source.testable() if name not in skipped]
     with_location = bool(plan and groups_of(plan))
     if plan is None:
         return sum_tallies(_search_widths(source, names, {}, with_location), source.hints())
     probes, described, claimed, is_stale = _follow_plan(source, names, plan)
-    if widely or (widely is None and is_stale):
+    if widths == "all" or (widths == "all if stale" and is_stale):
         tallies = _search_widths(source, names, probes, with_location)
     else:
         lookalikes = _sample_lookalikes(plan, claimed, probes)
         tallies = chain(lookalikes, _scan(source, probes, described, with_location))
     return sum_tallies(tallies, source.hints())
+
+
+def tally_numbers(
+    source: Source, plan: Plan | None, widths: Widths, skipped: Collection[str] = ()
+) -> Tally:
+    return source.tally(partial(tally_cell_source, plan=plan, widths=widths, skipped=skipped))
+
+
+def tally_text(source: Source, plan: Plan | None) -> Tally:
+    """Text that cannot be read does not spoil the verdict on the numbers."""
+    try:
+        with explain_errors("its text was not searched for numbers"):
+            texts = NumericView(source, *text_columns(source))
+            return tally_numbers(texts, plan, "all") if texts.columns else Tally()
+    except TabwmError as error:
+        return sum_tallies([], [Hint(str(error))])
+
+
+def tally_all(source: Source, plan: Plan | None, widths: Widths) -> Tally:
+    """Of the numbers, whether they are stored as numbers or as text."""
+    if not source.one_pass:
+        return tally_numbers(source, plan, widths) + tally_text(source, plan)
+    texts, vectors = text_columns(source)
+    if texts or vectors:
+        source = NumericView(source, source.testable() + texts, vectors)
+    return tally_numbers(source, plan, widths)
 
 
 def _tally(
@@ -234,7 +265,7 @@ def _probe_others(
 def holding_numbers(source: Source, but: Collection[str] = ()) -> dict[str, bool]:
     """Each such column, and whether its numbers are text."""
     numeric = dict.fromkeys((column.name for column in source.columns if column.number), False)
-    every = numeric | dict.fromkeys(numbers_as_text(source), True)
+    every = numeric | dict.fromkeys(text_columns(source).numbers, True)
     return {name: is_text for name, is_text in every.items() if name not in but}
 
 

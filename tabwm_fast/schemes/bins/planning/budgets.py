@@ -8,12 +8,13 @@ import numpy as np
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, rung_at_most, rung_width
+from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import scale_margin
 from tabwm_fast.model.source import Column
 from tabwm_fast.model.step import MAX_DECIMALS, NEARLY_ALL, Step, spacing_at
 from tabwm_fast.schemes.bins.planning import paper
-from tabwm_fast.schemes.bins.planning.selection import Selection, as_option
-from tabwm_fast.schemes.plan import MAX_DIGITS, NESTED, REMEDY
+from tabwm_fast.schemes.bins.planning.selection import Selection
+from tabwm_fast.schemes.plan import MAX_DIGITS, SkipCause
 from tabwm_fast.shell import quoted_names
 from tabwm_kernels.jit import Array, Floats
 from tabwm_kernels.method.bins import EXACT
@@ -76,14 +77,16 @@ class SkipColumn(Exception):
     """The column is not marked. `shift` is a max_shift that would admit it."""
 
     def __init__(self, problem: str, remedy: str = "", shift: float | None = None) -> None:
-        super().__init__(problem + REMEDY + remedy if remedy else problem)
-        self.problem, self.shift = problem, shift
+        super().__init__(f"{problem}; {remedy}" if remedy else problem)
+        self.shift = shift
+        self.cause = SkipCause(problem, "other" if shift is None else "over budget")
 
 
 class NeedsNaming(SkipColumn):
-    def __init__(self, name: str, problem: str) -> None:
+    def __init__(self, name: str, problem: str, is_nested: bool = False) -> None:
         option = quoted_names(as_option([name]))
         super().__init__(problem, f"name it to mark it (--columns {option})")
+        self.cause = SkipCause(problem, "nested and unnamed" if is_nested else "unnamed")
 
 
 def needs_shift(name: str, problem: str, amount: float, or_one_step: bool = False) -> SkipColumn:
@@ -116,7 +119,7 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     if selection.only is not None and column.name not in selection.only:
         return SkipColumn("not among the chosen columns")
     if column.is_nested and not selection.is_named(column.name):
-        return NeedsNaming(column.name, NESTED)
+        return NeedsNaming(column.name, "its floats lie inside a list or a struct", is_nested=True)
     if column.number is None:
         return SkipColumn(f"its type, {column.type_name}, is not one that can be marked")
     if not selection.is_named(column.name):
@@ -167,7 +170,7 @@ def _within(
 ) -> ColumnLimits:
     """On the coarsest of these steps that fits the budget."""
     name, is_set = info.name, info.name in selection.max_shift
-    may_stretch = selection.scheme == "ladder" and not is_set
+    may_stretch = selection.is_ladder and not is_set
     if step := next((step for step in steps if step.size <= budget), None):
         if selection.one_step and may_stretch:
             budget = max(budget, one_step(info, step))
@@ -175,7 +178,7 @@ def _within(
     if steps and selection.one_step and may_stretch:
         return ColumnLimits(info, one_step(info, steps[0]), steps[0])
     if steps:
-        own = info.stats.step if selection.scheme == "ladder" else None
+        own = info.stats.step if selection.is_ladder else None
         size = (own if own and own.tick > 1 else steps[-1]).size
         problem = f"one step of {size:g} exceeds the budget of {budget:.3g}"
         if may_stretch and not selection.is_named(name) and (held := _protected_kind(info)):
@@ -216,7 +219,7 @@ def basic_limits(info: ColumnInfo, selection: Selection) -> ColumnLimits:
         raise SkipColumn("it holds only zeros and spikes, which never move")
     if stats.is_whole and not selection.is_named(name):
         raise NeedsNaming(name, "whole numbers may be ids or codes")
-    if selection.scheme != "ladder":
+    if not selection.is_ladder:
         return _paper_limits(info, selection)
     budget = selection.max_shift.get(name) or stats.scale * scale_margin(profile) / selection.m
     return _within(info, budget, _decimal_steps(info), selection)

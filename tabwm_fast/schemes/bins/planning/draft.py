@@ -96,7 +96,7 @@ class Draft:
         self._plain: dict[str, ColumnLimits] = {}
         self.skips: dict[str, SkipColumn] = {}
         candidates = self._plan_each()
-        if selection.scheme != "ladder":
+        if not selection.is_ladder:
             self._grouping = Grouping([alone for _, alone in candidates.values()])
         else:
             self._grouping = self._group(candidates)
@@ -193,22 +193,15 @@ class Draft:
         planned, is_named = {column.name for column in self.columns}, self._selection.is_named
         # A struct is listed whole, unless some of its leaves were asked for.
         opened = {column.parent for column in self._survey.columns if is_named(column.name)}
-        shown = (
-            column
-            for column in self._survey.columns
-            if column.parent is None
-            or (column.number and not column.is_inner)
-            or column.is_inner == (column.parent in opened)
-        )
-        return tuple(
-            SkippedColumn(
-                column.name,
-                str(left_out(column, self._selection) or self.skips[column.name]),
-                is_named(column.name) and column.name not in self._grouping.excused,
-            )
-            for column in shown
-            if column.name not in planned
-        )
+        skipped = []
+        for column in self._survey.columns:
+            is_plain = column.parent is None or (column.number and not column.is_inner)
+            is_listed = is_plain or column.is_inner == (column.parent in opened)
+            if is_listed and column.name not in planned:
+                skip = left_out(column, self._selection) or self.skips[column.name]
+                was_asked_for = is_named(column.name) and column.name not in self._grouping.excused
+                skipped.append(SkippedColumn(column.name, str(skip), was_asked_for, skip.cause))
+        return tuple(skipped)
 
     def failures(self) -> list[str]:
         """The columns that were asked for, and are not marked."""
@@ -222,9 +215,10 @@ class Draft:
         if own and off_step:
             option = "a larger max_shift" if name in self._selection.max_shift else "--one-step"
             leaving = f", and leave the steps of {own.size:g}; {option} would keep to them"
+        problem = self._overruled[name].cause.problem
         return (
-            f"column {name!r} is marked because {why}, although {self._overruled[name].problem}:"
-            f" its values move by up to {column.max_move:g}{leaving}"
+            f"column {name!r} is marked because {why}, although {problem}: its values move"
+            f" by up to {column.max_move:g}{leaving}"
         )
 
     def warnings(self) -> list[str]:

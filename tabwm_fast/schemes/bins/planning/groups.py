@@ -7,6 +7,7 @@ import numpy as np
 
 from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import Survey
+from tabwm_fast.model.names import as_option
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.budgets import (
     ColumnLimits,
@@ -23,7 +24,7 @@ from tabwm_fast.schemes.bins.planning.grids import (
 )
 from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, gives_proof
 from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation
-from tabwm_fast.schemes.bins.planning.selection import Selection, as_option
+from tabwm_fast.schemes.bins.planning.selection import Selection
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.shell import quoted_names
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import ColumnInfo, Survey
+from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.bins.planning.groups import connected
 from tabwm_fast.schemes.bins.planning.linear_relations import (
@@ -20,7 +21,6 @@ from tabwm_fast.schemes.bins.planning.linear_relations import (
     confirmed_relation,
     residuals,
 )
-from tabwm_fast.schemes.bins.planning.selection import as_option
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.shell import quoted_names
 from tabwm_kernels.jit import Array, Floats

@@ -3,6 +3,7 @@
 If the plan would be refused, other options are tried until some work.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,14 +13,30 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.job import gc_paused
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import Survey
-from tabwm_fast.model.grid import DEFAULT_M
+from tabwm_fast.model.grid import (
+    DEFAULT_M,
+    MAX_WIDTH,
+    MIN_WIDTH,
+    grid_of_width,
+    ladder_grid,
+    rung_at_most,
+)
+from tabwm_fast.model.names import as_option
 from tabwm_fast.model.source import Source
+from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.bins.planning.budgets import NeedsNaming, left_out
 from tabwm_fast.schemes.bins.planning.draft import Draft
 from tabwm_fast.schemes.bins.planning.identities import warn_of_identities
 from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL
-from tabwm_fast.schemes.bins.planning.selection import PlanOptions, Selection, as_option, select
-from tabwm_fast.schemes.plan import TOO_SMALL, VERSION, Plan, groups_of
+from tabwm_fast.schemes.bins.planning.selection import LADDER, Selection, select
+from tabwm_fast.schemes.plan import (
+    VERSION,
+    Plan,
+    PlannedColumn,
+    ProofOutlook,
+    fits_version_1,
+    groups_of,
+)
 from tabwm_fast.shell import selection_text
 
 MOST_PROPOSED = 8
@@ -49,7 +66,7 @@ def _naming(selection: Selection, draft: Draft, names: list[str]) -> Selection:
 
 def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterator[Selection]:
     """Those that ask the least come first."""
-    failed, is_ladder = draft.failures(), selection.scheme == "ladder"
+    failed, is_ladder = draft.failures(), selection.is_ladder
     if hopeless := {name for name in failed if not draft.skips[name].shift}:
         yield (selection := _without(selection, hopeless))
         failed = (draft := Draft(survey, selection)).failures()
@@ -95,7 +112,7 @@ def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
         return as_option(dict.fromkeys(c.name for c in survey.columns if c.name in names))
 
     options = ["-m", str(selection.m)] * (selection.m != DEFAULT_M)
-    options += ["--scheme", selection.scheme] * (selection.scheme != "ladder")
+    options += ["--scheme", selection.scheme] * (not selection.is_ladder)
     if selection.only:
         options += ["--columns", in_order(selection.only)]
     elif selection.excluded:
@@ -117,7 +134,7 @@ def advise(
             continue
         tried.append(alternative)
         trial = Draft(survey, alternative)
-        if selection.scheme != "ladder" and trial.failures():
+        if not selection.is_ladder and trial.failures():
             # Naming a column gets it past the paper's filter, only to meet its step.
             alternative = _shifted(alternative, trial, trial.failures())
             trial = Draft(survey, alternative)
@@ -128,8 +145,7 @@ def advise(
     return (_as_options(survey, fallback) if fallback else None), False
 
 
-def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
-    """The plan, and whether it can stand. One from a skim may need the whole table after all."""
+def survey_for(source: Source, choices: PlanOptions) -> tuple[Survey, Selection]:
     source.require_unambiguous()
     selection = select(source.columns, choices)
     candidates = dict.fromkeys(c.name for c in source.columns if not left_out(c, selection))
@@ -140,21 +156,30 @@ def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
             )
     # With nothing else to mark, these are sampled for the advice.
     nested = (c.name for c in source.columns if c.number and c.is_nested)
-    survey = Survey(source, candidates or dict.fromkeys(islice(nested, MOST_PROPOSED)))
+    return Survey(source, candidates or dict.fromkeys(islice(nested, MOST_PROPOSED))), selection
+
+
+def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
+    """The plan, and whether it is final. One from a partial read may need the whole table."""
+    survey, selection = survey_for(source, choices)
     with gc_paused():
         draft = Draft(survey, selection)
         warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
+    outlook: ProofOutlook = "likely"
     if draft.failures() or not draft.columns:
         advice, _ = advise(survey, selection, draft)
     elif not draft.gives_proof:
+        outlook = "hopeless"
         options, would_prove = advise(survey, selection, draft)
         remedy = "Mark more rows or columns, or use finer bins (a larger m)"
         if would_prove:
-            remedy = (
-                f"These options would give proof: {selection_text(options or ()) or 'none at all'}"
-            )
-        warnings.append(f"{TOO_SMALL}: too few distinct values can be marked. {remedy}")
+            typed = selection_text(options or ()) or "none at all"
+            remedy = f"These options would give proof: {typed}"
+        warnings.append(
+            f"the table is too small to give proof: too few distinct values can be marked. {remedy}"
+        )
     elif not draft.is_sure_of_proof():
+        outlook = "doubtful"
         warnings.append(MAY_BE_TOO_SMALL)
     gaps = {column.name: column.gap for column in source.columns if column.gap}
     columns = tuple(replace(c, optional=True) if c.name in gaps else c for c in draft.columns)
@@ -168,22 +193,52 @@ def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
             f"the lists in {listed(vectors)} are marked value by value, so a vector's length (its"
             " norm) changes slightly; normalise it again if it must be exactly 1"
         )
-    plan = Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION)
+    plan = Plan(
+        selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION, outlook
+    )
     if not any(info.profile.is_skimmed for info in survey.info.values()):
         return plan, True
     # Bound columns share one map, which must know the true extremes of each.
     return plan, not (groups_of(plan) or draft.failures()) and draft.is_sure_of_proof()
 
 
-def fit_plan(source: Source, choices: PlanOptions) -> Plan:
-    return _fit(source, choices)[0]
-
-
-def plan_for_marking(source: Source, given: Plan | PlanOptions) -> Plan:
-    """The given plan, or one that is fitted without using up a table that can be read only once."""
-    if isinstance(given, Plan):
-        return given
-    source.plan_from_head, source.may_skim = True, given.scheme == "ladder"
-    plan, is_final = _fit(source, given)
+def fit_plan(source: Source, options: PlanOptions, for_marking: bool) -> Plan:
+    if for_marking:
+        source.plan_from_head, source.may_skim = True, options.scheme == LADDER
+    plan, is_final = _fit(source, options)
     source.may_skim = False
-    return plan if is_final else fit_plan(source, given)
+    return plan if is_final else _fit(source, options)[0]
+
+
+def find_contradiction(plan: Plan) -> str | None:
+    """The kernels trust a plan's numbers, so those of a loaded one are checked first."""
+    for column in plan.columns:
+        if not _is_consistent(column, plan.scheme):
+            return f"the numbers of column {column.name!r} contradict each other"
+    for group in groups_of(plan):
+        if len({(c.grid, c.step, c.kept_steps, c.floor, c.max_move, c.digits) for c in group}) > 1:
+            return f"the columns that move with {group[0].name!r} differ in their rules"
+    return None
+
+
+def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
+    if not MIN_WIDTH <= column.width <= MAX_WIDTH:
+        return False
+    size = column.step.size if column.step else column.width
+    points, first_point = column.width / size, column.origin / size if column.step else 0.0
+    on_a_rung = column.grid == ladder_grid(rung_at_most(column.width))
+    steps = [column.step, *column.kept_steps] if column.step else column.kept_steps
+    if not all(step.decimals is not None and step.phase < step.tick for step in steps):
+        return False
+    if column.skimmed and column.group is not None:
+        return False
+    on_a_tick = any(column.grid == grid_of_width(step.size) for step in steps)
+    return (
+        (on_a_rung or on_a_tick if scheme == LADDER else fits_version_1(column))
+        and math.isfinite(points + first_point)
+        and math.isclose(points, round(points))
+        and column.width * 0.999 <= column.max_move
+        and column.minimum <= column.maximum
+        and min(column.scale, column.floor) >= 0
+        and 0 <= column.markable_share <= 1
+    )

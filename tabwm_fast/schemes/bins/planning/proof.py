@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tabwm_fast.model.grid import Grid
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
+from tabwm_fast.schemes.drift import RefusingMonitor, rows_in, sample_of
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, outlook_of
 from tabwm_kernels.jit import Floats
+from tabwm_kernels.method.cells import Cells
 
 # The key alone's share of one in a million, with some to spare; and what a name's widths cost.
 _BITS_FOR_PROOF, _BITS_FOR_SEARCH = 22, 4.5
@@ -94,3 +96,51 @@ def is_sure_of_proof(plan: Plan, values: Mapping[str, Floats]) -> bool:
         for part, own in zip(sharing, pooled, strict=True)
     ]
     return gives_proof(parts, len(plan.columns) + len(plan.skipped), unlucky=True)
+
+
+_SAMPLE = 1024
+
+
+class SavedPlanMonitor(RefusingMonitor):
+    """It also gathers distinct values, until there are plainly enough for proof."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._is_ample = plan, False
+        # Threads only append, so none loses what another has seen.
+        self._seen: dict[str, list[Floats]] = {column.name: [] for column in plan.columns}
+        self._finite = 0
+        self._is_partial = False
+
+    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
+        super().observe(planned, cells)
+        if self._is_ample:
+            return
+        values = sample_of(cells, _SAMPLE)
+        values = values[np.isfinite(values) & (values != 0)]
+        self._finite += len(values)
+        self._is_partial |= rows_in(cells) > _SAMPLE
+        self._add(planned, values)
+
+    def _add(self, planned: PlannedColumn, values: Floats) -> None:
+        held = self._seen[planned.name]
+        known = np.unique(np.concatenate([*held[-1:], values]))
+        if not held or len(known) > len(held[-1]):
+            held.append(known)
+        if len(known) > 4 * _SAMPLE or is_ample(planned, known):
+            self._is_ample = True
+
+    def merge(self, copy: Self) -> None:
+        self._is_ample |= copy._is_ample
+        self._is_partial |= copy._is_partial
+        self._finite += copy._finite
+        for planned in () if self._is_ample else self._plan.columns:
+            self._add(planned, np.concatenate([[], *copy._seen[planned.name]]))
+
+    def warnings(self) -> list[str]:
+        if self._is_ample or outlook_of(self._plan) != "likely" or not self._finite:
+            return []
+        seen = {name: np.unique(np.concatenate([[], *held])) for name, held in self._seen.items()}
+        # A sample that still meets new values says nothing of how many there are.
+        if self._is_partial and 4 * sum(map(len, seen.values())) > self._finite:
+            return []
+        return [] if is_sure_of_proof(self._plan, seen) else [MAY_BE_TOO_SMALL]

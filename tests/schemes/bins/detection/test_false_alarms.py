@@ -11,7 +11,7 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.model.tally import tally_contents
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector, Scorer
-from tabwm_fast.schemes.bins.detection.tallying import tally_source
+from tabwm_fast.schemes.bins.detection.tallying import tally_numbers
 from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
 
 KEYS = [key_number(1000 + number) for number in range(2000)]
@@ -38,7 +38,7 @@ def log_p_of_ways(table, plan):
     ways = [(plan, False, 0.45)] * bool(plan) + [(None, False, 0.45), (None, True, 0.04)]
     for given, other_spellings, share in ways:
         way = HistogramDetector(
-            tally_source(engine_for(table, Job()), given), given, 1, other_spellings
+            tally_numbers(engine_for(table, Job()), given, "planned"), given, 1, other_spellings
         )
         yield way.log_p(KEYS) if way.has_tests else np.zeros(len(KEYS)), share
 

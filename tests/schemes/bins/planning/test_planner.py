@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,8 @@ from hypothesis import strategies as st
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import from_numpy
-from tabwm_fast.audit.changes import ColumnComparison
+from tabwm_fast.audit.verify import ColumnComparison
+from tabwm_fast.schemes.bins.checks import check_cells
 from tests.support import orders, reasons
 
 
@@ -66,9 +68,10 @@ def test_any_column_is_refused_or_marked_within_a_plan_that_loads(
     assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
     if plan.columns:
         marked = tw.embed(values, key, plan)
-        (audit := ColumnComparison("0", True, plan.columns[0])).add(
-            *map(from_numpy, [values, marked] * 2)
+        audit = ColumnComparison(
+            "0", True, plan.columns[0], partial(check_cells, plan.columns[0], 0)
         )
+        audit.add(*map(from_numpy, [values, marked] * 2))
         assert audit.problems() == []
         assert plan.columns[0].max_move <= (shift or math.inf)
         for given_plan in (plan, None):

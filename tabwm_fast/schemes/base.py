@@ -1,0 +1,161 @@
+"""What a scheme offers. Engines, formats, the pipeline and the search know only these classes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
+
+import pyarrow as pa
+
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.model.grid import DEFAULT_M
+from tabwm_fast.model.key import Key
+from tabwm_fast.model.names import Names
+from tabwm_fast.model.source import Column, NumberType, Source
+from tabwm_fast.model.tally import Tally
+from tabwm_fast.schemes import DEFAULT_SCHEME, scheme_named
+from tabwm_fast.schemes.detector import SearchRequest, WeightedTest
+from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
+from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.report import Counts
+from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.method.cells import Cells
+
+
+class PlanOptions(NamedTuple):
+    """The arguments of `fit`, as the user gave them."""
+
+    columns: Names = None
+    exclude: Names = None
+    m: int = DEFAULT_M
+    max_shift: Mapping[str, float] | None = None
+    scheme: str = DEFAULT_SCHEME
+    one_step: bool = False
+    together: Iterable[Names] | None = None
+
+
+class CellRule(ABC):
+    """Marks one column whose new values depend on nothing but the old ones."""
+
+    planned: PlannedColumn
+    monitor: DriftMonitor | None = None
+
+    @property
+    def may_merge_values(self) -> bool:
+        """Whether two values that differ may be equal once they are marked."""
+        return True
+
+    @abstractmethod
+    def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+        """Show the cells to the monitor, and mark them in place. Returns (marked, moved)."""
+
+    @classmethod
+    @abstractmethod
+    def mark_runs(cls, rules: Sequence[Self], cells: Cells, edges: Ints) -> Ints:
+        """Mark many columns in one call, without their monitors. Returns (marked, moved) for each.
+
+        The cells of `rules[i]` lie from `edges[i]` to `edges[i + 1]`.
+        """
+
+
+class BatchMarker(ABC):
+    """A key and a plan, bound to one table's columns. It can be pickled."""
+
+    # Positions among the table's columns. Each column that is written is read too.
+    reads: Sequence[int]
+    writes: Sequence[int]
+    # The names of the columns that are read, and the plan's entries for what is written.
+    names: Sequence[str]
+    planned: Sequence[PlannedColumn]
+
+    @abstractmethod
+    def mark(
+        self, batch: pa.RecordBatch, threads: int = 1, inplace: bool = False
+    ) -> tuple[list[pa.Array], dict[str, Counts]]:
+        """From a batch of the columns in `reads` to those in `writes`, with counts by planned name.
+
+        `inplace` allows it to write into the batch's buffers.
+        """
+
+    def split(self) -> Sequence["BatchMarker"]:
+        """Markers that share no column, so that an engine need convert only a few at a time."""
+        return [self]
+
+    def cell_rules(self) -> Mapping[int, CellRule]:
+        """For the fast paths of Parquet and CSV, by position among the columns and their leaves."""
+        raise TabwmError("this scheme cannot mark Parquet or CSV; load the table, and use embed")
+
+    def require_in_place(self, table: pa.Table | pa.RecordBatch) -> None:
+        """Raises unless `mark` will write every new value into this table's own buffers."""
+        raise TabwmError("this scheme cannot mark Arrow data in place; leave out inplace=True")
+
+
+class KeyedPlan(ABC):
+    """A plan with the secret bits that a key gives it, but not the key. It can be pickled."""
+
+    plan: Plan
+    monitor: DriftMonitor | None = DriftMonitor()
+
+    @abstractmethod
+    def bind(self, columns: Sequence[Column]) -> BatchMarker:
+        """Raises if the columns do not suit the plan."""
+
+
+class ValuePair(NamedTuple):
+    """Some rows of one column, in the original and in the marked copy."""
+
+    before: Floats
+    after: Floats
+    number: NumberType
+
+
+# For each promise of a plan, worded as a fault: which of these changed cells break it.
+CellCheck = Callable[[ValuePair], dict[str, Array]]
+
+
+class Verifier(ABC):
+    """Checks that a marked table keeps its scheme's promises."""
+
+    @abstractmethod
+    def cell_checks(
+        self, columns: Sequence[Column], planned: Mapping[int, PlannedColumn]
+    ) -> dict[int, CellCheck]:
+        """For the planned columns of one file, by position."""
+
+    @abstractmethod
+    def add(self, columns: Mapping[str, ValuePair]) -> None:
+        """Check the promises between columns, in the next rows."""
+
+    @abstractmethod
+    def findings(self) -> tuple[list[str], list[str]]:
+        """The problems and the warnings that `add` has found."""
+
+
+class Scheme(ABC):
+    @abstractmethod
+    def fit(self, source: Source, options: PlanOptions, *, for_marking: bool = False) -> Plan:
+        """`for_marking` says that the table is marked next, so a stream must not be used up."""
+
+    @abstractmethod
+    def plan_fault(self, plan: Plan) -> str | None:
+        """What is wrong with a plan that was loaded, if anything."""
+
+    @abstractmethod
+    def with_key(self, key: Key, plan: Plan) -> KeyedPlan: ...
+
+    def monitor_for(self, saved: Plan) -> DriftMonitor:
+        """For marking files with a plan that may have been made for other data."""
+        return RefusingMonitor()
+
+    @abstractmethod
+    def tally(self, source: Source, plan: Plan | None) -> Tally: ...
+
+    @abstractmethod
+    def detectors(self, request: SearchRequest) -> Iterator[WeightedTest]:
+        """In the order in which to run them. Their shares of alpha add up to at most 1."""
+
+    @abstractmethod
+    def verifier(self, original: Source, plan: Plan | None) -> Verifier: ...
+
+
+def scheme_of(plan: Plan | PlanOptions | None) -> Scheme:
+    return scheme_named(plan.scheme if plan else DEFAULT_SCHEME)
