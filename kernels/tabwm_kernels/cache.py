@@ -24,7 +24,6 @@ import llvmlite
 import numba
 from numba.core import config, serialize
 from numba.core.compiler import CompileResult
-from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parent
 # A kernel's name, then checksums: of the sources, of the tools and the CPU, and of the path of the
@@ -57,13 +56,18 @@ def _own_checksums() -> tuple[str | None, str]:
     return checksum_of_sources(files(__package__)), _checksum(os.fsencode(_PACKAGE)).hex()
 
 
-def _folders() -> list[Path]:
+def _folders() -> Iterator[Path]:
     """A kernel is sought in each, and saved in the first that can be written."""
     if _own_checksums()[0] is None:  # A kernel of another version could not be told apart.
-        return []
+        return
     if config.CACHE_DIR:
-        return [Path(config.CACHE_DIR, "tabwm")]
-    return [_PACKAGE / "__pycache__", Path(AppDirs("numba", False).user_cache_dir, "tabwm")]
+        yield Path(config.CACHE_DIR, "tabwm")
+        return
+    yield _PACKAGE / "__pycache__"
+    import platformdirs  # Only now: most runs find their kernels beside the package.
+
+    with suppress(RuntimeError):  # The user has no home.
+        yield platformdirs.user_cache_path("numba", appauthor=False) / "tabwm"
 
 
 def writable_folder() -> Path | None:

@@ -12,7 +12,7 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.command_line import current_command, suggesting_a_command
+from tabwm_fast.cli.command_line import suggesting_a_command
 from tabwm_fast.cli.options import read_recipients
 from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
@@ -150,7 +150,6 @@ if TYPE_CHECKING:
     from tabwm_fast.pipeline.ledger import Ledger
 
 FOUND, NOT_FOUND = 0, 1
-_NOT_REPEATED = ("report", "json", "threads")
 
 
 def _html_report(
@@ -159,23 +158,8 @@ def _html_report(
     if options["report"] is None:
         return None
     from tabwm_fast.cli.html_report import HtmlReport
-    from tabwm_fast.cli.report.markup import can_show
-    from tabwm_fast.cli.report.record import Exhibits
-    from tabwm_fast.storage.location import locate
 
-    source = locate(src)
-    original, plan = (
-        None if options[n] is None else locate(options[n]) for n in ("original", "plan")
-    )
-    how = (
-        shared.owners_key(options).fingerprint,
-        Job.start(options["threads"]),
-        shared.csv_of(options),
-    )
-    command = current_command(_NOT_REPEATED, can_show=can_show)
-    html = HtmlReport(options["report"], Exhibits(source, original, plan, ledger, *how), command)
-    html.check()
-    return html
+    return HtmlReport(src, options, ledger)
 
 
 def _how(options: shared.Options) -> shared.Options:
@@ -213,7 +197,7 @@ def detect(src: str, **options: Any) -> int:
         html, plan = _html_report(src, options), shared.plan_of(options)
         result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
         if html:
-            html.save_detection(result, options["recipient"])
+            html.save([result], result.warnings, tested=None)
     show(as_json(result.to_dict()) if options["json"] else summaries.of_detection(result))
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
@@ -252,7 +236,7 @@ def trace(src: str, **options: Any) -> int:
     messages = list(map(str, notes))
     tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
     if html:
-        html.save_trace(accused, tested, alpha, messages)
+        html.save(accused, messages, tested)
     given = bool(plan or ledger), options["rescaled"], options["original"] is not None
     untried = () if accused else suggestions(notes, *given)
     result = {

@@ -1,131 +1,135 @@
-"""Put the page together: one verdict and one chance first, and the statistics last."""
+"""The evidence as one self-contained web page, for a reader who is no statistician.
+
+The wording and the layout are in `report.html`, a Jinja2 template that escapes every value.
+"""
 
 import math
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from importlib.resources import files
-from string import Template
-from typing import NamedTuple
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
 
 from tabwm_fast import __version__
-from tabwm_fast.cli.report.figures import Result, picture, statistics
-from tabwm_fast.cli.report.markup import command, name, text
-from tabwm_fast.cli.report.record import Exhibits, Fact, facts_of
+from tabwm_fast.cli.command_line import current_command
+from tabwm_fast.cli.options import Options, csv_of, owners_key
+from tabwm_fast.cli.summaries import circumstances, rescaling
 from tabwm_fast.cli.terminal import counted, one_in, p_value
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, printable
+from tabwm_fast.pipeline.classification import FileKind
+from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
+from tabwm_fast.pipeline.listing import list_files
+from tabwm_fast.schemes.detector import ColumnEvidence
 from tabwm_fast.search.results import Accusation, Detection
-from tabwm_fast.storage.location import PathOrUri, locate
+from tabwm_fast.search.tables import ReadOptions, extent_of, read_options
+from tabwm_fast.storage.input import digest_of_file
+from tabwm_fast.storage.location import Location, locate
 from tabwm_fast.storage.output import check_document, save_document
 
+# A file that holds this is an earlier report, and may be replaced.
 _SIGNATURE = '<meta name="generator" content="tabwm-fast">'
-# A longer list goes on in an annex, so that it does not bury the rest.
-_MOST_ITEMS = 2
+_DIRECTION_CONTROLS = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
+# Luck stays within this many standard deviations 99 times in 100; and log10 p for that.
+_LUCK, _STANDS_OUT = 2.576, -2
+_MOST_BARS = 8
 
 
-def _definitions(facts: Sequence[Fact]) -> str:
-    lines = (f"<dt>{label}</dt><dd>{''.join(items)}</dd>" for label, items in facts)
-    return f"<dl>{''.join(lines)}</dl>"
+def can_show(character: str) -> bool:
+    """Whether a command on the page may hold it as it is. Some would reorder the text."""
+    is_control = unicodedata.category(character) in ("Cc", "Cs") and character not in "\t\n"
+    return not is_control and unicodedata.bidirectional(character) not in _DIRECTION_CONTROLS
 
 
-def _shortened(fact: Fact) -> Fact:
-    rest = len(fact.items) - _MOST_ITEMS
-    more = [f"<div>And {rest:,} more, in the annex.</div>"] * (rest > 0)
-    return fact._replace(items=[*fact.items[:_MOST_ITEMS], *more])
-
-
-def _unfound(alpha: float) -> str:
-    return (
-        "A match counts only if the chance of getting it by luck is at most"
-        f" <b>{one_in(math.log10(alpha))}</b>. Nothing here matched that well."
-    )
-
-
-def _copies(accusation: Accusation) -> str:
-    days = sorted(text(release.time[:10]) for release in accusation.releases)
-    if not days:
+def _former_name(column: ColumnEvidence) -> str:
+    if column.marked_as == column.name:
         return ""
-    when = f"on {days[0]}" if days[0] == days[-1] else f"from {days[0]} to {days[-1]}"
-    count = "one copy that fits" if len(days) == 1 else f"{len(days):,} copies that fit"
-    return f"<p>For {name(accusation.recipient)}, the ledger records {count}, made {when}.</p>"
+    return f"{'marked' if column.log10_p <= _STANDS_OUT else 'tested'} as {column.marked_as}"
 
 
-class _Finding(NamedTuple):
-    is_found: bool
-    verdict: str
-    # Paragraphs.
-    meaning: str
-    results: Sequence[Result]
-    tested: Fact | None
-    notes: Sequence[str]
-    method: str
+def _bars(results: Sequence[Detection | Accusation]) -> Iterator[tuple[Any, ...]]:
+    """The picture's rows. The share of checks passed, and the reach of luck, are in percent."""
+    for result in results[:_MOST_BARS]:
+        whose = f"{result.recipient}: " if isinstance(result, Accusation) and results[1:] else ""
+        strongest = sorted(result.columns, key=lambda column: column.log10_p)
+        for column in strongest[: max(1, _MOST_BARS // len(results))]:
+            if column.pairs:
+                former = _former_name(column)
+                label = whose + (f"{column.name} ({former})" if former else column.name)
+                share = 100 * column.green_pairs / column.pairs
+                luck = min(50.0, 50 * _LUCK / math.sqrt(column.pairs))
+                stands_out = column.log10_p <= _STANDS_OUT and share > 50 + luck
+                yield label, column, share, luck, stands_out
 
 
-class HtmlReport(NamedTuple):
-    path: PathOrUri
-    exhibits: Exhibits
-    command: str
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        # Escaping leaves control characters as they are. `Markup` has been through here already.
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.filters["number"] = "{:,}".format
+    for function in (counted, one_in, p_value, circumstances, rescaling, lines_named, _former_name):
+        environment.globals[function.__name__.lstrip("_")] = function
+    return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
 
-    def check(self) -> None:
-        """Refuse before the work, not after it."""
-        if any(each and each.is_pipe for each in (self.exhibits.source, self.exhibits.original)):
+
+def _digests(location: Location, reading: ReadOptions) -> dict[str, str]:
+    paths = [location]
+    if listing := list_files(location, reading.job, reading.csv):
+        entries = listing.tables + listing.of_kind(FileKind.UNCERTAIN) + listing.hidden
+        paths = [entry.location for entry in entries]
+    return {path.shown: digest_of_file(path, reading.job) for path in paths}
+
+
+class HtmlReport:
+    """Making one checks that it can be saved, before the search has taken any time."""
+
+    def __init__(self, src: str, options: Options, ledger: Ledger | None = None) -> None:
+        self._options, self._ledger = options, ledger
+        paths = {"File": src, "Plan": options["plan"], "Original": options["original"]}
+        self._inputs = {label: locate(path) for label, path in paths.items() if path is not None}
+        if any(each.is_pipe for label, each in self._inputs.items() if label != "Plan"):
             raise TabwmError("a report records the file's SHA-256; save the pipe to a file first")
-        check_document(locate(self.path), _SIGNATURE)
+        check_document(locate(options["report"]), _SIGNATURE)
 
-    def _save(self, finding: _Finding) -> None:
-        accused = [result for result in finding.results if isinstance(result, Accusation)]
-        facts = facts_of(self.exhibits, finding.tested, accused)
-        rest = [f._replace(items=f.items[_MOST_ITEMS:]) for f in facts if f.items[_MOST_ITEMS:]]
-        template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
-        html = template.substitute(
-            signature=_SIGNATURE,
-            standing="found" if finding.is_found else "absent",
-            verdict=finding.verdict,
-            meaning=finding.meaning,
-            notes="".join(f"<p class=note>Note: {text(note)}.</p>" for note in finding.notes),
-            examined=_definitions(list(map(_shortened, facts))),
-            picture=picture(finding.results),
-            command=command(self.command),
+    def save(
+        self, results: Sequence[Detection | Accusation], notes: Sequence[str], tested: int | None
+    ) -> None:
+        """Of one detection, or of a trace that has `tested` so many recipients."""
+        options = self._options
+        reading = read_options(options["threads"], None, csv_of(options))
+        digests = {label: _digests(each, reading) for label, each in self._inputs.items()}
+        tables, rows, columns = extent_of(self._inputs["File"], reading)
+        command = current_command(("report", "json", "threads"), can_show=can_show)
+
+        def examined_first(copies: Sequence[Release]) -> list[Release]:
+            examined = set(digests["File"].values())
+            return sorted(reversed(copies), key=lambda copy: copy.output_sha256 not in examined)
+
+        page = _template().render(
+            results=results,
+            is_found=any(results),
+            notes=notes,
+            bars=list(_bars(results)),
+            tested=tested,
+            recipient=options.get("recipient"),
+            test=options.get("test"),
+            alpha=options["alpha"],
+            log10_alpha=math.log10(options["alpha"]),
+            fingerprint=owners_key(options).fingerprint,
+            digests=digests,
+            tables=tables,
+            rows=rows,
+            columns=columns,
+            ledger=self._ledger,
+            examined_first=examined_first,
+            command=Markup.escape("".join(c if can_show(c) else printable(c) for c in command)),
             version=__version__,
             time=f"{datetime.now(UTC):%Y-%m-%d at %H:%M} UTC",
-            annex=f"<h2>Annex</h2>{_definitions(rest)}" * bool(rest),
-            method=finding.method,
-            statistics="".join(map(statistics, finding.results)),
         )
-        save_document(self.path, html, replaces=_SIGNATURE)
-
-    def save_detection(self, result: Detection, recipient: str | None) -> None:
-        verdict, meaning = "No watermark was found", _unfound(result.alpha)
-        if result.detected:
-            verdict = "The watermark was found"
-            meaning = (
-                "The chance that a table without this mark would match it so well, by luck, is at"
-                f" most <b>{one_in(result.log10_p)}</b>."
-            )
-        method, notes = f"A mark counts as found at a p-value of {result.alpha:g} or less.", []
-        if result.test != "exact":
-            method += f" The exact test gives {p_value(result.exact_log10_p)}."
-            notes = [
-                "this verdict comes from the chi-squared test, which can overstate the evidence"
-                " when values repeat"
-            ]
-        tested = None if recipient is None else Fact("Mark sought", [f"That of {name(recipient)}"])
-        notes += result.warnings
-        self._save(
-            _Finding(result.detected, verdict, f"<p>{meaning}</p>", [result], tested, notes, method)
-        )
-
-    def save_trace(
-        self, accused: Sequence[Accusation], tested: int, alpha: float, notes: Sequence[str]
-    ) -> None:
-        verdict, meaning = "No recipient's mark was found", f"<p>{_unfound(alpha)}</p>"
-        if accused:
-            names = " and ".join(name(accusation.recipient) for accusation in accused)
-            verdict = f"The table carries the mark of {names}"
-            meaning = (
-                "<p>The chance that the mark of any wrong recipient would match so well, by luck,"
-                f" is at most <b>{one_in(accused[-1].log10_p)}</b>.</p>"
-                f"{''.join(map(_copies, accused))}"
-            )
-        method = f"A recipient is named at a p-value of {alpha:g} or less."
-        scope = Fact("Marks sought", [f"Those of {counted(tested, 'recipient')}"])
-        self._save(_Finding(bool(accused), verdict, meaning, accused, scope, notes, method))
+        save_document(options["report"], page, replaces=_SIGNATURE)
