@@ -130,7 +130,7 @@ class MemoryBudget:
 
     def __init__(self, size: int) -> None:
         self._left, self._lock = size, threading.Lock()
-        self.kept: dict[object, Any] = {}
+        self.cache: dict[object, Any] = {}
 
     def take(self, size: int) -> bool:
         with self._lock:

@@ -91,6 +91,13 @@ def _remove_outdated(folder: Path) -> None:
                     path.unlink()
 
 
+@cache
+def _checked_content(path: Path, *version: int) -> bytes | None:
+    """Cached, since a start asks for it several times. A crash may have cut the file short."""
+    content = path.read_bytes()
+    return content[4:] if content[:4] == _checksum(content[4:]) else None
+
+
 class KernelFile:
     """It stands in for a Numba dispatcher's cache."""
 
@@ -114,10 +121,9 @@ class KernelFile:
     def _read(self) -> tuple[Path, bytes] | None:
         for path in self._candidates():
             with suppress(OSError):
-                content = path.read_bytes()
-                # A crash may leave a file empty or cut short.
-                if len(content) > 4 and content[:4] == _checksum(content[4:]):
-                    return path, content[4:]
+                status = path.stat()
+                if content := _checked_content(path, status.st_size, status.st_mtime_ns):
+                    return path, content
         return None
 
     def found(self) -> Path | None:

@@ -23,6 +23,8 @@ _TEXT_TYPE = re.compile(
     r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
     r"|[<>|][US]|.*Int128|extension<arrow.opaque\[storage_type=(large_)?string"
 )
+# From here on a float no longer tells whole numbers apart, so their digits are kept as text.
+WHOLE_FLOAT_LIMIT = 2.0**53
 _CHECKED_ROWS = _CHECKED_BATCHES = 512
 
 

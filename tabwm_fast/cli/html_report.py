@@ -109,7 +109,7 @@ class HtmlReport:
 
         def examined_first(copies: Sequence[Release]) -> list[Release]:
             examined = set(digests["File"].values())
-            return sorted(reversed(copies), key=lambda copy: copy.output_sha256 not in examined)
+            return sorted(copies, key=lambda c: (c.output_sha256 not in examined, -c.line))
 
         page = _template().render(
             results=results,

@@ -1,7 +1,5 @@
 """DuckDB relations. Their columns pass through Arrow and back, with nothing lost on the way."""
 
-import os
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +14,7 @@ from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.marker import marked_reader
 from tabwm_fast.storage.location import explain_errors
+from tabwm_fast.storage.stream import SpoolFile
 
 BEFORE_2 = int(duckdb.__version__.split(".")[0]) < 2
 # Arrow's forms of these drop an offset, add padding or overflow. Their text is exact.
@@ -83,17 +82,12 @@ def _spooled(reader: pa.RecordBatchReader) -> pa.RecordBatchReader:
 
     And its scan reads ahead on a native thread, which aborts if it is in Python code at exit.
     """
-    with explain_errors("cannot hold the marked rows in the temporary folder (TMPDIR)"):
-        descriptor, path = tempfile.mkstemp(prefix="tabwm-")
-        os.close(descriptor)
-        try:
-            with pa.OSFile(path, "w") as file, pa.ipc.new_stream(file, reader.schema) as writer:
-                for batch in reader:
-                    writer.write_batch(batch)
-            return pa.ipc.open_stream(pa.OSFile(path))
-        finally:
-            if os.name == "posix":  # Windows cannot remove a file that is open.
-                os.unlink(path)
+    with SpoolFile("the marked rows", needs_path=True) as spool, explain_errors(spool.failure):
+        with pa.OSFile(spool.path, "w") as file, pa.ipc.new_stream(file, reader.schema) as writer:
+            for batch in reader:
+                writer.write_batch(batch)
+        # It stays readable once its name is gone. Windows cannot remove it, and leaves it there.
+        return pa.ipc.open_stream(pa.OSFile(spool.path))
 
 
 class _MarkedStream:

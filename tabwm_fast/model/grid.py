@@ -2,7 +2,9 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 LADDER_PERIOD = 4096
 MAX_PERIOD = 1_000_000
@@ -51,3 +53,8 @@ def in_other_unit(width: float, power: int) -> float:
     """The width times 10^power, as that decimal would be read."""
     digits, exponent = f"{width:.14e}".split("e")
     return float(f"{digits}e{int(exponent) + power}")
+
+
+def is_change_of_unit(decades: Any) -> Any:
+    """For the log10 of a ratio of widths: whether a change of unit could explain that ratio."""
+    return abs(decades - np.rint(decades)) <= 1e-9

@@ -3,10 +3,11 @@
 import posixpath
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from enum import Enum, auto
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from tabwm_fast.errors import DamagedError
@@ -34,11 +35,13 @@ _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d
 # As far as a space, or else as far as a quote: a name may hold spaces.
 _PATHS = (re.compile(r"""[^\s"'`,;|<>()\[\]*]+"""), re.compile(r"""[^"'\r\n]+"""))
 # Two decimals or more, since a licence's sections and most version numbers have one.
-_FINE_FRACTION = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
+_FRACTION = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
 _FRACTIONS_OF_A_TABLE = 50
 # More lines than a signature has.
 _BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")
+# A dataset's files, by the last part of their names.
+Siblings = Mapping[str, list[FileEntry]]
 
 
 class FileKind(Enum):
@@ -69,7 +72,7 @@ def _pattern_of(name: str) -> str:
     return re.sub(r"[0-9a-f]*\d[0-9a-f]*", "#", stem)
 
 
-def _is_manifest(entry: FileEntry, text: str, siblings: Mapping[str, list[FileEntry]]) -> bool:
+def _is_manifest(entry: FileEntry, text: str, siblings: Siblings) -> bool:
     """A file that only names others, by their paths within the dataset, stays true of a copy."""
     text, folder, numerals = text.replace("\\/", "/"), posixpath.dirname(entry.name), None
     for path in {path for pattern in _PATHS for path in pattern.findall(text)}:
@@ -99,19 +102,15 @@ def _sign_of_a_table(text: str) -> str | None:
     """For text that was taken for a note, a manifest or a key."""
     if _BASE64_BLOCK.search(text):
         return "it has a part in Base64, such as a mail's attachment; save that as a file"
-    if len(_FINE_FRACTION.findall(text)) >= _FRACTIONS_OF_A_TABLE:
+    if len(_FRACTION.findall(text)) >= _FRACTIONS_OF_A_TABLE:
         return "it has many fractions among other text; save their table as a CSV file of its own"
     return None
 
 
 def _classify_text(
-    entry: FileEntry,
-    head: bytes,
-    is_whole: bool,
-    csv: CsvOptions,
-    siblings: Mapping[str, list[FileEntry]],
+    entry: FileEntry, head: bytes, is_whole: bool, sniff: Callable[[], Any], siblings: Siblings
 ) -> Classification:
-    from tabwm_fast.formats.text.sniffing import refuse_binary, sniff
+    from tabwm_fast.formats.text.sniffing import refuse_binary
 
     if holds_a_key(head):
         return Classification(FileKind.KEY)
@@ -124,7 +123,7 @@ def _classify_text(
     if not has_fractions and _is_manifest(entry, text, siblings):
         return Classification(FileKind.MANIFEST)
     try:
-        dialect, reason = sniff(head, is_whole, csv), "it is text with many numbers, but not CSV"
+        dialect, reason = sniff(), "it is text with many numbers, but not CSV"
     except DamagedError as error:
         dialect, reason = None, str(error)
     if head.lstrip().startswith((b"{", b"[", b"<")):
@@ -139,9 +138,7 @@ def _classify_text(
     return Classification(FileKind.OTHER, reason, FileKind.TABLE if is_part else FileKind.UNCERTAIN)
 
 
-def _classify(
-    entry: FileEntry, csv: CsvOptions, siblings: Mapping[str, list[FileEntry]]
-) -> Classification:
+def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -> Classification:
     if not entry.size:
         return Classification(FileKind.OTHER)
     # What is named as a table is opened as one, and its content is judged then.
@@ -158,11 +155,14 @@ def _classify(
             FileKind.OTHER, "it is a PDF; export any tables in it as CSV", is_opaque=True
         )
     from tabwm_fast.formats.text.encoding import DecodedText
+    from tabwm_fast.formats.text.sniffing import dialect_of
 
     with explain_errors(f"cannot read {entry.location.shown}"), ExitStack() as resources:
         try:
-            head, is_whole = DecodedText(open_stream(entry.location, resources), SILENT, csv).head()
-            classified = _classify_text(entry, head, is_whole, csv, siblings)
+            stream = open_stream(entry.location, resources, job)
+            head, is_whole = DecodedText(stream, SILENT, csv).head()
+            sniff = partial(dialect_of, stream, (head, is_whole), csv, job)
+            classified = _classify_text(entry, head, is_whole, sniff, siblings)
         except DamagedError as error:
             return Classification(FileKind.UNCERTAIN, str(error))
     if classified.kind in (FileKind.TABLE, FileKind.UNCERTAIN):
@@ -181,7 +181,7 @@ def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> l
             siblings.setdefault(posixpath.basename(entry.name), []).append(entry)
     # Threads hide a store's delays. On a disk they would cost more than the work.
     each = map if not entries or entries[0].location.is_local else job.map
-    classifications = list(each(lambda entry: _classify(entry, csv, siblings), entries))
+    classifications = list(each(lambda entry: _classify(entry, job, csv, siblings), entries))
     if not any(classified.among_parts for classified in classifications):
         return classifications
     pairs = list(zip(entries, classifications, strict=True))

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple
 
-from tabwm_fast.arrow.spool import SpooledTable, SpoolFile
+from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import DamagedError, NoNumbersError, TabwmError, listed
 from tabwm_fast.formats.compression import compression_of, reader_of
@@ -42,7 +42,7 @@ from tabwm_fast.pipeline.listing import Listing, list_files, refuse_empty
 from tabwm_fast.pipeline.table_logs import deltalake_errors, has_deltalake
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.location import Location, explain_errors, locate
-from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
+from tabwm_fast.storage.stream import ByteStream, SpoolFile, open_stream, spooled
 
 
 class Place(NamedTuple):
@@ -103,7 +103,7 @@ class FoundPlaces:
 
     @cached_property
     def _spool_file(self) -> SpoolFile:
-        return self.resources.enter_context(closing(SpoolFile()))
+        return self.resources.enter_context(SpoolFile("the table"))
 
     @cached_property
     def _folder(self) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.pipeline.ledger import Ledger, Release
 from tabwm_fast.schemes.detector import ColumnEvidence
@@ -26,7 +27,7 @@ def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named:
         return _UNLIKE
     decades = math.log10(found.width / abs(found.factor or 1) / planned.width)
     # After a rescaling, any width could have become this one.
-    if way == "rescaled" or abs(decades - round(decades)) > 1e-9:
+    if way == "rescaled" or not is_change_of_unit(decades):
         return _BY_NAME if is_namesake else _UNLIKE
     if round(decades):
         return _IN_OTHER_UNIT if is_namesake else _BY_NAME

@@ -153,7 +153,7 @@ class InputFile(RangeReader):
         memory: MemoryBudget | None = None,
     ) -> None:
         """What a store has sent is kept, as far as the `memory` goes."""
-        self.location, self._kept = location, None
+        self.location, self._cache = location, None
         self._versions = versions or FileVersions()
         # Read through a descriptor of our own, straight into our buffers.
         self._raw = FileIO(location.path) if location.is_local and hasattr(os, "preadv") else None
@@ -165,14 +165,18 @@ class InputFile(RangeReader):
                 self.file = location.filesystem.open_input_file(location.path)
             self.size, self.version = self.file.size(), self._version_of(self.file)
             if memory:
-                name = location.path, repr(self.version)
-                self._kept = memory.kept.setdefault(name, RangeCache(memory))
+                self._cache = memory.cache.setdefault(self.identity, RangeCache(memory))
         self.bounds = np.array([0, self.size])
         close_on_signal(self)
-        identity = location.shown, location.path
-        if self._versions.first_seen.setdefault(identity, self.version) != self.version:
+        name = location.shown, location.path
+        if self._versions.first_seen.setdefault(name, self.version) != self.version:
             self.close()
             raise changed_error(location)
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        """The same for each opening of this version of the file."""
+        return self.location.path, repr(self.version)
 
     @cached_property
     def file(self) -> pa.NativeFile:
@@ -223,8 +227,8 @@ class InputFile(RangeReader):
             start, out = start + got, out[got:]
 
     def read_into(self, start: int, out: Bytes) -> None:
-        if self._kept:
-            self._kept.read_into(start, out, self._fetch)
+        if self._cache:
+            self._cache.read_into(start, out, self._fetch)
         else:
             self._fetch(start, out)
 

@@ -2,9 +2,10 @@
 
 import io
 import os
-import shutil
 import stat
 import sys
+import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -86,10 +87,39 @@ def open_stream(location: Location, resources: ExitStack, job: Job | None = None
     return ByteStream(resources.enter_context(closing(file)))
 
 
+class SpoolFile(ExitStack):
+    """A temporary file for data that can be read only once, but is needed again. Close it."""
+
+    def __init__(self, contents: str, needs_path: bool = False) -> None:
+        """Without a path, nothing is left of it however the process ends."""
+        super().__init__()
+        self._lock = threading.Lock()
+        self.failure = f"cannot hold {contents} in the temporary folder (TMPDIR)"
+        with explain_errors(self.failure):
+            if needs_path:
+                self.path = os.path.join(self.enter_context(temporary_folder()), "spool")
+                file: Any = create(self.path)
+            else:
+                file = tempfile.TemporaryFile(prefix="tabwm-", buffering=0)  # noqa: SIM115
+        self._file = self.enter_context(file)
+
+    def append(self, content: Any) -> tuple[int, int]:
+        """Returns where it starts, and its size."""
+        with self._lock, explain_errors(self.failure):
+            start, rest = self._file.seek(0, os.SEEK_END), memoryview(content)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            return start, self._file.tell() - start
+
+    def read(self, start: int, size: int) -> bytes:
+        with self._lock:
+            self._file.seek(start)
+            return bytes(self._file.read(size))
+
+
 def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:
     """A pipe's bytes in a temporary file, which can be read in any order."""
-    with explain_errors("cannot hold the piped file in the temporary folder (TMPDIR)"):
-        folder = resources.enter_context(temporary_folder())
-        with create(path := os.path.join(folder, "piped")) as raw, io.BufferedWriter(raw) as copy:
-            shutil.copyfileobj(pipe.open(SILENT), copy, 1 << 20)
-    return open_stream(locate(path), resources)
+    spool = resources.enter_context(SpoolFile("the piped file", needs_path=True))
+    for chunk in pipe.chunks(1 << 20, SILENT):
+        spool.append(chunk)
+    return open_stream(locate(spool.path), resources)

@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.formats.text import sniffing
 from tabwm_fast.storage import output
 from tests.clusters import files_in
 from tests.support import key_number, orders, tabwm
@@ -172,3 +173,24 @@ def test_the_report_says_when_much_could_not_be_marked(key):
     pq.write_table(table.set_column(4, "weight", sparse), "later.parquet")
     (warning,) = tw.embed_file("later.parquet", "out.parquet", key, plan).warnings
     assert "much of column 'weight'" in warning
+
+
+@pytest.mark.parametrize("suffix", [".csv", ""])
+@pytest.mark.parametrize("verb", ["embed", "release", "detect"])
+def test_each_csv_file_is_sniffed_once(key, monkeypatch, verb, suffix):
+    """More files than stay open from one pass to the next, and a release of several passes."""
+    os.mkdir("texts")
+    for number in range(9):
+        pyarrow.csv.write_csv(orders(200, number), f"texts/part-{number}{suffix}")
+    heads, sniff = [], sniffing.sniff
+    monkeypatch.setattr(
+        sniffing, "sniff", lambda head, *rest: heads.append(head) or sniff(head, *rest)
+    )
+    monkeypatch.setattr("tabwm_fast.pipeline.release.AT_ONCE", 1)
+    if verb == "embed":
+        tw.embed_file("texts", "out", key)
+    elif verb == "release":
+        tw.release("texts", "out/{recipient}", key, ["a", "b"], ledger="ledger")
+    else:
+        assert not tw.detect("texts", key, rescaled=True)
+    assert len(heads) == len(set(heads)) == 9

@@ -1,9 +1,12 @@
 import json
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.schemes.plan import cause_of, outlook_of
 from tests.support import bars, orders
 
 
@@ -77,3 +80,26 @@ def test_what_is_not_json_is_refused(here, content):
     Path("plan.json").write_bytes(content)
     with pytest.raises(tw.TabwmError, match="not valid JSON"):
         tw.Plan.load("plan.json")
+
+
+def test_a_loaded_plan_has_the_reason_codes_of_the_fitted_one(tmp_path):
+    """If a reason is reworded, the file must start to hold its code."""
+    random, codes, outlooks = np.random.default_rng(0), set(), set()
+    for rows in (6, *range(14, 40, 3), 3000):
+        table = orders(rows).select(["id", "region", "score"])
+        table = table.append_column("tenths", pa.array(random.normal(5, 1, rows).round(1)))
+        table = table.append_column("vector", pa.array(random.normal(size=(rows, 2)).tolist()))
+        (fitted := tw.fit(table)).save(tmp_path / "plan")
+        loaded = tw.Plan.load(tmp_path / "plan")
+        assert list(map(cause_of, loaded.skipped)) == [column.cause for column in fitted.skipped]
+        assert outlook_of(loaded) == fitted.outlook
+        codes |= {column.cause.code for column in fitted.skipped}
+        outlooks.add(fitted.outlook)
+    assert (len(codes), len(outlooks)) == (4, 3)
+
+
+def test_a_columns_name_does_not_change_what_a_refusal_says(key):
+    """Its type is in the reason, and once passed for an option that would admit it."""
+    odd = pa.array([{"--columns": "a"}] * 50)
+    with pytest.raises(tw.TabwmError, match=r"marked\. 'id': integers may be ids or codes\. --col"):
+        tw.embed(pa.table({"odd": odd, "id": range(50)}), key)

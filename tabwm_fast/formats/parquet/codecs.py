@@ -24,6 +24,9 @@ _NAMES = {
 }
 # A file does not record its level. These are the usual writers' defaults.
 _LEVELS = {GZIP: 6, ZSTD: 3}
+_HADOOP_BLOCK, _LZ4_FRAME_MAGIC = 128 << 10, b"\x04\x22\x4d\x18"
+# A bare LZ4 block, and the size of what it holds.
+_Lz4Block = tuple[memoryview, int]
 _UNDECODABLE = "a page cannot be decompressed; copy or export the file again"
 
 
@@ -52,55 +55,46 @@ class Codec:
     def compress(self, plain: memoryview) -> Any:
         if self._number != LZ4_HADOOP:
             return self._codec.compress(plain)
-
         return _compress_for_hadoop(plain)
 
     def decompress_ranges(
         self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
-    ) -> None:
-        if self._number != SNAPPY:
-            spans = zip(*(span.tolist() for span in (starts, ends, places, sizes)), strict=True)
-            for start, end, place, size in spans:
-                plain = self._exactly(data.data[start:end], size)
-                out[place : place + size] = np.frombuffer(plain, np.uint8)
-        elif decode_ranges(data, starts, ends, out, places, sizes) < 0:
+    ) -> list[int] | int:
+        """Returns the codec that writes each page as it was: a reader may know only one framing."""
+        if self._number == SNAPPY:
+            if decode_ranges(data, starts, ends, out, places, sizes) < 0:
+                raise DamagedError(_UNDECODABLE)
+            return SNAPPY
+        framings = []
+        spans = zip(*(span.tolist() for span in (starts, ends, places, sizes)), strict=True)
+        for start, end, place, size in spans:
+            try:
+                plain, framing = self._decompress(data.data[start:end], size)
+            except (OSError, pa.ArrowException):
+                raise DamagedError(_UNDECODABLE) from None
+            if len(plain) != size:
+                raise DamagedError(_UNDECODABLE)
+            out[place : place + size] = np.frombuffer(plain, np.uint8)
+            framings.append(framing)
+        return framings
+
+    def _decompress(self, packed: memoryview, size: int) -> tuple[Any, int]:
+        """Only Zstandard checks the size. The others would pad a short page with stale memory."""
+        number = self._number
+        if number == ZSTD:
+            return self._codec.decompress(packed, size), number
+        if number == LZ4_HADOOP and packed[:4] == _LZ4_FRAME_MAGIC:
+            number = _LZ4_FRAMES
+        if number in (GZIP, BROTLI, _LZ4_FRAMES):
+            stream = pa.CompressedInputStream(pa.BufferReader(packed), _NAMES[number])
+            return stream.read_buffer(size + 1), number
+        blocks = _hadoop_blocks(packed, size) if number == LZ4_HADOOP else None
+        if not blocks:
+            blocks, number = [_lz4_block(packed)], LZ4_RAW
+        if sum(length for _, length in blocks) != size:
             raise DamagedError(_UNDECODABLE)
-
-    def _exactly(self, packed: memoryview, size: int) -> Any:
-        """Exactly `size` bytes. Given too few, pyarrow would pad them with stale memory."""
-        try:
-            plain = self._decompress(packed, size)
-        except (OSError, pa.ArrowException):
-            plain = None
-        if plain is None or len(plain) != size:
-            raise DamagedError(_UNDECODABLE)
-        return plain
-
-    def _decompress(self, packed: memoryview, size: int) -> Any:
-        if self._number == ZSTD:  # This one checks the size itself.
-            return self._codec.decompress(packed, size)
-        if self._number in (GZIP, BROTLI):
-            stream = pa.CompressedInputStream(pa.BufferReader(packed), _NAMES[self._number])
-            return stream.read_buffer(size + 1)
-
-        return _decompress_lz4(packed, size, may_be_framed=self._number != LZ4_RAW)
-
-
-def as_framed(packed: memoryview, size: int) -> int:
-    """The codec that writes a page as this one is, which has Hadoop's number.
-
-    A reader may know only the framing of the writer that it comes with.
-    """
-
-    if packed[:4] == _LZ4_FRAME_MAGIC:
-        return _LZ4_FRAMES
-    return LZ4_HADOOP if _hadoop_blocks(packed, size) else LZ4_RAW
-
-
-_HADOOP_BLOCK = 128 << 10
-_LZ4_FRAME_MAGIC = b"\x04\x22\x4d\x18"
-
-_Lz4Block = tuple[memoryview, int]
+        parts = [self._codec.decompress(*block) for block in blocks]
+        return parts[0] if len(parts) == 1 else b"".join(parts), number
 
 
 def _lz4_block(packed: memoryview) -> _Lz4Block:
@@ -124,17 +118,6 @@ def _hadoop_blocks(packed: memoryview, size: int) -> list[_Lz4Block] | None:
             return None
         at, owed = at + number, owed - blocks[-1][1]
     return blocks if at == len(packed) and not size and not owed else None
-
-
-def _decompress_lz4(packed: memoryview, size: int, may_be_framed: bool) -> Any:
-    """None unless it holds exactly `size` bytes."""
-    if may_be_framed and packed[:4] == _LZ4_FRAME_MAGIC:
-        return pa.CompressedInputStream(pa.BufferReader(packed), "lz4").read_buffer(size + 1)
-    blocks = (may_be_framed and _hadoop_blocks(packed, size)) or [_lz4_block(packed)]
-    if sum(length for _, length in blocks) != size:
-        return None
-    parts = [pa.Codec("lz4_raw").decompress(*block) for block in blocks]
-    return parts[0] if len(parts) == 1 else b"".join(parts)
 
 
 def _compress_for_hadoop(plain: memoryview) -> bytes:

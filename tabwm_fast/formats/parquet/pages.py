@@ -55,7 +55,8 @@ class Pages:
 
     def __init__(self, data: Bytes, table: Ints, codec: Ints, trusts_flags: bool = True) -> None:
         """`codec` gives each page's codec."""
-        self.data, self.table, self._codec = data, table, codec
+        # With the framing that each LZ4 page turns out to have.
+        self.data, self.table, self.codec = data, table, codec.copy()
         self._replaced: dict[int, memoryview] = {}
         self._lent: dict[int, tuple[int, memoryview]] = {}
         self._entry_counts: dict[int, int] = {}
@@ -79,7 +80,8 @@ class Pages:
             some = packed & (codec == number)
             source = (table[page.BODY] + raw)[some], table[page.END][some]
             target = (self.bounds[:-1] + raw)[some], (table[page.SIZE] - raw)[some]
-            codecs.Codec(number).decompress_ranges(data, *source, self.plain, *target)
+            decompress = codecs.Codec(number).decompress_ranges
+            self.codec[some] = decompress(data, *source, self.plain, *target)
 
     def fork(self) -> Self:
         """The same pages, to be changed without changing these."""
@@ -105,18 +107,6 @@ class Pages:
             if zlib.crc32(self.data.data[start:end]) != checksum & 0xFFFFFFFF:
                 raise DamagedError("a page fails its checksum; copy or export the file again")
 
-    def codecs_as_framed(self, codec: Ints) -> Ints:
-        """The codecs to write these pages with."""
-        if not (is_lz4 := codec == codecs.LZ4_HADOOP).any():
-            return codec
-        raw, table, codec = self._raw_bytes(codec), self.table, codec.copy()
-        for number in np.flatnonzero(is_lz4 & (raw < table[page.SIZE])).tolist():
-            packed = self.data.data[
-                table[page.BODY, number] + raw[number] : table[page.END, number]
-            ]
-            codec[number] = codecs.as_framed(packed, table[page.SIZE, number] - raw[number])
-        return codec
-
     def replace(self, number: int, content: memoryview, rows: int | None = None) -> None:
         """Give a page other content, of any size, with the same levels. Or a dictionary `rows`."""
         self._replaced[number] = content
@@ -127,7 +117,7 @@ class Pages:
         """The pages whose bytes will be written as they are, behind Snappy's header."""
         table = self.table
         gained = table[page.END] - table[page.BODY] < _INCOMPRESSIBLE * table[page.SIZE]
-        are_literal: Array = (self._codec == codecs.SNAPPY) & ~gained & (table[page.COMPRESSED] > 0)
+        are_literal: Array = (self.codec == codecs.SNAPPY) & ~gained & (table[page.COMPRESSED] > 0)
         return are_literal
 
     def lend(self, number: int, start: int, values: memoryview) -> None:

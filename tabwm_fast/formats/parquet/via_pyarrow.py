@@ -157,7 +157,7 @@ def _codec_for(file: RangeReader, footer: Footer, chunk: int) -> int:
     start, end = find_pages(file, footer, chunk, 1)[[page.START, page.END], 0].tolist()
     data, codec = file.read(start, end - start), footer.codec[[chunk]]
     table = list_pages(data, np.array([0]), np.array([len(data)]))
-    return int(Pages(data, table, codec, footer.has_true_flags).codecs_as_framed(codec)[0])
+    return int(Pages(data, table, codec, footer.has_true_flags).codec[0])
 
 
 def encode_slice(

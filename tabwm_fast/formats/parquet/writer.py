@@ -174,8 +174,7 @@ class PageRewriter:
         _mark_pages(decoded, rules, written)
         table = decoded.pages.table
         changed = decoded.holds_values & (decoded.counts > 0)
-        codec = decoded.pages.codecs_as_framed(decoded.footer.codec[decoded.chunk])
-        bodies, *page_sizes = decoded.pages.encode(changed, codec)
+        bodies, *page_sizes = decoded.pages.encode(changed, decoded.pages.codec)
         buffers += bodies
         page_blocks = np.stack([decoded.chunk, *page_sizes, decoded.table_rows, table[page.TYPE]])
         blocks = np.hstack([_copied_blocks(ranges.take(copied)), page_blocks])

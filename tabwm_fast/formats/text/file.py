@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,7 +20,7 @@ from tabwm_fast.formats.text.encoding import BLOCK_BYTES, DecodedText, encoded
 from tabwm_fast.formats.text.parallel_split import TextPiece, blocks_of, pieces_of
 from tabwm_fast.formats.text.parsing import RowParser
 from tabwm_fast.formats.text.records import RecordBlock, byte_order_mark, split
-from tabwm_fast.formats.text.sniffing import OPTIONS, Dialect, sniff
+from tabwm_fast.formats.text.sniffing import OPTIONS, Dialect, dialect_of
 from tabwm_fast.job import SILENT, Job, Result
 from tabwm_fast.model.sampling import (
     Profile,
@@ -106,7 +105,7 @@ class CsvFile(BatchSource, TableFile):
         self.stream, self._options, self.job = stream, options, job
         self.one_pass = stream.file is None
         self._first_pass = DecodedText(stream, job.progress if self.one_pass else SILENT, options)
-        self._dialect = sniff(*self._first_pass.head(), options)
+        self._dialect = dialect_of(stream, self._first_pass.head(), options, job)
         self._fields = self._dialect.fields
         self.columns = [
             Column(field.name, "number", DOUBLE, "code" if field.is_code else None)
@@ -114,7 +113,6 @@ class CsvFile(BatchSource, TableFile):
             else Column(field.name, TEXT_TYPE, None)
             for field in self._fields
         ]
-        self._testable = list(dict.fromkeys(field.name for field in self._fields))
         self._parser = RowParser(self._dialect)
 
     def require_unambiguous(self) -> None:
@@ -213,24 +211,18 @@ class CsvFile(BatchSource, TableFile):
 
     def testable(self) -> list[str]:
         """Text too: its numbers may begin after the head."""
-        return self._testable
+        return list(dict.fromkeys(field.name for field in self._fields))
 
     def tally(self, count: TallyMaker) -> Tally:
         former = {
-            p: name for p, name in self._dialect.former_names.items() if self._fields[p].is_numeric
+            at: name
+            for at, name in self._dialect.former_names.items()
+            if self._fields[at].is_numeric
         }
         if not former or self.one_pass:
             return count(self)
-        # Padding does not change a name's bits, but keeps its counts apart from its namesake's.
-        renamed, padded = copy(self), {p: f"{name} " for p, name in former.items()}
-        renamed._fields = [
-            f._replace(name=padded.get(p, f.name)) for p, f in enumerate(self._fields)
-        ]
-        renamed.columns = [
-            c._replace(name=padded.get(p, c.name)) for p, c in enumerate(self.columns)
-        ]
-        renamed._testable, renamed.job = list(dict.fromkeys(padded.values())), self.job.part(1)
-        return sum_tallies([count(self), count(renamed)])
+        again = CsvFile(self.stream, self.job.part(1), self._options)
+        return sum_tallies([count(self), count(_UnderFormerNames(again, former))])
 
     def how_it_was_read(self, header: str, marks: str, texts: str) -> str:
         return (
@@ -295,3 +287,19 @@ class CsvFile(BatchSource, TableFile):
         self.stream.check_unchanged()
         notes = self._parser.unread_warnings(positions) + self._parser.left_alone_warnings()
         return [replace(each, bytes_read=self.stream.size, warnings=[*notes]) for each in totals]
+
+
+class _UnderFormerNames(BatchSource):
+    """Some columns of a file, by position, under the names that version 1 marked them with."""
+
+    cheap_to_sample = False
+
+    def __init__(self, file: CsvFile, names: dict[int, str]) -> None:
+        self._file, self._in_file, self.job = file, list(names), file.job
+        # A space does not change a name's bits, but keeps its counts apart from its namesake's.
+        self.columns = [Column(f"{name} ", "number", DOUBLE) for name in names.values()]
+
+    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
+        batches = self._file.read([self._in_file[at] for at in positions], head_only)
+        names = [self.columns[at].name for at in positions]
+        return (batch.rename_columns(names) for batch in batches)

@@ -5,6 +5,7 @@ Where two dialects fit equally well, the user is asked.
 
 import re
 from collections import Counter
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,9 @@ from tabwm_fast.formats.text.records import (
     byte_order_mark,
     split,
 )
+from tabwm_fast.job import Job
 from tabwm_fast.model.semantic_types import names_a_code, names_a_row, names_an_amount
+from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.jit import Array, Ints
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
@@ -76,20 +79,39 @@ class DialectCandidate:
         self.fractional = (with_dot & (dot.described[:, numerals.DECIMALS] >= 0)) | (
             with_comma & (comma.described[:, numerals.DECIMALS] >= 0)
         )
-        described = np.where(with_dot[:, None], dot.described, comma.described).T
-        is_fraction, data = self.fractional, self._cells.data
-        self.quoted = is_quoted(self._cells)
-        self.decimals: Ints = described[numerals.DECIMALS]
-        self.is_grouped: Array = (described[numerals.SEPARATOR] > 0) | self.only_with[","]
-        self.is_padded, self.ends_in_zero = np.zeros((2, len(is_fraction)), bool)
-        first, last, whole = described[[numerals.FIRST, numerals.LAST, numerals.WHOLE_DIGITS]][
-            :, is_fraction
-        ]
-        self.is_padded[is_fraction] = (whole > 1) & (data[first] == numerals.ZERO)
-        self.ends_in_zero[is_fraction] = data[last - 1] == numerals.ZERO
+        self._parsed = dot, comma
         self.word = self.status == TEXT
         short = np.flatnonzero(self.word & (self._cells.ends - self._cells.starts <= 12))
         self.word[short] = [not means_missing(self._cells.text(i)) for i in short.tolist()]
+
+    @cached_property
+    def quoted(self) -> Array:
+        return is_quoted(self._cells)
+
+    def code_columns(self, names: list[str]) -> list[bool]:
+        """Columns such as 001.10 or "250.01", whose digits are written as a number's never are."""
+        (dot, comma), data, is_number = self._parsed, self._cells.data, self.status == NUMBER
+        parts = np.where(dot.having(NUMBER)[:, None], dot.described, comma.described).T
+        is_fraction, decimals = self.fractional, parts[numerals.DECIMALS]
+        is_padded, ends_in_zero = np.zeros((2, len(is_fraction)), bool)
+        first, last, whole = parts[[numerals.FIRST, numerals.LAST, numerals.WHOLE_DIGITS]]
+        is_padded[is_fraction] = (whole[is_fraction] > 1) & (data[first[is_fraction]] == ord("0"))
+        ends_in_zero[is_fraction] = data[last[is_fraction] - 1] == ord("0")
+
+        def have(cells: Array) -> Array:
+            return self.count(cells) > 0
+
+        # A comma in a number explains its quotes, and so does a writer that quotes all numbers.
+        has_comma = is_number & ((parts[numerals.SEPARATOR] > 0) | self.only_with[","])
+        quoted = ~have(is_number & ~self.quoted) & ~have(has_comma)
+        stands_out = have(is_padded) | (quoted & have(is_fraction & ~self.quoted).any())
+        # Versions 2.1 and 2.10 differ.
+        ragged = have(is_fraction & (decimals == 1)) & have(ends_in_zero & (decimals > 1))
+        codes = [False] * len(names)
+        for at in np.flatnonzero(have(is_fraction) & (stands_out | quoted | ragged)).tolist():
+            is_plain = stands_out[at] and not names_an_amount(names[at])
+            codes[at] = bool(is_plain or names_a_code(names[at]))
+        return codes
 
     def _by_record(self, cells: Array) -> Ints:
         return np.bincount(self._record[cells], minlength=len(self._sizes))
@@ -457,27 +479,6 @@ def _name(text: bytes, is_numeric: bool) -> str:
         ) from None
 
 
-def _codes(candidate: DialectCandidate, names: list[str]) -> list[bool]:
-    """Columns such as 001.10 or "250.01", whose digits are written as a number's never are."""
-    count, is_number = candidate.count, candidate.status == numerals.NUMBER
-    numbers, fractions = count(is_number), count(candidate.fractional) > 0
-    # A comma in a number explains its quotes, and so does a writer that quotes all numbers.
-    quoted = (count(is_number & candidate.quoted) == numbers) & ~(
-        count(is_number & candidate.is_grouped) > 0
-    )
-    stands_out = quoted & (count(candidate.fractional & ~candidate.quoted) > 0).any()
-    padded = count(candidate.is_padded) > 0
-    # Versions 2.1 and 2.10 differ.
-    ragged = (count(candidate.fractional & (candidate.decimals == 1)) > 0) & (
-        count(candidate.ends_in_zero & (candidate.decimals > 1)) > 0
-    )
-    codes = [False] * len(names)
-    for at in np.flatnonzero(fractions & (padded | quoted | ragged)).tolist():
-        is_plain = (padded[at] or stands_out[at]) and not names_an_amount(names[at])
-        codes[at] = bool(is_plain or names_a_code(names[at]))
-    return codes
-
-
 def _former_names(
     candidate: DialectCandidate, head: bytes, is_whole: bool, options: CsvOptions, names: list[str]
 ) -> dict[int, str]:
@@ -526,7 +527,7 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
     fields = [
         CsvColumn(name, is_numeric, *mark, is_code)
         for name, is_numeric, mark, is_code in zip(
-            names, numeric, marks, _codes(candidate, names), strict=True
+            names, numeric, marks, candidate.code_columns(names), strict=True
         )
     ]
     return Dialect(
@@ -540,3 +541,16 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
         candidate.regular_numbers(),
         _former_names(candidate, head, is_whole, options, names),
     )
+
+
+def dialect_of(
+    stream: ByteStream, head: tuple[bytes, bool], options: CsvOptions, job: Job
+) -> Dialect:
+    """A run may open a file for each of its passes, but sniffs it only the first time."""
+    if stream.file is None:
+        return sniff(*head, options)
+    key = "dialect", stream.file.identity, options
+    dialect: Dialect = job.memory.cache.get(key) or sniff(*head, options)
+    if key not in job.memory.cache and job.memory.take(256 * (4 + len(dialect.fields))):
+        job.memory.cache[key] = dialect
+    return dialect

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.tally import LocationScale
 from tabwm_fast.schemes.plan import PlannedColumn
@@ -38,7 +39,7 @@ def former_names(
         # The ratio of the widths undoes a change of unit.
         apart = np.minimum(distance(column, location_scale * column.width / widths), _UNKNOWN)
         decades = np.log10(widths / column.width)
-        is_other_family = np.abs(decades - np.rint(decades)) > 1e-9
+        is_other_family = ~is_change_of_unit(decades)
         unlikely = _OTHER_UNIT * (np.abs(decades) > 1e-9) + _UNKNOWN**2 * is_other_family
         # A name that is a number is only a position.
         is_itself = (folded == fold(column.name)) & (

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from tabwm_fast.arrow.batches import TableSource, head_of
 from tabwm_fast.arrow.cells import from_numpy, number_type, texts_of, to_numpy, valid_of
-from tabwm_fast.arrow.numbers import columns_or_nulls, numbers_in, plain_array
+from tabwm_fast.arrow.numbers import WHOLE_FLOAT_LIMIT, columns_or_nulls, numbers_in, plain_array
 from tabwm_fast.arrow.text import TextCells
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key, fold
@@ -38,8 +38,6 @@ from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_kernels.jit import Array, Floats, Ints
 from tabwm_kernels.method.residuals import hash_texts, look_up
 
-# From here on a float no longer tells whole numbers apart, so their digits are hashed.
-_EXACT = 2.0**53
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY, _ZONE = r"-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])", r"(Z|[+-]\d\d(:?\d\d)?)"
 _TIME_OF_DAY = r"[T ]\d\d(:\d\d(:\d\d(\.\d{1,6})?)?)?"
@@ -127,7 +125,7 @@ def _hashes_of_values(array: pa.Array) -> Array:
     hashes, is_blank = ~numbers.view(np.uint64), ~valid_of(array)
     if is_number := number_type(array.type):
         is_blank |= np.isnan(numbers)
-    is_text = ~(np.abs(numbers) < _EXACT) & ~is_blank
+    is_text = ~(np.abs(numbers) < WHOLE_FLOAT_LIMIT) & ~is_blank
     if is_text.any() and not (is_number and is_number.is_float):
         cells = TextCells.from_arrow(_as_text(array))
         hash_texts(*cells, of_text := np.empty(len(array), np.uint64))
