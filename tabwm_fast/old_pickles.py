@@ -24,7 +24,7 @@ _HOMES = {
     "model.tally": ["Lean", "Tally"],
     "pipeline.ledger": ["Release"],
     "schemes.bins.marking": ["Rules"],
-    "schemes.detector": ["ColumnEvidence"],
+    "schemes.base": ["ColumnEvidence"],
     "schemes.marker": ["Marker"],
     "schemes.plan": ["Plan", "PlannedColumn", "SkippedColumn"],
     "schemes.report": ["ColumnReport", "Report"],

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the names of their argument types.
+"""How kernels are compiled.
 
 `compiler.py` and `cache.py` use Numba's private classes, to compile sooner and keep the result. If
 that fails in any way, Numba's public decorators take over, and give the same values.
@@ -13,33 +13,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba import types
 from numba.extending import typeof_impl
-from numpy.typing import NDArray
 
 import tabwm_kernels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
-Bytes = NDArray[np.uint8]
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Array = NDArray[Any]
-
-
-def reads(dtype: Any, ndim: int = 1) -> Any:
-    return types.Array(dtype, ndim, "C", readonly=True)
-
-
-def writes(dtype: Any, ndim: int = 1) -> Any:
-    return types.Array(dtype, ndim, "C")
-
-
-INT, FLOAT = types.int64, types.float64
-BYTES_IN, BYTES_OUT = reads(types.uint8), writes(types.uint8)
-INTS_IN, INTS_OUT = reads(INT), writes(INT)
-FLOATS_IN, FLOATS_OUT = reads(FLOAT), writes(FLOAT)
 
 # An index of this type spares a hot loop the test for counting from the end.
 unsigned = np.uint64

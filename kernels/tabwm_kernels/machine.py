@@ -11,7 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints
+from tabwm_kernels.jit import helper, kernel
 
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
 BLOCK = 256

@@ -14,7 +14,7 @@ from tabwm_fast.arrow.columns import columns_of, first_leaf_values, is_nested, l
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler, merge_profiles, profile_cells
 from tabwm_fast.model.source import CellSource, Column, parent_positions
-from tabwm_kernels.jit import Floats, Ints
+from tabwm_kernels.arrays import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
 # Short runs are joined, because each one costs a histogram's worth of overhead.

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.model.source import NumberType
-from tabwm_kernels.jit import Array
+from tabwm_kernels.arrays import Array
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import NO_NULLS, Cells
 

@@ -13,7 +13,7 @@ from tabwm_fast.arrow.text import numeral_values
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import DOUBLE, Column
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 
 _LISTS = (
     pa.ListType,

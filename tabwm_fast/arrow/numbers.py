@@ -15,7 +15,7 @@ from tabwm_fast.arrow.columns import first_leaf_values, is_nested, is_numeral
 from tabwm_fast.arrow.text import ParsedNumbers, TextCells, spells_vectors, vectors_in
 from tabwm_fast.model.source import DOUBLE, OTHER_TYPE, TEXT_TYPE, Column, Source
 from tabwm_fast.model.tally import Hint
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.arrays import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT
 
 # As Arrow, pandas, NumPy, Polars, DuckDB and Spark name their types.

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import bitmap_of, from_numpy, to_numpy, valid_of
 from tabwm_fast.storage.buffers import allocate, duplicate
-from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text import numerals, restyle

@@ -25,7 +25,7 @@ from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.search.results import check_options
 from tabwm_fast.storage.location import PathOrUri, locate
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 
 
 class AttackInput(NamedTuple):

@@ -25,7 +25,7 @@ from tabwm_fast.pipeline.listing import list_dataset
 from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier, scheme_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ import click
 
 from tabwm_fast import __version__
 from tabwm_fast.cli import commands
-from tabwm_fast.cli.command_line import RefusalWithCommand
-from tabwm_fast.cli.options import overruled_options
+from tabwm_fast.cli.options import RefusalWithCommand, overruled_options
 from tabwm_fast.cli.terminal import say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.interrupts import exit_cleanly_on_signals

@@ -12,8 +12,7 @@ import click
 
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
-from tabwm_fast.cli.command_line import suggesting_a_command
-from tabwm_fast.cli.options import read_recipients
+from tabwm_fast.cli.options import read_recipients, suggesting_a_command
 from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job

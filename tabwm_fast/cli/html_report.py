@@ -14,15 +14,13 @@ import jinja2
 from markupsafe import Markup
 
 from tabwm_fast import __version__
-from tabwm_fast.cli.command_line import current_command
-from tabwm_fast.cli.options import Options, csv_of, owners_key
+from tabwm_fast.cli.options import Options, csv_of, current_command, owners_key
 from tabwm_fast.cli.summaries import circumstances, rescaling
 from tabwm_fast.cli.terminal import counted, one_in, p_value
 from tabwm_fast.errors import TabwmError, printable
-from tabwm_fast.pipeline.classification import FileKind
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
-from tabwm_fast.pipeline.listing import list_files
-from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.pipeline.listing import FileKind, list_files
+from tabwm_fast.schemes.base import ColumnEvidence
 from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.search.tables import ReadOptions, extent_of, read_options
 from tabwm_fast.storage.input import digest_of_file

@@ -145,7 +145,7 @@ def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
 
 
 if TYPE_CHECKING:
-    from tabwm_fast.schemes.detector import ColumnEvidence
+    from tabwm_fast.schemes.base import ColumnEvidence
     from tabwm_fast.search.results import Accusation, Detection
 
 _WAYS = {

@@ -13,7 +13,7 @@ from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.drift import SAMPLE
-from tabwm_kernels.jit import Array
+from tabwm_kernels.arrays import Array
 
 
 def _views(array: Array) -> list[tuple[str, Array]]:

@@ -10,7 +10,7 @@ from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
-from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.output import Sink
 from tabwm_fast.storage.stream import ByteStream
 
 

@@ -18,7 +18,7 @@ from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.marker import mark_batch
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import InputFile
-from tabwm_fast.storage.sinks import Sink
+from tabwm_fast.storage.output import Sink
 from tabwm_fast.storage.stream import ByteStream
 
 FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"

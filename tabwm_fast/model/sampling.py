@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.bins import EXACT
+from tabwm_kernels.method.rule import EXACT
 from tabwm_kernels.method.shapes import count_on_steps
 
 MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.

@@ -9,7 +9,7 @@ import numpy as np
 
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
-from tabwm_kernels.jit import Array
+from tabwm_kernels.arrays import Array
 from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 

@@ -38,8 +38,7 @@ from tabwm_fast.pipeline.ledger import (
     plan_sha256,
 )
 from tabwm_fast.pipeline.writing import SUCCESS, Copy, DatasetWriter, FileWriter, WriteOptions
-from tabwm_fast.schemes.base import PlanOptions, scheme_of
-from tabwm_fast.schemes.detector import SearchRequest
+from tabwm_fast.schemes.base import PlanOptions, SearchRequest, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
 from tabwm_fast.schemes.marker import keyed_plan
 from tabwm_fast.schemes.plan import Plan, require_markable

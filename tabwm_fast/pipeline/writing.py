@@ -20,7 +20,6 @@ from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import SILENT, Job
-from tabwm_fast.pipeline.classification import FileKind
 from tabwm_fast.pipeline.dataset import Dataset, DatasetPart
 from tabwm_fast.pipeline.executors import run_tasks
 from tabwm_fast.pipeline.guards import (
@@ -29,7 +28,7 @@ from tabwm_fast.pipeline.guards import (
     check_source,
     refuse_overlap,
 )
-from tabwm_fast.pipeline.listing import Listing, is_bookkeeping
+from tabwm_fast.pipeline.listing import FileKind, Listing, is_bookkeeping
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.report import Totals
@@ -39,12 +38,13 @@ from tabwm_fast.storage.location import Location, explain_errors, path_below
 from tabwm_fast.storage.locks import destination_locked
 from tabwm_fast.storage.output import (
     TEMPORARY_SUFFIX,
+    MemorySink,
+    Sink,
     make_folder_for,
     open_output,
     open_to_compare,
     sync_folder,
 )
-from tabwm_fast.storage.sinks import MemorySink, Sink
 
 SUCCESS = "_SUCCESS"
 _STALE = (".crc", "_metadata", TEMPORARY_SUFFIX)

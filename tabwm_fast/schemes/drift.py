@@ -10,7 +10,7 @@ from tabwm_fast.errors import PlanMismatchError, TabwmWarning
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.plan import PlannedColumn
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method.cells import Cells
 
 SAMPLE = 512

@@ -14,7 +14,7 @@ from tabwm_fast.model.step import MAX_DECIMALS, Step
 from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
 from tabwm_fast.shell import selection_text
 from tabwm_fast.storage.output import save_document
-from tabwm_kernels.method.bins import EXACT
+from tabwm_kernels.method.rule import EXACT
 
 FORMAT, VERSION = "tabwm-plan", 2
 SIGNATURE = f'"format": "{FORMAT}"'

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 
 LN10 = math.log(10)
 _UNDERFLOW = 1e-280

@@ -36,9 +36,15 @@ from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, LimitError, U
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.model.source import Source
-from tabwm_fast.pipeline.classification import Classification, FileKind, classify_files
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.listing import Listing, list_files, refuse_empty
+from tabwm_fast.pipeline.listing import (
+    Classification,
+    FileKind,
+    Listing,
+    classify_files,
+    list_files,
+    refuse_empty,
+)
 from tabwm_fast.pipeline.table_logs import deltalake_errors, has_deltalake
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.location import Location, explain_errors, locate

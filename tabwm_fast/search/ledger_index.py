@@ -8,7 +8,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.pipeline.ledger import Ledger, Release
-from tabwm_fast.schemes.detector import ColumnEvidence
+from tabwm_fast.schemes.base import ColumnEvidence
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans
 from tabwm_fast.search.results import Accusation
 

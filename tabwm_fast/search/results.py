@@ -17,7 +17,7 @@ from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger import Release
-from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, WeightedTest
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 
 # A "not found" shows the first way's columns, unless another came this near.
 _NEAR_MISS = -3.0

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.tally import Hint, Tally
-from tabwm_fast.schemes.base import scheme_of
-from tabwm_fast.schemes.detector import SearchRequest
+from tabwm_fast.schemes.base import SearchRequest, scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.containers import FoundPlaces
 from tabwm_fast.search.results import ResultCombiner

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from tabwm_kernels.jit import Bytes
+from tabwm_kernels.arrays import Bytes
 
 _POOLED_FROM = 1 << 16
 

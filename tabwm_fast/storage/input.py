@@ -20,7 +20,7 @@ from tabwm_fast.job import FileVersions, Job, MemoryBudget
 from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.location import Location, explain_errors
-from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints
 
 _OVERHEAD = 256
 

@@ -11,8 +11,9 @@ import tabwm_kernels
 from tabwm_fast.job import Job
 from tabwm_fast.speed.warming import warm
 from tabwm_kernels import cache, jit
+from tabwm_kernels.arrays import FLOATS_IN
 from tabwm_kernels.cache import checksum_of_sources
-from tabwm_kernels.jit import FLOATS_IN, kernel
+from tabwm_kernels.jit import kernel
 from tabwm_kernels.method.embed import embed_serial
 
 

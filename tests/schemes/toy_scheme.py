@@ -12,8 +12,7 @@ from scipy import stats
 
 from tabwm_fast.model.key import column_stream
 from tabwm_fast.model.names import NameIndex
-from tabwm_fast.schemes.base import BatchMarker, KeyedPlan, Scheme
-from tabwm_fast.schemes.detector import Detector, Evidence, WeightedTest
+from tabwm_fast.schemes.base import BatchMarker, Detector, Evidence, KeyedPlan, Scheme, WeightedTest
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.schemes.report import Counts
 

@@ -12,9 +12,9 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
+from tabwm_fast.schemes.base import SearchRequest
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import compare
-from tabwm_fast.schemes.detector import SearchRequest
 from tabwm_fast.search.results import ResultCombiner
 from tests.support import (
     TIED_TABLES,

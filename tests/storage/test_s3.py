@@ -11,7 +11,7 @@ from pyarrow import fs
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import writer
-from tabwm_fast.storage import sinks
+from tabwm_fast.storage import output as sinks
 from tabwm_fast.storage.location import locate
 from tabwm_fast.storage.output import open_output
 from tests.support import orders, python, tabwm_process

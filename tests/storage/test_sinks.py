@@ -13,7 +13,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.job import Job
-from tabwm_fast.storage import output, sinks
+from tabwm_fast.storage import output
+from tabwm_fast.storage import output as sinks
 from tests.support import orders
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
 from tabwm_kernels.method.kinds import FLOAT64, INT128
 
 NO_NULLS: Bytes = np.empty(0, np.uint8)

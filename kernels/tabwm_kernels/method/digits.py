@@ -4,19 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from tabwm_kernels.jit import (
-    FLOAT,
-    FLOATS_IN,
-    FLOATS_OUT,
-    INT,
-    Array,
-    Floats,
-    helper,
-    kernel,
-    reads,
-)
-from tabwm_kernels.method.bins import position_of
-from tabwm_kernels.method.rule import CELLS
+from tabwm_kernels.arrays import FLOAT, FLOATS_IN, FLOATS_OUT, INT, Array, Floats, reads
+from tabwm_kernels.jit import helper, kernel
+from tabwm_kernels.method.rule import CELLS, position_of
 
 _REACH = 290
 _EXACT_POWERS = [Fraction(10) ** exponent for exponent in range(-_REACH, _REACH + 1)]

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numba
 import numpy as np
 
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.embed import Redraw, embed_serial
 from tabwm_kernels.method.parallel import embed_parallel, squeeze_parallel, tally_parallel

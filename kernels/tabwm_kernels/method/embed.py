@@ -10,24 +10,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    INT,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    Kernel,
-    called_by_address,
-    helper,
-    kernel,
-    reads,
-    unsigned,
-    writes,
-)
+from tabwm_kernels.arrays import BYTES_IN, INT, Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.jit import Kernel, called_by_address, helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, either, load_byte, stack_block
 from tabwm_kernels.method import rule as at
-from tabwm_kernels.method.bins import EXACT, low_bits, position_of, slot_of
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.kinds import (
     ITEM_SIZES,
@@ -38,7 +24,16 @@ from tabwm_kernels.method.kinds import (
     round_block,
     store_block,
 )
-from tabwm_kernels.method.rule import SIGNATURE, kept_step, step_number, storing
+from tabwm_kernels.method.rule import (
+    EXACT,
+    SIGNATURE,
+    kept_step,
+    low_bits,
+    position_of,
+    slot_of,
+    step_number,
+    storing,
+)
 
 # The table of moves holds -1 or +1 for a red half bin, and otherwise one of these.
 GREEN, UNUSABLE = 0, 2

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from tabwm_kernels.jit import Array, Bytes, Floats, helper, routine, unsigned
+from tabwm_kernels.arrays import Array, Bytes, Floats
+from tabwm_kernels.jit import helper, routine, unsigned
 from tabwm_kernels.machine import BLOCK, either, items_at, load_byte, prefetch, stack_block
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)

@@ -3,20 +3,8 @@
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
-    FLOAT,
-    FLOATS_IN,
-    INT,
-    Array,
-    Floats,
-    Ints,
-    helper,
-    kernel,
-    reads,
-    routine,
-    unsigned,
-    writes,
-)
+from tabwm_kernels.arrays import FLOAT, FLOATS_IN, INT, Array, Floats, Ints, reads, writes
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import leading_zeros
 
 # Rows of the result. WRONG counts the rows that break FIRST <= SECOND. NEAR ones lie within both

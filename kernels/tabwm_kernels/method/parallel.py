@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from tabwm_kernels.jit import INT, Array, Bytes, Floats, Ints, kernel
+from tabwm_kernels.arrays import INT, Array, Bytes, Floats, Ints
+from tabwm_kernels.jit import kernel
 from tabwm_kernels.method import squeeze, tally
 from tabwm_kernels.method.embed import embed_serial
 from tabwm_kernels.method.kinds import share_of

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     FLOAT,
     FLOATS_IN,
@@ -13,13 +13,12 @@ from tabwm_kernels.jit import (
     Bytes,
     Floats,
     Ints,
-    kernel,
     reads,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
-from tabwm_kernels.method.bins import position_of, slot_of
+from tabwm_kernels.method.rule import position_of, slot_of
 
 _FNV_START, _FNV_PRIME, _SPACE = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3), 32
 HASHES = reads(types.uint64)

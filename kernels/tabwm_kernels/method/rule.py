@@ -1,9 +1,36 @@
-"""The numbers that say how one column is marked, and what the redraw and the squeeze share."""
+"""The bin that a value lies in, and the numbers that say how one column is marked."""
 
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, FLOAT, FLOATS_IN, INT, Floats, helper, reads
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, FLOAT, FLOATS_IN, INT, Floats, reads
+from tabwm_kernels.jit import helper
+
+# Below this, float64 arithmetic on bin and step numbers is exact, with bits to spare.
+EXACT = 2.0**50
+
+
+@helper
+def position_of(value: float, origin: float, width: float) -> float:
+    """The value's distance from the origin, in widths. Its floor is the bin."""
+    return (value - origin) * (1.0 / width)
+
+
+@helper
+def low_bits(whole: float) -> int:
+    """Adding 1.5 * 2^52 leaves a whole number in the low bits of the float."""
+    return int(np.float64(whole + 1.5 * 2.0**52).view(np.int64))
+
+
+@helper
+def slot_of(value: float, index: float, bins: int, floor: float) -> int:
+    """Bin `index` modulo `bins`; or `bins` for NaN, up to the floor, or too far to be exact."""
+    usable = (abs(value) > floor) & (abs(index) < EXACT)
+    if bins & (bins - 1):
+        index -= np.floor((index + 0.5) * (1.0 / bins)) * bins
+    slot = low_bits(index) & (0xFFFFFFFF if bins & (bins - 1) else bins - 1)
+    return int(slot) if usable else bins
+
 
 # Positions in a rule. Step number k is the value (k * TICK + PHASE) / PER_STEP. POINTS is the
 # number of steps in a bin, or 0 for a column without a step. FIRST_POINT is the lowest in bin 0.

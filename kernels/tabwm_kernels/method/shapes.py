@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     FLOAT,
     FLOATS_IN,
@@ -16,17 +16,13 @@ from tabwm_kernels.jit import (
     Bytes,
     Floats,
     Ints,
-    helper,
-    kernel,
     reads,
-    routine,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import BLOCK, either, stack_block
-from tabwm_kernels.method.bins import EXACT
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, as_stored, fetch_ahead, load_block
-from tabwm_kernels.method.rule import CELLS
+from tabwm_kernels.method.rule import CELLS, EXACT
 
 
 @kernel(BYTES_IN, *CELLS[1:], INTS_IN, writes(FLOAT, 2))

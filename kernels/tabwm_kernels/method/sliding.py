@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     BYTES_OUT,
     FLOAT,
@@ -11,10 +11,9 @@ from tabwm_kernels.jit import (
     Array,
     Bytes,
     Floats,
-    kernel,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
 
 # How much likelier marking makes two neighbours in one bin, and in both bins of one pair.

@@ -7,10 +7,10 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 
 import numpy as np
 
-from tabwm_kernels.jit import FLOATS_IN, FLOATS_OUT, Array, Bytes, Floats, helper, kernel, unsigned
+from tabwm_kernels.arrays import FLOATS_IN, FLOATS_OUT, Array, Bytes, Floats
+from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method import rule as at
-from tabwm_kernels.method.bins import EXACT, position_of, slot_of
 from tabwm_kernels.method.kinds import (
     FLOAT64,
     ITEM_SIZES,
@@ -19,7 +19,7 @@ from tabwm_kernels.method.kinds import (
     round_block,
     store_block,
 )
-from tabwm_kernels.method.rule import kept_step, step_number, storing
+from tabwm_kernels.method.rule import EXACT, kept_step, position_of, slot_of, step_number, storing
 
 SIGNATURE = at.SIGNATURE[:-1]
 # The table describes each half bin's catchment in one byte. Two bits each: the move to its green

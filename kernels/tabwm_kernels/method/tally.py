@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     FLOATS_IN,
     INT,
@@ -12,15 +12,13 @@ from tabwm_kernels.jit import (
     Bytes,
     Floats,
     Ints,
-    kernel,
     reads,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.machine import BLOCK, count_ones, stack_block
-from tabwm_kernels.method.bins import position_of, slot_of
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
-from tabwm_kernels.method.rule import CELLS
+from tabwm_kernels.method.rule import CELLS, position_of, slot_of
 
 SIGNATURE = (BYTES_IN, *CELLS[1:], FLOATS_IN, FLOATS_IN, writes(INT, 2))
 

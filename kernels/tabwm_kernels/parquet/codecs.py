@@ -6,7 +6,8 @@ into a given buffer. Other codecs, and all compression, are left to pyarrow.
 
 import numpy as np
 
-from tabwm_kernels.jit import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints, helper, kernel, routine
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints
+from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.machine import copy_bytes, load_word, store_word, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
 

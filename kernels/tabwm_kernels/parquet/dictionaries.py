@@ -6,7 +6,7 @@ Levels are encoded as indices are. `read_indices` checks the untrusted bytes for
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     BYTES_OUT,
     INT,
@@ -15,13 +15,10 @@ from tabwm_kernels.jit import (
     Array,
     Bytes,
     Ints,
-    helper,
-    kernel,
     reads,
-    routine,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import (
     copy_bytes,
     items_at,

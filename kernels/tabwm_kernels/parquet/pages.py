@@ -5,18 +5,8 @@ The bytes are untrusted: each length and index is checked before it is used.
 
 import numpy as np
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
-    INT,
-    INTS_IN,
-    Bytes,
-    Ints,
-    kernel,
-    reads,
-    routine,
-    writes,
-)
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, Bytes, Ints, reads, writes
+from tabwm_kernels.jit import kernel, routine
 from tabwm_kernels.machine import count_ones, load_byte, stack_block, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 

@@ -6,19 +6,8 @@ that later steps pass on.
 
 import numpy as np
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
-    INT,
-    INTS_IN,
-    INTS_OUT,
-    Bytes,
-    Ints,
-    helper,
-    kernel,
-    routine,
-    writes,
-)
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, INTS_OUT, Bytes, Ints, writes
+from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.machine import copy_bytes, load_byte, stack_block
 
 STOP, TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT, UUID = range(14)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     BYTES_OUT,
     FLOATS_OUT,
@@ -19,12 +19,9 @@ from tabwm_kernels.jit import (
     Bytes,
     Floats,
     Ints,
-    helper,
-    kernel,
-    routine,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import load_byte, prefetch, trailing_zeros, word_at
 from tabwm_kernels.text.doubles import nearest_double
 

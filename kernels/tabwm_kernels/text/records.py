@@ -1,18 +1,7 @@
 """Split delimited text into records and cells. The bytes are untrusted."""
 
-from tabwm_kernels.jit import (
-    BYTES_IN,
-    BYTES_OUT,
-    INT,
-    INTS_IN,
-    INTS_OUT,
-    Bytes,
-    Ints,
-    helper,
-    kernel,
-    routine,
-    unsigned,
-)
+from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, INTS_OUT, Bytes, Ints
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import CACHE_LINE, count_ones, load_byte, matches, trailing_zeros
 
 LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH, HASH, SLASH = b'\n\r "\\#/'

@@ -6,7 +6,7 @@ A move never crosses zero, so a cell's sign and symbols stay, and only its digit
 import numpy as np
 from numba import types
 
-from tabwm_kernels.jit import (
+from tabwm_kernels.arrays import (
     BYTES_IN,
     BYTES_OUT,
     FLOAT,
@@ -15,13 +15,10 @@ from tabwm_kernels.jit import (
     Bytes,
     Floats,
     Ints,
-    helper,
-    kernel,
     reads,
-    routine,
-    unsigned,
     writes,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import (
     copy_bytes,
     leading_zeros,

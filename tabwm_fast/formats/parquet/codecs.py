@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints
 from tabwm_kernels.parquet.codecs import decode_ranges, decoded_size
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)

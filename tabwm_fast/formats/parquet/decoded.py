@@ -21,7 +21,7 @@ from tabwm_fast.formats.parquet.schema import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import ByteRanges
 from tabwm_fast.storage.buffers import allocate, duplicate
 from tabwm_fast.storage.input import RangeReader
-from tabwm_kernels.jit import Array, Bytes, Floats, Ints
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page

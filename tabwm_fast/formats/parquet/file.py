@@ -41,8 +41,8 @@ from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
 from tabwm_fast.storage.location import Location
-from tabwm_fast.storage.sinks import Sink
-from tabwm_kernels.jit import Array, Ints
+from tabwm_fast.storage.output import Sink
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet.thrift import BINARY, LIST
 

@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet.schema import (
 )
 from tabwm_fast.formats.parquet.thrift import ThriftValues, structs_at
 from tabwm_fast.storage.input import RangeReader
-from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 

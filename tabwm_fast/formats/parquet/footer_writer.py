@@ -14,8 +14,8 @@ from tabwm_fast.formats.parquet.tasks import batched
 from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers, structs_at
 from tabwm_fast.formats.parquet.via_pyarrow import encoding_for
 from tabwm_fast.storage.input import RangeReader
-from tabwm_fast.storage.sinks import Sink
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_fast.storage.output import Sink
+from tabwm_kernels.arrays import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
 

@@ -10,7 +10,7 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, integers
 from tabwm_fast.storage.buffers import allocate, duplicate
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.arrays import Array, Bytes, Ints
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT

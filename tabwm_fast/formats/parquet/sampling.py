@@ -19,7 +19,7 @@ from tabwm_fast.formats.parquet.tasks import (
 from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice
 from tabwm_fast.model.sampling import RowSample, RowSampler, spaced_indices
 from tabwm_fast.storage.input import RangeReader
-from tabwm_kernels.jit import Ints
+from tabwm_kernels.arrays import Ints
 
 _ROWS_PER_WINDOW, _MOST_WINDOWS, _CHUNKS_PER_TASK = 4096, 96, 8
 _WHOLE_CHUNK_BYTES = 1 << 20

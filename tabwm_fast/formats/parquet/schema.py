@@ -15,7 +15,7 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.buffers import allocate
-from tabwm_kernels.jit import Array, Bytes
+from tabwm_kernels.arrays import Array, Bytes
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import NO_NULLS, ONCE_EACH, Cells
 from tabwm_kernels.parquet.pages import narrow_big_endian, widen_big_endian

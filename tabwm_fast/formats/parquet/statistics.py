@@ -13,7 +13,7 @@ from tabwm_fast.formats.parquet.schema import (
     stored_form,
 )
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, binaries
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet.thrift import BINARY, I64, LIST, STRUCT

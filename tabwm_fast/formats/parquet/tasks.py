@@ -11,7 +11,7 @@ from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import BAD_HEADER, check_page_size, data_rows
 from tabwm_fast.job import Item
 from tabwm_fast.storage.input import RangeReader
-from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.parquet import pages as page
 
 TASK_BYTES = 8 << 20

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.arrays import Array, Bytes, Ints
 from tabwm_kernels.parquet import thrift as edits
 from tabwm_kernels.parquet import thrift as kernels
 from tabwm_kernels.parquet.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE

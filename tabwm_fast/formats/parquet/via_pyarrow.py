@@ -27,7 +27,7 @@ from tabwm_fast.formats.parquet.schema import (
 )
 from tabwm_fast.formats.parquet.tasks import find_pages
 from tabwm_fast.storage.input import InputFile, RangeReader
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_kernels.arrays import Array, Bytes, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
 

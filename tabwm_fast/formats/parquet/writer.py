@@ -24,8 +24,8 @@ from tabwm_fast.schemes.base import CellRule
 from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.input import DeferredRead, RangeReader
-from tabwm_fast.storage.sinks import MemorySink, Sink, write_in_order
-from tabwm_kernels.jit import Array, Bytes, Ints
+from tabwm_fast.storage.output import MemorySink, Sink, write_in_order
+from tabwm_kernels.arrays import Array, Bytes, Ints
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
 

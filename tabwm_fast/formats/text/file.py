@@ -36,9 +36,9 @@ from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.buffers import duplicate
 from tabwm_fast.storage.input import RangeReader
-from tabwm_fast.storage.sinks import Sink, write_in_order
+from tabwm_fast.storage.output import Sink, write_in_order
 from tabwm_fast.storage.stream import ByteStream
-from tabwm_kernels.jit import Floats, Ints
+from tabwm_kernels.arrays import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
 WINDOW_BYTES, _WINDOWS = 128 << 10, 64

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.arrow.text import TextCells
 from tabwm_fast.formats.text.records import RecordBlock
-from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.text.records import HASH, MAY_BE_COMMENT, MAY_BE_TOTAL, QUOTE, SLASH, SPACE
 
 _MISSING = frozenset(

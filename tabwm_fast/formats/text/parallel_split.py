@@ -12,7 +12,7 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, RecordBlock, byte_order_mark, split
 from tabwm_fast.storage.buffers import allocate
-from tabwm_kernels.jit import Bytes
+from tabwm_kernels.arrays import Bytes
 
 Chunk = bytes | memoryview
 _SHORT_CHUNK, _USUAL_LINE = 16 << 10, 4 << 10

@@ -10,7 +10,7 @@ from tabwm_fast.formats.text.encoding import BLOCK_BYTES
 from tabwm_fast.formats.text.non_data_rows import comments_in, means_missing, totals_in
 from tabwm_fast.formats.text.records import RecordBlock
 from tabwm_fast.formats.text.sniffing import Dialect
-from tabwm_kernels.jit import Ints
+from tabwm_kernels.arrays import Ints
 from tabwm_kernels.text import numerals
 
 _TOTALS = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from tabwm_fast.arrow.text import TextCells, allocate_ints
 from tabwm_fast.storage.buffers import allocate
-from tabwm_kernels.jit import Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints
 from tabwm_kernels.text.records import count_stops, describe_records, split_records, take_columns
 
 MAX_RECORD_BYTES = 16 << 20

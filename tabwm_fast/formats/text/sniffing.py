@@ -28,7 +28,7 @@ from tabwm_fast.formats.text.records import (
 from tabwm_fast.job import Job
 from tabwm_fast.model.semantic_types import names_a_code, names_a_row, names_an_amount
 from tabwm_fast.storage.stream import ByteStream
-from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
 from tabwm_kernels.text.records import BACKSLASH

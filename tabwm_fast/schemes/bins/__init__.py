@@ -9,11 +9,17 @@ from collections.abc import Iterator
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
-from tabwm_fast.schemes.base import KeyedPlan, PlanOptions, Scheme, Verifier
+from tabwm_fast.schemes.base import (
+    KeyedPlan,
+    PlanOptions,
+    Scheme,
+    SearchRequest,
+    Verifier,
+    WeightedTest,
+)
 from tabwm_fast.schemes.bins.marking import KeyedBins
 from tabwm_fast.schemes.bins.planning.planner import find_contradiction, fit_plan
 from tabwm_fast.schemes.bins.planning.proof import SavedPlanMonitor
-from tabwm_fast.schemes.detector import SearchRequest, WeightedTest
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.plan import Plan
 

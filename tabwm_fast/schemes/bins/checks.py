@@ -20,7 +20,7 @@ from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier
 from tabwm_fast.schemes.bins.planning.related_columns import find_relations, without_codes
 from tabwm_fast.schemes.bins.planning.selection import LADDER
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method.kinds import FLOAT64
 
 

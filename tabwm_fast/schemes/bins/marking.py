@@ -20,7 +20,7 @@ from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.base import BatchMarker, CellRule, KeyedPlan
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.schemes.report import Counts
-from tabwm_kernels.jit import Array, Ints
+from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.cells import Cells

@@ -8,7 +8,7 @@ from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.tally import LocationScale
 from tabwm_fast.schemes.plan import PlannedColumn
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.arrays import Floats
 
 RESEMBLES_WITHIN = 0.35
 _UNKNOWN, _OTHER_UNIT = 100.0, 1.0

@@ -21,7 +21,7 @@ from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.names import NameIndex, pair_names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint, sum_tallies
-from tabwm_fast.schemes.base import PlanOptions
+from tabwm_fast.schemes.base import Detector, PlanOptions
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.residual import (
     MOST_COLUMNS,
@@ -33,9 +33,8 @@ from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_
 from tabwm_fast.schemes.bins.planning.draft import Draft
 from tabwm_fast.schemes.bins.planning.planner import survey_for
 from tabwm_fast.schemes.bins.planning.selection import LADDER
-from tabwm_fast.schemes.detector import Detector
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.residuals import hash_texts, look_up
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
+from tabwm_fast.schemes.base import ColumnEvidence, SearchRequest, WeightedTest
 from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.tallying import (
@@ -14,7 +15,6 @@ from tabwm_fast.schemes.bins.detection.tallying import (
     tally_numbers,
     tally_text,
 )
-from tabwm_fast.schemes.detector import ColumnEvidence, SearchRequest, WeightedTest
 from tabwm_fast.schemes.plan import Plan
 
 # For the plan, the key alone, and other spellings. The plan's share is set aside even without a

@@ -18,11 +18,11 @@ from tabwm_fast.model.key import Key, fold, green_bytes
 from tabwm_fast.model.names import likely_spellings
 from tabwm_fast.model.tally import PairDifferences, Tally, TallyCounts, tally_contents
 from tabwm_fast.schemes import statistics
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
-from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
 from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.tally import count_agreement
 
 _AT_ONCE = 1 << 20

@@ -18,12 +18,12 @@ from tabwm_fast.model.grid import Grid
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.tally import Tally, tally_cells
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
 from tabwm_fast.schemes.bins.detection.tallying import likely_grids
-from tabwm_fast.schemes.detector import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.statistics import LN10, combine, log_signed_sum_tail
-from tabwm_kernels.jit import Array, Floats
+from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.residuals import STRETCHES, add_residuals
 

@@ -16,9 +16,9 @@ from tabwm_fast.schemes.bins.planning import paper
 from tabwm_fast.schemes.bins.planning.selection import Selection
 from tabwm_fast.schemes.plan import MAX_DIGITS, SkipCause
 from tabwm_fast.shell import quoted_names
-from tabwm_kernels.jit import Array, Floats
-from tabwm_kernels.method.bins import EXACT
+from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method.kinds import FLOAT64
+from tabwm_kernels.method.rule import EXACT
 
 _ENOUGH, _PROBES, _SAMPLE = 4, 16, 400
 

@@ -16,8 +16,8 @@ from tabwm_fast.schemes.bins.planning.budgets import (
 )
 from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, bits_of
 from tabwm_fast.schemes.plan import PlannedColumn
-from tabwm_kernels.jit import Array, Floats, Ints
-from tabwm_kernels.method.bins import EXACT
+from tabwm_kernels.arrays import Array, Floats, Ints
+from tabwm_kernels.method.rule import EXACT
 
 # In a larger group, each column's own extremes would hold too many catchments still.
 _MOST_OWN_RANGES = 32

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from tabwm_fast.model.grid import DEFAULT_M, Grid
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.arrays import Floats
 
 _DELTA = 0.01
 _SWEEP = range(1000, 5001, 500)

@@ -11,7 +11,7 @@ import numpy as np
 from tabwm_fast.model.grid import Grid
 from tabwm_fast.schemes.drift import RefusingMonitor, rows_in, sample_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, outlook_of
-from tabwm_kernels.jit import Floats
+from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method.cells import Cells
 
 # The key alone's share of one in a million, with some to spare; and what a name's widths cost.

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import Step
-from tabwm_kernels.jit import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import pairs
 
 # All pairs of about 2,000 columns. In a wider table, each column meets only those nearest to it.
