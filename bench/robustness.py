@@ -7,6 +7,7 @@ from pathlib import Path
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
+from tabwm_fast.api import open_source
 from tabwm_fast.audit.stress import attacks, stress
 from tabwm_fast.schemes.base import PlanOptions
 
@@ -63,8 +64,8 @@ parser.add_argument("tables", type=Path, help="a folder of CSV files")
 parser.add_argument("--update-docs", action="store_true")
 options = parser.parse_args()
 warnings.simplefilter("ignore", tw.TabwmWarning)
-results = [
-    stress(path, key_number(0), PlanOptions(), LEVELS, 20_000, 1e-6, None, tw.CsvOptions())
-    for path in sorted(options.tables.glob("*.csv"))
-]
+results = []
+for path in sorted(options.tables.glob("*.csv")):
+    with open_source(path, None, None, None) as source:
+        results.append(stress(source, key_number(0), PlanOptions(), LEVELS, 20_000, 1e-6))
 publish("robustness.md", "survival", survival(results), options.update_docs)

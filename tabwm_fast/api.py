@@ -32,7 +32,7 @@ from tabwm_fast.storage.location import PathOrUri, locate
 
 
 @contextmanager
-def _opened(
+def open_source(
     source: Any, threads: int | None, filesystem: Any, csv: CsvOptions | None
 ) -> Iterator[Source]:
     job, options = Job.start(threads), CsvOptions.given(csv)
@@ -69,7 +69,7 @@ def fit(
     `one_step` also marks columns whose step exceeds that budget, by one step. Each list of names in
     `together` is marked so that order and equality between those columns survive.
     """
-    with _opened(source, threads, filesystem, csv) as opened:
+    with open_source(source, threads, filesystem, csv) as opened:
         options = PlanOptions(columns, exclude, m, max_shift, scheme, one_step, together)
         return scheme_named(scheme).fit(opened, options)
 
@@ -120,7 +120,7 @@ def embed_file(
     `executor`, a SparkSession or a `concurrent.futures.Executor`, a dataset's files are marked
     there, by a task each.
     """
-    # The command passes its private Choices: a separate `fit` would use up a pipe.
+    # The command passes `PlanOptions` as the plan, since a separate `fit` would use up a pipe.
     require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
     source, copies = locate(src, filesystem), [Copy(locate(dst, filesystem))]
     job, options = Job.start(threads), WriteOptions(force, resume, executor=executor)
@@ -223,10 +223,9 @@ def trace(
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
     index = None
     if ledger is not None:
-        # The command has read it already, for its report.
-        index = LedgerIndex(
-            ledger if isinstance(ledger, Ledger) else Ledger.load(ledger), key, plan
-        )
+        # The command passes a `Ledger`, which it has read already for its report.
+        loaded = ledger if isinstance(ledger, Ledger) else Ledger.load(ledger)
+        index = LedgerIndex(loaded, key, plan)
         recipients, plan = index.recipients, index.plan
         _warn(index.warnings)
     names = recipient_names(recipients)

@@ -9,7 +9,7 @@ _KEY_TEXT = re.compile(r"(?i)tabwm-key[-\w:]{12,}|\b[0-9a-f]{64}\b")
 
 
 def without_keys(text: str) -> str:
-    """A key given where a path or a name belongs must not be echoed."""
+    """Hide anything that looks like a key, such as one that was given in place of a path."""
     return _KEY_TEXT.sub("<a key>", text)
 
 
@@ -22,6 +22,10 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     quoted = [repr(name) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
 
 
 class TabwmError(Exception):
@@ -71,7 +75,7 @@ class NewerVersionError(DamagedError):
 
 
 class NoNumbersError(DamagedError):
-    """Among several sheets or members, such a one is passed over."""
+    """The text holds no numbers. Among several sheets or members, it is skipped."""
 
 
 tabwm_kernels.error_class, tabwm_kernels.warning_class = TabwmError, TabwmWarning

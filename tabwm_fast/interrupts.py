@@ -52,7 +52,7 @@ def close_on_signal(file: Any) -> None:
 
 
 def create(path: str) -> FileIO:
-    """Open a new file, unless a signal's sweep has begun: a worker must not add one behind it."""
+    """Create a file. It blocks once a signal's clean-up has begun, so that none is left behind."""
     with _creating:
         close_on_signal(file := FileIO(path, "x"))
         return file
@@ -66,7 +66,8 @@ def _clean_up_and_exit(number: int, frame: object) -> None:
             file.close()
     for path in list(_unfinished):
         with suppress(OSError):
-            shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
+            remove = shutil.rmtree if os.path.isdir(path) else os.unlink
+            remove(path)
     with suppress(OSError):
         os.write(2, b"tabwm: interrupted\n")
     os._exit(128 + number)

@@ -1,4 +1,4 @@
-"""One run of work: its threads, its progress, what it may keep, and the way to stop it."""
+"""One run of work: its threads, progress and memory budget, and ordered parallel maps."""
 
 import gc
 import math
@@ -115,7 +115,7 @@ def available_threads(
 
 @contextmanager
 def gc_paused() -> Iterator[None]:
-    """For a moment of making many objects, for each of which Python would search all the others."""
+    """Pause the garbage collector while many objects are made, or it would rescan them all."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
@@ -134,7 +134,8 @@ class MemoryBudget:
 
     def take(self, size: int) -> bool:
         with self._lock:
-            self._left -= size * (is_granted := size <= self._left)
+            if is_granted := size <= self._left:
+                self._left -= size
         return is_granted
 
 
@@ -148,7 +149,7 @@ class FileVersions:
 
 
 class _Gate:
-    """Once it is closed, numbered tasks are dropped, but none before one that has started.
+    """Cancels waiting tasks once it is closed, but none that comes before a running one.
 
     A task may wait for an earlier one, as the pieces of a CSV file do.
     """
@@ -198,9 +199,8 @@ class Job:
 
     def part(self, parts: int, progress: Progress = SILENT) -> "Job":
         """The job of one of several parts that run side by side. It stops when this one does."""
-        return Job(
-            max(1, self.threads // max(parts, 1)), progress, self, self.memory, self.versions
-        )
+        threads = max(1, self.threads // max(parts, 1))
+        return Job(threads, progress, self, self.memory, self.versions)
 
     def check(self) -> None:
         if self._stopped.is_set():

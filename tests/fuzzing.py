@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 import tabwm_fast as tw
 from tabwm_fast.formats.compression import COMPRESSIONS
+from tabwm_fast.schemes.plan import plan_from_json
 from tests.nests import nests
 from tests.support import delicate, key_number, orders, tabwm
 
@@ -39,7 +40,7 @@ def _plan_that_marked(source, folder):
     for columns in (None, ["ragged", "lines", "grid"]):
         with refusal:
             plan = tw.fit(source, columns, m=2, threads=1)
-            assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
+            assert plan_from_json(json.loads(json.dumps(plan.to_dict()))) == plan
             tw.embed_file(source, folder / "marked", KEY, plan, force=True, threads=1)
             return plan
     return None

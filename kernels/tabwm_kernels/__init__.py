@@ -1,6 +1,6 @@
-"""Numba alone: arrays and scalars in and out. Not a public interface.
+"""The Numba kernels: arrays and scalars in and out. Not a public interface.
 
-The three groups know nothing of each other. What they share lies beside them.
+`method`, `parquet` and `text` do not import each other. What they share lies beside them.
 """
 
 # The classes for problems with Numba that a user can mend. The calling package puts its own here.

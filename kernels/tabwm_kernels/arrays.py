@@ -1,4 +1,4 @@
-"""The types of the kernels' arguments: for annotations, and for Numba's signatures."""
+"""The arrays that kernels take: their annotations, and their Numba types."""
 
 from typing import Any
 
@@ -12,15 +12,18 @@ Ints = NDArray[np.int64]
 Array = NDArray[Any]
 
 
-def reads(dtype: Any, ndim: int = 1) -> Any:
-    return types.Array(dtype, ndim, "C", readonly=True)
+def reads(dtype: str, ndim: int = 1) -> Any:
+    return types.Array(getattr(types, dtype), ndim, "C", readonly=True)
 
 
-def writes(dtype: Any, ndim: int = 1) -> Any:
-    return types.Array(dtype, ndim, "C")
+def writes(dtype: str, ndim: int = 1) -> Any:
+    return types.Array(getattr(types, dtype), ndim, "C")
 
 
-INT, FLOAT = types.int64, types.float64
-BYTES_IN, BYTES_OUT = reads(types.uint8), writes(types.uint8)
-INTS_IN, INTS_OUT = reads(INT), writes(INT)
-FLOATS_IN, FLOATS_OUT = reads(FLOAT), writes(FLOAT)
+NUMBA_TYPES: dict[Any, Any] = {int: types.int64, float: types.float64, np.uint64: types.uint64}
+NUMBA_TYPES |= {Bytes: reads("uint8"), Ints: reads("int64"), Floats: reads("float64")}
+
+
+def zip_arrays(*arrays: Array) -> Any:
+    """Iterate over arrays side by side, as Python numbers, which are faster than NumPy's."""
+    return zip(*(array.tolist() for array in arrays), strict=True)

@@ -1,8 +1,8 @@
-"""A shorter way through Numba, by its private classes. `jit.py` does without it if it fails.
+"""Compile kernels faster through Numba's private classes. `jit.py` does without if this fails.
 
 A part is a function that only kernels call. Numba would compile it again for each constant
 argument, and would optimise it and make machine code of it before each caller did the same. Here it
-is lowered once, and left to its kernel.
+is lowered once, and optimised with its kernel.
 """
 
 import inspect

@@ -16,6 +16,7 @@ import numpy as np
 from numba.extending import typeof_impl
 
 import tabwm_kernels
+from tabwm_kernels.arrays import NUMBA_TYPES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -65,7 +66,7 @@ class Kernel:
         self, function: Callable[..., Any], arguments: tuple[Any, ...], parallel: bool, brief: bool
     ) -> None:
         self.name = f"{function.__module__.partition('.')[2]}.{function.__name__}"
-        self._function, self._arguments = function, arguments
+        self._function, self.arguments = function, arguments
         # No fast-math anywhere: a file marked on one CPU must read the same on another.
         self._options = {"nogil": not brief, "error_model": "numpy", "parallel": parallel}
 
@@ -74,13 +75,13 @@ class Kernel:
 
     @cached_property
     def _with_hooks(self) -> Any:
-        what = self.name, self._function, self._arguments, self._options
+        what = self.name, self._function, self.arguments, self._options
         return _with_private_hooks(lambda compiler: compiler.compile_kernel(*what))
 
     @cached_property
     def _without_hooks(self) -> Any:
         # Not with Numba's own cache, which could serve a kernel whose helpers have changed.
-        return numba.njit([self._arguments], **self._options)(self._function)
+        return numba.njit([self.arguments], **self._options)(self._function)
 
     @property
     def dispatcher(self) -> Any:
@@ -135,11 +136,17 @@ typeof_impl.register(_Part, _type_of_part)
 
 
 def kernel(
-    *arguments: Any, parallel: bool = False, brief: bool = False
+    *, parallel: bool = False, brief: bool = False, **given: Any
 ) -> Callable[[Function], Function]:
-    """A `brief` one keeps the GIL: handing it over would take longer than the work."""
+    """Make a function a kernel. Its arguments' Numba types are `given` by name, or else annotated.
+
+    An annotated array is one-dimensional and read-only. A `brief` kernel keeps the GIL, since
+    handing it over would take longer than the work.
+    """
 
     def decorate(function: Function) -> Function:
+        annotated = (item for item in function.__annotations__.items() if item[0] != "return")
+        arguments = tuple(given.get(name) or NUMBA_TYPES[kind] for name, kind in annotated)
         return cast(Function, Kernel(function, arguments, parallel, brief))
 
     return decorate
@@ -155,7 +162,7 @@ def routine(function: Function) -> Function:
     return cast(Function, _Part(function, False, lambda compiler: compiler.part(function, False)))
 
 
-def called_by_address(callee: Callable[..., Any], signature: Any) -> Callable[[int, Any], Any]:
+def called_by_address(callee: Any, result: Any) -> Callable[[int, Any], Any]:
     """A part that takes a kernel's address and a tuple of arguments, and calls that kernel.
 
     Called by its name, the kernel would be copied into its caller and compiled again.
@@ -164,5 +171,6 @@ def called_by_address(callee: Callable[..., Any], signature: Any) -> Callable[[i
     def call_by_name(address: int, arguments: Any) -> Any:
         return callee(*arguments)
 
+    signature = result(*callee.arguments)
     part = _Part(call_by_name, False, lambda compiler: compiler.called_at(signature))
     return cast(Callable[[int, Any], Any], part)

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints, writes
 from tabwm_kernels.jit import helper, kernel
 
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
@@ -181,7 +181,7 @@ def word_at(data: Bytes, at: int) -> int:
     return word
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT, INTS_IN)
+@kernel(target=writes("uint8"))
 def _copy_ranges(source: Bytes, starts: Ints, lengths: Ints, target: Bytes, places: Ints) -> bool:
     for i in range(len(starts)):
         start, length, at = starts[i], lengths[i], places[i]

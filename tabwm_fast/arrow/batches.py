@@ -33,7 +33,7 @@ class Peekable(Generic[Item]):
         self._head: list[Item] = []
 
     def peek(self) -> Iterator[Item]:
-        """Items that are read this way are held, and come again."""
+        """Look ahead. The items that are read this way are kept for the real iteration."""
         return chain(list(self._head), map(self._hold, self._rest))
 
     def _hold(self, item: Item) -> Item:
@@ -97,11 +97,11 @@ def _runs(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator
         if held and (batch.num_rows >= _RUN_ROWS or batch.schema != held[0].schema):
             yield from joined(held)
             held, rows = [], 0
-        has_nests = not held and any(map(is_nested, batch.schema.types))
+        is_any_nested = not held and any(map(is_nested, batch.schema.types))
         held.append(batch)
         rows += batch.num_rows
         # A row of lists may be of any size, and Arrow would trust their offsets in joining them.
-        if has_nests or rows >= _RUN_ROWS or rows * batch.num_columns >= _RUN_CELLS:
+        if is_any_nested or rows >= _RUN_ROWS or rows * batch.num_columns >= _RUN_CELLS:
             yield from joined(held)
             held, rows = [], 0
     if held:
@@ -118,7 +118,7 @@ def _pick(batch: pa.RecordBatch, parents: Mapping[str, str], name: str, rows: In
 def feed_sampler(
     batches: Iterable[pa.RecordBatch], columns: Sequence[Column], sampler: RowSampler
 ) -> Iterator[pa.RecordBatch]:
-    """The batches, once the sampler has taken its rows. A list gives it its first value."""
+    """Pass the batches on, and let the sampler take its rows. Of a list it takes the first item."""
     wanted = set(sampler.names)
     parents = {c.name: c.parent or c.name for c in columns if c.name in wanted}
     held: dict[str, list[str]] = {}
@@ -133,7 +133,7 @@ def feed_sampler(
 class BatchSource(CellSource):
     @abstractmethod
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        """Batches of the columns at these positions. Reading the head uses nothing up."""
+        """Batches of the columns at these positions. With `head_only`, a stream is not used up."""
 
     def _positions(self, names: Collection[str]) -> list[int]:
         return parent_positions(self.columns, names)
@@ -175,17 +175,15 @@ class BatchSource(CellSource):
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
-        head_only = not self.cheap_to_sample and (
-            not whole or (self.plan_from_head and self.one_pass)
-        )
+        must_keep_rows = self.plan_from_head and self.one_pass
+        head_only = not self.cheap_to_sample and (not whole or must_keep_rows)
         names = dict.fromkeys(names)
         if sampler and sampler.names:
             batches: Iterable[pa.RecordBatch] = self.read_and_sample(names, head_only, sampler)
         else:
             batches = self._read_named(names, head_only)
-        pieces = self._map(
-            batches, names, lambda _, cells: profile_cells(cells, size, whole, self.job.threads)
-        )
+        threads = self.job.threads
+        pieces = self._map(batches, names, lambda _, c: profile_cells(c, size, whole, threads))
         return merge_profiles(names, pieces, size)
 
 

@@ -57,7 +57,7 @@ def cells_of(array: pa.Array, number: NumberType) -> Cells:
 
 
 def writable_cells(array: pa.Array, number: NumberType, inplace: bool) -> tuple[pa.Array, Cells]:
-    """The array if `inplace`, or else a copy that shares its null bitmap; and that one's cells."""
+    """An array to mark, and its cells: the array itself if `inplace`, or else a copy."""
     cells = cells_of(array, number)
     if inplace:
         return array, cells
@@ -103,7 +103,7 @@ def from_numpy(values: Array, valid: Array | None = None, arrow_type: Any = None
 
 
 def texts_of(cells: Sequence[object]) -> pa.Array:
-    """Python's objects as they print. None is empty."""
+    """Python objects as a binary array of their text. None becomes empty."""
     texts = [
         cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")
         for cell in (b"" if cell is None else cell for cell in cells)

@@ -15,13 +15,8 @@ from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import DOUBLE, Column
 from tabwm_kernels.arrays import Array, Floats, Ints
 
-_LISTS = (
-    pa.ListType,
-    pa.LargeListType,
-    pa.FixedSizeListType,
-    pa.ListViewType,
-    pa.LargeListViewType,
-)
+_LIST_VIEWS = (pa.ListViewType, pa.LargeListViewType)
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, *_LIST_VIEWS)
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -29,7 +24,7 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def is_numeral(kind: pa.DataType) -> bool:
-    """PostgreSQL's `numeric`, which ADBC hands over as text."""
+    """Whether the type is PostgreSQL's `numeric`, which ADBC hands over as text."""
     is_named = isinstance(kind, pa.OpaqueType) and kind.type_name == "numeric"
     return is_named and kind.storage_type in (pa.string(), pa.large_string(), pa.string_view())
 
@@ -45,18 +40,16 @@ def is_nested(kind: pa.DataType) -> bool:
 def leaves_of(parent: str, kind: pa.DataType) -> Iterator[Column]:
     """Every leaf, in Parquet's order. A struct adds its field to the name, and a list nothing."""
 
-    def walk(name: str, kind: pa.DataType, is_listed: bool, is_open: bool) -> Iterator[Column]:
+    def walk(name: str, kind: pa.DataType, is_listed: bool, markable: bool) -> Iterator[Column]:
         if not (stored := stored_type(kind)).num_fields:
             number = number_type(kind) if pa.types.is_floating(kind) else None
             number = DOUBLE if is_numeral(kind) else number
-            yield Column(
-                name, str(kind), number if is_open else None, None, None, parent, is_listed
-            )
+            number = number if markable else None
+            yield Column(name, str(kind), number, parent=parent, is_listed=is_listed)
         for field in map(stored.field, range(stored.num_fields)):
             own = name if is_list(stored) else f"{name}.{field.name}"
-            yield from walk(
-                own, field.type, is_listed or is_list(stored), is_open and is_nested(kind)
-            )
+            in_list = is_listed or is_list(stored)
+            yield from walk(own, field.type, in_list, markable and is_nested(kind))
 
     return walk(parent, kind, False, True)
 
@@ -66,29 +59,31 @@ def describe_columns(
     kinds: Sequence[pa.DataType | None],
     pandas_index: Sequence[Any] = (),
 ) -> list[Column]:
-    """From each column's name and type as its library has them, and its Arrow type, if any.
+    """Describe a table's columns. `fields` has their names and native types, `kinds` Arrow's.
 
-    A list of floats stands for its own leaf. Other leaves follow the table's columns, unless their
-    name could mean something else.
+    A list of floats counts as one numeric column. A struct's floats are added after the table's
+    columns, under dotted names, unless such a name is taken.
     """
     columns = []
     for (name, own_type), kind in zip(fields, kinds, strict=True):
         number = None if kind is None else number_type(kind)
         role = "pandas index" if name in pandas_index else None
         columns.append(Column(str(name), str(own_type), number, role))
-    nests = {
+    nested = {
         at: list(leaves_of(column.name, kind))
         for at, (column, kind) in enumerate(zip(columns, kinds, strict=True))
         if not column.number and kind is not None and (is_nested(kind) or is_numeral(kind))
     }
-    if not nests:
+    if not nested:
         return columns
-    inner = [leaf for leaves in nests.values() for leaf in leaves if leaf.name != leaf.parent]
+    inner = [leaf for leaves in nested.values() for leaf in leaves if leaf.name != leaf.parent]
     uses = Counter(fold(column.name) for column in columns + inner)
     top_uses = Counter(fold(column.name) for column in columns)
-    for at, leaves in nests.items():
+    for at, leaves in nested.items():
         parent = columns[at]
-        for leaf in leaves if top_uses[fold(parent.name)] == 1 else ():
+        if top_uses[fold(parent.name)] > 1:
+            continue
+        for leaf in leaves:
             if leaf.number and leaf.name == parent.name:
                 columns[at] = leaf._replace(type_name=parent.type_name, role=parent.role)
             elif leaf.number and uses[fold(leaf.name)] == 1:
@@ -113,15 +108,11 @@ Change = Callable[[str, pa.Array], pa.Array]
 
 
 class _Lists(NamedTuple):
-    """Only the stretch of values that an array's lists use, since a slice shares all the rest."""
+    """A list array's layout. `values` is cut to the part in use, since a slice shares the rest."""
 
     values: pa.Array
     starts: Ints
     sizes: Ints
-
-
-def _is_view(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.ListViewType | pa.LargeListViewType)
 
 
 def _offset_type(kind: pa.DataType) -> str:
@@ -138,7 +129,7 @@ def _lists_of(array: pa.Array) -> _Lists:
     if isinstance(kind, pa.FixedSizeListType):
         starts = np.arange(first, first + count) * kind.list_size
         sizes = np.full(count, kind.list_size)
-    elif _is_view(kind):
+    elif isinstance(kind, _LIST_VIEWS):
         starts, sizes = read(1, count), read(2, count)
     else:
         starts, sizes = (offsets := read(1, count + 1))[:-1], np.diff(offsets)
@@ -150,9 +141,8 @@ def _lists_of(array: pa.Array) -> _Lists:
 
 
 def _storage_of(array: pa.Array) -> pa.Array:
-    return (
-        array.storage if isinstance(array, pa.ExtensionArray) and is_nested(array.type) else array
-    )
+    is_wrapped = isinstance(array, pa.ExtensionArray) and is_nested(array.type)
+    return array.storage if is_wrapped else array
 
 
 def _fields(array: pa.Array, name: str) -> Iterator[tuple[pa.Array, str]]:
@@ -168,30 +158,30 @@ def _as_floats(leaf: pa.Array) -> pa.Array:
 
 
 def leaf_values(
-    array: pa.Array, name: str, names: Collection[str], shown: Array | None = None
+    array: pa.Array, name: str, names: Collection[str], visible: Array | None = None
 ) -> Iterator[tuple[str, pa.Array]]:
     """All the values of each named leaf, as flat floats. One that lies under a null is null."""
     array = _storage_of(array)
     if not (is_nested(array.type) or _is_wanted(array, name, names)):
         return
-    if array.null_count and (shown is not None or is_nested(array.type)):
-        shown = valid_of(array) if shown is None else shown & valid_of(array)
+    if array.null_count and (visible is not None or is_nested(array.type)):
+        visible = valid_of(array) if visible is None else visible & valid_of(array)
     if isinstance(array.type, pa.StructType):
         for field, own in _fields(array, name):
-            yield from leaf_values(field, own, names, shown)
+            yield from leaf_values(field, own, names, visible)
     elif is_list(array.type):
         values, starts, sizes = _lists_of(array)
-        if shown is not None or _is_view(array.type):
-            used, length = slice(None) if shown is None else shown, len(values) + 1
+        if visible is not None or isinstance(array.type, _LIST_VIEWS):
+            used, length = slice(None) if visible is None else visible, len(values) + 1
             edges = np.bincount(starts[used], minlength=length)
             edges -= np.bincount((starts + sizes)[used], minlength=length)
-            shown = edges.cumsum()[:-1] > 0
-        yield from leaf_values(values, name, names, shown)
-    elif shown is None or shown.all():
+            visible = edges.cumsum()[:-1] > 0
+        yield from leaf_values(values, name, names, visible)
+    elif visible is None or visible.all():
         yield name, _as_floats(array)
     else:
         floats = _as_floats(array)
-        yield name, from_numpy(to_numpy(floats, f"f{floats.type.byte_width}"), shown)
+        yield name, from_numpy(to_numpy(floats, f"f{floats.type.byte_width}"), visible)
 
 
 def first_leaf_values(
@@ -201,16 +191,15 @@ def first_leaf_values(
     array = _storage_of(array)
     if not (is_nested(array.type) or _is_wanted(array, name, names)):
         return
-    # What is appended answers for -1.
+    # Index -1 reads the appended item, so a row without a value stays without one.
     rows = np.where(np.append(valid_of(array), False)[rows], rows, -1)
     if isinstance(array.type, pa.StructType):
         for field, own in _fields(array, name):
             yield from first_leaf_values(field, own, names, rows)
     elif is_list(array.type):
         values, starts, sizes = _lists_of(array)
-        yield from first_leaf_values(
-            values, name, names, np.append(np.where(sizes, starts, -1), -1)[rows]
-        )
+        first_items = np.append(np.where(sizes, starts, -1), -1)
+        yield from first_leaf_values(values, name, names, first_items[rows])
     else:
         floats, firsts = _as_floats(array), np.full(len(rows), np.nan)
         if number := number_type(floats.type):
@@ -219,7 +208,7 @@ def first_leaf_values(
 
 
 def map_leaves(array: pa.Array, name: str, names: Collection[str], change: Change) -> pa.Array:
-    """The same nesting and nulls around changed leaves. The array itself, if none is new."""
+    """Apply `change` to each named leaf, keeping the nesting and nulls around it."""
     kind = array.type
     if not is_nested(kind):
         return change(name, array) if _is_wanted(array, name, names) else array
@@ -232,8 +221,10 @@ def map_leaves(array: pa.Array, name: str, names: Collection[str], change: Chang
     else:
         values, starts, sizes = _lists_of(array)
         inner = [(values, name)]
-        if not isinstance(kind, pa.FixedSizeListType):
-            places = [starts, sizes] if _is_view(kind) else [np.append(starts, len(values))]
+        if isinstance(kind, _LIST_VIEWS):
+            places = [starts, sizes]
+        elif not isinstance(kind, pa.FixedSizeListType):
+            places = [np.append(starts, len(values))]
     children = [map_leaves(child, own, names, change) for child, own in inner]
     if all(new is old for new, (old, _) in zip(children, inner, strict=True)):
         return array

@@ -29,7 +29,7 @@ _CHECKED_ROWS = _CHECKED_BATCHES = 512
 
 
 def plain_array(array: pa.Array) -> pa.Array:
-    """Without a dictionary, and with text of any layout as large binary."""
+    """The array without dictionary encoding, and with text of any layout as large binary."""
     if is_numeral(array.type):
         return plain_array(array.storage)
     if pa.types.is_dictionary(array.type):
@@ -44,7 +44,7 @@ def plain_array(array: pa.Array) -> pa.Array:
 
 
 def _read(cells: TextCells) -> ParsedNumbers:
-    """With the decimal mark that makes more of them numbers."""
+    """Parse the cells with a decimal point or a decimal comma, whichever gives more numbers."""
     with_point = cells.numbers(".")
     if not with_point.has_words:
         return with_point
@@ -52,7 +52,7 @@ def _read(cells: TextCells) -> ParsedNumbers:
 
 
 def numbers_in(array: pa.Array) -> Floats:
-    """NaN stands for all that is no number."""
+    """The cells as floats, with NaN for each that is not a number."""
     if number_type((array := plain_array(array)).type):
         return floats_of(array)
     if not (pa.types.is_large_binary(array.type) and len(array)):
@@ -61,7 +61,7 @@ def numbers_in(array: pa.Array) -> Floats:
 
 
 def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
-    """The first of each name, and a leaf's first value. In a dataset, a file may lack one."""
+    """The named columns, and for a list its first items. A missing column is all nulls."""
     found = dict(reversed(list(zip(batch.schema.names, batch.columns, strict=True))))
     for name, array in [each for each in found.items() if is_nested(each[1].type)]:
         for leaf, values in first_leaf_values(array, name, set(names), np.arange(len(batch))):
@@ -71,7 +71,7 @@ def columns_or_nulls(batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
 
 
 def as_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Lists and structs stay, for their leaves."""
+    """The batch with each flat column as floats. Lists and structs stay as they are."""
     arrays = [a if is_nested(a.type) else from_numpy(numbers_in(a)) for a in batch.columns]
     return batch_of(batch.schema.names, arrays)
 
@@ -81,7 +81,7 @@ def holds_numbers(array: pa.Array) -> bool:
 
 
 def _spells_numbers(array: pa.Array) -> bool:
-    """A word that repeats may mean "missing", and numbers may begin after blanks."""
+    """Whether the first cells hold at least as many numbers as distinct words, such as N/A."""
     if not pa.types.is_large_binary((array := plain_array(array[:_CHECKED_ROWS])).type):
         return bool(pa.types.is_null(array.type) or number_type(array.type))
     read = _read(cells := TextCells.from_arrow(array))
@@ -125,7 +125,7 @@ def text_columns(source: Source) -> TextColumns:
 
 
 class RowSource(BatchSource):
-    """A table whose numbers are whatever its `rows` spell."""
+    """A table whose numbers are parsed from whatever its `rows` hold."""
 
     cheap_to_sample = False
 
@@ -134,23 +134,23 @@ class RowSource(BatchSource):
 
 
 class NumericView(RowSource):
-    """Some of a table's columns, each as numbers; and its `vectors`, whose text spells lists."""
+    """Some of a table's columns as numbers. The `vectors` are lists of numbers in text."""
 
     def __init__(self, source: Source, names: list[str], vectors: Sequence[str] = ()) -> None:
         self._source, self.job, self.one_pass = source, source.job, source.one_pass
         self._vectors = set(vectors)
-        self.columns = [
-            Column(name, "double", DOUBLE) for name in dict.fromkeys([*names, *vectors])
-        ]
+        self.columns = [Column(n, "double", DOUBLE) for n in dict.fromkeys([*names, *vectors])]
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, self._source.rows(names, head_only, self._vectors & {*names})):
             arrays = batch.columns
-            for at in (at for at, name in enumerate(batch.schema.names) if name in self._vectors):
-                if pa.types.is_large_binary((texts := plain_array(arrays[at])).type):
-                    arrays[at] = vectors_in(texts)
+            for at, name in enumerate(batch.schema.names):
+                if name in self._vectors:
+                    texts = plain_array(arrays[at])
+                    if pa.types.is_large_binary(texts.type):
+                        arrays[at] = vectors_in(texts)
             yield batch_of(batch.schema.names, arrays)
 
     def hints(self) -> list[Hint]:

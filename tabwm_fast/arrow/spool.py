@@ -30,7 +30,7 @@ def _array_of(cells: Sequence[Any]) -> pa.Array:
 
 
 class SpooledTable(RowSource):
-    """Its columns and their types may differ from batch to batch. Text may spell numbers."""
+    """A table in a temporary file. Its columns and their types may differ between batches."""
 
     def __init__(self, file: SpoolFile, job: Job) -> None:
         self._file, self.job, self.columns = file, job, []

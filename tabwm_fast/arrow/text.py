@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import bitmap_of, from_numpy, to_numpy, valid_of
-from tabwm_fast.storage.buffers import allocate, duplicate
+from tabwm_fast.storage.input import allocate, duplicate
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
@@ -48,12 +48,11 @@ class TextCells(NamedTuple):
         return self.data[self.starts[position] : self.ends[position]].tobytes()
 
     def numbers(self, marks: str) -> ParsedNumbers:
-        """With several decimal marks, these are the cells of so many columns."""
+        """Parse the cells, which form one column for each decimal mark in `marks`."""
         count, signs = len(self.starts), np.frombuffer(marks.encode(), np.uint8)
         values, bounds = allocate(8 * count).view(np.float64), allocate_ints(count + 1)
-        described = (
-            allocate(4 * numerals.FIELDS * count).view(np.int32).reshape(count, numerals.FIELDS)
-        )
+        described = allocate(4 * numerals.FIELDS * count).view(np.int32)
+        described = described.reshape(count, numerals.FIELDS)
         plain = allocate(int(self.ends.sum() - self.starts.sum()) + 2 * count)
         words, hard = numerals.read_numbers(*self, signs, values, described, plain, bounds)
         numbers = ParsedNumbers(described, values, words > 0)
@@ -110,14 +109,14 @@ def _numeral_cells(array: pa.Array) -> TextCells:
 
 
 def numeral_values(array: pa.Array) -> Floats:
-    """NaN stands for all that is no number."""
+    """A PostgreSQL `numeric` array as floats, with NaN for each cell that is not a number."""
     return _numeral_cells(array).numbers(".").values if len(array) else np.empty(0)
 
 
 def mark_numerals(
     array: pa.Array, mark: Callable[[Cells], tuple[int, int]]
 ) -> tuple[pa.Array, int, int]:
-    """Returns `mark`'s counts too. Moved values are written like their neighbours."""
+    """Mark a PostgreSQL `numeric` array. Returns it, with the counts that `mark` gives."""
     if not len(array):
         return array, 0, 0
     packed = TextCells.from_arrow(_numeral_cells(array).to_arrow())
@@ -135,7 +134,7 @@ def mark_numerals(
     return pa.ExtensionArray.from_storage(array.type, stored), marked, moved
 
 
-# As Python, NumPy, JSON, PostgreSQL and Spark print one.
+# The start of a vector, as Python, NumPy, JSON, PostgreSQL and Spark print one.
 _OPENING = re.compile(rb"""[\s"']*(?:array)?[\[{(][\[{(\s]*[-+]?\d*\.\d*(?:[eE][-+]?\d+)?[\s,;]""")
 _IS_SEPARATOR = np.isin(np.arange(256), list(b"[]{}(),;\"' \t\r\n"))
 _CHECKED_CELLS = 64

@@ -13,18 +13,14 @@ from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import Source
-from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.search.results import check_options
-from tabwm_fast.storage.location import PathOrUri, locate
 from tabwm_kernels.arrays import Array, Floats
 
 
@@ -73,7 +69,7 @@ def _keep_columns(share: float, trial: AttackInput) -> Floats:
 
 
 def _replace(trial: AttackInput, where: Array) -> Floats:
-    """By unmarked values from other rows."""
+    """Replace the chosen cells with unmarked values from other rows."""
     return np.where(where, trial.random.permuted(trial.original, axis=1), trial.marked)
 
 
@@ -97,9 +93,8 @@ def _to_quantiles(count: int, trial: AttackInput) -> Floats:
 
 
 def _standardise(trial: AttackInput) -> Floats:
-    return np.asarray(
-        (trial.marked - np.nanmean(trial.marked, axis=1, keepdims=True)) / trial.sigma
-    )
+    mean = np.nanmean(trial.marked, axis=1, keepdims=True)
+    return np.asarray((trial.marked - mean) / trial.sigma)
 
 
 def _add_noise(size: float, share: float, trial: AttackInput) -> Floats:
@@ -111,7 +106,8 @@ def _multiply_by_noise(size: float, trial: AttackInput) -> Floats:
     return trial.marked * trial.random.normal(1.0, size, trial.marked.shape)
 
 
-def _on_rows_and_columns() -> Iterator[Attack]:
+def attacks() -> Iterator[Attack]:
+    yield Attack("none")
     yield Attack("shuffle the rows", rows=lambda t: t.random.permutation(t.rows))
     yield Attack("resample the rows", rows=lambda t: t.random.integers(t.rows, size=t.rows))
     yield Attack("delete 10% of rows", rows=lambda t: np.flatnonzero(t.some_rows(0.9 * t.rows)))
@@ -123,9 +119,6 @@ def _on_rows_and_columns() -> Iterator[Attack]:
     yield Attack("keep one column", partial(_keep_columns, 0.0))
     yield Attack("replace two columns", lambda trial: _replace(trial, trial.some_columns(2)))
     yield Attack("replace 10% of cells", lambda trial: _replace(trial, trial.some_cells(0.1)))
-
-
-def _on_values() -> Iterator[Attack]:
     for decimals in (3, 2, 0):
         yield Attack(f"round to {decimals} decimals", partial(_round_to_decimals, decimals))
     for digits in (6, 4, 2):
@@ -144,12 +137,8 @@ def _on_values() -> Iterator[Attack]:
         yield Attack(f"multiply by noise of {size:.2%}", partial(_multiply_by_noise, size))
 
 
-def attacks() -> list[Attack]:
-    return [Attack("none"), *_on_rows_and_columns(), *_on_values()]
-
-
 _MOST_CELLS = 1 << 21
-# The further ways are slow, so they see only so many columns.
+# The searches with --original and --rescaled are slow, so they get only this many columns.
 _MOST_SEARCHED = 16
 Verdict = tuple[bool, float]
 
@@ -245,7 +234,7 @@ def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: flo
     return StressLevel(m, tuple(names), *sizes, tuple(outcomes))
 
 
-def _stress_source(
+def stress(
     source: Source, key: Key, choices: PlanOptions, ms: Sequence[int], rows: int, alpha: float
 ) -> StressResult:
     check_options(alpha)
@@ -262,27 +251,10 @@ def _stress_source(
     rows = min(rows, max(1000, _MOST_CELLS // len(names)))
     profiles = source.profile(names, rows, whole=True)
     rows, random = min(rows, max(p.rows for p in profiles.values())), np.random.default_rng(0)
-    sample = {
-        column.name: from_numpy(
-            _column(profiles[column.name], rows, random).astype(column.number.float_dtype)
-        )
-        for column in source.columns
-        if column.number and column.name in names
-    }
-    return StressResult(
-        rows, alpha, tuple(_level(m, plan, sample, key, alpha) for m, plan in plans.items())
-    )
-
-
-def stress(
-    path: PathOrUri,
-    key: Key,
-    choices: PlanOptions,
-    ms: Sequence[int],
-    rows: int,
-    alpha: float,
-    threads: int | None,
-    csv: CsvOptions,
-) -> StressResult:
-    with open_path(locate(path), Job.start(threads), csv) as source:
-        return _stress_source(source, key, choices, ms, rows, alpha)
+    sample = {}
+    for column in source.columns:
+        if column.number and column.name in names:
+            values = _column(profiles[column.name], rows, random)
+            sample[column.name] = from_numpy(values.astype(column.number.float_dtype))
+    levels = (_level(m, plan, sample, key, alpha) for m, plan in plans.items())
+    return StressResult(rows, alpha, tuple(levels))

@@ -13,7 +13,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import TabwmError, counted, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
@@ -79,7 +79,7 @@ class ColumnComparison:
     def add(
         self, old: pa.Array, new: pa.Array, before: pa.Array, after: pa.Array
     ) -> ValuePair | None:
-        """The cells as the files hold them, and then as numbers. Returns those, if they are any."""
+        """Compare cells as the files hold them (`old`, `new`), and as numbers, which it returns."""
         changed = differing(old, new)
         self._rows, self._changed = self._rows + len(old), self._changed + int(changed.sum())
         if not self.may_move:
@@ -116,16 +116,13 @@ class ColumnComparison:
         self._broken.update({fault: int(cells.sum()) for fault, cells in faults.items()})
 
     def problems(self) -> list[str]:
-        return [
-            f"column {self._name!r}: {count:,} {'cell' if count == 1 else 'cells'} {fault}"
-            for fault, count in self._broken.items()
-            if count
-        ]
+        broken = [(counted(count, "cell"), fault) for fault, count in self._broken.items() if count]
+        return [f"column {self._name!r}: {cells} {fault}" for cells, fault in broken]
 
     def summary(self) -> ColumnChange:
-        counted = self._name, self._changed, self._changed / max(self._rows, 1)
+        changes = self._name, self._changed, self._changed / max(self._rows, 1)
         if not self._finite or not np.isfinite(self._sums).all():
-            return ColumnChange(*counted)
+            return ColumnChange(*changes)
         x, xx, d, dd, xd = (self._sums / self._finite).tolist()
         variance, growth = max(xx - x * x, 0.0), dd - d * d + 2 * (xd - x * d)
         # A difference of two square roots, in a form that keeps its digits.
@@ -133,7 +130,7 @@ class ColumnComparison:
         figures = math.sqrt(dd), d, growth / sigmas if sigmas else 0.0
         rms, mean, sigma = (figure * self._unit for figure in figures)
         allowed = self._planned.max_move if self._planned else None
-        return ColumnChange(*counted, self._largest, rms, mean, sigma, allowed)
+        return ColumnChange(*changes, self._largest, rms, mean, sigma, allowed)
 
 
 @dataclass(frozen=True)
@@ -155,7 +152,7 @@ def _batches(table: TableFile, location: Location) -> Iterator[pa.RecordBatch]:
 
 
 def _zeroed(_: str, leaf: pa.Array) -> pa.Array:
-    """Leaves only the nesting, the nulls and the other fields to compare."""
+    """Zero a leaf's floats, which leaves the nesting, the nulls and the other fields to compare."""
     if not pa.types.is_floating(leaf.type):
         return leaf
     return from_numpy(np.zeros(len(leaf), f"f{leaf.type.byte_width}"), valid_of(leaf))
@@ -175,7 +172,7 @@ class _Audit:
         self._reshaped: Counter[str] = Counter()
 
     def _comparisons(self, table: TableFile, verifier: Verifier) -> dict[int, ColumnComparison]:
-        """By position. A leaf that may not move is compared as a part of its column."""
+        """One for each column, by position. An unmarked leaf is compared within its column."""
         index, advice = NameIndex(table.columns), ", but the plan marks it; give this table's plan"
         columns = self._plan.columns if self._plan else ()
         columns = tuple(c for c in columns if not c.optional or index.matches(c.name))

@@ -82,12 +82,10 @@ def run(arguments: Sequence[str]) -> int:
         with suppress(OSError):
             show([f"tabwm: {refusal}"], aside=True)
         return ERROR
-    except TabwmError as error:
+    except (TabwmError, OSError) as error:
         problem = str(error)
     except MemoryError:
         problem = "out of memory; try fewer --threads"
-    except OSError as error:
-        problem = str(error)
     except Exception as error:
         problem = f"unexpected {type(error).__name__}: {error}; please report this as a bug"
     with suppress(OSError):

@@ -18,6 +18,12 @@ from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import PLACEHOLDER, Key
 
+if TYPE_CHECKING:
+    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.pipeline.ledger import Ledger
+
+FOUND, NOT_FOUND = 0, 1
+
 
 @click.command()
 @click.argument("keyfile")
@@ -135,20 +141,10 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     if options["recipients"] is None:
         result, lines = reports[0].to_dict(), summaries.of_report(reports[0], shown_as(dst))
     else:
-        result, lines = (
-            summaries.release_as_dict(reports, warnings),
-            summaries.of_release(reports),
-        )
+        result, lines = summaries.release_as_dict(reports, warnings), summaries.of_release(reports)
     kept = summaries.of_records(ledger, save_plan)
     show(as_json(result) if options["json"] else [*lines, *kept], aside=dst == PIPE)
     warn(warnings)
-
-
-if TYPE_CHECKING:
-    from tabwm_fast.cli.html_report import HtmlReport
-    from tabwm_fast.pipeline.ledger import Ledger
-
-FOUND, NOT_FOUND = 0, 1
 
 
 def _html_report(
@@ -308,10 +304,12 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
             f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
         ) from None
     with progress("sampling"), suggesting_a_command():
+        from tabwm_fast.api import open_source
         from tabwm_fast.audit.stress import stress
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
-        result = stress(src, key, choices, ms, rows, options["alpha"], options["threads"], csv)
+        with open_source(src, options["threads"], None, csv) as source:
+            result = stress(source, key, choices, ms, rows, options["alpha"])
     show(as_json(result.to_dict()) if options["json"] else summaries.of_stress(result))
 
 

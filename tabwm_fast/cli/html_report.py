@@ -16,8 +16,8 @@ from markupsafe import Markup
 from tabwm_fast import __version__
 from tabwm_fast.cli.options import Options, csv_of, current_command, owners_key
 from tabwm_fast.cli.summaries import circumstances, rescaling
-from tabwm_fast.cli.terminal import counted, one_in, p_value
-from tabwm_fast.errors import TabwmError, printable
+from tabwm_fast.cli.terminal import one_in, p_value
+from tabwm_fast.errors import TabwmError, counted, printable
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
 from tabwm_fast.pipeline.listing import FileKind, list_files
 from tabwm_fast.schemes.base import ColumnEvidence
@@ -36,7 +36,7 @@ _MOST_BARS = 8
 
 
 def can_show(character: str) -> bool:
-    """Whether a command on the page may hold it as it is. Some would reorder the text."""
+    """Whether the page may show this character unescaped. Some would reorder the text."""
     is_control = unicodedata.category(character) in ("Cc", "Cs") and character not in "\t\n"
     return not is_control and unicodedata.bidirectional(character) not in _DIRECTION_CONTROLS
 

@@ -181,7 +181,7 @@ def read_recipients(path: str) -> list[str]:
     return list(dict.fromkeys(recipient_name(line) for line in lines if line.strip()))
 
 
-# Whoever gives two of these means both. For the others, a script may mean to override a default.
+# Repeating one of these is an error. For the others, a script may be overriding its own default.
 _ONLY_ONCE = {
     "--recipient": "use --recipients, or run the command once for each recipient",
     "--ledger": "run the command once for each ledger",
@@ -192,7 +192,7 @@ _ONLY_ONCE = {
 
 
 def overruled_options(verb: click.Command, words: Sequence[str]) -> list[str]:
-    """A warning for each value that is dropped, unless it is refused."""
+    """Warn of each option whose earlier value a later one replaced; for some, raise instead."""
     options = [p for p in verb.params if isinstance(p, click.Option)]
     # The same options, each collecting all its values, so that click does the parsing.
     collecting = [
@@ -216,7 +216,7 @@ def overruled_options(verb: click.Command, words: Sequence[str]) -> list[str]:
 
 
 class RefusalWithCommand(Exception):
-    """Its message is free of keys already. It is printed as it is, so that its command runs."""
+    """A refusal with a command to paste. It holds no key, so it is printed unchanged."""
 
 
 def _given_words(context: click.Context, left_out: Collection[str]) -> Iterator[str]:

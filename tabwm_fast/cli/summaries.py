@@ -6,14 +6,19 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from tabwm_fast.cli.terminal import MOST_ROWS, capped, counted, p_value, size, table
-from tabwm_fast.errors import listed
+from tabwm_fast.cli.terminal import MOST_ROWS, capped, p_value, size, table
+from tabwm_fast.errors import counted, listed
 from tabwm_fast.shell import selection_text
 
 if TYPE_CHECKING:
+    from tabwm_fast.audit.stress import AttackOutcome, StressResult
+    from tabwm_fast.audit.verify import Verification
     from tabwm_fast.model.step import Step
+    from tabwm_fast.schemes.base import ColumnEvidence
     from tabwm_fast.schemes.plan import Plan, PlannedColumn
     from tabwm_fast.schemes.report import Report
+    from tabwm_fast.search.results import Accusation, Detection
+    from tabwm_fast.speed.bench import Benchmark
 
 _MOVES = ["column", "largest move", "of a value"]
 
@@ -45,11 +50,8 @@ def _rules(plan: Plan) -> Iterator[str]:
         for step in column.kept_steps:
             keeping.setdefault((step, column.group is None), []).append(column.name)
     for (step, is_alone), keepers in keeping.items():
-        values = (
-            "whole numbers"
-            if step.size == 1 and not step.phase
-            else f"values on steps of {_step(step)}"
-        )
+        is_whole = step.size == 1 and not step.phase
+        values = "whole numbers" if is_whole else f"values on steps of {_step(step)}"
         fate = "remain so" if is_alone else "stay as they are, and no move crosses one"
         yield f"In {listed(keepers)}, {values} {fate}."
     for digits in sorted({column.digits for column in plan.columns if column.digits}):
@@ -63,7 +65,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         rows = [[*_MOVES, "unchanged up to", "step", "bin width", "spikes kept"]]
         for column in plan.columns:
             spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
-            spikes += ", ..." * (len(column.spikes) > 3)
+            spikes += ", ..." if len(column.spikes) > 3 else ""
             floor = f"{float(f'{column.floor:.3g}'):g}" if column.floor else "-"
             rows.append([*_moves(column), floor, _step(column.step), f"{column.width:g}", spikes])
         yield from table(rows)
@@ -144,10 +146,6 @@ def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
         yield f"Saved the plan as {plan}."
 
 
-if TYPE_CHECKING:
-    from tabwm_fast.schemes.base import ColumnEvidence
-    from tabwm_fast.search.results import Accusation, Detection
-
 _WAYS = {
     "original": "It shows in the differences from the original.",
     "rescaled": "It shows once a rescaling is undone.",
@@ -163,9 +161,10 @@ _GUESSED = (
 def rescaling(column: ColumnEvidence) -> str:
     if column.factor is None or column.offset is None:
         return ""
+    scaled, size = f"{column.factor:.5g} × marked", abs(column.offset)
     # Below a bin's width, an offset is only the error of the fit.
-    offset = column.offset if abs(column.offset) > column.width / 2 else 0.0
-    return f"{column.factor:.5g} × marked" + f" {'-+'[offset > 0]} {abs(offset):.5g}" * bool(offset)
+    sign = "+" if column.offset > 0 else "-"
+    return f"{scaled} {sign} {size:.5g}" if size > column.width / 2 else scaled
 
 
 def circumstances(result: Detection | Accusation) -> Iterator[str]:
@@ -181,12 +180,13 @@ def circumstances(result: Detection | Accusation) -> Iterator[str]:
 
 def _columns(columns: Sequence[ColumnEvidence]) -> Iterator[str]:
     has_factors = any(column.factor is not None for column in columns)
-    rows = [["column", "width", "cells", "green", "log10 p", *["rescaling"] * has_factors]]
+    rows = [["column", "width", "cells", "green", "log10 p", "rescaling" if has_factors else ""]]
     for column in sorted(columns, key=lambda column: column.log10_p):
-        name = column.name + f" (marked as {column.marked_as})" * (column.marked_as != column.name)
+        former = f" (marked as {column.marked_as})" if column.marked_as != column.name else ""
         figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
-        rows.append([name, *figures, f"{column.log10_p:z,.1f}", *[rescaling(column)] * has_factors])
-    yield from capped(rows) if columns else ()
+        rows.append([column.name + former, *figures, f"{column.log10_p:z,.1f}", rescaling(column)])
+    if columns:
+        yield from capped(rows)
 
 
 def _to_try(suggestions: Sequence[str]) -> Iterator[str]:
@@ -245,10 +245,8 @@ def of_trace(
         yield from _releases(accusation)
 
 
-if TYPE_CHECKING:
-    from tabwm_fast.audit.stress import AttackOutcome, StressResult
-    from tabwm_fast.audit.verify import Verification
-    from tabwm_fast.speed.bench import Benchmark
+def _figures(form: str, *values: float | None) -> list[str]:
+    return ["-" if value is None else format(value, form) for value in values]
 
 
 def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
@@ -258,14 +256,8 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
     if changed:
         rows = [["column", "changed", "largest move", "allowed", "RMS move", "mean", "sigma"]]
         for c in changed:
-            moves = (
-                "-" if move is None else f"{move:.4g}"
-                for move in (c.largest_move, c.allowed_move, c.rms_move)
-            )
-            shifts = (
-                "-" if shift is None else f"{shift:+.2g}"
-                for shift in (c.mean_change, c.sigma_change)
-            )
+            moves = _figures(".4g", c.largest_move, c.allowed_move, c.rms_move)
+            shifts = _figures("+.2g", c.mean_change, c.sigma_change)
             rows.append([c.name, f"{c.changed_share:.1%}", *moves, *shifts])
         yield from table(rows)
     if same := [column.name for column in result.columns if not column.changed]:

@@ -25,7 +25,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def show(lines: Iterable[str], aside: bool = False) -> None:
-    """`aside` is for when stdout carries the table itself."""
+    """Print to stdout; or with `aside` to stderr, for when stdout carries the table itself."""
     stream = sys.stderr if aside else sys.stdout
     # In one write, so that `| head` does not break the pipe halfway.
     stream.write("".join(f"{printable(line)}\n" for line in lines))
@@ -55,8 +55,8 @@ def table(rows: Iterable[Sequence[str]], left: int = 1) -> list[str]:
 
 def capped(rows: list[list[str]], left: int = 1) -> list[str]:
     """A table with a heading, and no more rows than a person would read."""
-    more = [f"  and {len(rows) - 1 - MOST_ROWS:,} more; --json lists them all"]
-    return table(rows[: 1 + MOST_ROWS], left) + more * (len(rows) > 1 + MOST_ROWS)
+    lines, rest = table(rows[: 1 + MOST_ROWS], left), len(rows) - 1 - MOST_ROWS
+    return [*lines, f"  and {rest:,} more; --json lists them all"] if rest > 0 else lines
 
 
 class _Bar(Progress):
@@ -122,10 +122,8 @@ def p_value(log10_p: float) -> str:
     """Rounded up, so that the evidence is never overstated."""
     if log10_p > -3:
         return f"{math.ceil(10**log10_p * 1000 - 1e-9) / 1000:g}"
-    return f"1e{math.ceil(log10_p)}" if log10_p < -99 else _scientific(log10_p)
-
-
-def _scientific(log10_p: float) -> str:
+    if log10_p < -99:
+        return f"1e{math.ceil(log10_p)}"
     power = math.floor(log10_p)
     lead = math.ceil(10 ** (log10_p - power) - 1e-9)
     return f"1e{power + 1}" if lead == 10 else f"{lead}e{power}"
@@ -145,7 +143,3 @@ def size(count: float) -> str:
         if count >= unit:
             return f"{count / unit:,.1f} {name}"
     return f"{count:.0f} bytes"
-
-
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"

@@ -27,7 +27,7 @@ class Engine(Source):
     can_mark_in_place = False
 
     def monitor_for(self, plan: Plan, inplace: bool) -> DriftMonitor | None:
-        """What is to see each run of cells. A lazy table is marked too late for a refusal."""
+        """The monitor of drift. It only warns: a lazy table is marked too late to refuse."""
         return DriftMonitor()
 
     @abstractmethod
@@ -54,9 +54,8 @@ class InMemoryTable(ColumnSource, Engine):
                     for chunk in chunks_of(self.sample(parent)):
                         batch = batch_of([column.parent or column.name], [chunk])
                         for _, values in flat_columns(batch, [column.name]):
-                            monitor.observe(
-                                planned, cells_of(values, number_type(values.type) or DOUBLE)
-                            )
+                            number = number_type(values.type) or DOUBLE
+                            monitor.observe(planned, cells_of(values, number))
         return None
 
     def marked_columns(self, keyed: KeyedPlan, inplace: bool = False) -> Iterator[tuple[int, Any]]:
@@ -88,17 +87,17 @@ _ENGINES = (
 
 
 def engine_for(data: Any, job: Job) -> Engine:
-    for library, kind, *ours in _ENGINES:
+    def load(module: str, name: str) -> Engine:
+        engine: Engine = getattr(import_module(f"{__name__}.{module}"), name)(data, job)
+        return engine
+
+    for library, kind, module, name in _ENGINES:
         if isinstance(data, getattr(sys.modules.get(library), kind, ())):
-            module, name = ours
-            break
-    else:
-        if not hasattr(data, "__arrow_c_stream__"):
-            raise TabwmError(
-                f"a {type(data).__name__} is not a table; give a path, a NumPy array, an Arrow,"
-                " pandas, Polars, DuckDB, Delta or Spark table, a pyarrow Dataset or Scanner, or an"
-                " object with __arrow_c_stream__"
-            )
-        module, name = "arrow", "ArrowStream"
-    engine: Engine = getattr(import_module(f"{__name__}.{module}"), name)(data, job)
-    return engine
+            return load(module, name)
+    if hasattr(data, "__arrow_c_stream__"):
+        return load("arrow", "ArrowStream")
+    raise TabwmError(
+        f"a {type(data).__name__} is not a table; give a path, a NumPy array, an Arrow, pandas,"
+        " Polars, DuckDB, Delta or Spark table, a pyarrow Dataset or Scanner, or an object with"
+        " __arrow_c_stream__"
+    )

@@ -61,9 +61,7 @@ def _without_prefetching(dataset: ds.Dataset) -> ds.ParquetFragmentScanOptions |
     if not (formats and all(isinstance(each, ds.ParquetFileFormat) for each in formats)):
         return None
     own = formats[0].default_fragment_scan_options  # type: ignore[union-attr]
-    if getattr(own, "parquet_decryption_config", None) or getattr(
-        own, "decryption_properties", None
-    ):
+    if any(getattr(own, x, None) for x in ("parquet_decryption_config", "decryption_properties")):
         return None  # A copy would lose these.
     options = copy(own)
     options.pre_buffer, options.use_buffered_stream, options.buffer_size = False, True, 1 << 20
@@ -71,7 +69,7 @@ def _without_prefetching(dataset: ds.Dataset) -> ds.ParquetFragmentScanOptions |
 
 
 def _guessed_bytes(kind: pa.DataType) -> int:
-    """Of one cell. A list of unknown length may be a vector."""
+    """The likely size of one cell. A list of unknown length is taken to be a vector."""
     kind = stored_type(kind)
     inner = sum(_guessed_bytes(kind.field(at).type) for at in range(kind.num_fields))
     if is_list(kind):
@@ -87,11 +85,8 @@ class ArrowDataset(ScannedTable):
         names = [] if names == dataset.schema.names else names
         super().__init__(dataset.schema, job, partitions or names)
         self._dataset = dataset
-        self._options: dict[str, Any] = {
-            "batch_readahead": 1,
-            "fragment_readahead": 1,
-            "use_threads": job.threads > 1,
-        }
+        self._options: dict[str, Any] = {"batch_readahead": 1, "fragment_readahead": 1}
+        self._options["use_threads"] = job.threads > 1
         self._options["fragment_scan_options"] = _without_prefetching(dataset)
 
     def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
@@ -104,7 +99,7 @@ class ArrowDataset(ScannedTable):
 
 
 def of_scanner(scanner: ds.Scanner, job: Job) -> Engine:
-    """It may be good for only one scan, and reads too far ahead for a mere look at its head."""
+    """A scanner is read as a stream: it may allow only one scan, and it reads far ahead."""
     return ArrowStream(scanner.to_reader(), job)
 
 
@@ -121,7 +116,7 @@ class _DeltaScan(ScannedTable):
 
 
 def _has_absolute_paths(table: Any) -> bool:
-    """As a shallow clone has. In a relative one, a colon is escaped."""
+    """A shallow clone has such paths. In a relative path, a colon would be escaped."""
     paths = pa.table(table.get_add_actions()).column("path").to_pylist()
     return any(path.startswith("/") or ":/" in path for path in paths)
 

@@ -1,6 +1,6 @@
 """DuckDB relations. Their columns pass through Arrow and back, with nothing lost on the way."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import duckdb
@@ -51,14 +51,13 @@ def _needs_bytes(kind: Any) -> bool:
 def _to_portable(column: Any, kind: Any) -> Any:
     if _needs_bytes(kind):
         parts = f"variant_to_parquet_variant({column})::{_VARIANT_PARTS}"
-        return duckdb.SQLExpression(
-            f"if({column} IS NULL, NULL, ({parts}).metadata || ({parts}).value)"
-        )
+        joined = f"({parts}).metadata || ({parts}).value"
+        return duckdb.SQLExpression(f"if({column} IS NULL, NULL, {joined})")
     return column if (carrier := _portable_type(kind)) is None else column.cast(carrier)
 
 
 def _from_portable(column: Any, kind: Any) -> Any:
-    """The cast also serves the types that Arrow has no word for, such as UUID and ENUM."""
+    """Cast back to the original type, which also restores types that Arrow lacks, such as UUID."""
     if _needs_bytes(kind):
         return duckdb.FunctionExpression("variant_bytes_to_variant", column)
     return column.cast(kind)
@@ -78,9 +77,10 @@ _SETTINGS = (
 
 
 def _spooled(reader: pa.RecordBatchReader) -> pa.RecordBatchReader:
-    """Before DuckDB 2, another query on the source's connection ends its stream without an error.
+    """Write the whole stream to a temporary file, for DuckDB before version 2.
 
-    And its scan reads ahead on a native thread, which aborts if it is in Python code at exit.
+    There, another query on the source's connection ends its stream without an error. And its scan
+    reads ahead on a native thread, which aborts if it is in Python code at exit.
     """
     with SpoolFile("the marked rows", needs_path=True) as spool, explain_errors(spool.failure):
         with pa.OSFile(spool.path, "w") as file, pa.ipc.new_stream(file, reader.schema) as writer:
@@ -105,7 +105,7 @@ class _MarkedStream:
 
 
 def _connection_like(relation: Any) -> Any:
-    """A connection runs one query at a time, and the source's will be busy feeding this one."""
+    """A new connection with the source's settings. The source's is busy feeding this one."""
     connection = duckdb.connect()
     query = f"SELECT list([name, value]) FROM duckdb_settings() WHERE name IN {_SETTINGS}"
     ((_, wanted),) = relation.limit(0).aggregate(f"count(*), ({query})").fetchall()
@@ -122,23 +122,20 @@ class DuckDbRelation(BatchSource, Engine):
     def __init__(self, relation: Any, job: Job) -> None:
         self._relation, self.job, self._had_rows = relation, job, False
         numeric = {at for at, kind in enumerate(relation.types) if kind.id == "uhugeint"}
-        self._readable = self._for_arrow(numeric)
+        self._readable = self._converted(relation, _to_portable, unchanged=numeric)
         self._schema = self._readable.limit(0).to_arrow_table().schema
         self.columns = columns_of(self._schema)
         for at, kind in enumerate(relation.types):
             if not self.columns[at].number:
                 self.columns[at] = self.columns[at]._replace(type_name=str(kind))
 
-    def _for_arrow(self, as_numbers: set[int]) -> Any:
-        return self._relation.project(
-            *(
-                (_column(at) if at in as_numbers else _to_portable(_column(at), kind)).alias(name)
-                for at, (name, kind) in enumerate(self._fields())
-            )
-        )
-
-    def _fields(self) -> list[tuple[str, Any]]:
-        return list(zip(self._relation.columns, self._relation.types, strict=True))
+    def _converted(self, relation: Any, convert: Any, unchanged: Collection[int] = ()) -> Any:
+        """Apply `convert(column, original type)` to each column, and give it its original name."""
+        columns, source = [], self._relation
+        for at, (name, kind) in enumerate(zip(source.columns, source.types, strict=True)):
+            column = _column(at) if at in unchanged else convert(_column(at), kind)
+            columns.append(column.alias(name))
+        return relation.project(*columns)
 
     def _batches(self, relation: Any) -> Iterator[pa.RecordBatch]:
         has_rows = False
@@ -160,16 +157,11 @@ class DuckDbRelation(BatchSource, Engine):
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         written = keyed.bind(self.columns).writes
-        source = self._for_arrow({at for at in written if not self.columns[at].parent})
+        flat = {at for at in written if not self.columns[at].parent}
+        source = self._converted(self._relation, _to_portable, unchanged=flat)
         schema = source.limit(0).to_arrow_table().schema
         stream = _MarkedStream(schema, lambda: marked_reader(keyed, schema, self._batches(source)))
-        scan = _connection_like(self._relation).from_arrow(stream)
-        return scan.project(
-            *(
-                _from_portable(_column(at), kind).alias(name)
-                for at, (name, kind) in enumerate(self._fields())
-            )
-        )
+        return self._converted(_connection_like(self._relation).from_arrow(stream), _from_portable)
 
 
 def _column(position: int) -> Any:

@@ -38,7 +38,7 @@ def _members(cells: Objects, name: str) -> Objects:
 
 
 def _inferred_type(cells: Objects, depth: int) -> pa.DataType | None:
-    """With only the parts that lead to floats."""
+    """The Arrow type of Python lists and dicts, with only the parts that lead to floats."""
     if sizes := {np.dtype(type(cell)).itemsize for cell in cells if isinstance(cell, _FLOATS)}:
         return pa.from_numpy_dtype(np.dtype(f"f{max(sizes)}"))
     if depth >= _MOST_DEEP:
@@ -88,7 +88,7 @@ def _list_like(old: Any, items: Objects) -> Any:
 
 
 def _with_floats(cells: Objects, marked: pa.Array) -> Objects:
-    """New containers of the old kinds. `marked` has the shape that `_floats_to_arrow` gave."""
+    """Copy the containers with the marked floats in them. It undoes `_floats_to_arrow`."""
     if isinstance(marked, pa.StructArray):
         records = [copy(cell) if isinstance(cell, dict) else cell for cell in cells]
         for at, name in enumerate(field.name for field in marked.type):
@@ -98,11 +98,8 @@ def _with_floats(cells: Objects, marked: pa.Array) -> Objects:
                     record[name] = member
         return records
     if isinstance(marked, pa.LargeListArray):
-        items, spans = (
-            _with_floats(_list_items(cells), marked.values),
-            pairwise(_bounds(cells).tolist()),
-        )
-        pairs = zip(cells, spans, strict=True)
+        items = _with_floats(_list_items(cells), marked.values)
+        pairs = zip(cells, pairwise(_bounds(cells).tolist()), strict=True)
         return [_list_like(cell, items[a:b]) if b > a else cell for cell, (a, b) in pairs]
     old = _floats(cells, marked.type)
     new = to_numpy(marked, old.dtype)

@@ -88,10 +88,8 @@ class PolarsQuery(BatchSource, Engine):
         dtypes, expressions = self._schema.dtypes(), []
         for marker in keyed.bind(self.columns).split():
             for position in marker.writes:
-                read, mark = (
-                    list(map(pl.nth, marker.reads)),
-                    partial(_marked_series, marker, position),
-                )
+                read = list(map(pl.nth, marker.reads))
+                mark = partial(_marked_series, marker, position)
                 marked = pl.map_batches(read, mark, dtypes[position], is_elementwise=True)
                 expressions.append(marked.alias(self.columns[position].name))
         return self._query.with_columns(expressions)

@@ -24,7 +24,7 @@ from tabwm_fast.schemes.marker import mark_arrays, mark_table
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]
-Survey = tuple[dict[str, Profile], RowSample]
+Samples = tuple[dict[str, Profile], RowSample]
 # Partitions' summaries are merged on the executors, by this many tasks at each stage.
 _MERGING_TASKS = (8, 1)
 _SUMMARY = "summary binary"
@@ -78,9 +78,8 @@ class SparkFrame(Engine):
                 yield _packed(summarise(StreamSource(first.schema, chain([first], batches), Job())))
 
         def merged(batches: Batches) -> Batches:
-            yield _packed(
-                merge(pickle.loads(cell.as_py()) for b in batches for cell in b.column(0))
-            )
+            cells = (cell for batch in batches for cell in batch.column(0))
+            yield _packed(merge(pickle.loads(cell.as_py()) for cell in cells))
 
         summaries = self._frame.select(*chosen).mapInArrow(of_partition, _SUMMARY)
         for tasks in _MERGING_TASKS:
@@ -92,11 +91,11 @@ class SparkFrame(Engine):
     ) -> dict[str, Profile]:
         names, sampled = list(names), sampler.names if sampler else []
 
-        def survey(partition: Source) -> Survey:
+        def survey(partition: Source) -> Samples:
             own = RowSampler(sampled)
             return partition.profile(names, size, whole, own), own.rows()
 
-        def merge(parts: Iterator[Survey]) -> Survey:
+        def merge(parts: Iterator[Samples]) -> Samples:
             merged = RowSampler(sampled)
 
             def pieces() -> Iterator[tuple[str, Profile]]:
@@ -115,11 +114,12 @@ class SparkFrame(Engine):
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Batches:
         """These come to the driver, a partition at a time."""
-        chosen = self._holding(names)
+        if not (chosen := self._holding(names)):
+            return
         frame = self._frame.select(*chosen)
         frame = frame.limit(PREVIEW_ROWS) if head_only else frame
         packed = frame.mapInArrow(lambda batches: map(_packed, batches), _SUMMARY)
-        for row in packed.toLocalIterator() if chosen else ():
+        for row in packed.toLocalIterator():
             yield pickle.loads(row.summary).rename_columns(list(chosen.values()))
 
     def tally(self, count: TallyMaker) -> Tally:

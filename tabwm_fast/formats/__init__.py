@@ -1,1 +1,1 @@
-"""The bytes of one file that is already open: how each format is read and marked."""
+"""File formats: recognise one from a file's first bytes, read it, and write marked copies."""

@@ -36,7 +36,7 @@ class TableFile(CellSource):
 
     @property
     def memory_bytes(self) -> int:
-        """About the bytes that it holds while it is open."""
+        """Roughly how much memory the open file takes."""
         return 8 << 20
 
     def stated_profiles(self, names: Collection[str]) -> dict[str, Profile]:
@@ -44,7 +44,7 @@ class TableFile(CellSource):
         return {}
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
-        """How to read a marked copy, so that it is split as this file was."""
+        """The options with which a marked copy is split into the same cells as this file."""
         return csv
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:

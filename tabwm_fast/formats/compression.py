@@ -17,7 +17,7 @@ _XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 << 20}]
 
 
 class Compression(NamedTuple):
-    """What `compress` returns is a whole stream. All these formats read a row of streams as one."""
+    """`compress` returns a complete stream. Each of these formats reads joined streams as one."""
 
     name: str
     magic: bytes
@@ -35,11 +35,7 @@ COMPRESSIONS = (
         partial(gzip.compress, compresslevel=6, mtime=0),
     ),
     Compression(
-        "bzip2",
-        rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",
-        (".bz2", ".bzip2"),
-        bz2.BZ2File,
-        bz2.compress,
+        "bzip2", rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)", (".bz2", ".bzip2"), bz2.BZ2File, bz2.compress
     ),
     Compression(
         "xz", rb"\xfd7zXZ\0", (".xz",), lzma.LZMAFile, partial(lzma.compress, filters=_XZ_FILTERS)
@@ -62,24 +58,15 @@ COMPRESSIONS = (
 
 
 def compression_of(head: bytes) -> Compression | None:
-    return next(
-        (compression for compression in COMPRESSIONS if re.match(compression.magic, head)), None
-    )
+    return next((each for each in COMPRESSIONS if re.match(each.magic, head)), None)
 
 
 def compression_named(name: str) -> Compression | None:
-    return next(
-        (
-            compression
-            for compression in COMPRESSIONS
-            if name.lower().endswith(compression.suffixes)
-        ),
-        None,
-    )
+    return next((each for each in COMPRESSIONS if name.lower().endswith(each.suffixes)), None)
 
 
 def reader_of(file: BinaryIO, compression: Compression | None) -> Callable[[int], bytes]:
-    """Reads at most so many unpacked bytes, however far the file would swell."""
+    """A function that reads at most `size` decompressed bytes, however far the file expands."""
     stream = compression.open(file) if compression else file
 
     def read(size: int) -> bytes:

@@ -22,7 +22,7 @@ from tabwm_fast.storage.output import Sink
 from tabwm_fast.storage.stream import ByteStream
 
 FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
-# pyarrow does not say how a file is compressed. A packed buffer is its length, then a frame.
+# pyarrow does not say how a file is compressed, so we look for a buffer's length and then a frame.
 _FRAME = re.compile(rb"\0\0\0(?:(?P<lz4>\x04\x22\x4d\x18)|(?P<zstd>\x28\xb5\x2f\xfd))")
 
 Annotated = tuple[pa.RecordBatch, Any]
@@ -79,10 +79,10 @@ class IpcFile(BatchSource, TableFile):
         try:
             return pa.ipc.open_file(file.file)
         except pa.ArrowNotImplementedError:
-            self._wide = (disguised := ipc_int128.PatchedFile(file)).wide
+            self._wide = (patched := ipc_int128.PatchedFile(file)).wide
             # pyarrow's threads must not be left to call into Python.
             options = pa.ipc.IpcReadOptions(use_threads=False)
-            return pa.ipc.open_file(pa.PythonFile(disguised, "r"), options=options)
+            return pa.ipc.open_file(pa.PythonFile(patched, "r"), options=options)
 
     def _from_storage(self, progress: Progress) -> Iterator[Annotated]:
         if self._file is None:
@@ -108,9 +108,9 @@ class IpcFile(BatchSource, TableFile):
         return (batch for batch, _ in self._annotated())
 
     def _has_deltas(self) -> bool:
-        """Not every reader knows dictionaries that grow, so a stream gets them only if it had some.
+        """Whether to write dictionary deltas, which not every reader knows.
 
-        A stream may always repeat a dictionary whole, and the file form never.
+        A stream gets them only if it had some. The file form needs them, as it cannot replace one.
         """
         if self._file is not None or "dictionary<" not in "".join(map(str, self._schema.types)):
             return self._file is not None

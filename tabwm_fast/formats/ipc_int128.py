@@ -55,13 +55,11 @@ def _types(content: bytearray, root: int, parent: int) -> Iterator[tuple[int, in
 def _patch(content: bytearray, root: int, parent: int) -> Int128Columns:
     wide = {}
     for position, (tag, table) in enumerate(_types(content, root, parent)):
-        if (
-            _number(content, "B", tag) == _INT
-            and _number(content, "<i", width := _slot(content, table, 0)) == _BITS
-        ):
-            wide[position] = (sign := _slot(content, table, 1)) > 0 and _number(
-                content, "B", sign
-            ) > 0
+        if _number(content, "B", tag) != _INT:
+            continue
+        width, sign = _slot(content, table, 0), _slot(content, table, 1)
+        if _number(content, "<i", width) == _BITS:
+            wide[position] = sign > 0 and _number(content, "B", sign) > 0
             content[tag] = _FIXED_BYTES
             struct.pack_into("<i", content, width, _BITS // 8)
     return wide
@@ -122,7 +120,7 @@ def _restore(content: bytearray, root: int, parent: int, wide: Int128Columns) ->
 def restored(
     buffers: list[Any], wide: Int128Columns, is_file: bool, is_first: bool, is_last: bool
 ) -> list[Any]:
-    """Some of what pyarrow wrote. The schema comes first, and again last in the file form."""
+    """Edit the schema in pyarrow's output back. It comes first, and in the file form also last."""
     if not wide or not (is_first or is_last):
         return buffers
     content = bytearray(b"".join(buffers))

@@ -47,11 +47,7 @@ LOG_SUFFIXES = {
     ReadOnlyFormat.DUCKDB: (".wal", ".wal.checkpoint", ".wal.recovery"),
 }
 # The first is SQLite's index of its log, which it can build again.
-SIDE_FILE_SUFFIXES = (
-    "-shm",
-    *LOG_SUFFIXES[ReadOnlyFormat.SQLITE],
-    *LOG_SUFFIXES[ReadOnlyFormat.DUCKDB],
-)
+SIDE_FILE_SUFFIXES = ("-shm", *(end for ends in LOG_SUFFIXES.values() for end in ends))
 _MAGICS = {
     rb"PK\x03\x04|PK\x05\x06\0\0": ReadOnlyFormat.ZIP,
     rb"\xd0\xcf\x11\xe0": ReadOnlyFormat.OLD_WORKBOOK,
@@ -79,7 +75,7 @@ def _is_json(head: bytes) -> bool:
 
 
 def readonly_format_of(head: bytes) -> ReadOnlyFormat | None:
-    """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
+    """From the decompressed head of a file that is not Parquet or Arrow IPC."""
     kind = next((kind for magic, kind in _MAGICS.items() if re.match(magic, head)), None)
     return kind or (ReadOnlyFormat.JSON if _is_json(head) else None)
 
@@ -122,7 +118,7 @@ def is_binary_table(head: bytes) -> bool:
 
 
 def refuse_unmarkable(head: bytes) -> None:
-    """`head` is that of a file that is not Parquet or Arrow IPC, once it is unpacked."""
+    """Raise if the decompressed head is that of a known format other than CSV."""
     if is_binary_table(head) or compression_of(head):
         raise DamagedError("it is packed, and only CSV can be read so; unpack it")
     if kind := readonly_format_of(head):
@@ -171,7 +167,7 @@ def source_name(location: Location) -> str:
 
 @contextmanager
 def explain_read_errors(location: Location, stream: ByteStream) -> Iterator[None]:
-    """Any failure to read is explained with the file's name, or by a change to the file."""
+    """Name the file in any error from reading it; or say that it changed, if it did."""
     with explain_errors(f"cannot read {source_name(location)}"):
         try:
             yield

@@ -1,4 +1,4 @@
-"""The method's nouns: key, grid, plan and tally, and what is known of a table's columns.
+"""What all layers share: keys, grids, steps, tallies, and samples of a table's columns.
 
-Planning, marking and detection share only what is here. None of it knows a file format.
+Nothing here knows a file format or a scheme.
 """

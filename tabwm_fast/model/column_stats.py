@@ -1,4 +1,4 @@
-"""What one pass over a table shows: each column's scale, spikes and steps, and some whole rows."""
+"""Survey a table in one pass: statistics of each numeric column, and a sample of whole rows."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -18,7 +18,11 @@ _VALUES_AT_ONCE, _NO_STEPS = 1 << 16, ColumnSteps()
 
 
 class ColumnStats(NamedTuple):
-    """`body` is the sorted sample without spikes and zeros: the values that a mark may move."""
+    """What a sample shows of one column.
+
+    A spike is a value that is far more common than the others, such as a code for "missing".
+    `body` is the sorted sample without spikes and zeros: the values that a mark may move.
+    """
 
     body: Floats
     spikes: list[float]
@@ -37,12 +41,12 @@ class ColumnStats(NamedTuple):
 
 
 def _stats_from(
-    ordered: Floats, parted: Floats, figures: list[float], dtype: str | None
+    ordered: Floats, partitioned: Floats, figures: list[float], dtype: str | None
 ) -> ColumnStats:
-    body, spikes = parted[: int(figures[at.BODY])], []
+    body, spikes = partitioned[: int(figures[at.BODY])], []
     distinct, tie_chance = int(figures[at.DISTINCT]), figures[at.TIE_CHANCE]
     if count := int(figures[at.SPIKES]):
-        spikes = [spike for spike in parted[::-1][:count].tolist() if spike != 0]
+        spikes = [spike for spike in partitioned[::-1][:count].tolist() if spike != 0]
     if not len(body):
         return ColumnStats(body, spikes, distinct, tie_chance)
     centre, scale, small, typical, large = figures[at.CENTRE : at.LARGE + 1]
@@ -65,11 +69,11 @@ def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> l
     else:
         for start, stop in pairwise(edges):
             ordered[start:stop].sort()
-    parted, figures = np.empty(len(ordered)), np.zeros((len(samples), at.FIGURES))
+    partitioned, figures = np.empty(len(ordered)), np.zeros((len(samples), at.FIGURES))
     scratch = np.empty(max(lengths) + 1), np.empty(max(lengths) + 1, np.int64)
-    at.describe_runs(ordered, np.array(edges), parted, *scratch, figures)
+    at.describe_runs(ordered, np.array(edges), partitioned, *scratch, figures)
     return [
-        _stats_from(ordered[start:stop], parted[start:stop], own, dtype)
+        _stats_from(ordered[start:stop], partitioned[start:stop], own, dtype)
         for (start, stop), own, dtype in zip(pairwise(edges), figures.tolist(), dtypes, strict=True)
     ]
 
@@ -77,7 +81,7 @@ def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> l
 def describe_all(
     samples: Sequence[Floats], dtypes: Sequence[str | None], job: Job
 ) -> list[ColumnStats]:
-    """A `dtype` is the float type that the values were stored in. Without it, no step is sought."""
+    """`dtypes` has the float type that each sample was stored in. With None, no step is sought."""
     count = max(1, _VALUES_AT_ONCE // max([1, *map(len, samples)]))
     groups = (slice(first, first + count) for first in range(0, len(samples), count))
     described = job.map(lambda some: _describe_some(samples[some], dtypes[some]), groups)
@@ -98,7 +102,7 @@ class ColumnInfo(NamedTuple):
     profile: Profile
     stats: ColumnStats
     # The names of all the table's columns, in lower case.
-    beside: frozenset[str]
+    table_names: frozenset[str]
     is_listed: bool = False
 
 
@@ -106,10 +110,10 @@ def _nearby_columns(columns: list[Column], candidates: Collection[str], most: in
     """The other numeric columns that lie nearest to the candidates."""
     repeats = Counter(column.name for column in columns)
     places = np.array([-len(columns)] + [i for i, c in enumerate(columns) if c.name in candidates])
-    # A nest that is not being marked costs much to read.
-    distances, opened = {}, {column.parent for column in columns if column.name in candidates}
+    # Lists and structs are slow to read, so only those that hold a candidate are sampled.
+    distances, parents = {}, {column.parent for column in columns if column.name in candidates}
     for position, column in enumerate(columns):
-        if column.is_nested and column.parent not in opened:
+        if column.is_nested and column.parent not in parents:
             continue
         if column.number and column.name not in candidates and repeats[column.name] == 1:
             after = places.searchsorted(position)
@@ -118,7 +122,7 @@ def _nearby_columns(columns: list[Column], candidates: Collection[str], most: in
 
 
 class Survey:
-    """`names` are the sampled columns, in the table's order. `rows.values` has a row for each."""
+    """A sample of the `candidates` for marking, and of the numeric columns nearest to them."""
 
     def __init__(
         self, source: Source, candidates: Collection[str], most_nearby: int = _MOST_NEARBY
@@ -128,7 +132,8 @@ class Survey:
         numbers = {c.name: c.number for c in self.columns if c.number and c.name in sampled}
         self.names, sampler = list(numbers), RowSampler(numbers)
         profiles = source.profile(candidates, sample_size(len(candidates)), True, sampler)
-        self.rows, beside = sampler.rows(), frozenset(c.name.lower() for c in self.columns)
+        # `rows.values` has one row for each of `names`, which are in the table's order.
+        self.rows, lowered = sampler.rows(), frozenset(c.name.lower() for c in self.columns)
         ordered = [
             profiles[name] if name in candidates else self._profile_of_rows(position)
             for position, name in enumerate(self.names)
@@ -136,10 +141,10 @@ class Survey:
         dtypes = [number.float_dtype for number in numbers.values()]
         listed = {column.name for column in self.columns if column.is_listed}
         with gc_paused():
-            shapes = describe_all([profile.sample for profile in ordered], dtypes, source.job)
+            described = describe_all([profile.sample for profile in ordered], dtypes, source.job)
             self.info = {
-                name: ColumnInfo(name, numbers[name], profile, stats, beside, name in listed)
-                for name, profile, stats in zip(self.names, ordered, shapes, strict=True)
+                name: ColumnInfo(name, numbers[name], profile, stats, lowered, name in listed)
+                for name, profile, stats in zip(self.names, ordered, described, strict=True)
             }
 
     def _profile_of_rows(self, position: int) -> Profile:

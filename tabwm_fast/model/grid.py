@@ -1,4 +1,4 @@
-"""Grids of bins, and the ladder of widths that lets a key alone find them."""
+"""Grids of bins, and the ladder: a fixed list of widths, so that the key alone finds a grid."""
 
 import math
 from functools import cache
@@ -50,7 +50,7 @@ def is_ladder_grid(grid: Grid) -> bool:
 
 
 def in_other_unit(width: float, power: int) -> float:
-    """The width times 10^power, as that decimal would be read."""
+    """The width times 10^power, computed in decimal so that no rounding error is added."""
     digits, exponent = f"{width:.14e}".split("e")
     return float(f"{digits}e{int(exponent) + power}")
 

@@ -83,7 +83,7 @@ class Key:
         raise TabwmError(f"cannot use the key file {os.fspath(path)}: {problem}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the key for its owner's eyes alone. An existing file is never replaced."""
+        """Write the key to a file that only its owner can read. No file is ever replaced."""
         created = False
         try:
             with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
@@ -102,7 +102,7 @@ class Key:
 
     @property
     def fingerprint(self) -> str:
-        """Names the key without giving it away."""
+        """A public identifier of the key. The key cannot be worked out from it."""
         return _derive(self, b"fingerprint", "")[:8].hex()
 
     def for_recipient(self, name: str) -> Self:
@@ -120,7 +120,7 @@ class Key:
 
 
 def without_key(text: str, key: Key) -> str:
-    """Unlike `without_keys`, it spares a name that only looks like a key, as a hash does."""
+    """Remove this key from the text. Unlike `without_keys`, it keeps other 64-digit hashes."""
     return re.sub(rf"(?i)tabwm-key-v\d+:[\w:]*|{key._secret.hex()}", "<a key>", text)
 
 
@@ -151,7 +151,7 @@ def column_stream(key: Key, folded_name: str | None, size: int) -> bytes:
 
 
 def green_bytes(keys: Iterable[Key], folded_names: Sequence[str | None], size: int) -> bytes:
-    """So many bytes of green bits for each name, key after key."""
+    """`size` bytes of green bits for each name under the first key, then under the next."""
     return b"".join(
         column_stream(k, name, size)[SEED_BYTES:] for k in keys for name in folded_names
     )

@@ -11,9 +11,9 @@ from tabwm_fast.model.source import Column
 from tabwm_fast.shell import unescaped
 
 _SEPARATORS = ("_", " ", "", ".", "-")
-_MOST_FOR_A_NAME, _MOST, _MOST_FOR_ALL_KEYS, _LONGEST_NAME = 48, 4096, 1 << 19, 200
+_MOST_PER_NAME, _MOST_SPELLINGS, _MOST_FOR_ALL_KEYS, _LONGEST_NAME = 48, 4096, 1 << 19, 200
 # Merging and repeating add these to a name, and R adds an X before a digit.
-_ADDED = re.compile(r"^X(?=\d)|^_+|(?:_[xy]|_right|[._]\d|_+)$")
+_ADDED_AFFIX = re.compile(r"^X(?=\d)|^_+|(?:_[xy]|_right|[._]\d|_+)$")
 
 
 Names = str | Iterable[str | int] | None
@@ -39,7 +39,7 @@ class NameIndex:
         return [at for at, column in enumerate(self._columns) if unescaped(column.name) == meant]
 
     def meant(self, name: str) -> list[str]:
-        """As the table spells it. A struct's name means the floats inside it."""
+        """The columns that a user's name stands for. A struct's name means the floats inside it."""
         found = [self._columns[position] for position in self.matches(name)]
         if all(column.parent and not column.number for column in found):
             within = f"{fold(name)}."
@@ -49,7 +49,7 @@ class NameIndex:
         return [self._columns[self.position(name)].name]
 
     def spelled_here(self, names: Names) -> tuple[list[str], list[str]]:
-        """Names from another table: those that this one has, as it spells them; and the others."""
+        """Split another table's names into those found here, in this spelling, and the missing."""
         wanted, present = split_names(names, self), [column.name for column in self._columns]
         pairs = pair_names(wanted, present)
         found = [present[pairs[at]] for at in sorted(pairs)]
@@ -72,8 +72,10 @@ def split_names(names: Names, index: NameIndex) -> list[str]:
     """A name with commas that is no column's name is a list of names, quoted as in CSV."""
     if names is not None and not isinstance(names, Iterable):
         raise TabwmError(f"give columns as a list of names, not {names!r}")
+    if names is None:
+        return []
     result = []
-    for name in map(str, [names] if isinstance(names, str) else () if names is None else names):
+    for name in map(str, [names] if isinstance(names, str) else names):
         is_list = "," in name and "\n" not in name and "\r" not in name and not index.matches(name)
         result += next(csv.reader([name])) if is_list else [name]
     return result
@@ -88,53 +90,53 @@ def as_option(names: Iterable[str]) -> str:
     return ",".join(quoted)
 
 
-def _words(name: str, parts_digits: bool = True) -> list[str]:
-    """Of snake_case, camelCase, HTTPStatus, pm25 and the like."""
+def _words(name: str, split_digits: bool = True) -> list[str]:
+    """Split a name such as snake_case, camelCase, HTTPStatus or pm25 into its words."""
     spaced = ""
     for before, here, after in zip(f" {name}", name, f"{name[1:]} ", strict=False):
         is_hump = here.isupper() and not (before.isupper() and not after.islower())
-        is_edge = is_hump or (parts_digits and before.isdigit() != here.isdigit())
-        spaced += " " * is_edge + here
+        is_edge = is_hump or (split_digits and before.isdigit() != here.isdigit())
+        spaced += f" {here}" if is_edge else here
     return re.findall(r"[^\W_]+", spaced)
 
 
 def _normalised(name: str) -> str:
-    """What its spellings have in common."""
+    """The name without case or separators, which all its spellings have in common."""
     return "".join(_words(fold(name))) or name
 
 
 def _rejoined(name: str) -> Iterator[str]:
-    splits = re.findall(r"[^\W_]+", name), _words(name, parts_digits=False), _words(name)
+    splits = re.findall(r"[^\W_]+", name), _words(name, split_digits=False), _words(name)
     return (separator.join(words) for words in splits for separator in _SEPARATORS)
 
 
-def _rarer(name: str) -> Iterator[str]:
-    *first, last = words = _words(name, parts_digits=False) or [name]
+def _rare_spellings(name: str) -> Iterator[str]:
+    *first, last = words = _words(name, split_digits=False) or [name]
     if first:
         for separator, form in product(_SEPARATORS[:2], ("{} ({})", "{}({})", "{} [{}]", "{}/{}")):
             yield form.format(separator.join(first), last)
     elif name.isalpha() and len(name) > 5:  # Its words may have been run together.
         yield from (f"{name[:at]}_{name[at:]}" for at in range(2, len(name) - 1))
-    for separators in islice(product(("_", ""), repeat=len(first)), _MOST_FOR_A_NAME):
+    for separators in islice(product(("_", ""), repeat=len(first)), _MOST_PER_NAME):
         yield "".join(chain.from_iterable(zip(words, (*separators, ""), strict=True)))
 
 
 def _spellings(name: str) -> Iterable[str]:
-    """The likeliest first. Case does not count, because the mark does not depend on it."""
+    """Other spellings of a name, likeliest first. The mark does not depend on case."""
     if len(name := name.strip()) > _LONGEST_NAME:
         return ()
-    stems = [stem for stem in (name.rpartition(".")[2], _ADDED.sub("", name)) if stem != name]
-    every = chain(stems, _rejoined(name), *map(_rejoined, stems), _rarer(name))
+    stems = [stem for stem in (name.rpartition(".")[2], _ADDED_AFFIX.sub("", name)) if stem != name]
+    every = chain(stems, _rejoined(name), *map(_rejoined, stems), _rare_spellings(name))
     distinct = {fold(name): "", "": ""}
     for spelling in every:
         distinct.setdefault(fold(spelling), spelling)
-    return islice(filter(None, distinct.values()), _MOST_FOR_A_NAME)
+    return islice(filter(None, distinct.values()), _MOST_PER_NAME)
 
 
 def likely_spellings(names: Iterable[str], keys: int = 1) -> dict[str, list[str]]:
     """Each spelling to try, and the names that it may have become. No two share green bits."""
     by_rank = zip_longest(*([(s, name) for s in _spellings(name)] for name in names))
-    most = min(_MOST, max(_MOST_FOR_A_NAME, _MOST_FOR_ALL_KEYS // keys))
+    most = min(_MOST_SPELLINGS, max(_MOST_PER_NAME, _MOST_FOR_ALL_KEYS // keys))
     found: dict[str, list[str]] = {}
     shown: dict[str, str] = {}
     for spelling, name in islice(filter(None, chain.from_iterable(by_rank)), most):
@@ -143,7 +145,7 @@ def likely_spellings(names: Iterable[str], keys: int = 1) -> dict[str, list[str]
 
 
 def pair_names(originals: Sequence[str], suspects: Sequence[str]) -> dict[int, int]:
-    """From positions in the original to positions in the suspect."""
+    """Match columns by name, ever more loosely. Maps positions in `originals` to `suspects`."""
     pairs: dict[int, int] = {}
     for form in (str, fold, _normalised, lambda name: _normalised(name.rpartition(".")[2])):
         taken = set(pairs.values())

@@ -1,9 +1,12 @@
-"""Samples of bounded size: of one column, with its range, and of whole rows. Both can be merged."""
+"""Samples of bounded size: of one column, with its range, and of whole rows.
+
+The samples of a table's parts can be merged.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +20,7 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Profile(NamedTuple):
-    """`sample` stands for `finite` finite values, found in `rows` rows."""
+    """A sample of one column, which has `finite` finite values in `rows` rows; and its range."""
 
     sample: Floats
     finite: int
@@ -26,7 +29,7 @@ class Profile(NamedTuple):
     maximum: float = -math.inf
     # The sample comes from a few stretches of rows, not from all of them.
     is_clustered: bool = False
-    # Further rows, of which only the range is known.
+    # Rows that were not sampled, and of which only the range is known.
     unsampled: int = 0
     # The range is that of the sample, and other rows may lie beyond it.
     is_skimmed: bool = False
@@ -107,22 +110,21 @@ def _sampled_by_blocks(cells: Cells, size: int, whole: bool) -> Profile:
 def profile_runs(
     cells: Cells, edges: Ints, size: int, whole: bool, threads: int = 1
 ) -> list[Profile]:
-    """Of the cells between each two edges. Without `whole`, long runs are judged by some blocks."""
+    """A profile for each run between two `edges`. Without `whole`, long runs are only sampled."""
     runs = list(pairwise(edges.tolist()))
     if not whole and edges[-1] > 4 * _BLOCK * len(runs):
         return [_sampled_by_blocks(cells.part(*run), size, whole) for run in runs]
     ranges = dispatch.ranges_of(cells, edges, threads).tolist()
     places = [spaced_indices(stop - start, size) for start, stop in runs]
-    lengths = list(map(len, places))
-    samples = cells.floats_at(np.concatenate(places) + edges[:-1].repeat(lengths))
-    return [
-        Profile(samples[end - length : end], stop - start, stop - start, low, high)
-        if finite == stop - start
-        else _sampled_by_blocks(cells.part(start, stop), size, whole)
-        for (start, stop), (finite, low, high), length, end in zip(
-            runs, ranges, lengths, accumulate(lengths), strict=True
-        )
-    ]
+    samples = cells.floats_at(np.concatenate(places) + edges[:-1].repeat(list(map(len, places))))
+    profiles, end = [], 0
+    for (start, stop), (finite, low, high), own in zip(runs, ranges, places, strict=True):
+        rows, end = stop - start, end + len(own)
+        if finite == rows:
+            profiles.append(Profile(samples[end - len(own) : end], rows, rows, low, high))
+        else:
+            profiles.append(_sampled_by_blocks(cells.part(start, stop), size, whole))
+    return profiles
 
 
 def profile_cells(cells: Cells, size: int, whole: bool, threads: int = 1) -> Profile:
@@ -130,7 +132,7 @@ def profile_cells(cells: Cells, size: int, whole: bool, threads: int = 1) -> Pro
 
 
 def scaled_to(part: Profile, rows: int) -> Profile:
-    """The profile of some rows, taken to stand for more of them."""
+    """Extrapolate the profile of some rows to a column that has `rows` of them."""
     if part.rows >= rows:
         return part
     finite = part.finite * rows // max(part.rows, 1) + 1
@@ -163,7 +165,7 @@ _LONGEST_STRETCH = 256
 
 
 class RowSample(NamedTuple):
-    """`values[i]` is column i, with NaN for null. They stand for `total` rows."""
+    """`values[i]` is column i, with NaN for null. The table has `total` rows in all."""
 
     values: Floats
     total: int
@@ -178,7 +180,7 @@ def _stretches(start: int, stop: int, length: int, stride: int) -> Ints:
 
 
 class RowSampler:
-    """Which rows it keeps depends only on their number, not on the batches that they come in."""
+    """Samples stretches of whole rows. The choice does not depend on the sizes of the batches."""
 
     def __init__(self, names: Iterable[str], size: int | None = None) -> None:
         self.names = list(names)
@@ -201,7 +203,7 @@ class RowSampler:
         return _stretches(start, stop, self._stretch, self._stride(stop))
 
     def add(self, names: Sequence[str], length: int, pick: Callable[[str, Ints], Floats]) -> None:
-        """The next `length` rows of these columns. `pick` gets a column's values in some."""
+        """Offer the next `length` rows. `pick(name, offsets)` reads a column's values in them."""
         if not names:
             return
         start = self._seen[names[0]]
@@ -234,7 +236,7 @@ class RowSampler:
         return RowSample(values, total)
 
     def _joined_parts(self) -> RowSample:
-        """Each part gets its share, so that rows which came late do not crowd out the others."""
+        """Thin each part in proportion to its rows, so that late parts do not crowd out others."""
         total, pieces = sum(part.total for part in self._parts), []
         for values, stands_for in self._parts:
             share = max(self._stretch, self.size * stands_for // max(total, 1))

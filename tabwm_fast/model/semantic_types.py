@@ -51,7 +51,7 @@ _PLACES = _set("coord coords coordinate coordinates geo gps utm")
 _POINTS = _set("geometry geom location latlon latlng latlong lonlat lnglat")
 _ON_A_MAP = _set("easting northing xcoord ycoord")
 _LATENCIES = _set("ms us ns sec secs seconds p avg")
-# Since 1970 or 1900, MATLAB's, Julian, and yyyymmdd.
+# Ranges of dates stored as numbers: days since 1970 or 1900, MATLAB's, Julian days, and yyyymmdd.
 _DAY_NUMBERS = ((7e3, 3e4), (2e4, 8e4), (6.9e5, 7.7e5), (2.3e6, 2.6e6), (1.8e7, 2.2e7))
 
 
@@ -68,7 +68,7 @@ def _has(words: list[str], kinds: frozenset[str], *endings: str) -> bool:
 
 
 def _usual_range(stats: ColumnStats, one_in: int = 100) -> tuple[float, float]:
-    """Without the stray codes at either end."""
+    """The range without its outermost values, which may be codes for "missing"."""
     skipped = len(stats.body) // one_in
     return float(stats.body[skipped]), float(stats.body[-1 - skipped])
 
@@ -77,7 +77,7 @@ def _is_evenly_spaced(stats: ColumnStats) -> bool:
     gaps = stats.body[1:] / 2 - stats.body[:-1] / 2
     gaps = gaps[gaps > 0]
     some = sorted(gaps[:: max(1, len(gaps) // 32)].tolist())
-    # Months differ by a tenth.
+    # The tolerance allows for months, whose lengths differ by a tenth.
     if len(some) < 8 or some[-1 - len(some) // 16] > 1.25 * some[len(some) // 16]:
         return False
     # A large sample of prices also fills every step, but it is thicker in some places.
@@ -86,7 +86,7 @@ def _is_evenly_spaced(stats: ColumnStats) -> bool:
 
 
 def is_time(info: ColumnInfo) -> bool:
-    """Points in time. Lengths of time are measurements like any other."""
+    """Whether the column holds points in time. Durations count as ordinary measurements."""
     words, (low, high) = _words(info.name), _usual_range(info.stats)
 
     def within(least: float, most: float) -> bool:
@@ -119,7 +119,7 @@ def is_time(info: ColumnInfo) -> bool:
 
 def _has_sibling(info: ColumnInfo, word: str, *others: str) -> bool:
     """Whether the table has a column with the same name but for this word."""
-    return any(info.name.lower().replace(word, other) in info.beside for other in others)
+    return any(info.name.lower().replace(word, other) in info.table_names for other in others)
 
 
 def coordinate_limit(info: ColumnInfo) -> float | None:
@@ -147,7 +147,7 @@ def coordinate_limit(info: ColumnInfo) -> float | None:
 
 
 def is_measurement(info: ColumnInfo) -> bool:
-    """A measurement whose last digit goes in twos or fives. Unlike a price, it may lie between."""
+    """A measurement on a step such as 0.02 or 0.05. Unlike a price, it may leave that step."""
     step = info.stats.step
     is_fine = step is not None and step.tick <= 5 and step.decimals >= 2
     return is_fine and _has(_words(info.name), _MEASUREMENTS)
@@ -175,9 +175,8 @@ def is_amount(info: ColumnInfo) -> bool:
         return False
     # A series wanders up and down by a little at a time, which no id does.
     changes = np.diff(sample)
-    if min(np.mean(changes > 0), np.mean(changes < 0)) > 0.3 and (
-        np.quantile(np.abs(changes), 0.9) < 0.5 * stats.scale
-    ):
+    goes_both_ways = min(np.mean(changes > 0), np.mean(changes < 0)) > 0.3
+    if goes_both_ways and np.quantile(np.abs(changes), 0.9) < 0.5 * stats.scale:
         return True
     # Ids fill their range evenly, and codes fall in clumps. Amounts thin out towards their top.
     counts, _ = np.histogram(stats.body, 10, (low, high))

@@ -14,7 +14,7 @@ from tabwm_kernels.method.cells import Cells
 
 
 class NumberType(NamedTuple):
-    """How a column stores its numbers. `reach` is the largest size that it can hold."""
+    """How a column stores its numbers. `reach` is the largest magnitude that it can hold."""
 
     kind: int
     scale: int = 0
@@ -44,7 +44,7 @@ class NumberType(NamedTuple):
 
 
 DOUBLE = NumberType(kinds.FLOAT64)
-# The types of columns without numbers, in formats that state none: CSV, and then JSON and SQLite.
+# The type names of non-numeric columns in formats without types: CSV; and JSON and SQLite.
 TEXT_TYPE, OTHER_TYPE = "text", "other"
 
 
@@ -67,14 +67,14 @@ class Column(NamedTuple):
     # "sort", "partition", "pandas index" or "code": such a column is left alone unless it is named.
     role: str | None = None
     gap: Gap | None = None
-    # For numbers that are not laid out flat, as in a list or a struct: the column that holds them.
-    # That column names itself here.
+    # For numbers inside a list or a struct: the name of the top-level column that holds them.
+    # That column is its own parent.
     parent: str | None = None
     is_listed: bool = False
 
     @property
     def is_inner(self) -> bool:
-        """It is a field of one of the table's columns, and is listed after them."""
+        """Whether it is a field of a struct. Such fields are listed after the table's columns."""
         return self.parent not in (None, self.name)
 
     @property
@@ -91,10 +91,10 @@ def parent_positions(columns: Sequence[Column], names: Collection[str]) -> list[
 class Source(ABC):
     columns: list[Column]
     job: Job
-    # Set before planning a table that is then marked: one that can be read once keeps its rows.
+    # Set if the table is marked after planning. A stream is then planned from its first rows.
     plan_from_head = False
     one_pass = False
-    # Likewise: a profile need not have the true range, if that would take a pass of its own.
+    # Set if a profile may take its range from a sample, to save a pass over the table.
     may_skim = False
 
     def require_unambiguous(self) -> None:  # noqa: B027
@@ -114,14 +114,14 @@ class Source(ABC):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
-        """Whole rows of these columns, of any type, in order. A batch may lack a column.
+        """Record batches of these columns, of any type, in order. A batch may lack a column.
 
-        For a leaf, the column that holds it comes. A text file's `verbatim` columns come as text,
-        even if they hold numbers.
+        A nested leaf comes inside its parent column. In a text file, the `verbatim` columns come
+        as text even if they hold numbers.
         """
 
     def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
-        """For what several detectors need to know about this table, and takes a read to learn."""
+        """Compute something about this table once, for all the detectors that need it."""
         known: dict[Hashable, Result] = vars(self).setdefault("_cached", {})
         if key not in known:
             known[key] = compute()

@@ -15,7 +15,7 @@ from tabwm_kernels.method.shapes import count_on_steps
 
 MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.
 FLOAT_KINDS = {"f8": kinds.FLOAT64, "f4": kinds.FLOAT32, "f2": kinds.FLOAT16}
-# A few strays, such as an imputed mean, do not rob a column of its step.
+# A few stray values, such as an imputed mean, do not stop a column from having a step.
 NEARLY_ALL = 0.99
 USUALLY, MOSTLY = 0.75, 0.5
 _DECIMAL_STEPS = np.array([[float(10**decimals), 1, 0] for decimals in range(MAX_DECIMALS + 1)])
@@ -41,7 +41,7 @@ class Step:
         return _POWERS[self.decimals], float(self.tick), float(self.phase)
 
     def points_in(self, width: float) -> int:
-        """How many steps make this width; 0 if no whole number does."""
+        """The number of steps in this width; 0 if that is not a whole number."""
         points = width / self.size
         is_whole = math.isfinite(points) and math.isclose(points, round(points), rel_tol=1e-12)
         return round(points) if is_whole else 0
@@ -83,7 +83,7 @@ def common_step(steps: Sequence[Step]) -> Step | None:
 
 
 class ColumnSteps(NamedTuple):
-    """Nearly all values have at most `decimals`, and lie on `step`. Most lie on `usual` ones."""
+    """Nearly all values have at most `decimals`, and lie on `step`. Most lie on `usual` steps."""
 
     decimals: int | None = None
     step: Step | None = None
@@ -120,8 +120,8 @@ def _may_have_a_tick(values: Floats, decimals: int, dtype: str) -> bool:
     return max(_shares(_thinned(values, 128), steps, dtype)) > 0.62
 
 
-def _in_halves(body: Floats, spacing: float, most_decimals: int, dtype: str) -> Step | None:
-    """A narrow float holds 1/32 exactly, even where it cannot hold five decimals."""
+def _binary_step(body: Floats, spacing: float, most_decimals: int, dtype: str) -> Step | None:
+    """A step of 1/2, 1/4, ... A narrow float holds 1/32 exactly, but not five decimals."""
     probe = _thinned(body, 64)
     for halvings in range(1, min(_FINEST_HALVING, most_decimals) + 1):
         step = Step(halvings, 5**halvings)
@@ -133,7 +133,10 @@ def _in_halves(body: Floats, spacing: float, most_decimals: int, dtype: str) -> 
 def find_steps(
     body: Floats, non_zero: Floats, sizes: tuple[float, float], distinct: int, dtype: str
 ) -> ColumnSteps:
-    """Both samples are sorted, and `body` lacks the spikes. `sizes` are a small and a large one."""
+    """Find the steps in a column's samples, which are sorted. `body` lacks the spikes.
+
+    `sizes` are the magnitudes of a small value and of a large one.
+    """
     # A step finer than the type's own spacing is no step: every value lies on it.
     spacing = spacing_at(sizes[0], dtype)
     exact = bisect_left(_POWERS, EXACT, key=sizes[1].__mul__)
@@ -150,7 +153,7 @@ def find_steps(
         is_plain = False
         ticked = _with_tick(_thinned(body, 256), decimals, NEARLY_ALL, distinct, dtype)
         step = ticked if ticked == step or ticked.share_of(body, dtype) >= NEARLY_ALL else step
-    halved = None if dtype == "f8" else _in_halves(body, spacing, exact - 1, dtype)
+    halved = None if dtype == "f8" else _binary_step(body, spacing, exact - 1, dtype)
     if halved and (step is None or halved.size > step.size):
         step = halved
 
@@ -167,7 +170,7 @@ def find_steps(
 def _likely_steps(
     values: Floats, body: Floats, candidates: Floats, distinct: int, dtype: str
 ) -> set[Step]:
-    """The fewest decimals that most values have, and those that they usually have, with a tick."""
+    """Candidates for the usual steps: the fewest decimals that fit most of the values."""
     found = set()
     for share, sample in ((MOSTLY, values), (USUALLY, body)):
         shares = _shares(sample, candidates, dtype)
@@ -181,7 +184,10 @@ def _likely_steps(
 def _significant_steps(
     proposed: set[Step], values: Floats, step: Step | None, dtype: str
 ) -> tuple[Step, ...]:
-    """Those that neither chance nor a coarser one explains. Each lies on the one before it."""
+    """Keep the steps that hold more values than chance or a coarser step would explain.
+
+    The finest comes first, and each of the others lies on the one before it.
+    """
     kept: list[Step] = []
     for usual in sorted(proposed, key=lambda each: -each.size):
         is_nested = (not step or usual.lies_on(step)) and (not kept or kept[0].lies_on(usual))

@@ -13,7 +13,7 @@ from tabwm_kernels.arrays import Array
 from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 
-# Version 2 adds looks. A tally without any is still written as version 1.
+# Version 2 adds each column's median and scale. A tally without any is written as version 1.
 _MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
 # A column's median and scale.
 LocationScale = tuple[float, float]
@@ -41,12 +41,12 @@ def _loaded_hint(saved: str) -> Hint:
 
 
 class PairDifferences(NamedTuple):
-    """For each pair of bins, its first bin's count minus its second's."""
+    """For each pair of bins, the count in its first bin minus that in its second."""
 
     differences: Array
     cells: int
     tie_chance: float = 0.0
-    # Only for a plan with bound columns, which their bits cannot tell apart.
+    # Only under a plan with bound columns: they share their bits, so this tells them apart.
     location_scale: LocationScale | None = None
 
 
@@ -58,20 +58,13 @@ TallyCounts = dict[tuple[str, Grid], PairDifferences]
 
 def _summed(first: PairDifferences, second: PairDifferences) -> PairDifferences:
     differences = _narrowed(np.add(first.differences, second.differences, dtype=np.int64))
-    cells, location_scale = (
-        first.cells + second.cells,
-        first.location_scale or second.location_scale,
-    )
-    if first.location_scale and second.location_scale and cells:
-        share = second.cells / cells
-        centre, scale = (
-            a * (1 - share) + b * share
-            for a, b in zip(first.location_scale, second.location_scale, strict=True)
-        )
-        location_scale = centre, scale
-    return PairDifferences(
-        differences, cells, max(first.tie_chance, second.tie_chance), location_scale
-    )
+    cells, tie_chance = first.cells + second.cells, max(first.tie_chance, second.tie_chance)
+    old, new = first.location_scale, second.location_scale
+    if not (old and new and cells):
+        return PairDifferences(differences, cells, tie_chance, old or new)
+    share = second.cells / cells
+    centre, scale = (a * (1 - share) + b * share for a, b in zip(old, new, strict=True))
+    return PairDifferences(differences, cells, tie_chance, (centre, scale))
 
 
 def _narrowed(differences: Array) -> Array:
@@ -155,7 +148,7 @@ def sum_tallies(tallies: Iterable[Tally], hints: Iterable[Hint] = ()) -> Tally:
 
 
 def tally_contents(tally: Tally) -> tuple[TallyCounts, list[Hint]]:
-    """A tally's leans that hold any evidence, and the hints of its sources."""
+    """The counts in which some pair of bins is uneven, and the hints of the tally's sources."""
     counted = {probe: diffs for probe, diffs in tally._counts.items() if diffs.differences.any()}
     return counted, tally._hints
 
@@ -172,11 +165,8 @@ def tally_cells(
     for period in dict.fromkeys(grid.period for grid in grids):
         alike = [grid for grid in grids if grid.period == period]
         origins, widths = np.array([g.origin for g in alike]), np.array([g.width for g in alike])
-        for grid, counts in zip(
-            alike, dispatch.tally(cells, origins, widths, period, threads), strict=True
-        ):
-            differences = _narrowed(counts[0::2] - counts[1::2])
-            tally._counts[name, grid] = PairDifferences(
-                differences, int(counts.sum()), tie_chance, location_scale
-            )
+        histograms = dispatch.tally(cells, origins, widths, period, threads)
+        for grid, counts in zip(alike, histograms, strict=True):
+            diffs, total = _narrowed(counts[0::2] - counts[1::2]), int(counts.sum())
+            tally._counts[name, grid] = PairDifferences(diffs, total, tie_chance, location_scale)
     return tally

@@ -1,1 +1,1 @@
-"""What a path names, one file or many: list, guard, open, mark each, and resume."""
+"""From a path to its marked copies: list the files, check the destination, plan, write, record."""

@@ -43,7 +43,7 @@ from tabwm_fast.storage.location import Location
 
 
 def _type_rank(column: Column) -> tuple[bool, bool, int, str]:
-    """The least of these decides: a plan must suit the narrowest type that holds fractions."""
+    """Sorts the narrowest type with fractions first, since the plan must suit that one."""
     if (number := column.number) is None:
         return True, True, 0, ""
     digits = 99 if number.is_float else number.scale
@@ -87,7 +87,7 @@ _READ_ERRORS = (TabwmError, DamagedError, OSError, EOFError, UnicodeError, pa.Ar
 
 
 class OpenFileCache(ExitStack):
-    """What a dataset's parts share, and the files that they keep open."""
+    """The files that a dataset keeps open between passes, and the column lists that they share."""
 
     def __init__(self, csv: CsvOptions) -> None:
         super().__init__()
@@ -99,7 +99,7 @@ class OpenFileCache(ExitStack):
 
 
 class DatasetPart:
-    """One file. Its `columns` are known once it has been opened."""
+    """One file, or several that are read as one. `columns` is known once it has been opened."""
 
     def __init__(self, entries: Sequence[FileEntry], cache: OpenFileCache) -> None:
         self.entries, self._cache = entries, cache
@@ -144,20 +144,17 @@ class _JoinedPart(DatasetPart):
             files, table = self._held
             self._held, table.job = self._held if self._stays else None, job
         else:
-            files = JoinedFiles(
-                [read_tail(entry.location, whole, job.versions) for entry in self.entries]
-            )
+            files = JoinedFiles([read_tail(e.location, whole, job.versions) for e in self.entries])
             table = ParquetFile(files, job)
         with files.loaded(whole):
             yield table
 
 
 class FileGroup:
-    """Neighbours in the listing that may be joined, by their sizes and names."""
+    """Neighbouring files whose sizes and names suggest that they can be read as one."""
 
     def __init__(self, entries: list[FileEntry], cache: OpenFileCache) -> None:
         self._all, self._cache = DatasetPart(entries, cache), cache
-        self.size = self._all.size
         self._parts = None if len(entries) > 1 else [self._all]
 
     def parts(self, job: Job) -> list[DatasetPart]:
@@ -165,7 +162,7 @@ class FileGroup:
         return self._parts
 
     def _divided(self, job: Job) -> list[DatasetPart]:
-        entries, is_kept = self._all.entries, job.memory.take(self.size)
+        entries, is_kept = self._all.entries, job.memory.take(self._all.size)
         try:
             files = [read_tail(entry.location, is_kept, job.versions) for entry in entries]
             runs = joinable_runs(files)
@@ -183,9 +180,8 @@ class FileGroup:
 
 def _may_join(entry: FileEntry) -> bool:
     suffix = suffix_of(entry.name)
-    return entry.size <= SMALL_FILE_BYTES and (
-        suffix in ParquetFile.suffixes or suffix not in SUFFIXES
-    )
+    may_be_parquet = suffix in ParquetFile.suffixes or suffix not in SUFFIXES
+    return entry.size <= SMALL_FILE_BYTES and may_be_parquet
 
 
 def _group_files(entries: Sequence[FileEntry], cache: OpenFileCache) -> list[FileGroup]:
@@ -194,7 +190,7 @@ def _group_files(entries: Sequence[FileEntry], cache: OpenFileCache) -> list[Fil
     for entry in entries:
         if not (may_join := _may_join(entry)) or entry.size > room:
             groups.append([])
-            room = _JOINED_BYTES * may_join
+            room = _JOINED_BYTES if may_join else 0
         groups[-1].append(entry)
         room -= max(entry.size, _JOINED_BYTES // _MOST_JOINED)
     return [FileGroup(group, cache) for group in groups]
@@ -214,24 +210,25 @@ def _widened(rows: RowSample, own: list[str], names: list[str]) -> RowSample:
 
 
 class Dataset(Source):
-    """Close it, since it keeps some of its files open."""
+    """The tables of a listing, as one source. Close it, since it keeps some files open."""
 
     def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
         self.listing, self.job, self.csv = listing, job, csv
         self._cache = OpenFileCache(csv)
-        self._runs = _group_files(listing.tables, self._cache)
+        self._groups = _group_files(listing.tables, self._cache)
+        self._size = sum(entry.size for entry in listing.tables)
         self.close = self._cache.close
 
     def map_parts(
         self, work: Callable[[DatasetPart, Job], Result], quick: bool = False
     ) -> Iterator[Result]:
-        """Work on the parts side by side. A `quick` look at each counts as no progress."""
+        """Work on the parts in parallel. A `quick` pass does not move the progress bar."""
         progress = SILENT if quick else self.job.progress
-        progress.expect(sum(run.size for run in self._runs))
+        progress.expect(self._size)
 
         def work_on(part: DatasetPart) -> list[Result]:
             share = ProgressShare(progress, part.size)
-            job = self.job.part(len(self._runs), share)
+            job = self.job.part(len(self._groups), share)
             try:
                 results = [work(part, job)]
             except _READ_ERRORS:
@@ -241,16 +238,16 @@ class Dataset(Source):
             share.finish()
             return results
 
-        def work_through(run: FileGroup) -> list[Result]:
-            return [result for part in run.parts(self.job) for result in work_on(part)]
+        def work_through(group: FileGroup) -> list[Result]:
+            return [result for part in group.parts(self.job) for result in work_on(part)]
 
-        return chain.from_iterable(self.job.map(work_through, self._runs))
+        return chain.from_iterable(self.job.map(work_through, self._groups))
 
     @cached_property
-    def _looked_at(self) -> list[tuple[DatasetPart, TabwmError | None]]:
-        """Each part, with its columns known, and the doubt about it."""
+    def _inspected(self) -> list[tuple[DatasetPart, TabwmError | None]]:
+        """Each part, opened once to learn its columns; and the error, if it is ambiguous."""
 
-        def look(part: DatasetPart, job: Job) -> tuple[DatasetPart, TabwmError | None]:
+        def inspect(part: DatasetPart, job: Job) -> tuple[DatasetPart, TabwmError | None]:
             try:
                 with part.opened(job, whole=False) as table:
                     table.require_unambiguous()
@@ -260,12 +257,12 @@ class Dataset(Source):
                 return part, ambiguity.with_traceback(None)
             return part, None
 
-        return list(self.map_parts(look, quick=True))
+        return list(self.map_parts(inspect, quick=True))
 
     def layouts(self) -> dict[tuple[Column, ...], str]:
         """Each set of columns that occurs, with the first file to have it."""
         layouts: dict[tuple[Column, ...], str] = {}
-        for part, _ in self._looked_at:
+        for part, _ in self._inspected:
             layouts.setdefault(part.columns or (), part.entries[0].name)
         return layouts
 
@@ -274,33 +271,29 @@ class Dataset(Source):
         return merged_columns(self.listing.tables, self.layouts())
 
     def require_unambiguous(self) -> None:
-        if ambiguity := next((ambiguity for _, ambiguity in self._looked_at if ambiguity), None):
+        if ambiguity := next((ambiguity for _, ambiguity in self._inspected if ambiguity), None):
             raise ambiguity
 
     def _sampled(self, most: int) -> dict[str, int]:
-        """The sizes of some parts from all over the dataset's bytes, by their files' names."""
-        parts = [part for part, _ in self._looked_at]
+        """The sizes of the files in up to `most` parts from all over the dataset, by name."""
+        parts = [part for part, _ in self._inspected]
         if len(parts) > most:
             ends = np.cumsum([part.size for part in parts])
-            parts = [
-                parts[i] for i in ends.searchsorted(spaced_indices(int(ends[-1]), most), "right")
-            ]
+            offsets = spaced_indices(int(ends[-1]), most)
+            parts = [parts[i] for i in ends.searchsorted(offsets, "right")]
         return {entry.name: entry.size for part in parts for entry in part.entries}
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
         sampled = self._sampled(_MOST_SAMPLED_PARTS)
-        stored, sampled_bytes = sum(run.size for run in self._runs), sum(sampled.values())
+        stored, sampled_bytes = self._size, sum(sampled.values())
         uneven = {column.name for column in self.columns if column.gap}
         fractional = {c.name for c in self.columns if c.number and c.number.has_fractions}
 
         def held(wanted: Collection[str], table: TableFile) -> list[str]:
-            own = {
-                c.name
-                for c in table.columns
-                if c.number and (c.number.has_fractions or c.name not in fractional)
-            }
+            numeric = ((c.name, c.number) for c in table.columns if c.number)
+            own = {n for n, number in numeric if number.has_fractions or n not in fractional}
             return [name for name in wanted if name not in uneven or name in own]
 
         def survey(part: DatasetPart, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
@@ -310,13 +303,10 @@ class Dataset(Source):
             with part.opened(job, whole=False) as table:
                 wanted, table.may_skim = held(names, table), self.may_skim
                 if part.entries[0].name not in sampled:
-                    unsampled = table.stated_profiles(
-                        [name for name in wanted if name not in in_full]
-                    )
-                    rest = [name for name in wanted if name not in unsampled]
-                    return unsampled | (
-                        table.profile(rest, share(size), whole) if rest else {}
-                    ), None
+                    found = table.stated_profiles([name for name in wanted if name not in in_full])
+                    if rest := [name for name in wanted if name not in found]:
+                        found |= table.profile(rest, share(size), whole)
+                    return found, None
                 if not sampler:
                     return table.profile(wanted, share(size), whole), None
                 own = RowSampler(held(sampler.names, table), share(sampler.size))
@@ -340,10 +330,10 @@ class Dataset(Source):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
-        """The head is that of the first file with each set of columns."""
+        """With `head_only`, the first rows of one file for each set of columns."""
         firsts = set(self.layouts().values())
         progress = SILENT if head_only else self.job.progress
-        progress.expect(sum(run.size for run in self._runs))
+        progress.expect(self._size)
         for entry in self.listing.tables:
             if head_only and entry.name not in firsts:
                 continue

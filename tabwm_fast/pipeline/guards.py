@@ -1,4 +1,4 @@
-"""What embedding refuses, because writing there would harm or mislabel data."""
+"""Checks before writing: refuse a source or destination where a copy would harm or mislead."""
 
 import os
 from contextlib import suppress
@@ -44,18 +44,18 @@ def _managed(location: Location, kind: str) -> TabwmError:
 
 
 def refuse_managed_table(
-    location: Location, but: str | None = None, cleared: set[str] | None = None
+    location: Location, but: str | None = None, checked: set[str] | None = None
 ) -> None:
-    """Such a table's log lists its files with their sizes and statistics.
+    """Refuse a path inside a table whose log lists its files, with their sizes and statistics.
 
-    `cleared` gathers the folders that have been looked at, for the next location.
+    `checked` collects the folders that are known to be no such table, for the next call.
     """
     folder = locate(os.path.realpath(path)) if (path := location.on_disk) else location
-    cleared = set() if cleared is None else cleared
-    while folder.path.strip("/") and folder.path not in cleared:
+    checked = set() if checked is None else checked
+    while folder.path.strip("/") and folder.path not in checked:
         if (kind := _table_format(folder)) and kind != but:
             raise _managed(location, kind)
-        cleared.add(folder.path)
+        checked.add(folder.path)
         folder = folder.parent()
 
 
@@ -69,13 +69,12 @@ def check_source(source: Listing) -> None:
 
 
 def _check_name(table: TableFile, source: Location, target: Location) -> None:
-    """A name that the source has too misleads nobody further."""
+    """Refuse a name that suggests another format, unless the source has that suffix too."""
     suffix, compression = suffix_of(target.path), compression_named(target.path)
     is_known = suffix in SUFFIXES or suffix in OTHER_SUFFIXES
-    is_foreign = is_known and suffix not in (*table.suffixes, suffix_of(source.path))
-    if is_foreign or not (
-        table.can_be_compressed or compression in (None, compression_named(source.path))
-    ):
+    is_other_format = is_known and suffix not in (*table.suffixes, suffix_of(source.path))
+    adds_compression = compression not in (None, compression_named(source.path))
+    if is_other_format or (adds_compression and not table.can_be_compressed):
         raise TabwmError(
             f"the output has the source's format, {table.format_name}; give {target.shown} a name"
             f" that ends in {table.suffixes[0]}"

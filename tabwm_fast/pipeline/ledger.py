@@ -19,7 +19,7 @@ from tabwm_fast.storage.uri import LOCAL_SCHEMES, parse_uri
 
 FORMAT, VERSION = "tabwm-ledger", 1
 _OPENING, _BEFORE_PLAN = b'{"format":"%s"' % FORMAT.encode(), b',"plan":'
-_HEAD_BYTES, _MOST_TOLD = 1 << 20, 3
+_HEAD_BYTES, _MOST_SHOWN = 1 << 20, 3
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _TEXTS = ("time", "fingerprint", "recipient", "source", "source_sha256", "output", "output_sha256")
 
@@ -53,7 +53,7 @@ def _holds_a_ledger(head: bytes) -> bool:
 
 
 def _bare(line: bytes) -> bytes:
-    """What counts of a line: an editor may have changed its ending, or added a byte-order mark."""
+    """A line without its ending or a byte-order mark, which an editor may have changed."""
     return line.removeprefix(codecs.BOM_UTF8).strip()
 
 
@@ -62,7 +62,7 @@ def _sha256(content: bytes) -> str:
 
 
 def plan_sha256(tree: object) -> str:
-    """That of the file which `--save-plan` writes."""
+    """The hash of the file that `--save-plan` would write."""
     return _sha256(json_text(tree).encode())
 
 
@@ -86,7 +86,7 @@ def _checked_head(file: FileIO, location: Location) -> bytes:
 
 
 def check_appendable(location: Location) -> None:
-    """Makes the file, if need be: a run must not find out after its work that it cannot."""
+    """Create the ledger if need be, so that a run does not fail only after all its work."""
     with explain_errors(f"cannot write the ledger {location.shown}"):
         os.makedirs(os.path.dirname(location.path), exist_ok=True)
         with opened_to_append(location.path) as file:
@@ -112,21 +112,22 @@ def _lines(file: FileIO, head: bytes) -> Iterator[bytes]:
 
 
 def lines_named(numbers: list[int]) -> str:
-    more = f" and {len(numbers) - _MOST_TOLD:,} more" * (len(numbers) > _MOST_TOLD)
-    return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_TOLD]))}{more}"
+    shown, rest = ", ".join(map(str, numbers[:_MOST_SHOWN])), len(numbers) - _MOST_SHOWN
+    more = f" and {rest:,} more" if rest > 0 else ""
+    return f"{'lines' if len(numbers) > 1 else 'line'} {shown}{more}"
 
 
 @dataclass
 class Ledger:
-    """What can be read of one. No fault in it hides a line that is whole."""
+    """The contents of a ledger file. A damaged line does not hide the lines that are whole."""
 
     shown: str
     releases: list[Release] = field(default_factory=list)
-    # By their hashes.
+    # The plans, by their hashes.
     plans: dict[str, Plan] = field(default_factory=dict)
     # The hash of the last line, which vouches for all before it.
     head: str | None = None
-    # Lines that do not follow the one before, or are not whole; and those that a kill cut short.
+    # The lines that break the hash chain or lack fields; and those that a killed run cut short.
     broken: list[int] = field(default_factory=list)
     torn: list[int] = field(default_factory=list)
     _known_plans: dict[bytes, str] = field(default_factory=dict)
@@ -172,7 +173,7 @@ class Ledger:
             self.broken.append(number)
 
     def _add_plan(self, tree: dict[str, Any], spelling: bytes) -> str:
-        """Returns its hash, or nothing if it is damaged."""
+        """Returns the plan's hash, or an empty string if the plan is damaged."""
         try:
             plan = plan_from_json(tree.get("plan"))
         except NewerVersionError:
@@ -204,4 +205,4 @@ class Ledger:
             f"{self.shown} is cut short in {lines_named(self.torn)}, as by a run that was killed;"
             " --resume records such a run's copies"
         )
-        return [broken] * bool(self.broken) + [torn] * bool(self.torn)
+        return [text for text, lines in ((broken, self.broken), (torn, self.torn)) if lines]

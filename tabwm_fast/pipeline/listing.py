@@ -32,15 +32,15 @@ from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import open_stream
 
 _PICTURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")
-_EMPTY_WHEN_PACKED = 64
+_EMPTY_WHEN_COMPRESSED = 64
 _NUMERAL = re.compile(r"(?<![\w.:/-])-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?(?![\w.:/-])")
 _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d+(?![\d.])""")
-# As far as a space, or else as far as a quote: a name may hold spaces.
+# A path in a text ends at a space, or else at a quote, since a name may hold spaces.
 _PATHS = (re.compile(r"""[^\s"'`,;|<>()\[\]*]+"""), re.compile(r"""[^"'\r\n]+"""))
 # Two decimals or more, since a licence's sections and most version numbers have one.
 _FRACTION = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
 _FRACTIONS_OF_A_TABLE = 50
-# More lines than a signature has.
+# Twenty lines of Base64: more than a cryptographic signature has.
 _BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")
 # A dataset's files, by the last part of their names.
@@ -60,7 +60,7 @@ class FileKind(Enum):
 class Classification(NamedTuple):
     kind: FileKind
     reason: str = ""
-    # What it is if its name is like a table's. A last part may hold a single row.
+    # Its kind if its name is numbered like the tables'. A last part may hold only a single row.
     among_parts: FileKind | None = None
     # Marking treats it by its kind, but a search cannot say that it holds no table.
     is_opaque: bool = False
@@ -71,12 +71,13 @@ class Classification(NamedTuple):
 
 
 def _pattern_of(name: str) -> str:
+    """A file's stem with its numbers and hashes replaced by #, as in part-#."""
     stem = posixpath.basename(name).split(".")[0]
     return re.sub(r"[0-9a-f]*\d[0-9a-f]*", "#", stem)
 
 
 def _is_manifest(entry: FileEntry, text: str, siblings: Siblings) -> bool:
-    """A file that only names others, by their paths within the dataset, stays true of a copy."""
+    """Whether the text has files' sizes, hashes or outside paths, all wrong for a marked copy."""
     text, folder, numerals = text.replace("\\/", "/"), posixpath.dirname(entry.name), None
     for path in {path for pattern in _PATHS for path in pattern.findall(text)}:
         path = unquote(path).replace("\\", "/")
@@ -102,7 +103,7 @@ def _is_mostly_numbers(text: str) -> bool:
 
 
 def _sign_of_a_table(text: str) -> str | None:
-    """For text that was taken for a note, a manifest or a key."""
+    """Why text that was taken for a note, a manifest or a key may still hold a table."""
     if _BASE64_BLOCK.search(text):
         return "it has a part in Base64, such as a mail's attachment; save that as a file"
     if len(_FRACTION.findall(text)) >= _FRACTIONS_OF_A_TABLE:
@@ -146,7 +147,7 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
         return Classification(FileKind.OTHER)
     # What is named as a table is opened as one, and its content is judged then.
     is_named = suffix_of(entry.name) in SUFFIXES
-    may_be_empty = compression_named(entry.name) and entry.size <= _EMPTY_WHEN_PACKED
+    may_be_empty = compression_named(entry.name) and entry.size <= _EMPTY_WHEN_COMPRESSED
     if is_named and not may_be_empty and "manifest" not in posixpath.basename(entry.name).lower():
         return Classification(FileKind.TABLE)
     if is_binary_table(head := first_bytes(entry.location)):
@@ -154,9 +155,8 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
     if head.startswith(_PICTURES):
         return Classification(FileKind.OTHER)
     if head.startswith(b"%PDF-"):
-        return Classification(
-            FileKind.OTHER, "it is a PDF; export any tables in it as CSV", is_opaque=True
-        )
+        reason = "it is a PDF; export any tables in it as CSV"
+        return Classification(FileKind.OTHER, reason, is_opaque=True)
     from tabwm_fast.formats.text.encoding import DecodedText
     from tabwm_fast.formats.text.sniffing import dialect_of
 
@@ -172,8 +172,8 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
         return classified
     if is_named and head and classified.kind == FileKind.OTHER:
         return Classification(FileKind.TABLE)
-    if reason := _sign_of_a_table(head.decode(errors="replace")):
-        return classified._replace(reason=reason, is_opaque=True)
+    if sign := _sign_of_a_table(head.decode(errors="replace")):
+        return classified._replace(reason=sign, is_opaque=True)
     return classified
 
 
@@ -185,22 +185,17 @@ def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> l
     # Threads hide a store's delays. On a disk they would cost more than the work.
     each = map if not entries or entries[0].location.is_local else job.map
     classifications = list(each(lambda entry: _classify(entry, job, csv, siblings), entries))
-    if not any(classified.among_parts for classified in classifications):
-        return classifications
-    pairs = list(zip(entries, classifications, strict=True))
-    parts = {
-        _pattern_of(entry.name) for entry, classified in pairs if classified.kind == FileKind.TABLE
-    }
-    return [
-        classified._replace(kind=classified.among_parts)
-        if classified.among_parts and "#" in (own := _pattern_of(entry.name)) and own in parts
-        else classified
-        for entry, classified in pairs
-    ]
+    if any(classified.among_parts for classified in classifications):
+        pairs = list(zip((_pattern_of(e.name) for e in entries), classifications, strict=True))
+        of_tables = {pattern for pattern, found in pairs if found.kind == FileKind.TABLE}
+        for at, (pattern, found) in enumerate(pairs):
+            if found.among_parts and "#" in pattern and pattern in of_tables:
+                classifications[at] = found._replace(kind=found.among_parts)
+    return classifications
 
 
 # Markers, summaries, checksums and version control: they hold no rows of the table.
-_ROUTINE = re.compile(
+_HOLDS_NO_ROWS = re.compile(
     r"(?:^|/)(?:(?:_SUCCESS|_(?:common_)?metadata|\.DS_Store|\.git(?:ignore|attributes|keep))$"
     r"|_(?:started|committed)_(?:vacuum)?\d+$|\._|\.git/|\.hoodie_partition_metadata)|\.crc$"
 )
@@ -222,16 +217,11 @@ class Listing(NamedTuple):
         return matches(name.split("/"), self.patterns)
 
     def with_files(self, entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> "Listing":
-        """With these in place of its tables and other files."""
+        """Classify these files, and put them in place of the listing's tables and others."""
         judged = list(zip(entries, classify_files(entries, job, csv), strict=True))
-        return self._replace(
-            tables=[entry for entry, classified in judged if classified.kind == FileKind.TABLE],
-            others=[
-                (entry, classified)
-                for entry, classified in judged
-                if classified.kind != FileKind.TABLE
-            ],
-        )
+        tables = [entry for entry, found in judged if found.kind == FileKind.TABLE]
+        others = [(entry, found) for entry, found in judged if found.kind != FileKind.TABLE]
+        return self._replace(tables=tables, others=others)
 
     def of_kind(self, kind: FileKind) -> list[FileEntry]:
         return [entry for entry, classified in self.others if classified.kind == kind]
@@ -267,7 +257,7 @@ class Listing(NamedTuple):
 
 
 def is_bookkeeping(name: str) -> bool:
-    """What engines pass over: checksums, summaries, markers, and unfinished work."""
+    """Whether query engines skip this path, as they do checksums, markers and unfinished work."""
     return any(
         part.startswith(".") or (part.startswith("_") and "=" not in part)
         for part in name.split("/")
@@ -275,7 +265,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
-    """None for a single file or a pipe. There may be no table among them."""
+    """List a folder or a glob, which may hold no table. None for a single file or a pipe."""
     if location.is_pipe:
         return None
     root, patterns = split_glob(location)
@@ -298,7 +288,7 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
             continue
         if not (is_bookkeeping(entry.name) or entry.name in unlisted):
             entries.append(entry)
-        elif entry.size and not _ROUTINE.search(entry.name):
+        elif entry.size and not _HOLDS_NO_ROWS.search(entry.name):
             hidden.append(entry)
     links = [name for name in broken_links if not is_bookkeeping(name)]
     return Listing(root, patterns, [], [], hidden, links, logs).with_files(entries, job, csv)

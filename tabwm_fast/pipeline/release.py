@@ -49,7 +49,7 @@ from tabwm_fast.storage.location import Location, PathOrUri, locate, resolved_pa
 from tabwm_fast.storage.output import remove_temporaries
 from tabwm_fast.storage.uri import parse_uri
 
-# What bounds the copies in one pass: open files, a store's upload buffers, and the columns' tables.
+# Limits on the copies in one pass: by their number, open files, uploads, and marked columns.
 AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 4, 1536
 # The search for earlier marks in the source: ample for proof, and little beside the release itself.
 _SEARCHED_ROWS, _SEARCHED_COLUMNS, _ALPHA = 2048, 8, 1e-6
@@ -65,14 +65,14 @@ def _storable(text: str) -> str:
 
 
 def _is_plain(name: str) -> bool:
-    """One that ends like a file's name could change the copy's format."""
+    """Whether a recipient's name can be used in a path as it is. `a.csv` would change a format."""
     names_a_format = compression_named(name) or suffix_of(name) in (*SUFFIXES, *OTHER_SUFFIXES)
     is_safe = _PLAIN.fullmatch(name) and not (_WINDOWS_DEVICE.match(name) or names_a_format)
     return bool(is_safe and _storable(name) == name and len(name.encode()) <= _MOST_BYTES)
 
 
 def _tagged(name: str, digits: int) -> str:
-    """No plain name holds a tilde."""
+    """The name's safe letters and its hash, after a tilde, which no plain name holds."""
     words = "_".join(re.findall(r"[^\W_]+", _storable(name)))
     words = words.encode()[:_MOST_BYTES].decode(errors="ignore")
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
@@ -80,12 +80,12 @@ def _tagged(name: str, digits: int) -> str:
 
 
 def _as_compared(stem: str) -> str:
-    """As the most lenient file systems tell names apart."""
+    """The stem as a file system that ignores case and Unicode forms would compare it."""
     return unicodedata.normalize("NFKD", stem.upper().casefold())
 
 
 def stems_of(names: Sequence[str]) -> list[str]:
-    """For distinct names. A stem depends on the others only if it would meet one of them."""
+    """A distinct, safe file name for each recipient. It changes only if two would collide."""
     stems = [name if _is_plain(name) else _tagged(name, _SHORT_HASH) for name in names]
     for digits in (_SHORT_HASH, 40):
         uses = Counter(map(_as_compared, stems))
@@ -107,12 +107,8 @@ def destinations(template: PathOrUri, names: Sequence[str], filesystem: Any) -> 
             f" 'out/{PLACEHOLDER}.parquet'"
         )
     shown = own.shown.replace(quote(PLACEHOLDER), PLACEHOLDER)
-    return [
-        own._replace(
-            path=own.path.replace(PLACEHOLDER, stem), shown=shown.replace(PLACEHOLDER, stem)
-        )
-        for stem in stems
-    ]
+    filled = ((own.path.replace(PLACEHOLDER, s), shown.replace(PLACEHOLDER, s)) for s in stems)
+    return [own._replace(path=path, shown=shown) for path, shown in filled]
 
 
 def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
@@ -122,7 +118,7 @@ def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
     if any(holds_a_key((copy.recipient or "").encode(errors="replace")) for copy in copies):
         raise TabwmError("a recipient's name is a key, which must not be written; give names")
     owners: dict[str, str | None] = {}
-    cleared: set[str] = set()
+    checked: set[str] = set()
     ledger = f"{resolved_path(options.ledger)}/" if options.ledger else ""
     for target, recipient in (copy for copy in copies if not copy.target.is_pipe):
         if (other := owners.setdefault(place := resolved_path(target), recipient)) != recipient:
@@ -132,7 +128,7 @@ def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
             )
         if ledger.startswith(f"{place}/"):
             raise TabwmError(f"the ledger would be part of {target.shown}; keep it elsewhere")
-        refuse_managed_table(target, cleared=cleared)
+        refuse_managed_table(target, checked=checked)
 
 
 def _passes(copies: Sequence[Copy], plan: Plan, files_at_once: int) -> list[Sequence[Copy]]:

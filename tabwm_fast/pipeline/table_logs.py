@@ -105,7 +105,7 @@ def _on_disk(folder: Location, log: Log) -> Iterator[str]:
 
 @contextmanager
 def deltalake_errors() -> Iterator[Any]:
-    """Gives its class for a table."""
+    """Yields deltalake's `DeltaTable`, and turns that package's errors into ours."""
     from deltalake import DeltaTable
 
     try:
@@ -207,7 +207,7 @@ def _committed_in_stream(log: Log) -> set[str]:
 
 
 def _all_live_in_iceberg(log: Log, names: Sequence[str]) -> bool:
-    """Its lists of files are Avro. The JSON says only how many there are."""
+    """Whether every file is current. Its file lists are Avro, so we compare the JSON's count."""
     latest = max(log, key=lambda name: [int(n) for n in re.findall(r"/v?(\d+)[^/]*$", name)])
     metadata = json.loads(_unpacked(log[latest]))
     for snapshot in metadata.get("snapshots", ()):
@@ -218,7 +218,7 @@ def _all_live_in_iceberg(log: Log, names: Sequence[str]) -> bool:
 
 
 def _all_live_in_hudi(log: Log, names: Sequence[str]) -> bool:
-    """A file group may have several versions, or have been replaced by another group."""
+    """Whether every file is current: no file group has two versions, or has been replaced."""
     files = [found for name in names if (found := _HUDI_FILE.fullmatch(name))]
     if len({found[1] for found in files}) < len(files):
         return False
@@ -245,7 +245,7 @@ def _located(paths: Iterable[str], names: Sequence[str]) -> dict[str, str | None
 
 
 def _listed_paths(kind: str, folder: Location, log: Log, names: Sequence[str]) -> Snapshot | None:
-    """None if every file counts."""
+    """The files that a log says are the table. None if every file in the folder is."""
     if kind == STREAM:
         return Snapshot(_committed_in_stream(log), False)
     if kind == DELTA:

@@ -4,6 +4,7 @@ A copy carries no note of how it was made. So a file that an interrupted run has
 if marking the source again gives its very bytes.
 """
 
+import hashlib
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -89,16 +90,19 @@ class OutputSpec(NamedTuple):
             output = open_output(self.target, self.force, alone)
         with output as sink:
             if self.is_hashed:
-                sink.start_digest()
+                sink.digest = hashlib.sha256()
             yield sink
 
     def finish(self, sink: Sink, totals: Totals) -> None:
-        totals.count_file(self.target.path, sink.written, sink.sha256)
+        totals.files += 1
+        totals.bytes_written += sink.written
+        if sink.digest:
+            totals.digests[self.target.path] = sink.digest.hexdigest()
         self.on_finish(totals)
 
 
 def _mark_file(table: TableFile, outputs: Sequence[OutputSpec], *, alone: bool) -> list[Totals]:
-    """A file that is `alone` appears only if it took the mark. A dataset is judged as a whole."""
+    """Write the outputs. A file that is `alone`, in no dataset, fails if it took no mark."""
     with ExitStack() as unfinished:
         endings, sinks = [unfinished.enter_context(ExitStack()) for _ in outputs], []
         for ending, output in zip(endings, outputs, strict=True):
@@ -180,10 +184,8 @@ class OutputDirectory:
         if self.is_kept(name):
             return OutputSpec(target, self.keyed, False, True, is_hashed)
         self._make_folder_for(target)
-        force = self._may_replace(name)
-        return OutputSpec(
-            target, self.keyed, force, False, is_hashed, lambda _: self.made.add(name)
-        )
+        output = OutputSpec(target, self.keyed, self._may_replace(name), False, is_hashed)
+        return output._replace(on_finish=lambda _: self.made.add(name))
 
     def _make_folder_for(self, file: Location) -> None:
         if not file.is_object_store and (path := file.parent().path) not in self._subfolders:
@@ -264,7 +266,7 @@ def _mark_joined(table: TableFile, names: list[str], directory: OutputDirectory)
 def _mark_part(
     directories: Sequence[OutputDirectory], kept: bool, part: DatasetPart, job: Job
 ) -> list[tuple[OutputDirectory, Totals]]:
-    """Compares the files that are `kept`, or else writes the others."""
+    """Compare the part's files that are `kept` from an earlier run, or else write the others."""
     names = [entry.name for entry in part.entries]
     due = [each for each in directories if any(each.is_kept(name) == kept for name in names)]
     if any(each.is_kept(name) != kept for each in due for name in names):
@@ -315,7 +317,7 @@ class DatasetWriter:
         check_folder_target(self._listing, _working_folder(self._listing, copy), may_exist)
 
     def _check_files(self, keyed: KeyedPlan) -> None:
-        """Before any is written, so that a refusal changes nothing."""
+        """Check every file against the plan before any is written, so a refusal changes nothing."""
         self._dataset.require_unambiguous()
         for columns, name in self._dataset.layouts().items():
             try:

@@ -43,7 +43,7 @@ class ColumnEvidence:
 
 
 class Evidence(NamedTuple):
-    """What one way shows for one key. The paper's test goes with counted bins alone."""
+    """What one detector shows for one key. Only a histogram gives the paper's chi2 test."""
 
     columns: tuple[ColumnEvidence, ...] = ()
     chi2: float = 0.0
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 
 
 def strongest(columns: Iterable[ColumnEvidence]) -> list[ColumnEvidence]:
-    """One for each name."""
+    """The strongest evidence for each column."""
     best: dict[str, ColumnEvidence] = {}
     for column in columns:
         if column.name not in best or column.log10_p < best[column.name].log10_p:

@@ -1,4 +1,4 @@
-"""Notice data that has drifted from what its plan was made for. A change of unit is usual."""
+"""Notice data that has drifted from what its plan was made for, as by a change of unit."""
 
 import math
 import warnings
@@ -24,9 +24,10 @@ def _usual_size(planned: PlannedColumn) -> float:
 
 
 def _is_scaled_down(planned: PlannedColumn, values: Floats) -> bool:
-    """A range that reaches zero holds its own data in any smaller unit.
+    """Whether the values look like the planned column in a smaller unit.
 
-    A slice next to zero is sorted or flat, where the shrunken column still has its tail.
+    A range that reaches zero still holds such values, and so does a true slice next to zero. But
+    that slice is sorted or flat, while a scaled-down column keeps its long tail.
     """
     if not planned.minimum <= 0 <= planned.maximum or len(values) < 200:
         return False
@@ -82,13 +83,13 @@ def rows_in(cells: Cells) -> int:
 
 def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
     rows = spaced_indices(rows_in(cells), size)
-    return cells.floats_at(
-        cells.uses.cumsum().searchsorted(rows, "right") if len(cells.uses) else rows
-    )
+    if len(cells.uses):  # A dictionary's entries are sampled as often as they are used.
+        rows = cells.uses.cumsum().searchsorted(rows, "right")
+    return cells.floats_at(rows)
 
 
 def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
-    """This runs on every batch, so it looks at a few cells and spares NumPy."""
+    """A quick test on a few cells, in plain Python, since it runs on every batch."""
     start, usual = max(0, cells.length - _QUICK_CELLS) // 2, _usual_size(planned)
     low, high, votes = usual / _FAR, usual * _FAR, 0
     for value in cells.floats(start, start + _QUICK_CELLS).tolist():
@@ -100,7 +101,7 @@ def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
 
 
 class DriftMonitor:
-    """Sees each run of cells before it is marked. This one warns of a misfit."""
+    """Sees each run of cells before it is marked, and warns if they do not suit the plan."""
 
     def observe(self, planned: PlannedColumn, cells: Cells) -> None:
         if not _seems_near(planned, cells) and (problem := _mismatch(planned, sample_of(cells))):
@@ -123,7 +124,7 @@ class RefusingMonitor(DriftMonitor):
 
 
 class PipeMonitor(DriftMonitor):
-    """The rest of a pipe may well lie far from its head: it may be sorted."""
+    """Only notes drift: a pipe is planned from its head, and it may well be sorted."""
 
     def __init__(self) -> None:
         self._problems: dict[str, None] = {}

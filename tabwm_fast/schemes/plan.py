@@ -1,4 +1,4 @@
-"""A plan: which columns are marked, on which grids, within which limits. It holds no secret."""
+"""A plan: which columns are marked, and within which limits; and its file. It holds no secret."""
 
 import json
 import math
@@ -86,7 +86,7 @@ ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 
 @dataclass(frozen=True)
 class Plan:
-    """Make one with `fit`."""
+    """Which columns to mark, and how far their values may move. Make one with `fit`."""
 
     scheme: str
     columns: tuple[PlannedColumn, ...]
@@ -122,44 +122,11 @@ class Plan:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         try:
             with open(path, "rb") as file:
-                return cls._parse(file.read(MAX_PLAN_BYTES + 1))
+                return cls(**vars(plan_from_json(_parsed(file.read(MAX_PLAN_BYTES + 1)))))
         except OSError as error:
             raise TabwmError(f"cannot read the plan {os.fspath(path)}: {error.strerror}") from None
         except DamagedError as error:
             raise TabwmError(f"cannot use the plan {os.fspath(path)}: {error}") from None
-
-    @classmethod
-    def _parse(cls, content: bytes) -> Self:
-        if len(content) > MAX_PLAN_BYTES:
-            raise _damaged(f"it is over the limit of {MAX_PLAN_BYTES >> 20} MiB")
-        try:
-            tree = json.loads(decode_text(content))
-        except (ValueError, RecursionError):
-            raise _damaged("it is not valid JSON") from None
-        return cls._from_tree(tree)
-
-    @classmethod
-    def _from_tree(cls, tree: object) -> Self:
-        if not isinstance(tree, dict) or tree.get("format") != FORMAT:
-            raise _damaged("it is not a tabwm plan")
-        if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
-            raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
-        scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
-        columns, skipped = (_field(tree, name, _list_of(dict)) for name in ("columns", "skipped"))
-        advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
-        plan = cls(
-            scheme,
-            tuple(_record(PlannedColumn, item, version) for item in columns),
-            tuple(_record(SkippedColumn, item, version) for item in skipped),
-            tuple(_field(tree, "warnings", _list_of(str))),
-            None if advice is None else tuple(advice),
-            version,
-        )
-        if len({column.name for column in plan.columns}) < len(plan.columns):
-            raise _damaged("it lists a column twice")
-        if fault := scheme_named(scheme).plan_fault(plan):
-            raise _damaged(fault)
-        return plan
 
 
 # Versions 1 and 2 of the file hold sentences, but no codes. These two functions work out a loaded
@@ -184,13 +151,41 @@ def outlook_of(plan: Plan) -> ProofOutlook:
     return "likely"
 
 
+def _parsed(content: bytes) -> object:
+    if len(content) > MAX_PLAN_BYTES:
+        raise _damaged(f"it is over the limit of {MAX_PLAN_BYTES >> 20} MiB")
+    try:
+        return json.loads(decode_text(content))
+    except (ValueError, RecursionError):
+        raise _damaged("it is not valid JSON") from None
+
+
 def plan_from_json(tree: object) -> Plan:
-    """From parsed JSON. Raises a DamagedError."""
-    return Plan._from_tree(tree)
+    """Check parsed JSON, and make a plan of it. Raises a DamagedError."""
+    if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+        raise _damaged("it is not a tabwm plan")
+    if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
+        raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
+    scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
+    columns, skipped = (_field(tree, name, _list_of(dict)) for name in ("columns", "skipped"))
+    advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
+    plan = Plan(
+        scheme,
+        tuple(_record(PlannedColumn, item, version) for item in columns),
+        tuple(_record(SkippedColumn, item, version) for item in skipped),
+        tuple(_field(tree, "warnings", _list_of(str))),
+        None if advice is None else tuple(advice),
+        version,
+    )
+    if len({column.name for column in plan.columns}) < len(plan.columns):
+        raise _damaged("it lists a column twice")
+    if fault := scheme_named(scheme).plan_fault(plan):
+        raise _damaged(fault)
+    return plan
 
 
 def json_text(tree: object) -> str:
-    """What the file of a plan holds."""
+    """The text of a plan's file."""
     return json.dumps(tree, indent=2) + "\n"
 
 
@@ -200,8 +195,13 @@ def fits_version_1(column: PlannedColumn) -> bool:
     return not has_rules and column.group is None
 
 
+def name_of_bits(column: PlannedColumn) -> str | None:
+    """The folded name that its green bits derive from; None for those that bound columns share."""
+    return fold(column.name) if column.group is None else None
+
+
 def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
-    """The columns that are squeezed, group by group."""
+    """The bound columns, group by group."""
     groups: dict[int, list[PlannedColumn]] = {}
     for column in plan.columns:
         if column.group is not None:
@@ -301,10 +301,6 @@ def _as_arguments(options: Sequence[str]) -> str:
     return ", ".join(["...", *(f"{name}={value}" for name, value in arguments.items())])
 
 
-def _advice_text(options: Sequence[str]) -> str:
-    return f"fit({_as_arguments(options)}), or {selection_text(options) or 'no options'}"
-
-
 def _refusal_reason(plan: Plan) -> str | None:
     """Why embedding with this plan is refused, if it is."""
     for column in plan.skipped:
@@ -319,9 +315,8 @@ def _refusal_reason(plan: Plan) -> str | None:
     for column in shown:
         # Naming would admit ids and codes too, so only the advice may propose it.
         is_unnamed = codes[column] in ("unnamed", "nested and unnamed")
-        reasons.append(
-            f"{column.name!r}: {cause_of(column).problem if is_unnamed else column.reason}"
-        )
+        reason = cause_of(column).problem if is_unnamed else column.reason
+        reasons.append(f"{column.name!r}: {reason}")
     if len(admissible) > len(shown):
         reasons.append(f"The plan lists {len(admissible) - len(shown)} more")
     if plan.advice is None and "nested and unnamed" in codes.values():
@@ -336,6 +331,7 @@ def require_markable(plan: Plan) -> None:
         return
     if plan.advice is None:
         raise TabwmError(problem)
-    refusal = RefusalError(f"{problem}. This would work: {_advice_text(plan.advice)}")
+    call, options = f"fit({_as_arguments(plan.advice)})", selection_text(plan.advice)
+    refusal = RefusalError(f"{problem}. This would work: {call}, or {options or 'no options'}")
     refusal.problem, refusal.options = problem, plan.advice
     raise refusal

@@ -1,6 +1,7 @@
-"""What embedding into files did."""
+"""What embedding did: the counts that add up during a run, and the report that it returns."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -15,9 +16,6 @@ class Counts(NamedTuple):
     rows: int = 0
     marked: int = 0
     moved: int = 0
-
-    def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.rows + other.rows, self.marked + other.marked, self.moved + other.moved)
 
 
 def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts]) -> Iterator[str]:
@@ -80,12 +78,7 @@ class Totals:
 
     def count(self, counts: Mapping[str, Counts]) -> None:
         for name, more in counts.items():
-            self.counts[name] = self.counts.get(name, Counts()).plus(more)
-
-    def count_file(self, path: str, size: int, sha256: str | None) -> None:
-        self.files, self.bytes_written = self.files + 1, self.bytes_written + size
-        if sha256:
-            self.digests[path] = sha256
+            self.counts[name] = Counts(*map(operator.add, self.counts.get(name, Counts()), more))
 
     def add(self, other: "Totals") -> None:
         self.count(other.counts)

@@ -1,1 +1,1 @@
-"""A search for the mark: every table that a source holds, in every way that was asked for."""
+"""Search a leak for the mark: find its tables, run the detectors on each, combine the results."""

@@ -13,7 +13,7 @@ from contextlib import (
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.engines import engine_for
@@ -52,18 +52,14 @@ from tabwm_fast.storage.stream import ByteStream, SpoolFile, open_stream, spoole
 
 
 class Place(NamedTuple):
-    """A sheet, table or member. A file's only table has no name, nor has a folder's."""
+    """A table within a leak: a sheet, a database's table or a member. An only table has no name."""
 
     name: str
     open: Callable[[], AbstractContextManager[Source]]
 
 
-def place_of(name: str, source: Source) -> Place:
-    return Place(name, lambda: nullcontext(source))
-
-
 class FoundPlaces:
-    """Close it, since it holds temporary files."""
+    """The tables found so far, and what could not be read. Close it: it has temporary files."""
 
     def __init__(self, job: Job, is_suspect: bool = True) -> None:
         """In a suspect, hidden files count too. An original is what an engine would read."""
@@ -79,12 +75,13 @@ class FoundPlaces:
         # Warnings for a search that finds nothing, besides those that the tables give.
         self.hints: list[str] = []
 
-    def add(self, name: str, source: Source) -> None:
-        self.found.append(place_of(name, source))
+    def add(self, name: str, opener: Callable[..., Any], *arguments: Any) -> None:
+        """`opener(*arguments)` gives a context manager, inside which the table can be read."""
+        self.found.append(Place(name, partial(opener, *arguments)))
 
     @contextmanager
     def recording_errors(self, name: str) -> Iterator[None]:
-        """One bad member must not hide the mark in another."""
+        """Record an error and go on, since one bad member must not hide the mark in another."""
         try:
             yield
         except LimitError:
@@ -104,7 +101,7 @@ class FoundPlaces:
         return SpooledTable(self._spool_file, self.job)
 
     def scratch(self) -> str:
-        """A new path, to which more may be added."""
+        """A new temporary path, to which a suffix may be added."""
         return os.path.join(self._folder, f"{next(self._numbers)}_")
 
     @cached_property
@@ -122,7 +119,7 @@ _FEWEST_NUMBERS = 12
 
 
 class _Container(NamedTuple):
-    """Where a container lies, and what it may still unfold into."""
+    """An archive, workbook, database or JSON file: its names, its budget, and how deep it lies."""
 
     name: str
     shown: str
@@ -146,24 +143,16 @@ def _reader(stream: ByteStream, budget: UnpackBudget, progress: Progress) -> Cal
 
 
 @contextmanager
-def _explaining(source: Source, shown: str) -> Iterator[Source]:
-    with explain_errors(f"cannot read {shown}"):
-        yield source
-
-
-@contextmanager
-def _scanning_delta(source: Source, shown: str) -> Iterator[Source]:
-    with explain_errors(f"cannot read {shown}"), deltalake_errors():
+def _explaining(source: Source, shown: str, is_delta: bool = False) -> Iterator[Source]:
+    with explain_errors(f"cannot read {shown}"), deltalake_errors() if is_delta else nullcontext():
         yield source
 
 
 def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Location]:
-    """By their suffixes. A database behind a link keeps them beside its real file."""
+    """A database's log files, by suffix. Behind a link, they lie beside the real file."""
     real = [locate(os.path.realpath(path))] if (path := database.on_disk) else []
     for home in (*real, database):
-        logs = {
-            end: home._replace(path=home.path + end, shown=home.shown + end) for end in suffixes
-        }
+        logs = {s: home._replace(path=home.path + s, shown=home.shown + s) for s in suffixes}
         with suppress(TabwmError):  # A link that was signed for one object shows no others.
             if present := {end: log for end, log in logs.items() if log.info().size}:
                 return present
@@ -199,16 +188,12 @@ class _TableFinder:
             names = [entry.name for entry in hidden.tables]
             place = names[0] if len(names) == 1 else "the files that engines pass over"
             self._add_files(hidden, place)
-        if not (
-            places.found
-            or places.faults
-            or places.unsearched
-            or listing.of_kind(FileKind.UNCERTAIN)
-        ):
+        unread = places.faults or places.unsearched or listing.of_kind(FileKind.UNCERTAIN)
+        if not (places.found or unread):
             refuse_empty(listing, shown)
 
     def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
-        """Its engine is not let follow a stranger's log out of the folder."""
+        """Only if all its files are in its folder: a stranger's log must not lead elsewhere."""
         with self._places.recording_errors(name), explain_errors(f"cannot read {folder.shown}"):
             if not (folder.on_disk and is_whole and has_deltalake()):
                 raise DamagedError(
@@ -218,15 +203,15 @@ class _TableFinder:
                 )
             with deltalake_errors() as delta_table:
                 table = engine_for(delta_table(folder.on_disk), self._job)
-            self._places.found.append(Place(name, partial(_scanning_delta, table, folder.shown)))
+            self._places.add(name, partial(_explaining, is_delta=True), table, folder.shown)
 
     def _add_files(self, listing: Listing, name: str) -> None:
-        """Its tables make one place. Each container among the other files makes its own."""
+        """Add the listing's tables as one dataset, and what each container among the rest holds."""
         first = len(self._places.found)
         unread = [
             (entry, classified)
             for entry, classified in listing.others
-            if not (classified.kind == FileKind.UNCERTAIN and self._add_if_foreign(entry, None))
+            if not (classified.kind == FileKind.UNCERTAIN and self._add_if_container(entry, None))
         ]
         notes = [pair for pair in unread if self._is_note(*pair)]
         if listing.tables:
@@ -237,7 +222,7 @@ class _TableFinder:
             self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
 
     def _is_note(self, entry: FileEntry, classified: Classification) -> bool:
-        """For a file that is not read. One that may hold a table is recorded as unsearched."""
+        """Whether an unread file holds no table. If it might, it is recorded as unsearched."""
         if entry.location.path in self._side_files:
             return False
         if classified.may_hold_a_table:
@@ -250,32 +235,29 @@ class _TableFinder:
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
         if not (kind := _kind_of(stream)):
-            opener = partial(open_file, location, self._job, self._csv, stream)
-            self._places.found.append(Place("", opener))
+            self._places.add("", open_file, location, self._job, self._csv, stream)
             return
         origin = location if stream.file else None
         if not stream.file:  # Its limits depend on its size.
             stream = spooled(stream, self._places.resources)
-        within = _Container(
-            "", source_name(location), UnpackBudget(source_name(location), stream.size)
-        )
+        shown = source_name(location)
+        within = _Container("", shown, UnpackBudget(shown, stream.size))
         with explain_read_errors(location, stream):
-            self._add_foreign(kind, stream, origin, within)
+            self._add_container(kind, stream, origin, within)
 
-    def _add_if_foreign(self, entry: FileEntry, outer: _Container | None) -> bool:
+    def _add_if_container(self, entry: FileEntry, outer: _Container | None) -> bool:
         name, shown = outer.named(entry.name) if outer else entry.name, entry.location.shown
-        within = _Container(
-            name, shown, *(outer[2:] if outer else [UnpackBudget(shown, entry.size)])
-        )
+        budget = outer.budget if outer else UnpackBudget(shown, entry.size)
+        within = _Container(name, shown, budget, outer.archives if outer else 0)
         with self._places.recording_errors(name), ExitStack() as resources:
             stream = open_bytes(entry.location, self._job, resources)
             if not (kind := _kind_of(stream)):
                 return False
             with explain_read_errors(entry.location, stream):
-                self._add_foreign(kind, stream, entry.location, within)
+                self._add_container(kind, stream, entry.location, within)
         return True
 
-    def _add_foreign(
+    def _add_container(
         self, kind: ReadOnlyFormat, stream: ByteStream, origin: Location | None, within: _Container
     ) -> None:
         """A pipe has no `origin`."""
@@ -306,8 +288,7 @@ class _TableFinder:
                 path, places.scratch(), self._job, budget, places.resources
             )
             for name, table in tables.items():
-                opener = partial(_explaining, table, f"{within.shown}: {name}")
-                places.found.append(Place(within.named(name), opener))
+                places.add(within.named(name), _explaining, table, f"{within.shown}: {name}")
             places.faults += [f"cannot read all of {within.shown}: {fault}" for fault in faults]
         elif kind == ReadOnlyFormat.OLD_WORKBOOK or archives.is_workbook(path):
             self._add_sheets(path, within)
@@ -320,7 +301,7 @@ class _TableFinder:
         least = min(_FEWEST_NUMBERS, max([1, *(spool.cells for spool in tables.values())]))
         for name, spool in tables.items():
             if spool.cells >= least:
-                self._places.add(within.named(name), spool)
+                self._places.add(within.named(name), nullcontext, spool)
         if fault:
             self._places.faults.append(f"cannot read all of {within.shown}: {fault}")
 
@@ -332,8 +313,8 @@ class _TableFinder:
         csv = replace(self._csv, delimiter="\t", encoding=None)
         for name, saved, figures in sheets:
             if figures >= least:
-                opener = partial(open_sheet, within.located(name, saved), self._job, csv)
-                self._places.found.append(Place(within.named(name), opener))
+                sheet = within.located(name, saved)
+                self._places.add(within.named(name), open_sheet, sheet, self._job, csv)
 
     def _add_members(self, path: str, within: _Container) -> None:
         from tabwm_fast.formats.readonly.archives import members_of
@@ -347,15 +328,14 @@ class _TableFinder:
             entry = FileEntry(name, size, within.located(name, saved))
             if fault:
                 places.faults.append(f"cannot read {entry.location.shown}: {fault}")
-            elif size and not self._add_if_foreign(entry, within):
+            elif size and not self._add_if_container(entry, within):
                 with places.recording_errors(within.named(name)):
                     self._add_member(entry, within.named(name))
 
     def _add_member(self, entry: FileEntry, name: str) -> None:
         (classified,) = classify_files([entry], self._job, self._csv)
         if classified.kind == FileKind.TABLE:
-            opener = partial(open_file, entry.location, self._job, self._csv)
-            self._places.found.append(Place(name, opener))
+            self._places.add(name, open_file, entry.location, self._job, self._csv)
         elif self._is_note(entry, classified):
             self._places.passed_over.append(name)
 
@@ -366,6 +346,6 @@ def find_places(location: Location, places: FoundPlaces, csv: CsvOptions) -> Non
     else:
         _TableFinder(places, csv).add_file(location)
     if not places.found:
-        passed = f", only {listed(places.passed_over)}" * bool(places.passed_over)
+        passed = f", only {listed(places.passed_over)}" if places.passed_over else ""
         nothing = f"{source_name(location)} holds no table with numbers{passed}; check the export"
         raise places.nothing_to_search(nothing)

@@ -1,4 +1,4 @@
-"""Trace from a ledger: its plans are searched as one, and then held against what was found."""
+"""Trace from a ledger: search with all its plans at once, then find the copies that fit."""
 
 import math
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ _UNLIKE, _BY_NAME, _IN_OTHER_UNIT, _BY_WIDTH, _SAME = range(5)
 
 
 def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named: set[str]) -> int:
-    """`named` are the names whose bits are their own in every plan."""
+    """How well a found column fits a planned one. No plan binds the columns in `named`."""
     has_shared_bits = planned.group is not None and fold(found.marked_as) not in named
     # Bound columns share their bits, so `marked_as` is only a guess, which may be another table's.
     name = found.name if has_shared_bits else found.marked_as
@@ -54,21 +54,21 @@ class LedgerIndex:
         self._named = {fold(column.name) for column in columns if column.group is None}
         self._named -= {fold(column.name) for column in columns if column.group is not None}
         unseen = f"the copies in {ledger.shown} from the key {listed(others, 3)} were not sought"
-        self.warnings = ledger.warnings() + [unseen] * bool(others)
+        self.warnings = [*ledger.warnings(), unseen] if others else ledger.warnings()
 
     def _hashes(self, releases: Iterable[Release]) -> list[str]:
         return list(dict.fromkeys(r.plan_sha256 for r in releases if r.plan_sha256))
 
     def _fitting(self, accusation: Accusation, hashes: list[str]) -> set[str]:
-        """The plans that explain the columns best; and then the same for any that are left."""
+        """The plans that explain the most columns; then those that explain the rest, and so on."""
         columns = sorted(accusation.columns, key=lambda column: column.log10_p)
         columns = [column for column in columns if column.log10_p <= _CLEAR] or columns[:1]
         way = accusation.way or ""
 
-        def likeness(found: ColumnEvidence, plan: Plan) -> int:
+        def score(found: ColumnEvidence, plan: Plan) -> int:
             return max((_match_score(found, c, way, self._named) for c in plan.columns), default=0)
 
-        scores = {h: [likeness(found, self._plans[h]) for found in columns] for h in hashes}
+        scores = {h: [score(found, self._plans[h]) for found in columns] for h in hashes}
         best = list(map(max, zip(*scores.values(), strict=True)))
         left, fitting = {at for at, score in enumerate(best) if score}, set()
         while left:
@@ -76,9 +76,8 @@ class LedgerIndex:
             most = max(merit.values())
             chosen = [h for h in hashes if merit[h] == most]
             fitting.update(chosen)
-            explained = {
-                at for at in left if any(scores[h][at] >= min(best[at], _BY_WIDTH) for h in chosen)
-            }
+            reached = {at: max(scores[h][at] for h in chosen) for at in left}
+            explained = {at for at in left if reached[at] >= min(best[at], _BY_WIDTH)}
             left = left - explained if explained else set()
         return fitting
 

@@ -19,7 +19,7 @@ from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger import Release
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 
-# A "not found" shows the first way's columns, unless another came this near.
+# A "not found" shows the first detector's columns, unless another reached this log10 p.
 _NEAR_MISS = -3.0
 _MOST_HINTS = 12
 _NOTHING_TO_TEST = "nothing to test"
@@ -94,7 +94,7 @@ class ResultCombiner:
         check_options(alpha, test)
         self.keys, self._alpha, self.test = keys, float(alpha), test
         self._threshold = math.log10(alpha)
-        # Told in any case; told with a "not found"; and what makes a "not found" an error.
+        # Warnings are always shown. Hints come with a "not found", and errors take its place.
         self.warnings: list[str] = []
         self.hints: list[str] = []
         self.errors: list[str] = []
@@ -113,7 +113,7 @@ class ResultCombiner:
             self.hints.append(_in(place, hint.text))
 
     def run(self, place: str, tests: Iterable[WeightedTest], share: float = 1.0) -> None:
-        """On one table, which has this `share` of alpha."""
+        """Run the tests of one table, which has this `share` of alpha."""
         named: set[int] = set()
         for test in tests:
             if len(named) == len(self.keys) or (self.test == "chi2" and self._nearest):
@@ -125,10 +125,8 @@ class ResultCombiner:
                 self.add_hint(hint, place)
             self.warnings += detector.warnings
             if detector.matched_rows is not None:
-                self._matched_rows[place], problem = (
-                    detector.matched_rows,
-                    detector.matching_problem,
-                )
+                self._matched_rows[place] = detector.matched_rows
+                problem = detector.matching_problem
                 self.matching_problems.append(problem and _in(place, problem))
             if detector.has_tests:
                 cost = math.log10(len(self.keys) / test.share / share)
@@ -166,7 +164,7 @@ class ResultCombiner:
         return bool(self._findings)
 
     def notes(self, is_found: bool) -> list[TabwmWarning]:
-        """Raises if a "not found" would be a false all-clear."""
+        """The warnings to show. Raises if a "not found" would hide data that was not searched."""
         notes = list(map(TabwmWarning, dict.fromkeys(self.warnings)))
         if is_found:
             return notes
@@ -224,11 +222,10 @@ def suggestions(
     """What else to try after a "not found". The original shows all that --rescaled would."""
     if any(note.code == _NOTHING_TO_TEST for note in notes):
         return ()
+    covers_scaling = is_rescaled or has_original
     was_given = {
         "--plan PLAN finds renamed columns, and the paper's schemes": has_plan,
-        "--rescaled finds columns that were converted, shifted or standardised": (
-            is_rescaled or has_original
-        ),
+        "--rescaled finds columns that were converted, shifted or standardised": covers_scaling,
         "--original PATH finds the mark under noise and rounding, given the unmarked table": (
             has_original
         ),

@@ -22,7 +22,7 @@ from tabwm_fast.search.tables import (
     tables_of,
 )
 
-# Where more tables are alike, only their pool is compared or rescaled.
+# If more tables than this have the same columns, --original and --rescaled search only their pool.
 _MOST_ALIKE = 8
 _DELTA_PHYSICAL_NAME = re.compile(r"col-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -102,13 +102,12 @@ def _search_table(
             source = rereadable_copy(source, options.on, places)
         found = partial(results.columns_found, name)
         request = SearchRequest(source, options.plan, results.keys, columns_found=found)
+        request = request._replace(other_keys=options.other_keys)
         if table.is_pool or table.alike <= _MOST_ALIKE:
             request = request._replace(rescaled=options.rescaled)
             if original:
                 opener = partial(original.like, source, name, table_count > 1)
-                request = request._replace(
-                    original=opener, on=options.on, other_keys=options.other_keys
-                )
+                request = request._replace(original=opener, on=options.on)
         elif options.is_extended:  # The half that is set aside for those searches goes unused.
             share /= 2
         results.run(name, scheme_of(options.plan).detectors(request), share)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
 
@@ -17,7 +17,7 @@ from tabwm_fast.model.source import Column, Source
 from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.containers import FoundPlaces, Place, find_places, place_of
+from tabwm_fast.search.containers import FoundPlaces, Place, find_places
 from tabwm_fast.storage.location import Location, locate
 
 
@@ -43,6 +43,9 @@ class _Pool(RowSource):
     def __init__(self, parts: list[Place], columns: list[Column], job: Job) -> None:
         self._parts, self.columns, self.job = parts, columns, job
 
+    def opened(self) -> nullcontext[Self]:
+        return nullcontext(self)
+
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
@@ -59,12 +62,12 @@ def places_in(source: Any, reading: ReadOptions, is_suspect: bool = True) -> Ite
         if isinstance(source, Location):
             find_places(source, places, reading.csv)
         else:
-            places.add("", engine_for(source, reading.job))
+            places.add("", nullcontext, engine_for(source, reading.job))
         yield places
 
 
 def tables_of(places: FoundPlaces) -> list[FoundTable]:
-    """Pools come last. A single table is not opened here: it may be a pipe."""
+    """Each table, and then a pool of each set with the same columns. A pipe is left unopened."""
     if len(places.found) == 1:
         return [FoundTable(places.found[0])]
     layouts: dict[tuple[str, ...], tuple[list[Column], list[Place]]] = {}
@@ -79,7 +82,7 @@ def tables_of(places: FoundPlaces) -> list[FoundTable]:
         tables += [FoundTable(part, names, len(parts)) for part in parts]
         if len(parts) > 1:
             name = f"{parts[0].name or 'the dataset'} and {len(parts) - 1:,} more like it"
-            pool = place_of(name, _Pool(parts, columns, places.job))
+            pool = Place(name, _Pool(parts, columns, places.job).opened)
             pools.append(FoundTable(pool, names, len(parts), is_pool=True))
     return tables + pools
 
@@ -110,7 +113,7 @@ class Original:
             self._resources.push(resources.pop_all())
 
     def like(self, suspect: Source, name: str, is_needed_again: bool) -> Source:
-        """The table with most of the suspect's columns: its namesake, or else all such together."""
+        """The table with most of the suspect's columns; among equals, its namesake or a pool."""
         names = [column.name for column in suspect.columns]
         table = max(
             self._tables,
@@ -124,7 +127,7 @@ class Original:
 
 
 def tally_every_table(source: Any, plan: Plan | None, reading: ReadOptions) -> Tally:
-    """A tally has no places: the columns of one name add up."""
+    """One tally of all the tables in a source. Columns with the same name add up."""
     counted = Tally()
     with places_in(source, reading) as places:
         for place in places.found:

@@ -61,9 +61,8 @@ def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None])
     for name, (seconds, peak) in timings.items():
         ours = timings[DETECT if name == peers.SCAN else EMBED].seconds
         ratio = ours / seconds if name in rivals else None
-        results.append(
-            Measurement(name, seconds, rows / seconds, size / seconds / 1e9, peak, ratio)
-        )
+        rates = rows / seconds, size / seconds / 1e9
+        results.append(Measurement(name, seconds, *rates, peak, ratio))
     return Benchmark(shown, size, rows, task.threads, tuple(results), tuple(notes))
 
 

@@ -79,13 +79,10 @@ def pyarrow_copy(source: str, target: str, codec: str, threads: int) -> None:
         schema = file.schema_arrow
         # Trying a dictionary on floats first would double the time.
         repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
-        options = {
-            "compression": codec.replace("uncompressed", "none"),
-            "use_dictionary": repetitive,
-        }
-        with pq.ParquetWriter(target, schema, **options) as writer:
+        name = codec.replace("uncompressed", "none")
+        with pq.ParquetWriter(target, schema, compression=name, use_dictionary=repetitive) as out:
             for group in range(file.num_row_groups):
-                writer.write_table(file.read_row_group(group))
+                out.write_table(file.read_row_group(group))
     _sync(target)
 
 

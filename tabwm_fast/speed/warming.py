@@ -48,5 +48,6 @@ def warm(job: Job) -> Warmed:
 def compiling_for_embed(job: Job, source: str, plans: bool) -> AbstractContextManager[None]:
     """On a first run, other cores compile the slowest kernels while this one reads the file."""
     last = _FOR_PARQUET if source.endswith(".parquet") else ()
-    kernels = list(map(named, ["method.embed.embed_serial", *_PLANNING * plans, *last]))
+    planning = _PLANNING if plans else ()
+    kernels = list(map(named, ["method.embed.embed_serial", *planning, *last]))
     return compiled_meanwhile(kernels, min(job.threads - 1, _MOST_HELPERS))

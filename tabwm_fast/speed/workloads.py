@@ -24,12 +24,11 @@ def mixed(random: np.random.Generator, start: int, rows: int) -> pa.Table:
     ids, words = np.arange(start, start + rows), pa.array(_WORDS)
     phrase = [words.take(random.integers(len(words), size=rows)) for _ in range(3)]
     reference = pa.array(random.integers(10**9, size=rows)).cast(pa.string())
+    milliseconds = 1_700_000_000_000 + 250 * ids + random.integers(250, size=rows)
     return pa.table(
         {
             "id": ids,
-            "placed": pa.array(
-                1_700_000_000_000 + 250 * ids + random.integers(250, size=rows), pa.timestamp("ms")
-            ),
+            "placed": pa.array(milliseconds, pa.timestamp("ms")),
             "category": words.take(random.integers(len(words), size=rows)),
             "note": pc.binary_join_element_wise(*phrase, reference, " "),
             "quantity": random.integers(1, 500, rows, dtype=np.int32),

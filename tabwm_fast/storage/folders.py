@@ -62,7 +62,7 @@ def _name_below(root: str, path: str) -> str:
 
 
 def _broken_links_in(folder: str) -> Iterator[pafs.FileInfo]:
-    """pyarrow's listing of a local folder leaves them out."""
+    """Broken symbolic links, which pyarrow's listing of a local folder leaves out."""
     with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as found:
         for item in found:
             if item.is_symlink() and not os.path.exists(item.path):

@@ -43,7 +43,7 @@ def fsspec_of(filesystem: Any) -> Any:
 
 
 def bridged(filesystem: Any) -> pafs.FileSystem:
-    """A caller's own subclass of the handler is kept."""
+    """The filesystem as pyarrow's, with our handler, unless the caller has subclassed it."""
     handler = getattr(filesystem, "handler", None)
     if isinstance(filesystem, pafs.FileSystem) and type(handler) is not pafs.FSSpecHandler:
         return filesystem

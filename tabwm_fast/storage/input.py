@@ -18,14 +18,30 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import close_on_signal
 from tabwm_fast.job import FileVersions, Job, MemoryBudget
 from tabwm_fast.storage import fsspec_adapter
-from tabwm_fast.storage.buffers import allocate
 from tabwm_fast.storage.location import Location, explain_errors
-from tabwm_kernels.arrays import Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints, zip_arrays
+
+_POOLED_FROM = 1 << 16
+
+
+def allocate(size: int) -> Bytes:
+    """Bytes from Arrow's pool, which reuses large blocks where malloc would fault in new pages."""
+    if size < _POOLED_FROM:
+        return np.empty(size, np.uint8)
+    return np.frombuffer(pa.allocate_buffer(size), np.uint8)
+
+
+def duplicate(content: Bytes) -> Bytes:
+    (copy := allocate(len(content)))[:] = content
+    return copy
+
 
 _OVERHEAD = 256
 
 
 class RangeCache:
+    """The byte ranges of one file that a store has sent, kept for a later pass."""
+
     def __init__(self, memory: MemoryBudget) -> None:
         self._memory, self._lock = memory, threading.Lock()
         # In order. Two threads may have kept ranges that overlap.
@@ -33,7 +49,7 @@ class RangeCache:
         self._contents: list[Bytes] = []
 
     def _next(self, at: int, stop: int) -> tuple[Bytes | None, int]:
-        """What is held from here on, if anything; and its length, or that of the gap."""
+        """The cached bytes at this position and their length; or None and the length of the gap."""
         with self._lock:
             after = bisect_right(self._starts, at)
             if after and len(held := self._contents[after - 1][at - self._starts[after - 1] :]):
@@ -83,7 +99,7 @@ def changed_error(location: Location) -> TabwmError:
 
 
 class RangeReader(ABC):
-    """Bytes that are read by ranges, from any thread. The files in them lie between `bounds`."""
+    """Bytes that any thread can read by range. `bounds` has the edges of the files in them."""
 
     size: int
     bounds: Ints
@@ -121,9 +137,7 @@ class RangeReader(ABC):
         sizes = ends[np.append(firsts[1:], len(starts)) - 1] - read_starts
         places = np.cumsum(sizes) - sizes
         out = allocate(int(sizes.sum()))
-        for start, size, place in zip(
-            *(a.tolist() for a in (read_starts, sizes, places)), strict=True
-        ):
+        for start, size, place in zip_arrays(read_starts, sizes, places):
             self.read_into(start, out[place : place + size])
         return out, starts + (places - read_starts)[np.cumsum(opens_read) - 1]
 
@@ -139,12 +153,12 @@ class DeferredRead:
 
     def buffers(self) -> Iterator[memoryview]:
         data, places = self._file.read_ranges(self._starts, self._lengths)
-        for place, length in zip(places.tolist(), self._lengths.tolist(), strict=True):
+        for place, length in zip_arrays(places, self._lengths):
             yield data.data[place : place + length]
 
 
 class InputFile(RangeReader):
-    """One file. It is never mapped, because it may shrink under us."""
+    """One file. It is never memory-mapped: a mapped file that shrinks kills the process."""
 
     def __init__(
         self,
@@ -152,7 +166,7 @@ class InputFile(RangeReader):
         versions: FileVersions | None = None,
         memory: MemoryBudget | None = None,
     ) -> None:
-        """What a store has sent is kept, as far as the `memory` goes."""
+        """Ranges that are read from a store are cached, as far as `memory` allows."""
         self.location, self._cache = location, None
         self._versions = versions or FileVersions()
         # Read through a descriptor of our own, straight into our buffers.
@@ -253,7 +267,7 @@ def content_of(location: Location) -> bytes:
 
 
 class FileTail(NamedTuple):
-    """A file as it was when its `tail` was read. That may be the whole of it."""
+    """A file's last bytes, or all of them, and its version at the time they were read."""
 
     location: Location
     versions: FileVersions

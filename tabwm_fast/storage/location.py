@@ -67,9 +67,8 @@ class Location(NamedTuple):
         return info.type
 
     def child(self, name: str) -> "Location":
-        return Location(
-            self.filesystem, posixpath.join(self.path, name), posixpath.join(self.shown, name)
-        )
+        path, shown = posixpath.join(self.path, name), posixpath.join(self.shown, name)
+        return Location(self.filesystem, path, shown)
 
     def parent(self) -> "Location":
         paths = os.path if self.is_local else posixpath
@@ -101,7 +100,7 @@ def _store_of(uri: Uri) -> pafs.FileSystem:
 
 
 def _check_fit(uri: Uri, filesystem: Any) -> None:
-    """What the given filesystem cannot honour must not be dropped in silence."""
+    """Refuse a URI whose options or account the given filesystem would ignore."""
     if uri.query and not uri.has_store_options and not uri.scheme.startswith("http"):
         raise TabwmError(
             f"{uri.shown} is followed by an option that no store knows; if the '?' is part of the"
@@ -134,10 +133,8 @@ def _placed(filesystem: Any, key: str, shown: str, means_folder: bool) -> Locati
     if isinstance(filesystem, pafs.LocalFileSystem):
         return Location(filesystem, _local_path(key), shown, means_folder)
     if (wrapped := fsspec_adapter.fsspec_of(filesystem)) is not None:
-        filesystem, key = (
-            fsspec_adapter.bridged(filesystem),
-            fsspec_adapter.own_spelling(wrapped, key),
-        )
+        filesystem = fsspec_adapter.bridged(filesystem)
+        key = fsspec_adapter.own_spelling(wrapped, key)
     return Location(filesystem, key.rstrip("/") or "/", shown, means_folder)
 
 
@@ -190,12 +187,12 @@ def _below_on_disk(inner: str, outer: str) -> str | None:
 
 
 def normalised_path(path: str) -> str:
-    """Some object stores resolve "." and "..", so all are taken to."""
+    """Resolve "." and "..". Some object stores do, so we assume that all do."""
     return posixpath.normpath(f"/{path.lstrip('/')}").rstrip("/")
 
 
 def resolved_path(location: Location) -> str:
-    """A spelling that is the same for all the ways to one place, which need not exist yet."""
+    """One spelling for all the paths that lead to a place, which need not exist yet."""
     if path := location.on_disk:
         return os.path.normcase(os.path.realpath(path)).replace(os.sep, "/")
     return f":{normalised_path(location.path)}"
@@ -211,7 +208,7 @@ def _contents(location: Location) -> list[tuple[str, int, int]]:
 
 
 def _is_one_store(first: Location, second: Location) -> bool:
-    """A server has many names. So two are told apart only by what they hold at `second`."""
+    """A server can have many names, so stores are compared by their contents at `second`."""
     if first.filesystem.type_name != second.filesystem.type_name:
         return False
     if first.filesystem is second.filesystem:
@@ -223,16 +220,14 @@ def _look_the_same(first: Location, second: Location) -> bool:
     """A filesystem written in Python may have links and a working folder that we cannot see."""
     if not any(isinstance(each.filesystem, pafs.PyFileSystem) for each in (first, second)):
         return False
-    if posixpath.basename(normalised_path(first.path)) != posixpath.basename(
-        normalised_path(second.path)
-    ):
+    if len({posixpath.basename(normalised_path(each.path)) for each in (first, second)}) > 1:
         return False
     files = _contents(first)
     return bool(files) and files[0][2] is not None and files == _contents(second)
 
 
 def path_below(inner: Location, outer: Location) -> str | None:
-    """The way down from `outer` to `inner`: "." for the same place, and None if there is none."""
+    """The relative path from `outer` to `inner`: "." for the same place, None if it is outside."""
     own, other = inner.on_disk, outer.on_disk
     if own and other:
         return _below_on_disk(own, other)

@@ -13,10 +13,11 @@ from typing import Any
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import unfinished
 from tabwm_fast.storage.location import Location
-from tabwm_fast.storage.output import sync_folder
+from tabwm_fast.storage.output import sync_folder, write_all
 
 # Windows removes such a file once no process has it open.
 _REMOVED_ON_CLOSE = getattr(os, "O_TEMPORARY", 0)
+_CREATE_NEW = os.O_CREAT | os.O_EXCL | os.O_WRONLY
 _PAUSE_SECONDS, _MOST_WAIT_SECONDS, _MOST_DENIALS = 0.01, 60, 100
 
 try:
@@ -38,9 +39,7 @@ def _held_by_creating(lock_path: str, wait_seconds: float) -> Iterator[None]:
     deadline, denials = time.monotonic() + wait_seconds, 0
     while True:
         try:
-            descriptor = os.open(
-                lock_path, os.O_CREAT | os.O_EXCL | os.O_WRONLY | _REMOVED_ON_CLOSE
-            )
+            descriptor = os.open(lock_path, _CREATE_NEW | _REMOVED_ON_CLOSE)
             break
         except FileExistsError:
             denials = 0
@@ -126,12 +125,12 @@ def opened_to_read(path: str) -> Iterator[FileIO]:
         yield file
 
 
-_GLANCE = 1 << 16
+_TAIL_BYTES = 1 << 16
 
 
 def _tail(file: FileIO, size: int) -> bytes:
     """The file's end, from the start of its last line that is not blank."""
-    length = _GLANCE
+    length = _TAIL_BYTES
     while True:
         file.seek(max(0, size - length))
         tail = file.readall()
@@ -146,10 +145,9 @@ def append_line(path: str, line_after: Callable[[bytes], bytes]) -> bytes:
         tail = _tail(file, size := os.fstat(file.fileno()).st_size)
         line = line_after(tail)
         # A line that was cut short stays, and is ended first.
-        rest = memoryview(b"\n" * bool(tail and not tail.endswith(b"\n")) + line + b"\n")
+        ending = b"\n" if tail and not tail.endswith(b"\n") else b""
         try:
-            while rest:
-                rest = rest[file.write(rest) :]
+            write_all(file, ending + line + b"\n")
             os.fsync(file.fileno())
         except OSError:
             with suppress(OSError):

@@ -5,15 +5,12 @@ A format writes its bytes to a sink. They go out in order, since some mounts tak
 
 import ctypes
 import errno
-import hashlib
 import os
 import re
 import secrets
 import shutil
-import stat
 import sys
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import groupby
@@ -34,8 +31,17 @@ _KEEP_SIZE = 1
 _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
+def _in_memory(buffers: Sequence[Any]) -> Iterator[list[Any]]:
+    """The buffers in groups. Deferred ranges are read only when their turn comes."""
+    for is_deferred, alike in groupby(buffers, lambda each: isinstance(each, DeferredRead)):
+        if is_deferred:
+            yield from (list(each.buffers()) for each in alike)
+        else:
+            yield list(alike)
+
+
 class Sink:
-    """Takes lists of buffers, and counts their bytes."""
+    """Where a format writes: it takes lists of buffers, and counts their bytes."""
 
     # How many sinks are being filled side by side, and so share the memory.
     at_once = 1
@@ -43,45 +49,37 @@ class Sink:
     def __init__(self, shown: str, stream: Any) -> None:
         self.shown, self._stream = shown, stream
         self.written = self._handed_over = 0
-        self._digest: hashlib._Hash | None = None
-
-    def start_digest(self) -> None:
-        """Hash what is written from now on."""
-        self._digest = hashlib.sha256()
-
-    @property
-    def sha256(self) -> str | None:
-        return self._digest.hexdigest() if self._digest else None
+        # If a hash object is set here, it is given all that is written.
+        self.digest: Any = None
 
     def reserve(self, size: int) -> None:
-        """About this many bytes will come."""
+        """Announce that about this many bytes will be written."""
 
     def write(self, buffers: Sequence[Any]) -> None:
-        for is_unread, alike in groupby(buffers, lambda each: isinstance(each, DeferredRead)):
-            for group in (list(each.buffers()) for each in alike) if is_unread else [list(alike)]:
-                if self._digest:
-                    deque(map(self._digest.update, group), 0)
-                with explain_errors(f"cannot write {self.shown}"):
-                    self._write(group)
-                self.written += sum(map(len, group))
+        for group in _in_memory(buffers):
+            if self.digest:
+                for buffer in group:
+                    self.digest.update(buffer)
+            with explain_errors(f"cannot write {self.shown}"):
+                self._write(group)
+            self.written += sum(map(len, group))
 
     def _write(self, buffers: list[Any]) -> None:
         for buffer in buffers:
-            self._write_all(_bytes_of(buffer))
+            write_all(self._stream, buffer)
         end = self.written + sum(map(len, buffers))
         if end - self._handed_over >= _MOST_UNSENT_BYTES // self.at_once:
             # pyarrow queues uploads without limit, so a slow network would fill the memory.
             self._stream.flush()
             self._handed_over = end
 
-    def _write_all(self, rest: memoryview) -> None:
-        while rest:
-            rest = rest[self._stream.write(rest) :]
 
-
-def _bytes_of(buffer: Any) -> memoryview:
-    """A plain view of a buffer that pyarrow has shrunk would reach into the memory beyond it."""
-    return np.frombuffer(buffer, np.uint8).data
+def write_all(stream: Any, buffer: Any, skip: int = 0) -> None:
+    """An unbuffered stream may take only part of what it is given."""
+    # Not a plain memoryview: for a buffer that pyarrow has shrunk, that would reach beyond it.
+    rest = np.frombuffer(buffer, np.uint8).data[skip:]
+    while rest:
+        rest = rest[stream.write(rest) :]
 
 
 def write_in_order(
@@ -103,7 +101,7 @@ def write_in_order(
 
 
 class _OrderedWriter:
-    """No worker waits here. One whose turn has not come leaves its buffers to another."""
+    """Writes numbered results in order. An early one is left for the worker before it to write."""
 
     def __init__(self, sink: Sink) -> None:
         self._sink, self._lock = sink, threading.Lock()
@@ -179,9 +177,10 @@ class LocalSink(Sink):
         for first in range(0, len(buffers), _MOST_BUFFERS):
             group = buffers[first : first + _MOST_BUFFERS]
             done = os.writev(descriptor, group) if hasattr(os, "writev") else 0
-            for buffer in group if done < sum(map(len, group)) else ():
-                self._write_all(_bytes_of(buffer)[done:])
-                done = max(0, done - len(buffer))
+            if done < sum(map(len, group)):
+                for buffer in group:
+                    write_all(self._stream, buffer, skip=done)
+                    done = max(0, done - len(buffer))
         start, end = self._handed_over, self.written + sum(map(len, buffers))
         if end - start >= _WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
             # This starts the disk on what is written, so the final sync has little to wait for.
@@ -325,9 +324,7 @@ def check_destination(target: Location, force: bool) -> None:
     kind = target.kind()
     if kind == pafs.FileType.NotFound:
         return
-    if kind != pafs.FileType.File or (
-        target.is_local and not stat.S_ISREG(os.stat(target.path)[0])
-    ):
+    if kind != pafs.FileType.File or (target.is_local and not os.path.isfile(target.path)):
         raise TabwmError(f"{target.shown} is a folder or a device; give the path of a file")
     if not force:
         raise already_exists(target)
@@ -335,7 +332,7 @@ def check_destination(target: Location, force: bool) -> None:
 
 @contextmanager
 def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[Sink]:
-    """For a file that is not `alone`, the caller syncs the folder once all are written."""
+    """Open a file to write. Unless it is `alone`, the caller syncs its folder afterwards."""
     check_destination(target, force)
     if target.is_pipe:
         yield Sink("standard output", sys.stdout.buffer)
@@ -360,9 +357,9 @@ def open_to_compare(target: Location) -> Iterator[Sink]:
 
 
 def check_document(target: Location, replaces: str) -> None:
-    """A plan or a report replaces only a file whose head holds the text `replaces`.
+    """Refuse to replace a file with a plan or a report, unless its head holds the text `replaces`.
 
-    A slip of the hand must not cost the user a key or a table.
+    A mistyped path must not cost the user a key or a table.
     """
     check_destination(target, force=True)
     if not target.is_pipe and target.info().size:

@@ -1,4 +1,4 @@
-"""Bytes that are read from start to end: a file, or a pipe that can be read only once."""
+"""Bytes that are read from start to end: files, pipes, and temporary files that replay a pipe."""
 
 import io
 import os
@@ -15,8 +15,9 @@ from tabwm_fast.interrupts import create, temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import Location, explain_errors, locate
+from tabwm_fast.storage.output import write_all
 
-_GLANCE_BYTES, _HELD_BYTES = 64, 1 << 20
+_MAGIC_BYTES, _HEAD_BYTES = 64, 1 << 20
 _BUFFER_BYTES = 4 << 20
 
 
@@ -36,16 +37,16 @@ class _Reader(io.RawIOBase):
 
 
 class ByteStream:
-    """The head is held, so that a pipe's format can be told before it is read."""
+    """A file or a pipe. Its `head` is kept, so that its format is known before it is read."""
 
     def __init__(self, origin: InputFile | BinaryIO) -> None:
         self._origin = origin
         self.file = origin if isinstance(origin, InputFile) else None
         self.head, self.size = b"", self.file.size if self.file else 0
-        self.head = bytes(self.read(0, _GLANCE_BYTES))
+        self.head = bytes(self.read(0, _MAGIC_BYTES))
         # Parquet is read by ranges, and a small dataset's heads would add up to all of it.
         if not (self.file and self.head.startswith(b"PAR1\x15")):
-            self.head += self.read(len(self.head), _HELD_BYTES - len(self.head))
+            self.head += self.read(len(self.head), _HEAD_BYTES - len(self.head))
 
     def read(self, position: int, length: int) -> bytes | memoryview:
         if position < len(self.head):
@@ -60,18 +61,16 @@ class ByteStream:
             self.file.check_unchanged()
 
     def chunks(self, size: int, progress: Progress) -> Iterator[bytes | memoryview]:
-        """Each but the last has this size. A file's come without a copy."""
+        """All the bytes. Each chunk but the last has this size."""
         if not self.file:
             yield from iter(partial(self.open(progress).read, size), b"")
             return
         progress.expect(self.size)
         for start in range(0, self.size, size):
-            length = min(size, self.size - start)
-            is_held = start + length <= len(self.head)
-            yield (
-                self.head[start : start + length] if is_held else self.file.read(start, length).data
-            )
-            progress.advance(length)
+            end = min(start + size, self.size)
+            in_head = end <= len(self.head)
+            yield self.head[start:end] if in_head else self.file.read(start, end - start).data
+            progress.advance(end - start)
 
     def open(self, progress: Progress) -> io.BufferedReader:
         progress.expect(self.file.size if self.file else 0)
@@ -91,7 +90,7 @@ class SpoolFile(ExitStack):
     """A temporary file for data that can be read only once, but is needed again. Close it."""
 
     def __init__(self, contents: str, needs_path: bool = False) -> None:
-        """Without a path, nothing is left of it however the process ends."""
+        """Unless it `needs_path`, the file has no name, and so vanishes even after a crash."""
         super().__init__()
         self._lock = threading.Lock()
         self.failure = f"cannot hold {contents} in the temporary folder (TMPDIR)"
@@ -104,11 +103,10 @@ class SpoolFile(ExitStack):
         self._file = self.enter_context(file)
 
     def append(self, content: Any) -> tuple[int, int]:
-        """Returns where it starts, and its size."""
+        """Returns the content's position in the file, and its size."""
         with self._lock, explain_errors(self.failure):
-            start, rest = self._file.seek(0, os.SEEK_END), memoryview(content)
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            start = self._file.seek(0, os.SEEK_END)
+            write_all(self._file, content)
             return start, self._file.tell() - start
 
     def read(self, start: int, size: int) -> bytes:

@@ -34,7 +34,7 @@ class Uri(NamedTuple):
     def shown(self) -> str:
         """For messages: without secrets and options."""
         user = self._container or (self.credentials if ":" not in self.credentials else "")
-        return f"{self.scheme}://{user}{'@' * bool(user)}{self.host}{self.path}"
+        return self._joined(user, self.path)
 
     @property
     def azure_account(self) -> str | None:
@@ -49,7 +49,7 @@ class Uri(NamedTuple):
 
     @property
     def root(self) -> str:
-        """What the authority adds to the key: a bucket does, and a server's name does not."""
+        """The part of the authority that belongs to the key: a bucket, but not a server's name."""
         if self.scheme in AZURE_SCHEMES and re.search("[.:]", self.host):
             return self._container
         return "" if self.scheme in (*_SERVER_SCHEMES, *LOCAL_SCHEMES) else self.host
@@ -60,23 +60,25 @@ class Uri(NamedTuple):
         return whole.lstrip("/") if self.scheme in AZURE_SCHEMES else whole
 
     def for_fsspec(self) -> str:
-        """Its own filesystems know what to drop, except for what only pyarrow's URIs have."""
+        """The URI for fsspec, without the credentials and options that only pyarrow reads."""
         if self.scheme in _BUCKET_SCHEMES:
-            return f"{self.scheme}://{self.host}{self.path}"
+            return self._joined("", self.path)
         user = self.credentials.partition(":")[0] if self._container else self.credentials
-        query = f"?{self.query}" if self.query and self.scheme.startswith("http") else ""
-        return f"{self.scheme}://{user}{'@' * bool(user)}{self.host}{self.path}{query}"
+        return self._joined(user, self.path, self.query if self.scheme.startswith("http") else "")
 
     @property
     def has_store_options(self) -> bool:
         return bool(_STORE_OPTION.search(self.query))
 
     def for_pyarrow(self) -> str:
-        """The store alone. pyarrow never sees the key, so it cannot read one as something else."""
+        """The URI of the store alone, so that pyarrow cannot misread a character in the key."""
         credentials = ":".join(quote(unquote(p), "") for p in self.credentials.split(":", 1))
         path = "/container" if self.scheme in AZURE_SCHEMES else "/"
-        query = f"?{self.query}" if self.query else ""
-        return f"{self.scheme}://{credentials}{'@' * bool(credentials)}{self.host}{path}{query}"
+        return self._joined(credentials, path, self.query)
+
+    def _joined(self, user: str, path: str, query: str = "") -> str:
+        authority = f"{user}@{self.host}" if user else self.host
+        return f"{self.scheme}://{authority}{path}" + (f"?{query}" if query else "")
 
 
 def parse_uri(text: str) -> Uri | None:
@@ -99,7 +101,7 @@ def escaped_part(path: str) -> str:
 
 
 def unescaped(path: str) -> str:
-    """A percent sign that starts no escape of UTF-8 is only a percent sign."""
+    """Decode percent escapes. A percent sign that starts no valid UTF-8 escape is kept."""
 
     def decode(run: re.Match[str]) -> str:
         try:

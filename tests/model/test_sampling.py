@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.api import _opened
+from tabwm_fast.api import open_source
 from tabwm_fast.model.sampling import RowSampler
 
 NAMES = ["n", "sparse", "repeating", "cents"]
@@ -26,7 +26,7 @@ def counting(rows):
 
 def sampled(source, size=2048):
     sampler = RowSampler(NAMES, size)
-    with _opened(source, 2, None, None) as opened:
+    with open_source(source, 2, None, None) as opened:
         opened.profile(["sparse", "repeating", "cents"], 1 << 14, True, sampler)
     return sampler.rows()
 

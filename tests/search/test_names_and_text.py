@@ -91,11 +91,9 @@ def test_a_trace_searches_again_only_the_columns_with_room_for_another_mark(othe
     table = orders(40_000).select(["score"])
     first = tw.embed(table[:20_000], KEY.for_recipient("a"), plan := tw.fit(table))
     second = tw.embed(table[20_000:], KEY.for_recipient("b"), tw.fit(table, m=100))[:others]
-    counted, count = [], tallying._search_widths
+    counted, count = [], tallying._Tallier.on_likely_widths
     monkeypatch.setattr(
-        tallying,
-        "_search_widths",
-        lambda s, names, *rest: counted.extend(names) or count(s, names, *rest),
+        tallying._Tallier, "on_likely_widths", lambda own: counted.extend(own._names) or count(own)
     )
     accused = tw.trace(pa.concat_tables([first, second]), KEY, ["a", "b", "c"], plan)
     assert sorted(each.recipient for each in accused) == (["a", "b"] if others else ["a"])

@@ -16,7 +16,7 @@ DTYPES += map(np.dtype, ("u1", "u2", "u4", "u8"))
 
 
 class Cells(NamedTuple):
-    """They are laid out as Arrow lays them out."""
+    """Stored numbers in Arrow's layout: their bytes, and a bitmap of those that are not null."""
 
     raw: Bytes
     validity: Bytes = NO_NULLS

@@ -4,9 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from tabwm_kernels.arrays import FLOAT, FLOATS_IN, FLOATS_OUT, INT, Array, Floats, reads
+from tabwm_kernels.arrays import Array, Floats, reads, writes
 from tabwm_kernels.jit import helper, kernel
-from tabwm_kernels.method.rule import CELLS, position_of
+from tabwm_kernels.method.rule import position_of
 
 _REACH = 290
 _EXACT_POWERS = [Fraction(10) ** exponent for exponent in range(-_REACH, _REACH + 1)]
@@ -54,7 +54,7 @@ def _clears(before: float, after: float, max_move: float, barriers: Floats) -> b
     return bool(clear)
 
 
-@kernel(FLOATS_IN, FLOATS_OUT, CELLS[-1], INT, INT, FLOAT, FLOAT, FLOAT, FLOATS_IN, reads(FLOAT, 2))
+@kernel(afters=writes("float64"), uses=reads("uint32"), powers=reads("float64", 2))
 def keep_digits(
     befores: Floats,
     afters: Floats,

@@ -10,15 +10,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import prange, types
 
-from tabwm_kernels.arrays import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints, reads, writes
+from tabwm_kernels.jit import Kernel, helper, kernel
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.embed import Redraw, embed_serial
-from tabwm_kernels.method.parallel import embed_parallel, squeeze_parallel, tally_parallel
+from tabwm_kernels.method.kinds import ITEM_SIZES
 from tabwm_kernels.method.shapes import find_ranges
 from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
@@ -26,6 +28,53 @@ from tabwm_kernels.method.tally import tally_serial
 Share = TypeVar("Share")
 Result = TypeVar("Result")
 _FIRST_PROCESS = os.getpid()
+_PARALLEL_FROM_BYTES = 1 << 20
+
+
+# The drivers take the six fields of `Cells` as one tuple.
+_WRITTEN_CELLS = types.Tuple(cast(Kernel, embed_serial).arguments[:6])
+_READ_CELLS = types.Tuple(cast(Kernel, tally_serial).arguments[:6])
+_Counts = tuple[int, int]
+_Marking = Callable[..., _Counts]
+
+
+@helper
+def _share_of(cells: Any, part: int, parts: int) -> Any:
+    """One thread's cells."""
+    raw, validity, first_bit, kind, unit, uses = cells
+    size, number = ITEM_SIZES[kind], np.int64(part)
+    start, stop = len(raw) // size * number // parts, len(raw) // size * (number + 1) // parts
+    return raw[start * size : stop * size], validity, first_bit + start, kind, unit, uses[start:]
+
+
+@kernel(cells=_WRITTEN_CELLS, moves=reads("int8"), parallel=True)
+def embed_parallel(cells: Any, rule: Floats, moves: Array, seed: np.uint64, parts: int) -> _Counts:
+    marked = moved = 0
+    for part in prange(parts):
+        raw, validity, first_bit, kind, unit, uses = _share_of(cells, part, parts)
+        counts = embed_serial(raw, validity, first_bit, kind, unit, uses, rule, moves, seed)
+        marked += counts[0]
+        moved += counts[1]
+    return marked, moved
+
+
+@kernel(cells=_WRITTEN_CELLS, catchments=reads("int8"), parallel=True)
+def squeeze_parallel(cells: Any, rule: Floats, catchments: Array, parts: int) -> _Counts:
+    marked = moved = 0
+    for part in prange(parts):
+        raw, validity, first_bit, kind, unit, uses = _share_of(cells, part, parts)
+        counts = squeeze_serial(raw, validity, first_bit, kind, unit, uses, rule, catchments)
+        marked += counts[0]
+        moved += counts[1]
+    return marked, moved
+
+
+@kernel(cells=_READ_CELLS, counts=writes("int64", 3), parallel=True)
+def tally_parallel(cells: Any, origins: Floats, widths: Floats, counts: Ints) -> None:
+    """Fill one set of histograms per thread, along the first axis of `counts`."""
+    for part in prange(len(counts)):
+        raw, validity, first_bit, kind, unit, uses = _share_of(cells, part, len(counts))
+        tally_serial(raw, validity, first_bit, kind, unit, uses, origins, widths, counts[part])
 
 
 def _has_thread_safe_layer() -> bool:
@@ -36,7 +85,7 @@ def _has_thread_safe_layer() -> bool:
 
 
 def is_main_thread() -> bool:
-    """Any other is one of several workers already. And GNU OpenMP aborts after a fork."""
+    """Only this thread starts more: any other is a worker. GNU OpenMP aborts after a fork."""
     return (
         threading.current_thread() is threading.main_thread()
         and os.getpid() == _FIRST_PROCESS
@@ -69,10 +118,6 @@ def on_threads(work: Callable[[Share], Result], shares: Sequence[Share]) -> list
         return [work(shares[0]), *others]
 
 
-_PARALLEL_FROM_BYTES = 1 << 20
-Marking = Callable[..., tuple[int, int]]
-
-
 def _is_worth_sharing(cells: Cells, threads: int) -> bool:
     return threads > 1 and len(cells.raw) >= _PARALLEL_FROM_BYTES and is_main_thread()
 
@@ -82,14 +127,12 @@ def _shares(cells: Cells, parts: int) -> list[Cells]:
     return [cells.part(start, start + step) for start in range(0, cells.length, step)]
 
 
-def _mark(
-    serial: Marking, parallel: Marking, cells: Cells, threads: int, *rule: object
-) -> tuple[int, int]:
+def _mark(serial: _Marking, parallel: _Marking, cells: Cells, threads: int, *rule: Any) -> _Counts:
     if not _is_worth_sharing(cells, threads):
         return serial(*cells, *rule)
     if may_enter_numba_threads():
         with start_method_left_open():
-            return parallel(*cells, *rule, threads)
+            return parallel(tuple(cells), *rule, threads)
     counts = on_threads(lambda share: serial(*share, *rule), _shares(cells, threads))
     return sum(marked for marked, _ in counts), sum(moved for _, moved in counts)
 
@@ -132,7 +175,8 @@ def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: i
         return count(cells)[:, :-1]
     if may_enter_numba_threads():
         with start_method_left_open():
-            tally_parallel(*cells, origins, widths, shares := np.zeros((threads, *shape), np.int64))
+            shares = np.zeros((threads, *shape), np.int64)
+            tally_parallel(tuple(cells), origins, widths, shares)
     else:
         shares = np.stack(on_threads(count, _shares(cells, threads)))
     total: Ints = shares.sum(axis=0)

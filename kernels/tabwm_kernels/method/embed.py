@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba import types
 
-from tabwm_kernels.arrays import BYTES_IN, INT, Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.jit import Kernel, called_by_address, helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, either, load_byte, stack_block
 from tabwm_kernels.method import rule as at
@@ -26,7 +26,6 @@ from tabwm_kernels.method.kinds import (
 )
 from tabwm_kernels.method.rule import (
     EXACT,
-    SIGNATURE,
     kept_step,
     low_bits,
     position_of,
@@ -57,7 +56,7 @@ def _bit(bits: Bytes, number: int) -> int:
     return load_byte(bits, number >> 3) >> (number & 7) & 1
 
 
-@kernel(BYTES_IN, writes(types.uint32), brief=True)
+@kernel(pairs=writes("uint32"), brief=True)
 def fill_moves(green_bits: Bytes, pairs: Array) -> None:
     last = len(pairs) - 1
     window = _bit(green_bits, last) << 1 | _bit(green_bits, 0) << 2
@@ -228,7 +227,7 @@ def _blank_spikes(spikes: Floats, values: Floats) -> None:
             values[i] = either(values[i] == spike, 0.0, values[i])
 
 
-@kernel(*SIGNATURE)
+@kernel(raw=writes("uint8"), uses=reads("uint32"), moves=reads("int8"))
 def embed_serial(
     raw: Bytes,
     validity: Bytes,
@@ -238,7 +237,7 @@ def embed_serial(
     uses: Array,
     rule: Floats,
     moves: Array,
-    seed: Any,
+    seed: np.uint64,
 ) -> tuple[int, int]:
     """Mark the cells in `raw`. Returns how many end up green, and how many of those moved."""
     old, indices, new = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
@@ -278,7 +277,7 @@ def embed_serial(
     return green + moved, moved
 
 
-_embed_at = called_by_address(embed_serial, types.UniTuple(INT, 2)(*SIGNATURE))
+_embed_at = called_by_address(embed_serial, types.UniTuple(types.int64, 2))
 
 
 class Redraw(NamedTuple):
@@ -287,7 +286,14 @@ class Redraw(NamedTuple):
     seed: np.uint64
 
 
-@kernel(*SIGNATURE[:-1], reads(types.uint64), reads(INT, 2), INT, writes(INT, 2))
+@kernel(
+    raw=writes("uint8"),
+    uses=reads("uint32"),
+    moves=reads("int8"),
+    seeds=reads("uint64"),
+    runs=reads("int64", 2),
+    counts=writes("int64", 2),
+)
 def embed_each(
     raw: Bytes,
     validity: Bytes,

@@ -122,15 +122,6 @@ def round_block(kind: int, values: Floats) -> None:
 
 
 @helper
-def share_of(raw: Bytes, kind: int, part: int, parts: int) -> tuple[int, Bytes]:
-    """One thread's first cell, and its cells."""
-    size = ITEM_SIZES[kind]
-    count = len(raw) // size
-    start, stop = count * part // parts, count * (part + 1) // parts
-    return start, raw[start * size : stop * size]
-
-
-@helper
 def fetch_ahead(raw: Bytes, item_size: int, cell: int) -> None:
     """Ask for eight cells, two blocks on, so that memory works while the CPU does."""
     prefetch(raw, (cell + 2 * BLOCK) * item_size)

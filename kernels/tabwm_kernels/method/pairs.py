@@ -1,9 +1,8 @@
 """Compare a sample's columns two by two, to find those in order and those often equal."""
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import FLOAT, FLOATS_IN, INT, Array, Floats, Ints, reads, writes
+from tabwm_kernels.arrays import Array, Floats, Ints, reads, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import leading_zeros
 
@@ -15,7 +14,6 @@ FIELDS = 9
 _CLOSE = 8.0
 # Neighbours are compared on all rows. Others must first pass a probe, and only so many may.
 _NEIGHBOURS, _MOST_DISTANT = 4, 1 << 16
-MATRIX = reads(FLOAT, 2)
 
 
 @routine
@@ -52,7 +50,7 @@ def _passes_probe(first: Floats, second: Floats, rounding: float) -> bool:
     return equal > 3 * chance[2] or (in_order and min(chance[0], chance[1]) > min(below, above))
 
 
-@kernel(MATRIX, MATRIX, FLOATS_IN, FLOATS_IN, FLOATS_IN, INT, writes(INT, 2))
+@kernel(columns=reads("float64", 2), probes=reads("float64", 2), out=writes("int64", 2))
 def find_pairs(
     columns: Floats,
     probes: Floats,
@@ -96,7 +94,7 @@ def find_pairs(
     return found
 
 
-@kernel(MATRIX, writes(types.uint64, 2))
+@kernel(columns=reads("float64", 2), sets=writes("uint64", 2))
 def hash_into_sets(columns: Floats, sets: Array) -> None:
     """Set a bit for each value that is not NaN. A set has a power of two of words."""
     shift = unsigned(leading_zeros(unsigned(64 * sets.shape[1])) + 1)
@@ -105,6 +103,5 @@ def hash_into_sets(columns: Floats, sets: Array) -> None:
         for i in range(len(values)):
             word = np.float64(values[i]).view(np.uint64)
             place = (word ^ word >> unsigned(29)) * unsigned(0x9E3779B97F4A7C15) >> shift
-            bits[place >> unsigned(6)] |= unsigned(not np.isnan(values[i])) << (
-                place & unsigned(63)
-            )
+            is_number = unsigned(not np.isnan(values[i]))
+            bits[place >> unsigned(6)] |= is_number << (place & unsigned(63))

@@ -1,30 +1,16 @@
 """Compare a suspect with the original: match their rows by hash, and add up their differences."""
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    FLOAT,
-    FLOATS_IN,
-    INTS_IN,
-    INTS_OUT,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    reads,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method.rule import position_of, slot_of
 
 _FNV_START, _FNV_PRIME, _SPACE = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3), 32
-HASHES = reads(types.uint64)
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(types.uint64))
+@kernel(out=writes("uint64"))
 def hash_texts(data: Bytes, starts: Ints, ends: Ints, out: Array) -> None:
     """FNV-1a of each cell, without the spaces around it."""
     for cell in range(len(starts)):
@@ -38,7 +24,9 @@ def hash_texts(data: Bytes, starts: Ints, ends: Ints, out: Array) -> None:
         out[cell] = state
 
 
-@kernel(HASHES, INTS_IN, types.uint64, HASHES, INTS_OUT, INTS_OUT)
+@kernel(
+    ordered=reads("uint64"), wanted=reads("uint64"), firsts=writes("int64"), counts=writes("int64")
+)
 def look_up(
     ordered: Array, buckets: Ints, shift: np.uint64, wanted: Array, firsts: Ints, counts: Ints
 ) -> None:
@@ -66,7 +54,7 @@ _OF_A_MOVE, _FADES_FROM = 0.25, 3.0**2
 STRETCHES = 32
 
 
-@kernel(FLOATS_IN, FLOATS_IN, FLOAT, FLOAT, *[FLOATS_IN] * 5, writes(FLOAT, 2))
+@kernel(sums=writes("float64", 2))
 def add_residuals(
     original: Floats,
     suspect: Floats,

@@ -1,9 +1,8 @@
 """The bin that a value lies in, and the numbers that say how one column is marked."""
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, FLOAT, FLOATS_IN, INT, Floats, reads
+from tabwm_kernels.arrays import Floats
 from tabwm_kernels.jit import helper
 
 # Below this, float64 arithmetic on bin and step numbers is exact, with bits to spare.
@@ -43,10 +42,6 @@ GROUP_KIND, ROUNDING = range(13, 15)
 INWARD = 15
 # The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
 KEPT_COUNT, KEPT = range(16, 18)
-
-# The fields of `Cells`, then the rule, the table and the seed.
-CELLS = (BYTES_OUT, BYTES_IN, INT, INT, FLOAT, reads(types.uint32))
-SIGNATURE = (*CELLS, FLOATS_IN, reads(types.int8), types.uint64)
 
 
 @helper

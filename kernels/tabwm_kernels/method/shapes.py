@@ -4,28 +4,14 @@ import math
 
 import numpy as np
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    FLOAT,
-    FLOATS_IN,
-    FLOATS_OUT,
-    INT,
-    INTS_IN,
-    INTS_OUT,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    reads,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, as_stored, fetch_ahead, load_block
-from tabwm_kernels.method.rule import CELLS, EXACT
+from tabwm_kernels.method.rule import EXACT
 
 
-@kernel(BYTES_IN, *CELLS[1:], INTS_IN, writes(FLOAT, 2))
+@kernel(uses=reads("uint32"), out=writes("float64", 2))
 def find_ranges(
     raw: Bytes,
     validity: Bytes,
@@ -67,7 +53,7 @@ def count_on_step(values: Floats, per_step: float, tick: float, phase: float, ki
     return count
 
 
-@kernel(FLOATS_IN, reads(FLOAT, 2), INT, INTS_OUT, brief=True)
+@kernel(steps=reads("float64", 2), counts=writes("int64"), brief=True)
 def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> None:
     """How many values lie on each step. A row of `steps` is its 10^decimals, tick and phase."""
     for i in range(len(steps)):
@@ -201,7 +187,12 @@ def _share_on_decimals(body: Floats, large: float, scratch: Floats) -> float:
     return most / len(probes)
 
 
-@kernel(FLOATS_IN, INTS_IN, FLOATS_OUT, FLOATS_OUT, INTS_OUT, writes(FLOAT, 2))
+@kernel(
+    parted=writes("float64"),
+    scratch=writes("float64"),
+    tallies=writes("int64"),
+    out=writes("float64", 2),
+)
 def describe_runs(
     ordered: Floats, edges: Ints, parted: Floats, scratch: Floats, tallies: Ints, out: Floats
 ) -> None:

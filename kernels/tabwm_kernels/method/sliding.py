@@ -2,34 +2,23 @@
 
 import numpy as np
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    BYTES_OUT,
-    FLOAT,
-    FLOATS_IN,
-    INT,
-    Array,
-    Bytes,
-    Floats,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, writes
 from tabwm_kernels.jit import kernel, unsigned
-from tabwm_kernels.machine import BLOCK, stack_block
+from tabwm_kernels.machine import stack_block
 
 # How much likelier marking makes two neighbours in one bin, and in both bins of one pair.
 # Neither is as extreme as in clean data, which would let one stray value rule a grid out.
 _TOGETHER, _SPLIT = 1.8, 0.2
 # Dense values fill a bin to its edges, where a grid that is a little off must not be blamed.
 _EDGE = 1 / 32
-MOST_PHASES = BLOCK
 
 
-@kernel(FLOATS_IN, FLOATS_IN, FLOATS_IN, writes(FLOAT, 2))
+@kernel(out=writes("float64", 2))
 def weigh_gaps(lows: Floats, highs: Floats, rates: Floats, out: Array) -> None:
     """Set `out` to each grid's log likelihood ratio, without the stretch that suits it least.
 
     That stretch may be the one under the floor, which is never marked. Row i is for `rates[i]`
-    pairs of bins to the unit, and its columns are for evenly spread phases.
+    pairs of bins to the unit. Its columns, at most `BLOCK`, are for evenly spread phases.
     """
     phases, together, split = out.shape[1], np.log(_TOGETHER), np.log(_SPLIT)
     ending, worst = stack_block(np.float64), stack_block(np.float64)
@@ -60,7 +49,7 @@ def weigh_gaps(lows: Floats, highs: Floats, rates: Floats, out: Array) -> None:
 AT_ONCE = 8
 
 
-@kernel(FLOATS_IN, FLOATS_IN, BYTES_IN, BYTES_OUT, writes(INT, 2))
+@kernel(counts=writes("uint8"), out=writes("int64", 2))
 def slide(values: Floats, rates: Floats, green: Bytes, counts: Bytes, out: Array) -> None:
     """Set `out[i]` to the most green values at `rates[i]` bins to the unit, and their shift.
 

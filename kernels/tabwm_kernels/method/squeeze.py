@@ -7,7 +7,7 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 
 import numpy as np
 
-from tabwm_kernels.arrays import FLOATS_IN, FLOATS_OUT, Array, Bytes, Floats
+from tabwm_kernels.arrays import Array, Bytes, Floats, reads, writes
 from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method import rule as at
@@ -21,7 +21,6 @@ from tabwm_kernels.method.kinds import (
 )
 from tabwm_kernels.method.rule import EXACT, kept_step, position_of, slot_of, step_number, storing
 
-SIGNATURE = at.SIGNATURE[:-1]
 # The table describes each half bin's catchment in one byte. Two bits each: the move to its green
 # bin, plus one; the half bins that it has below that bin; and those above. Then whether that bin is
 # the second of its pair. A catchment that stays is negative.
@@ -115,7 +114,7 @@ def _spare_kept_step(targets: Floats, codes: Array, rule: Floats, number: int) -
         codes[i] = _STAYS if holds else codes[i]
 
 
-@kernel(*SIGNATURE)
+@kernel(raw=writes("uint8"), uses=reads("uint32"), catchments=reads("int8"))
 def squeeze_serial(
     raw: Bytes,
     validity: Bytes,
@@ -162,7 +161,7 @@ def squeeze_serial(
     return marked, moved
 
 
-@kernel(FLOATS_IN, SIGNATURE[-1], FLOATS_OUT)
+@kernel(moves=reads("int8"), values=writes("float64"))
 def _to_green_bins(rule: Floats, moves: Array, values: Floats) -> None:
     old, places, indices = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
     halves = stack_block(np.uint32)

@@ -1,29 +1,15 @@
 """Detection's kernels: a histogram of the bins, and how well it agrees with each of many keys."""
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    FLOATS_IN,
-    INT,
-    INTS_IN,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    reads,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.machine import BLOCK, count_ones, stack_block
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
-from tabwm_kernels.method.rule import CELLS, position_of, slot_of
-
-SIGNATURE = (BYTES_IN, *CELLS[1:], FLOATS_IN, FLOATS_IN, writes(INT, 2))
+from tabwm_kernels.method.rule import position_of, slot_of
 
 
-@kernel(*SIGNATURE)
+@kernel(uses=reads("uint32"), counts=writes("int64", 2))
 def tally_serial(
     raw: Bytes,
     validity: Bytes,
@@ -55,10 +41,12 @@ def tally_serial(
                     own[slots[unsigned(8 * group + i)]] += 1
 
 
-WORDS = reads(types.uint64, 2)
-
-
-@kernel(reads(types.uint64, 3), WORDS, WORDS, INTS_IN, INTS_IN, writes(INT, 2))
+@kernel(
+    green=reads("uint64", 3),
+    leaning=reads("uint64", 2),
+    towards=reads("uint64", 2),
+    out=writes("int64", 2),
+)
 def count_agreement(
     green: Array, leaning: Array, towards: Array, names: Ints, tallies: Ints, out: Ints
 ) -> None:

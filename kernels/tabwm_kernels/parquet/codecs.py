@@ -6,7 +6,7 @@ into a given buffer. Other codecs, and all compression, are left to pyarrow.
 
 import numpy as np
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INTS_IN, Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints, writes
 from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.machine import copy_bytes, load_word, store_word, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
@@ -57,7 +57,7 @@ def _decode(packed: Bytes, out: Bytes) -> bool:
     return at == len(packed) and written == size
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, BYTES_OUT, INTS_IN, INTS_IN)
+@kernel(out=writes("uint8"))
 def decode_ranges(
     data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
 ) -> int:
@@ -80,7 +80,7 @@ def _length(data: Bytes, at: int, nibble: int) -> tuple[int, int]:
     return length, at
 
 
-@kernel(BYTES_IN)
+@kernel()
 def decoded_size(data: Bytes) -> int:
     """-1 if this is no block."""
     at = size = 0

@@ -4,20 +4,8 @@ Levels are encoded as indices are. `read_indices` checks the untrusted bytes for
 """
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    BYTES_OUT,
-    INT,
-    INTS_IN,
-    INTS_OUT,
-    Array,
-    Bytes,
-    Ints,
-    reads,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Ints, reads, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import (
     copy_bytes,
@@ -35,7 +23,6 @@ from tabwm_kernels.parquet.thrift import MALFORMED, write_varint
 # its dictionary's first entry among all, and their number. Then, in the bytes of the values: the
 # size of one, where the dictionary's lie, and where the page's go.
 START, END, FIRST, COUNT, FIRST_ENTRY, ENTRIES, ITEM_SIZE, SOURCE, TARGET = range(9)
-_NUMBERS = writes(types.uint32)
 
 
 @routine
@@ -61,7 +48,7 @@ def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
     return True
 
 
-@kernel(BYTES_IN, INT, INT, _NUMBERS)
+@kernel(levels=writes("uint32"))
 def unpack_levels(plain: Bytes, at: int, end: int, levels: Array) -> None:
     """1 for each row that is not null, from runs that `locate_values` has checked."""
     _unpack(plain, at, end, 1, levels)
@@ -75,17 +62,17 @@ def _take(values: Bytes, page: Ints, indices: Array, dtype: type) -> None:
         out[i] = entries[indices[i]]
 
 
-@kernel(BYTES_IN, reads(INT, 2), _NUMBERS, _NUMBERS, BYTES_OUT)
+@kernel(
+    pages=reads("int64", 2), indices=writes("uint32"), uses=writes("uint32"), values=writes("uint8")
+)
 def read_indices(plain: Bytes, pages: Ints, indices: Array, uses: Array, values: Bytes) -> int:
     """Unpack each page's indices. Count each entry's `uses`, or else write the `values` out."""
     for i in range(len(pages)):
         page = pages[i]
         at, end, own = page[START], page[END], indices[page[FIRST] : page[FIRST] + page[COUNT]]
-        if (
-            at >= end
-            or plain[at] > 32
-            or not _unpack(plain, at + 1, end, load_byte(plain, at), own)
-        ):
+        if at >= end or plain[at] > 32:
+            return MALFORMED
+        if not _unpack(plain, at + 1, end, load_byte(plain, at), own):
             return MALFORMED
         largest, size, first = np.uint32(0), page[ITEM_SIZE], page[FIRST_ENTRY]
         for j in range(len(own)):
@@ -147,7 +134,12 @@ def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -
     return distinct
 
 
-@kernel(BYTES_OUT, INT, INTS_IN, writes(types.uint32), writes(types.uint32), INTS_OUT)
+@kernel(
+    entries=writes("uint8"),
+    slots=writes("uint32"),
+    numbers=writes("uint32"),
+    distinct=writes("int64"),
+)
 def merge_entries(
     entries: Bytes, size: int, counts: Ints, slots: Array, numbers: Array, distinct: Ints
 ) -> None:
@@ -195,7 +187,7 @@ def _write_groups(indices: Array, numbers: Array, width: int, out: Bytes, at: in
 
 @routine
 def _write_runs(indices: Array, numbers: Array, width: int, out: Bytes, at: int) -> int:
-    """Afresh: where the old runs ended would show which values had differed."""
+    """Encode the runs anew, since the old runs' ends would show which values had differed."""
     waiting = start = 0
     while start + _GROUP <= len(indices):
         number, stop = numbers[indices[start]], start + 1
@@ -217,7 +209,13 @@ def _is_one_group(page: Bytes, width: int, count: int) -> bool:
     return packed and items == count
 
 
-@kernel(BYTES_IN, reads(INT, 2), reads(types.uint32), reads(types.uint32), BYTES_OUT, INTS_OUT)
+@kernel(
+    pages=reads("int64", 2),
+    indices=reads("uint32"),
+    all_numbers=reads("uint32"),
+    out=writes("uint8"),
+    bounds=writes("int64"),
+)
 def renumber(
     plain: Bytes, pages: Ints, indices: Array, all_numbers: Array, out: Bytes, bounds: Ints
 ) -> None:

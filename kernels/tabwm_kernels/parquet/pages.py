@@ -5,13 +5,14 @@ The bytes are untrusted: each length and index is checked before it is used.
 
 import numpy as np
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, Bytes, Ints, reads, writes
+from tabwm_kernels.arrays import Bytes, Ints, reads, writes
 from tabwm_kernels.jit import kernel, routine
 from tabwm_kernels.machine import count_ones, load_byte, stack_block, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
 PLAIN, PLAIN_DICTIONARY, RLE, BIT_PACKED, RLE_DICTIONARY, BYTE_STREAM_SPLIT = 0, 2, 3, 4, 8, 9
+OF_INDICES = PLAIN_DICTIONARY, RLE_DICTIONARY
 NO_CHECKSUM = 1 << 32
 
 # Rows of a page table. SIZE is the uncompressed size; ROWS counts nulls, and a list's items.
@@ -19,7 +20,6 @@ NO_CHECKSUM = 1 << 32
 # In a version 2 page, they are the length of all levels, and that of the repetition levels.
 PIECE, START, BODY, END, TYPE, SIZE, CHECKSUM, ROWS, ENCODING, LEVELS, COMPRESSED = range(11)
 REPEATS, PAGE_FIELDS = 11, 12
-TABLE = reads(INT, 2)
 
 
 @routine
@@ -62,7 +62,7 @@ def _read_header(data: Bytes, at: int, end: int, stack: Ints, page: Ints) -> boo
     return bool(0 <= page[ROWS] < 2**31)
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, writes(INT, 2), brief=True)
+@kernel(pages=writes("int64", 2), brief=True)
 def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
     """List the pages of each piece, up to the first header that cannot be read.
 
@@ -172,7 +172,7 @@ def _count_levels(
     return _count_in_runs(data, at + 4, at + 4 + length, rows, highest, level), at + 4 + length
 
 
-@kernel(BYTES_IN, INTS_IN, TABLE, TABLE, writes(INT, 2), brief=True)
+@kernel(pages=reads("int64", 2), highest=reads("int64", 2), found=writes("int64", 2), brief=True)
 def locate_values(plain: Bytes, bounds: Ints, pages: Ints, highest: Ints, found: Ints) -> int:
     """`highest` has a row of each decompressed page's highest definition level, and repetition.
 
@@ -191,7 +191,7 @@ def locate_values(plain: Bytes, bounds: Ints, pages: Ints, highest: Ints, found:
     return 0
 
 
-@kernel(BYTES_IN, INT, BYTES_OUT)
+@kernel(wide=writes("uint8"))
 def widen_big_endian(packed: Bytes, size: int, wide: Bytes) -> None:
     """Big-endian signed integers of `size` bytes, to little-endian ones of 16."""
     for i in range(len(wide) // 16):
@@ -201,7 +201,7 @@ def widen_big_endian(packed: Bytes, size: int, wide: Bytes) -> None:
             out[byte] = item[size - 1 - byte] if byte < size else sign
 
 
-@kernel(BYTES_IN, INT, BYTES_OUT)
+@kernel(packed=writes("uint8"))
 def narrow_big_endian(wide: Bytes, size: int, packed: Bytes) -> None:
     """The reverse of `widen_big_endian`."""
     for i in range(len(wide) // 16):

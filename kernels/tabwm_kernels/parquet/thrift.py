@@ -6,7 +6,7 @@ that later steps pass on.
 
 import numpy as np
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, INTS_OUT, Bytes, Ints, writes
+from tabwm_kernels.arrays import Bytes, Ints, writes
 from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.machine import copy_bytes, load_byte, stack_block
 
@@ -144,7 +144,7 @@ def value_of(data: Bytes, at: int, end: int, kind: int, default: int) -> int:
     return _read_list(data, at, end)[1] if kind == LIST else default
 
 
-@kernel(BYTES_IN, INTS_IN, INT, writes(INT, 2), brief=True)
+@kernel(found=writes("int64", 2), brief=True)
 def find(data: Bytes, starts: Ints, field: int, found: Ints) -> int:
     """Describe one field of each struct. A negative start is a struct that is not there."""
     stack = stack_block(np.int64)
@@ -161,7 +161,7 @@ def find(data: Bytes, starts: Ints, field: int, found: Ints) -> int:
     return 0
 
 
-@kernel(BYTES_IN, INTS_IN, writes(INT, 2), brief=True)
+@kernel(found=writes("int64", 2), brief=True)
 def list_items(data: Bytes, starts: Ints, found: Ints) -> int:
     """Describe each item of each list, as `find` does. Bools are described as bytes."""
     stack = stack_block(np.int64)
@@ -181,7 +181,7 @@ def list_items(data: Bytes, starts: Ints, found: Ints) -> int:
     return 0
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_OUT, brief=True)
+@kernel(ends=writes("int64"), brief=True)
 def struct_ends(data: Bytes, starts: Ints, ends: Ints) -> int:
     """`ends` comes with the limit of each."""
     stack = stack_block(np.int64)
@@ -214,7 +214,7 @@ def _write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> i
     return write_varint((field << 1) ^ (field >> 63), out, at + 1)
 
 
-@kernel(INTS_IN, BYTES_OUT, INTS_OUT, brief=True)
+@kernel(out=writes("uint8"), bounds=writes("int64"), brief=True)
 def write_integers(values: Ints, out: Bytes, bounds: Ints) -> None:
     """`out` needs ten bytes for each value."""
     bounds[0] = 0
@@ -222,7 +222,7 @@ def write_integers(values: Ints, out: Bytes, bounds: Ints) -> None:
         bounds[i + 1] = write_varint((values[i] << 1) ^ (values[i] >> 63), out, bounds[i])
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INT, BYTES_OUT, INTS_OUT, brief=True)
+@kernel(out=writes("uint8"), bounds=writes("int64"), brief=True)
 def write_lists(
     data: Bytes, starts: Ints, ends: Ints, counts: Ints, kind: int, out: Bytes, bounds: Ints
 ) -> None:
@@ -237,19 +237,7 @@ def write_lists(
         bounds[i + 1] = at
 
 
-@kernel(
-    BYTES_IN,
-    INTS_IN,
-    INT,
-    INT,
-    INTS_IN,
-    BYTES_IN,
-    INTS_IN,
-    INTS_IN,
-    BYTES_OUT,
-    INTS_OUT,
-    brief=True,
-)
+@kernel(out=writes("uint8"), bounds=writes("int64"), brief=True)
 def edit(
     data: Bytes,
     starts: Ints,

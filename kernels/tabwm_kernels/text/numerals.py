@@ -7,20 +7,8 @@ left there, for Arrow.
 import math
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    BYTES_OUT,
-    FLOATS_OUT,
-    INTS_IN,
-    INTS_OUT,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import load_byte, prefetch, trailing_zeros, word_at
 from tabwm_kernels.text.doubles import nearest_double
@@ -165,9 +153,8 @@ def _read_number(
     cell[FIRST] = cell[LAST] = at
     if at >= end:  # The accounting format writes zero as a dash beside the currency.
         out[written] = ZERO
-        return (
-            written + 1 if symbols == negations == signs == 1 and data[end - 1] != CLOSING else -1
-        )
+        is_dash = symbols == negations == signs == 1 and data[end - 1] != CLOSING
+        return written + 1 if is_dash else -1
     at = _read_whole_part(data, at, end, mark, out, written + 1, cell)
     if at < 0:
         return -1
@@ -253,7 +240,7 @@ def _read_freely(
 
 
 @kernel(
-    BYTES_IN, INTS_IN, INTS_IN, BYTES_IN, FLOATS_OUT, writes(types.int32, 2), BYTES_OUT, INTS_OUT
+    values=writes("float64"), cells=writes("int32", 2), out=writes("uint8"), bounds=writes("int64")
 )
 def read_numbers(
     data: Bytes,

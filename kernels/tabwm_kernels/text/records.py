@@ -1,6 +1,6 @@
 """Split delimited text into records and cells. The bytes are untrusted."""
 
-from tabwm_kernels.arrays import BYTES_IN, BYTES_OUT, INT, INTS_IN, INTS_OUT, Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import CACHE_LINE, count_ones, load_byte, matches, trailing_zeros
 
@@ -65,7 +65,7 @@ def _stops(data: Bytes, at: int, delimiter: int) -> tuple[int, int]:
     return stops | breaks, breaks
 
 
-@kernel(BYTES_IN, INT)
+@kernel()
 def count_stops(data: Bytes, delimiter: int) -> tuple[int, int]:
     """More than the cells, and more than the records."""
     cells = records = 2
@@ -75,7 +75,7 @@ def count_stops(data: Bytes, delimiter: int) -> tuple[int, int]:
     return cells, records
 
 
-@kernel(BYTES_IN, INT, INT, INT, INT, INTS_OUT, INTS_OUT, INTS_OUT)
+@kernel(starts=writes("int64"), ends=writes("int64"), firsts=writes("int64"))
 def split_records(
     data: Bytes,
     at: int,
@@ -131,7 +131,7 @@ def _spells_total(data: Bytes, at: int) -> bool:
     return (load_byte(data, at) | 32 == _LETTER_T) & (load_byte(data, at + 4) | 32 == _LETTER_L)
 
 
-@kernel(BYTES_IN, INTS_IN, INTS_IN, INTS_IN, INTS_OUT, BYTES_OUT, brief=True)
+@kernel(filled=writes("int64"), hints=writes("uint8"), brief=True)
 def describe_records(
     data: Bytes, starts: Ints, ends: Ints, firsts: Ints, filled: Ints, hints: Bytes
 ) -> None:
@@ -149,7 +149,7 @@ def describe_records(
             hints[i] |= MAY_BE_COMMENT
 
 
-@kernel(INTS_IN, INTS_IN, INTS_IN, INTS_IN, INTS_IN, INTS_OUT, INTS_OUT)
+@kernel(to_starts=writes("int64"), to_ends=writes("int64"))
 def take_columns(
     starts: Ints,
     ends: Ints,

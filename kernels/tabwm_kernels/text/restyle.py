@@ -4,20 +4,8 @@ A move never crosses zero, so a cell's sign and symbols stay, and only its digit
 """
 
 import numpy as np
-from numba import types
 
-from tabwm_kernels.arrays import (
-    BYTES_IN,
-    BYTES_OUT,
-    FLOAT,
-    INT,
-    Array,
-    Bytes,
-    Floats,
-    Ints,
-    reads,
-    writes,
-)
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.machine import (
     copy_bytes,
@@ -36,10 +24,9 @@ from tabwm_kernels.text.records import QUOTE
 # Entries in a column's style. SEPARATOR is where one lies in the data, or 0 for none.
 MARK, LEAST_DECIMALS, PADS, BARE_FRACTIONS, SEPARATOR, SEPARATOR_SIZE, GROUP = range(7)
 STYLE_FIELDS = 7
-_CELLS, _TABLE, _VALUES = reads(types.int32, 3), reads(INT, 2), reads(FLOAT, 2)
 
 
-@kernel(BYTES_IN, _CELLS, BYTES_IN, writes(INT, 2))
+@kernel(columns=reads("int32", 3), styles=writes("int64", 2))
 def find_styles(data: Bytes, columns: Array, marks: Bytes, styles: Ints) -> None:
     """`styles` comes as zeros."""
     for column in range(len(columns)):
@@ -60,10 +47,8 @@ def find_styles(data: Bytes, columns: Array, marks: Bytes, styles: Ints) -> None
                 if not grouped:
                     style[SEPARATOR] = cell[numerals.SEPARATOR]
                     style[SEPARATOR_SIZE] = cell[numerals.SEPARATOR_SIZE]
-                grouped, style[GROUP] = (
-                    grouped + 1,
-                    2 if cell[numerals.GROUP] == 2 else style[GROUP],
-                )
+                grouped += 1
+                style[GROUP] = 2 if cell[numerals.GROUP] == 2 else style[GROUP]
         style[LEAST_DECIMALS] = max(least, padded)
         style[SEPARATOR] *= 2 * grouped > long
 
@@ -154,7 +139,15 @@ def _quote_if_needed(out: Bytes, start: int, end: int, delimiter: int) -> int:
     return end
 
 
-@kernel(BYTES_IN, _TABLE, _TABLE, _CELLS, _TABLE, _VALUES, _VALUES, INT, BYTES_OUT)
+@kernel(
+    starts=reads("int64", 2),
+    ends=reads("int64", 2),
+    cells=reads("int32", 3),
+    styles=reads("int64", 2),
+    old=reads("float64", 2),
+    new=reads("float64", 2),
+    out=writes("uint8"),
+)
 def splice(
     data: Bytes,
     starts: Ints,
@@ -186,9 +179,8 @@ def splice(
             cell_start = at + start - done
             at = copy_bytes(data, done, cell[numerals.FIRST] - done, out, at)
             first, stop, point = _spell(abs(new[column, row]), digits)
-            shown = (
-                first + min(cell[numerals.WHOLE_DIGITS], 3) if cell[numerals.EXPONENT] else point
-            )
+            lead = min(cell[numerals.WHOLE_DIGITS], 3)
+            shown = first + lead if cell[numerals.EXPONENT] else point
             at = _write_digits(data, digits, (first, stop, shown), cell, style, out, at)
             if cell[numerals.EXPONENT]:
                 at = _write_exponent(data, point - shown, cell, out, at)

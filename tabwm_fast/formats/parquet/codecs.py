@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels.arrays import Bytes, Ints
+from tabwm_kernels.arrays import Bytes, Ints, zip_arrays
 from tabwm_kernels.parquet.codecs import decode_ranges, decoded_size
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
@@ -55,19 +55,23 @@ class Codec:
     def compress(self, plain: memoryview) -> Any:
         if self._number != LZ4_HADOOP:
             return self._codec.compress(plain)
-        return _compress_for_hadoop(plain)
+        frames = []
+        for start in range(0, max(len(plain), 1), _HADOOP_BLOCK):
+            block = plain[start : start + _HADOOP_BLOCK]
+            packed = self._codec.compress(block, asbytes=True)
+            frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
+        return b"".join(frames)
 
     def decompress_ranges(
         self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
     ) -> list[int] | int:
-        """Returns the codec that writes each page as it was: a reader may know only one framing."""
+        """Returns each page's codec with its LZ4 framing, so that it can be written alike."""
         if self._number == SNAPPY:
             if decode_ranges(data, starts, ends, out, places, sizes) < 0:
                 raise DamagedError(_UNDECODABLE)
             return SNAPPY
         framings = []
-        spans = zip(*(span.tolist() for span in (starts, ends, places, sizes)), strict=True)
-        for start, end, place, size in spans:
+        for start, end, place, size in zip_arrays(starts, ends, places, sizes):
             try:
                 plain, framing = self._decompress(data.data[start:end], size)
             except (OSError, pa.ArrowException):
@@ -79,7 +83,7 @@ class Codec:
         return framings
 
     def _decompress(self, packed: memoryview, size: int) -> tuple[Any, int]:
-        """Only Zstandard checks the size. The others would pad a short page with stale memory."""
+        """Only Zstandard checks the size itself. Others would pad a short page with old memory."""
         number = self._number
         if number == ZSTD:
             return self._codec.decompress(packed, size), number
@@ -118,12 +122,3 @@ def _hadoop_blocks(packed: memoryview, size: int) -> list[_Lz4Block] | None:
             return None
         at, owed = at + number, owed - blocks[-1][1]
     return blocks if at == len(packed) and not size and not owed else None
-
-
-def _compress_for_hadoop(plain: memoryview) -> bytes:
-    frames = []
-    for start in range(0, max(len(plain), 1), _HADOOP_BLOCK):
-        block = plain[start : start + _HADOOP_BLOCK]
-        packed = pa.Codec("lz4_raw").compress(block, asbytes=True)
-        frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
-    return b"".join(frames)

@@ -1,4 +1,4 @@
-"""The values in some PLAIN and dictionary pages, gathered into bands of columns."""
+"""Decode PLAIN and dictionary pages, and gather the values of columns that are stored alike."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -15,13 +15,11 @@ from tabwm_fast.formats.parquet.pages import (
     check_page_size,
     data_rows,
     list_pages,
-    zip_arrays,
 )
 from tabwm_fast.formats.parquet.schema import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import ByteRanges
-from tabwm_fast.storage.buffers import allocate, duplicate
-from tabwm_fast.storage.input import RangeReader
-from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
+from tabwm_fast.storage.input import RangeReader, allocate, duplicate
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, zip_arrays
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
@@ -33,7 +31,7 @@ _BAD_PAGE = "a page is damaged; copy or export the file again"
 
 
 class ColumnRuns(NamedTuple):
-    """The cells of some columns that are stored alike, each column's between two edges."""
+    """The cells of columns that are stored alike. Each column's lie between two `edges`."""
 
     leaves: list[int]
     cells: Cells
@@ -43,7 +41,7 @@ class ColumnRuns(NamedTuple):
 
 
 class ValueBuffer(NamedTuple):
-    """The dictionaries' entries of such columns, or else their other values."""
+    """One buffer for such columns: either their dictionaries' entries, or their other values."""
 
     runs: ColumnRuns
     stored: Bytes
@@ -69,14 +67,14 @@ def _roles(table: Ints) -> Ints:
 
 
 class DecodedPages:
-    """Python's time goes by the band, not by the column. Nulls take no room.
+    """The values of one task's pages, without nulls, in one buffer for each way of storing them.
 
-    If it `expands`, pages of indices give the values that they stand for. If not, it counts the
-    `uses` of each entry, which is all that marking and counting need.
+    Python then spends time on each buffer, not on each column. With `expands`, dictionary indices
+    become their values. Without, only each entry's `uses` are counted, which marking needs.
     """
 
     def __init__(self, footer: Footer, data: Bytes, ranges: ByteRanges, expands: bool) -> None:
-        """The pieces' starts are positions in `data`."""
+        """The ranges' starts are positions in `data`."""
         self.footer, self._ranges, self._expands = footer, ranges, expands
         table = list_pages(data, ranges.start, ranges.start + ranges.size)
         found = np.bincount(table[page.PIECE], data_rows(table), len(ranges.rows))
@@ -107,15 +105,13 @@ class DecodedPages:
         self._held = self.counts if expands else self.counts * self.holds_values
         self._gather(self._held * item_sizes)
         is_split = (self.role == PLAIN) & (table[page.ENCODING] == page.BYTE_STREAM_SPLIT)
-        self._split = list(
-            zip_arrays(self._places[is_split], sizes[is_split], item_sizes[is_split])
-        )
+        self._split = self._places[is_split], sizes[is_split], item_sizes[is_split]
         self._transpose(joins=True)
         self._read_indices(item_sizes)
 
     def _transpose(self, joins: bool) -> None:
         """BYTE_STREAM_SPLIT has the first byte of every value, then the second, and so on."""
-        for place, size, item_size in self._split:
+        for place, size, item_size in zip_arrays(*self._split):
             values = self._values[place : place + size]
             shape = item_size, size // item_size
             values[:] = values.reshape(shape if joins else shape[::-1]).T.ravel()
@@ -152,7 +148,7 @@ class DecodedPages:
             raise DamagedError(_BAD_PAGE)
 
     def fork(self) -> Self:
-        """The same values, to be marked without changing these."""
+        """A copy that can be marked without changing these values."""
         own = copy(self)
         own.pages, own._values = self.pages.fork(), duplicate(self._values)
         return own
@@ -168,28 +164,25 @@ class DecodedPages:
         return ValueBuffer(runs, stored, pages, counts)
 
     def values_in(self, buffer: ValueBuffer) -> Ints:
-        """For each of its columns: the values that its data pages stand for."""
+        """For each column in the buffer, the number of values in its data pages."""
         held = (self.counts * (self._rows > 0))[buffer.pages]
         return np.add.reduceat(held, edges_of(self.leaf[buffer.pages])[:-1])
 
     def buffers(self) -> Iterator[ValueBuffer]:
-        """If it expands, the entries are left out."""
+        """With `expands`, the dictionaries' entries are left out."""
         wanted = (p for p in self._buffers if not (self._expands and self.role[p[0]] == ENTRIES))
         return map(self._buffer, wanted)
 
     def index_pages_of(self, entries: ValueBuffer) -> tuple[Ints, Array]:
         """The pages of indices that are stored like these entries, and their indices."""
         layout = self.footer.layout[self.leaf]
-        is_indexed = (
-            (self.role == INDICES) & (self.counts > 0) & (layout == layout[entries.pages[0]])
-        )
-        index_pages = (some := np.flatnonzero(is_indexed))[self._first_index[some].argsort()]
-        return index_pages, self.indices[
-            self._first_index[index_pages[0]] if len(index_pages) else 0 :
-        ]
+        is_alike = layout == layout[entries.pages[0]]
+        found = np.flatnonzero((self.role == INDICES) & (self.counts > 0) & is_alike)
+        found = found[self._first_index[found].argsort()]
+        return found, self.indices[self._first_index[found[0]] if len(found) else 0 :]
 
     def put_back(self) -> None:
-        """Bring the pages up to date with the values. A large literal one needs no copy."""
+        """Copy the values back into their pages. A large uncompressed page only points at them."""
         self._transpose(joins=False)
         is_lent = self.pages.are_literal() & (self._copied >= _NO_COPY_FROM)
         spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
@@ -216,18 +209,16 @@ class DecodedPages:
         if kind == page.DATA_V1 and levels == page.BIT_PACKED:
             return np.unpackbits(self.pages.plain[start:end], count=rows)
         defined = np.empty(rows, np.uint32)
-        unpack_levels(
-            self.pages.plain, start + (4 if kind == page.DATA_V1 else repeats), end, defined
-        )
+        skipped = 4 if kind == page.DATA_V1 else repeats
+        unpack_levels(self.pages.plain, start + skipped, end, defined)
         return defined
 
     def floats_at(self, buffer: ValueBuffer, hits: Ints, rows: Ints) -> Floats:
-        """The values in so many rows of each of a band's pages, with NaN for null."""
+        """The values in `rows`, with NaN for null. `hits` says how many lie in each page."""
         firsts, ends = buffer.counts.cumsum() - buffer.counts, hits.cumsum()
         places, is_null = rows + firsts.repeat(hits), np.zeros(len(rows), bool)
-        for number in np.flatnonzero(
-            (buffer.counts < self._rows[buffer.pages]) & (hits > 0)
-        ).tolist():
+        has_nulls = buffer.counts < self._rows[buffer.pages]
+        for number in np.flatnonzero(has_nulls & (hits > 0)).tolist():
             own = slice(ends[number] - hits[number], ends[number])
             defined = self._levels(buffer.pages[number])[: rows[own][-1] + 1]
             is_null[own] = defined[rows[own]] == 0
@@ -242,7 +233,3 @@ class DecodedPages:
 def read_task(file: RangeReader, ranges: ByteRanges) -> tuple[Bytes, ByteRanges]:
     data, places = file.read_ranges(ranges.start, ranges.size)
     return data, ranges._replace(start=places)
-
-
-def decode(file: RangeReader, footer: Footer, ranges: ByteRanges, expands: bool) -> DecodedPages:
-    return DecodedPages(footer, *read_task(file, ranges), expands)

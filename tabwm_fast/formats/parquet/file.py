@@ -18,7 +18,7 @@ from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.parquet import via_pyarrow
-from tabwm_fast.formats.parquet.decoded import ColumnRuns, decode
+from tabwm_fast.formats.parquet.decoded import ColumnRuns, DecodedPages, read_task
 from tabwm_fast.formats.parquet.footer import Footer, footer_length, read_roots
 from tabwm_fast.formats.parquet.sampling import PageWindows, RowPicker, choose_sample, choose_spans
 from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta, as_file
@@ -46,6 +46,7 @@ from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet.thrift import BINARY, LIST
 
+_Task = ByteRanges | ChunkSlice
 _WINDOWED_SAMPLE = 1 << 14
 _BATCH_CELLS, _LEAST_ROWS, _SAMPLED_HEADS = 1 << 20, 1024, 4
 
@@ -77,7 +78,7 @@ class ParquetFile(TableFile):
         wanted = set(names)
         return [number for number, leaf in self._footer.leaves.items() if leaf.name in wanted]
 
-    def _tasks(self, chunks: Ints, decoded: Array) -> Iterator[ByteRanges | ChunkSlice]:
+    def _tasks(self, chunks: Ints, decoded: Array) -> Iterator[_Task]:
         for task in split_tasks(self._file, self._footer, chunks, decoded):
             yield from self._reader.slices(task) if isinstance(task, int) else [task]
 
@@ -93,23 +94,19 @@ class ParquetFile(TableFile):
         """For each task: the bytes read, and the results of `work`, by the columns' names."""
         footer = self._footer
 
-        def run(
-            task: ByteRanges | ChunkSlice | PageWindows,
-        ) -> tuple[int, list[tuple[str, Result]]]:
+        def run(task: _Task | PageWindows) -> tuple[int, list[tuple[str, Result]]]:
             if isinstance(task, ChunkSlice):
                 if picker:
                     picker.from_slice(task)
                 number, rows = task.chunk % footer.width, len(task.array)
                 cells, _ = via_pyarrow.cells_of_slice(task.array, footer.leaves[number])
                 size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
-                return size, list(
-                    work(ColumnRuns([number], cells, np.array([0, cells.length]), [rows]))
-                )
+                runs = ColumnRuns([number], cells, np.array([0, cells.length]), [rows])
+                return size, list(work(runs))
             size, results = 0, []
-            for ranges in (
-                task.ranges(self._file, footer) if isinstance(task, PageWindows) else [task]
-            ):
-                decoded = decode(self._file, footer, ranges, expands)
+            parts = task.ranges(self._file, footer) if isinstance(task, PageWindows) else [task]
+            for ranges in parts:
+                decoded = DecodedPages(footer, *read_task(self._file, ranges), expands)
                 size += int(ranges.size[ranges.borrows_dictionary :].sum())
                 for buffer in decoded.buffers():
                     if picker:
@@ -137,9 +134,8 @@ class ParquetFile(TableFile):
         self, names: Collection[str], work: Callable[[str, Cells], Result]
     ) -> Iterator[tuple[str, Result]]:
         def on_each(runs: ColumnRuns) -> Iterator[tuple[str, Result]]:
-            for number, (start, stop) in zip(
-                runs.leaves, pairwise(runs.edges.tolist()), strict=True
-            ):
+            spans = pairwise(runs.edges.tolist())
+            for number, (start, stop) in zip(runs.leaves, spans, strict=True):
                 if stop > start:
                     name = self._footer.leaves[number].name
                     yield name, work(name, runs.cells.part(start, stop))
@@ -153,9 +149,9 @@ class ParquetFile(TableFile):
             yield name, found if found.rows == rows else found._replace(rows=rows)
 
     def _pick_rows(self, names: Collection[str], picker: RowPicker) -> None:
-        """These columns will be copied as they are, so one that cannot be read stops nothing.
+        """Add unmarked columns to the sample of rows. One that cannot be read is no error.
 
-        Each stretch costs a page of each of them, so they get every other one.
+        Each stretch of rows costs a page of each column, so they get only every other stretch.
         """
         footer = self._footer
         spans = picker.spans and picker.spans.thinned(-(-len(picker.spans.starts) // 2))
@@ -165,11 +161,10 @@ class ParquetFile(TableFile):
             deque(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)), 0)
 
     def _sample_heads(self, sampler: RowSampler) -> None:
-        """Only levels tell which row a nested value is in, so pyarrow reads some groups' heads."""
+        """Sample the first rows of some row groups with pyarrow, which puts lists into rows."""
         own, rows = RowSampler(sampler.names, sampler.size), self._footer.group_rows
-        groups = np.flatnonzero(rows)[
-            spaced_indices(np.count_nonzero(rows), _SAMPLED_HEADS)
-        ].tolist()
+        filled = np.flatnonzero(rows)
+        groups = filled[spaced_indices(len(filled), _SAMPLED_HEADS)].tolist()
         heads = (islice(self._batches(sampler.names, [group]), 1) for group in groups)
         deque(feed_sampler(chain.from_iterable(heads), self.columns, own), 0)
         sampler.add_part(own.rows()._replace(total=int(rows.sum())))
@@ -196,7 +191,7 @@ class ParquetFile(TableFile):
     def _profile(
         self, names: list[str], total: int, size: int, whole: bool, sampler: RowSampler | None
     ) -> dict[str, Profile]:
-        """Of columns with `total` cells each."""
+        """Profile columns that have `total` cells each."""
         footer = self._footer
         spans = choose_spans(footer, size, len(names), total)
         picker = RowPicker(footer, sampler, spans) if sampler else None
@@ -240,9 +235,8 @@ class ParquetFile(TableFile):
     ) -> Iterator[pa.RecordBatch]:
         footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
         if names is not None:
-            chosen = list(
-                dict.fromkeys(self.columns[at].name for at in parent_positions(self.columns, names))
-            )
+            positions = parent_positions(self.columns, names)
+            chosen = list(dict.fromkeys(self.columns[at].name for at in positions))
             leaves = self._leaves([c.name for c in self.columns if c.parent and c.parent in chosen])
         # A row of lists may hold thousands of cells.
         in_lists = int(footer.values[footer.chunks_of(leaves)].sum()) // (self.stated_rows or 1)
@@ -271,9 +265,8 @@ class ParquetFile(TableFile):
         footer, copies = self._footer, []
         for number, keyed in enumerate(plans):
             rules = keyed.bind(self.columns).cell_rules()
-            by_leaf = {
-                n: rules[x.position] for n, x in footer.leaves.items() if x.position in rules
-            }
+            positions = {n: leaf.position for n, leaf in footer.leaves.items()}
+            by_leaf = {n: rules[at] for n, at in positions.items() if at in rules}
             first = number * footer.file_count
             copies.append(MarkedCopy(by_leaf, sinks[first : first + footer.file_count]))
         writer = ParquetWriter(self._file, footer, copies)
@@ -299,7 +292,7 @@ def read_tail(location: Location, whole: bool, versions: FileVersions) -> FileTa
 
 
 def joinable_runs(files: Sequence[FileTail]) -> list[slice]:
-    """The runs of neighbours that can be joined."""
+    """The runs of neighbouring files that have one schema and one writer."""
     roots, _ = read_roots(JoinedFiles(files))
     shared, notes = [roots.field(*each) for each in _SHARED], roots.field(FileMeta.METADATA, LIST)
     known: dict[tuple[bytes, bytes], object] = {}

@@ -21,13 +21,8 @@ from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
 ENCRYPTED_MAGIC = b"PARE"
 MAX_FOOTER_BYTES = 256 << 20
-_DIRECT_ENCODINGS = (
-    pages.PLAIN,
-    pages.PLAIN_DICTIONARY,
-    pages.RLE,
-    pages.BIT_PACKED,
-    pages.RLE_DICTIONARY,
-)
+# Those that we decode ourselves. pyarrow decodes the others.
+_DIRECT_ENCODINGS = (pages.PLAIN, *pages.OF_INDICES, pages.RLE, pages.BIT_PACKED)
 _NESTED_ENCODINGS = (*_DIRECT_ENCODINGS, pages.BYTE_STREAM_SPLIT)
 _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, and use that copy"
 
@@ -38,9 +33,8 @@ class RowGroup:
 
 
 class ColumnChunk:
-    PATH, OFFSET, META, OFFSET_INDEX, OFFSET_INDEX_SIZE, COLUMN_INDEX, COLUMN_INDEX_SIZE = range(
-        1, 8
-    )
+    PATH, OFFSET, META = range(1, 4)
+    OFFSET_INDEX, OFFSET_INDEX_SIZE, COLUMN_INDEX, COLUMN_INDEX_SIZE = range(4, 8)
 
 
 class ColumnMeta:
@@ -73,10 +67,10 @@ def read_roots(files: RangeReader) -> tuple[ThriftValues, Ints]:
 
 
 class Footer:
-    """Chunks are numbered row group by row group; each array here has one entry per chunk.
+    """A file's metadata, as arrays with one entry per column chunk, in the order of the row groups.
 
     It may stand for several files with one schema and one writer, whose row groups then follow on.
-    Offsets count from each file's start, but for `start`, which counts from the first file's.
+    Offsets count from each file's own start, except `start`, which counts from the first file's.
     """
 
     def __init__(self, files: RangeReader) -> None:
@@ -132,16 +126,12 @@ class Footer:
         self.codec, self.size = required(ColumnMeta.CODEC), required(ColumnMeta.SIZE)
         if (self.codec < 0).any():
             raise DamagedError("its metadata is damaged; export it again")
-        self.uncompressed_size, self.values = (
-            required(ColumnMeta.UNCOMPRESSED_SIZE),
-            required(ColumnMeta.VALUES),
-        )
-        self.data_page = required(ColumnMeta.DATA_PAGE)
+        self.uncompressed_size = required(ColumnMeta.UNCOMPRESSED_SIZE)
+        self.values, self.data_page = required(ColumnMeta.VALUES), required(ColumnMeta.DATA_PAGE)
         self.dictionary_page = self.meta.field(ColumnMeta.DICTIONARY_PAGE, I64).numbers
         # Writers put 0 for a page that is not there.
-        dictionary_first = (self.dictionary_page > 0) & (
-            (self.dictionary_page < self.data_page) | (self.data_page <= 0)
-        )
+        dictionary_first = (self.dictionary_page < self.data_page) | (self.data_page <= 0)
+        dictionary_first &= self.dictionary_page > 0
         self.offset = np.where(dictionary_first, self.dictionary_page, self.data_page)
         self.start = self.checked(np.arange(len(self.size)), self.offset, self.size)
         if not _within(self.uncompressed_size, 0, 1 << 48):
@@ -153,13 +143,13 @@ class Footer:
     def _read_encodings(self) -> None:
         encodings = self.meta.field(ColumnMeta.ENCODINGS, LIST)
         listed = encodings.items(I32).numbers
-        foreign = ~np.isin(listed, _DIRECT_ENCODINGS)
+        indirect = ~np.isin(listed, _DIRECT_ENCODINGS)
         # For each chunk, an encoding that only pyarrow reads; PLAIN if there is none.
-        self.foreign_encoding = np.zeros(len(self.size), np.int64)
+        self.indirect_encoding = np.zeros(len(self.size), np.int64)
         owners = np.repeat(np.arange(len(self.size)), encodings.numbers)
-        self.foreign_encoding[owners[foreign]] = listed[foreign]
+        self.indirect_encoding[owners[indirect]] = listed[indirect]
         variable = [i for i, leaf in self.leaves.items() if leaf.physical == BYTE_ARRAY]
-        self.direct: Array = (self.foreign_encoding == pages.PLAIN) & (encodings.numbers > 0)
+        self.direct: Array = (self.indirect_encoding == pages.PLAIN) & (encodings.numbers > 0)
         self.direct[self.chunks_of(variable)] = False
         # pyarrow would not write a nested leaf's levels back as they were.
         nested = self.chunks_of([n for n, leaf in self.leaves.items() if leaf.is_nested])
@@ -175,7 +165,7 @@ class Footer:
         return chunks
 
     def checked(self, chunks: Ints, offsets: Ints, sizes: Ints) -> Ints:
-        """Where to read ranges that lie in the data of these chunks' files."""
+        """Check that ranges lie in the data of these chunks' files. Returns where to read them."""
         ends, filled = self.data_end[chunks], sizes > 0
         if not (
             _within(sizes, 0, ends)

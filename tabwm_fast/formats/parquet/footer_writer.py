@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integ
 from tabwm_fast.formats.parquet.via_pyarrow import encoding_for
 from tabwm_fast.storage.input import RangeReader
 from tabwm_fast.storage.output import Sink
-from tabwm_kernels.arrays import Array, Bytes, Ints
+from tabwm_kernels.arrays import Array, Bytes, Ints, zip_arrays
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, I64, LIST, STRUCT
 
@@ -25,7 +25,7 @@ COPIED = -1
 
 
 class OutputLayout:
-    """Made from the table of all the blocks written, in order. Every chunk has at least one."""
+    """Where each chunk and page lies in the output, from the table of all the blocks written."""
 
     def __init__(self, blocks: Ints, files: Ints) -> None:
         """`files` has the file of each chunk."""
@@ -69,7 +69,7 @@ class IndexWriter:
     def _write(self, chunks: Ints, data: Bytes, starts: Ints, ends: Ints) -> Ints:
         """Returns where each chunk's range lands in its file."""
         content, files = data.data, self._footer.file[chunks]
-        buffers = [content[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
+        buffers = [content[a:b] for a, b in zip_arrays(starts, ends)]
         owners, firsts, counts = np.unique(files, return_index=True, return_counts=True)
         sinks = [self._sinks[owner] for owner in owners.tolist()]
         before = np.cumsum(ends - starts) - (ends - starts)
@@ -156,7 +156,7 @@ _EXTENSIONS = {32767: b"\x08\xfe\xff\x03", -16384: b"\x08\xff\xff\x01"}
 
 
 def _extension_fields(footer: Footer) -> list[int]:
-    """One may repeat the footer, or point to another copy of a column. Both would be stale."""
+    """The ids of extension fields. They may repeat the footer or a column, and would be stale."""
     content = footer.roots.data.tobytes()
     return [field for field, header in _EXTENSIONS.items() if header in content]
 
@@ -175,9 +175,8 @@ def _with_new_pages(footer: Footer, layout: OutputLayout, marked: Array) -> Thri
     meta = meta.edit(ColumnMeta.DATA_PAGE, integers(data_page), put=footer.data_page > 0)
     dictionary = np.where(marked, layout.start, footer.dictionary_page + shift)
     has_dictionary = np.where(marked, layout.has_dictionary, footer.dictionary_page > 0)
-    meta = meta.edit(
-        ColumnMeta.DICTIONARY_PAGE, integers(dictionary), put=has_dictionary, drop=marked
-    )
+    offsets = integers(dictionary)
+    meta = meta.edit(ColumnMeta.DICTIONARY_PAGE, offsets, put=has_dictionary, drop=marked)
     index = footer.meta.field(ColumnMeta.INDEX_PAGE, I64).numbers
     moved = integers(index + shift)
     return meta.edit(ColumnMeta.INDEX_PAGE, moved, put=(index > 0) & ~marked, drop=index > 0)
@@ -188,15 +187,13 @@ def _with_new_encodings(
 ) -> ThriftValues:
     """For the chunks that pyarrow encoded afresh."""
     chunks = np.flatnonzero(encoded)
-    used = np.stack(
-        np.broadcast_arrays(encoding_for(footer, chunks), page.RLE, page.RLE_DICTIONARY)
-    )
+    own = encoding_for(footer, chunks)
+    used = np.stack(np.broadcast_arrays(own, page.RLE, page.RLE_DICTIONARY))
     counts = 2 + layout.has_dictionary[chunks].astype(np.int64)
     lists = integers(used.T[np.arange(3) < counts[:, None]], I32).grouped(counts)
     meta = meta.edit(ColumnMeta.ENCODINGS, lists.placed(chunks, len(encoded)))
-    return meta.edit(ColumnMeta.ENCODING_COUNTS, drop=encoded).edit(
-        ColumnMeta.SIZE_STATISTICS, drop=encoded
-    )
+    meta = meta.edit(ColumnMeta.ENCODING_COUNTS, drop=encoded)
+    return meta.edit(ColumnMeta.SIZE_STATISTICS, drop=encoded)
 
 
 def _without_broken_order(groups: ThriftValues, marked_leaves: list[int]) -> ThriftValues:
@@ -237,7 +234,7 @@ def new_footer(
     statistics: ThriftValues,
     indexes: IndexWriter,
 ) -> ThriftValues:
-    """One for each file. Writes the indexes on the way, because the footer says where they are."""
+    """The new footer of each file. The indexes are written first, since it points to them."""
     meta = _with_new_pages(footer, layout, marked)
     meta = _with_new_encodings(meta, footer, layout, marked & ~footer.direct)
     meta = indexes.bloom_filters(meta.edit(ColumnMeta.STATISTICS, statistics, put=marked))
@@ -248,6 +245,5 @@ def new_footer(
     stale = _extension_fields(footer)
     chunks = _without(chunks, stale).edit(ColumnChunk.META, _without(meta, stale))
     groups = _without(_row_groups(footer, layout, marked, chunks), stale)
-    return _without(footer.roots, stale).edit(
-        FileMeta.ROW_GROUPS, groups.grouped(footer.groups_per_file)
-    )
+    by_file = groups.grouped(footer.groups_per_file)
+    return _without(footer.roots, stale).edit(FileMeta.ROW_GROUPS, by_file)

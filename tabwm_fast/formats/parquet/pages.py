@@ -9,8 +9,8 @@ import numpy as np
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, integers
-from tabwm_fast.storage.buffers import allocate, duplicate
-from tabwm_kernels.arrays import Array, Bytes, Ints
+from tabwm_fast.storage.input import allocate, duplicate
+from tabwm_kernels.arrays import Array, Bytes, Ints, zip_arrays
 from tabwm_kernels.machine import copy_ranges
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT
@@ -46,10 +46,6 @@ def data_rows(table: Ints) -> Ints:
     return np.where(table[page.TYPE] == page.DICTIONARY, 0, table[page.ROWS])
 
 
-def zip_arrays(*arrays: Array) -> Any:
-    return zip(*(array.tolist() for array in arrays), strict=True)
-
-
 class Pages:
     """Pages in `data`, decompressed one after another into `plain`, between `bounds`."""
 
@@ -62,9 +58,9 @@ class Pages:
         self._entry_counts: dict[int, int] = {}
         # Arrow before 3.0 compressed V2 pages, and said in their headers that it had not.
         is_resized = table[page.END] - table[page.BODY] != table[page.SIZE]
-        self._denied = (table[page.COMPRESSED] == 0) & (codec != codecs.UNCOMPRESSED)
-        self._denied &= is_resized | (not trusts_flags)
-        table[page.COMPRESSED] |= self._denied
+        self._wrongly_flagged = (table[page.COMPRESSED] == 0) & (codec != codecs.UNCOMPRESSED)
+        self._wrongly_flagged &= is_resized | (not trusts_flags)
+        table[page.COMPRESSED] |= self._wrongly_flagged
         check_page_size(table[page.SIZE].sum())
         self.bounds: Ints = np.append(0, np.cumsum(table[page.SIZE]))
         self.plain = allocate(int(self.bounds[-1]))
@@ -84,7 +80,7 @@ class Pages:
             self.codec[some] = decompress(data, *source, self.plain, *target)
 
     def fork(self) -> Self:
-        """The same pages, to be changed without changing these."""
+        """A copy that can be changed without changing these pages."""
         own = copy(self)
         own._replaced, own._lent, own._entry_counts, own._shares_plain = {}, {}, {}, True
         return own
@@ -108,30 +104,27 @@ class Pages:
                 raise DamagedError("a page fails its checksum; copy or export the file again")
 
     def replace(self, number: int, content: memoryview, rows: int | None = None) -> None:
-        """Give a page other content, of any size, with the same levels. Or a dictionary `rows`."""
+        """Give a page new content of any size, with the same levels. `rows` is for a dictionary."""
         self._replaced[number] = content
         if rows is not None:
             self._entry_counts[number] = rows
 
     def are_literal(self) -> Array:
-        """The pages whose bytes will be written as they are, behind Snappy's header."""
+        """The Snappy pages that did not compress. They are written as one literal block."""
         table = self.table
         gained = table[page.END] - table[page.BODY] < _INCOMPRESSIBLE * table[page.SIZE]
         are_literal: Array = (self.codec == codecs.SNAPPY) & ~gained & (table[page.COMPRESSED] > 0)
         return are_literal
 
     def lend(self, number: int, start: int, values: memoryview) -> None:
-        """A literal page's bytes from `start` in `plain` are to be written from elsewhere."""
+        """Have a literal page's bytes from `start` on written from `values`, without a copy."""
         self._lent[number] = start, values
 
     def _bodies(self, changed: Array, codec: Ints, try_all: bool) -> list[list[Any]]:
         table, raw = self.table, self._raw_bytes(codec)
         as_literal = self.are_literal() & (not try_all)
-        compressors = {
-            number: codecs.Codec(number).compress
-            for number in set(codec[changed].tolist())
-            if number
-        }
+        used = set(codec[changed].tolist()) - {codecs.UNCOMPRESSED}
+        compressors = {number: codecs.Codec(number).compress for number in used}
         old, plain, bodies = self.data.data, self.plain.data, []
         spans = table[page.BODY], table[page.END], self.bounds[:-1], self.bounds[1:], raw
         for at, start, end, first, stop, levels, is_changed, literal, number in zip_arrays(
@@ -158,7 +151,7 @@ class Pages:
         return bodies
 
     def _details(self, kind: int, details: ThriftValues) -> ThriftValues:
-        """One kind of header's own part, without what marking makes stale or untrue."""
+        """The part of a header that is specific to its kind of page, without its stale fields."""
         stale = _STALE_DETAILS[kind][1]
         if details.field(stale, STRUCT if kind != page.DICTIONARY else BOOL).present.any():
             details = details.edit(stale, drop=True)
@@ -166,8 +159,9 @@ class Pages:
             counts = integers(np.array(list(self._entry_counts.values())), I32)
             pages = np.array(list(self._entry_counts))
             details = details.edit(_ENTRY_COUNT, counts.placed(pages, len(details.starts)))
-        # Without the flag, a page counts as compressed.
-        return details.edit(_IS_COMPRESSED, drop=self._denied) if kind == page.DATA_V2 else details
+        if kind == page.DATA_V2:  # Without the flag, a page counts as compressed.
+            details = details.edit(_IS_COMPRESSED, drop=self._wrongly_flagged)
+        return details
 
     def encode(
         self, changed: Array, codec: Ints, try_all: bool = False
@@ -180,9 +174,7 @@ class Pages:
         changed[list(self._replaced)] = True
         bodies = self._bodies(changed, codec, try_all)
         stored = np.array([sum(map(len, body)) for body in bodies], np.int64)
-        headers = ThriftValues(
-            self.data, STRUCT, table[page.START], table[page.BODY], table[page.PIECE]
-        )
+        headers = ThriftValues(self.data, STRUCT, *table[[page.START, page.BODY, page.PIECE]])
         sizes = table[page.SIZE].copy()
         sizes[list(self._replaced)] = list(map(len, self._replaced.values()))
         headers = headers.edit(_SIZE, integers(sizes, I32), put=sizes != table[page.SIZE])
@@ -196,9 +188,7 @@ class Pages:
             if (details := self._details(kind, old := headers.field(field, STRUCT))) is not old:
                 headers = headers.edit(field, details)
         encoded = headers.data.data
-        for body, (start, end) in zip(
-            bodies, zip_arrays(headers.starts, headers.ends), strict=True
-        ):
-            body.insert(0, encoded[start:end])
+        for number, (start, end) in enumerate(zip_arrays(headers.starts, headers.ends)):
+            bodies[number].insert(0, encoded[start:end])
         header_sizes = headers.ends - headers.starts
         return bodies, header_sizes + stored, header_sizes + sizes

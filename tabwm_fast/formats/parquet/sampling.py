@@ -33,7 +33,7 @@ class PageWindows(NamedTuple):
     length: int
 
     def _ranges_of(self, file: RangeReader, footer: Footer, chunk: int) -> tuple[ByteRanges, int]:
-        """With about the bytes that they take up once decoded."""
+        """The ranges of the pages to read in one chunk, and roughly their decoded size."""
         # Pages count each item of a list as a row.
         per_row = footer.values[chunk] / footer.group_rows[chunk // footer.width]
         rows = (self.rows * per_row).astype(np.int64)
@@ -63,7 +63,7 @@ class RowSpans(NamedTuple):
 
 
 def choose_spans(footer: Footer, size: int, columns: int, cells: int) -> RowSpans | None:
-    """For columns of about so many `cells`. None if they are small enough to read whole."""
+    """The rows to sample in columns of about `cells` cells. None means all of them."""
     if cells <= 4 * size:
         return None
     windows = min(size // _ROWS_PER_WINDOW, max(8, _MOST_WINDOWS // max(columns, 1)))
@@ -94,7 +94,7 @@ _LEAST_SPANS, _MOST_ROWS = 4, 1 << 14
 
 
 class RowPicker:
-    """Tasks fill it side by side, each in its own cells."""
+    """Collects a sample of whole rows from decoded pages. Threads fill separate cells of it."""
 
     def __init__(self, footer: Footer, sampler: RowSampler, sampled: RowSpans | None) -> None:
         self._footer, self._ends = footer, np.cumsum(footer.group_rows)

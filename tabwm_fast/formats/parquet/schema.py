@@ -14,7 +14,7 @@ from tabwm_fast.arrow.columns import columns_of, leaves_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers
 from tabwm_fast.model.source import Column, NumberType
-from tabwm_fast.storage.buffers import allocate
+from tabwm_fast.storage.input import allocate
 from tabwm_kernels.arrays import Array, Bytes
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import NO_NULLS, ONCE_EACH, Cells
@@ -53,7 +53,7 @@ def _is_readable(root: ThriftValues) -> bool:
 
 
 def _without_arrow_schema(root: ThriftValues) -> ThriftValues:
-    """Polars notes its 128-bit integers there. Parquet's own types still describe each column."""
+    """Drop Arrow's copy of the schema, where Polars puts types that pyarrow refuses."""
     pairs = root.field(FileMeta.METADATA, LIST).items(STRUCT)
     keys = pairs.field(1, BINARY)
     kept = [keys.content(i) != b"ARROW:schema" for i in range(len(keys.starts))]
@@ -64,25 +64,22 @@ def _unknown_elements(
     bare: ThriftValues, elements: ThriftValues, tops: list[int]
 ) -> Iterator[range]:
     """The elements of each column that pyarrow refuses, even on its own."""
-    elements = elements.edit(
-        SchemaElement.CHILDREN,
-        integers(np.ones(1), I32).placed(np.zeros(1, int), len(elements.starts)),
-    )
+    one_child = integers(np.ones(1), I32).placed(np.zeros(1, int), len(elements.starts))
+    elements = elements.edit(SchemaElement.CHILDREN, one_child)
     bare = bare.edit(FileMeta.COLUMN_ORDERS, drop=True)
     for own in map(range, tops, [*tops[1:], len(elements.starts)]):
-        if not _is_readable(
-            bare.edit(FileMeta.SCHEMA, elements.take(np.array([0, *own])).as_list())
-        ):
+        root_and_column = elements.take(np.array([0, *own])).as_list()
+        if not _is_readable(bare.edit(FileMeta.SCHEMA, root_and_column)):
             yield own
 
 
 def readable_schema(
     root: ThriftValues, tops: list[int]
 ) -> tuple[pa.Schema, ThriftValues | None, set[int]]:
-    """`tops` has each column's first element.
+    """The Arrow schema of a footer. `tops` has each column's first schema element.
 
     If pyarrow refuses the footer, this also returns one that it accepts, and the first elements of
-    the columns whose types had to go.
+    the columns whose logical types had to be dropped.
     """
     # Without the row groups, pyarrow has next to nothing to parse.
     no_groups = empty_structs(0).as_list()
@@ -98,9 +95,8 @@ def readable_schema(
         elements = root.field(FileMeta.SCHEMA, LIST).items(STRUCT)
         unknown = list(_unknown_elements(bare(root), elements, tops))
         plain = np.isin(np.arange(len(elements.starts)), [i for own in unknown for i in own])
-        elements = elements.edit(SchemaElement.CONVERTED_TYPE, drop=plain).edit(
-            SchemaElement.LOGICAL_TYPE, drop=plain
-        )
+        elements = elements.edit(SchemaElement.CONVERTED_TYPE, drop=plain)
+        elements = elements.edit(SchemaElement.LOGICAL_TYPE, drop=plain)
         root = root.edit(FileMeta.SCHEMA, elements.as_list())
     return _arrow_schema(bare(root)), root, {own.start for own in unknown}
 
@@ -145,23 +141,18 @@ def _physical_form(physical: int, length: int, number: NumberType) -> tuple[int,
 
 
 def as_unreadable(column: Column) -> Column:
-    """Without its numbers, a list no longer passes for something that naming would admit."""
-    return column._replace(
-        number=None, parent=column.parent if column.is_inner else None, is_listed=False
-    )
+    """The column as one without numbers, so that no message advises naming it."""
+    parent = column.parent if column.is_inner else None
+    return column._replace(number=None, parent=parent, is_listed=False)
 
 
 class SchemaTree:
     def __init__(self, elements: ThriftValues) -> None:
-        fields = (
-            SchemaElement.TYPE,
-            SchemaElement.TYPE_LENGTH,
-            SchemaElement.REPETITION,
-            SchemaElement.CHILDREN,
-        )
-        self._physical, self._length, repetition, children = (
-            elements.field(field, I32).numbers.tolist() for field in fields
-        )
+        def each(field: int) -> list[int]:
+            return list(elements.field(field, I32).numbers.tolist())
+
+        self._physical, self._length = each(SchemaElement.TYPE), each(SchemaElement.TYPE_LENGTH)
+        repetition, children = each(SchemaElement.REPETITION), each(SchemaElement.CHILDREN)
         has_type = elements.field(SchemaElement.TYPE, I32).present.tolist()
         # Each top-level column's element and first leaf; each leaf's element and highest levels.
         self.tops: list[int] = []
@@ -194,7 +185,9 @@ class SchemaTree:
         ends = [*self._firsts[1:], len(self.nodes)]
         for at, (column, first, end) in enumerate(zip(columns, self._firsts, ends, strict=False)):
             own = list(leaves_of(column.name, schema.field(at).type)) if column.parent else [column]
-            for number, leaf in enumerate(own, first) if len(own) == end - first else ():
+            if len(own) != end - first:
+                continue
+            for number, leaf in enumerate(own, first):
                 if leaf.number and (not column.parent or leaf.name in inner):
                     yield inner[leaf.name] if column.parent else at, number
 

@@ -37,9 +37,9 @@ def _reduce(pick: np.ufunc, values: Array, starts: Ints) -> Array:
         return pick.reduceat(values, starts) if len(starts) else values[:0]
     best = np.empty(len(starts), values.dtype)
     best["high"] = pick.reduceat(values["high"], starts)
-    in_the_running = values["high"] == np.repeat(best["high"], np.diff(starts, append=len(values)))
+    is_tied = values["high"] == np.repeat(best["high"], np.diff(starts, append=len(values)))
     worst = np.uint64(0 if pick is np.fmax else 2**64 - 1)
-    best["low"] = pick.reduceat(np.where(in_the_running, values["low"], worst), starts)
+    best["low"] = pick.reduceat(np.where(is_tied, values["low"], worst), starts)
     return best
 
 
@@ -77,9 +77,8 @@ def _has_known_order(footer: Footer) -> Array:
     """Without a column order that we know, the format gives the newer bounds no meaning."""
     orders = footer.root.field(FileMeta.COLUMN_ORDERS, LIST).items(STRUCT)
     known = orders.field(_TYPE_ORDER, STRUCT).present | orders.field(_TOTAL_ORDER, STRUCT).present
-    return np.tile(
-        known if len(known) == footer.width else [False] * footer.width, len(footer.group_rows)
-    ).astype(bool)
+    known = known if len(known) == footer.width else np.zeros(footer.width, bool)
+    return np.tile(known, len(footer.group_rows))
 
 
 class _Bound:
@@ -89,10 +88,8 @@ class _Bound:
         self.new_field, self.old_field, exact = fields
         new, old = (structs.field(field, BINARY) for field in fields[:2])
         self.has_new, self.has_old = new.present & _has_known_order(footer), old.present
-        self.new, self.old = (
-            np.where(self.has_new, _numbers(new, footer), np.nan),
-            _numbers(old, footer),
-        )
+        self.new = np.where(self.has_new, _numbers(new, footer), np.nan)
+        self.old = _numbers(old, footer)
         flags = structs.field(exact, BOOL)
         self.is_inexact = flags.present & (flags.numbers == 0)
 
@@ -110,17 +107,15 @@ class ChunkStatistics:
         """The range of each column for which every chunk states an exact and finite one."""
         footer, extremes = self._footer, []
         is_empty = footer.values <= self._structs.field(_NULL_COUNT, I64).numbers
-        for side, pick, neutral in zip(
-            self._sides, (np.min, np.max), (np.inf, -np.inf), strict=True
-        ):
+        minimum, maximum = self._sides
+        for side, pick, neutral in ((minimum, np.min, np.inf), (maximum, np.max, -np.inf)):
             bounds = np.where(side.has_new | ~self._signed, side.new, side.old)
             bounds = np.where(side.is_inexact | np.isinf(bounds), np.nan, bounds)
             by_group = np.where(is_empty, neutral, bounds).reshape(-1, max(footer.width, 1))
             extremes.append(pick(by_group, axis=0, initial=neutral).tolist())
         low, high = extremes
-        return {
-            leaf.name: (low[n], high[n]) for n, leaf in footer.leaves.items() if low[n] <= high[n]
-        }
+        leaves = footer.leaves.items()
+        return {leaf.name: (low[n], high[n]) for n, leaf in leaves if low[n] <= high[n]}
 
     def rebuilt(self, marked: Array, found: list[tuple[int, Extremes]]) -> ThriftValues:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""
@@ -134,11 +129,9 @@ class ChunkStatistics:
             chunks, smallest, largest = (np.concatenate(side) for side in zip(*parts, strict=True))
             order = np.argsort(chunks, kind="stable")
             chunks, starts = np.unique(chunks[order], return_index=True)
-            sides = (
-                _reduce(np.fmin, smallest[order], starts),
-                _reduce(np.fmax, largest[order], starts),
-            )
-            by_size.setdefault(leaf.stored_size, []).append((leaf, Extremes(chunks, *sides)))
+            lows = _reduce(np.fmin, smallest[order], starts)
+            highs = _reduce(np.fmax, largest[order], starts)
+            by_size.setdefault(leaf.stored_size, []).append((leaf, Extremes(chunks, lows, highs)))
         for columns in by_size.values():
             for side in (0, 1):
                 structs = self._replace_bounds(structs, side, columns)
@@ -152,16 +145,13 @@ class ChunkStatistics:
         rows = [stored_form(extremes[1 + side].view(np.uint8), leaf) for leaf, extremes in columns]
         bounds = binaries(np.vstack(rows)).placed(chunks, count)
         # Zeros and NaNs never move, so the writer's own way of stating them still holds.
-        is_float, stands = np.zeros((2, count), bool)
+        is_float, unchanged = np.zeros((2, count), bool)
         for leaf, extremes in columns:
             if leaf.number.is_float:
                 is_float[extremes.chunk] = True
-                stands[extremes.chunk] = ~(np.abs(extremes[1 + side]) > 0)
-        put_new = bound.has_new & ~stands & ~(is_float & np.isnan(bound.new))
-        put_old = bound.has_old & ~stands & ~(is_float & np.isnan(bound.old)) & self._signed
-        structs = structs.edit(
-            bound.new_field, bounds, put=put_new, drop=bounds.present & ~bound.has_new
-        )
-        return structs.edit(
-            bound.old_field, bounds, put=put_old, drop=bounds.present & ~self._signed
-        )
+                unchanged[extremes.chunk] = ~(np.abs(extremes[1 + side]) > 0)
+        put_new = bound.has_new & ~unchanged & ~(is_float & np.isnan(bound.new))
+        put_old = bound.has_old & ~unchanged & ~(is_float & np.isnan(bound.old)) & self._signed
+        drop_new, drop_old = bounds.present & ~bound.has_new, bounds.present & ~self._signed
+        structs = structs.edit(bound.new_field, bounds, put=put_new, drop=drop_new)
+        return structs.edit(bound.old_field, bounds, put=put_old, drop=drop_old)

@@ -24,20 +24,20 @@ _SMALL_PAGE = 32 << 10
 
 
 class ByteRanges(NamedTuple):
-    """Ranges of a file, each within one chunk. `rows` is what a decoded piece must hold."""
+    """Ranges of a file, each within one chunk. `rows` has the rows that each must decode to."""
 
     chunk: Ints
     start: Ints
     size: Ints
     rows: Ints
-    # The first piece is a dictionary that the others need, but that an earlier task wrote.
+    # The first range is a dictionary that the others need, but that an earlier task wrote.
     borrows_dictionary: bool = False
-    # Each piece's first row in its chunk, unless all are whole chunks.
+    # Each range's first row in its chunk, unless all are whole chunks.
     first_row: Ints | None = None
 
     @classmethod
     def joined(cls, each: Sequence["ByteRanges"]) -> "ByteRanges":
-        """For reading alone. All have their first rows."""
+        """Several tasks as one, for sampling. Each must have its `first_row`."""
         fields = zip(*((*one[:4], one.first_row) for one in each), strict=True)
         chunk, start, size, rows, first_row = map(np.concatenate, fields)
         return cls(chunk, start, size, rows, False, first_row)
@@ -54,7 +54,7 @@ def decoded_sizes(footer: Footer, chunks: Ints) -> Ints:
 
 
 def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
-    """Runs of items that add up to about a task. Those marked `alone` get a run to themselves."""
+    """Cut items into runs of about a task's size. Those that are `alone` get their own run."""
     totals = np.cumsum(np.maximum(sizes, _LEAST_WEIGHT))
     breaks = np.diff((totals - 1) // TASK_BYTES) > 0
     alone = (sizes >= TASK_BYTES) if alone is None else alone | (sizes >= TASK_BYTES)
@@ -89,9 +89,7 @@ def find_pages(
     table = np.array(headers).T.copy()
     table[page.START : page.END + 1] += offsets
     entries = table[page.ROWS] - data_rows(table)
-    check_page_size(
-        max(table[page.SIZE].max(), np.diff(table[[page.START, page.END]], axis=0).max())
-    )
+    check_page_size(max(table[page.SIZE].max(), (table[page.END] - table[page.START]).max()))
     if (entries > table[page.SIZE]).any():
         raise DamagedError(BAD_HEADER)
     return table
@@ -99,13 +97,10 @@ def find_pages(
 
 def ranges_of_pages(chunk: int, table: Ints, runs: list[slice]) -> ByteRanges:
     """Runs of a chunk's pages, after its dictionary if they need it."""
-    indexed = (page.PLAIN_DICTIONARY, page.RLE_DICTIONARY)
-    borrows = bool(
-        runs[0].start > 0
-        and table[page.TYPE, 0] == page.DICTIONARY
-        and any(code in indexed for run in runs for code in table[page.ENCODING, run].tolist())
-    )
-    runs, rows = [slice(0, 1)] * borrows + runs, data_rows(table)
+    skips_dictionary = bool(runs[0].start > 0 and table[page.TYPE, 0] == page.DICTIONARY)
+    encodings = (code for run in runs for code in table[page.ENCODING, run].tolist())
+    borrows = skips_dictionary and any(code in page.OF_INDICES for code in encodings)
+    runs, rows = [slice(0, 1), *runs] if borrows else runs, data_rows(table)
     starts = table[page.START, [run.start for run in runs]]
     ends = table[page.END, [run.stop - 1 for run in runs]]
     held = np.array([rows[run].sum() for run in runs])
@@ -141,9 +136,9 @@ def split_tasks(
 def group_tasks(
     tasks: Iterable[Item], copied_bytes: Callable[[Item], int | None]
 ) -> Iterator[list[Item]]:
-    """A task that marks, with the copying that follows it. `copied_bytes` is None for the first.
+    """Group each marking task with the copying tasks after it. `copied_bytes` is None if it marks.
 
-    Copying takes little time or memory. On its own it would fill the few places that are in flight.
+    Copying takes little time or memory, and must not use up the few places for tasks in flight.
     """
     group: list[Item] = []
     total = 0

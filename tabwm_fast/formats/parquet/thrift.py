@@ -48,9 +48,8 @@ class ThriftValues(NamedTuple):
         return self
 
     def take(self, which: Array | slice) -> "ThriftValues":
-        return ThriftValues(
-            self.data, self.kind, *(np.ascontiguousarray(a[which]) for a in self[2:])
-        )
+        starts, ends, numbers = (np.ascontiguousarray(each[which]) for each in self[2:])
+        return ThriftValues(self.data, self.kind, starts, ends, numbers)
 
     def _described(self, found: Ints, kind: int) -> "ThriftValues":
         known = found[kernels.KIND] == STOP

@@ -1,4 +1,4 @@
-"""The general path: pyarrow decodes a chunk to record batches, and encodes them again."""
+"""For chunks in encodings that we do not decode: pyarrow reads them, and encodes them again."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tabwm_fast.arrow.cells import from_numpy, to_numpy, valid_of
+from tabwm_fast.arrow.cells import bitmap_of, from_numpy, to_numpy, valid_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.footer import Footer
@@ -38,12 +38,7 @@ _ENCODING_NAMES = {
     7: "DELTA_BYTE_ARRAY",
     9: "BYTE_STREAM_SPLIT",
 }
-_PHYSICAL_TYPES = {
-    INT32: pa.int32(),
-    INT64: pa.int64(),
-    FLOAT: pa.float32(),
-    DOUBLE: pa.float64(),
-}
+_PHYSICAL_TYPES = {INT32: pa.int32(), INT64: pa.int64(), FLOAT: pa.float32(), DOUBLE: pa.float64()}
 
 
 class ChunkSlice(NamedTuple):
@@ -86,18 +81,19 @@ class ArrowReader:
 
 def encoding_for(footer: Footer, chunks: Array) -> Array:
     """A chunk keeps its encoding where pyarrow can write it, and else becomes PLAIN."""
-    encoding = footer.foreign_encoding[chunks]
+    encoding = footer.indirect_encoding[chunks]
     return np.where(np.isin(encoding, list(_ENCODING_NAMES)), encoding, page.PLAIN)
 
 
 def cells_of_slice(array: pa.Array, leaf: Leaf) -> tuple[Cells, Array]:
-    """A copy of the values that are not null, as the direct path has them; and where they are."""
+    """A copy of the values that are not null, as our own decoder gives them; and their mask."""
     valid = valid_of(array)
     if pa.types.is_decimal(array.type):
         words = to_numpy(array.cast(pa.decimal128(38, array.type.scale)), np.int64).reshape(-1, 2)
         values = words if leaf.is_big_endian else words[:, 0].astype(f"i{leaf.stored_size}")
     else:
-        letter = "f" if leaf.number.is_float else "iu"[pa.types.is_unsigned_integer(array.type)]
+        letter = "f" if leaf.number.is_float else "i"
+        letter = "u" if pa.types.is_unsigned_integer(array.type) else letter
         values = to_numpy(array, f"{letter}{array.type.byte_width}")
         values = values.astype(f"{letter}{leaf.stored_size}", copy=False)
     raw = values[valid].reshape(-1).view(np.uint8)
@@ -110,10 +106,7 @@ def _shortest(stored: Bytes, valid: Array) -> pa.Array:
     keep = np.ones(stored.shape, bool)
     keep[:, :-1] = np.logical_or.accumulate(stored[:, :-1] != sign, axis=1)
     offsets = np.append(0, np.cumsum(keep.sum(axis=1))).astype(np.int32)
-    buffers = [
-        from_numpy(offsets[1:], valid).buffers()[0],
-        *map(pa.py_buffer, (offsets, stored[keep])),
-    ]
+    buffers = [bitmap_of(valid), pa.py_buffer(offsets), pa.py_buffer(stored[keep])]
     return pa.Array.from_buffers(pa.binary(), len(valid), buffers)
 
 
@@ -151,7 +144,7 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
 
 
 def _codec_for(file: RangeReader, footer: Footer, chunk: int) -> int:
-    """The chunk's own, with the framing of its first page."""
+    """The chunk's codec, with the LZ4 framing of its first page."""
     if footer.codec[chunk] != codecs.LZ4_HADOOP:
         return int(footer.codec[chunk])
     start, end = find_pages(file, footer, chunk, 1)[[page.START, page.END], 0].tolist()

@@ -7,14 +7,14 @@ new value depends only on the old one, so a dictionary is marked like any other 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer, edges_of, read_task
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.footer_writer import COPIED, IndexWriter, OutputLayout, new_footer
-from tabwm_fast.formats.parquet.pages import Pages, data_rows, zip_arrays
+from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.schema import MAGIC, framed, stored_from_cells
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics, Extremes, extremes_of
 from tabwm_fast.formats.parquet.tasks import ByteRanges, group_tasks
@@ -22,10 +22,9 @@ from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice, e
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import CellRule
 from tabwm_fast.schemes.report import Counts, Totals
-from tabwm_fast.storage.buffers import allocate
-from tabwm_fast.storage.input import DeferredRead, RangeReader
+from tabwm_fast.storage.input import DeferredRead, RangeReader, allocate
 from tabwm_fast.storage.output import MemorySink, Sink, write_in_order
-from tabwm_kernels.arrays import Array, Bytes, Ints
+from tabwm_kernels.arrays import Array, Ints, zip_arrays
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
 
@@ -36,60 +35,47 @@ class TaskOutput:
     buffers: list[Any] = field(default_factory=list)
     blocks: Ints = field(default_factory=lambda: np.empty((5, 0), np.int64))
     counts: dict[str, Counts] = field(default_factory=dict)
-    # Each with the number of a leaf that is stored as its cells are.
+    # Each with the number of one leaf that has its way of storing values.
     extremes: list[tuple[int, Extremes]] = field(default_factory=list)
 
 
-class Dictionaries(NamedTuple):
-    """Some that are stored alike, with their marked entries one after another."""
-
-    pages: Ints
-    entries: Bytes
-    counts: Ints
-    entry_size: int
+# By the number of the leaf.
+LeafRules = Mapping[int, CellRule]
+Rewrite = Callable[[LeafRules], TaskOutput]
 
 
-class IndexPages(NamedTuple):
-    """Their pages of indices: each one's dictionary, where its values start, and their number."""
+def _merge_equal_entries(decoded: DecodedPages, buffer: ValueBuffer) -> None:
+    """Remove the duplicates that marking has left in these dictionaries, and renumber the indices.
 
-    pages: Ints
-    dictionaries: Ints
-    starts: Ints
-    counts: Ints
-    indices: Array
-
-
-def merge_equal_entries(pages: Pages, dictionaries: Dictionaries, index_pages: IndexPages) -> None:
-    entries, counts, size = dictionaries[1:]
+    The result depends on the entries alone, so tasks that share a dictionary agree on it.
+    """
+    pages, entries, counts = decoded.pages, buffer.stored, buffer.counts
+    size = decoded.footer.leaves[buffer.runs.leaves[0]].stored_size
     numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
     slots = allocate(4 * (16 + 8 * int(counts.max()))).view(np.uint32)
     merge_entries(entries, size, counts, slots, numbers, distinct)
     firsts, shrank = np.cumsum(counts) - counts, distinct < counts
-    for number, first, count in zip_arrays(
-        dictionaries.pages[shrank], firsts[shrank], distinct[shrank]
-    ):
+    for number, first, count in zip_arrays(buffer.pages[shrank], firsts[shrank], distinct[shrank]):
         pages.replace(number, entries.data[first * size : (first + count) * size], rows=count)
 
-    order = dictionaries.pages.argsort()
-    own = order[dictionaries.pages.searchsorted(index_pages.dictionaries, sorter=order)]
+    index_pages, indices = decoded.index_pages_of(buffer)
+    order = buffer.pages.argsort()
+    own = order[buffer.pages.searchsorted(decoded.dictionary[index_pages], sorter=order)]
     if not (stale := shrank[own]).any():
         return
-    which, starts, held = (
-        index_pages.pages[stale],
-        index_pages.starts[stale],
-        index_pages.counts[stale],
-    )
+    which, all_held = index_pages[stale], decoded.counts[index_pages]
+    starts, held = decoded.starts[which], all_held[stale]
     spans = pages.bounds[which], starts, pages.bounds[which + 1]
-    places = (np.cumsum(index_pages.counts) - index_pages.counts)[stale], held, firsts[own[stale]]
+    places = (np.cumsum(all_held) - all_held)[stale], held, firsts[own[stale]]
     room = spans[2] - spans[0] + held * (pages.plain[starts].astype(np.int64) + 2) // 8 + 64
     out, bounds = allocate(int(room.sum())), np.empty(len(which) + 1, np.int64)
-    renumber(pages.plain, np.stack(spans + places), index_pages.indices, numbers, out, bounds)
+    renumber(pages.plain, np.stack(spans + places), indices, numbers, out, bounds)
     for number, start, end in zip_arrays(which, bounds[:-1], bounds[1:]):
         pages.replace(number, out.data[start:end])
 
 
-def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, CellRule]) -> None:
-    """Each file's cells are watched alone, since each may be in a unit of its own."""
+def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: LeafRules) -> None:
+    """Show each file's cells to the monitor separately, since files may differ in their units."""
     footer, leaves = decoded.footer, decoded.leaf[buffer.pages]
     firsts = edges_of(footer.file[decoded.chunk[buffer.pages]] * footer.width + leaves)
     edges = np.append(0, buffer.counts.cumsum())[firsts].tolist()
@@ -98,7 +84,7 @@ def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: Mapping[int, Cel
             rule.monitor.observe(rule.planned, buffer.runs.cells.part(start, stop))
 
 
-def _mark_pages(decoded: DecodedPages, rules: Mapping[int, CellRule], written: TaskOutput) -> None:
+def _mark_pages(decoded: DecodedPages, rules: LeafRules, written: TaskOutput) -> None:
     """Mark the values and put them back in their pages. Notes the counts and extremes."""
     merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
     for buffer in decoded.buffers():
@@ -122,23 +108,7 @@ def _mark_pages(decoded: DecodedPages, rules: Mapping[int, CellRule], written: T
         written.counts[rules[number].planned.name] = Counts(*total)
     decoded.put_back()
     for buffer in merging:
-        _merge_entries(decoded, buffer)
-
-
-def _merge_entries(decoded: DecodedPages, entries: ValueBuffer) -> None:
-    """It depends on the entries alone, so tasks that share a dictionary agree."""
-    size = decoded.footer.leaves[entries.runs.leaves[0]].stored_size
-    index_pages, indices = decoded.index_pages_of(entries)
-    places = (
-        decoded.dictionary[index_pages],
-        decoded.starts[index_pages],
-        decoded.counts[index_pages],
-    )
-    merge_equal_entries(
-        decoded.pages,
-        Dictionaries(entries.pages, entries.stored, entries.counts, size),
-        IndexPages(index_pages, *places, indices),
-    )
+        _merge_equal_entries(decoded, buffer)
 
 
 def _copied_blocks(ranges: ByteRanges) -> Array:
@@ -147,14 +117,14 @@ def _copied_blocks(ranges: ByteRanges) -> Array:
 
 
 def _copy_task(file: RangeReader, ranges: ByteRanges, is_shared: bool) -> TaskOutput:
-    """For one copy, these bytes are not read until their place in the output is known."""
+    """With a single copy, these bytes are not read until it is their turn to be written."""
     stretch = DeferredRead(file, ranges.start, ranges.size)
     buffers = list(stretch.buffers()) if is_shared else [stretch]
     return TaskOutput(len(stretch), buffers, _copied_blocks(ranges))
 
 
 class PageRewriter:
-    """Reads the pieces, and decodes those of `marked` chunks. The others will be copied."""
+    """Reads a task's ranges, and decodes those of `marked` chunks. Call it once for each copy."""
 
     def __init__(
         self, file: RangeReader, footer: Footer, ranges: ByteRanges, marked: Array, is_shared: bool
@@ -164,7 +134,7 @@ class PageRewriter:
         own = self._ranges.take(self._is_marked)
         self._decoded = DecodedPages(footer, self._data, own, expands=False)
 
-    def __call__(self, rules: Mapping[int, CellRule]) -> TaskOutput:
+    def __call__(self, rules: LeafRules) -> TaskOutput:
         ranges, is_marked = self._ranges, self._is_marked
         decoded = self._decoded.fork() if self._is_shared else self._decoded
         copied = np.flatnonzero(~is_marked)
@@ -200,11 +170,6 @@ def _rewrite_slice(
     return written
 
 
-# By the number of the leaf.
-LeafRules = Mapping[int, CellRule]
-Rewrite = Callable[[LeafRules], TaskOutput]
-
-
 class MarkedCopy:
     """One marking of the file, with a sink for each of the files that are joined in it."""
 
@@ -230,11 +195,12 @@ class ParquetWriter:
         self.marked &= footer.values > 0
 
     def _copied_bytes(self, task: ByteRanges | ChunkSlice) -> int | None:
-        is_copied = isinstance(task, ByteRanges) and not self.marked[task.chunk].any()
-        return int(task.size.sum()) if isinstance(task, ByteRanges) and is_copied else None
+        if isinstance(task, ChunkSlice) or self.marked[task.chunk].any():
+            return None
+        return int(task.size.sum())
 
     def _prepared(self, task: ByteRanges | ChunkSlice) -> Rewrite:
-        """Does all that the copies have in common."""
+        """Do the part of a task that is the same for all copies."""
         file, footer = self._file, self._footer
         if isinstance(task, ChunkSlice):
             leaf = task.chunk % footer.width
@@ -245,7 +211,7 @@ class ParquetWriter:
         return lambda _: replace(copied)
 
     def _share(self, group: list[ByteRanges | ChunkSlice]) -> Iterable[Rewrite]:
-        """For one copy, what was decoded is let go before the writing starts."""
+        """With a single copy this stays lazy, so decoded pages are freed before writing."""
         rewrites = map(self._prepared, group)
         return list(rewrites) if self._is_shared else rewrites
 
@@ -256,7 +222,9 @@ class ParquetWriter:
             written.buffers = []
         return buffers, done
 
-    def _share_out(self, held: MemorySink, layout: OutputLayout, sinks: Sequence[Sink]) -> None:
+    def _split_into_files(
+        self, held: MemorySink, layout: OutputLayout, sinks: Sequence[Sink]
+    ) -> None:
         content = memoryview(b"".join(held.buffers))
         sizes = np.bincount(self._footer.file, layout.size, len(sinks)).astype(np.int64)
         for sink, end, size in zip(sinks, sizes.cumsum().tolist(), sizes.tolist(), strict=True):
@@ -266,7 +234,7 @@ class ParquetWriter:
         file, footer = self._file, self._footer
         layout = OutputLayout(np.hstack(copy.blocks), footer.file)
         if len(copy.sinks) > 1 and isinstance(copy.target, MemorySink):
-            self._share_out(copy.target, layout, copy.sinks)
+            self._split_into_files(copy.target, layout, copy.sinks)
         statistics = stated.rebuilt(self.marked, copy.extremes)
         indexes = IndexWriter(file, footer, self.marked, copy.sinks)
         roots = new_footer(footer, layout, self.marked, statistics, indexes)
@@ -283,15 +251,10 @@ class ParquetWriter:
             for sink, size in zip(copy.sinks, np.diff(self._file.bounds).tolist(), strict=True):
                 sink.reserve(size)
                 sink.write([MAGIC])
-        # Shared bytes are held until every copy has them, so they cannot ride along unread.
-        work = (
-            ([task] for task in tasks)
-            if self._is_shared
-            else group_tasks(tasks, self._copied_bytes)
-        )
-        for number, done in write_in_order(
-            [c.target for c in copies], job, self._share, self._run, work
-        ):
+        # With several copies, copied bytes are held in memory, so they must not be grouped.
+        work = ([t] for t in tasks) if self._is_shared else group_tasks(tasks, self._copied_bytes)
+        targets = [copy.target for copy in copies]
+        for number, done in write_in_order(targets, job, self._share, self._run, work):
             for written in done:
                 copies[number].add(written)
                 job.progress.advance(0 if number else written.bytes_read)

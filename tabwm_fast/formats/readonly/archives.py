@@ -1,4 +1,4 @@
-"""The members of a zip archive. They are unpacked under names of our own, never under theirs."""
+"""Unpack a zip archive. Members get file names of our own, so none can escape the folder."""
 
 import lzma
 import re
@@ -18,7 +18,7 @@ _FAULTS = (zipfile.BadZipFile, RuntimeError, ValueError, EOFError, zlib.error, l
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin"}
 # The main part may have any name. The package's list of content types says that there is one.
 _WORKBOOK_TYPE = re.compile(rb"(?:spreadsheetml|ms-excel)\.(?:sheet|template|addin)[\w.]*\.main")
-_ROUTINE = re.compile(r"(?:^|/)(?:__MACOSX/|_delta_log/|\._|\.DS_Store$)|\.crc$|/$")
+_BOOKKEEPING = re.compile(r"(?:^|/)(?:__MACOSX/|_delta_log/|\._|\.DS_Store$)|\.crc$|/$")
 _SUFFIXES = re.compile(r"(?:\.[A-Za-z0-9]{1,8}){1,2}$")
 
 
@@ -58,7 +58,7 @@ def is_workbook(path: str) -> bool:
 
 
 def _path_for(name: str, earlier: dict[str, str], scratch: Callable[[], str]) -> str:
-    """A database's log goes beside it. `earlier` has the paths of the members so far."""
+    """A new path for a member. A database's log goes beside that database, found in `earlier`."""
     for end in SIDE_FILE_SUFFIXES:
         if name.endswith(end) and name not in earlier and name.removesuffix(end) in earlier:
             return earlier[name.removesuffix(end)] + end
@@ -81,7 +81,7 @@ def _unpacked(
 
 def members_of(path: str, scratch: Callable[[], str], budget: UnpackBudget) -> list[Member]:
     with _opened(path) as archive:
-        infos = [info for info in archive.infolist() if not _ROUTINE.search(info.filename)]
+        infos = [info for info in archive.infolist() if not _BOOKKEEPING.search(info.filename)]
         budget.count_tables(len(infos))
         if (stated := sum(info.file_size for info in infos)) > budget.left:
             budget.spend(stated)

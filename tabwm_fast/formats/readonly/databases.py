@@ -119,18 +119,16 @@ class _DuckDbTable(BatchSource):
 
     def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
         chosen = ", ".join(self._stored[position] for position in positions)
-        query = f"SELECT {chosen} FROM {self._name}" + f" LIMIT {HEAD_ROWS}" * head_only
+        query = f"SELECT {chosen} FROM {self._name}" + (f" LIMIT {HEAD_ROWS}" if head_only else "")
         with _duckdb_errors(), closing(self._database.cursor()) as cursor:
             yield from cursor.sql(query).to_arrow_reader(HEAD_ROWS)
 
 
 def _stored_columns(database: Any, table: str, has_default: dict[str, bool]) -> list[str]:
     """Before DuckDB 2, only the list of what is stored tells a default from a generated column."""
-    stored = (
-        database.execute(_DUCKDB_STORED_COLUMNS, [table]).fetchall()
-        if any(has_default.values())
-        else []
-    )
+    if not any(has_default.values()):
+        return list(has_default)
+    stored = database.execute(_DUCKDB_STORED_COLUMNS, [table]).fetchall()
     return [name for name in has_default if not has_default[name] or (name,) in stored]
 
 
@@ -151,10 +149,8 @@ def duckdb_tables(
     tables: dict[str, BatchSource] = {}
     faults = []
     for schema, name in names:
-        shown, table = (
-            f"{schema}.{name}".removeprefix("main."),
-            f"suspect.{quoted(schema)}.{quoted(name)}",
-        )
+        shown = f"{schema}.{name}".removeprefix("main.")
+        table = f"suspect.{quoted(schema)}.{quoted(name)}"
         try:
             with _duckdb_errors():
                 if stored := _stored_columns(database, table, columns[schema, name]):

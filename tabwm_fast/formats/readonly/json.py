@@ -25,7 +25,7 @@ def too_deep(budget: UnpackBudget) -> LimitError:
 
 
 class JsonStream:
-    """The records of a long list go to `take`, one by one. None stands in for that list."""
+    """Parses JSON in bounded memory. A long list's records go to `take`, and it becomes None."""
 
     def __init__(
         self, chunks: Iterator[str], take: Callable[[JsonPath, Any], None], budget: UnpackBudget
@@ -124,7 +124,8 @@ class JsonStream:
     def _object(self, path: JsonPath, depth: int) -> dict[str, Any]:
         fields = {}
         for _ in self._items("}"):
-            if self.peek() != '"' or (name := self._value(path), self.peek())[1] != ":":
+            name = self._value(path) if self.peek() == '"' else None
+            if name is None or self.peek() != ":":
                 raise self._damaged()
             self._at += 1
             fields[name] = self._value((*path, name), depth)
@@ -214,7 +215,7 @@ class _Tables:
                 self.record(path, item if isinstance(item, dict) else {"0": item})
 
     def _lists(self, path: JsonPath, lists: dict[str, list[Any]]) -> None:
-        """Those with plain values are the columns of one table. Each other is a table."""
+        """Lists of plain values are the columns of one table. Each other list is a table."""
         columns = {}
         for name, items in lists.items():
             if _NESTED.isdisjoint(map(type, items)):
@@ -228,7 +229,7 @@ class _Tables:
             self.record((*path, "[]"), dict(zip(columns, row, strict=True)))
 
     def document(self, path: JsonPath, value: Any) -> None:
-        """A file's only value. Its objects may be tables, which those of a record are not."""
+        """Add a file's only top-level value. Unlike a record's, its objects may be tables."""
         if not isinstance(value, dict):
             self.rows(path, value if isinstance(value, list) else [])
             return
@@ -239,12 +240,8 @@ class _Tables:
         is_full = 2 * sum(map(len, inner.values())) > len(keys) * len(inner)
         is_flat = all(_NESTED.isdisjoint(map(type, each.values())) for each in inner.values())
         has_rows = len(inner) > len(keys) or all(map(str.isdigit, inner))
-        if (
-            is_full
-            and is_flat
-            and len(keys) >= _MANY
-            and (all(map(str.isdigit, keys)) or not has_rows)
-        ):
+        keys_label_rows = len(keys) >= _MANY and (all(map(str.isdigit, keys)) or not has_rows)
+        if is_full and is_flat and keys_label_rows:
             labelled = ({"index": k} | {n: c.get(k) for n, c in inner.items()} for k in keys)
             self.rows(path, labelled)
         elif len(inner) >= _MANY and (is_flat or len(inner) > len(keys)):

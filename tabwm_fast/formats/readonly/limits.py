@@ -1,4 +1,4 @@
-"""How much a file may unfold into. A leak comes from a stranger, and may be built to swell."""
+"""Limits on what a file may unpack to. A leak comes from a stranger, and may be a zip bomb."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,11 @@ _MOST_EXPANSION, _ALWAYS_ALLOWED = 100, 256 << 20
 
 
 class LimitError(TabwmError):
-    """It ends the search, in whichever member it arises."""
+    """A limit was exceeded. Unlike other errors in a member, this ends the whole search."""
 
 
 class UnpackBudget:
-    """The bytes and tables that one file, with all that is inside it, may still unfold into."""
+    """The bytes and tables that one file, with all that is inside it, may still unpack to."""
 
     def __init__(self, shown: str, size: int) -> None:
         self._shown, self._tables = shown, 0

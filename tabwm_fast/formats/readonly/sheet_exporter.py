@@ -26,9 +26,11 @@ def _cell(value: Any) -> Any:
 
 
 def _save(sheet: Any, file: TextIO, room: int) -> int:
-    """From A1, so that rows keep their numbers. Returns the number of cells with a digit."""
+    """Write from cell A1, so that rows keep their numbers. Returns the cells with a digit."""
     writer, figures = csv.writer(file, delimiter="\t", lineterminator="\n"), 0
-    for row in sheet.iter_rows() if sheet.height else ():
+    if not sheet.height:
+        return 0
+    for row in sheet.iter_rows():
         if (room := room - writer.writerow(map(_cell, row))) < 0:
             sys.exit(TOO_LARGE)
         if figures < 1000:

@@ -80,7 +80,7 @@ class DecodedText:
 
 
 def encoded(content: Any, encoding: str, compression: Compression | None) -> Any:
-    """Whole records, as the file holds them. Each call packs a stream of its own."""
+    """Encode and compress whole records as the file does. Each call gives a complete stream."""
     if encoding != "utf-8":
         content = bytes(content).decode().encode(encoding)
     return compression.compress(content) if compression else content

@@ -20,7 +20,7 @@ from tabwm_fast.formats.text.encoding import BLOCK_BYTES, DecodedText, encoded
 from tabwm_fast.formats.text.parallel_split import TextPiece, blocks_of, pieces_of
 from tabwm_fast.formats.text.parsing import RowParser
 from tabwm_fast.formats.text.records import RecordBlock, byte_order_mark, split
-from tabwm_fast.formats.text.sniffing import OPTIONS, Dialect, dialect_of
+from tabwm_fast.formats.text.sniffing import OPTIONS, dialect_of
 from tabwm_fast.job import SILENT, Job, Result
 from tabwm_fast.model.sampling import (
     Profile,
@@ -34,8 +34,7 @@ from tabwm_fast.model.source import DOUBLE, TEXT_TYPE, Column, TallyMaker
 from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Counts, Totals
-from tabwm_fast.storage.buffers import duplicate
-from tabwm_fast.storage.input import RangeReader
+from tabwm_fast.storage.input import RangeReader, duplicate
 from tabwm_fast.storage.output import Sink, write_in_order
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.arrays import Floats, Ints
@@ -44,53 +43,6 @@ from tabwm_kernels.method.cells import Cells
 WINDOW_BYTES, _WINDOWS = 128 << 10, 64
 # A smaller file is read whole for little more.
 _LEAST_SAVING = 8
-
-
-def _values_in(
-    file: RangeReader, dialect: Dialect, positions: list[int], start: int, size: int
-) -> Floats:
-    """A window starts after a line break, which might lie in a quote. Then its rows are ragged."""
-    text, is_last = file.read(start, size).tobytes(), start + size == file.size
-    skip = text.find(b"\n") + 1 if start else byte_order_mark(text)
-    block = split(text, dialect.delimiter, dialect.escape, is_last, skip)
-    block.before = dialect.preamble + 1 if start else 0
-    rows = (parser := RowParser(dialect)).rows(block)
-    if not (len(rows) and (skip or not start)) or np.ptp(
-        block.sizes[rows[:-8]] if len(rows) > 8 else [0]
-    ):
-        raise DamagedError("its rows cannot be told from here")
-    return parser.numbers(block, positions, rows)[1].values.reshape(len(positions), -1)
-
-
-def _profiles_from_windows(
-    file: RangeReader,
-    dialect: Dialect,
-    names: Collection[str],
-    size: int,
-    sampler: RowSampler,
-    job: Job,
-) -> dict[str, Profile] | None:
-    """None if the file is small, or if some column shows too little of itself."""
-    window = max(WINDOW_BYTES, 256 * len(dialect.fields))
-    if not names or file.size < _LEAST_SAVING * _WINDOWS * window:
-        return None
-    where = {field.name: position for position, field in enumerate(dialect.fields)}
-    positions = [where[name] for name in sampler.names]
-    # With both ends, where a sorted column has its extremes.
-    inner = (1 + spaced_indices(file.size // window - 2, _WINDOWS - 2)) * window
-    starts = [0, *inner.tolist(), file.size - window]
-    windows = job.map(lambda start: _values_in(file, dialect, positions, start, window), starts)
-    columns = dict(zip(sampler.names, values := np.hstack(list(windows)), strict=True))
-    total, profiles = values.shape[1] * file.size // (_WINDOWS * window), {}
-    for name in names:
-        seen = profile_cells(Cells(columns[name].view(np.uint8)), size, whole=True)
-        if is_too_sparse(seen) or seen.minimum == seen.maximum:
-            return None
-        profiles[name] = scaled_to(seen, total)._replace(is_skimmed=True)
-    own = RowSampler(sampler.names, sampler.size)
-    own.add(own.names, values.shape[1], lambda name, rows: columns[name][rows])
-    sampler.add_part(own.rows()._replace(total=total))
-    return profiles
 
 
 # A block, its number of rows, and the cells that are to be marked, if it has any.
@@ -162,13 +114,45 @@ class CsvFile(BatchSource, TableFile):
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
     ) -> dict[str, Profile]:
-        if self.may_skim and sampler and self.stream.file and self._first_pass.is_plain:
+        file, window = self.stream.file, max(WINDOW_BYTES, 256 * len(self._fields))
+        is_large = file and file.size >= _LEAST_SAVING * _WINDOWS * window
+        if self.may_skim and names and sampler and file and is_large and self._first_pass.is_plain:
             # The full pass can say what is wrong and in which row, if anything is.
             with suppress(DamagedError):
-                asked = names, size, sampler, self.job
-                if profiles := _profiles_from_windows(self.stream.file, self._dialect, *asked):
-                    return profiles
+                return self._skim(file, window, names, size, sampler)
         return super().profile(names, size, whole, sampler)
+
+    def _values_in(self, file: RangeReader, positions: list[int], size: int, start: int) -> Floats:
+        """A window starts after a line break. If that lay in a quote, its rows are ragged."""
+        text, dialect = file.read(start, size).tobytes(), self._dialect
+        skip = text.find(b"\n") + 1 if start else byte_order_mark(text)
+        block = split(text, dialect.delimiter, dialect.escape, start + size == file.size, skip)
+        block.before = dialect.preamble + 1 if start else 0
+        rows = (parser := RowParser(dialect)).rows(block)
+        is_ragged = len(rows) > 8 and np.ptp(block.sizes[rows[:-8]])
+        if not len(rows) or (start and not skip) or is_ragged:
+            raise DamagedError("its rows cannot be told from here")
+        return parser.numbers(block, positions, rows)[1].values.reshape(len(positions), -1)
+
+    def _skim(
+        self, file: RangeReader, window: int, names: Collection[str], size: int, sampler: RowSampler
+    ) -> dict[str, Profile]:
+        """Profile from windows all over the file, and at both ends, where sorted extremes lie."""
+        where = {field.name: position for position, field in enumerate(self._fields)}
+        read = partial(self._values_in, file, [where[name] for name in sampler.names], window)
+        inner = (1 + spaced_indices(file.size // window - 2, _WINDOWS - 2)) * window
+        values = np.hstack(list(self.job.map(read, [0, *inner.tolist(), file.size - window])))
+        columns = dict(zip(sampler.names, values, strict=True))
+        total, profiles = values.shape[1] * file.size // (_WINDOWS * window), {}
+        for name in names:
+            seen = profile_cells(Cells(columns[name].view(np.uint8)), size, whole=True)
+            if is_too_sparse(seen) or seen.minimum == seen.maximum:
+                raise DamagedError("the windows show too little of a column")
+            profiles[name] = scaled_to(seen, total)._replace(is_skimmed=True)
+        own = RowSampler(sampler.names, sampler.size)
+        own.add(own.names, values.shape[1], lambda name, rows: columns[name][rows])
+        sampler.add_part(own.rows()._replace(total=total))
+        return profiles
 
     def read_and_sample(
         self, names: Collection[str], head_only: bool, sampler: RowSampler
@@ -210,15 +194,12 @@ class CsvFile(BatchSource, TableFile):
         return batch_of(batch.schema.names, arrays)
 
     def testable(self) -> list[str]:
-        """Text too: its numbers may begin after the head."""
+        """Text columns count too, since their numbers may begin after the file's head."""
         return list(dict.fromkeys(field.name for field in self._fields))
 
     def tally(self, count: TallyMaker) -> Tally:
-        former = {
-            at: name
-            for at, name in self._dialect.former_names.items()
-            if self._fields[at].is_numeric
-        }
+        renamed = self._dialect.former_names.items()
+        former = {at: name for at, name in renamed if self._fields[at].is_numeric}
         if not former or self.one_pass:
             return count(self)
         again = CsvFile(self.stream, self.job.part(1), self._options)
@@ -245,11 +226,8 @@ class CsvFile(BatchSource, TableFile):
 
     def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
         rules = [keyed.bind(self.columns).cell_rules() for keyed in plans]
-        positions, delimiter, name = (
-            sorted(rules[0]),
-            self._dialect.delimiter,
-            sinks[0].shown.lower(),
-        )
+        positions, name = sorted(rules[0]), sinks[0].shown.lower()
+        marks, delimiter = self._parser.marks(positions), self._dialect.delimiter
         encoding, own = self._first_pass.encoding, self._first_pass.compression
         compression = compression_named(name) or (None if name.endswith(self.suffixes) else own)
 
@@ -257,12 +235,9 @@ class CsvFile(BatchSource, TableFile):
             if (block := piece.block()) is None:
                 return None
             rows = self._parser.rows(block)
-            has_cells = positions and len(rows)
-            return (
-                block,
-                len(rows),
-                self._parser.numbers(block, positions, rows) if has_cells else None,
-            )
+            if not (positions and len(rows)):
+                return block, len(rows), None
+            return block, len(rows), self._parser.numbers(block, positions, rows)
 
         def rewrite(parsed: Parsed | None, number: int) -> tuple[list[Any], Totals]:
             if parsed is None:
@@ -271,14 +246,11 @@ class CsvFile(BatchSource, TableFile):
             text, done = block.cells.data, Totals(rows=rows)
             if numbers:
                 new = duplicate(numbers[1].values.view(np.uint8))
-                for position, values in zip(
-                    positions, new.reshape(len(positions), -1), strict=True
-                ):
+                columns = new.reshape(len(positions), -1)
+                for position, values in zip(positions, columns, strict=True):
                     rule = rules[number][position]
                     done.counts[rule.planned.name] = Counts(rows, *rule.apply(Cells(values)))
-                text = splice_numbers(
-                    *numbers, new.view("f8"), self._parser.marks(positions), delimiter
-                )
+                text = splice_numbers(*numbers, new.view("f8"), marks, delimiter)
             return [encoded(text, encoding, compression)], done
 
         totals = [Totals() for _ in sinks]

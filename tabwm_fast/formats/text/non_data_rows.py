@@ -52,7 +52,10 @@ def _is_digit(found: Array) -> Array:
 
 
 def comments_in(block: RecordBlock, width: int = 0, first_is_numeric: bool = False) -> Ints:
-    """Order numbers and colours start with # too. Without a `width`, only the plain comments."""
+    """The records that are comments. Order numbers and colours may start with # too.
+
+    Given the table's `width`, it also finds those that stand out by their number of cells.
+    """
     if not len(records := np.flatnonzero(block.hints & MAY_BE_COMMENT)):
         return records
     cells = _unindented(whole := block.cells.take(block.firsts[records]))
@@ -68,9 +71,8 @@ def comments_in(block: RecordBlock, width: int = 0, first_is_numeric: bool = Fal
     is_comment = np.where(is_spaced, ~is_numbered | (sizes == 1), (lengths == 1) & (sizes == 1))
     if width:
         is_comment |= (sizes != width) & is_spaced
-        is_comment |= (
-            ~is_numbered & (lengths > 1) & ((sizes > width) | ((sizes == 1) & (width > 1)))
-        )
+        has_odd_size = (sizes > width) | ((sizes == 1) & (width > 1))
+        is_comment |= ~is_numbered & (lengths > 1) & has_odd_size
         is_comment |= first_is_numeric & (lengths > 1)
         # A spreadsheet's errors, such as #N/A, are missing values.
         for i in np.flatnonzero(is_comment & ~is_spaced & (lengths <= 9)).tolist():
@@ -89,7 +91,7 @@ def names_a_total(text: bytes) -> bool:
 
 
 class _TotalRowFinder:
-    """A shop may be called Total, and so may a category. So a row needs more than its label."""
+    """Finds rows of totals. A label is not enough, since a shop may be called Total."""
 
     def __init__(
         self, block: RecordBlock, rows: Ints, numeric: Sequence[bool], marks: Sequence[str]
@@ -105,7 +107,7 @@ class _TotalRowFinder:
         return (texts + [b""] * len(self._numeric))[: len(self._numeric)]
 
     def _stands_alone(self, texts: list[bytes]) -> bool:
-        """Its label is in a column of numbers, or is the only text in a row that has room."""
+        """Whether the row's label is in a numeric column, or its other text cells are blank."""
         words = [text for text, numeric in zip(texts, self._numeric, strict=True) if not numeric]
         return bool(self._numeric[0] and texts[0]) or (len(words) > 1 and not any(words[1:]))
 
@@ -134,7 +136,7 @@ class _TotalRowFinder:
         return False
 
     def _has_no_label(self, texts: list[bytes]) -> bool:
-        """Its first cell alone is blank, and it holds no text."""
+        """Whether this row alone has a blank first cell, and it holds no text."""
         words = [text for text, numeric in zip(texts, self._numeric, strict=True) if not numeric]
         is_alone = not texts[0] and np.count_nonzero(self._first.ends == self._first.starts) == 1
         return bool(is_alone) and not any(words) and len(self._rows) >= 8

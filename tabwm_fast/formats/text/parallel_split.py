@@ -6,12 +6,13 @@ is. If the piece before turns out to have left a record open, the piece is split
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
+from typing import Self
 
 import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES, RecordBlock, byte_order_mark, split
-from tabwm_fast.storage.buffers import allocate
+from tabwm_fast.storage.input import allocate
 from tabwm_kernels.arrays import Bytes
 
 Chunk = bytes | memoryview
@@ -31,14 +32,10 @@ def _too_long(row: int) -> DamagedError:
 
 
 class TextPiece:
-    """Threads must take the pieces up in their order."""
+    """A piece of text to split. Each waits for the one before, so they must start in order."""
 
     def __init__(
-        self,
-        chunks: list[Chunk],
-        dialect: tuple[str, int],
-        is_last: bool,
-        before: "TextPiece | None",
+        self, chunks: list[Chunk], dialect: tuple[str, int], is_last: bool, before: Self | None
     ) -> None:
         self._chunks, self._dialect, self._is_last = chunks, dialect, is_last
         self.size = sum(map(len, chunks))
@@ -91,7 +88,7 @@ def _with_last(chunks: Iterable[Chunk]) -> Iterator[tuple[list[Chunk], bool]]:
             held, size = [], 0
         held.append(chunk)
         size += len(chunk)
-    yield held, True
+    yield held or [b""], True
 
 
 def _end_of_last_line(chunk: Chunk) -> int:
@@ -103,11 +100,10 @@ def _end_of_last_line(chunk: Chunk) -> int:
 
 def pieces_of(chunks: Iterable[Chunk], delimiter: str, escape: int) -> Iterator[TextPiece]:
     piece, rest = None, b""
-    for (*whole, last), is_last in ((held or [b""], last) for held, last in _with_last(chunks)):
+    for (*whole, last), is_last in _with_last(chunks):
         cut = len(last) if is_last else _end_of_last_line(last)
-        piece = TextPiece(
-            [rest, *whole, memoryview(last)[:cut]], (delimiter, escape), is_last, piece
-        )
+        lines = [rest, *whole, memoryview(last)[:cut]]
+        piece = TextPiece(lines, (delimiter, escape), is_last, piece)
         rest = bytes(last[cut:])
         yield piece
 

@@ -70,7 +70,7 @@ class RowParser:
     def numbers(
         self, block: RecordBlock, positions: Sequence[int], rows: Ints
     ) -> tuple[TextCells, ParsedNumbers]:
-        """One column after another."""
+        """The cells of these columns and their numbers, one column after another."""
         cells = block.columns(positions, rows)
         numbers = cells.numbers(self.marks(positions))
         for column, position in enumerate(positions):
@@ -91,7 +91,7 @@ class RowParser:
     def _refuse_doubtful(
         self, position: int, cells: TextCells, numbers: ParsedNumbers, words: TextCells
     ) -> None:
-        """Without a sure decimal mark, a cell that the other mark would change stops the work."""
+        """If the decimal mark is a guess, refuse a cell that the other mark would read too."""
         field, described = self._fields[position], numbers.described
         other, separators = ",."[field.mark == ","], described[:, numerals.SEPARATOR]
         doubtful = (separators > 0) & (cells.data[separators] == ord(other))

@@ -1,11 +1,12 @@
 """Blocks of whole records, and the cells in them."""
 
+import codecs
 from collections.abc import Sequence
 
 import numpy as np
 
 from tabwm_fast.arrow.text import TextCells, allocate_ints
-from tabwm_fast.storage.buffers import allocate
+from tabwm_fast.storage.input import allocate
 from tabwm_kernels.arrays import Bytes, Ints
 from tabwm_kernels.text.records import count_stops, describe_records, split_records, take_columns
 
@@ -49,4 +50,5 @@ def split(
 
 
 def byte_order_mark(content: bytes) -> int:
-    return 3 * content.startswith("\ufeff".encode())
+    """The length of the byte-order mark that the content starts with, if any."""
+    return len(codecs.BOM_UTF8) if content.startswith(codecs.BOM_UTF8) else 0

@@ -33,12 +33,30 @@ from tabwm_kernels.text import numerals
 from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
 from tabwm_kernels.text.records import BACKSLASH
 
+DELIMITERS = ",;\t|"
+_FRACTION, _ENOUGH_FOR_PROOF = re.compile(rb"(?<![\w.])\d+\.\d\d+(?![\w.])"), 25
+_CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
+OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 MAX_COLUMNS = 100_000
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19
 
 
+_MOST_HEADER_ROWS = 8
+
+
+class CsvHeader(NamedTuple):
+    names: list[bytes]
+    # The number of records before the data.
+    preamble: int
+    # Why these may be the wrong names or rows, and the way out.
+    ambiguity: str | None = None
+
+
 class DialectCandidate:
-    """The arrays have one entry per cell. A cell is a number if it is one with either mark."""
+    """A file's head, split with one delimiter and one escape character.
+
+    The arrays have one entry per cell. A cell is a number if either decimal mark makes it one.
+    """
 
     def __init__(
         self,
@@ -76,9 +94,8 @@ class DialectCandidate:
         with_dot, with_comma = dot.having(NUMBER), comma.having(NUMBER)
         self.only_with = {".": with_dot & ~with_comma, ",": with_comma & ~with_dot}
         self.status = np.where(with_comma, NUMBER, dot.described[:, numerals.STATUS])
-        self.fractional = (with_dot & (dot.described[:, numerals.DECIMALS] >= 0)) | (
-            with_comma & (comma.described[:, numerals.DECIMALS] >= 0)
-        )
+        self.fractional = with_dot & (dot.described[:, numerals.DECIMALS] >= 0)
+        self.fractional |= with_comma & (comma.described[:, numerals.DECIMALS] >= 0)
         self._parsed = dot, comma
         self.word = self.status == TEXT
         short = np.flatnonzero(self.word & (self._cells.ends - self._cells.starts <= 12))
@@ -89,7 +106,7 @@ class DialectCandidate:
         return is_quoted(self._cells)
 
     def code_columns(self, names: list[str]) -> list[bool]:
-        """Columns such as 001.10 or "250.01", whose digits are written as a number's never are."""
+        """Which columns hold codes such as 001.10 or "250.01", written as no number would be."""
         (dot, comma), data, is_number = self._parsed, self._cells.data, self.status == NUMBER
         parts = np.where(dot.having(NUMBER)[:, None], dot.described, comma.described).T
         is_fraction, decimals = self.fractional, parts[numerals.DECIMALS]
@@ -127,13 +144,11 @@ class DialectCandidate:
         return list(map(self._cells.text, range(*self._firsts[record : record + 2])))
 
     def is_full(self, record: int) -> bool:
-        return bool(
-            self._sizes[record] == self.width
-            and self._by_record(self.status != BLANK)[record] >= self.width - 1
-        )
+        filled = self._by_record(self.status != BLANK)[record]
+        return bool(self._sizes[record] == self.width and filled >= self.width - 1)
 
     def _set_comments_aside(self) -> None:
-        """They count as empty rows from here on."""
+        """Find the comments, and treat them as empty rows from here on."""
         block = RecordBlock(self._cells, self._firsts)
         others = np.setdiff1d(self.records, comments := comments_in(block))
         if len(others) <= 1 and len(comments) > 1 and len(set(self._sizes[self.records[-3:]])) == 1:
@@ -184,12 +199,11 @@ class DialectCandidate:
         for column in np.flatnonzero(~self.numeric & (numbers > 0)).tolist():
             # One word, however often, is a spelling of "missing".
             spelled = self.word & (self._column == column) & (self._record >= self.preamble)
-            self.numeric[column] = (
-                len(set(map(self._cells.text, np.flatnonzero(spelled).tolist()))) == 1
-            )
+            distinct = set(map(self._cells.text, np.flatnonzero(spelled).tolist()))
+            self.numeric[column] = len(distinct) == 1
 
     def _find_header(self, late: Ints) -> None:
-        """The fullest row of words above the numbers."""
+        """The header is the fullest row of words above the numbers."""
         numbers = self.count(self.status == NUMBER, late)
         is_numeric = np.append((numbers > 0) & (numbers >= self.count(self.word, late)), False)
         if not is_numeric.any():
@@ -201,9 +215,7 @@ class DialectCandidate:
         words = self._by_record(in_numeric & self.word)
         is_data = (figures > words) & (2 * filled > np.median(filled[late]))
         first_data = self.preamble = int(np.argmax(is_data))
-        above = np.flatnonzero(
-            (words > 0)[:first_data] & (2 * self._sizes[:first_data] > self.width)
-        )
+        above = np.flatnonzero(((words > 0) & (2 * self._sizes > self.width))[:first_data])
         above = above[2 * filled[above] >= min(np.median(filled[late]), self.width)]
         if len(above):
             above = above[filled[above] == filled[above].max()]
@@ -231,15 +243,14 @@ class DialectCandidate:
 
     def regular_numbers(self) -> int:
         """How many numbers its numeric columns hold, if it looks like a table, not prose."""
-        is_regular = (
-            len(self.records) and np.mean(self._sizes[self.records] == self._usual_size) > 0.8
-        )
+        sizes = self._sizes[self.records]
+        is_regular = len(sizes) and np.mean(sizes == self._usual_size) > 0.8
         title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
         numbers = int(self.count(self.status == NUMBER)[self.numeric].sum())
         return numbers if is_regular and title <= len(self.records) + 1 else 0
 
     def score(self) -> tuple[Any, ...]:
-        """The right delimiter parts the header as it parts the data, and uncovers most numbers."""
+        """The best candidate splits the header as it splits the data, and finds most numbers."""
         if not self.width:
             return ()
         in_data = (self._record >= self.preamble) & (self.status == NUMBER)
@@ -247,166 +258,124 @@ class DialectCandidate:
         header_size = self._sizes[self.header_row - 1] if self.header_row else 0
         overlong = np.mean(self._sizes[self.records] > self.width) if len(self.records) else 0
         fits = header_size > 1 and header_size >= self._usual_size - 1 and overlong < 0.1
-        found_numbers = digits > 0 or not len(self.records)
-        is_even = header_size == self._usual_size
-        return (
-            fits and found_numbers,
-            not self._stopped_short,
-            digits,
-            -overlong,
-            is_even and fits,
-            self.width,
-        )
+        is_plausible = fits and (digits > 0 or not len(self.records))
+        is_exact = fits and header_size == self._usual_size
+        return is_plausible, not self._stopped_short, digits, -overlong, is_exact, self.width
 
+    def _extra_header_rows(self) -> list[int]:
+        """Records at the top of the data that belong to the header, though some hold numbers."""
+        late = self.records[len(self.records) // 2 :]
+        numbers, words = self.count(self.status == NUMBER, late), self.count(self.word, late)
+        numeric, fractions = (numbers > 0) & (words == 0), self.count(self.fractional, late)
+        fractional = numeric & (fractions >= 0.9 * numbers)
+        names = self.texts(self.header_row - 1) if self.header_row else [b"none"]
+        # pandas leaves the corner blank, and repeats the names of an outer level.
+        has_blank_corner = not names[0] and self.count(self.status != BLANK, late)[0] == len(late)
+        has_repeats = len(set(filter(None, names))) < len(list(filter(None, names)))
+        rows: list[int] = []
+        found, holds_figures = 0, False
+        for record in self.records[: min(_MOST_HEADER_ROWS, len(self.records) // 2)].tolist():
+            own, texts = np.array([record]), self.texts(record)
+            figures, labels = (self.count(of, own) > 0 for of in (self.status == NUMBER, self.word))
+            is_whole = fractional.any() and not self.count(self.fractional, own)[fractional].any()
+            has_label = labels[0] and not re.search(rb"\d", texts[0])
+            # Years or numbers of channels, where every other row has fractions.
+            always = np.flatnonzero(fractional & figures & (fractions == numbers)).tolist()
+            has_headings = is_whole and len(late) >= 10 and len({texts[i] for i in always}) >= 3
+            rows.append(record)
+            holds_figures |= bool((figures & fractional).any())
+            if names_a_total(texts[0]):
+                break
+            is_under_repeats = has_repeats and is_whole and all(texts[1:]) and len(always) > 1
+            is_inner_level = is_under_repeats or (has_blank_corner and not texts[0])
+            is_wordy = (labels & numeric).sum() > (figures & numeric).sum()
+            if is_wordy or is_inner_level or (has_label and (numeric[0] or has_headings)):
+                found = len(rows) if holds_figures else found
+            elif not is_whole:
+                break
+        return rows[:found]
 
-_MOST_HEADER_ROWS = 8
+    def _disambiguated(self, names: list[bytes], further: list[int]) -> list[bytes]:
+        """Make repeated names distinct, by joining their cells from all the header's rows."""
+        first = self.header_row - 1
+        while first and self.header_row - first < _MOST_HEADER_ROWS and self.is_full(first - 1):
+            first -= 1
+        rows = [self.texts(record) for record in (*range(first, self.header_row), *further)]
+        repeats = Counter(names)
+        return [
+            b" ".join(row[position].strip() for row in rows if position < len(row))
+            if name and repeats[name] > 1
+            else name
+            for position, name in enumerate(names)
+        ]
 
+    def _has_row_names(self, names: list[bytes]) -> tuple[bool, bool]:
+        """Whether the first column is the unnamed one, as R writes it; and whether that is sure."""
+        count, first = len(self.records), [self.texts(r)[0] for r in self.records.tolist()]
+        fractions, filled = self.count(self.fractional), self.count(self.status != BLANK)
+        if len(set(first)) < count or filled[0] < count or fractions[0]:
+            return False, True
+        is_quoted = self.count(self.quoted)[0] == count
+        is_numbered = all(text.isdigit() and len(text) < 19 for text in first)
+        if is_quoted and is_numbered and self.count(~self.quoted & (self.status == NUMBER)).any():
+            return True, True
+        if names_a_row(names[0].decode(errors="replace")):
+            return (False, True) if fractions[1] or not filled[-1] else (True, False)
+        numbers = list(map(int, first)) if is_numbered else None
+        counts_rows = numbers in (list(range(count)), list(range(1, count + 1)))
+        if not filled[-1]:  # Most likely a delimiter at the end of each row.
+            return False, not (counts_rows or is_quoted)
+        return True, counts_rows or is_quoted
 
-class CsvHeader(NamedTuple):
-    names: list[bytes]
-    # The number of records before the data.
-    preamble: int
-    # Why these may be the wrong names or rows, and the way out.
-    ambiguity: str | None = None
+    def _positions(self) -> list[bytes]:
+        """The names of a file without a header."""
+        return [b"%d" % position for position in range(self.width)]
 
+    def names_in_version_1(self) -> list[bytes]:
+        """Version 1 marked under these names, also where they were the wrong ones."""
+        if not self.header_row:
+            return self._positions()
+        names = self.texts(self.header_row - 1)
+        missing = [b""] * (self.width - len(names))
+        is_shifted = len(missing) == 1 and self.count(self.status != BLANK)[-1]
+        return missing + names if is_shifted else names + missing
 
-def _extra_header_rows(candidate: DialectCandidate) -> list[int]:
-    """Records at the top of the data that are a header's, although some of them hold numbers."""
-    late = candidate.records[len(candidate.records) // 2 :]
-    numbers, words = (
-        candidate.count(candidate.status == NUMBER, late),
-        candidate.count(candidate.word, late),
-    )
-    numeric, fractions = (numbers > 0) & (words == 0), candidate.count(candidate.fractional, late)
-    fractional = numeric & (fractions >= 0.9 * numbers)
-    names = candidate.texts(candidate.header_row - 1) if candidate.header_row else [b"none"]
-    # pandas leaves the corner blank, and repeats the names of an outer level.
-    has_blank_corner = not names[0] and candidate.count(candidate.status != BLANK, late)[0] == len(
-        late
-    )
-    has_repeats = len(set(filter(None, names))) < len(list(filter(None, names)))
-    rows: list[int] = []
-    found, holds_figures = 0, False
-    for record in candidate.records[: min(_MOST_HEADER_ROWS, len(candidate.records) // 2)].tolist():
-        own, texts = np.array([record]), candidate.texts(record)
-        figures, labels = (
-            candidate.count(of, own) > 0 for of in (candidate.status == NUMBER, candidate.word)
-        )
-        is_whole = (
-            fractional.any() and not candidate.count(candidate.fractional, own)[fractional].any()
-        )
-        has_label = labels[0] and not any(map(texts[0].__contains__, b"0123456789"))
-        # Years or numbers of channels, where every other row has fractions.
-        always = np.flatnonzero(fractional & figures & (fractions == numbers)).tolist()
-        has_headings = is_whole and len(late) >= 10 and len({texts[i] for i in always}) >= 3
-        rows.append(record)
-        holds_figures |= bool((figures & fractional).any())
-        if names_a_total(texts[0]):
-            break
-        is_inner_level = (has_blank_corner and not texts[0]) or (
-            has_repeats and is_whole and all(texts[1:]) and len(always) > 1
-        )
-        is_wordy = (labels & numeric).sum() > (figures & numeric).sum()
-        if is_wordy or is_inner_level or (has_label and (numeric[0] or has_headings)):
-            found = len(rows) if holds_figures else found
-        elif not is_whole:
-            break
-    return rows[:found]
+    def header(self, given_row: int | None) -> CsvHeader:
+        further = self._extra_header_rows() if given_row != 0 and len(self.records) else []
+        preamble, ambiguity = self.preamble, None
+        if further and given_row:
+            preamble = further[-1] + 1
+        elif further:
+            ambiguity = (
+                f"rows {self.header_row or further[0] + 1} to {further[-1] + 1} could all be its"
+                " header; say which names the columns with --header-row"
+            )
+        if not self.header_row:
+            return CsvHeader(self._positions(), preamble, ambiguity)
+        names = self.texts(self.header_row - 1)
+        names = self._disambiguated(names, further) if given_row else names
+        missing = [b""] * (self.width - len(names))
+        if len(missing) != 1 or not len(self.records):
+            return CsvHeader(names + missing, preamble, ambiguity)
+        has_row_names, is_sure = self._has_row_names(names)
+        if not is_sure:
+            ambiguity = ambiguity or (
+                "its header is one name short, and the column without a name could be the first or"
+                " the last; add a name, or just a delimiter, at that end of the header"
+            )
+        return CsvHeader(missing + names if has_row_names else names + missing, preamble, ambiguity)
 
-
-def _disambiguated(
-    names: list[bytes], candidate: DialectCandidate, further: list[int]
-) -> list[bytes]:
-    """A name that repeats gets all the header's rows."""
-    first = candidate.header_row - 1
-    while (
-        first and candidate.header_row - first < _MOST_HEADER_ROWS and candidate.is_full(first - 1)
-    ):
-        first -= 1
-    rows = [candidate.texts(record) for record in (*range(first, candidate.header_row), *further)]
-    repeats = Counter(names)
-    return [
-        b" ".join(row[position].strip() for row in rows if position < len(row))
-        if name and repeats[name] > 1
-        else name
-        for position, name in enumerate(names)
-    ]
-
-
-def _has_row_names(candidate: DialectCandidate, names: list[bytes]) -> tuple[bool, bool]:
-    """Whether the first column is the unnamed one, as R writes it; and whether that is sure."""
-    count, first = (
-        len(candidate.records),
-        [candidate.texts(r)[0] for r in candidate.records.tolist()],
-    )
-    fractions, filled = (
-        candidate.count(candidate.fractional),
-        candidate.count(candidate.status != BLANK),
-    )
-    if len(set(first)) < count or filled[0] < count or fractions[0]:
-        return False, True
-    is_quoted = candidate.count(candidate.quoted)[0] == count
-    is_numbered = all(text.isdigit() and len(text) < 19 for text in first)
-    if (
-        is_quoted
-        and is_numbered
-        and candidate.count(~candidate.quoted & (candidate.status == NUMBER)).any()
-    ):
-        return True, True
-    if names_a_row(names[0].decode(errors="replace")):
-        return (False, True) if fractions[1] or not filled[-1] else (True, False)
-    counts_rows = is_numbered and [int(text) - int(first[0]) for text in first] == [*range(count)]
-    counts_rows = counts_rows and int(first[0]) <= 1
-    if not filled[-1]:  # Most likely a delimiter at the end of each row.
-        return False, not (counts_rows or is_quoted)
-    return True, counts_rows or is_quoted
-
-
-def _positions(candidate: DialectCandidate) -> list[bytes]:
-    """The names of a file without a header."""
-    return [b"%d" % position for position in range(candidate.width)]
-
-
-def _names_in_version_1(candidate: DialectCandidate) -> list[bytes]:
-    """Version 1 marked under these names, also where they were the wrong ones."""
-    if not candidate.header_row:
-        return _positions(candidate)
-    names = candidate.texts(candidate.header_row - 1)
-    missing = [b""] * (candidate.width - len(names))
-    is_shifted = len(missing) == 1 and candidate.count(candidate.status != BLANK)[-1]
-    return missing + names if is_shifted else names + missing
-
-
-def _header_of(candidate: DialectCandidate, given_row: int | None) -> CsvHeader:
-    further = _extra_header_rows(candidate) if given_row != 0 and len(candidate.records) else []
-    preamble, ambiguity = candidate.preamble, None
-    if further and given_row:
-        preamble = further[-1] + 1
-    elif further:
-        ambiguity = (
-            f"rows {candidate.header_row or further[0] + 1} to {further[-1] + 1} could all be its"
-            " header; say which names the columns with --header-row"
-        )
-    if not candidate.header_row:
-        return CsvHeader(_positions(candidate), preamble, ambiguity)
-    names = candidate.texts(candidate.header_row - 1)
-    names = _disambiguated(names, candidate, further) if given_row else names
-    missing = [b""] * (candidate.width - len(names))
-    if len(missing) != 1 or not len(candidate.records):
-        return CsvHeader(names + missing, preamble, ambiguity)
-    has_row_names, is_sure = _has_row_names(candidate, names)
-    if not is_sure:
-        ambiguity = ambiguity or (
-            "its header is one name short, and the column without a name could be the first or the"
-            " last; add a name, or just a delimiter, at that end of the header"
-        )
-    return CsvHeader(missing + names if has_row_names else names + missing, preamble, ambiguity)
-
-
-DELIMITERS = ",;\t|"
-_FRACTION, _ENOUGH_FOR_PROOF = re.compile(rb"(?<![\w.])\d+\.\d\d+(?![\w.])"), 25
-_CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
-OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
+    def decimal_marks(self, given: str | None) -> list[tuple[str, bool]]:
+        """Each column's decimal mark, from its own cells or else from the other columns'."""
+        if given:
+            return [(given, True)] * self.width
+        dots, commas = (self.count(self.only_with[mark]) * self.numeric for mark in ".,")
+        overall = "," if commas.sum() > dots.sum() else "."
+        sure = bool(dots.any()) != bool(commas.any())
+        return [
+            (overall, sure) if dot == comma else ("," if comma > dot else ".", True)
+            for dot, comma in zip(dots.tolist(), commas.tolist(), strict=True)
+        ]
 
 
 class CsvColumn(NamedTuple):
@@ -452,19 +421,6 @@ def _best_candidate(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect
     return best
 
 
-def _marks(candidate: DialectCandidate, given: str | None) -> list[tuple[str, bool]]:
-    """Each column's decimal mark, from its own cells or else from the other columns'."""
-    if given:
-        return [(given, True)] * candidate.width
-    dots, commas = (candidate.count(candidate.only_with[mark]) * candidate.numeric for mark in ".,")
-    overall = "," if commas.sum() > dots.sum() else "."
-    sure = bool(dots.any()) != bool(commas.any())
-    return [
-        (overall, sure) if dot == comma else ("," if comma > dot else ".", True)
-        for dot, comma in zip(dots.tolist(), commas.tolist(), strict=True)
-    ]
-
-
 def _name(text: bytes, is_numeric: bool) -> str:
     try:
         return text.decode().replace('""', '"').strip()
@@ -485,7 +441,7 @@ def _former_names(
     if len(candidate.comments) and candidate.comments[0] < max(candidate.preamble, 1):
         layout = candidate.delimiter, candidate.escape, options.header_row
         candidate = DialectCandidate(head, is_whole, *layout, knows_comments=False)
-    former = (_name(text, False) for text in _names_in_version_1(candidate))
+    former = (_name(text, False) for text in candidate.names_in_version_1())
     pairs = enumerate(zip(former, names, strict=False))
     return {position: old for position, (old, name) in pairs if old != name}
 
@@ -515,21 +471,17 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
         raise NoNumbersError(
             f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}"
         )
-    marks = _marks(candidate, options.decimal)
+    marks = candidate.decimal_marks(options.decimal)
     unsettled = options.delimiter is None and options.decimal is None and not candidate.header_row
     if unsettled and candidate.width == 1 and marks[0][0] == ",":
         raise DamagedError(
             "its commas could part cells or mark decimals; give --delimiter or --decimal"
         )
     numeric = np.asarray(candidate.numeric).tolist()
-    header = _header_of(candidate, options.header_row)
+    header = candidate.header(options.header_row)
     names = list(map(_name, header.names, numeric))
-    fields = [
-        CsvColumn(name, is_numeric, *mark, is_code)
-        for name, is_numeric, mark, is_code in zip(
-            names, numeric, marks, candidate.code_columns(names), strict=True
-        )
-    ]
+    columns = zip(names, numeric, marks, candidate.code_columns(names), strict=True)
+    fields = [CsvColumn(name, is_number, *mark, code) for name, is_number, mark, code in columns]
     return Dialect(
         candidate.delimiter,
         candidate.escape,

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, to_numpy
-from tabwm_fast.errors import listed
+from tabwm_fast.errors import counted, listed
 from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.source import Column, Source
 from tabwm_fast.model.step import Step
@@ -71,12 +71,8 @@ def check_cells(
     return faults
 
 
-def _count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'s' * (amount != 1)}"
-
-
 def _disordered(group: list[ValuePair]) -> int:
-    """The values, in any rows, that overtook a larger one or parted from an equal one."""
+    """Count the values, in any rows, that overtook a larger one or parted from an equal one."""
     if not group:
         return 0
     before, after = (np.concatenate(side) for side in list(zip(*group, strict=True))[:2])
@@ -89,16 +85,16 @@ def _disordered(group: list[ValuePair]) -> int:
 
 
 class BinsVerifier(Verifier):
-    """A sample of the original shows which to watch. They are then counted in every row."""
+    """Finds related columns in a sample of the original, and then checks them in every row."""
 
     def __init__(self, original: Source, plan: Plan | None) -> None:
         original.plan_from_head = True
         survey = Survey(original, (), most_nearby=len(original.columns))
         names = survey.names
-        links = find_relations(survey, [math.inf] * len(names), [0.0] * len(names))
-        self._links = [(names[x.first], names[x.second], x.kind) for x in links if x.firm]
+        relations = find_relations(survey, [math.inf] * len(names), [0.0] * len(names))
+        self._relations = [(names[x.first], names[x.second], x.kind) for x in relations if x.firm]
         self._groups = [tuple(c.name for c in group) for group in groups_of(plan)] if plan else []
-        self._counts: list[Counter[str]] = [Counter() for _ in self._links]
+        self._counts: list[Counter[str]] = [Counter() for _ in self._relations]
         self._disorders: Counter[tuple[str, ...]] = Counter()
         # These plans never promised to keep the order between columns.
         self._is_excused = plan is not None and (plan.version == 1 or plan.scheme != LADDER)
@@ -116,7 +112,7 @@ class BinsVerifier(Verifier):
 
     def add(self, columns: Mapping[str, ValuePair]) -> None:
         with np.errstate(all="ignore"):
-            for (first, second, kind), counts in zip(self._links, self._counts, strict=True):
+            for (first, second, kind), counts in zip(self._relations, self._counts, strict=True):
                 if first in columns and second in columns:
                     counts.update(self._compare(columns[first], columns[second], kind))
             for group in self._groups:
@@ -131,33 +127,29 @@ class BinsVerifier(Verifier):
 
         if kind == "recurrence":
             _, here, there = np.intersect1d(first.before, second.before, return_indices=True)
-            return {
-                "broken": int(np.sum(np.abs(signs(first.after[here], second.after[there])) > 0))
-            }
+            differ = np.abs(signs(first.after[here], second.after[there])) > 0
+            return {"broken": int(differ.sum())}
         low, high = without_codes(np.stack([first.before, second.before]))
         before, after = signs(low, high), signs(first.after, second.after)
         # Values that are all but equal may lie either side of a jump in the map.
         broken = (low <= high) & (after < 0) if kind == "order" else (low == high) & (after != 0)
-        masks = {
-            "rows": before == before,
-            "wrong": before < 0,
-            "equal": before == 0,
-            "broken": broken,
-        }
+        is_known = ~np.isnan(before)
+        masks = {"rows": is_known, "wrong": before < 0, "equal": before == 0, "broken": broken}
         return {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
 
     def _broken_groups(self) -> Iterator[str]:
-        for group, count in (+self._disorders).items():
-            places = _count(count, "place")
-            yield f"{listed(group)} should move together, but changed order in {places}"
+        for group, count in self._disorders.items():
+            if count:
+                places = counted(count, "place")
+                yield f"{listed(group)} should move together, but changed order in {places}"
 
     def _broken_relations(self) -> Iterator[str]:
-        """Only where the whole table bears out what its sample suggested."""
-        for (first, second, kind), counts in zip(self._links, self._counts, strict=True):
+        """Report only the relations that the whole table confirms."""
+        for (first, second, kind), counts in zip(self._relations, self._counts, strict=True):
             broken, rows = counts["broken"], counts["rows"]
-            where = f"in {_count(broken, 'row')} where"
+            where = f"in {counted(broken, 'row')} where"
             if broken and kind == "recurrence":
-                yield f"{first!r} and {second!r} no longer share {_count(broken, 'equal amount')}"
+                yield f"{first!r} and {second!r} no longer share {counted(broken, 'equal amount')}"
             elif broken and kind == "order" and 1000 * counts["wrong"] <= rows:
                 yield f"the order changed: {first!r} exceeds {second!r} {where} it did not"
             elif broken and kind == "equality" and 100 * counts["equal"] >= rows:

@@ -13,12 +13,12 @@ from tabwm_fast.arrow.cells import chunks_of, number_type, writable_cells
 from tabwm_fast.arrow.columns import is_numeral, map_leaves
 from tabwm_fast.arrow.text import mark_numerals
 from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.model.key import SEED_BYTES, Key, column_stream, fold
+from tabwm_fast.model.key import SEED_BYTES, Key, column_stream
 from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.base import BatchMarker, CellRule, KeyedPlan
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits
 from tabwm_fast.schemes.report import Counts
 from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
@@ -27,7 +27,8 @@ from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.embed import Redraw, embed_runs
 
 Kernel = Callable[[Cells, int], tuple[int, int]]
-# With this many doubles to a column's scale, a full dictionary meets once in ten thousand.
+# With this many doubles within a column's scale, two entries of a full dictionary collide only
+# once in ten thousand dictionaries.
 _ROOMY = 2.0**47
 
 
@@ -80,18 +81,18 @@ class ColumnRule(CellRule):
         self._made: Redraw | None = None
 
     def _redraw(self, stream: bytes) -> Redraw:
-        """Its tables are made by the worker that first needs them."""
+        """Built on first use, by whichever worker needs it."""
         self._made = self._made or _redraw(self.planned, self.number, stream)
         return self._made
 
     def plain_redraw(self) -> Redraw | None:
-        """None if marking takes anything else."""
+        """The redraw, if that is all that marking this column takes."""
         how = self._how
         return self._redraw(how) if isinstance(how, bytes) and not self._keeps_digits else None
 
     @cached_property
     def may_merge_values(self) -> bool:
-        """A double that is redrawn off any step has so many places to land that none meet."""
+        """A double without a step has so many values to land on that none collide."""
         planned = self.planned
         has_steps = planned.step or planned.kept_steps or planned.digits
         if has_steps or planned.group is not None or self.number.kind != kinds.FLOAT64:
@@ -134,10 +135,8 @@ def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw
 
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[ColumnRule]:
     """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
-    first, narrowest = (
-        group[0][0],
-        min((number for _, number in group), key=lambda n: n.float_dtype),
-    )
+    first = group[0][0]
+    narrowest = min((number for _, number in group), key=lambda number: number.float_dtype)
     shared = np.array(_numbers_for(first, narrowest), float)
     shared[at.REACH] = min(number.reach for _, number in group)
     shared[at.FLOOR] = max(first.floor, *_as_stored([first.floor], narrowest))
@@ -186,17 +185,15 @@ def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameI
 class KeyedBins(KeyedPlan):
     def __init__(self, key: Key, plan: Plan) -> None:
         self.plan = plan
-        self._streams = [
-            column_stream(key, fold(c.name) if c.group is None else None, -(-c.period // 8))
-            for c in plan.columns
-        ]
+        sizes = ((name_of_bits(column), -(-column.period // 8)) for column in plan.columns)
+        self._streams = [column_stream(key, name, size) for name, size in sizes]
 
     def bind(self, columns: Sequence[Column]) -> BatchMarker:
         index, rules = NameIndex(columns), {}
         taken: set[int] = set()
         groups: dict[tuple[int, bytes], list[tuple[int | None, PlannedColumn, NumberType]]] = {}
         for planned, stream in zip(self.plan.columns, self._streams, strict=True):
-            # A member that is absent still lends its group its barriers.
+            # A column that is absent still adds its barriers to its group's map.
             position, number = _place_of(planned, columns, index) or (None, DOUBLE)
             if position in taken:
                 raise TabwmError(f"two planned columns both match {planned.name!r}; fit a new plan")
@@ -265,18 +262,17 @@ class _BinsMarker(BatchMarker):
 
         def mark_values(top: _TopColumn, name: str, array: pa.Array) -> pa.Array:
             rule, rows = top.rules[name], len(array)
+            planned = rule.planned.name
             if top.is_nested and is_numeral(array.type):
                 array, marked, moved = mark_numerals(array, rule.apply)
             elif top.is_nested and number_type(array.type) != rule.number:
-                raise TabwmError(
-                    f"the floats in {rule.planned.name!r} differ in type; cast them to one"
-                )
+                raise TabwmError(f"the floats in {planned!r} differ in type; cast them to one")
             else:
                 # Formats differ in how many places a nested null takes up, so none is counted.
                 rows -= array.null_count if top.is_nested else 0
                 array, cells = writable_cells(array, rule.number, inplace)
                 marked, moved = rule.apply(cells, threads)
-            counts[rule.planned.name] = Counts(rows, marked, moved)
+            counts[planned] = Counts(rows, marked, moved)
             return array
 
         pairs = zip(self._tops.values(), batch.columns, strict=True)

@@ -13,7 +13,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
-from tabwm_fast.formats.parquet.decoded import decode
+from tabwm_fast.formats.parquet.decoded import DecodedPages, read_task
 from tabwm_fast.formats.parquet.footer import ColumnChunk, Footer, RowGroup
 from tabwm_fast.formats.parquet.schema import FileMeta, framed
 from tabwm_fast.formats.parquet.thrift import binaries, integers
@@ -40,7 +40,7 @@ def dictionaries(path):
         whole = tasks.ByteRanges(
             chunk, footer.start[chunk], footer.size[chunk], footer.values[chunk]
         )
-        pages = decode(file, footer, whole, expands=False).pages
+        pages = DecodedPages(footer, *read_task(file, whole), expands=False).pages
         assert pages.table[page.TYPE, 0] == page.DICTIONARY
         entries = pages.plain[: pages.bounds[1]].reshape(pages.table[page.ROWS, 0], -1)
         yield entries, pages.plain[pages.bounds[1] :]

@@ -1,1 +1,1 @@
-"""From a table to a tally, without the key; and from a tally and a key to a verdict."""
+"""Search for a bins mark: in counts of bins, against the original, or after a rescaling."""

@@ -1,4 +1,4 @@
-"""Know a planned column under another name, by its median and its scale."""
+"""Recognise a planned column under another name, by its median and its scale."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,7 +15,7 @@ _UNKNOWN, _OTHER_UNIT = 100.0, 1.0
 
 
 def distance(planned: PlannedColumn, location_scale: Floats) -> Floats:
-    """How unlike the planned column some others are, from a row of centres and one of scales."""
+    """How unlike the planned column others are, given a row of medians and one of scales."""
     with np.errstate(all="ignore"):
         apart = np.abs(np.log10(location_scale[1] / planned.scale))
         apart += np.abs(location_scale[0] - planned.centre) / (2 * planned.scale)
@@ -25,9 +25,9 @@ def distance(planned: PlannedColumn, location_scale: Floats) -> Floats:
 def former_names(
     planned: Sequence[PlannedColumn], found: Mapping[str, tuple[float, LocationScale | None]]
 ) -> dict[str, str]:
-    """Which bound column each found one was, given the width that it matched and its looks.
+    """Guess each found column's planned name, from its bin width, median and scale.
 
-    Their bits cannot tell. Columns that are all but alike may be taken for each other.
+    Bound columns share their bits, so those cannot tell. Similar columns may be confused.
     """
     if not (planned and found):
         return {}
@@ -42,10 +42,9 @@ def former_names(
         is_other_family = ~is_change_of_unit(decades)
         unlikely = _OTHER_UNIT * (np.abs(decades) > 1e-9) + _UNKNOWN**2 * is_other_family
         # A name that is a number is only a position.
-        is_itself = (folded == fold(column.name)) & (
-            (apart < RESEMBLES_WITHIN) | (apart == _UNKNOWN)
-        )
-        row[:] = np.where(is_itself & (not column.name.isdecimal()), -_UNKNOWN, apart**2 + unlikely)
+        has_name = (folded == fold(column.name)) & (not column.name.isdecimal())
+        is_itself = has_name & ((apart < RESEMBLES_WITHIN) | (apart == _UNKNOWN))
+        row[:] = np.where(is_itself, -_UNKNOWN, apart**2 + unlikely)
     rows, places = np.nonzero(costs < 0)
     if not len(set(rows.tolist())) == len(set(places.tolist())) == len(rows) == len(found):
         from scipy.optimize import linear_sum_assignment

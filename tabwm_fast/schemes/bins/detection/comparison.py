@@ -78,7 +78,7 @@ def _parsed_times(texts: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def _hashes_of_spelled_times(array: pa.Array) -> Array:
-    """0 for a cell that is no time in ISO 8601. No cell bears on how another is read."""
+    """Hash the cells that are ISO 8601 times, each by its own form. The others get 0."""
     hashes = np.zeros(len(array), np.uint64)
     data, starts, ends = TextCells.from_arrow(array)
     rows = np.flatnonzero(ends - starts >= len("2000-01-01"))
@@ -97,15 +97,14 @@ def _hashes_of_spelled_times(array: pa.Array) -> Array:
 
 def _as_text(array: pa.Array) -> pa.Array:
     try:
-        return plain_array(
-            array if pa.types.is_large_binary(array.type) else array.cast(pa.string())
-        )
+        is_text = pa.types.is_large_binary(array.type)
+        return plain_array(array if is_text else array.cast(pa.string()))
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         return texts_of(array.to_pylist())
 
 
 def _hashes_of(array: pa.Array) -> Array:
-    """Blank is 0."""
+    """A hash of each cell, and 0 for a blank one."""
     if isinstance(array.type, pa.BaseExtensionType):
         array = texts_of(array.to_pylist())
     array = plain_array(array)
@@ -128,10 +127,8 @@ def _hashes_of_values(array: pa.Array) -> Array:
     if is_text.any() and not (is_number and is_number.is_float):
         cells = TextCells.from_arrow(_as_text(array))
         hash_texts(*cells, of_text := np.empty(len(array), np.uint64))
-        hashes, is_blank = (
-            np.where(is_text, of_text, hashes),
-            is_blank | (cells.ends == cells.starts),
-        )
+        hashes = np.where(is_text, of_text, hashes)
+        is_blank |= cells.ends == cells.starts
     return np.where(is_blank, 0, hashes)
 
 
@@ -190,7 +187,7 @@ def _matrix(batch: pa.RecordBatch, names: list[str], rows: Array | slice = slice
 
 
 def _in_chunks(pieces: Iterable[Floats], size: int) -> Iterator[Floats]:
-    """Of `size` rows. The last takes the rest, and has up to twice as many."""
+    """Regroup the rows into chunks of `size`. The last takes the rest, up to twice as many."""
     held: list[Floats] = []
     rows = 0
     for piece in pieces:
@@ -204,7 +201,7 @@ def _in_chunks(pieces: Iterable[Floats], size: int) -> Iterator[Floats]:
 
 
 class RowMatcher:
-    """The counts are complete once `chunks` has ended."""
+    """Puts matching rows side by side. Its counts are complete once `chunks` has ended."""
 
     def __init__(self, original: ComparedTable, suspect: ComparedTable) -> None:
         self._original, self._suspect = original, suspect
@@ -237,9 +234,8 @@ class RowMatcher:
         for batch in _batches(self._suspect):
             self.suspect_rows += len(batch)
             hashes.append(hash_rows(columns_or_nulls(batch, self._suspect.on)))
-            for own, array in zip(
-                pieces, columns_or_nulls(batch, self._suspect.names), strict=True
-            ):
+            arrays = columns_or_nulls(batch, self._suspect.names)
+            for own, array in zip(pieces, arrays, strict=True):
                 own.append(numbers_in(array))
         # One column at a time, so that the table is never held twice.
         columns = [np.concatenate(pieces.pop(0)) for _ in self._suspect.names]
@@ -278,7 +274,7 @@ def _likely_plans(original: Source, names: list[str]) -> list[tuple[PlannedColum
     return [Draft(survey, selection._replace(m=m)).columns for m in _USUAL_MS]
 
 
-# An unmarked original is refused this rarely, whatever alpha is.
+# The chance that an unmarked original is refused, whatever alpha is.
 _SURELY_MARKED = math.log(1e-6)
 _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
 
@@ -286,7 +282,7 @@ _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
 def _empty_sums(
     source: Source, on: list[str], suspects: list[str], plan: Plan | None
 ) -> tuple[list[ColumnSums], int]:
-    """For the original's columns that may be in the suspect; and how many were left out."""
+    """Sums for the original's columns that may be in the suspect; and the number left out."""
     numbers = holding_numbers(source, on)
     names, planned = list(numbers), {fold(c.name): c for c in plan.columns} if plan else {}
     by_name = pair_names(names, suspects)
@@ -310,10 +306,8 @@ def _refuse_marked(columns: Sequence[ColumnSums], plan: Plan | None, keys: Seque
     # The ladder's widths are all tried anyway.
     for given in (None, plan) if plan and plan.scheme != LADDER else (None,):
         detector = HistogramDetector(counted, given, len(keys))
-        if (
-            detector.has_tests
-            and detector.log_p(keys).min() + math.log(2 * len(keys)) <= _SURELY_MARKED
-        ):
+        log_p = detector.log_p(keys).min() if detector.has_tests else 0.0
+        if log_p + math.log(2 * len(keys)) <= _SURELY_MARKED:
             raise TabwmError(
                 "the original is itself marked with this key, which would void the test; give"
                 " --original the table as it was before `tabwm embed`"
@@ -325,20 +319,17 @@ def _add_chunks(
 ) -> tuple[int, int]:
     """Returns the rows that were put side by side, and those of them whose values agree."""
     by_name = pair_names([column.name for column in columns], suspect.names)
-    # Row numbers agree in any order, so fractions have the say.
-    judges = [at for at in by_name if not columns[at].stats.is_whole] or list(by_name)
+    # Row numbers agree in any order, so only columns with fractions decide, if there are any.
+    deciding = [at for at in by_name if not columns[at].stats.is_whole] or list(by_name)
     paired = agreeing = 0
-
-    def add(task: tuple[ColumnSums, Floats, Floats, str]) -> None:
-        task[0].add(*task[1:])
 
     for xs, ys in matcher.chunks():
         pairs = correlated_columns(xs, ys, by_name)
         paired += xs.shape[1]
-        if pairs and (suspect.on or 2 * sum(at in pairs for at in judges) >= len(judges)):
+        if pairs and (suspect.on or 2 * sum(at in pairs for at in deciding) >= len(deciding)):
             agreeing += xs.shape[1]
         tasks = [(columns[x], xs[x], ys[y], suspect.names[y]) for x, y in pairs.items()]
-        list(suspect.source.job.map(add, tasks))
+        list(suspect.source.job.map(lambda task: ColumnSums.add(*task), tasks))
     return paired, agreeing
 
 
@@ -362,7 +353,7 @@ def _matching_problem(
 
 
 def _unmatched(problem: str) -> Detector:
-    """It has no tests. Another detector may still find the table's mark."""
+    """A detector with no tests. Another detector may still find the table's mark."""
     detector = ResidualDetector([])
     detector.matched_rows, detector.matching_problem = 0, problem
     return detector
@@ -371,7 +362,7 @@ def _unmatched(problem: str) -> Detector:
 def compare(
     original: Source, suspect: Source, on: Sequence[str], plan: Plan | None, keys: Sequence[Key]
 ) -> Detector:
-    """The original must not carry the mark of any of the `keys`."""
+    """Build the detector that compares with the original, which must carry no key's mark."""
     key_columns = []
     for table, called in ((original, "the original"), (suspect, "the suspect")):
         found, missing = NameIndex(table.columns).spelled_here(on)

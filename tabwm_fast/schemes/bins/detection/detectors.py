@@ -17,10 +17,10 @@ from tabwm_fast.schemes.bins.detection.tallying import (
 )
 from tabwm_fast.schemes.plan import Plan
 
-# For the plan, the key alone, and other spellings. The plan's share is set aside even without a
-# plan, so that giving one never costs evidence.
+# Shares of alpha for the plan, the key alone, and other spellings of the names. The plan's share is
+# set aside even without a plan, so that giving one never costs evidence.
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
-# For the columns' own names, other names, and the sliding search.
+# Shares for the columns' own names, for other names, and for the sliding search.
 _OF_RESCALED = (0.5, 0.25, 0.25)
 _FULL = 0.975
 
@@ -93,11 +93,8 @@ def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
     extra: list[WeightedTest] = []
     if original and isinstance(table, Source):
         keys = [*request.keys, *request.other_keys]
-        extra.append(
-            WeightedTest(
-                "original", 1.0, lambda: compare(original(), table, request.on, plan, keys)
-            )
-        )
+        with_original = partial(compare, suspect=table, on=request.on, plan=plan, keys=keys)
+        extra.append(WeightedTest("original", 1.0, lambda: with_original(original())))
     if request.rescaled and isinstance(table, Source):
         extra += rescaled_tests(table, plan, len(request.keys))
     for test in extra:

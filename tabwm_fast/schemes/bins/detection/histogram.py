@@ -1,27 +1,34 @@
 """The exact test on a tally: do the pairs of bins lean towards their green bin?
 
-In data made without the key, each pair that leans at all leans green by a fair coin. All tallies
-tried against one name's green bits form one test, which pays for their number. Tests on different
-names' bits are independent. Bound columns count as one name.
+A pair leans towards the bin that holds more values. In data made without the key, that is the green
+one by a fair coin. A trial sets one column's counts on one grid against one name's green bits. All
+trials of a name form one test, which pays for their number. Tests on different names' bits are
+independent. Bound columns count as one name.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.errors import listed
+from tabwm_fast.job import Item
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
 from tabwm_fast.model.key import Key, fold, green_bytes
 from tabwm_fast.model.names import likely_spellings
-from tabwm_fast.model.tally import PairDifferences, Tally, TallyCounts, tally_contents
-from tabwm_fast.schemes import statistics
+from tabwm_fast.model.tally import PairDifferences, Tally, tally_contents
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
-from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, name_of_bits
+from tabwm_fast.schemes.statistics import (
+    LN10,
+    combine,
+    corrected_square,
+    log_binomial_tail,
+    log_gamma_tail,
+)
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.tally import count_agreement
 
@@ -47,7 +54,7 @@ _SCORES_AT_ONCE = 1 << 19
 
 
 class NameTest(NamedTuple):
-    """The tallies to try against one name's bits: those expected to match, and the others."""
+    """The counts to try against one name's bits: those expected to match, and the others."""
 
     # None for the bits that all bound columns share.
     name: str | None
@@ -56,45 +63,38 @@ class NameTest(NamedTuple):
 
 
 def _family(grid: Grid) -> Grid | str:
-    """Grids that are the same but for a change of unit."""
+    """A label that is equal for grids that differ only by a change of unit."""
     return f"{grid.width:.14e}".partition("e")[0] if is_ladder_grid(grid) else grid
 
 
-def _by_name(probes: list[tuple[str, Grid]]) -> dict[str, list[int]]:
-    by_name: dict[str, list[int]] = {}
-    for position, (name, _) in enumerate(probes):
-        by_name.setdefault(fold(name), []).append(position)
-    return by_name
+def _positions_by(labels: Iterable[Item]) -> dict[Item, list[int]]:
+    positions: dict[Item, list[int]] = {}
+    for position, label in enumerate(labels):
+        positions.setdefault(label, []).append(position)
+    return positions
 
 
 def _respelled_tests(probes: list[tuple[str, Grid]], keys: int) -> list[NameTest]:
-    by_name = _by_name(probes)
-    spellings = likely_spellings(dict.fromkeys(name for name, _ in probes), keys)
-    return [
-        NameTest(
-            spelling, [], [p for name in dict.fromkeys(map(fold, names)) for p in by_name[name]]
-        )
-        for spelling, names in spellings.items()
-    ]
+    by_name, tests = _positions_by(fold(name) for name, _ in probes), []
+    for spelling, names in likely_spellings(dict.fromkeys(n for n, _ in probes), keys).items():
+        others = [at for name in dict.fromkeys(map(fold, names)) for at in by_name[name]]
+        tests.append(NameTest(spelling, [], others))
+    return tests
 
 
 def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) -> list[NameTest]:
-    by_name = _by_name(probes)
+    by_name = _positions_by(fold(name) for name, _ in probes)
     if plan is None:
         tests = [NameTest(probes[group[0]][0], [], group) for group in by_name.values()]
-        return tests + [NameTest(None, [], list(range(len(probes))))] * bool(probes)
+        return [*tests, NameTest(None, [], list(range(len(probes))))] if probes else []
 
     family = cache(_family)
-    by_family: dict[Grid | str, list[int]] = {}
-    for position, (_, grid) in enumerate(probes):
-        by_family.setdefault(family(grid), []).append(position)
+    by_family = _positions_by(family(grid) for _, grid in probes)
     trials = sum(len(by_family.get(family(column.grid), ())) for column in plan.columns)
     affordable = trials <= _MOST_TRIALS and trials * keys <= _MOST_KEYED_TRIALS
     sharing_bits: dict[str | None, list[PlannedColumn]] = {}
     for column in plan.columns:
-        sharing_bits.setdefault(fold(column.name) if column.group is None else None, []).append(
-            column
-        )
+        sharing_bits.setdefault(name_of_bits(column), []).append(column)
     tests = []
     for folded, columns in sharing_bits.items():
         families = {family(column.grid) for column in columns}
@@ -113,9 +113,8 @@ def _pooled(counted: list[PairDifferences]) -> PairDifferences:
     differences = np.zeros(len(counted[0].differences), np.int64)
     for diffs in counted:
         differences += diffs.differences
-    return PairDifferences(
-        differences, sum(diffs.cells for diffs in counted), max(x.tie_chance for x in counted)
-    )
+    tie_chance = max(diffs.tie_chance for diffs in counted)
+    return PairDifferences(differences, sum(diffs.cells for diffs in counted), tie_chance)
 
 
 def _packed(rows: list[Array], words: int) -> Array:
@@ -125,17 +124,20 @@ def _packed(rows: list[Array], words: int) -> Array:
     return packed.view(np.uint64)
 
 
-class Scorer:
-    """A trial is one tally against one test's bits. Trials are listed test by test."""
+class HistogramDetector(Detector):
+    """Its arrays have an entry for each trial, test by test, between `bounds`."""
 
     def __init__(
-        self, counted: TallyCounts, plan: Plan | None, keys: int, other_spellings: bool = False
+        self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
     ) -> None:
+        counted, self.hints = tally_contents(tally)
+        self._plan, self._other_spellings = plan, other_spellings
         self.probes, self.counted = list(counted), list(counted.values())
         if other_spellings:
             self.tests = _respelled_tests(self.probes, keys)
         else:
             self.tests = _list_tests(self.probes, plan, keys)
+        self.has_tests = bool(self.tests)
         for test in self.tests:
             if test.name is None:
                 self._add_pools(test)
@@ -155,9 +157,9 @@ class Scorer:
         self.searched: Floats = np.repeat((sizes * shares).ravel(), sizes.ravel()).astype(float)
 
     def _add_pools(self, test: NameTest) -> None:
-        """Bound columns are also tried as one, so that a few rows of several still give proof.
+        """Bound columns are also tried added up, so that a few rows of several still give proof.
 
-        A pool has a lean, after the others, but no probe.
+        Such a pool is appended to `counted`, and has no entry in `probes`.
         """
         by_grid: dict[Grid, list[int]] = {}
         for position in (*test.expected, *test.others):
@@ -187,11 +189,23 @@ class Scorer:
     def best_of_tests(self, trial_log_p: Floats) -> Floats:
         return np.minimum.reduceat(trial_log_p, self.bounds[:-1], axis=1)
 
-    def table_log_p(self, keys: Sequence[Key]) -> Iterator[float]:
+    def log_p(self, keys: Sequence[Key]) -> Floats:
         at_once = max(1, _SCORES_AT_ONCE // max(len(self.tallies), len(self.tests) * self._words))
-        for start in range(0, len(keys), at_once):
-            _, log_p = self.score_trials(self.green_bits(keys[start : start + at_once]))
-            yield from combine(self.best_of_tests(log_p)).tolist()
+        batches = (keys[start : start + at_once] for start in range(0, len(keys), at_once))
+        scores = (self.score_trials(self.green_bits(some))[1] for some in batches)
+        return np.concatenate([combine(self.best_of_tests(log_p)) for log_p in scores])
+
+    def evidence(self, key: Key) -> Evidence:
+        return _evidence_for(self, key, self._plan)
+
+    def least_log_p(self) -> float:
+        if self._other_spellings:  # The right spelling proves no more than the name itself would.
+            return 0.0
+        at_best = np.log(self.searched) - self.pairs[self.tallies] * math.log(2)
+        cases = self.best_of_tests(np.minimum(at_best, 0)[None]).repeat(2, axis=0)
+        if self._plan is None:  # A column carries its own bits or the shared ones, which come last.
+            cases[0, -1] = cases[1, :-1] = 0.0
+        return float(combine(cases).min())
 
 
 # A column is reported under another name only on evidence this strong.
@@ -207,56 +221,57 @@ def _green_cells(diffs: PairDifferences, green: Array) -> int:
 class _Trials:
     """One key's outcome in every trial."""
 
-    def __init__(self, scorer: Scorer, key: Key) -> None:
-        self.scorer, self._green = scorer, scorer.green_bits([key])[0]
-        (self._agreeing,), (self.log_p,) = scorer.score_trials(self._green[None])
+    def __init__(self, detector: HistogramDetector, key: Key) -> None:
+        self.detector, self._green = detector, detector.green_bits([key])[0]
+        (self._agreeing,), (self.log_p,) = detector.score_trials(self._green[None])
 
     def of_test(self, number: int) -> range:
-        return range(*self.scorer.bounds[number : number + 2])
+        return range(*self.detector.bounds[number : number + 2])
 
     def best(self, trials: Sequence[int]) -> int:
         return trials[int(np.argmin(self.log_p[trials]))]
 
     def probe(self, trial: int) -> tuple[str, Grid] | None:
         """None for a trial on several columns at once."""
-        tally = self.scorer.tallies[trial]
-        return self.scorer.probes[tally] if tally < len(self.scorer.probes) else None
+        at, probes = self.detector.tallies[trial], self.detector.probes
+        return probes[at] if at < len(probes) else None
 
     def counted(self, number: int, trial: int) -> tuple[int, int, int]:
         """For the paper's tests: the green cells, all cells, and the trials that were searched."""
-        test, diffs = self.scorer.tests[number], self.scorer.counted[self.scorer.tallies[trial]]
+        test = self.detector.tests[number]
+        diffs = self.detector.counted[self.detector.tallies[trial]]
         searched = len(test.expected) or len(test.others)
         return _green_cells(diffs, self._green[number]), diffs.cells, searched
 
     def evidence(
         self, number: int, trial: int, marked_as: str, log_p: float, binomial: float
     ) -> ColumnEvidence:
-        tally = self.scorer.tallies[trial]
-        (name, grid), (green, cells, _) = self.scorer.probes[tally], self.counted(number, trial)
-        pairs = int(self.scorer.pairs[tally]), int(self._agreeing[trial])
+        tally = self.detector.tallies[trial]
+        (name, grid), (green, cells, _) = self.detector.probes[tally], self.counted(number, trial)
+        pairs = int(self.detector.pairs[tally]), int(self._agreeing[trial])
         logs = float(log_p) / LN10, float(binomial) / LN10
         return ColumnEvidence(name, marked_as, grid.width, cells, green / cells, *pairs, *logs)
 
 
 def _binomial(counted: list[tuple[int, int, int]]) -> Floats:
     heads, tosses, tries = np.array(counted, float).reshape(-1, 3).T
-    log_p: Floats = np.minimum(statistics.log_binomial_tail(heads, tosses) + np.log(tries), 0.0)
+    log_p: Floats = np.minimum(log_binomial_tail(heads, tosses) + np.log(tries), 0.0)
     return log_p
 
 
 def _bound_columns(trials: _Trials, number: int, plan: Plan | None) -> list[ColumnEvidence]:
     """Each column that the plan binds, and any other that clearly carries the shared bits."""
-    own, scorer = trials.of_test(number), trials.scorer
-    expected = own[: len(scorer.tests[number].expected)]
+    own, detector = trials.of_test(number), trials.detector
+    expected = own[: len(detector.tests[number].expected)]
     by_column: dict[str, list[int]] = {}
     for trial in [*expected, *(own.start + np.flatnonzero(trials.log_p[own] < _CLEAR_MATCH))]:
         if probe := trials.probe(trial):
             by_column.setdefault(probe[0], []).append(trial)
     best = {name: trials.best(some) for name, some in by_column.items()}
-    tallies = {name: scorer.tallies[trial] for name, trial in best.items()}
-    found = {
-        n: (scorer.probes[t][1].width, scorer.counted[t].location_scale) for n, t in tallies.items()
-    }
+    found = {}
+    for name, trial in best.items():
+        at = detector.tallies[trial]
+        found[name] = detector.probes[at][1].width, detector.counted[at].location_scale
     bound = [column for group in groups_of(plan) for column in group] if plan else []
     names = former_names(bound, found)
     binomial = _binomial([trials.counted(number, trial) for trial in best.values()])
@@ -266,67 +281,39 @@ def _bound_columns(trials: _Trials, number: int, plan: Plan | None) -> list[Colu
     ]
 
 
-def _evidence_for(scorer: Scorer, key: Key, plan: Plan | None) -> Evidence:
-    trials = _Trials(scorer, key)
-    (test_log_p,) = scorer.best_of_tests(trials.log_p[None])
+def _evidence_for(detector: HistogramDetector, key: Key, plan: Plan | None) -> Evidence:
+    trials = _Trials(detector, key)
+    (test_log_p,) = detector.best_of_tests(trials.log_p[None])
     shown, counted, tied = [], [], []
-    for number, entry in enumerate(scorer.tests):
+    for number, entry in enumerate(detector.tests):
         own = trials.of_test(number)
         best = trials.best(own)
         # The paper's tests stay with the expected column, so that with a plan they pay no search.
         expected = trials.best(own[: len(entry.expected)]) if entry.expected else best
         shown.append(best if trials.log_p[best] < _CLEAR_MATCH else expected)
         counted.append(trials.counted(number, expected))
-        diffs, probe = scorer.counted[scorer.tallies[expected]], trials.probe(expected)
+        diffs, probe = detector.counted[detector.tallies[expected]], trials.probe(expected)
         if diffs.tie_chance * diffs.cells > 0.1 or probe is None:
             tied.append(probe[0] if probe else "several columns taken together")
 
     heads, tosses, tries = np.array(counted, float).T
-    chi2 = float(statistics.corrected_square((2 * heads - tosses) / np.sqrt(tosses), tries).sum())
-    chi2_log10_p = float(statistics.log_gamma_tail(len(counted) / 2, chi2 / 2)[0]) / LN10
+    chi2 = float(corrected_square((2 * heads - tosses) / np.sqrt(tosses), tries).sum())
+    chi2_log10_p = float(log_gamma_tail(len(counted) / 2, chi2 / 2)[0]) / LN10
 
     columns, bound, binomial = [], [], _binomial(counted)
-    for number, (entry, trial) in enumerate(zip(scorer.tests, shown, strict=True)):
+    for number, (entry, trial) in enumerate(zip(detector.tests, shown, strict=True)):
         if entry.name is None:
             bound = _bound_columns(trials, number, plan)
         else:
-            columns.append(
-                trials.evidence(number, trial, entry.name, test_log_p[number], binomial[number])
-            )
+            log_p = test_log_p[number]
+            columns.append(trials.evidence(number, trial, entry.name, log_p, binomial[number]))
     if plan is None:
         columns = strongest(columns + bound)
     else:
         order = {column.name: position for position, column in enumerate(plan.columns)}
-        columns = sorted(
-            columns + bound, key=lambda column: order.get(column.marked_as, len(order))
-        )
+        columns = sorted(columns + bound, key=lambda each: order.get(each.marked_as, len(order)))
     warning = (
         f"ties in {listed(dict.fromkeys(tied))} break the chi2 test's assumption, so it can"
         " accuse unmarked data far more often than alpha; rely on the exact test"
     )
     return Evidence(tuple(columns), chi2, chi2_log10_p, (warning,) if tied else ())
-
-
-class HistogramDetector(Detector):
-    def __init__(
-        self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
-    ) -> None:
-        counted, self.hints = tally_contents(tally)
-        self._plan, self._scorer = plan, Scorer(counted, plan, keys, other_spellings)
-        self._other_spellings, self.has_tests = other_spellings, bool(self._scorer.tests)
-
-    def log_p(self, keys: Sequence[Key]) -> Floats:
-        return np.fromiter(self._scorer.table_log_p(keys), float)
-
-    def evidence(self, key: Key) -> Evidence:
-        return _evidence_for(self._scorer, key, self._plan)
-
-    def least_log_p(self) -> float:
-        if self._other_spellings:  # At most one is right, and then it is no better than its own.
-            return 0.0
-        scorer = self._scorer
-        at_best = np.log(scorer.searched) - scorer.pairs[scorer.tallies] * math.log(2)
-        cases = scorer.best_of_tests(np.minimum(at_best, 0)[None]).repeat(2, axis=0)
-        if self._plan is None:  # A column carries its own bits or the shared ones, which come last.
-            cases[0, -1] = cases[1, :-1] = 0.0
-        return float(statistics.combine(cases).min())

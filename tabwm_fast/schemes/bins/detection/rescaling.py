@@ -23,7 +23,7 @@ from tabwm_fast.model.names import likely_spellings
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, strongest
 from tabwm_fast.schemes.bins.detection.histogram import in_batches, signs_of
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits
 from tabwm_fast.schemes.statistics import LN10, combine, log_binomial_tail
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.sliding import AT_ONCE, slide, weigh_gaps
@@ -31,7 +31,7 @@ from tabwm_kernels.method.sliding import AT_ONCE, slide, weigh_gaps
 _BAND, _MOST_BANDS = math.sqrt(2), 64
 _CELLS_IN_A_PAIR, _PADDING, _FEWEST_PAIRS, _MOST_PAIRS = 5, 4, 6, 26_000
 _FEWEST_GAPS, _MOST_GAPS, _PEAKS_IN_A_BAND, _MOST_GRIDS = 12, 4096, 6, 3
-# A log likelihood ratio.
+# The least log likelihood ratio for which a grid is tested.
 _WORTH_A_TEST = 8.0
 
 
@@ -54,7 +54,7 @@ def _densest(middles: Floats, longest: float) -> slice:
 
 
 def _power(cells: Floats, weights: Floats, size: int) -> Floats:
-    """About 1 at each frequency, by chance."""
+    """The power spectrum of the weighted cells. By chance it is about 1 at each frequency."""
     signal = np.bincount(np.rint(cells).astype(np.int64) % size, weights, size)
     waves = fft.rfft(signal.astype(np.float32))
     return np.asarray((waves.real**2 + waves.imag**2) / max(weights @ weights, 1e-9))
@@ -92,13 +92,12 @@ class _FrequencyBand:
         weigh_gaps(self._lows[some] - centre, self._highs[some] - centre, rates, weights)
         row, phase = np.unravel_index(weights.argmax(), weights.shape)
         start = centre + phase / phases / rates[row]
-        return GridEstimate(
-            float(start), float(0.5 / rates[row]), self._span / 2, float(weights.max())
-        )
+        width, weight = float(0.5 / rates[row]), float(weights.max())
+        return GridEstimate(float(start), width, self._span / 2, weight)
 
 
 def _dithered(values: Floats) -> Floats:
-    """Values that crowd on a step are spread over it, or the step would pass for a grid."""
+    """Spread out values that lie on a step, or else the step would be taken for a grid."""
     nearby = sliding_window_view(np.pad(np.diff(values), (16, 16), "reflect"), 32)
     steps = nearby.min(axis=1)
     steps *= np.count_nonzero(nearby < 1.02 * steps[:, None], axis=1) >= 4
@@ -117,7 +116,7 @@ def _bands(values: Floats) -> Iterator[_FrequencyBand]:
 
 
 def find_grids(distinct: Floats) -> list[GridEstimate]:
-    """The likeliest first. The values are sorted, and their quartiles are about 1 apart."""
+    """Candidate grids, likeliest first. The values are sorted, with quartiles about 1 apart."""
     if len(distinct) < 2 * _FEWEST_GAPS:
         return []
     rough = [
@@ -126,10 +125,8 @@ def find_grids(distinct: Floats) -> list[GridEstimate]:
         for rate in band.peaks()
     ]
     rough.sort(key=lambda pair: -pair[0].weight)
-    found = sorted(
-        (band.weighed(0.5 / grid.width, 1 / 40, 8, 64) for grid, band in rough[: 2 * _MOST_GRIDS]),
-        key=lambda grid: -grid.weight,
-    )
+    fine = (band.weighed(0.5 / g.width, 1 / 40, 8, 64) for g, band in rough[: 2 * _MOST_GRIDS])
+    found = sorted(fine, key=lambda grid: -grid.weight)
     least = max(_WORTH_A_TEST, found[0].weight / 5 if found else 0)
     return [grid for grid in found[:_MOST_GRIDS] if grid.weight >= least]
 
@@ -139,7 +136,7 @@ _STEPS_IN_A_BIN = (1, 2, 5)
 
 
 def _recurring_step(distinct: Floats) -> tuple[float, float] | None:
-    """The least gap that recurs, fitted ever further out; and a value on it."""
+    """The smallest gap that recurs, refined on ever more distant values; and a value on it."""
     ordered = np.sort(gaps := np.diff(distinct))
     recurring = np.flatnonzero(ordered[_REPEATS:] < _SAME * ordered[:-_REPEATS])
     if not len(recurring):
@@ -155,7 +152,7 @@ def _recurring_step(distinct: Floats) -> tuple[float, float] | None:
 
 
 def grids_on_steps(distinct: Floats) -> Iterator[GridEstimate]:
-    """At the right phase, no pair has values in both of its bins."""
+    """Grids for values on a step. At the right phase, no pair has values in both its bins."""
     if not (found := _recurring_step(distinct)):
         return
     step, anchor = found
@@ -169,7 +166,7 @@ def grids_on_steps(distinct: Floats) -> Iterator[GridEstimate]:
             yield GridEstimate(start, size * step, _FURTHEST * step, float(usual - least))
 
 
-# Polishing halves the step of the rate in each round, and moves by this share of a bin.
+# Refining halves the step of the rate in each round, and shifts by this fraction of a bin.
 SHIFTS_IN_A_BIN, _REFINING_STEPS, _MOST_VALUES = 16, np.arange(-4, 5), 2048
 
 
@@ -187,7 +184,7 @@ class Alignment(NamedTuple):
         return values[np.abs(values - self.anchor) <= reach]
 
 
-def leaning(bins: Ints, period: int) -> Array:
+def pair_signs(bins: Ints, period: int) -> Array:
     """For each pair: 1 if its second bin holds more, -1 if its first does, and else 0."""
     counts = np.bincount(bins % (2 * period), minlength=2 * period)
     return np.asarray(np.sign(counts[1::2] - counts[0::2]), np.float32)
@@ -208,7 +205,7 @@ def _refined(
         positions = alignment.position + _REFINING_STEPS / SHIFTS_IN_A_BIN
         bins = np.floor(rates[:, None, None] * near + positions[:, None]).astype(np.int64)
         counts = green[bins % len(green)].sum(axis=2)
-        # Of those that do as well, the nearest.
+        # Among alignments with equal counts, prefer the nearest.
         nearest = counts - (_REFINING_STEPS[:, None] ** 2 + _REFINING_STEPS**2) / 64
         row, column = np.unravel_index(nearest.argmax(), counts.shape)
         alignment = Alignment(alignment.anchor, float(rates[row]), float(positions[column]))
@@ -239,7 +236,7 @@ MOST_PERIOD = 8192
 
 
 class _WindowSlider:
-    """`reach` bounds the values that are scored."""
+    """Slides the densest values along the green bins. Values within `reach` are then scored."""
 
     def __init__(self, distinct: Floats) -> None:
         count = min(_WINDOW, len(distinct) // AT_ONCE * AT_ONCE)
@@ -251,17 +248,13 @@ class _WindowSlider:
         self._window = self._values[first : first + count]
 
     @staticmethod
-    def suits(distinct: Floats) -> bool:
-        return len(distinct) >= _FEWEST
-
-    @staticmethod
     def log_grids(period: int) -> float:
-        """Every placing lies on a lattice of this size, which is fixed without the key."""
+        """The log of the number of possible alignments, which is fixed without the key."""
         rates = 2 * (_RATES[-1] + 8) * 2 ** (_ROUNDS + 1)
         return math.log(rates * 2 * period * SHIFTS_IN_A_BIN)
 
     def alignments(self, green: Array) -> Iterator[Alignment]:
-        """Both ways round. From one rate to the next, the window's ends move a quarter of a bin."""
+        """The best, in either direction. Each next rate moves the window's ends by 1/4 bin."""
         rates = np.concatenate([_RATES, -_RATES]) / 4
         halves = np.tile(green.repeat(2), 2).astype(np.uint8)
         best = np.empty((len(rates), 2), np.int64)
@@ -296,13 +289,11 @@ def scaled_columns(described: dict[str, ColumnStats], job: Job) -> list[ScaledCo
         with np.errstate(over="ignore"):
             values = np.unique((described[name].body - centre) / scale)
         values = values[np.abs(values) < _FAR]
-        return ScaledColumn(
-            name, centre, scale, values, [*find_grids(values), *grids_on_steps(values)]
-        )
+        grids = [*find_grids(values), *grids_on_steps(values)]
+        return ScaledColumn(name, centre, scale, values, grids)
 
-    return list(
-        job.map(surveyed, (n for n, stats in described.items() if 0 < stats.scale < math.inf))
-    )
+    names = (name for name, stats in described.items() if 0 < stats.scale < math.inf)
+    return list(job.map(surveyed, names))
 
 
 class _Trial(NamedTuple):
@@ -313,7 +304,7 @@ class _Trial(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """`log_p` pays for the search within one trial."""
+    """One trial's best alignment. `log_p` pays for the search within that trial."""
 
     log_p: float
     alignment: Alignment
@@ -325,8 +316,7 @@ Tests = dict[str | None, list[_Trial]]
 
 
 def _planned(column: ScaledColumn, planned: PlannedColumn) -> tuple[str | None, _Trial]:
-    bits = fold(planned.name) if planned.group is None else None
-    return bits, _Trial(column, planned.name, planned.period, planned)
+    return name_of_bits(planned), _Trial(column, planned.name, planned.period, planned)
 
 
 def _own_tests(columns: Sequence[ScaledColumn], plan: Plan | None) -> Tests:
@@ -359,7 +349,7 @@ def _other_tests(columns: Sequence[ScaledColumn], plan: Plan | None, keys: int) 
 
 def _agreement(alignment: Alignment, values: Floats, signs: Array) -> tuple[int, int]:
     """The pairs that lean green, and all that lean."""
-    votes = leaning(alignment.bins(values), len(signs)) * signs
+    votes = pair_signs(alignment.bins(values), len(signs)) * signs
     return int(np.count_nonzero(votes > 0)), int(np.count_nonzero(votes))
 
 
@@ -369,15 +359,20 @@ def _column_evidence(trial: _Trial, fit: _Fit, signs: Array, log_p: float) -> Co
     green = green_bins(signs)
     alignment = _refined(fit.alignment, values, green, fit.reach, 5)
     near = alignment.near(values, 32 * fit.reach)
-    in_units = Alignment(
-        centre + alignment.anchor * scale, alignment.rate / scale, alignment.position
-    )
+    anchor, rate, position = alignment
+    in_units = Alignment(centre + anchor * scale, rate / scale, position)
     grid = planned.grid if planned else nearest_rung(abs(1 / in_units.rate))
     factor, offset = rescaling(in_units, grid, (planned.centre, centre) if planned else None)
     agreeing, pairs = _agreement(alignment, near, signs)
     return ColumnEvidence(
-        *(name, trial.marked_as, abs(1 / in_units.rate), len(near)),
-        *(float(green[alignment.bins(near) % len(green)].mean()), pairs, agreeing, log_p / LN10),
+        name=name,
+        marked_as=trial.marked_as,
+        width=abs(1 / in_units.rate),
+        cells=len(near),
+        green_share=float(green[alignment.bins(near) % len(green)].mean()),
+        pairs=pairs,
+        green_pairs=agreeing,
+        log10_p=log_p / LN10,
         factor=factor,
         offset=offset,
         is_guessed=planned is None,
@@ -409,16 +404,11 @@ class SpectralDetector(_RescalingDetector):
     """The grids were found without a key. What is left to seek is their shift and direction."""
 
     def __init__(
-        self,
-        columns: Sequence[ScaledColumn],
-        plan: Plan | None,
-        keys: int,
-        other_names: bool = False,
+        self, columns: list[ScaledColumn], plan: Plan | None, keys: int, other_names: bool = False
     ) -> None:
         columns = [column for column in columns if column.grids]
-        super().__init__(
-            _other_tests(columns, plan, keys) if other_names else _own_tests(columns, plan)
-        )
+        tests = _other_tests(columns, plan, keys) if other_names else _own_tests(columns, plan)
+        super().__init__(tests)
 
     @staticmethod
     def _fits(trial: _Trial) -> list[_Fit]:
@@ -430,12 +420,9 @@ class SpectralDetector(_RescalingDetector):
 
     def _waves(self, trial: _Trial) -> tuple[Array, Array]:
         values = trial.column.values
-        bins = (
-            alignment.bins(alignment.near(values, reach))
-            for _, alignment, reach in self._fits(trial)
-        )
-        leans = np.stack([leaning(each, trial.period) for each in bins])
-        return np.conj(fft.rfft(leans)), np.count_nonzero(leans, axis=1)
+        bins = (at.bins(at.near(values, reach)) for _, at, reach in self._fits(trial))
+        signs = np.stack([pair_signs(each, trial.period) for each in bins])
+        return np.conj(fft.rfft(signs)), np.count_nonzero(signs, axis=1)
 
     @staticmethod
     def _log_p(best: Array, pairs: Array, period: int) -> Floats:
@@ -471,9 +458,7 @@ class SlidingDetector(_RescalingDetector):
     """For a grid that does not show without the key. Each key needs a search of its own."""
 
     def __init__(self, columns: Sequence[ScaledColumn], plan: Plan | None, job: Job) -> None:
-        tests = _own_tests(
-            [column for column in columns if _WindowSlider.suits(column.values)], plan
-        )
+        tests = _own_tests([column for column in columns if len(column.values) >= _FEWEST], plan)
         short = {bits: [t for t in own if t.period <= MOST_PERIOD] for bits, own in tests.items()}
         super().__init__({bits: own for bits, own in short.items() if own})
         self._job = job
@@ -481,10 +466,8 @@ class SlidingDetector(_RescalingDetector):
 
     def _fit(self, trial: _Trial, bits: str | None, key: Key) -> _Fit:
         if (case := (trial.column.name, trial.period, bits, key)) not in self._fitted:
-            slider, signs = (
-                _WindowSlider(trial.column.values),
-                signs_of([key], bits, trial.period)[0],
-            )
+            slider = _WindowSlider(trial.column.values)
+            signs = signs_of([key], bits, trial.period)[0]
             alignments = list(slider.alignments(green_bins(signs)))
             near = alignments[0].near(trial.column.values, slider.reach)
             log_p = log_binomial_tail(*np.array([_agreement(p, near, signs) for p in alignments]).T)

@@ -35,7 +35,7 @@ _DEVIATIONS_IN_A_MEDIAN = 1.48
 
 
 class LinearFit(NamedTuple):
-    """`noise` has a deviation, in the original's units, for the values from each of `starts` on."""
+    """suspect = factor × original + offset. `noise[i]` is the deviation from `starts[i]` on."""
 
     factor: float
     offset: float
@@ -59,7 +59,7 @@ def _standardised(columns: Floats) -> Floats:
 def correlated_columns(
     original: Floats, suspect: Floats, by_name: dict[int, int]
 ) -> dict[int, int]:
-    """As `namesakes`, but borne out by the values of rows that are side by side."""
+    """Pair the columns whose values correlate in matched rows, trying `by_name` first."""
     rows = spaced_indices(original.shape[1], _COMPARED_ROWS)
     xs, ys = _standardised(original[:, rows]), _standardised(suspect[:, rows])
     by_chance = min(0.95, 4.5 / np.sqrt(len(rows)))
@@ -71,11 +71,11 @@ def correlated_columns(
     free_xs = [x for x in range(len(original)) if x not in pairs]
     free_ys = sorted(set(range(len(suspect))) - set(pairs.values()))
     if 0 < len(free_xs) * len(free_ys) <= _MOST_COMPARISONS:
-        likeness = np.abs(xs[:, free_xs] @ ys[:, free_ys].transpose(0, 2, 1)).max(axis=0)
-        while likeness.max() > max(_FOR_ANY, by_chance):
-            row, column = np.unravel_index(likeness.argmax(), likeness.shape)
+        correlation = np.abs(xs[:, free_xs] @ ys[:, free_ys].transpose(0, 2, 1)).max(axis=0)
+        while correlation.max() > max(_FOR_ANY, by_chance):
+            row, column = np.unravel_index(correlation.argmax(), correlation.shape)
             pairs[free_xs[row]] = free_ys[column]
-            likeness[row] = likeness[:, column] = 0
+            correlation[row] = correlation[:, column] = 0
     return pairs
 
 
@@ -118,7 +118,7 @@ _MOST_POINTS = 16
 
 
 def _move(point: int, points: int, green: list[int], is_squeezed: bool) -> float:
-    """In widths. `point` counts steps from the start of pair 0, and `green` lists bins."""
+    """The move of a value, in widths. `point` counts steps from pair 0; `green` lists bins."""
 
     def target_of(place: int) -> int:
         own = place // points
@@ -179,13 +179,11 @@ def _unplanned_hypotheses(stats: ColumnStats, columns: int) -> list[Hypothesis]:
     scale, step = stats.scale or stats.typical_size, step_of(stats)
     grids = [grid for grid in likely_grids(stats, 1) if grid.width >= scale * _FINEST]
     grids.sort(key=lambda grid: abs(math.log(grid.width) - math.log(scale) - math.log(_LIKELIEST)))
-    return [
-        Hypothesis(
-            grid, step * (grid.width >= step), min(200 * grid.width, scale / 10), is_squeezed
-        )
-        for grid in grids[: max(_LEAST_WIDTHS, _MOST_GRIDS // columns)]
-        for is_squeezed in (False, True)
-    ]
+    hypotheses = []
+    for grid in grids[: max(_LEAST_WIDTHS, _MOST_GRIDS // columns)]:
+        own_step, floor = step if grid.width >= step else 0.0, min(200 * grid.width, scale / 10)
+        hypotheses += [Hypothesis(grid, own_step, floor, squeezed) for squeezed in (False, True)]
+    return hypotheses
 
 
 def _hypothesis_of(planned: PlannedColumn) -> Hypothesis:
@@ -203,22 +201,17 @@ class ColumnSums:
         self.name, self.stats = name, stats._replace(body=np.empty(0))
         self.unplanned = _unplanned_hypotheses(stats, columns)
         given, *likely = (_hypothesis_of(planned) if planned else None for planned in plans)
-        at_hand = {
-            (hypothesis.grid, hypothesis.is_squeezed): hypothesis for hypothesis in self.unplanned
-        }
-        self.planned = [given, *(g and at_hand.get((g.grid, g.is_squeezed), g) for g in likely)]
-        self.sums: dict[Hypothesis, Array] = {
-            hypothesis: np.zeros(hypothesis.grid.period, np.float32)
-            for hypothesis in (*self.unplanned, *self.planned)
-            if hypothesis
-        }
-        self._grids = list(dict.fromkeys(hypothesis.grid for hypothesis in self.sums))
-        self.tally: Tally = tally_cells(name, Cells(stats.body.view(np.uint8)), self._grids, 0.0)
+        known = {(each.grid, each.is_squeezed): each for each in self.unplanned}
+        self.planned = [given, *(g and known.get((g.grid, g.is_squeezed), g) for g in likely)]
+        hypotheses = filter(None, [*self.unplanned, *self.planned])
+        self.sums = {each: np.zeros(each.grid.period, np.float32) for each in hypotheses}
+        grids = list(dict.fromkeys(hypothesis.grid for hypothesis in self.sums))
+        self.tally: Tally = tally_cells(name, Cells(stats.body.view(np.uint8)), grids, 0.0)
         self.cells, self.suspect = 0, name
         self.line: LinearFit | None = None
 
     def add(self, original: Floats, suspect: Floats, suspect_name: str) -> None:
-        """Each call fits a line of its own."""
+        """Add a chunk of matched rows. Each chunk gets a linear fit of its own."""
         if self.stats.spikes:
             original = np.where(np.isin(original, self.stats.spikes), np.nan, original)
         with np.errstate(all="ignore"):
@@ -229,11 +222,11 @@ class ColumnSums:
             self.line, self.suspect = line, suspect_name
         self.cells += cells
         finest = float(np.quantile(line.noise, 0.25)) * _TOO_FINE
-        hopeful = [hypothesis for hypothesis in self.sums if hypothesis.grid.width >= finest]
-        grids = list(dict.fromkeys(hypothesis.grid for hypothesis in hopeful))
+        feasible = [hypothesis for hypothesis in self.sums if hypothesis.grid.width >= finest]
+        grids = list(dict.fromkeys(hypothesis.grid for hypothesis in feasible))
         self.tally += tally_cells(self.name, Cells(original.view(np.uint8)), grids, 0.0)
         for period in {grid.period for grid in grids}:
-            self._add_to([g for g in hopeful if g.grid.period == period], original, suspect, line)
+            self._add_to([g for g in feasible if g.grid.period == period], original, suspect, line)
 
     def _add_to(
         self, hypotheses: Sequence[Hypothesis], original: Floats, suspect: Floats, line: LinearFit
@@ -263,7 +256,7 @@ class _Trial(NamedTuple):
 
 
 def _weights(parts: Sequence[Part]) -> Array:
-    """A sum is half the log odds of its bit. This is the bit's mean, which no heavy pair swamps."""
+    """The expected sign of each pair's bit. A sum is half its log odds, and tanh caps it."""
     total = np.zeros(max(hypothesis.grid.period for _, hypothesis in parts), np.float32)
     for column, hypothesis in parts:
         total[: hypothesis.grid.period] += column.sums[hypothesis]
@@ -275,13 +268,10 @@ def _bits_of(part: Part) -> str | None:
 
 
 def _redraw_at(column: ColumnSums, m: float) -> Hypothesis | None:
-    """The widest that stays within the column's scale / m, as a plan would choose it."""
+    """The widest grid that stays within the column's scale / m, as a plan would choose it."""
     budget = column.stats.scale / m + step_of(column.stats)
-    fitting = (
-        hypothesis
-        for hypothesis in column.unplanned
-        if not hypothesis.is_squeezed and 2 * hypothesis.grid.width <= budget
-    )
+    redraws = (each for each in column.unplanned if not each.is_squeezed)
+    fitting = (each for each in redraws if 2 * each.grid.width <= budget)
     return max(fitting, key=lambda hypothesis: hypothesis.grid.width, default=None)
 
 
@@ -291,9 +281,7 @@ class ResidualDetector(Detector):
         columns = [column for column in columns if column.cells]
         unplanned = [(column, hypothesis) for column in columns for hypothesis in column.unplanned]
         single = {part: at for part in unplanned if (at := self._add([part])) is not None}
-        for grid in dict.fromkeys(
-            hypothesis.grid for _, hypothesis in single if hypothesis.is_squeezed
-        ):
+        for grid in dict.fromkeys(each.grid for _, each in single if each.is_squeezed):
             if len(pool := [p for p in single if p[1].is_squeezed and p[1].grid == grid]) > 1:
                 self._add(pool)
         self._by_bits = self._grouped()
@@ -306,7 +294,7 @@ class ResidualDetector(Detector):
         self.has_tests = bool(self._trials)
 
     def _add(self, parts: list[Part]) -> int | None:
-        """Weights that add up to less than one bit could only raise the cost of the search."""
+        """Add a trial, unless it holds under one bit, which would only raise the search's cost."""
         if (weights := _weights(parts)) @ weights < 1:
             return None
         self._trials.append(_Trial(_bits_of(parts[0]), parts, weights))
@@ -346,7 +334,7 @@ class ResidualDetector(Detector):
         return scores
 
     def _log_p_of(self, scores: Floats, sums: Sequence[Sequence[int]]) -> Floats:
-        """Of each sum of trials, paying for their number."""
+        """For each key and each sum of trials, paying for the number of sums."""
         z = [scores[:, own].sum(axis=1) / math.sqrt(self._squares[own].sum()) for own in sums]
         return np.minimum(log_signed_sum_tail(np.stack(z, axis=1)) + math.log(len(sums)), 0.0)
 
@@ -377,13 +365,14 @@ class ResidualDetector(Detector):
         green, z = int(np.count_nonzero(signed > 0)), signed.sum() / np.linalg.norm(signed)
         log_p = min(0.0, float(log_signed_sum_tail(z)) + math.log(searched))
         return ColumnEvidence(
-            *(
-                column.suspect,
-                column.name,
-                hypothesis.grid.width * abs(column.line.factor),
-                column.cells,
-            ),
-            *(green / pairs, pairs, green, log_p / LN10),
+            name=column.suspect,
+            marked_as=column.name,
+            width=hypothesis.grid.width * abs(column.line.factor),
+            cells=column.cells,
+            green_share=green / pairs,
+            pairs=pairs,
+            green_pairs=green,
+            log10_p=log_p / LN10,
             factor=column.line.factor,
             offset=column.line.offset,
         )

@@ -5,9 +5,7 @@ No choice here depends on the key, so none can bias the test. The test pays for 
 
 import math
 from collections.abc import Collection, Iterator
-from functools import partial
-from itertools import chain
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -46,40 +44,133 @@ Probes = dict[str, list[Grid]]
 Widths = Literal["planned", "all", "all if stale"]
 
 
-class PlannedProbes(NamedTuple):
-    """The grids that a plan calls for, and what the columns look like."""
+class _Tallier:
+    """Tallies one table that this process reads itself."""
 
-    probes: Probes
-    described: dict[str, ColumnStats]
-    claimed: dict[str, ColumnStats]
-    # Some planned column is missing, or no longer looks like itself.
-    is_stale: bool
+    def __init__(self, source: CellSource, plan: Plan | None, skipped: Collection[str]) -> None:
+        self._source, self._has_groups = source, bool(plan and groups_of(plan))
+        self._names = [name for name in source.testable() if name not in skipped]
+        # The grids that the plan calls for in each column; and the statistics of quick samples.
+        self._probes: Probes = {}
+        self._stats: dict[str, ColumnStats] = {}
+        # The columns that have a planned name, and resemble the column that was planned.
+        self._recognised: dict[str, ColumnStats] = {}
 
+    def _tally(
+        self, name: str, cells: Cells, grids: list[Grid], stats: ColumnStats, threads: int = 1
+    ) -> Tally:
+        location_scale = (stats.centre, stats.scale) if self._has_groups and stats.scale else None
+        grids = list(dict.fromkeys(grids))
+        return tally_cells(name, cells, grids, stats.tie_chance, threads, location_scale)
 
-def tally_cell_source(
-    source: CellSource, plan: Plan | None, widths: Widths, skipped: Collection[str] = ()
-) -> Tally:
-    names = [name for name in source.testable() if name not in skipped]
-    with_location = bool(plan and groups_of(plan))
-    if plan is None:
-        return sum_tallies(_search_widths(source, names, {}, with_location), source.hints())
-    probes, described, claimed, is_stale = _follow_plan(source, names, plan)
-    if widths == "all" or (widths == "all if stale" and is_stale):
-        tallies = _search_widths(source, names, probes, with_location)
-    else:
-        lookalikes = _sample_lookalikes(plan, claimed, probes)
-        tallies = chain(lookalikes, _scan(source, probes, described, with_location))
-    return sum_tallies(tallies, source.hints())
+    def _scan(self, probes: Probes, stats: dict[str, ColumnStats]) -> Iterator[Tally]:
+        def work(name: str, cells: Cells) -> Tally:
+            return self._tally(name, cells, probes[name], stats[name], self._source.job.threads)
+
+        return (tally for _, tally in self._source.map_cells(probes, work))
+
+    def on_likely_widths(self) -> Iterator[Tally]:
+        """Every width on a sample, and the likeliest on all rows, which finds a diluted mark."""
+        source, names, planned = self._source, self._names, self._probes
+        if not source.cheap_to_sample:
+
+            def every_width(name: str, cells: Cells) -> Tally:
+                stats = describe(profile_cells(cells, _QUICK_SAMPLE, whole=True).sample)
+                grids = likely_grids(stats, len(names)) + planned.get(name, [])
+                return self._tally(name, cells, grids, stats)
+
+            yield from (tally for _, tally in source.map_cells(names, every_width))
+            return
+        probes, described = {}, {}
+        profiles = source.profile(names, sample_size(len(names)), whole=False)
+        for name, stats in stats_of(profiles, "f8", source.job).items():
+            profile, grids = profiles[name], likely_grids(stats, len(names))
+            in_full = grids[:_FULL_SCAN_WIDTHS] + planned.get(name, [])
+            grids = [grid for grid in grids if grid not in in_full]
+            if profile.complete:
+                grids = in_full + grids
+            elif in_full:
+                probes[name], described[name] = in_full, stats._replace(body=np.empty(0))
+            yield self._tally(name, Cells(profile.sample.view(np.uint8)), grids, stats)
+        yield from self._scan(probes, described)
+
+    def _sample(self, names: Collection[str]) -> None:
+        if names:
+            size = min(_QUICK_SAMPLE, sample_size(len(names)) // 4)
+            profiles = self._source.profile(names, size, whole=False)
+            self._stats |= stats_of(profiles, None, self._source.job)
+
+    def _probe(self, name: str, planned: PlannedColumn) -> None:
+        self._probes.setdefault(name, []).extend(_grids_for(planned, self._stats[name]))
+
+    def follow(self, plan: Plan) -> bool:
+        """Choose the grids. Returns whether some planned column is missing, or looks different."""
+        by_fold: dict[str, list[str]] = {}
+        for name in self._names:
+            by_fold.setdefault(fold(name), []).append(name)
+        namesakes = [by_fold.get(fold(planned.name), []) for planned in plan.columns]
+        self._sample(dict.fromkeys(name for group in namesakes for name in group))
+        lost, is_stale = [], False
+        for planned, group in zip(plan.columns, namesakes, strict=True):
+            for name in group:
+                self._probe(name, planned)
+            resembles = bool(np.any(distance(planned, self._measures(group)) < RESEMBLES_WITHIN))
+            is_stale |= not resembles
+            # A name that is a number is only a position, which proves nothing.
+            if resembles and not planned.name.isdecimal():
+                self._recognised |= {name: self._stats[name] for name in group}
+            else:
+                lost.append(planned)
+        if lost:
+            self._seek_under_other_names(lost)
+        return is_stale
+
+    def _measures(self, names: list[str]) -> np.ndarray:
+        described = [self._stats[name] for name in names]
+        return np.array([[each.centre for each in described], [each.scale for each in described]])
+
+    def _seek_under_other_names(self, lost: list[PlannedColumn]) -> None:
+        names = list(dict.fromkeys(name for name in self._names if name not in self._recognised))
+        self._sample([name for name in names if name not in self._stats])
+        distinct, measures = {planned.grid: planned for planned in lost}, self._measures(names)
+        try_all = len(distinct) * len(names) <= max(_MOST_PROBES, 2 * len(names))
+        most = min(len(names), len(names) if try_all else max(2, _MOST_PROBES // len(lost)))
+        for planned in distinct.values() if try_all else lost:
+            nearest = np.argpartition(distance(planned, measures), most - 1)[:most] if most else ()
+            for position in sorted(nearest):
+                self._probe(names[position], planned)
+
+    def on_planned_widths(self, plan: Plan) -> Iterator[Tally]:
+        """Similar columns may have swapped names, so their samples get each other's grids too."""
+        names = list(self._recognised)
+        extra: dict[str, dict[Grid, None]] = {}
+        if len({planned.grid for planned in plan.columns}) * len(names) <= _MOST_LOOKALIKES:
+            measures = self._measures(names)
+            for planned in plan.columns:
+                for at in np.flatnonzero(distance(planned, measures) < RESEMBLES_WITHIN).tolist():
+                    if planned.grid not in self._probes[names[at]]:
+                        extra.setdefault(names[at], {})[planned.grid] = None
+        for name, grids in extra.items():
+            stats = self._stats[name]
+            yield tally_cells(name, Cells(stats.body.view(np.uint8)), list(grids), stats.tie_chance)
+        yield from self._scan(self._probes, self._stats)
 
 
 def tally_numbers(
     source: Source, plan: Plan | None, widths: Widths, skipped: Collection[str] = ()
 ) -> Tally:
-    return source.tally(partial(tally_cell_source, plan=plan, widths=widths, skipped=skipped))
+    def count(part: CellSource) -> Tally:
+        tallier = _Tallier(part, plan, skipped)
+        is_stale = plan is not None and tallier.follow(plan)
+        if plan is None or widths == "all" or (widths == "all if stale" and is_stale):
+            return sum_tallies(tallier.on_likely_widths(), part.hints())
+        return sum_tallies(tallier.on_planned_widths(plan), part.hints())
+
+    return source.tally(count)
 
 
 def tally_text(source: Source, plan: Plan | None) -> Tally:
-    """Text that cannot be read does not spoil the verdict on the numbers."""
+    """Tally numbers stored as text. Text that cannot be read gives a hint, not an error."""
     try:
         with explain_errors("its text was not searched for numbers"):
             texts = NumericView(source, *text_columns(source))
@@ -89,36 +180,13 @@ def tally_text(source: Source, plan: Plan | None) -> Tally:
 
 
 def tally_all(source: Source, plan: Plan | None, widths: Widths) -> Tally:
-    """Of the numbers, whether they are stored as numbers or as text."""
+    """Tally all the numbers, whether they are stored as numbers or as text."""
     if not source.one_pass:
         return tally_numbers(source, plan, widths) + tally_text(source, plan)
     texts, vectors = text_columns(source)
     if texts or vectors:
         source = NumericView(source, source.testable() + texts, vectors)
     return tally_numbers(source, plan, widths)
-
-
-def _tally(
-    name: str,
-    cells: Cells,
-    grids: list[Grid],
-    stats: ColumnStats,
-    with_location: bool,
-    threads: int = 1,
-) -> Tally:
-    location_scale = (stats.centre, stats.scale) if with_location and stats.scale else None
-    return tally_cells(
-        name, cells, list(dict.fromkeys(grids)), stats.tie_chance, threads, location_scale
-    )
-
-
-def _scan(
-    source: CellSource, probes: Probes, described: dict[str, ColumnStats], with_location: bool
-) -> Iterator[Tally]:
-    def work(name: str, cells: Cells) -> Tally:
-        return _tally(name, cells, probes[name], described[name], with_location, source.job.threads)
-
-    return (tally for _, tally in source.map_cells(probes, work))
 
 
 def stats_of(profiles: dict[str, Profile], dtype: str | None, job: Job) -> dict[str, ColumnStats]:
@@ -146,124 +214,18 @@ def likely_grids(stats: ColumnStats, columns: int) -> list[Grid]:
     return grids
 
 
-def _search_widths(
-    source: CellSource, names: list[str], planned: Probes, with_location: bool
-) -> Iterator[Tally]:
-    """Every width on a sample, and the likeliest on all rows, which finds a diluted mark."""
-    if not source.cheap_to_sample:
-
-        def every_width(name: str, cells: Cells) -> Tally:
-            stats = describe(profile_cells(cells, _QUICK_SAMPLE, whole=True).sample)
-            grids = likely_grids(stats, len(names)) + planned.get(name, [])
-            return _tally(name, cells, grids, stats, with_location)
-
-        yield from (tally for _, tally in source.map_cells(names, every_width))
-        return
-    probes: Probes = {}
-    described = {}
-    profiles = source.profile(names, sample_size(len(names)), whole=False)
-    for name, stats in stats_of(profiles, "f8", source.job).items():
-        profile, grids = profiles[name], likely_grids(stats, len(names))
-        in_full = grids[:_FULL_SCAN_WIDTHS] + planned.get(name, [])
-        grids = [grid for grid in grids if grid not in in_full]
-        if profile.complete:
-            grids = in_full + grids
-        elif in_full:
-            probes[name], described[name] = in_full, stats._replace(body=np.empty(0))
-        yield _tally(name, Cells(profile.sample.view(np.uint8)), grids, stats, with_location)
-    yield from _scan(source, probes, described, with_location)
-
-
-def _quick_stats(source: CellSource, names: Collection[str]) -> dict[str, ColumnStats]:
-    size = min(_QUICK_SAMPLE, sample_size(len(names)) // 4)
-    profiles = source.profile(names, size, whole=False) if names else {}
-    return stats_of(profiles, None, source.job)
-
-
-def _unit_change(planned: PlannedColumn, stats: ColumnStats) -> int:
-    """The power of ten by which a column seems to have been multiplied."""
-    if not (stats.scale and planned.scale):
-        return 0
-    return round(math.log10(stats.scale) - math.log10(planned.scale))
-
-
 def _grids_for(planned: PlannedColumn, stats: ColumnStats) -> list[Grid]:
-    change = _unit_change(planned, stats)
+    """The planned grid; and that grid in another unit, if the column's scale suggests one."""
+    has_scales = stats.scale and planned.scale
+    change = round(math.log10(stats.scale) - math.log10(planned.scale)) if has_scales else 0
     width = in_other_unit(planned.width, change)
     if not (change and is_ladder_grid(planned.grid) and MIN_WIDTH <= width <= MAX_WIDTH):
         return [planned.grid]
     return [planned.grid, grid_of_width(width)]
 
 
-def _location_scales(described: list[ColumnStats]) -> np.ndarray:
-    return np.array([[stats.centre for stats in described], [stats.scale for stats in described]])
-
-
-def _follow_plan(source: CellSource, names: list[str], plan: Plan) -> PlannedProbes:
-    """Each planned column under its own name; and if that fails or looks wrong, under others."""
-    by_fold: dict[str, list[str]] = {}
-    for name in names:
-        by_fold.setdefault(fold(name), []).append(name)
-    namesakes = [by_fold.get(fold(planned.name), []) for planned in plan.columns]
-    described = _quick_stats(source, dict.fromkeys(name for group in namesakes for name in group))
-    probes: Probes = {}
-    claimed: dict[str, ColumnStats] = {}
-    lost, is_stale = [], False
-    for planned, group in zip(plan.columns, namesakes, strict=True):
-        for name in group:
-            probes.setdefault(name, []).extend(_grids_for(planned, described[name]))
-        distances = distance(planned, _location_scales([described[name] for name in group]))
-        resembles = bool(np.any(distances < RESEMBLES_WITHIN))
-        is_stale |= not resembles
-        # A name that is a number is only a position, which proves nothing.
-        if resembles and not planned.name.isdecimal():
-            claimed |= {name: described[name] for name in group}
-        else:
-            lost.append(planned)
-    if lost:
-        others = [name for name in names if name not in claimed]
-        described |= _quick_stats(source, [name for name in others if name not in described])
-        _probe_others(lost, {name: described[name] for name in others}, probes)
-    return PlannedProbes(probes, described, claimed, is_stale)
-
-
-def _sample_lookalikes(
-    plan: Plan, claimed: dict[str, ColumnStats], probes: Probes
-) -> Iterator[Tally]:
-    """Columns that look alike may have swapped names. Their samples are at hand to tell."""
-    if len({planned.grid for planned in plan.columns}) * len(claimed) > _MOST_LOOKALIKES:
-        return
-    names, location_scale = list(claimed), _location_scales(list(claimed.values()))
-    extra: dict[str, dict[Grid, None]] = {}
-    for planned in plan.columns:
-        for position in np.flatnonzero(
-            distance(planned, location_scale) < RESEMBLES_WITHIN
-        ).tolist():
-            if planned.grid not in probes[names[position]]:
-                extra.setdefault(names[position], {})[planned.grid] = None
-    for name, grids in extra.items():
-        stats = claimed[name]
-        yield tally_cells(name, Cells(stats.body.view(np.uint8)), list(grids), stats.tie_chance)
-
-
-def _probe_others(
-    lost: list[PlannedColumn], others: dict[str, ColumnStats], probes: Probes
-) -> None:
-    names, location_scale = list(others), _location_scales(list(others.values()))
-    distinct = {planned.grid: planned for planned in lost}
-    try_all = len(distinct) * len(others) <= max(_MOST_PROBES, 2 * len(others))
-    for planned in distinct.values() if try_all else lost:
-        most = min(len(others), len(others) if try_all else max(2, _MOST_PROBES // len(lost)))
-        nearest = (
-            np.argpartition(distance(planned, location_scale), most - 1)[:most] if most else ()
-        )
-        for position in sorted(nearest):
-            name = names[position]
-            probes.setdefault(name, []).extend(_grids_for(planned, others[name]))
-
-
 def holding_numbers(source: Source, but: Collection[str] = ()) -> dict[str, bool]:
-    """Each such column, and whether its numbers are text."""
+    """The columns that hold numbers, and for each whether they are stored as text."""
     numeric = dict.fromkeys((column.name for column in source.columns if column.number), False)
     every = numeric | dict.fromkeys(text_columns(source).numbers, True)
     return {name: is_text for name, is_text in every.items() if name not in but}

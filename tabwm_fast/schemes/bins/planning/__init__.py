@@ -1,1 +1,1 @@
-"""From a table's sample and the user's choices to a plan. It needs no key."""
+"""Make a bins plan from a sample of a table and the user's options. It needs no key."""

@@ -37,7 +37,7 @@ def _largest(body: Floats, count: int) -> list[float]:
 
 
 def significant_digits(info: ColumnInfo) -> int | None:
-    """None unless the large values have fewer decimals than the small ones, for that reason."""
+    """The column's number of significant digits, if that is what limits its decimals."""
     stats, body, decimals = info.stats, info.stats.body, info.stats.decimals
     if info.number.kind != FLOAT64 or decimals == 0:
         return None
@@ -59,14 +59,13 @@ def significant_digits(info: ColumnInfo) -> int | None:
     digits = counts[int(NEARLY_ALL * (len(counts) - 1))]
     # One or two large values may end in zero by chance, unless the smallest shows the rule too.
     smallest = float(np.abs(body).min())
-    is_shown = len(largest) >= _ENOUGH or _digits_in(smallest) > _digits_on_step(
-        smallest, decimals or 0
-    )
+    has_more_decimals = _digits_in(smallest) > _digits_on_step(smallest, decimals or 0)
+    is_shown = len(largest) >= _ENOUGH or has_more_decimals
     return digits if is_shown and digits == max(map(_digits_in, largest)) else None
 
 
 def has_room(values: Floats, digits: int | None, width: float) -> Array | bool:
-    """Whether each bin near these values holds one of so many digits."""
+    """For each value, whether every bin near it holds a number with so few digits."""
     if digits is None:
         return True
     room: Array = np.abs(values) < 10.0 ** (math.floor(math.log10(width) + 1e-9) + digits)
@@ -92,18 +91,19 @@ class NeedsNaming(SkipColumn):
 def needs_shift(name: str, problem: str, amount: float, or_one_step: bool = False) -> SkipColumn:
     admits = "--one-step or a max_shift" if or_one_step else "a max_shift"
     option = quoted_names(f"{name}={amount:.15g}")
-    return SkipColumn(
-        problem, f"{admits} of {amount:g} would admit it (--max-shift {option})", amount
-    )
+    remedy = f"{admits} of {amount:g} would admit it (--max-shift {option})"
+    return SkipColumn(problem, remedy, amount)
 
 
 @dataclass(frozen=True)
 class ColumnLimits:
+    """How far a column's values may move (`budget`), and the steps that they must stay on."""
+
     info: ColumnInfo
     budget: float
     step: Step | None
     kept_steps: tuple[Step, ...] = ()
-    # The floor is a hundred moves, but no more than this.
+    # Values up to the floor never move. It is a hundred moves, but no more than this.
     highest_floor: float = 0.0
     # The budget is one step only because nothing less will do, so it follows a group's step.
     is_elastic: bool = False
@@ -131,7 +131,7 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
 
 
 def rounding_of_move(info: ColumnInfo) -> float:
-    """Both ends of a move are rounded to a narrow type."""
+    """How much longer a move can get when both its ends are rounded to a narrow float."""
     dtype = info.number.float_dtype
     return 0.0 if dtype == "f8" else 2 * spacing_at(info.stats.large_size, dtype)
 
@@ -148,7 +148,7 @@ def finest_budget(info: ColumnInfo) -> float:
 
 
 def _decimal_steps(info: ColumnInfo) -> list[Step]:
-    """The coarsest step of the column's values. A decimal may fall back on its own scale."""
+    """The decimal steps to try, coarsest first. A decimal type may go down to its own scale."""
     number, stats = info.number, info.stats
     if number.is_float:
         return [] if stats.decimals is None else [Step(stats.decimals)]
@@ -168,7 +168,7 @@ def _protected_kind(info: ColumnInfo) -> str | None:
 def _within(
     info: ColumnInfo, budget: float, steps: list[Step], selection: Selection
 ) -> ColumnLimits:
-    """On the coarsest of these steps that fits the budget."""
+    """The limits on the coarsest of these steps that fits the budget. Raises if none does."""
     name, is_set = info.name, info.name in selection.max_shift
     may_stretch = selection.is_ladder and not is_set
     if step := next((step for step in steps if step.size <= budget), None):
@@ -209,7 +209,7 @@ def _paper_limits(info: ColumnInfo, selection: Selection) -> ColumnLimits:
 
 
 def basic_limits(info: ColumnInfo, selection: Selection) -> ColumnLimits:
-    """By the budget and the decimals alone. No other rule may leave a table without a mark."""
+    """The limits that the budget and the decimals alone give, with no further precautions."""
     name, profile, stats = info.name, info.profile, info.stats
     if not len(profile.sample):
         raise SkipColumn("it holds no numbers")
@@ -236,21 +236,22 @@ def highest_floor(info: ColumnInfo, selection: Selection) -> float:
 
 
 def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
-    """With a floor, and with regard to what the values stand for."""
+    """Add the precautions: a floor, kept steps and digits, and care for times and places."""
     info, limits = plain.info, plain
     name, tick = info.name, info.stats.step
     if not selection.is_named(name) and semantic_types.is_time(info):
         raise NeedsNaming(name, "it holds dates or times")
     ticks = [tick] if tick and tick.tick > 1 else []
     if name not in selection.max_shift and (limit := semantic_types.coordinate_limit(info)):
-        # A step may be a kilometre. Only a user who names the column can mean that.
+        # One step may be a kilometre, so --one-step applies only if the column is named.
         strict = selection._replace(one_step=selection.one_step and selection.is_named(name))
         steps = ticks or _decimal_steps(info)
         needed = min((one_step(info, s) for s in steps), default=finest_budget(info))
         if needed > limit and not strict.one_step:
             problem = f"it holds coordinates, which are too coarse for moves of {limit:g}"
             raise needs_shift(name, problem, rung_width(rung_at_most(needed * 0.999) + 1))
-        limits = _within(info, min(plain.budget, max(limit, needed * (not steps))), steps, strict)
+        largest = limit if steps else max(limit, needed)
+        limits = _within(info, min(plain.budget, largest), steps, strict)
     elif ticks and (ticks[0].size <= plain.budget or not semantic_types.is_measurement(info)):
         limits = _within(info, plain.budget, ticks, selection)
     limits = with_usual_steps(limits, highest_floor(info, selection))

@@ -5,7 +5,7 @@ held back are tried with the smallest move that will do.
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -42,10 +42,10 @@ from tabwm_fast.schemes.bins.planning.selection import Selection
 from tabwm_fast.schemes.plan import PlannedColumn, SkippedColumn
 from tabwm_fast.shell import quoted_names
 
-# A mere precaution is not worth bins that are finer than this many times.
+# A relation that is only suspected may make a column's bins at most this many times finer.
 _MOST_SHRINKING = 16
 
-# A column's terms, and its plan if it is marked on its own.
+# Each column's limits, and its plan if it is marked on its own.
 Candidates = dict[str, tuple[ColumnLimits, PlannedGroup]]
 
 
@@ -55,13 +55,13 @@ class Grouping:
     skips: dict[str, SkipColumn] = field(default_factory=dict)
     # Skipped although they were named, since the name only asked to keep their order.
     excused: set[str] = field(default_factory=set)
-    # Columns that stay, and thereby hold others back.
+    # Unmarked columns whose order or equality with others keeps those unmarked too.
     blockers: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
 
 
 def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[list[str]]:
-    """The groups that the ties make, each in the order of `names`."""
+    """The connected components of `names`, where each of the `ties` joins some. In order."""
     leaders = {name: name for name in names}
 
     def leader(name: str) -> str:
@@ -85,7 +85,7 @@ def _fits(members: list[ColumnLimits]) -> bool:
 
 
 def _limiting(members: list[ColumnLimits]) -> list[ColumnLimits]:
-    """Those with the least budget, the most, and the coarsest step."""
+    """The members with the smallest budget, the largest budget, and the coarsest step."""
     by_budget = sorted(members, key=lambda limits: limits.budget)
     return [by_budget[0], by_budget[-1], max(members, key=_step_size)]
 
@@ -112,43 +112,39 @@ def _cheap_precautions(
             yield pair
 
 
-def _could_break(survey: Survey, link: ColumnRelation, mover: int, planned: PlannedColumn) -> bool:
+def _could_break(survey: Survey, pair: ColumnRelation, mover: int, planned: PlannedColumn) -> bool:
     """Whether the sample has a row in which this column alone could move past the other."""
-    if link.kind == "recurrence":
+    if pair.kind == "recurrence":
         return True
-    own, other = survey.rows.values[[mover, link.first + link.second - mover]]
+    own, other = survey.rows.values[[mover, pair.first + pair.second - mover]]
     with np.errstate(all="ignore"):
         near = own[np.abs(own - other) <= planned.max_move * 1.001]
     return bool(np.any((np.abs(near) > planned.floor) & ~np.isin(near, planned.spikes)))
 
 
 class GroupPlanner:
-    """`insisted` columns are marked even where that breaks a link, with a warning."""
+    """Binds related columns. `insisted` ones are marked even if a relation then breaks."""
 
     def __init__(
-        self,
-        survey: Survey,
-        selection: Selection,
-        candidates: Candidates,
-        insisted: Collection[str],
+        self, survey: Survey, selection: Selection, candidates: Candidates, insisted: Sequence[str]
     ) -> None:
         self._survey, self._selection = survey, selection
         self._candidates, self._insisted = candidates, insisted
         self._result, self._groups = Grouping(), 0
 
-    def plan(self, links: Iterable[ColumnRelation]) -> Grouping:
+    def plan(self, relations: Iterable[ColumnRelation]) -> Grouping:
         candidates, names = self._candidates, self._survey.names
         ties: list[Collection[str]] = [*self._selection.together]
         precautions: list[tuple[str, str]] = []
         fixed: dict[str, dict[str, None]] = {}
-        for link in links:
-            pair = names[link.first], names[link.second]
-            moving = [p for p in (link.first, link.second) if names[p] in candidates]
+        for relation in relations:
+            pair = names[relation.first], names[relation.second]
+            moving = [p for p in (relation.first, relation.second) if names[p] in candidates]
             if len(moving) == 2:
-                (ties if link.firm else precautions).append(pair)
-            elif moving and link.firm:
-                mover, fixed_name = pair if moving[0] == link.first else pair[::-1]
-                if _could_break(self._survey, link, moving[0], candidates[mover][1].columns[0]):
+                (ties if relation.firm else precautions).append(pair)
+            elif moving and relation.firm:
+                mover, fixed_name = pair if moving[0] == relation.first else pair[::-1]
+                if _could_break(self._survey, relation, moving[0], candidates[mover][1].columns[0]):
                     fixed.setdefault(mover, {})[fixed_name] = None
         in_order = [name for name in names if name in candidates]
         if precautions:
@@ -173,7 +169,7 @@ class GroupPlanner:
         return bound
 
     def _fence(self, fixed_name: str, members: list[ColumnLimits]) -> Step | None:
-        """The step of a column that stays, if the others have room to move between its values."""
+        """An unmarked column's step, if the members have room to move between its values."""
         fence, step = self._survey.info[fixed_name].stats.step, step_of(members)
         finest = max(max(finest_budget(t.info) * 8, t.info.stats.scale * 4e-8) for t in members)
         room = max(LEAST_STEPS_PER_FENCE * step.size, finest / 4) if step else finest * 4
@@ -188,9 +184,8 @@ class GroupPlanner:
         names, coarse = ([limits.info.name for limits in some] for some in (members, too_coarse))
         # A column that was asked for is marked, if need be on its own.
         apart = [name for name in coarse if selection.is_chosen(name)]
-        fences = {
-            name: self._fence(name, members) for name in (*fixed, *coarse) if name not in apart
-        }
+        unmarked = [name for name in (*fixed, *coarse) if name not in apart]
+        fences = {name: self._fence(name, members) for name in unmarked}
         loose = [name for name, fence in fences.items() if fence is None] + apart
         if any(name in group for name in loose if name in coarse for group in selection.together):
             self._refuse_binding(members, too_coarse)
@@ -200,9 +195,7 @@ class GroupPlanner:
             result.skips[name] = SkipColumn(problem)
             result.excused.add(name)
         blockers = [name for name in loose if not selection.leaves_out(name)]
-        is_wanted = apart or any(
-            selection.is_named(name) or name in self._insisted for name in names
-        )
+        is_wanted = apart or any(selection.is_named(n) or n in self._insisted for n in names)
         if blockers and not is_wanted:
             problem = f"moving it would break its order or equality with {listed(blockers, 3)}"
             result.skips |= {name: NeedsNaming(name, problem) for name in names}
@@ -218,25 +211,20 @@ class GroupPlanner:
             result.marked.append(self._alone(names[0]))
         else:
             self._groups += 1
-            result.marked.append(
-                plan_squeeze(members, {*filter(None, fences.values())}, self._groups)
-            )
+            steps = {fence for fence in fences.values() if fence}
+            result.marked.append(plan_squeeze(members, steps, self._groups))
 
     def _refuse_binding(self, members: list[ColumnLimits], too_coarse: list[ColumnLimits]) -> None:
         everyone = members + too_coarse
         step, coarse = step_of(everyone), listed(limits.info.name for limits in too_coarse)
         assert step is not None
         for limits in everyone:
-            name = limits.info.name
-            problem = (
-                f"one step of {step.size:g} in {coarse} exceeds its budget of {limits.budget:.3g}"
-            )
+            name, budget, skips = limits.info.name, limits.budget, self._result.skips
+            problem = f"one step of {step.size:g} in {coarse} exceeds its budget of {budget:.3g}"
             if budget_of([limits], step) < step.size:
-                self._result.skips[name] = needs_shift(name, problem, step.size)
+                skips[name] = needs_shift(name, problem, step.size)
             else:
-                self._result.skips[name] = SkipColumn(
-                    "a column that is bound to it cannot be marked"
-                )
+                skips[name] = SkipColumn("a column that is bound to it cannot be marked")
                 self._result.excused.add(name)
 
 
@@ -253,27 +241,21 @@ def _mostly_moves(limits: ColumnLimits, alone: PlannedGroup) -> bool:
 def _plan_carefully(plain: ColumnLimits, selection: Selection) -> tuple[ColumnLimits, PlannedGroup]:
     limits = careful_limits(plain, selection)
     alone, name = plan_redraw(limits), plain.info.name
-    if limits.digits and not (_mostly_moves(limits, alone) or gives_proof([alone])):
-        plainly = plan_redraw(replace(limits, digits=None))
-        if _mostly_moves(limits, plainly) or gives_proof([plainly]):
-            problem = f"its {limits.digits} significant digits leave no room for a move"
-            raise SkipColumn(problem, "a smaller m would admit it")
+
+    def works(planned: PlannedGroup) -> bool:
+        return _mostly_moves(limits, planned) or gives_proof([planned])
+
+    if limits.digits and not works(alone) and works(plan_redraw(replace(limits, digits=None))):
+        problem = f"its {limits.digits} significant digits leave no room for a move"
+        raise SkipColumn(problem, "a smaller m would admit it")
     usual = limits.kept_steps[-1] if limits.kept_steps else None
-    if (
-        not usual
-        or usual.size <= limits.budget
-        or gives_proof([alone])
-        or _mostly_moves(limits, alone)
-    ):
+    if not usual or usual.size <= limits.budget or works(alone):
         return limits, alone
-    may_stretch = name not in selection.max_shift and not semantic_types.coordinate_limit(
-        plain.info
-    )
+    may_stretch = not (name in selection.max_shift or semantic_types.coordinate_limit(plain.info))
     if not (selection.one_step and may_stretch):
         problem = f"most of its values lie on steps of {usual.size:g}"
-        raise needs_shift(
-            name, f"{problem}, over the budget of {limits.budget:.3g}", usual.size, may_stretch
-        )
+        problem += f", over the budget of {limits.budget:.3g}"
+        raise needs_shift(name, problem, usual.size, may_stretch)
     limits = replace(limits, budget=one_step(plain.info, usual))
     return limits, plan_redraw(limits)
 
@@ -281,13 +263,13 @@ def _plan_carefully(plain: ColumnLimits, selection: Selection) -> tuple[ColumnLi
 def _plan_smallest_move(
     plain: ColumnLimits, selection: Selection
 ) -> tuple[ColumnLimits, PlannedGroup]:
-    """One of the column's own steps, if that leaves proof under a floor of a hundred of them."""
+    """Plan with the least move that works: one step, if that still gives proof."""
     info, step, stats = plain.info, plain.step, plain.info.stats
     is_set = info.name in selection.max_shift
     own = stats.step if stats.step and stats.step.tick > 1 else step
     ticked = with_usual_steps(replace(plain, step=own, is_elastic=True), math.inf)
-    coarser = [*ticked.kept_steps[-1:], *([own] if own and own != step else [])]
-    for coarse in () if is_set else coarser:
+    coarser = [*ticked.kept_steps[-1:], own if own != step else None] if not is_set else []
+    for coarse in filter(None, coarser):
         alone = plan_redraw(limits := replace(ticked, budget=one_step(info, coarse)))
         if gives_proof([alone]):
             return limits, alone
@@ -336,11 +318,10 @@ class Draft:
                     self.skips[name] = skip or SkipColumn("it was not sampled")
                     continue
                 plain = self._plain[name] = basic_limits(self._survey.info[name], selection)
-                candidates[name] = (
-                    (plain, plan_redraw(plain))
-                    if plain.paper
-                    else _plan_carefully(plain, selection)
-                )
+                if plain.paper:
+                    candidates[name] = plain, plan_redraw(plain)
+                else:
+                    candidates[name] = _plan_carefully(plain, selection)
             except SkipColumn as raised:
                 self.skips[name] = raised.with_traceback(None)
         return candidates
@@ -348,59 +329,49 @@ class Draft:
     def _at_their_smallest(self, names: Iterable[str]) -> Candidates:
         return {name: _plan_smallest_move(self._plain[name], self._selection) for name in names}
 
-    def _links(self, candidates: Candidates) -> list[ColumnRelation]:
-        alone = [
-            candidates[name][1].columns[0] if name in candidates else None
-            for name in self._survey.names
-        ]
-        moves = [column.max_move if column else 0.0 for column in alone]
-        return find_relations(
-            self._survey, moves, [column.floor if column else 0.0 for column in alone]
-        )
+    def _relations(self, candidates: Candidates) -> list[ColumnRelation]:
+        alone = {name: planned.columns[0] for name, (_, planned) in candidates.items()}
+        moves = [alone[name].max_move if name in alone else 0.0 for name in self._survey.names]
+        floors = [alone[name].floor if name in alone else 0.0 for name in self._survey.names]
+        return find_relations(self._survey, moves, floors)
 
     def _group(self, candidates: Candidates) -> Grouping:
-        """What the plain terms would mark is held in reserve, so that care is never a refusal."""
+        """Bind related columns. If the precautions cost the proof, drop them one by one."""
         survey, selection = self._survey, self._selection
-        candidates |= self._at_their_smallest(
-            n for n in self._plain if n not in candidates and selection.is_named(n)
-        )
-        links = self._links(candidates)
-        grouping = GroupPlanner(survey, selection, candidates, ()).plan(links)
+        named = [name for name in self._plain if selection.is_named(name)]
+        candidates |= self._at_their_smallest(name for name in named if name not in candidates)
+        relations = self._relations(candidates)
+        grouping = GroupPlanner(survey, selection, candidates, ()).plan(relations)
         if self._proves(grouping):
             return grouping
         # Bound columns count as one name, so a precaution may be what costs the proof.
-        firm = GroupPlanner(survey, selection, candidates, ()).plan(
-            link for link in links if link.firm
-        )
-        if self._proves(firm):
-            return firm
-        held_back = [
-            name for name in self._plain if name not in candidates or name in grouping.skips
-        ]
+        firm = [relation for relation in relations if relation.firm]
+        if self._proves(retried := GroupPlanner(survey, selection, candidates, ()).plan(firm)):
+            return retried
+        held_back = [n for n in self._plain if n not in candidates or n in grouping.skips]
         times = [name for name in held_back if semantic_types.is_time(survey.info[name])]
-        for reserve in ([name for name in held_back if name not in times], times):
-            if reserve and not (reserve is times and grouping.marked):
-                retried = self._with_reserve(candidates, reserve)
+        for fallback in ([name for name in held_back if name not in times], times):
+            if fallback and not (fallback is times and grouping.marked):
+                retried = self._with_fallback(candidates, fallback)
                 if self._proves(retried) or not grouping.marked:
                     self.skips |= grouping.skips
                     grouping = retried
         return grouping
 
-    def _with_reserve(self, candidates: Candidates, reserve: list[str]) -> Grouping:
+    def _with_fallback(self, candidates: Candidates, fallback: list[str]) -> Grouping:
         survey, selection = self._survey, self._selection
-        candidates = candidates | self._at_their_smallest(reserve)
-        links = self._links(candidates)
+        candidates = candidates | self._at_their_smallest(fallback)
+        relations = self._relations(candidates)
         # One step in a column that is over its budget does less harm than a broken order.
-        for name in GroupPlanner(survey, selection, candidates, ()).plan(links).blockers:
+        for name in GroupPlanner(survey, selection, candidates, ()).plan(relations).blockers:
             with suppress(SkipColumn):
                 if self.skips[name].shift and name not in self._plain:
                     plain = basic_limits(survey.info[name], selection._replace(one_step=True))
-                    limits = replace(
-                        _plan_smallest_move(plain, selection)[0], highest_floor=math.inf
-                    )
+                    smallest, _ = _plan_smallest_move(plain, selection)
+                    limits = replace(smallest, highest_floor=math.inf)
                     if _mostly_moves(limits, alone := plan_redraw(limits)):
                         candidates[name] = limits, alone
-        return GroupPlanner(survey, selection, candidates, reserve).plan(links)
+        return GroupPlanner(survey, selection, candidates, fallback).plan(relations)
 
     def skipped(self) -> tuple[SkippedColumn, ...]:
         planned, is_named = {column.name for column in self.columns}, self._selection.is_named
@@ -423,9 +394,8 @@ class Draft:
     def _overruled_warning(self, column: PlannedColumn) -> str:
         name, own = column.name, self._survey.info[column.name].stats.step
         why = "it was named" if self._selection.is_named(name) else "too little else can be marked"
-        off_step = own and own.tick > 1 and not (column.step and column.step.lies_on(own))
         leaving = ""
-        if own and off_step:
+        if own and own.tick > 1 and not (column.step and column.step.lies_on(own)):
             option = "a larger max_shift" if name in self._selection.max_shift else "--one-step"
             leaving = f", and leave the steps of {own.size:g}; {option} would keep to them"
         problem = self._overruled[name].cause.problem
@@ -435,9 +405,5 @@ class Draft:
         )
 
     def warnings(self) -> list[str]:
-        overruled = [
-            self._overruled_warning(column)
-            for column in self.columns
-            if column.name in self._overruled
-        ]
-        return overruled + self._grouping.warnings
+        overruled = [column for column in self.columns if column.name in self._overruled]
+        return [*map(self._overruled_warning, overruled), *self._grouping.warnings]

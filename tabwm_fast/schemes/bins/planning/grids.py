@@ -1,10 +1,12 @@
-"""From terms to planned columns: a grid, a largest move, a floor, and the evidence to expect."""
+"""Turn columns' limits into planned columns: a grid, a largest move, and a floor."""
 
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
+from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most, rung_width
 from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.schemes.bins.planning import paper
@@ -19,11 +21,12 @@ from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.rule import EXACT
 
-# In a larger group, each column's own extremes would hold too many catchments still.
+# A catchment (the values that share a nearest green bin) never moves if it holds a column's
+# extreme. Groups larger than this share one range, or too few catchments would be left to move.
 _MOST_OWN_RANGES = 32
 # Bins to a kept step, so that most catchments hold none of its values.
 _BINS_PER_KEPT_STEP = 10
-# With fewer steps between two values that stay, hardly a catchment would be left to move.
+# A fence is a step whose values never move. With fewer steps between two, little else could.
 LEAST_STEPS_PER_FENCE = 4
 _MOST_STEPS = EXACT / 32
 
@@ -49,45 +52,28 @@ def _widest_grid(budget: float, step: Step | None, widest: float = math.inf) -> 
 def _floor(limits: ColumnLimits, max_move: float) -> float:
     # In binary, 100 x 0.0019 is a little under 0.19.
     hundred_moves = float(f"{100 * max_move:.12g}")
-    return (
-        hundred_moves
-        if max_move > 1.5 * limits.budget
-        else min(hundred_moves, limits.highest_floor)
-    )
+    is_over_budget = max_move > 1.5 * limits.budget
+    return hundred_moves if is_over_budget else min(hundred_moves, limits.highest_floor)
 
 
 def _planned(
-    limits: ColumnLimits,
-    movable: Array,
-    grid: Grid,
-    max_move: float,
-    floor: float,
-    step: Step | None,
-    kept: tuple[Step, ...],
-    digits: int | None,
-    extremes: tuple[float, float] | None = None,
-    group: int | None = None,
+    info: ColumnInfo, movable: Array, grid: Grid, step: Step | None, **rule: Any
 ) -> PlannedColumn:
-    name, profile, stats = limits.info.name, limits.info.profile, limits.info.stats
-    low, high = extremes or (profile.minimum, profile.maximum)
+    """`movable` is true for the sampled values that can move. `rule` has the remaining fields."""
+    profile, stats = info.profile, info.stats
     share = int(np.count_nonzero(movable)) / len(profile.sample) * profile.finite / profile.rows
+    # Adding zero turns -0.0 into 0.0.
+    rule = {"minimum": profile.minimum + 0.0, "maximum": profile.maximum + 0.0} | rule
     return PlannedColumn(
-        name,
-        max_move,
-        *grid,
-        step.decimals if step else None,
-        low + 0.0,
-        high + 0.0,
-        tuple(stats.spikes),
-        stats.centre,
-        stats.scale,
-        round(min(share, 1.0), 4),
-        floor,
-        *((step.tick, step.phase) if step else (1, 0)),
-        kept,
-        group,
-        digits,
+        name=info.name,
+        spikes=tuple(stats.spikes),
+        centre=stats.centre,
+        scale=stats.scale,
+        markable_share=round(min(share, 1.0), 4),
         skimmed=profile.is_skimmed,
+        **grid._asdict(),
+        **(vars(step) if step else {"decimals": None}),
+        **rule,
     )
 
 
@@ -109,12 +95,10 @@ def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
         movable &= affordable[-1].holds(body, info.number.float_dtype)
     for kept in limits.kept_steps[len(affordable) :]:
         movable &= ~kept.holds(body, info.number.float_dtype)
-    column = _planned(
-        limits, movable, grid, max_move, floor, step, limits.kept_steps, limits.digits
-    )
-    return PlannedGroup(
-        [column], lambda: bits_of(body[movable], [body[~movable], info.stats.spikes], grid)
-    )
+    rule = {"max_move": max_move, "floor": floor, "kept_steps": limits.kept_steps}
+    columns = [_planned(info, movable, grid, step, digits=limits.digits, **rule)]
+    spikes = info.stats.spikes
+    return PlannedGroup(columns, lambda: bits_of(body[movable], [body[~movable], spikes], grid))
 
 
 def step_of(members: Sequence[ColumnLimits]) -> Step | None:
@@ -128,10 +112,8 @@ def step_of(members: Sequence[ColumnLimits]) -> Step | None:
 
 def budget_of(members: Sequence[ColumnLimits], step: Step | None) -> float:
     return min(
-        max(limits.budget, one_step(limits.info, step))
-        if limits.is_elastic and step
-        else limits.budget
-        for limits in members
+        max(each.budget, one_step(each.info, step)) if each.is_elastic and step else each.budget
+        for each in members
     )
 
 
@@ -186,7 +168,7 @@ def _clear_of(body: Floats, held: Array, kept: Sequence[Step], grid: Grid) -> Ar
 def plan_squeeze(
     members: Sequence[ColumnLimits], fences: Collection[Step], group: int
 ) -> PlannedGroup:
-    """The plan of bound columns. Nothing moves onto, off or across a value on a fence."""
+    """Plan a group of bound columns. No value moves onto, off or across a step in `fences`."""
     step, kept = _steps_of_group(members, fences)
     budget, info = budget_of(members, step), [limits.info for limits in members]
     grid = _widest_grid(budget, step, kept[0].size / _BINS_PER_KEPT_STEP if kept else math.inf)
@@ -205,17 +187,16 @@ def plan_squeeze(
 
     with np.errstate(all="ignore"):
         held, bodies = _held_slots(barriers, grid), [each.stats.body for each in info]
-        movable = [
-            _clear_of(b, held, kept, grid)
-            & ((size := np.abs(b)) > floor)
-            & (size < reach)
-            & has_room(b, digits, grid.width)
-            for b in bodies
-        ]
-    common = grid, max_move, floor, step, kept, digits, extremes, group
-    columns = [
-        _planned(limits, mask, *common) for limits, mask in zip(members, movable, strict=True)
-    ]
+        movable = []
+        for body in bodies:
+            in_reach = (np.abs(body) > floor) & (np.abs(body) < reach)
+            is_clear = _clear_of(body, held, kept, grid)
+            movable.append(in_reach & is_clear & has_room(body, digits, grid.width))
+    rule = {"max_move": max_move, "floor": floor, "kept_steps": kept, "digits": digits}
+    if extremes:
+        rule |= {"minimum": extremes[0] + 0.0, "maximum": extremes[1] + 0.0}
+    each_column = zip(info, movable, strict=True)
+    columns = [_planned(each, mask, grid, step, group=group, **rule) for each, mask in each_column]
 
     def bits() -> float:
         some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]

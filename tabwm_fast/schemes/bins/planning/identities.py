@@ -6,7 +6,7 @@ large matrix, whose threads would go on spinning while the table is marked.
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -27,12 +27,12 @@ _SPARE_ROWS, _FITTED_ROWS = 8, 512
 _MOST_SUBSETS, _MOST_TRIMMINGS = 4, 6
 # Squaring leaves this much noise in a variance of 1.
 _NOISE = 1e-13
-# Of a feature's variance: what an identity may leave to rounding, however coarse.
+# The largest share of a feature's variance that an identity may leave unexplained.
 _MOST_LEFT = 0.01
 
 
 class Features(NamedTuple):
-    """A row for each feature, with NaN for missing; and how far rounding may have put it out."""
+    """A row of values for each feature, with NaN for missing; and each value's rounding error."""
 
     values: Floats
     errors: Floats
@@ -49,7 +49,7 @@ class LinearRelation(NamedTuple):
 
 
 def residuals(features: Features, weights: dict[int, float]) -> tuple[Floats, Floats]:
-    """The weighted sum in each row, and how far rounding may have put it out."""
+    """The weighted sum in each row, and a bound on its rounding error."""
     values, errors = features.take(np.array(list(weights)))
     factors = np.array(list(weights.values()))[:, None]
     return (values * factors).sum(axis=0), (errors * np.abs(factors)).sum(axis=0)
@@ -62,7 +62,7 @@ def shortest(value: float, tolerance: float) -> float:
 
 
 def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearRelation | None:
-    """The relation, if it holds, and if each of its terms has a part in that."""
+    """The relation, if it holds in most rows and each of its terms is needed for that."""
     if len(weights) < 2:
         return None
     sums, errors = residuals(features, weights)
@@ -114,15 +114,13 @@ class _Fit:
         sizes = np.abs(centred).max(axis=1)
         self._is_usable = (sizes > features.errors.min(axis=1)) & (sizes < np.inf)
         sizes[~self._is_usable] = np.inf
-        self._units = sizes * np.maximum(
-            np.sqrt(np.square(centred / sizes[:, None]).mean(axis=1)), 1e-300
-        )
+        spreads = np.sqrt(np.square(centred / sizes[:, None]).mean(axis=1))
+        self._units = sizes * np.maximum(spreads, 1e-300)
         self._scaled = np.nan_to_num(centred / self._units[:, None])
         self._rows = centred.shape[1]
         self._gram = np.einsum("ir,jr->ij", self._scaled, self._scaled) / self._rows
-        self._noise = (
-            np.nan_to_num(np.square(features.errors / self._units[:, None]).mean(axis=1)) + _NOISE
-        )
+        rounding = np.square(features.errors / self._units[:, None]).mean(axis=1)
+        self._noise = np.nan_to_num(rounding) + _NOISE
         # The share of each feature's variance that those before it leave, once that is known.
         self.unexplained = np.ones(len(centred))
         self._swept, self._basis = self._gram.copy(), np.zeros(len(centred), bool)
@@ -135,13 +133,13 @@ class _Fit:
         self._swept[feature, feature], self._basis[feature] = -1 / pivot, True
 
     def is_independent(self) -> bool:
-        """A quicker way to learn that no feature depends on the others."""
+        """A quick check that no feature depends on the others."""
         usable = self._gram[np.ix_(self._is_usable, self._is_usable)]
         left = np.linalg.cholesky(usable + 1e-9 * np.eye(len(usable))).diagonal() ** 2
         return bool((left > _MOST_LEFT).all())
 
     def _weights(self, feature: int) -> dict[int, float]:
-        """Without the terms that chance explains, and each as short as its precision allows."""
+        """The feature's regression, without insignificant terms, and with rounded weights."""
         terms = np.flatnonzero(self._basis)
         inverse = -self._swept[np.ix_(terms, terms)]
         slopes, left = self._swept[terms, feature], self._swept[feature, feature]
@@ -153,10 +151,8 @@ class _Fit:
                 units = self._units[feature] / self._units[terms]
                 weights = map(shortest, (-slopes * units).tolist(), (4 * spreads * units).tolist())
                 return dict(zip(terms.tolist(), weights, strict=True)) | {feature: 1.0}
-            line, others = (
-                inverse[weakest] / inverse[weakest, weakest],
-                np.arange(len(terms)) != weakest,
-            )
+            line = inverse[weakest] / inverse[weakest, weakest]
+            others = np.arange(len(terms)) != weakest
             left += slopes[weakest] ** 2 / inverse[weakest, weakest]
             slopes, terms = (slopes - line * slopes[weakest])[others], terms[others]
             inverse = (inverse - line[:, None] * inverse[weakest])[np.ix_(others, others)]
@@ -173,7 +169,7 @@ class _Fit:
                 yield self._weights(feature)
 
     def ordinary_rows(self) -> Array:
-        """A faulty row stands out in the very direction that a relation leaves empty."""
+        """The rows without those of highest leverage, among which a faulty row would be."""
         scaled, inverse = self._scaled[self._basis], -self._swept[np.ix_(self._basis, self._basis)]
         leverage = (np.einsum("ij,jr->ir", inverse, scaled) * scaled).sum(axis=0)
         return np.argsort(leverage)[: max(len(scaled) + _SPARE_ROWS, self._rows * 4 // 5)]
@@ -205,33 +201,26 @@ _MOST_TERMS = 24
 _RATE = re.compile(r"(?i)disc|tax|vat|rate|pct|percent|%|markup|margin")
 
 
-def is_rate(name: str) -> bool:
-    return bool(_RATE.search(name))
-
-
-def is_equality(relation: LinearRelation) -> bool:
-    return not relation.constant and sorted(relation.weights.values()) == [-1, 1]
-
-
 def as_powers(weights: dict[int, float]) -> dict[int, float]:
-    """Weights of logarithms as small whole powers; nothing if they are not."""
+    """Weights of logarithms as small whole powers; empty if they are not close to any."""
     for scale in (1, 2, 3):
         powers = {feature: float(round(weight * scale)) for feature, weight in weights.items()}
-        if all(
-            abs(powers[i] - weight * scale) < 0.03 and abs(powers[i]) <= 4
-            for i, weight in weights.items()
-        ):
+        is_close = all(abs(powers[i] - weight * scale) < 0.03 for i, weight in weights.items())
+        if is_close and all(abs(power) <= 4 for power in powers.values()):
             return {feature: power for feature, power in powers.items() if power}
     return {}
 
 
 def _sides(
-    relation: LinearRelation, term: Callable[[int, float], str]
+    relation: LinearRelation, names: Sequence[str], form: str
 ) -> tuple[list[str], list[str], float]:
     """The terms on the left and on the right, and the constant on the right."""
-    weights = dict(sorted(relation.weights.items()))
-    left = [term(i, weight) for i, weight in weights.items() if weight > 0]
-    right = [term(i, -weight) for i, weight in weights.items() if weight < 0]
+    left: list[str] = []
+    right: list[str] = []
+    for i, weight in sorted(relation.weights.items()):
+        term = names[i] if abs(weight) == 1 else form.format(name=names[i], weight=abs(weight))
+        if weight:
+            (left if weight > 0 else right).append(term)
     if not left or 0 < len(right) < len(left):
         return right, left, -relation.constant
     return left, right, relation.constant
@@ -242,9 +231,7 @@ def _join_terms(terms: list[str], sign: str) -> str:
 
 
 def of_sum(relation: LinearRelation, names: Sequence[str]) -> str:
-    left, right, constant = _sides(
-        relation, lambda i, w: names[i] if w == 1 else f"{w:.6g} × {names[i]}"
-    )
+    left, right, constant = _sides(relation, names, "{weight:.6g} × {name}")
     if not right:
         return f"{_join_terms(left, '+')} = {constant + 0:.6g}"
     added = f" {'+' if constant > 0 else '-'} {abs(constant):.6g}" if constant else ""
@@ -252,9 +239,7 @@ def of_sum(relation: LinearRelation, names: Sequence[str]) -> str:
 
 
 def of_product(relation: LinearRelation, names: Sequence[str]) -> str:
-    left, right, constant = _sides(
-        relation, lambda i, w: names[i] if w == 1 else f"{names[i]}^{w:g}"
-    )
+    left, right, constant = _sides(relation, names, "{name}^{weight:g}")
     factor = f"{math.exp(min(constant, 700)):.4g}"
     if factor != "1" or not right:
         right.insert(0, factor)
@@ -274,13 +259,16 @@ class Identity(NamedTuple):
     formula: str
 
 
+def _identity(relation: LinearRelation, owners: list[int], formula: str) -> Identity:
+    return Identity(frozenset(owners[i] for i in relation.weights), formula)
+
+
 def _half_step(info: ColumnInfo) -> float:
     """Whole numbers are taken as exact, unless they are large enough to have been rounded."""
     stats = info.stats
     half = stats.step.size / 2 if stats.step else 0.0
-    return (
-        min(half, 0.05 * stats.scale) if not stats.is_whole or half <= 1e-3 * stats.scale else 0.0
-    )
+    is_rounded = not stats.is_whole or half <= 1e-3 * stats.scale
+    return min(half, 0.05 * stats.scale) if is_rounded else 0.0
 
 
 def _with_errors(values: Floats, info: Sequence[ColumnInfo]) -> Features:
@@ -342,36 +330,29 @@ class _Search:
             if len(weights) < 2 or (key := frozenset(weights)) in tried:
                 continue
             whole = weights if in_logs else _with_rare_terms(features, weights)
-            simplest = _simplest(whole, found)
-            if relation := confirmed_relation(features, simplest) or confirmed_relation(
-                features, weights
-            ):
+            simplest = confirmed_relation(features, _simplest(whole, found))
+            if relation := simplest or confirmed_relation(features, weights):
                 tried.add(key)
                 found.append(relation)
                 # Equal columns are bound, and stay equal.
-                if not is_equality(relation):
+                if relation.constant or sorted(relation.weights.values()) != [-1, 1]:
                     yield relation
-
-    def _identity(self, relation: LinearRelation, owners: list[int], formula: str) -> Identity:
-        return Identity(frozenset(owners[i] for i in relation.weights), formula)
 
     def sums(self) -> Iterator[Identity]:
         owners = list(range(len(self._names)))
         for relation in self._relations(self._features, owners):
-            yield self._identity(relation, owners, of_sum(relation, self._names))
+            yield _identity(relation, owners, of_sum(relation, self._names))
 
     def products(self) -> Iterator[Identity]:
         values, errors = self._features
         owners, labels = list(range(len(values))), list(self._names)
         factors, slack = [values], [errors]
-        for column, name in enumerate(
-            self._names if self._is_thorough and len(values) <= 24 else ()
-        ):
+        possible_rates = self._names if self._is_thorough and len(values) <= 24 else []
+        for column, name in enumerate(possible_rates):
             # A discount or a tax, as a share or in percent.
             low, high = np.fmin.reduce(values[column]), np.fmax.reduce(values[column])
-            if low >= 0 and (
-                whole := 1 if high < 1 else 100 if high < 100 and is_rate(name) else 0
-            ):
+            if low >= 0 and (high < 1 or (high < 100 and _RATE.search(name))):
+                whole = 1 if high < 1 else 100
                 factors.append(whole + np.array([[-1], [1]]) * values[column])
                 slack.append(errors[[column, column]])
                 owners += [column, column]
@@ -382,21 +363,19 @@ class _Search:
         for relation in self._relations(logs, owners, in_logs=True):
             # For a small rate, 1 + r and 1 / (1 - r) are all but the same.
             if len({owners[i] for i in relation.weights}) == len(relation.weights):
-                yield self._identity(relation, owners, of_product(relation, labels))
+                yield _identity(relation, owners, of_product(relation, labels))
 
     def running_totals(self) -> Iterator[Identity]:
         count = len(self._names)
-        owners, labels = (
-            [*range(count)] * 2,
-            [f"the previous {name}" for name in self._names] + self._names,
-        )
+        owners = [*range(count), *range(count)]
+        labels = [f"the previous {name}" for name in self._names] + self._names
         both = Features(*(np.vstack([each[:, :-1], each[:, 1:]]) for each in self._features))
         for relation in self._relations(both, owners):
             weights = relation.weights
             carried = [weights[i] + weights[i + count] for i in weights if i + count in weights]
             is_plain = not relation.constant and all(abs(w) == 1 for w in weights.values())
             if carried == [0] and is_plain and len(weights) > 2:
-                yield self._identity(relation, owners, of_sum(relation, labels))
+                yield _identity(relation, owners, of_sum(relation, labels))
 
 
 def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
@@ -408,8 +387,9 @@ def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
     mix = np.random.default_rng(0).standard_normal((values.shape[1],))
     starts, ends = (totals[:-1] * mix).sum(axis=1), (totals[1:] * mix).sum(axis=1)
     own = (values * mix).sum(axis=1)
-    ways = [(starts + mix.sum(), ends, None), (starts + 100 * mix.sum(), ends, None)]
-    for goals, reached, total in [*ways, (starts, ends - 2 * own, -1), (starts + 2 * own, ends, 0)]:
+    constants = [(starts + constant * mix.sum(), ends, None) for constant in (1, 100)]
+    total_last_or_first = [(starts, ends - 2 * own, -1), (starts + 2 * own, ends, 0)]
+    for goals, reached, total in [*constants, *total_last_or_first]:
         order = np.argsort(reached)
         after = np.searchsorted(reached[order], goals)
         first = np.tile(np.arange(len(goals)), 2)
@@ -430,7 +410,7 @@ def _long_sums(features: Features, names: list[str]) -> Iterator[Identity]:
 
 
 def _reversals(values: Floats, names: list[str]) -> Iterator[Identity]:
-    """A journal with one signed column."""
+    """Columns whose values are often followed by their negatives, as in a journal."""
     amounts = values[:, :512]
     cancelled = ((amounts[:, 1:] == -amounts[:, :-1]) & (amounts[:, 1:] != 0)).sum(axis=1)
     for column in np.flatnonzero(cancelled >= max(8, amounts.shape[1] / 5)).tolist():
@@ -460,8 +440,9 @@ def _find(survey: Survey, marked: Array) -> Iterator[Identity]:
 
 
 def _warning(
-    formulas: dict[frozenset[str], str], names: list[str], marked: list[str], is_all: bool
+    broken: dict[frozenset[str], str], names: list[str], marked: list[str], is_all: bool
 ) -> str:
+    formulas = {columns: text for columns, text in broken.items() if not columns.isdisjoint(marked)}
     shown = " and ".join(islice(formulas.values(), _MOST_FORMULAS))
     if rest := list(formulas)[_MOST_FORMULAS:]:
         involved = frozenset().union(*rest)
@@ -487,12 +468,4 @@ def warn_of_identities(survey: Survey, planned: Sequence[PlannedColumn]) -> list
     groups = connected((name for name in names if name in at_stake), broken)
     if len(groups) > _MOST_WARNINGS:
         groups[_MOST_WARNINGS:] = [[name for group in groups[_MOST_WARNINGS:] for name in group]]
-    return [
-        _warning(
-            {c: f for c, f in broken.items() if not c.isdisjoint(group)},
-            names,
-            group,
-            len(group) == len(moving),
-        )
-        for group in groups
-    ]
+    return [_warning(broken, names, group, len(group) == len(moving)) for group in groups]

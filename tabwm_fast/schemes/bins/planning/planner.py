@@ -53,9 +53,8 @@ def _without(selection: Selection, names: set[str]) -> Selection:
 
 def _shifted(selection: Selection, draft: Draft, names: list[str]) -> Selection:
     shifts = {name: shift for name in names if (shift := draft.skips[name].shift)}
-    return selection._replace(
-        max_shift=selection.max_shift | dict([*shifts.items()][:MOST_PROPOSED])
-    )
+    proposed = dict(islice(shifts.items(), MOST_PROPOSED))
+    return selection._replace(max_shift=selection.max_shift | proposed)
 
 
 def _naming(selection: Selection, draft: Draft, names: list[str]) -> Selection:
@@ -65,7 +64,7 @@ def _naming(selection: Selection, draft: Draft, names: list[str]) -> Selection:
 
 
 def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterator[Selection]:
-    """Those that ask the least come first."""
+    """Other selections that might work, those closest to the user's own first."""
     failed, is_ladder = draft.failures(), selection.is_ladder
     if hopeless := {name for name in failed if not draft.skips[name].shift}:
         yield (selection := _without(selection, hopeless))
@@ -76,20 +75,16 @@ def _alternatives(survey: Survey, selection: Selection, draft: Draft) -> Iterato
         yield _shifted(selection, draft, failed)
         return
     planned = {column.name for column in draft.columns} | selection.excluded
-    others = [
-        info for name, info in survey.info.items() if name not in planned and len(info.stats.body)
-    ]
-    in_nests = {column.name for column in survey.columns if column.is_nested}
-    if nested := [f.name for f in others if f.name in in_nests and not f.stats.is_whole]:
+    others = [f for f in survey.info.values() if f.name not in planned and len(f.stats.body)]
+    nested_names = {column.name for column in survey.columns if column.is_nested}
+    if nested := [f.name for f in others if f.name in nested_names and not f.stats.is_whole]:
         yield _naming(selection, draft, nested)
     amounts = [info for info in others if info.stats.is_whole and semantic_types.is_amount(info)]
     amounts.sort(key=lambda info: -info.stats.distinct)
-    # With room to spare, since a run that names them takes a sample of its own.
-    roomy = [
-        f for f in amounts if f.stats.step and 2 * f.stats.step.size <= f.stats.scale / selection.m
-    ]
-    if roomy:
-        yield _naming(selection, draft, [info.name for info in roomy])
+    # Their steps must fit twice over, since a run that names them takes another sample.
+    stepped = [(f.name, f.stats.step.size, f.stats.scale) for f in amounts if f.stats.step]
+    if fine := [name for name, step, scale in stepped if 2 * step <= scale / selection.m]:
+        yield _naming(selection, draft, fine)
     if amounts and is_ladder:
         yield _naming(selection, draft, [info.name for info in amounts])._replace(one_step=True)
     if amounts:
@@ -111,8 +106,9 @@ def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
     def in_order(names: set[str]) -> str:
         return as_option(dict.fromkeys(c.name for c in survey.columns if c.name in names))
 
-    options = ["-m", str(selection.m)] * (selection.m != DEFAULT_M)
-    options += ["--scheme", selection.scheme] * (not selection.is_ladder)
+    options = ["-m", str(selection.m)] if selection.m != DEFAULT_M else []
+    if not selection.is_ladder:
+        options += ["--scheme", selection.scheme]
     if selection.only:
         options += ["--columns", in_order(selection.only)]
     elif selection.excluded:
@@ -121,7 +117,7 @@ def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
         options += ["--max-shift", f"{name}={amount:.15g}"]
     for group in selection.together:
         options += ["--together", as_option(group)]
-    return (*options, *["--one-step"] * selection.one_step)
+    return (*options, "--one-step") if selection.one_step else tuple(options)
 
 
 def advise(
@@ -193,9 +189,8 @@ def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
             f"the lists in {listed(vectors)} are marked value by value, so a vector's length (its"
             " norm) changes slightly; normalise it again if it must be exactly 1"
         )
-    plan = Plan(
-        selection.scheme, columns, draft.skipped(), tuple(warnings), advice, VERSION, outlook
-    )
+    skipped = draft.skipped()
+    plan = Plan(selection.scheme, columns, skipped, tuple(warnings), advice, VERSION, outlook)
     if not any(info.profile.is_skimmed for info in survey.info.values()):
         return plan, True
     # Bound columns share one map, which must know the true extremes of each.

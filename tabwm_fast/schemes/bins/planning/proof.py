@@ -14,7 +14,8 @@ from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, outlook_of
 from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method.cells import Cells
 
-# The key alone's share of one in a million, with some to spare; and what a name's widths cost.
+# The bits of evidence that the key alone needs at an alpha of 1e-6, with some to spare; and the
+# bits that trying a name's widths costs.
 _BITS_FOR_PROOF, _BITS_FOR_SEARCH = 22, 4.5
 _AMPLE_BITS = 100
 MAY_BE_TOO_SMALL = (
@@ -38,7 +39,7 @@ def _count_pairs(ordered: Floats, grid: Grid) -> int:
 
 
 def bits_of(marked: Floats, others: Sequence[Floats | list[float]], grid: Grid) -> float:
-    """Pairs of bins with a `marked` value, which are sorted, lean green. The others dilute them."""
+    """The evidence to expect. Pairs with a sorted `marked` value lean green; the rest dilute it."""
     green = _count_pairs(marked, grid)
     by_chance = _count_pairs(np.sort(np.concatenate(others)), grid)
     # Half of those lean red, and one standard deviation more with ordinary bad luck.
@@ -48,12 +49,12 @@ def bits_of(marked: Floats, others: Sequence[Floats | list[float]], grid: Grid) 
 
 
 def _with_bad_luck(bits: float) -> float:
-    """Some keys leave both extremes red, since they may not move outwards, and merge some pairs."""
+    """The evidence under an unlucky key, which leaves both extremes red and merges some pairs."""
     return max(0.0, 0.9 * bits - 2 * math.log2(bits + 1))
 
 
 def gives_proof(parts: Collection[PlannedGroup], columns: int = 1, unlucky: bool = False) -> bool:
-    """As detection combines names, when the table has this many numeric columns."""
+    """Combine the evidence as detection does, in a table with this many numeric `columns`."""
     shared, own = 0.0, []
     for part in parts:
         if (own_bits := part.bits()) >= _AMPLE_BITS:
@@ -78,7 +79,7 @@ def gives_proof(parts: Collection[PlannedGroup], columns: int = 1, unlucky: bool
 
 
 def _bits_in(planned: PlannedColumn, values: Floats) -> float:
-    """For sorted values, by the plan alone."""
+    """The evidence that these sorted values would give under a planned column."""
     movable = (np.abs(values) > planned.floor) & ~np.isin(values, planned.spikes)
     return bits_of(values[movable], [values[~movable]], planned.grid)
 
@@ -102,7 +103,7 @@ _SAMPLE = 1024
 
 
 class SavedPlanMonitor(RefusingMonitor):
-    """It also gathers distinct values, until there are plainly enough for proof."""
+    """Also gathers distinct values, to warn if the table is too small for proof."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._is_ample = plan, False

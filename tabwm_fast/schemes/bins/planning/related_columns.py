@@ -1,4 +1,4 @@
-"""Find, in a sample of rows, the pairs of columns that marking them apart would set at odds."""
+"""Find, in a sample of rows, pairs of columns whose order or equality marking could break."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
@@ -20,7 +20,8 @@ _NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999,
 class ColumnRelation(NamedTuple):
     """Two of a survey's columns, by position. In an order, the first is the lower.
 
-    A link that is not `firm` is a precaution: the sample hints at it, but shows nothing to break.
+    In a recurrence, the same amounts occur in both, in any rows. A relation that is not `firm` is
+    only suspected: the sample hints at it, but shows no row that marking would break.
     """
 
     first: int
@@ -83,16 +84,13 @@ def _count_common(first: Array, second: Array) -> Ints:
 def _across_rows(
     survey: Survey, values: Floats, chosen: Ints, step: Step | None
 ) -> Iterator[ColumnRelation]:
-    """Among columns on one step: the same amounts in both, far more than their next values are."""
+    """Find recurrences among columns on one step. Values one step away show what is chance."""
     values = values if len(chosen) == len(values) else values[chosen]
     present = ~np.isnan(values)
     numbers = np.rint(values / step.size - step.phase / step.tick) if step else values
     sets, beside = (_as_sets(each) for each in (numbers, numbers + 1 if step else numbers * -1.001))
-    sizes, filled, flags = (
-        _count_common(sets, sets),
-        present.sum(axis=1),
-        np.packbits(present, axis=1),
-    )
+    sizes = _count_common(sets, sets)
+    filled, flags = present.sum(axis=1), np.packbits(present, axis=1)
     typical = np.array([survey.info[survey.names[i]].stats.typical_size for i in chosen])
     seen = values.shape[1] / max(survey.rows.total, 1)
     for apart in range(1, min(len(chosen), 2 + _MOST_SETS_COMPARED // sets.size // 2)):
@@ -104,12 +102,9 @@ def _across_rows(
         # In a long journal the sample may lack each entry's other side, but it shows the layout.
         sides = np.minimum(filled[one], filled[other]) >= max(8, values.shape[1] / 10)
         sides &= _count_common(flags[one], flags[other]) == 0
-        sides &= np.maximum(typical[one], typical[other]) <= 2 * np.minimum(
-            typical[one], typical[other]
-        )
-        mutual = (common >= 0.9 * np.maximum(sizes[one], sizes[other])) & (
-            2 * sizes[one] >= filled[one] / 2
-        )
+        sides &= (typical[one] <= 2 * typical[other]) & (typical[other] <= 2 * typical[one])
+        mutual = common >= 0.9 * np.maximum(sizes[one], sizes[other])
+        mutual &= 2 * sizes[one] >= filled[one] / 2
         for i in np.flatnonzero(recur | sides).tolist():
             firm = bool(recur[i] and mutual[i])
             yield ColumnRelation(int(chosen[i]), int(chosen[i + apart]), "recurrence", firm)
@@ -118,16 +113,16 @@ def _across_rows(
 def find_relations(
     survey: Survey, moves: Sequence[float], floors: Sequence[float]
 ) -> list[ColumnRelation]:
-    """Each surveyed column may move by so much, where it is above its floor."""
+    """`moves` has each surveyed column's largest move, and `floors` the size it starts from."""
     if len(survey.names) < 2 or survey.rows.values.shape[1] < 2 or not any(moves):
         return []
     values = without_codes(survey.rows.values)
-    links = list(_in_one_row(_counted_pairs(survey, values, np.array(moves), np.array(floors))))
+    relations = list(_in_one_row(_counted_pairs(survey, values, np.array(moves), np.array(floors))))
     by_step: dict[Step | None, list[int]] = {}
     for position, name in enumerate(survey.names):
         by_step.setdefault(survey.info[name].stats.step, []).append(position)
     for step, chosen in by_step.items():
         if len(chosen) > 1 and values.shape[1] >= 8 and any(moves[i] for i in chosen):
             with np.errstate(all="ignore"):
-                links += _across_rows(survey, values, np.array(chosen), step)
-    return links
+                relations += _across_rows(survey, values, np.array(chosen), step)
+    return relations

@@ -45,7 +45,7 @@ class Selection(NamedTuple):
 
 
 def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tuple[str, object]]:
-    """Likewise, the command line's `a=1,b=2` arrives as the name "a=1,b"."""
+    """Split the command line's `a=1,b=2`, which arrives as the name "a=1,b" and the amount 2."""
     for name, amount in ((str(name), amount) for name, amount in shifts.items()):
         while not index.matches(name) and (first := _FIRST_SHIFT.match(name)):
             yield first[1], float(first[2])
@@ -54,9 +54,11 @@ def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tup
 
 
 def _split_groups(groups: Iterable[Names] | None, index: NameIndex) -> list[list[str]]:
-    if groups is not None and not isinstance(groups, Iterable):
+    if groups is None:
+        return []
+    if not isinstance(groups, Iterable):
         raise TabwmError(_GROUPS_ADVICE)
-    given = [groups] if isinstance(groups, str) else () if groups is None else groups
+    given = [groups] if isinstance(groups, str) else groups
     return [split_names(names, index) for names in given]
 
 

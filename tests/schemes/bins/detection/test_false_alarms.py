@@ -9,8 +9,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
-from tabwm_fast.model.tally import tally_contents
-from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector, Scorer
+from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.tallying import tally_numbers
 from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
 
@@ -69,8 +68,8 @@ def test_the_innocent_recipients_of_bound_columns():
     plan, names = tw.fit(table := bars()), [f"r{number}" for number in range(2000)]
     leak = tw.embed(table, KEYS[0].for_recipient("guilty"), plan)
     for given in (plan, None):
-        scorer = Scorer(tally_contents(tw.tally(leak, given))[0], given, len(names))
-        log_p = np.array(list(scorer.table_log_p([KEYS[0].for_recipient(n) for n in names])))
+        detector = HistogramDetector(tw.tally(leak, given), given, len(names))
+        log_p = detector.log_p([KEYS[0].for_recipient(n) for n in names])
         for alpha in (0.005, 0.3):
             assert np.sum(log_p <= np.log(alpha)) <= most_by_chance(len(names), alpha)
         assert [a.recipient for a in tw.trace(leak, KEYS[0], [*names, "guilty"], given)] == [

@@ -16,6 +16,7 @@ import tabwm_fast as tw
 from tabwm_fast.arrow.cells import from_numpy
 from tabwm_fast.audit.verify import ColumnComparison
 from tabwm_fast.schemes.bins.checks import check_cells
+from tabwm_fast.schemes.plan import plan_from_json
 from tests.support import orders, reasons
 
 
@@ -65,7 +66,7 @@ def test_any_column_is_refused_or_marked_within_a_plan_that_loads(
         values = (centre + np.random.default_rng(0).standard_t(3, 300)) * 10.0**power
         values = (values if decimals is None else np.round(values, decimals)).astype(dtype)
     plan = tw.fit(values, "0", m=m, max_shift=shift and {"0": shift}, scheme=scheme)
-    assert tw.Plan._parse(json.dumps(plan.to_dict()).encode()) == plan
+    assert plan_from_json(json.loads(json.dumps(plan.to_dict()))) == plan
     if plan.columns:
         marked = tw.embed(values, key, plan)
         audit = ColumnComparison(
