@@ -69,7 +69,8 @@ def main(arguments=None):
     if options.only and "generators" in parts and not options.tables:
         parser.error("the generators need --tables")
     trainings = trainings_for(options) if options.tables and "generators" in parts else None
-    require(["matplotlib"])
+    if not ON_GAUSSIAN_DATA.keys().isdisjoint(parts):
+        require(["matplotlib"])
     warnings.simplefilter("ignore", tw.TabwmWarning)
     for name, section in ON_GAUSSIAN_DATA.items():
         if name in parts:

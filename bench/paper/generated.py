@@ -8,7 +8,7 @@ from scipy import stats
 
 import tabwm_fast as tw
 from bench.common import key_number
-from bench.paper.synthetic import ALPHA, auc
+from bench.paper.synthetic import scores
 
 KEYS_FOR_A_SAMPLE = 5
 
@@ -23,7 +23,7 @@ METHODS = {"paper": Method("paper", "chi2", True), "default": Method("ladder", "
 
 
 class Outcome(NamedTuple):
-    """Of one method on one generator's samples. `marked` has a copy of each sample."""
+    """Of one method on one generator's samples. `marked` has copies of the first few."""
 
     marked: list
     selected: list
@@ -50,7 +50,7 @@ def attacked(table, names, random):
     return table.assign(**(table[names] + noise * (random.random(noise.shape) < 0.95)))
 
 
-def outcome(samples, features, method, seed):
+def outcome(samples, features, method, seed, kept_copies=1):
     """Each seed has keys of its own, so false alarms can be added up over seeds."""
     random, detections = np.random.default_rng(seed), defaultdict(list)
     copies, selected, distances = [], [], []
@@ -68,20 +68,25 @@ def outcome(samples, features, method, seed):
             }
             for case, suspect in suspects.items():
                 detections[case].append(tw.detect(suspect, key, given, test=method.test))
-            detections["with the plan"].append(tw.detect(noisy, key, plan, test=method.test))
-        copies.append(marked)
+            if not method.needs_plan:
+                detections["with the plan"].append(tw.detect(noisy, key, plan, test=method.test))
+        if len(copies) < kept_copies:
+            copies.append(marked)
         selected.append(len(plan.columns))
         distances.append(distance(sample, marked, [column.name for column in plan.columns]))
-    log_p = {case: np.array([one.log10_p for one in found]) for case, found in detections.items()}
+    plain = scores(detections["marked"], detections["plain"])[method.test]
+    under_noise = scores(detections["marked, attacked"], detections["plain, attacked"])[method.test]
+    with_plan = detections["marked, attacked" if method.needs_plan else "with the plan"]
+    trials = len(samples) * KEYS_FOR_A_SAMPLE
     return Outcome(
         marked=copies,
         selected=selected,
         distance=np.mean(distances),
-        auc=auc(log_p["marked"], log_p["plain"]),
-        attacked_auc=auc(log_p["marked, attacked"], log_p["plain, attacked"]),
-        trials=len(samples) * KEYS_FOR_A_SAMPLE,
+        auc=plain.auc,
+        attacked_auc=under_noise.auc,
+        trials=trials,
         found=sum(one.detected for one in detections["marked"]),
         found_after_attack=sum(one.detected for one in detections["marked, attacked"]),
-        found_with_plan=sum(one.detected for one in detections["with the plan"]),
-        false_alarms=int(np.sum(log_p["plain"] <= np.log10(ALPHA))),
+        found_with_plan=sum(one.detected for one in with_plan),
+        false_alarms=round(trials * (1 - plain.specificity)),
     )

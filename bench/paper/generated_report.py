@@ -51,13 +51,13 @@ def measure(training, score, seed):
     split, samples = training.split, training.samples()
     try:
         outcomes = [
-            generated.outcome(samples, split.features, method, seed)
+            generated.outcome(samples, split.features, method, seed, SCORED_SAMPLES)
             for method in generated.METHODS.values()
         ]
     except tw.TabwmError as error:
         raise SystemExit(
             f"The samples of {training} cannot be marked, as when a generator has collapsed;"
-            f" change its settings, or delete {training.folder}. The cause: {error}"
+            f" change its settings. The cause: {error}"
         ) from error
 
     def scores(tables):

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 
 from bench.common import ROOT
+from bench.paper.trainer import uses_synthcity
 
 STORE = ROOT / "build" / "paper"
 SAMPLES, UPDATES = 10, 5000
@@ -27,7 +28,7 @@ SETTINGS = {
     },
     "TabDDPM": {"batch_size": 500, "lr": 3e-3, "num_timesteps": 100, "scheduler": "linear"},
 }
-# A process to a core is faster than threads here, and the samples do not depend on the core count.
+# Each training gets one core, so that its samples do not depend on the number of cores.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1")
 
 
@@ -36,7 +37,7 @@ class Training:
 
     def __init__(self, table, split, generator):
         self.table, self.split, self.generator = table, split, generator
-        self.uses_synthcity = generator == "TabDDPM"
+        self.uses_synthcity = uses_synthcity(generator)
         settings = SETTINGS[generator]
         self.epochs = math.ceil(UPDATES * settings["batch_size"] / len(split.train))
         self.recipe = json.dumps(

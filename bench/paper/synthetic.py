@@ -70,11 +70,11 @@ def correlations(rows=10_000, columns=1000):
     return np.corrcoef(values), np.corrcoef(marked)
 
 
-def detection(rows, columns, trials, attacks=((0, 0),)):
+def detection(rows, columns, trials, attacks=((0, 0),), scopes=("one", "all")):
     """Scores by attack, as a variance and a share of cells, and by the columns that are marked."""
     random = np.random.default_rng([rows, columns])
     plan = raw_plan(as_table(np.ones((columns, 1))))
-    unmarked, marked = [], {case: [] for case in itertools.product(attacks, ("one", "all"))}
+    unmarked, marked = [], {case: [] for case in itertools.product(attacks, scopes)}
     for key in map(key_number, range(trials)):
         values = random.standard_normal((columns, rows))
         unmarked.append(detected(table := as_table(values), key, plan))

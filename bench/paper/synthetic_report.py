@@ -70,14 +70,16 @@ def fidelity(update):
 def detection(update):
     found = {
         (rows, columns): synthetic.detection(rows, columns, TRIALS[columns])
-        for rows, columns in [*itertools.product(SIZES, SIZES), (100, 10_000)]
+        for rows, columns in itertools.product(SIZES, SIZES)
     }
+    one = {size: scores[(0, 0), "one"] for size, scores in found.items()}
+    found[100, 10_000] = synthetic.detection(100, 10_000, TRIALS[10_000], scopes=["all"])
+    every = {size: scores[(0, 0), "all"] for size, scores in found.items()}
     lines = rate_lines(
         {f"{rows} rows": rows for rows in SIZES},
         lambda rows, scope: [found[rows, columns][(0, 0), scope] for columns in SIZES],
     )
     draw_rates("paper-detection.png", update, "columns", SIZES, lines)
-    one, every = ({size: found[size][(0, 0), scope] for size in found} for scope in SCOPES)
     table = [
         [f"{size[0]} x {size[1]}", both([one[size]], "rate"), both([one[size]], "auc"), theirs]
         for size, theirs in reported.AUC_OF_ONE_COLUMN.items()
@@ -91,7 +93,7 @@ def detection(update):
         ["the least of the other five", both(rest, "rate", min), both(rest, "auc", min), 1]
     )
     trials = [TRIALS[columns] for _, columns in found]
-    specificity = both(one.values(), "specificity", lambda each: np.average(each, weights=trials))
+    specificity = both(every.values(), "specificity", lambda each: np.average(each, weights=trials))
     return (
         markdown(["one column marked, in", "rate", "AUC", "the paper's AUC"], table)
         + f"\nWith all columns marked, the worst size has {least(every.values())}.\n"

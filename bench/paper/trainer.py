@@ -8,12 +8,15 @@ import json
 import sys
 from pathlib import Path
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
 # synthcity takes a column with this few values for a category.
 MOST_CATEGORIES = 10
+
+
+def uses_synthcity(generator):
+    return generator == "TabDDPM"
 
 
 def categories(rows):
@@ -80,10 +83,12 @@ def keep(path, content):
 
 
 def main(folder, samples):
+    import cloudpickle
+
     recipe = json.loads((folder / "recipe.json").read_text())
     rows, model = pd.read_parquet(folder / "train.parquet"), folder / "model.pickle"
     if not model.exists():
-        train = trained_by_synthcity if recipe["generator"] == "TabDDPM" else trained_by_ctgan
+        train = trained_by_synthcity if uses_synthcity(recipe["generator"]) else trained_by_ctgan
         keep(model, cloudpickle.dumps(train(recipe, rows, folder)))
     draw = cloudpickle.loads(model.read_bytes())
     for number in range(samples):
