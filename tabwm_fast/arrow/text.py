@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.cells import bitmap_of, from_numpy, to_numpy, valid_of
 from tabwm_fast.storage.input import allocate, duplicate
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
-from tabwm_kernels.machine import copy_ranges
+from tabwm_kernels.intrinsics import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text import numerals, restyle
 

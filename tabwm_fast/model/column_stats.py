@@ -12,7 +12,7 @@ from tabwm_fast.model.sampling import Profile, RowSampler, sample_size
 from tabwm_fast.model.source import Column, NumberType, Source
 from tabwm_fast.model.step import MOSTLY, NEARLY_ALL, ColumnSteps, Step, find_steps
 from tabwm_kernels.arrays import Floats
-from tabwm_kernels.method import shapes as at
+from tabwm_kernels.method import column_stats as at
 
 _VALUES_AT_ONCE, _NO_STEPS = 1 << 16, ColumnSteps()
 

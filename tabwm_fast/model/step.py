@@ -10,8 +10,8 @@ import numpy as np
 
 from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method import kinds
+from tabwm_kernels.method.column_stats import count_on_steps
 from tabwm_kernels.method.rule import EXACT
-from tabwm_kernels.method.shapes import count_on_steps
 
 MAX_DECIMALS = 22  # The largest power of ten that float64 holds exactly.
 FLOAT_KINDS = {"f8": kinds.FLOAT64, "f4": kinds.FLOAT32, "f2": kinds.FLOAT16}

@@ -10,7 +10,7 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 
 # Each process takes about 200 MB.
 _MOST_HELPERS = 3
-_PLANNING = ("method.shapes.describe_runs", "method.pairs.find_pairs")
+_PLANNING = ("method.column_stats.describe_runs", "method.pairs.find_pairs")
 _FOR_PARQUET = (
     "method.embed.embed_each",
     "parquet.dictionaries.merge_entries",

@@ -23,7 +23,7 @@ def test_a_change_to_any_source_file_renames_the_cached_kernels(tmp_path):
     checksums = [checksum_of_sources(package)]
     assert embed_serial.dispatcher
     assert checksums[0] in embed_serial.cached_file().name
-    for name in ("machine.py", "method/rule.py", "parquet/thrift.py", "text/numerals.py"):
+    for name in ("intrinsics.py", "method/rule.py", "parquet/thrift.py", "text/numerals.py"):
         (package / name).write_text((package / name).read_text() + "\n")
         checksums.append(checksum_of_sources(package))
     assert len(set(checksums)) == 5

@@ -19,9 +19,9 @@ from numba import prange, types
 from tabwm_kernels.arrays import Array, Floats, Ints, reads, writes
 from tabwm_kernels.jit import Kernel, helper, kernel
 from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.column_stats import find_ranges
 from tabwm_kernels.method.embed import Redraw, embed_serial
 from tabwm_kernels.method.kinds import ITEM_SIZES
-from tabwm_kernels.method.shapes import find_ranges
 from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
 

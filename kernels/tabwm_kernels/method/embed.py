@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.intrinsics import BLOCK, either, load_byte, stack_block
 from tabwm_kernels.jit import Kernel, called_by_address, helper, kernel, unsigned
-from tabwm_kernels.machine import BLOCK, either, load_byte, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.method.kinds import (

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats
+from tabwm_kernels.intrinsics import BLOCK, either, items_at, load_byte, prefetch, stack_block
 from tabwm_kernels.jit import helper, routine, unsigned
-from tabwm_kernels.machine import BLOCK, either, items_at, load_byte, prefetch, stack_block
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)
 INT8, INT16, INT32, INT64, INT128, UINT8, UINT16, UINT32, UINT64 = range(3, 12)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Floats, Ints, reads, writes
+from tabwm_kernels.intrinsics import leading_zeros
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import leading_zeros
 
 # Rows of the result. WRONG counts the rows that break FIRST <= SECOND. NEAR ones lie within both
 # columns' moves of each other, and CLOSE ones within `_CLOSE` times that. The CHANCE figures come

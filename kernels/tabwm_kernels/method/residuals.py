@@ -3,8 +3,8 @@
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.intrinsics import BLOCK, stack_block
 from tabwm_kernels.jit import kernel, unsigned
-from tabwm_kernels.machine import BLOCK, stack_block
 from tabwm_kernels.method.rule import position_of, slot_of
 
 _FNV_START, _FNV_PRIME, _SPACE = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3), 32

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, writes
+from tabwm_kernels.intrinsics import stack_block
 from tabwm_kernels.jit import kernel, unsigned
-from tabwm_kernels.machine import stack_block
 
 # How much likelier marking makes two neighbours in one bin, and in both bins of one pair.
 # Neither is as extreme as in clean data, which would let one stray value rule a grid out.

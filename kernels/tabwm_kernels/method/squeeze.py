@@ -8,8 +8,8 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, reads, writes
+from tabwm_kernels.intrinsics import BLOCK, either, stack_block
 from tabwm_kernels.jit import helper, kernel, unsigned
-from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.kinds import (
     FLOAT64,

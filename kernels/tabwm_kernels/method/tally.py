@@ -3,8 +3,8 @@
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.intrinsics import BLOCK, count_ones, stack_block
 from tabwm_kernels.jit import kernel, unsigned
-from tabwm_kernels.machine import BLOCK, count_ones, stack_block
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
 from tabwm_kernels.method.rule import position_of, slot_of
 

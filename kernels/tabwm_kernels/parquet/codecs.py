@@ -7,8 +7,8 @@ into a given buffer. Other codecs, and all compression, are left to pyarrow.
 import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, writes
+from tabwm_kernels.intrinsics import copy_bytes, load_word, store_word, word_at
 from tabwm_kernels.jit import helper, kernel, routine
-from tabwm_kernels.machine import copy_bytes, load_word, store_word, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
 
 _LITERAL, _NEAR_COPY = 0, 1

@@ -6,8 +6,7 @@ Levels are encoded as indices are. `read_indices` checks the untrusted bytes for
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Ints, reads, writes
-from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import (
+from tabwm_kernels.intrinsics import (
     copy_bytes,
     items_at,
     load_byte,
@@ -16,6 +15,7 @@ from tabwm_kernels.machine import (
     store_word,
     word_at,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.parquet.pages import read_run
 from tabwm_kernels.parquet.thrift import MALFORMED, write_varint
 

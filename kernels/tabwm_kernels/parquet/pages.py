@@ -6,8 +6,8 @@ The bytes are untrusted: each length and index is checked before it is used.
 import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, reads, writes
+from tabwm_kernels.intrinsics import count_ones, load_byte, stack_block, word_at
 from tabwm_kernels.jit import kernel, routine
-from tabwm_kernels.machine import count_ones, load_byte, stack_block, word_at
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)

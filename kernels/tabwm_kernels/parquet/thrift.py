@@ -7,8 +7,8 @@ that later steps pass on.
 import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, writes
+from tabwm_kernels.intrinsics import copy_bytes, load_byte, stack_block
 from tabwm_kernels.jit import helper, kernel, routine
-from tabwm_kernels.machine import copy_bytes, load_byte, stack_block
 
 STOP, TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT, UUID = range(14)
 MALFORMED, TOO_DEEP = -1, -2

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from tabwm_kernels.intrinsics import leading_zeros, multiply_high
 from tabwm_kernels.jit import helper, unsigned
-from tabwm_kernels.machine import leading_zeros, multiply_high
 
 _LEAST_POWER, _MOST_POWER = -342, 324
 _HIGH, _LOW, _LOW_ROUNDED_UP = range(3)

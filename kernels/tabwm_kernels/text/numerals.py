@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, writes
+from tabwm_kernels.intrinsics import load_byte, prefetch, trailing_zeros, word_at
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import load_byte, prefetch, trailing_zeros, word_at
 from tabwm_kernels.text.doubles import nearest_double
 
 _CODES = (

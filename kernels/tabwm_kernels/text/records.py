@@ -1,8 +1,8 @@
 """Split delimited text into records and cells. The bytes are untrusted."""
 
 from tabwm_kernels.arrays import Bytes, Ints, writes
+from tabwm_kernels.intrinsics import CACHE_LINE, count_ones, load_byte, matches, trailing_zeros
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import CACHE_LINE, count_ones, load_byte, matches, trailing_zeros
 
 LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH, HASH, SLASH = b'\n\r "\\#/'
 _LETTER_T, _LETTER_L = b"tl"

@@ -6,8 +6,7 @@ A move never crosses zero, so a cell's sign and symbols stay, and only its digit
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
-from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import (
+from tabwm_kernels.intrinsics import (
     copy_bytes,
     leading_zeros,
     load_byte,
@@ -16,6 +15,7 @@ from tabwm_kernels.machine import (
     store_word,
     trailing_zeros,
 )
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.text import numerals
 from tabwm_kernels.text.doubles import shortest_decimal
 from tabwm_kernels.text.numerals import EACH_BYTE, MINUS, PLUS, ZERO, is_digit

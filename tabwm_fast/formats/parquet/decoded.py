@@ -20,7 +20,7 @@ from tabwm_fast.formats.parquet.schema import cells_from_stored
 from tabwm_fast.formats.parquet.tasks import ByteRanges
 from tabwm_fast.storage.input import RangeReader, allocate, duplicate
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, zip_arrays
-from tabwm_kernels.machine import copy_ranges
+from tabwm_kernels.intrinsics import copy_ranges
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import read_indices, unpack_levels

@@ -11,7 +11,7 @@ from tabwm_fast.formats.parquet import codecs
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, integers
 from tabwm_fast.storage.input import allocate, duplicate
 from tabwm_kernels.arrays import Array, Bytes, Ints, zip_arrays
-from tabwm_kernels.machine import copy_ranges
+from tabwm_kernels.intrinsics import copy_ranges
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.thrift import I32, STRUCT
 

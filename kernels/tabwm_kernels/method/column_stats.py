@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
+from tabwm_kernels.intrinsics import BLOCK, either, stack_block
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.machine import BLOCK, either, stack_block
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, as_stored, fetch_ahead, load_block
 from tabwm_kernels.method.rule import EXACT
 
