@@ -1,6 +1,7 @@
-"""What import-linter cannot hold of the layout: folders that say what they do."""
+"""What import-linter cannot check of the layout: folders that say what they do, and clear names."""
 
 import ast
+from collections import Counter
 
 import pytest
 
@@ -21,3 +22,10 @@ def test_the_architecture_page_lists_each_folder_and_module(package):
     names = [f"{path.parent.name}/" for path in package.glob("*/__init__.py")]
     names += [path.name for path in package.glob("[!_]*.py")]
     assert [name for name in names if f"`{name}`" not in page] == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for path in SOURCES for node in ast.walk(ast.parse(path.read_bytes())))
+    uses = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert "Plan" in uses
+    assert [name for name, count in uses.items() if count > 1] == []

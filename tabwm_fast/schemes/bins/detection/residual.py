@@ -248,7 +248,7 @@ Part = tuple[ColumnSums, Hypothesis]
 _LEVELS = 2 ** np.arange(0, 17, 1 / 3)
 
 
-class _Trial(NamedTuple):
+class _WeightedTrial(NamedTuple):
     # A folded name, or None for the bits of bound columns.
     bits: str | None
     parts: list[Part]
@@ -277,7 +277,7 @@ def _redraw_at(column: ColumnSums, m: float) -> Hypothesis | None:
 
 class ResidualDetector(Detector):
     def __init__(self, columns: Sequence[ColumnSums]) -> None:
-        self._trials: list[_Trial] = []
+        self._trials: list[_WeightedTrial] = []
         columns = [column for column in columns if column.cells]
         unplanned = [(column, hypothesis) for column in columns for hypothesis in column.unplanned]
         single = {part: at for part in unplanned if (at := self._add([part])) is not None}
@@ -297,7 +297,7 @@ class ResidualDetector(Detector):
         """Add a trial, unless it holds under one bit, which would only raise the search's cost."""
         if (weights := _weights(parts)) @ weights < 1:
             return None
-        self._trials.append(_Trial(_bits_of(parts[0]), parts, weights))
+        self._trials.append(_WeightedTrial(_bits_of(parts[0]), parts, weights))
         return len(self._trials) - 1
 
     def _add_plan(self, parts: Sequence[Part]) -> list[int]:

@@ -106,7 +106,7 @@ def _complete_subsets(known: Array) -> Iterator[tuple[Ints, Ints]]:
         yield np.sort(chosen), np.flatnonzero(rows)
 
 
-class _Fit:
+class _Regression:
     """Regress each feature on the independent ones before it, by sweeping their correlations."""
 
     def __init__(self, features: Features) -> None:
@@ -186,7 +186,7 @@ def candidate_relations(
         some = Features(*(each[np.ix_(chosen, rows)] for each in features))
         before = np.full(len(chosen), np.inf)
         for _ in range(_MOST_TRIMMINGS if trims else 1):
-            fit = _Fit(some)
+            fit = _Regression(some)
             if not trims and fit.is_independent():
                 break
             for weights in fit.dependent(wanted[chosen]):
