@@ -74,7 +74,7 @@ def _clean_up_and_exit(number: int, frame: object) -> None:
 
 
 def exit_cleanly_on_signals() -> None:
-    """For a program that owns its process. As a library, we clean up as exceptions pass."""
+    """Install signal handlers. Only the command does: the library cleans up on exceptions."""
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
         # `nohup` and background jobs ask for a signal to be ignored.

@@ -27,7 +27,7 @@ _WAITING = 3
 
 
 class Progress:
-    """Hears how many bytes there are to read, and how many have been read."""
+    """Is told how many bytes there are to read, and how many have been read."""
 
     def expect(self, total: int) -> None:
         pass

@@ -9,7 +9,7 @@ from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from typing import Any
 
-# With their parent packages, which Python imports first.
+# The modules that pickles may name, with their parent packages, which Python imports first.
 _REMOVED_MODULES = """
     arrow.marker detection detection.evidence formats.foreign formats.foreign.limits
     formats.text.options marking marking.report marking.rules method method.evidence method.grid

@@ -52,7 +52,7 @@ def checksum_of_sources(package: Traversable) -> str | None:
 
 @cache
 def _own_checksums() -> tuple[str | None, str]:
-    """Of this install's sources, and of its path."""
+    """The checksums of this install's sources, and of its path."""
     return checksum_of_sources(files(__package__)), _checksum(os.fsencode(_PACKAGE)).hex()
 
 
@@ -99,7 +99,7 @@ def _checked_content(path: Path, *version: int) -> bytes | None:
 
 
 class KernelFile:
-    """It stands in for a Numba dispatcher's cache."""
+    """One kernel's file in the cache. It replaces a Numba dispatcher's own cache object."""
 
     cache_path = None
 

@@ -30,7 +30,7 @@ def all_kernels() -> list[Kernel]:
 
 @contextmanager
 def compiled_meanwhile(kernels: Sequence[Kernel], processes: int = 1) -> Iterator[None]:
-    """They reach this process through the cache. If a helper fails, it compiles them itself."""
+    """Compile these kernels into the cache in other processes. Any that fail compile on use."""
     missing = [kernel.name for kernel in kernels if not kernel.cached_file()]
     with ExitStack() as helpers:
         for share in range(min(processes, len(missing)) if missing and cache_folder() else 0):

@@ -40,7 +40,7 @@ def number_type(arrow_type: pa.DataType) -> NumberType | None:
 
 
 def numpy_arrow_type(dtype: object) -> pa.DataType | None:
-    """None unless it is one of NumPy's types for numbers that Arrow has too."""
+    """The Arrow type for a NumPy number type; None for any other."""
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype.itemsize <= 8:
         return pa.from_numpy_dtype(dtype.newbyteorder("="))
     return None

@@ -18,7 +18,7 @@ from tabwm_fast.model.tally import Hint
 from tabwm_kernels.arrays import Floats
 from tabwm_kernels.text.numerals import NUMBER, TEXT
 
-# As Arrow, pandas, NumPy, Polars, DuckDB and Spark name their types.
+# The names of text types in Arrow, pandas, NumPy, Polars, DuckDB and Spark.
 _TEXT_TYPE = re.compile(
     r"(?i)(dictionary<values=)?(large_)?(str(?!uct)|binary)|(var)?char(?!\[)|object|categor|enum"
     r"|[<>|][US]|.*Int128|extension<arrow.opaque\[storage_type=(large_)?string"

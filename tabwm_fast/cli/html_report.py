@@ -98,7 +98,7 @@ class HtmlReport:
     def save(
         self, results: Sequence[Detection | Accusation], notes: Sequence[str], tested: int | None
     ) -> None:
-        """Of one detection, or of a trace that has `tested` so many recipients."""
+        """Write the report of one detection, or of a trace that `tested` so many recipients."""
         options = self._options
         reading = read_options(options["threads"], None, csv_of(options))
         digests = {label: _digests(each, reading) for label, each in self._inputs.items()}

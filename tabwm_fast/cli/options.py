@@ -114,7 +114,7 @@ def _loaded_key(path: str | None) -> Key:
 
 
 def owners_key(options: Options) -> Key:
-    """It is read once, since its file may be a pipe."""
+    """The owner's key. It is read only once, since its file may be a pipe."""
     remembered: dict[str, Key] = click.get_current_context().meta
     if _OWNERS_KEY not in remembered:
         remembered[_OWNERS_KEY] = _loaded_key(options["key"])
@@ -240,7 +240,7 @@ def current_command(
     selection: Sequence[str] = (),
     can_show: Callable[[str], bool] = str.isprintable,
 ) -> str:
-    """Without keys, and without a URI's credentials and options. `selection` goes at its end."""
+    """The running command, without keys or a URI's credentials. `selection` is appended."""
     context = click.get_current_context()
     words = [quoted(shown_as(word), can_show) for word in _given_words(context, left_out)]
     command = " ".join([context.command_path, *words, selection_text(selection)]).rstrip()

@@ -35,7 +35,7 @@ class ScannedTable(BatchSource, Engine):
 
     @abstractmethod
     def scan(self, positions: list[int] | None) -> Iterator[pa.RecordBatch]:
-        """Of the columns at these positions, or of all."""
+        """Batches of the columns at these positions, or of all columns."""
 
     @cached_property
     def _head(self) -> list[pa.RecordBatch]:

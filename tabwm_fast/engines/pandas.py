@@ -125,7 +125,7 @@ def _to_arrow(series: pd.Series) -> pa.Array | pa.ChunkedArray:
 
 
 def _arrow_type(series: pd.Series) -> pa.DataType | None:
-    """None if it holds no numbers. Objects are judged by the first ones that are not empty."""
+    """The column's Arrow type, if it holds numbers. For objects, the first few cells decide."""
     if isinstance(series.dtype, pd.ArrowDtype):
         return series.dtype.pyarrow_dtype
     if series.dtype != object:

@@ -113,7 +113,7 @@ class SparkFrame(Engine):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Batches:
-        """These come to the driver, a partition at a time."""
+        """The rows are fetched to the driver, a partition at a time."""
         if not (chosen := self._holding(names)):
             return
         frame = self._frame.select(*chosen)

@@ -9,7 +9,7 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 
 @dataclass(frozen=True, kw_only=True)
 class CsvOptions:
-    """Each is sniffed if it is None. `header_row` counts from 1, and 0 means no header."""
+    """How to read CSV. None means sniff. `header_row` counts from 1, and 0 means no header."""
 
     delimiter: str | None = None
     decimal: str | None = None

@@ -140,6 +140,10 @@ def decompressed_head(stream: ByteStream) -> bytes:
     return b""
 
 
+def readonly_format_in(stream: ByteStream) -> ReadOnlyFormat | None:
+    return None if is_binary_table(stream.head) else readonly_format_of(decompressed_head(stream))
+
+
 def table_in(stream: ByteStream, suffix: str, job: Job, csv: CsvOptions) -> TableFile:
     head = stream.head
     if not head:

@@ -201,7 +201,7 @@ _MOST_SAMPLED_PARTS = 32
 
 
 def _widened(rows: RowSample, own: list[str], names: list[str]) -> RowSample:
-    """With nulls for the columns that a file lacks."""
+    """One file's sample of rows, with nulls for the columns that it lacks."""
     if own == names:
         return rows
     values = np.full((len(names), rows.values.shape[1]), np.nan)

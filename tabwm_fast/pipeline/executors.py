@@ -44,7 +44,7 @@ def run_task(packed: bytes, name: str, force: bool) -> Outcome:
 
 
 def _on_spark(spark: Any, packed: bytes, files: Mapping[str, bool]) -> Iterator[Outcome]:
-    """As a data frame, which Spark Connect also has. Each partition is one file's number."""
+    """Run the tasks as a data frame, which Spark Connect also has, with a partition per file."""
     names = pa.array([name.encode(errors="surrogateescape") for name in files])
     forces = bytes(files.values())
 

@@ -104,7 +104,7 @@ def refuse_overlap(source: Listing, target: Location) -> None:
 
 
 def check_folder_target(source: Listing, target: Location, may_exist: bool) -> set[str]:
-    """For a dataset's copy. Returns the names of the files that the folder holds already."""
+    """Check the destination of a dataset. Returns the names of the files that it holds already."""
     refuse_overlap(source, target)
     if target.is_pipe or target.kind() == pafs.FileType.File:
         raise TabwmError(f"the source is a dataset, so {target.shown} must be a folder")

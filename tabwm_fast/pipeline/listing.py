@@ -145,7 +145,7 @@ def _classify_text(
 def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -> Classification:
     if not entry.size:
         return Classification(FileKind.OTHER)
-    # What is named as a table is opened as one, and its content is judged then.
+    # A file with a table's suffix counts as one. If it is none, opening it will say so.
     is_named = suffix_of(entry.name) in SUFFIXES
     may_be_empty = compression_named(entry.name) and entry.size <= _EMPTY_WHEN_COMPRESSED
     if is_named and not may_be_empty and "manifest" not in posixpath.basename(entry.name).lower():
@@ -208,7 +208,7 @@ class Listing(NamedTuple):
     tables: list[FileEntry]
     others: list[tuple[FileEntry, Classification]]
     # Files that engines pass over, though they may hold rows: those with hidden names, and those
-    # that were put into the folder of a table with a log. They are not judged.
+    # that were put into the folder of a table with a log. They are not classified.
     hidden: list[FileEntry]
     broken_links: list[str]
     logs: TableLogs
@@ -277,7 +277,7 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
     visible = [entry for entry in everything if not is_bookkeeping(entry.name)]
 
     def is_listed_whole(folder: str) -> bool:
-        # Only a pattern that takes any name matches one that no file can have.
+        # No file's name holds a NUL, so only a pattern that takes any name matches this one.
         return matches(f"{folder}\0".split("/"), patterns)
 
     logs = read_logs(root, everything, visible, is_listed_whole)

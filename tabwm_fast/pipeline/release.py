@@ -60,7 +60,7 @@ _MOST_BYTES, _SHORT_HASH = 80, 8
 
 
 def _storable(text: str) -> str:
-    """Without the letters that this system's file names cannot hold."""
+    """The text without the characters that this system's file names cannot hold."""
     return text.encode(encoding := sys.getfilesystemencoding(), "ignore").decode(encoding)
 
 
@@ -262,7 +262,7 @@ class _LedgerWriter:
 
     @cached_property
     def _lines_of_this_release(self) -> dict[str | None, list[Release]]:
-        """Those with this key, source and plan, by recipient."""
+        """The ledger's lines that have this key, source and plan, by recipient."""
         own = self._source_sha256, plan_sha256(self._plan)
         fingerprint = self._shared_fields["fingerprint"]
         return {
@@ -279,7 +279,7 @@ class _LedgerWriter:
         }
 
     def _digest(self, target: Location | None, job: Job, known: Mapping[str, str] = {}) -> str:
-        """Of a copy, or else of the source. Some files' digests may be `known`, by their paths."""
+        """The SHA-256 of a copy, or else of the source. `known` has some files' hashes, by path."""
 
         def of_file(file: Location) -> str:
             return known.get(file.path) or digest_of_file(file, job)

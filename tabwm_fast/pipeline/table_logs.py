@@ -132,7 +132,7 @@ def has_deltalake() -> bool:
 
 
 def read_snapshot(folder: Location, log: Log) -> Snapshot | None:
-    """None if the log says nothing of any file."""
+    """The files of a Delta table's latest version. None if the log says nothing of any file."""
     if not has_deltalake():
         return _read_simple_log(log)
     if not folder.on_disk:  # A simple log need not be fetched whole.

@@ -152,7 +152,7 @@ class FileWriter:
             outputs.append(OutputSpec(copy.target, keyed, options.force, is_kept, is_hashed, done))
             if copy.recipient:
                 make_folder_for(copy.target)
-        # Those that are kept end first, so that no new one appears if one of them differs.
+        # Kept copies are finished first, so that no new copy appears if one of them differs.
         _mark_file(self._table, sorted(outputs, key=lambda each: not each.is_kept), alone=True)
 
 
@@ -224,8 +224,9 @@ class OutputDirectory:
                 for chunk in content.chunks():
                     sink.write([chunk])
         totals.warnings += self._source.copy_warnings()
-        for path in self._subfolders if self.folder.is_local else ():
-            sync_folder(path)
+        if self.folder.is_local:
+            for path in self._subfolders:
+                sync_folder(path)
         self._make_folder_for(success := self.folder.child(SUCCESS))
         with open_output(success, force=True):
             pass

@@ -61,7 +61,7 @@ def strongest(columns: Iterable[ColumnEvidence]) -> list[ColumnEvidence]:
 
 
 class Detector(ABC):
-    """One way to look for the mark. What it holds was worked out without any key."""
+    """One way to look for the mark in one table. It is built without any key."""
 
     has_tests: bool
     # What a user should check before trusting a "not found"; and what to tell in any case.
@@ -73,13 +73,13 @@ class Detector(ABC):
 
     @abstractmethod
     def log_p(self, keys: Sequence[Key]) -> Floats:
-        """For each key. It pays for this detector's own search, but not for others or for keys."""
+        """The log p-value for each key. It pays for this detector's own search, and no other."""
 
     @abstractmethod
     def evidence(self, key: Key) -> Evidence: ...
 
     def least_log_p(self) -> float:
-        """What a perfect mark would give."""
+        """The log p-value that a perfect mark would give, to tell if the table is too small."""
         return -math.inf
 
 
@@ -169,7 +169,7 @@ class BatchMarker(ABC):
         return [self]
 
     def cell_rules(self) -> Mapping[int, CellRule]:
-        """For the fast paths of Parquet and CSV, by position among the columns and their leaves."""
+        """Each marked column's rule, by position, for the fast paths of Parquet and CSV."""
         raise TabwmError("this scheme cannot mark Parquet or CSV; load the table, and use embed")
 
     def require_in_place(self, table: pa.Table | pa.RecordBatch) -> None:
@@ -185,7 +185,7 @@ class KeyedPlan(ABC):
 
     @abstractmethod
     def bind(self, columns: Sequence[Column]) -> BatchMarker:
-        """Raises if the columns do not suit the plan."""
+        """The marker for a table with these columns. Raises if they do not suit the plan."""
 
 
 class ValuePair(NamedTuple):
@@ -207,7 +207,7 @@ class Verifier(ABC):
     def cell_checks(
         self, columns: Sequence[Column], planned: Mapping[int, PlannedColumn]
     ) -> dict[int, CellCheck]:
-        """For the planned columns of one file, by position."""
+        """A check for each planned column of one file, by position."""
 
     @abstractmethod
     def add(self, columns: Mapping[str, ValuePair]) -> None:
@@ -219,27 +219,31 @@ class Verifier(ABC):
 
 
 class Scheme(ABC):
+    """A way of marking tables. It holds no state: everything that it decides is in the plan."""
+
     @abstractmethod
     def fit(self, source: Source, options: PlanOptions, *, for_marking: bool = False) -> Plan:
-        """`for_marking` says that the table is marked next, so a stream must not be used up."""
+        """Make a plan. `for_marking` says that marking follows, so a stream must not be used up."""
 
     @abstractmethod
     def plan_fault(self, plan: Plan) -> str | None:
         """What is wrong with a plan that was loaded, if anything."""
 
     @abstractmethod
-    def with_key(self, key: Key, plan: Plan) -> KeyedPlan: ...
+    def with_key(self, key: Key, plan: Plan) -> KeyedPlan:
+        """Derive the secret bits that marking needs."""
 
     def monitor_for(self, saved: Plan) -> DriftMonitor:
-        """For marking files with a plan that may have been made for other data."""
+        """What to show the cells to when files are marked with a plan from an earlier run."""
         return RefusingMonitor()
 
     @abstractmethod
-    def tally(self, source: Source, plan: Plan | None) -> Tally: ...
+    def tally(self, source: Source, plan: Plan | None) -> Tally:
+        """Count what the detectors need, without a key, so that the counts of parts add up."""
 
     @abstractmethod
     def detectors(self, request: SearchRequest) -> Iterator[WeightedTest]:
-        """In the order in which to run them. Their shares of alpha add up to at most 1."""
+        """The tests, in the order to run them. Their shares of alpha add up to at most 1."""
 
     @abstractmethod
     def verifier(self, original: Source, plan: Plan | None) -> Verifier: ...

@@ -114,7 +114,7 @@ class DriftMonitor:
         """Take in what a copy of this monitor has seen in another process."""
 
     def warnings(self) -> list[str]:
-        """For the report, once all the cells have been seen."""
+        """The warnings for the report, once all the cells have been seen."""
         return []
 
 

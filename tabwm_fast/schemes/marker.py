@@ -89,7 +89,7 @@ def mark_table(
 
 
 def mark_batch(marker: BatchMarker, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Totals]:
-    """For a caller that reports the counts, and any drift with them."""
+    """Mark a batch, and return its counts, for a caller that reports drift itself."""
     marked, counts = marker.mark(batch.select(marker.reads))
     return with_columns(batch, zip(marker.writes, marked, strict=True)), Totals(counts, len(batch))
 

@@ -219,7 +219,7 @@ def merge_plans(plans: Sequence[Plan]) -> Plan | None:
 
 
 def largest_relative_move(column: PlannedColumn) -> float:
-    """As a share of the value, within the plan's range. Infinite if values near zero may move."""
+    """The largest move as a share of its value. Infinite if values near zero may move."""
     step = column.step.size if column.step and not column.phase else 0.0
     smallest = max(column.floor, column.minimum, -column.maximum, step)
     return column.max_move / smallest if smallest else math.inf

@@ -19,7 +19,7 @@ class Counts(NamedTuple):
 
 
 def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts]) -> Iterator[str]:
-    """For each column with far fewer marked cells than its plan expects, even allowing for luck."""
+    """Warn of each column with far fewer marked cells than its plan expects."""
     for planned in columns:
         rows, marked, _ = counts.get(planned.name, Counts())
         if marked < 0.85 * planned.markable_share * rows - 2 * math.sqrt(rows):
@@ -73,7 +73,7 @@ class Totals:
     digests: dict[str, str] = field(default_factory=dict)
 
     def as_kept(self) -> "Totals":
-        """For files that were only compared, which a report's figures leave out."""
+        """These totals for files that were only compared, which a report's figures leave out."""
         return Totals(files_kept=self.files, digests=self.digests)
 
     def count(self, counts: Mapping[str, Counts]) -> None:

@@ -24,12 +24,10 @@ from tabwm_fast.formats.opening import (
     LOG_SUFFIXES,
     SIDE_FILE_SUFFIXES,
     ReadOnlyFormat,
-    decompressed_head,
     explain_read_errors,
-    is_binary_table,
     open_bytes,
     open_file,
-    readonly_format_of,
+    readonly_format_in,
     source_name,
 )
 from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, LimitError, UnpackBudget
@@ -133,10 +131,6 @@ class _Container(NamedTuple):
         return locate(path)._replace(shown=f"{self.shown}: {inner}")
 
 
-def _kind_of(stream: ByteStream) -> ReadOnlyFormat | None:
-    return None if is_binary_table(stream.head) else readonly_format_of(decompressed_head(stream))
-
-
 def _reader(stream: ByteStream, budget: UnpackBudget, progress: Progress) -> Callable[[int], bytes]:
     read = reader_of(stream.open(progress), compression := compression_of(stream.head))
     return budget.counting(read) if compression else read
@@ -193,7 +187,7 @@ class _TableFinder:
             refuse_empty(listing, shown)
 
     def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
-        """Only if all its files are in its folder: a stranger's log must not lead elsewhere."""
+        """Read it only if all its files are in its folder: a stranger's log must not lead out."""
         with self._places.recording_errors(name), explain_errors(f"cannot read {folder.shown}"):
             if not (folder.on_disk and is_whole and has_deltalake()):
                 raise DamagedError(
@@ -234,7 +228,7 @@ class _TableFinder:
 
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
-        if not (kind := _kind_of(stream)):
+        if not (kind := readonly_format_in(stream)):
             self._places.add("", open_file, location, self._job, self._csv, stream)
             return
         origin = location if stream.file else None
@@ -251,7 +245,7 @@ class _TableFinder:
         within = _Container(name, shown, budget, outer.archives if outer else 0)
         with self._places.recording_errors(name), ExitStack() as resources:
             stream = open_bytes(entry.location, self._job, resources)
-            if not (kind := _kind_of(stream)):
+            if not (kind := readonly_format_in(stream)):
                 return False
             with explain_read_errors(entry.location, stream):
                 self._add_container(kind, stream, entry.location, within)

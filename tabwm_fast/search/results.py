@@ -183,7 +183,7 @@ class ResultCombiner:
         return findings[0], tuple(finding.place for finding in findings if finding.place)
 
     def detection(self, has_plan: bool, is_rescaled: bool, has_original: bool) -> Detection:
-        """For one key. The arguments say what has been tried."""
+        """The result for a single key. The arguments say which options have been tried."""
         best, places = self._best_and_places(0) if self._findings else (self._nearest, ())
         exact, place, way, evidence = best or _Finding(0.0, "", "", Evidence())
         log10_p = exact if self.test == "exact" else evidence.chi2_log10_p

@@ -40,7 +40,7 @@ class SearchOptions(NamedTuple):
         return self.original is not None or self.rescaled
 
     def checked(self) -> "SearchOptions":
-        """With `on` as a list of names."""
+        """The options, validated, with `on` as a list of names."""
         names = [self.on] if isinstance(self.on, str | int) else self.on or []
         if not isinstance(names, Iterable) or isinstance(names, bytes):
             raise TabwmError(f"on must be a list of the names of columns, not {self.on!r:.60}")

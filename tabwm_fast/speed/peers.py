@@ -23,7 +23,7 @@ def is_parquet(path: str) -> bool:
 
 
 def codec_of(path: str) -> str:
-    """Of a Parquet file, or of the first in a folder. Other files have none."""
+    """The codec of a Parquet file, or of the first in a folder. Other files have none."""
     if os.path.isdir(path):
         return codec_of(os.path.join(path, min(os.listdir(path))))
     if not is_parquet(path):
@@ -87,7 +87,7 @@ def pyarrow_copy(source: str, target: str, codec: str, threads: int) -> None:
 
 
 def polars_sum(source: str, columns: Sequence[str] | None) -> None:
-    """Of these columns, or else of all that hold numbers."""
+    """Sum these columns, or else all that hold numbers."""
     from polars.selectors import numeric
 
     _scan(source).select(columns or numeric()).sum().collect(engine="streaming")

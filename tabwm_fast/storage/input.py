@@ -194,7 +194,7 @@ class InputFile(RangeReader):
 
     @cached_property
     def file(self) -> pa.NativeFile:
-        """For pyarrow's own readers."""
+        """The file as pyarrow's own readers need it."""
         file = pa.OSFile(os.fsencode(path := self.location.path))
         # By its path, since the fileno() of pyarrow 21 fails.
         if self._raw and not os.path.samestat(os.stat(path), os.fstat(self._raw.fileno())):

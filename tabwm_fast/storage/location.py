@@ -57,7 +57,7 @@ class Location(NamedTuple):
             return self.filesystem.get_file_info(self.path)
 
     def kind(self) -> pafs.FileType:
-        """Some tools put an empty object where they mean a folder."""
+        """File, folder or not found. Some tools put an empty object where they mean a folder."""
         info = self.info()
         if info.is_file and not self.on_disk and (self.means_folder or not info.size):
             with suppress(OSError, pa.ArrowException):

@@ -32,7 +32,7 @@ class Uri(NamedTuple):
 
     @property
     def shown(self) -> str:
-        """For messages: without secrets and options."""
+        """The URI for messages, without secrets and options."""
         user = self._container or (self.credentials if ":" not in self.credentials else "")
         return self._joined(user, self.path)
 
@@ -82,7 +82,7 @@ class Uri(NamedTuple):
 
 
 def parse_uri(text: str) -> Uri | None:
-    """None for a plain path."""
+    """The parts of a URI; None for a plain path."""
     if not (start := _SCHEME.match(text)):
         return None
     scheme, rest, query = (start[1] or start[2]).lower(), text[start.end() :], ""

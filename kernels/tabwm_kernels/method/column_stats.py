@@ -22,7 +22,7 @@ def find_ranges(
     edges: Ints,
     out: Floats,
 ) -> None:
-    """Of the cells between each two edges: the number of finite ones, the least, the greatest."""
+    """For each run between two edges: its number of finite values, the least and the greatest."""
     values, lows, highs = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
     item_size = ITEM_SIZES[kind]
     for run in range(len(out)):
@@ -166,7 +166,7 @@ def _drop_zeros(values: Floats) -> int:
 
 @helper
 def _sort_sizes(body: Floats, stride: int, sizes: Floats) -> None:
-    """Of every so many values, merged from the two ends."""
+    """Sort the magnitudes of every `stride`-th value, by merging from the body's two ends."""
     low, high = 0, (len(sizes) - 1) * stride
     for i in range(len(sizes)):
         left, right = -body[unsigned(low)], body[unsigned(high)]

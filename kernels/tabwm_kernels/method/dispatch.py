@@ -148,7 +148,7 @@ def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tupl
 
 
 def ranges_of(cells: Cells, edges: Ints, threads: int) -> Floats:
-    """Of the cells between each two edges: the number of finite ones, the least, the greatest."""
+    """For each run between two edges: its number of finite values, the least and the greatest."""
 
     def find(some: Cells, edges: Ints) -> Floats:
         find_ranges(*some, edges, found := np.empty((len(edges) - 1, 3)))

@@ -162,7 +162,7 @@ def merge_entries(
 
 @routine
 def _pack(indices: Array, numbers: Array, width: int, out: Bytes, at: int) -> int:
-    """It may write eight bytes past the position that it returns."""
+    """Bit-pack the renumbered indices. It may write eight bytes past the position it returns."""
     word, filled = np.uint64(0), np.uint64(0)
     for i in range(len(indices)):
         word |= np.uint64(numbers[indices[i]]) << filled

@@ -41,7 +41,7 @@ class ColumnRuns(NamedTuple):
 
 
 class ValueBuffer(NamedTuple):
-    """One buffer for such columns: either their dictionaries' entries, or their other values."""
+    """The dictionary entries, or else the plain values, of columns that are stored alike."""
 
     runs: ColumnRuns
     stored: Bytes
@@ -157,7 +157,8 @@ class DecodedPages:
         first, counts, columns = pages[0], self._held[pages], edges_of(self.leaf[pages])
         leaf, ends = self.footer.leaves[self.leaf[first]], np.append(0, counts.cumsum())
         stored = self._values[self._places[first] :][: ends[-1] * leaf.stored_size]
-        uses = self.uses[self._first_entry[first] :][: ends[-1] * (self.role[first] == ENTRIES)]
+        entries = ends[-1] if self.role[first] == ENTRIES else 0
+        uses = self.uses[self._first_entry[first] :][:entries]
         leaves = self.leaf[pages[columns[:-1]]].tolist()
         rows = np.add.reduceat(self._rows[pages], columns[:-1]).tolist()
         runs = ColumnRuns(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)

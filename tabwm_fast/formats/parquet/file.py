@@ -3,7 +3,6 @@
 Small files with one schema and one writer are read as a single file, which saves Python's time.
 """
 
-from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import cached_property, partial
@@ -158,7 +157,7 @@ class ParquetFile(TableFile):
         chunks, windows = choose_sample(footer, self._leaves(names), spans)
         chunks = chunks[decoded_sizes(footer, chunks) <= SPLIT_FROM]
         with suppress(DamagedError, pa.ArrowException, OSError):
-            deque(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)), 0)
+            list(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)))
 
     def _sample_heads(self, sampler: RowSampler) -> None:
         """Sample the first rows of some row groups with pyarrow, which puts lists into rows."""
@@ -166,7 +165,8 @@ class ParquetFile(TableFile):
         filled = np.flatnonzero(rows)
         groups = filled[spaced_indices(len(filled), _SAMPLED_HEADS)].tolist()
         heads = (islice(self._batches(sampler.names, [group]), 1) for group in groups)
-        deque(feed_sampler(chain.from_iterable(heads), self.columns, own), 0)
+        for _ in feed_sampler(chain.from_iterable(heads), self.columns, own):
+            pass
         sampler.add_part(own.rows()._replace(total=int(rows.sum())))
 
     def profile(

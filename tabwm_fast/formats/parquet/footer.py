@@ -21,7 +21,7 @@ from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
 ENCRYPTED_MAGIC = b"PARE"
 MAX_FOOTER_BYTES = 256 << 20
-# Those that we decode ourselves. pyarrow decodes the others.
+# The encodings that we decode ourselves. pyarrow decodes the others.
 _DIRECT_ENCODINGS = (pages.PLAIN, *pages.OF_INDICES, pages.RLE, pages.BIT_PACKED)
 _NESTED_ENCODINGS = (*_DIRECT_ENCODINGS, pages.BYTE_STREAM_SPLIT)
 _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, and use that copy"

@@ -185,7 +185,7 @@ def _with_new_pages(footer: Footer, layout: OutputLayout, marked: Array) -> Thri
 def _with_new_encodings(
     meta: ThriftValues, footer: Footer, layout: OutputLayout, encoded: Array
 ) -> ThriftValues:
-    """For the chunks that pyarrow encoded afresh."""
+    """List the new encodings of the chunks that pyarrow has `encoded` again."""
     chunks = np.flatnonzero(encoded)
     own = encoding_for(footer, chunks)
     used = np.stack(np.broadcast_arrays(own, page.RLE, page.RLE_DICTIONARY))

@@ -51,7 +51,7 @@ class Pages:
 
     def __init__(self, data: Bytes, table: Ints, codec: Ints, trusts_flags: bool = True) -> None:
         """`codec` gives each page's codec."""
-        # With the framing that each LZ4 page turns out to have.
+        # Decompressing updates `codec` with the framing that each LZ4 page turns out to have.
         self.data, self.table, self.codec = data, table, codec.copy()
         self._replaced: dict[int, memoryview] = {}
         self._lent: dict[int, tuple[int, memoryview]] = {}

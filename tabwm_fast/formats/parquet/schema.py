@@ -228,12 +228,6 @@ def cells_from_stored(stored: Bytes, leaf: Leaf, uses: Array = ONCE_EACH) -> Cel
     return Cells(raw, NO_NULLS, 0, leaf.number.kind, leaf.number.unit, uses)
 
 
-def stored_from_cells(cells: Cells, leaf: Leaf, stored: Bytes) -> None:
-    """Bring `stored` up to date with the cells that were made from it."""
-    if leaf.is_big_endian:
-        narrow_big_endian(cells.raw, leaf.stored_size, stored)
-
-
 def stored_form(raw: Bytes, leaf: Leaf) -> Bytes:
     """The stored form of cells, one to a row."""
     if not leaf.is_big_endian:

@@ -76,7 +76,7 @@ def find_pages(
         starts[0], ends[0] = (offset := at - window_start), len(window)
         if offset < len(window) and page.walk(window, starts, ends, table):
             found.append((header := table.ravel().tolist(), window_start))
-            rows += header[page.ROWS] * (header[page.TYPE] != page.DICTIONARY)
+            rows += 0 if header[page.TYPE] == page.DICTIONARY else header[page.ROWS]
             at, size = window_start + header[page.END], header[page.END] - header[page.START]
             peek = 8 * _SMALL_PAGE if size < _SMALL_PAGE else _PEEK
         elif peek <= _MAX_HEADER_BYTES:

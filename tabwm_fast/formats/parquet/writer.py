@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer, edges_
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.footer_writer import COPIED, IndexWriter, OutputLayout, new_footer
 from tabwm_fast.formats.parquet.pages import data_rows
-from tabwm_fast.formats.parquet.schema import MAGIC, framed, stored_from_cells
+from tabwm_fast.formats.parquet.schema import MAGIC, framed
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics, Extremes, extremes_of
 from tabwm_fast.formats.parquet.tasks import ByteRanges, group_tasks
 from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice, encode_slice
@@ -27,6 +27,7 @@ from tabwm_fast.storage.output import MemorySink, Sink, write_in_order
 from tabwm_kernels.arrays import Array, Ints, zip_arrays
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
+from tabwm_kernels.parquet.pages import narrow_big_endian
 
 
 @dataclass
@@ -35,7 +36,7 @@ class TaskOutput:
     buffers: list[Any] = field(default_factory=list)
     blocks: Ints = field(default_factory=lambda: np.empty((5, 0), np.int64))
     counts: dict[str, Counts] = field(default_factory=dict)
-    # Each with the number of one leaf that has its way of storing values.
+    # Each is paired with the number of any leaf that stores its values in that way.
     extremes: list[tuple[int, Extremes]] = field(default_factory=list)
 
 
@@ -90,15 +91,16 @@ def _mark_pages(decoded: DecodedPages, rules: LeafRules, written: TaskOutput) ->
     for buffer in decoded.buffers():
         leaves, cells, edges, rows = buffer.runs
         # Formats differ in how many places a null takes up, so a leaf counts only its values.
-        is_nested = decoded.footer.leaves[leaves[0]].is_nested
-        counts[leaves, 0] += decoded.values_in(buffer) if is_nested else rows
+        leaf = decoded.footer.leaves[leaves[0]]
+        counts[leaves, 0] += decoded.values_in(buffer) if leaf.is_nested else rows
         if not len(buffer.stored):
             continue
         own = [rules[number] for number in leaves]
         if own[0].monitor:
             _observe(decoded, buffer, rules)
         counts[leaves, 1:] += own[0].mark_runs(own, cells, edges)
-        stored_from_cells(cells, decoded.footer.leaves[leaves[0]], buffer.stored)
+        if leaf.is_big_endian:  # Its cells are a widened copy.
+            narrow_big_endian(cells.raw, leaf.stored_size, buffer.stored)
         found = extremes_of(cells, buffer.counts, decoded.chunk[buffer.pages])
         written.extremes.append((leaves[0], found))
         if len(cells.uses) and any(rule.may_merge_values for rule in own):

@@ -53,7 +53,7 @@ def _copy_sqlite_table(
 def sqlite_tables(
     path: str, has_logs: bool, new_spool: Callable[[], SpooledTable], budget: UnpackBudget
 ) -> tuple[dict[str, SpooledTable], DamagedError | None]:
-    """Also returns the first fault. What could be read is kept.
+    """The tables, as far as they can be read; and the first error, if there was one.
 
     A file that `has_logs` must be a copy, since SQLite moves their rows into it.
     """
@@ -135,7 +135,7 @@ def _stored_columns(database: Any, table: str, has_default: dict[str, bool]) -> 
 def duckdb_tables(
     path: str, spill: str, job: Job, budget: UnpackBudget, resources: ExitStack
 ) -> tuple[dict[str, BatchSource], list[str]]:
-    """Also returns the fault of each table that cannot be read."""
+    """The tables, and a message for each that cannot be read."""
     with _duckdb_errors() as duckdb:
         settings = _NO_EXTENSIONS | {"threads": job.threads, "temp_directory": spill}
         database = resources.enter_context(duckdb.connect(config=settings))

@@ -266,7 +266,7 @@ def json_tables(
     new_spool: Callable[[], SpooledTable],
     budget: UnpackBudget,
 ) -> tuple[dict[str, SpooledTable], DamagedError | None]:
-    """Also returns the fault at which reading stopped. What comes before it is kept."""
+    """The tables, as far as they can be read; and the error at which reading stopped, if any."""
     tables, fault = _Tables(new_spool, budget), None
     values = JsonStream(_text_of(read, encoding), tables.record, budget)
     try:

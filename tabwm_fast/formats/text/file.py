@@ -157,7 +157,7 @@ class CsvFile(BatchSource, TableFile):
     def read_and_sample(
         self, names: Collection[str], head_only: bool, sampler: RowSampler
     ) -> Iterator[pa.RecordBatch]:
-        """Of the sampler's other columns, only the sampled cells are parsed."""
+        """Parse the named columns whole, and the sampler's other columns only in its rows."""
         where = {field.name: position for position, field in enumerate(self._fields)}
 
         def pick(

@@ -156,7 +156,7 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
 def _place_of(
     planned: PlannedColumn, columns: Sequence[Column], index: NameIndex
 ) -> tuple[int, NumberType] | None:
-    """None for an optional column that this table lacks, or holds in a type without fractions."""
+    """The column's position and type. None if it is optional, and absent or without fractions."""
     if planned.optional and not index.matches(planned.name):
         return None
     position = index.position(planned.name, ", but the plan marks it; fit a new plan")

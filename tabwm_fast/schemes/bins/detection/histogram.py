@@ -125,7 +125,7 @@ def _packed(rows: list[Array], words: int) -> Array:
 
 
 class HistogramDetector(Detector):
-    """Its arrays have an entry for each trial, test by test, between `bounds`."""
+    """Tests a tally. Its arrays have an entry per trial, and `bounds` divides them by test."""
 
     def __init__(
         self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
@@ -232,7 +232,7 @@ class _Trials:
         return trials[int(np.argmin(self.log_p[trials]))]
 
     def probe(self, trial: int) -> tuple[str, Grid] | None:
-        """None for a trial on several columns at once."""
+        """The trial's column and grid; None for a trial on several columns at once."""
         at, probes = self.detector.tallies[trial], self.detector.probes
         return probes[at] if at < len(probes) else None
 

@@ -1,6 +1,6 @@
 """Choose the grids on which to tally each column, and tally it.
 
-No choice here depends on the key, so none can bias the test. The test pays for their number.
+No choice depends on a key that is still to be tested, so none can bias the test.
 """
 
 import math

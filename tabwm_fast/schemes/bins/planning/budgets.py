@@ -141,7 +141,7 @@ def one_step(info: ColumnInfo, step: Step) -> float:
 
 
 def finest_budget(info: ColumnInfo) -> float:
-    """Without a step, bins must be wider than the gaps between the type's own values."""
+    """The least budget without a step: bins must be wider than the gaps between floats."""
     size = info.stats.typical_size
     spacing = spacing_at(size, info.number.float_dtype)
     return 5 * max(spacing, 4 * size / EXACT, MIN_WIDTH)

@@ -134,8 +134,9 @@ class SavedPlanMonitor(RefusingMonitor):
         self._is_ample |= copy._is_ample
         self._is_partial |= copy._is_partial
         self._finite += copy._finite
-        for planned in () if self._is_ample else self._plan.columns:
-            self._add(planned, np.concatenate([[], *copy._seen[planned.name]]))
+        if not self._is_ample:
+            for planned in self._plan.columns:
+                self._add(planned, np.concatenate([[], *copy._seen[planned.name]]))
 
     def warnings(self) -> list[str]:
         if self._is_ample or outlook_of(self._plan) != "likely" or not self._finite:
