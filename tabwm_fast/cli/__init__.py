@@ -80,7 +80,7 @@ def run(arguments: Sequence[str]) -> int:
         return status
     except RefusalWithCommand as refusal:
         with suppress(OSError):
-            show([f"tabwm: {refusal}"], aside=True)
+            show([f"tabwm: {refusal}"], to_stderr=True)
         return ERROR
     except (TabwmError, OSError) as error:
         problem = str(error)

@@ -143,7 +143,7 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     else:
         result, lines = summaries.release_as_dict(reports, warnings), summaries.of_release(reports)
     kept = summaries.of_records(ledger, save_plan)
-    show(as_json(result) if options["json"] else [*lines, *kept], aside=dst == PIPE)
+    show(as_json(result) if options["json"] else [*lines, *kept], to_stderr=dst == PIPE)
     warn(warnings)
 
 

@@ -24,9 +24,9 @@ def warn(messages: Iterable[str]) -> None:
         say(f"warning: {message}")
 
 
-def show(lines: Iterable[str], aside: bool = False) -> None:
-    """Print to stdout; or with `aside` to stderr, for when stdout carries the table itself."""
-    stream = sys.stderr if aside else sys.stdout
+def show(lines: Iterable[str], to_stderr: bool = False) -> None:
+    """Print lines. `to_stderr` is for errors, and for when stdout carries the table itself."""
+    stream = sys.stderr if to_stderr else sys.stdout
     # In one write, so that `| head` does not break the pipe halfway.
     stream.write("".join(f"{printable(line)}\n" for line in lines))
     stream.flush()

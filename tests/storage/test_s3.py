@@ -129,8 +129,9 @@ def test_a_failed_upload_leaves_the_old_object_or_none(store, bucket, key, fault
 
 def test_a_failed_upload_is_not_completed_when_the_program_exits(store, bucket):
     code = """
-import sys, tabwm_fast as tw, tabwm_fast.formats.parquet.writer
-writing.new_footer = lambda *_: 1 / 0
+import sys, tabwm_fast as tw
+from tabwm_fast.formats.parquet import writer
+writer.new_footer = lambda *_: 1 / 0
 try:
     tw.embed_file(sys.argv[1], sys.argv[2], tw.Key.generate())
 except ZeroDivisionError:

@@ -165,11 +165,11 @@ class DialectCandidate:
         comments = np.union1d(comments, further[~wordy[further]])
         if len(others := np.setdiff1d(self.records, comments)):
             self.records, self.comments = others, comments
-            aside = np.isin(self._record, comments)
-            self._commented_words = self.word & aside
-            self.status[aside], self.word[aside] = BLANK, False
+            in_comment = np.isin(self._record, comments)
+            self._commented_words = self.word & in_comment
+            self.status[in_comment], self.word[in_comment] = BLANK, False
             for flags in (self.fractional, *self.only_with.values()):
-                flags[aside] = False
+                flags[in_comment] = False
 
     def _header_among_comments(self, first_data: int, in_numeric: Array) -> int:
         """NumPy writes its header as the last comment. Returns its row, or 0."""
