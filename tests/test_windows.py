@@ -93,8 +93,9 @@ def test_the_benchmark(tabwm):
 def test_an_interrupt_leaves_no_temporary_file(wine):
     pq.write_table(orders(), "in.parquet")
     code = """
-import signal, tabwm_fast.cli, tabwm_fast.storage.output as sinks
-sinks.LocalSink.sync = lambda sink: signal.raise_signal(signal.SIGINT)
+import signal, tabwm_fast.cli
+from tabwm_fast.storage import output
+output.LocalSink.sync = lambda sink: signal.raise_signal(signal.SIGINT)
 tabwm_fast.cli.main()
 """
     wine("-c", code, "embed", "in.parquet", "out.parquet", "--key", "owner.key", status=130)

@@ -61,6 +61,18 @@ print(sorted({"numba", "numpy", "pyarrow"} & set(sys.modules)))
     assert python(code).endswith("\n[]")
 
 
+def test_only_a_report_imports_jinja2_and_cached_kernels_need_no_platformdirs():
+    code = """
+import sys, tabwm_fast.cli as cli
+for words in ("embed export.parquet m --force", "detect m", "detect m --report r.html"):
+    assert cli.run([*words.split(), "--key", "owner.key"]) == 0
+    print("loaded:", *sorted({"jinja2", "platformdirs"} & set(sys.modules)))
+"""
+    python(code)  # Fills the cache, should it be empty.
+    loaded = [line for line in python(code).splitlines() if line.startswith("loaded:")]
+    assert loaded == ["loaded:", "loaded:", "loaded: jinja2"]
+
+
 def test_the_json_fields():
     """Programs rely on these. Fields may be added, and none may go."""
     Path("names").write_text("acme\n")

@@ -14,7 +14,6 @@ import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.job import Job
 from tabwm_fast.storage import output
-from tabwm_fast.storage import output as sinks
 from tests.support import orders
 
 
@@ -31,9 +30,9 @@ def test_buffers_are_written_whole_and_no_further(tmp_path, monkeypatch, most):
         monkeypatch.setattr(os, "writev", lambda to, parts: os.write(to, b"".join(parts)[:most]))
     buffers, stream = [b"abc", shrunk_buffer(), b"", memoryview(b"end")], io.BytesIO()
     with io.FileIO(tmp_path / "out", "w") as file:
-        (sink := sinks.LocalSink("out", file)).write(buffers)
+        (sink := output.LocalSink("out", file)).write(buffers)
         sink.sync()
-    sinks.Sink("a pipe", stream).write(buffers)
+    output.Sink("a pipe", stream).write(buffers)
     expected = b"abc" + shrunk_buffer().to_pybytes() + b"end"
     assert (tmp_path / "out").read_bytes() == stream.getvalue() == expected
 
@@ -48,7 +47,7 @@ def test_a_file_of_another_length_is_not_published(here, key, monkeypatch):
 
 def test_a_later_part_waits_for_an_earlier_one():
     stream, second_is_in = io.BytesIO(), threading.Event()
-    queue = sinks._OrderedWriter(sinks.Sink("memory", stream))
+    queue = output._OrderedWriter(output.Sink("memory", stream))
 
     def work(number):
         if number == 0:
@@ -74,7 +73,7 @@ def test_a_mount_that_only_appends(here, key, monkeypatch):
     tw.embed_file("in.parquet", "on a disk", key)
     for name in ("pwrite", "pwritev", "link", "fsync", "posix_fadvise"):
         monkeypatch.setattr(os, name, not_offered)
-    monkeypatch.setattr(sinks, "_WRITE_BACK_BYTES", 1000)
+    monkeypatch.setattr(output, "_WRITE_BACK_BYTES", 1000)
     monkeypatch.setattr(output, "create", lambda path: Appending(path, "x"))
     tw.embed_file("in.parquet", "on a mount", key, threads=3)
     assert Path("on a mount").read_bytes() == Path("on a disk").read_bytes()

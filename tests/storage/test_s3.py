@@ -11,7 +11,7 @@ from pyarrow import fs
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import writer
-from tabwm_fast.storage import output as sinks
+from tabwm_fast.storage import output
 from tabwm_fast.storage.location import locate
 from tabwm_fast.storage.output import open_output
 from tests.support import orders, python, tabwm_process
@@ -94,7 +94,7 @@ def test_detection_reads_ranges_and_only_those_it_needs(store, bucket, key):
 
 
 def test_writing_waits_for_a_slow_upload(store, bucket, monkeypatch):
-    monkeypatch.setattr(sinks, "_MOST_UNSENT_BYTES", 20 << 20)
+    monkeypatch.setattr(output, "_MOST_UNSENT_BYTES", 20 << 20)
     store.refuses = lambda request: "partNumber" in request["QUERY_STRING"] and time.sleep(0.2)
     store.requests.clear()
     with open_output(locate(f"{bucket}/large", store.filesystem), force=False) as sink:
