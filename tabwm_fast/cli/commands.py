@@ -42,9 +42,7 @@ def keygen(keyfile: str, json: bool) -> None:
 @click.option("-o", "--output", metavar="PLAN", help="Save the plan, for embed, detect and verify.")
 @shared.m
 @shared.selection
-@shared.csv
-@shared.threads
-@shared.json
+@shared.common
 def plan(src: str, output: str | None, **options: Any) -> None:
     """Show what embed would change in SRC, and by how much."""
     with progress("planning"):
@@ -103,9 +101,7 @@ def _check_plan_path(path: str, others: list[str | None]) -> None:
 @shared.selection
 @click.option("--force", is_flag=True, help="Replace DST if it exists.")
 @click.option("--resume", is_flag=True, help="Continue an interrupted release, or dataset.")
-@shared.csv
-@shared.threads
-@shared.json
+@shared.common
 def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **options: Any) -> None:
     """Write a marked copy of SRC to DST, in the same format.
 
@@ -177,9 +173,7 @@ def _how(options: shared.Options) -> shared.Options:
     help="Where the verdict comes from. chi2 is the paper's test, which ties break.",
 )
 @shared.report
-@shared.csv
-@shared.threads
-@shared.json
+@shared.common
 def detect(src: str, **options: Any) -> int:
     """Test SRC for the key's mark.
 
@@ -207,9 +201,7 @@ def detect(src: str, **options: Any) -> int:
 @shared.changes
 @shared.alpha
 @shared.report
-@shared.csv
-@shared.threads
-@shared.json
+@shared.common
 def trace(src: str, **options: Any) -> int:
     """Name the recipients whose mark SRC carries.
 
@@ -291,9 +283,7 @@ def verify(original: str, marked: str, **options: Any) -> int:
     help="Rows to sample.",
 )
 @shared.alpha
-@shared.csv
-@shared.threads
-@shared.json
+@shared.common
 def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None:
     """Show what a mark on SRC would survive, before it ships."""
     key = shared.key_of(options)

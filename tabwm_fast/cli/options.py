@@ -100,6 +100,7 @@ csv = _all_of(
         "--header-row", type=int, metavar="N", help="CSV: the header's row, or 0 for none."
     ),
 )
+common = _all_of(csv, threads, json)
 
 
 def _loaded_key(path: str | None) -> Key:
