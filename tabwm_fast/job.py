@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
@@ -88,6 +88,7 @@ SILENT = Progress()
 current_progress = ContextVar("progress", default=SILENT)
 
 
+@cache  # Reading the limit takes longer than marking a small table.
 def _cpu_quota(root: Path, membership: Path) -> float:
     """The tightest CPU limit of this process's control group and its parents."""
     try:

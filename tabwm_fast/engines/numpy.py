@@ -1,5 +1,6 @@
 """NumPy arrays. Columns are called "0", "1" and so on, or by their fields' names."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ class NumpyArray(InMemoryTable):
     def __init__(self, array: Array, job: Job) -> None:
         self._array, self.job, self._views = array, job, _views(array)
         kinds = [numpy_arrow_type(v.dtype) if v.ndim == 1 else None for _, v in self._views]
-        self.columns = describe_columns([(name, view.dtype) for name, view in self._views], kinds)
+        name_of = cache(str)  # NumPy is slow to print a type, and most columns share one.
+        self.columns = describe_columns([(n, name_of(v.dtype)) for n, v in self._views], kinds)
         self.length = len(array)
 
     def part(self, position: int, rows: slice) -> pa.Array:
@@ -53,13 +55,14 @@ class NumpyArray(InMemoryTable):
         return _to_arrow(view[spaced_indices(len(view), SAMPLE)])
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
-        result = NumpyArray(self._array if inplace else self._array.copy(order="K"), self.job)
-        columns = result.marked_columns(keyed, inplace=True)
-        if not result._array.flags.writeable:
+        result = self._array if inplace else self._array.copy(order="K")
+        self._views = _views(result)
+        columns = self.marked_columns(keyed, inplace=True)
+        if not result.flags.writeable:
             raise TabwmError("the array is read-only; leave out inplace=True")
         for position, marked in columns:
-            view = result._views[position][1]
+            view = self._views[position][1]
             values = to_numpy(marked, view.dtype.newbyteorder("="))
             if not np.may_share_memory(values, view):
                 np.asarray(view)[...] = values
-        return result._array
+        return result

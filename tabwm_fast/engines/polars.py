@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import polars as pl
@@ -25,7 +25,7 @@ def _arrow_type(dtype: pl.DataType) -> pa.DataType | None:
 
 
 def _columns(schema: pl.Schema) -> list[Column]:
-    return describe_columns(schema.items(), list(map(_arrow_type, schema.dtypes())))
+    return describe_columns(schema.items(), list(map(cache(_arrow_type), schema.dtypes())))
 
 
 def _to_arrow(series: pl.Series) -> pa.Array:

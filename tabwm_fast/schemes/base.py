@@ -151,15 +151,14 @@ class BatchMarker(ABC):
     # Positions among the table's columns. Each column that is written is read too.
     reads: Sequence[int]
     writes: Sequence[int]
-    # The names of the columns that are read, and the plan's entries for what is written.
-    names: Sequence[str]
+    # The plan's entries for what is written.
     planned: Sequence[PlannedColumn]
 
     @abstractmethod
     def mark(
-        self, batch: pa.RecordBatch, threads: int = 1, inplace: bool = False
+        self, batch: Sequence[pa.Array], threads: int = 1, inplace: bool = False
     ) -> tuple[list[pa.Array], dict[str, Counts]]:
-        """From a batch of the columns in `reads` to those in `writes`, with counts by planned name.
+        """From a record batch's columns in `reads` to those in `writes`, with counts by name.
 
         `inplace` allows it to write into the batch's buffers.
         """

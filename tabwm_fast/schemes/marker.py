@@ -3,18 +3,18 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import batch_of
+from tabwm_fast.arrow.cells import chunks_of
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.model.key import Key
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.plan import Plan, require_markable
-from tabwm_fast.schemes.report import Totals, drift_warnings
+from tabwm_fast.schemes.report import Totals, add_counts, drift_warnings
 
 Tabular = TypeVar("Tabular", bound=Any)
 
@@ -37,6 +37,13 @@ def keyed_plan(key: Key, plan: Plan, monitor: DriftMonitor | None) -> KeyedPlan:
     return keyed
 
 
+def _batches_of(columns: Sequence[Any]) -> list[list[pa.Array]]:
+    """Cut chunked columns into runs of the same rows."""
+    if len(columns) == 1:  # Making a table would take as long as marking a thousand values.
+        return [[chunk] for chunk in chunks_of(columns[0])]
+    return [batch.columns for batch in pa.table(columns, [""] * len(columns)).to_batches()]
+
+
 def mark_arrays(
     marker: BatchMarker, arrays: Sequence[Any], threads: int = 1, inplace: bool = False
 ) -> dict[int, Any]:
@@ -45,14 +52,13 @@ def mark_arrays(
     The caller gets no report, so drift is a warning.
     """
     if all(isinstance(array, pa.Array) for array in arrays):
-        marked, counts = marker.mark(batch_of(marker.names, arrays), threads, inplace)
+        marked, counts = marker.mark(arrays, threads, inplace)
     else:
-        batches, totals = [], Totals()
-        for batch in pa.Table.from_arrays(arrays, marker.names).to_batches():
-            chunks, counts = marker.mark(batch, threads, inplace)
+        batches, marked, counts = [], [], {}
+        for batch in _batches_of(arrays):
+            chunks, more = marker.mark(batch, threads, inplace)
             batches.append(chunks)
-            totals.count(counts)
-        marked, counts = [], totals.counts
+            add_counts(counts, more)
         for number, position in enumerate(marker.writes):
             kind = arrays[marker.reads.index(position)].type
             marked.append(pa.chunked_array([chunks[number] for chunks in batches], kind))
@@ -73,8 +79,7 @@ def with_columns(data: Tabular, marked: Iterable[tuple[int, Any]]) -> Tabular:
     columns = data.columns
     for position, column in marked:
         columns[position] = column
-    result: Tabular = type(data).from_arrays(columns, schema=data.schema)
-    return result
+    return cast(Tabular, type(data).from_arrays(columns, schema=data.schema))
 
 
 def mark_table(
@@ -82,15 +87,19 @@ def mark_table(
 ) -> Tabular:
     if inplace:
         marker.require_in_place(data)
-    # Marked apart, a table's columns each keep their own chunks.
-    markers = marker.split() if isinstance(data, pa.Table) else [marker]
-    marked = with_columns(data, marked_columns(markers, data.column, threads, inplace))
-    return data if inplace else marked
+    chunks = [chunks_of(data.column(position)) for position in marker.reads]
+    marked: Iterable[tuple[int, Any]]
+    if all(len(own) == 1 for own in chunks):
+        marked = mark_arrays(marker, [own[0] for own in chunks], threads, inplace).items()
+    else:  # Marked apart, the columns each keep their own chunks.
+        marked = marked_columns(marker.split(), data.column, threads, inplace)
+    result = with_columns(data, marked)
+    return data if inplace else result
 
 
 def mark_batch(marker: BatchMarker, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Totals]:
     """Mark a batch, and return its counts, for a caller that reports drift itself."""
-    marked, counts = marker.mark(batch.select(marker.reads))
+    marked, counts = marker.mark(list(map(batch.column, marker.reads)))
     return with_columns(batch, zip(marker.writes, marked, strict=True)), Totals(counts, len(batch))
 
 

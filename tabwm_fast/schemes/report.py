@@ -18,6 +18,11 @@ class Counts(NamedTuple):
     moved: int = 0
 
 
+def add_counts(totals: dict[str, Counts], counts: Mapping[str, Counts]) -> None:
+    for name, more in counts.items():
+        totals[name] = Counts(*map(operator.add, totals[name], more)) if name in totals else more
+
+
 def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts]) -> Iterator[str]:
     """Warn of each column with far fewer marked cells than its plan expects."""
     for planned in columns:
@@ -76,12 +81,8 @@ class Totals:
         """These totals for files that were only compared, which a report's figures leave out."""
         return Totals(files_kept=self.files, digests=self.digests)
 
-    def count(self, counts: Mapping[str, Counts]) -> None:
-        for name, more in counts.items():
-            self.counts[name] = Counts(*map(operator.add, self.counts.get(name, Counts()), more))
-
     def add(self, other: "Totals") -> None:
-        self.count(other.counts)
+        add_counts(self.counts, other.counts)
         self.rows += other.rows
         self.digests |= other.digests
         self.files += other.files

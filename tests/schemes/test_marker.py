@@ -1,4 +1,5 @@
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -26,3 +27,17 @@ def test_through_a_pickled_marker(key, plan):
 def test_a_batch_that_is_mostly_unmarkable_warns(key, plan):
     with pytest.warns(tw.TabwmWarning, match="much of column 'price'"):
         tw.Marker(key, plan)(TABLE.set_column(2, "price", pa.array(np.zeros(len(TABLE)))))
+
+
+@pytest.mark.parametrize("cuts", [[], [100], [100, 100, 250]])
+def test_each_column_keeps_its_own_chunks(key, plan, cuts):
+    whole = TABLE.combine_chunks()
+    columns = []
+    for shift, column in enumerate(whole.columns):
+        edges = [0, *(cut + shift for cut in cuts), len(whole)]
+        columns.append(pa.chunked_array([column.chunk(0)[a:b] for a, b in pairwise(edges)]))
+    marked = tw.Marker(key, plan)(pa.table(columns, schema=TABLE.schema))
+    assert marked.equals(tw.embed(whole, key, plan))
+    assert not marked.equals(whole)
+    for before, after in zip(columns, marked.columns, strict=True):
+        assert list(map(len, after.chunks)) == list(map(len, before.chunks))

@@ -29,15 +29,16 @@ def bits_of(secret, emails):
 
 class ToyMarker(BatchMarker):
     def __init__(self, keyed, columns):
-        self.names, self.planned, self._secret = NAMES, keyed.plan.columns, keyed.secret
+        self.planned, self._secret = keyed.plan.columns, keyed.secret
         self.reads = list(map(NameIndex(columns).position, NAMES))
         self.writes = self.reads[1:]
 
     def mark(self, batch, threads=1, inplace=False):
-        old = batch[CARRIER].to_numpy()
-        new = old - old % 2 + bits_of(self._secret, batch[ANCHOR].to_pylist())
+        anchors, carriers = batch
+        old = carriers.to_numpy()
+        new = old - old % 2 + bits_of(self._secret, anchors.to_pylist())
         counts = Counts(len(old), len(old), int(np.sum(new != old)))
-        return [pa.array(new, batch[CARRIER].type)], {CARRIER: counts}
+        return [pa.array(new, carriers.type)], {CARRIER: counts}
 
 
 class KeyedToy(KeyedPlan):

@@ -21,7 +21,7 @@ from tabwm_fast.formats.parquet.tasks import ByteRanges, group_tasks
 from tabwm_fast.formats.parquet.via_pyarrow import ChunkSlice, cells_of_slice, encode_slice
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import CellRule
-from tabwm_fast.schemes.report import Counts, Totals
+from tabwm_fast.schemes.report import Counts, Totals, add_counts
 from tabwm_fast.storage.input import DeferredRead, RangeReader, allocate
 from tabwm_fast.storage.output import MemorySink, Sink, write_in_order
 from tabwm_kernels.arrays import Array, Ints, zip_arrays
@@ -183,7 +183,7 @@ class MarkedCopy:
 
     def add(self, written: TaskOutput) -> None:
         self.blocks.append(written.blocks)
-        self.totals.count(written.counts)
+        add_counts(self.totals.counts, written.counts)
         self.extremes += written.extremes
 
 

@@ -246,7 +246,6 @@ class _BinsMarker(BatchMarker):
     def __init__(self, tops: dict[int, _TopColumn], rules: Mapping[int, ColumnRule]) -> None:
         self._tops, self._rules = tops, rules
         self.reads = self.writes = list(tops)
-        self.names = [top.name for top in tops.values()]
         self.planned = [rule.planned for top in tops.values() for rule in top.rules.values()]
 
     def split(self) -> Sequence[BatchMarker]:
@@ -256,7 +255,7 @@ class _BinsMarker(BatchMarker):
         return self._rules
 
     def mark(
-        self, batch: pa.RecordBatch, threads: int = 1, inplace: bool = False
+        self, batch: Sequence[pa.Array], threads: int = 1, inplace: bool = False
     ) -> tuple[list[pa.Array], dict[str, Counts]]:
         counts = {}
 
@@ -275,7 +274,7 @@ class _BinsMarker(BatchMarker):
             counts[planned] = Counts(rows, marked, moved)
             return array
 
-        pairs = zip(self._tops.values(), batch.columns, strict=True)
+        pairs = zip(self._tops.values(), batch, strict=True)
         return [top.map(array, partial(mark_values, top)) for top, array in pairs], counts
 
     def require_in_place(self, table: pa.Table | pa.RecordBatch) -> None:
