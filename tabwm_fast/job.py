@@ -88,7 +88,7 @@ SILENT = Progress()
 current_progress = ContextVar("progress", default=SILENT)
 
 
-@cache  # Reading the limit takes longer than marking a small table.
+@cache  # Reading the limit takes about as long as marking a small table.
 def _cpu_quota(root: Path, membership: Path) -> float:
     """The tightest CPU limit of this process's control group and its parents."""
     try:

@@ -56,7 +56,7 @@ class NumpyArray(InMemoryTable):
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         result = self._array if inplace else self._array.copy(order="K")
-        self._views = _views(result)
+        self._views = _views(result)  # So that `marked_columns` writes into the result.
         columns = self.marked_columns(keyed, inplace=True)
         if not result.flags.writeable:
             raise TabwmError("the array is read-only; leave out inplace=True")

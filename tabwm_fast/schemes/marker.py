@@ -87,10 +87,10 @@ def mark_table(
 ) -> Tabular:
     if inplace:
         marker.require_in_place(data)
-    chunks = [chunks_of(data.column(position)) for position in marker.reads]
+    columns = list(map(data.column, marker.reads))
     marked: Iterable[tuple[int, Any]]
-    if all(len(own) == 1 for own in chunks):
-        marked = mark_arrays(marker, [own[0] for own in chunks], threads, inplace).items()
+    if isinstance(data, pa.RecordBatch) or all(column.num_chunks == 1 for column in columns):
+        marked = mark_arrays(marker, [chunks_of(c)[0] for c in columns], threads, inplace).items()
     else:  # Marked apart, the columns each keep their own chunks.
         marked = marked_columns(marker.split(), data.column, threads, inplace)
     result = with_columns(data, marked)
