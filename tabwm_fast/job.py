@@ -132,6 +132,8 @@ class MemoryBudget:
     def __init__(self, size: int) -> None:
         self._left, self._lock = size, threading.Lock()
         self.cache: dict[object, Any] = {}
+        # Buffers that tasks have finished with, for later tasks. The budget does not count them.
+        self.idle_buffers: list[Any] = []
 
     def take(self, size: int) -> bool:
         with self._lock:

@@ -95,7 +95,7 @@ class Kernel:
     def prepare(self) -> None:
         _ = self.dispatcher
 
-    @property
+    @cached_property
     def address(self) -> int:
         """For `called_by_address`, which does not use it once the private hooks have failed."""
         dispatcher = self.dispatcher

@@ -10,7 +10,7 @@ from tabwm_fast.job import Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler
 from tabwm_fast.model.tally import Hint, Tally
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells
 
 
 class NumberType(NamedTuple):
@@ -151,7 +151,7 @@ class CellSource(Source):
 
     @abstractmethod
     def map_cells(
-        self, names: Collection[str], work: Callable[[str, Cells], Result]
+        self, names: Collection[str], work: Callable[[str, AnyCells], Result]
     ) -> Iterator[tuple[str, Result]]:
         """Apply `work` to every run of cells in the named numeric columns, in a fixed order.
 

@@ -11,7 +11,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, Grid
 from tabwm_kernels.arrays import Array
 from tabwm_kernels.method import dispatch
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells
 
 # Version 2 adds each column's median and scale. A tally without any is written as version 1.
 _MAGICS = b"tabwm-tally-v1\n", b"tabwm-tally-v2\n"
@@ -155,7 +155,7 @@ def tally_contents(tally: Tally) -> tuple[TallyCounts, list[Hint]]:
 
 def tally_cells(
     name: str,
-    cells: Cells,
+    cells: AnyCells,
     grids: Sequence[Grid],
     tie_chance: float,
     threads: int = 1,

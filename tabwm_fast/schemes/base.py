@@ -19,7 +19,7 @@ from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
 from tabwm_fast.schemes.plan import Plan, PlannedColumn
 from tabwm_fast.schemes.report import Counts
 from tabwm_kernels.arrays import Array, Floats, Ints
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import CellRuns, Cells
 
 
 @dataclass(frozen=True)
@@ -138,10 +138,10 @@ class CellRule(ABC):
 
     @classmethod
     @abstractmethod
-    def mark_runs(cls, rules: Sequence[Self], cells: Cells, edges: Ints) -> Ints:
+    def mark_runs(cls, rules: Sequence[Self], cells: CellRuns, edges: Ints) -> Ints:
         """Mark many columns in one call, without their monitors. Returns (marked, moved) for each.
 
-        The cells of `rules[i]` lie from `edges[i]` to `edges[i + 1]`.
+        The cells of `rules[i]` lie from `edges[i]` to `edges[i + 1]`, which are edges of runs.
         """
 
 

@@ -11,7 +11,7 @@ from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.arrays import Floats
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells
 
 SAMPLE = 512
 _QUICK_CELLS = 16
@@ -77,18 +77,18 @@ def _mismatch(planned: PlannedColumn, values: Floats) -> str | None:
     )
 
 
-def rows_in(cells: Cells) -> int:
+def rows_in(cells: AnyCells) -> int:
     return int(cells.uses.sum()) if len(cells.uses) else cells.length
 
 
-def sample_of(cells: Cells, size: int = SAMPLE) -> Floats:
+def sample_of(cells: AnyCells, size: int = SAMPLE) -> Floats:
     rows = spaced_indices(rows_in(cells), size)
     if len(cells.uses):  # A dictionary's entries are sampled as often as they are used.
         rows = cells.uses.cumsum().searchsorted(rows, "right")
     return cells.floats_at(rows)
 
 
-def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
+def _seems_near(planned: PlannedColumn, cells: AnyCells) -> bool:
     """A quick test on a few cells, in plain Python, since it runs on every batch."""
     start, usual = max(0, cells.length - _QUICK_CELLS) // 2, _usual_size(planned)
     low, high, votes = usual / _FAR, usual * _FAR, 0
@@ -103,7 +103,7 @@ def _seems_near(planned: PlannedColumn, cells: Cells) -> bool:
 class DriftMonitor:
     """Sees each run of cells before it is marked, and warns if they do not suit the plan."""
 
-    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
+    def observe(self, planned: PlannedColumn, cells: AnyCells) -> None:
         if not _seems_near(planned, cells) and (problem := _mismatch(planned, sample_of(cells))):
             self.report(problem)
 

@@ -12,7 +12,9 @@ from tabwm_kernels.warming import all_kernels, compiled_meanwhile, named
 _MOST_HELPERS = 3
 _PLANNING = ("method.column_stats.describe_runs", "method.pairs.find_pairs")
 _FOR_PARQUET = (
-    "method.embed.embed_each",
+    "method.runs.embed_each",
+    "method.extremes.find_extremes",
+    "parquet.headers.write_headers",
     "parquet.dictionaries.merge_entries",
     "parquet.dictionaries.renumber",
 )

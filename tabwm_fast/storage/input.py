@@ -2,11 +2,12 @@
 
 import hashlib
 import os
+import sys
 import threading
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from io import FileIO
 from typing import NamedTuple
@@ -20,8 +21,9 @@ from tabwm_fast.job import FileVersions, Job, MemoryBudget
 from tabwm_fast.storage import fsspec_adapter
 from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_kernels.arrays import Bytes, Ints, zip_arrays
+from tabwm_kernels.intrinsics import copy_ranges
 
-_POOLED_FROM = 1 << 16
+_POOLED_FROM, _LENT_FROM = 1 << 16, 2 << 20
 
 
 def allocate(size: int) -> Bytes:
@@ -29,6 +31,30 @@ def allocate(size: int) -> Bytes:
     if size < _POOLED_FROM:
         return np.empty(size, np.uint8)
     return np.frombuffer(pa.allocate_buffer(size), np.uint8)
+
+
+class _Loan:
+    """Some of a buffer's bytes, as NumPy's base for an array. It then joins the idle buffers."""
+
+    def __init__(self, buffer: Bytes, size: int, idle: list[Bytes]) -> None:
+        self._buffer, self._idle = buffer, idle
+        self.__array_interface__ = buffer[:size].__array_interface__
+
+    def __del__(self) -> None:
+        self._idle.append(self._buffer)
+
+
+def borrow(memory: MemoryBudget, size: int) -> Bytes:
+    """As `allocate`, from the buffer that was used last, which may still be in the CPU's cache."""
+    if size < _LENT_FROM:
+        return allocate(size)
+    try:
+        buffer = memory.idle_buffers.pop()
+    except IndexError:
+        buffer = np.empty(0, np.uint8)
+    if len(buffer) < size:
+        buffer = allocate(size + size // 8)
+    return np.asarray(_Loan(buffer, size, memory.idle_buffers))
 
 
 def duplicate(content: Bytes) -> Bytes:
@@ -103,6 +129,8 @@ class RangeReader(ABC):
 
     size: int
     bounds: Ints
+    # Of a local file.
+    descriptor: int | None = None
 
     @abstractmethod
     def read_into(self, start: int, out: Bytes) -> None: ...
@@ -127,8 +155,13 @@ class RangeReader(ABC):
             digest.update(chunk.data)
         return digest.hexdigest()
 
-    def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
-        """One buffer that holds all the ranges, and where each starts in it."""
+    def read_ranges(
+        self, starts: Ints, lengths: Ints, make: Callable[[int], Bytes] = allocate
+    ) -> tuple[Bytes, Ints]:
+        """A buffer from `make` that holds all the ranges, and where each starts in it."""
+        if len(starts) == 1:
+            self.read_into(int(starts[0]), (out := make(size := int(lengths[0])))[:size])
+            return out, starts - starts
         ends = starts + lengths
         gaps = starts[1:] - ends[:-1]
         opens_read = np.append(True, (gaps < 0) | (gaps > _GAP))
@@ -136,7 +169,7 @@ class RangeReader(ABC):
         read_starts = starts[firsts]
         sizes = ends[np.append(firsts[1:], len(starts)) - 1] - read_starts
         places = np.cumsum(sizes) - sizes
-        out = allocate(int(sizes.sum()))
+        out = make(int(sizes.sum()))
         for start, size, place in zip_arrays(read_starts, sizes, places):
             self.read_into(start, out[place : place + size])
         return out, starts + (places - read_starts)[np.cumsum(opens_read) - 1]
@@ -156,6 +189,18 @@ class DeferredRead:
         for place, length in zip_arrays(places, self._lengths):
             yield data.data[place : place + length]
 
+    def send_to(self, descriptor: int) -> "DeferredRead":
+        """Have the system copy what it can to a file, which is faster. Returns what is left."""
+        source, starts, lengths = self._file.descriptor, self._starts, self._lengths
+        ends = starts + lengths
+        if source is None or sys.platform != "linux" or (starts[1:] != ends[:-1]).any():
+            return self
+        at, end = int(starts[0]), int(ends[-1])
+        with suppress(OSError):  # Reading and writing the rest will name any fault.
+            while at < end and (sent := os.sendfile(descriptor, source, at, end - at)):
+                at += sent
+        return DeferredRead(self._file, np.array([at]), np.array([end - at]))
+
 
 class InputFile(RangeReader):
     """One file. It is never memory-mapped: a mapped file that shrinks kills the process."""
@@ -173,7 +218,8 @@ class InputFile(RangeReader):
         self._raw = FileIO(location.path) if location.is_local and hasattr(os, "preadv") else None
         if self._raw:
             self.version = self._version_of(self._raw)
-            self.size = os.fstat(self._raw.fileno()).st_size
+            self.descriptor = self._raw.fileno()
+            self.size = os.fstat(self.descriptor).st_size
         else:
             if not location.is_local:  # Not lazily, which on Python 3.11 is one thread at a time.
                 self.file = location.filesystem.open_input_file(location.path)
@@ -250,6 +296,7 @@ class InputFile(RangeReader):
         if "file" in vars(self):
             self.file.close()
         if self._raw:
+            self.descriptor = None
             self._raw.close()
 
 
@@ -304,10 +351,14 @@ class JoinedFiles(RangeReader):
         finally:
             self._whole = None
 
-    def read_ranges(self, starts: Ints, lengths: Ints) -> tuple[Bytes, Ints]:
+    def read_ranges(
+        self, starts: Ints, lengths: Ints, make: Callable[[int], Bytes] = allocate
+    ) -> tuple[Bytes, Ints]:
         if self._whole is None:
-            return super().read_ranges(starts, lengths)
-        return self._whole, np.ascontiguousarray(starts)
+            return super().read_ranges(starts, lengths, make)
+        out, places = make(int(lengths.sum())), np.cumsum(lengths) - lengths
+        copy_ranges(self._whole, starts.copy(), lengths.copy(), out, places)
+        return out, places
 
     def read_into(self, start: int, out: Bytes) -> None:
         if self._whole is not None:

@@ -13,7 +13,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -29,15 +28,6 @@ _WRITE_BACK_BYTES, _MOST_UNSENT_BYTES = 16 << 20, 96 << 20
 _MOST_BUFFERS = 1024  # The least IOV_MAX of the systems that have `writev`.
 _KEEP_SIZE = 1
 _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
-
-
-def _in_memory(buffers: Sequence[Any]) -> Iterator[list[Any]]:
-    """The buffers in groups. Deferred ranges are read only when their turn comes."""
-    for is_deferred, alike in groupby(buffers, lambda each: isinstance(each, DeferredRead)):
-        if is_deferred:
-            yield from (list(each.buffers()) for each in alike)
-        else:
-            yield list(alike)
 
 
 class Sink:
@@ -56,13 +46,25 @@ class Sink:
         """Announce that about this many bytes will be written."""
 
     def write(self, buffers: Sequence[Any]) -> None:
-        for group in _in_memory(buffers):
-            if self.digest:
-                for buffer in group:
-                    self.digest.update(buffer)
-            with explain_errors(f"cannot write {self.shown}"):
-                self._write(group)
-            self.written += sum(map(len, group))
+        """Deferred ranges among the buffers are read only when their turn comes."""
+        kinds, start = list(map(type, buffers)), 0
+        for _ in range(kinds.count(DeferredRead)):
+            deferred = kinds.index(DeferredRead, start)
+            self._write_counted(list(buffers[start:deferred]))
+            self._copy(buffers[deferred])
+            start = deferred + 1
+        self._write_counted(list(buffers[start:]))
+
+    def _copy(self, ranges: DeferredRead) -> None:
+        self._write_counted(list(ranges.buffers()))
+
+    def _write_counted(self, buffers: list[Any]) -> None:
+        if self.digest:
+            for buffer in buffers:
+                self.digest.update(buffer)
+        with explain_errors(f"cannot write {self.shown}"):
+            self._write(buffers)
+        self.written += sum(map(len, buffers))
 
     def _write(self, buffers: list[Any]) -> None:
         for buffer in buffers:
@@ -171,6 +173,11 @@ class LocalSink(Sink):
             span = ctypes.c_int64(0), ctypes.c_int64(size)
             ctypes.CDLL(None).fallocate(self._stream.fileno(), _KEEP_SIZE, *span)
             self._reserved = size
+
+    def _copy(self, ranges: DeferredRead) -> None:
+        rest = ranges if self.digest else ranges.send_to(self._stream.fileno())
+        self.written += len(ranges) - len(rest)
+        super()._copy(rest)
 
     def _write(self, buffers: list[Any]) -> None:
         descriptor = self._stream.fileno()

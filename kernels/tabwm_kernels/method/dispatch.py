@@ -18,10 +18,11 @@ from numba import prange, types
 
 from tabwm_kernels.arrays import Array, Floats, Ints, reads, writes
 from tabwm_kernels.jit import Kernel, helper, kernel
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
 from tabwm_kernels.method.column_stats import find_ranges
 from tabwm_kernels.method.embed import Redraw, embed_serial
 from tabwm_kernels.method.kinds import ITEM_SIZES
+from tabwm_kernels.method.runs import squeeze_runs, tally_runs
 from tabwm_kernels.method.squeeze import squeeze_serial
 from tabwm_kernels.method.tally import tally_serial
 
@@ -142,8 +143,10 @@ def embed(redraw: Redraw, cells: Cells, threads: int) -> tuple[int, int]:
     return _mark(embed_serial, embed_parallel, cells, threads, *redraw)
 
 
-def squeeze(rule: Floats, catchments: Array, cells: Cells, threads: int) -> tuple[int, int]:
+def squeeze(rule: Floats, catchments: Array, cells: AnyCells, threads: int) -> tuple[int, int]:
     """As `embed`, for a bound column."""
+    if isinstance(cells, CellRuns):
+        return squeeze_runs(rule, catchments, cells)
     return _mark(squeeze_serial, squeeze_parallel, cells, threads, rule, catchments)
 
 
@@ -163,7 +166,7 @@ def ranges_of(cells: Cells, edges: Ints, threads: int) -> Floats:
     return np.array([[finite.sum(), lows.min(), highs.max()]])
 
 
-def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:
+def tally(cells: AnyCells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:
     """A histogram of 2 * period bins for each grid."""
     shape = (len(widths), 2 * period + 1)
 
@@ -171,6 +174,9 @@ def tally(cells: Cells, origins: Floats, widths: Floats, period: int, threads: i
         tally_serial(*share, origins, widths, counts := np.zeros(shape, np.int64))
         return counts
 
+    if isinstance(cells, CellRuns):
+        tally_runs(cells, origins, widths, counts := np.zeros(shape, np.int64))
+        return counts[:, :-1]
     if not _is_worth_sharing(cells, threads):
         return count(cells)[:, :-1]
     if may_enter_numba_threads():

@@ -1,6 +1,7 @@
 """Read pages of dictionary indices, merge a dictionary's equal entries, and renumber the indices.
 
-Levels are encoded as indices are. `read_indices` checks the untrusted bytes for the other kernels.
+Levels are encoded as indices are. The bytes are untrusted. Each kernel takes a page table, the
+numbers of `some` of its pages, and `scratch` with room for the indices of any one of them.
 """
 
 import numpy as np
@@ -16,13 +17,19 @@ from tabwm_kernels.intrinsics import (
     word_at,
 )
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
-from tabwm_kernels.parquet.pages import read_run
+from tabwm_kernels.parquet.pages import (
+    CONTENT,
+    COUNT,
+    ENTRIES_PAGE,
+    FIRST_ENTRY,
+    INDICES,
+    ITEM_SIZE,
+    ROLE,
+    SIZE,
+    VALUES,
+    read_run,
+)
 from tabwm_kernels.parquet.thrift import MALFORMED, write_varint
-
-# Rows of a table of such pages: where its runs lie; its first index among all, and their number;
-# its dictionary's first entry among all, and their number. Then, in the bytes of the values: the
-# size of one, where the dictionary's lie, and where the page's go.
-START, END, FIRST, COUNT, FIRST_ENTRY, ENTRIES, ITEM_SIZE, SOURCE, TARGET = range(9)
 
 
 @routine
@@ -54,43 +61,62 @@ def unpack_levels(plain: Bytes, at: int, end: int, levels: Array) -> None:
     _unpack(plain, at, end, 1, levels)
 
 
-@helper
-def _take(values: Bytes, page: Ints, indices: Array, dtype: type) -> None:
-    entries = items_at(values, page[SOURCE], page[ENTRIES], dtype)
-    out = items_at(values, page[TARGET], len(indices), dtype)
+@routine
+def _read_indices(data: Bytes, pages: Ints, number: int, indices: Array) -> bool:
+    """Unpack one page's indices, and check that its dictionary holds them."""
+    at, end = pages[VALUES, number], pages[CONTENT, number] + pages[SIZE, number]
+    if at >= end or data[at] > 32 or not _unpack(data, at + 1, end, load_byte(data, at), indices):
+        return False
+    largest = np.uint32(0)
     for i in range(len(indices)):
-        out[i] = entries[indices[i]]
+        largest = max(largest, indices[i])
+    return bool(largest < pages[COUNT, pages[ENTRIES_PAGE, number]])
 
 
-@kernel(
-    pages=reads("int64", 2), indices=writes("uint32"), uses=writes("uint32"), values=writes("uint8")
-)
-def read_indices(plain: Bytes, pages: Ints, indices: Array, uses: Array, values: Bytes) -> int:
-    """Unpack each page's indices. Count each entry's `uses`, or else write the `values` out."""
-    for i in range(len(pages)):
-        page = pages[i]
-        at, end, own = page[START], page[END], indices[page[FIRST] : page[FIRST] + page[COUNT]]
-        if at >= end or plain[at] > 32:
+@kernel(pages=reads("int64", 2), scratch=writes("uint32"), uses=writes("uint32"))
+def count_uses(data: Bytes, pages: Ints, some: Ints, scratch: Array, uses: Array) -> int:
+    """Add to each entry's `uses` the indices that point to it."""
+    for number in some:
+        indices = scratch[: pages[COUNT, number]]
+        if not _read_indices(data, pages, number, indices):
             return MALFORMED
-        if not _unpack(plain, at + 1, end, load_byte(plain, at), own):
-            return MALFORMED
-        largest, size, first = np.uint32(0), page[ITEM_SIZE], page[FIRST_ENTRY]
-        for j in range(len(own)):
-            largest = max(largest, own[j])
-        if largest >= page[ENTRIES]:
-            return MALFORMED
-        if len(uses):
-            own_uses = uses[first:]
-            for j in range(len(own)):
-                own_uses[own[j]] += 1
-        elif size == 8:
-            _take(values, page, own, np.uint64)
-        elif size == 4:
-            _take(values, page, own, np.uint32)
-        else:
-            for j in range(len(own)):
-                source = page[SOURCE] + np.intp(own[j]) * size
-                copy_bytes(values, source, size, values, page[TARGET] + j * size)
+        own = uses[pages[FIRST_ENTRY, pages[ENTRIES_PAGE, number]] :]
+        for i in range(len(indices)):
+            own[indices[i]] += 1
+    return 0
+
+
+@helper
+def _take(entries: Bytes, indices: Array, out: Bytes, dtype: type, size: int) -> None:
+    source, target = (
+        items_at(entries, 0, len(entries) // size, dtype),
+        items_at(out, 0, len(indices), dtype),
+    )
+    for i in range(len(indices)):
+        target[i] = source[indices[i]]
+
+
+@kernel(pages=reads("int64", 2), scratch=writes("uint32"), out=writes("uint8"))
+def expand_values(data: Bytes, pages: Ints, some: Ints, scratch: Array, out: Bytes) -> int:
+    """Write the pages' values one after another, with the entry in place of each index."""
+    at = 0
+    for number in some:
+        size, count = pages[ITEM_SIZE, number], pages[COUNT, number]
+        if pages[ROLE, number] != INDICES:
+            copy_bytes(data, pages[VALUES, number], count * size, out, at)
+        elif count:
+            indices, dictionary = scratch[:count], pages[ENTRIES_PAGE, number]
+            if not _read_indices(data, pages, number, indices):
+                return MALFORMED
+            entries = data[pages[VALUES, dictionary] :][: pages[COUNT, dictionary] * size]
+            if size == 8:
+                _take(entries, indices, out[at:], np.uint64, 8)
+            elif size == 4:
+                _take(entries, indices, out[at:], np.uint32, 4)
+            else:
+                for i in range(count):
+                    copy_bytes(entries, np.intp(indices[i]) * size, size, out, at + i * size)
+        at += count * size
     return 0
 
 
@@ -98,66 +124,93 @@ _GROUP, _AHEAD = 8, 16
 _SCRAMBLE = 0x9E3779B97F4A7C15 - (1 << 64)
 
 
-@helper
-def _folded(entries: Bytes, at: int, size: int) -> int:
-    """An entry of up to eight bytes is its own word."""
-    word = word_at(entries, at) << 8 * max(8 - size, 0)
-    for byte in range(at + 8, at + size):
-        word = word * 257 + load_byte(entries, byte)
-    return word
+@routine
+def _fold_entries(entries: Bytes, size: int, words: Ints) -> None:
+    """One word for each entry. An entry of up to eight bytes is its own word."""
+    for i in range(len(words)):
+        words[i] = word_at(entries, i * size) << 8 * max(8 - size, 0)
+    for byte in range(8, size):
+        for i in range(len(words)):
+            words[i] = words[i] * 257 + load_byte(entries, i * size + byte)
 
 
 @routine
-def _merge(entries: Bytes, size: int, numbers: Array, slots: Array, bits: int) -> int:
-    distinct, last = 0, (1 << bits) - 1
-    # Each entry's slot is known early, so that it can be fetched before its turn.
-    for old in range(len(numbers)):
-        word = _folded(entries, old * size, size)
-        numbers[old] = ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & last
-    for old in range(len(numbers)):
-        prefetch(slots, int(np.intp(numbers[min(old + _AHEAD, len(numbers) - 1)])))
-        word, slot = _folded(entries, old * size, size), int(np.intp(numbers[old]))
-        # An empty slot holds 0, and any other its entry's number plus one.
-        while slots[unsigned(slot)]:
-            held = (int(np.intp(slots[unsigned(slot)])) - 1) * size
-            is_equal = _folded(entries, held, size) == word
-            for byte in range(8, size):
-                is_equal &= load_byte(entries, held + byte) == load_byte(entries, old * size + byte)
-            if is_equal:
-                break
-            slot = (slot + 1) & last
-        if not slots[unsigned(slot)]:
-            if distinct < old:
-                copy_bytes(entries, old * size, size, entries, distinct * size)
-            slots[unsigned(slot)] = distinct = distinct + 1
-        numbers[old] = slots[unsigned(slot)] - 1
+def _have_equal_ends(entries: Bytes, size: int, first: int, second: int) -> bool:
+    """Whether two entries agree after their first eight bytes."""
+    differences = 0
+    for byte in range(8, size):
+        differences |= load_byte(entries, first * size + byte) ^ load_byte(
+            entries, second * size + byte
+        )
+    return differences == 0
+
+
+@helper
+def _slot_of(word: int, bits: int) -> int:
+    return ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & ((1 << bits) - 1)
+
+
+@routine
+def _number_entries(entries: Bytes, size: int, words: Ints, slots: Array, numbers: Array) -> int:
+    """Number the distinct entries in their order, and count them."""
+    distinct, bits, last = 0, 4, len(words) - 1
+    while 1 << bits < 8 * len(words):
+        bits += 1
+    for slot in range(1 << bits):
+        slots[slot] = 0
+    for i in range(len(words)):
+        prefetch(slots, _slot_of(words[unsigned(min(i + _AHEAD, last))], bits))
+        slot = _slot_of(words[i], bits)
+        # An empty slot holds 0, and any other the position of its first entry plus one.
+        held = int(np.intp(slots[unsigned(slot)])) - 1
+        while held >= 0 and not (
+            words[unsigned(held)] == words[i]
+            and (size <= 8 or _have_equal_ends(entries, size, held, i))
+        ):
+            slot = (slot + 1) & ((1 << bits) - 1)
+            held = int(np.intp(slots[unsigned(slot)])) - 1
+        if held < 0:
+            slots[unsigned(slot)], numbers[i] = i + 1, distinct
+            distinct += 1
+        else:
+            numbers[i] = numbers[unsigned(held)]
     return distinct
 
 
+@routine
+def _drop_repeats(entries: Bytes, size: int, numbers: Array) -> None:
+    """Move the first of each number to the front, a stretch at a time."""
+    kept = start = 0
+    for i in range(len(numbers) + 1):
+        if i == len(numbers) or numbers[i] != kept + i - start:
+            copy_bytes(entries, start * size, (i - start) * size, entries, kept * size)
+            kept, start = kept + i - start, i + 1
+
+
 @kernel(
-    entries=writes("uint8"),
+    data=writes("uint8"),
+    pages=reads("int64", 2),
+    words=writes("int64"),
     slots=writes("uint32"),
     numbers=writes("uint32"),
     distinct=writes("int64"),
 )
 def merge_entries(
-    entries: Bytes, size: int, counts: Ints, slots: Array, numbers: Array, distinct: Ints
+    data: Bytes, pages: Ints, some: Ints, words: Ints, slots: Array, numbers: Array, distinct: Ints
 ) -> None:
     """In each dictionary, move the distinct entries to the front, in order, and count them.
 
-    `numbers` gets each old entry's new number. `slots` is scratch: sixteen, and eight for each
-    entry of the longest.
+    `numbers` gets each old entry's new number. `words` and `slots` are scratch: for the longest
+    dictionary, one word for each entry, and sixteen slots for each entry and one more.
     """
-    first = 0
-    for i in range(len(counts)):
-        bits = 4
-        while 1 << bits < 4 * counts[i]:
-            bits += 1
-        for slot in range(1 << bits):
-            slots[slot] = 0
-        own = numbers[first : first + counts[i]]
-        distinct[i] = _merge(entries[first * size :], size, own, slots, bits)
-        first += counts[i]
+    for i in range(len(some)):
+        size, count = pages[ITEM_SIZE, some[i]], pages[COUNT, some[i]]
+        entries = data[pages[VALUES, some[i]] :][: count * size]
+        own = numbers[pages[FIRST_ENTRY, some[i]] :][:count]
+        _fold_entries(entries, size, words[:count])
+        distinct[i] = _number_entries(entries, size, words[:count], slots, own)
+        if distinct[i] < count:
+            _drop_repeats(entries, size, own)
 
 
 @routine
@@ -211,25 +264,34 @@ def _is_one_group(page: Bytes, width: int, count: int) -> bool:
 
 @kernel(
     pages=reads("int64", 2),
-    indices=reads("uint32"),
+    scratch=writes("uint32"),
     all_numbers=reads("uint32"),
     out=writes("uint8"),
     bounds=writes("int64"),
 )
 def renumber(
-    plain: Bytes, pages: Ints, indices: Array, all_numbers: Array, out: Bytes, bounds: Ints
+    data: Bytes,
+    pages: Ints,
+    some: Ints,
+    scratch: Array,
+    all_numbers: Array,
+    out: Bytes,
+    bounds: Ints,
 ) -> None:
-    """Write each page with its indices' new numbers.
+    """Write each page with its indices' new numbers. `count_uses` must have checked them.
 
-    A page is where it starts in `plain`, where its levels end and where it ends; its first index
-    and their count; and its dictionary's first number. For each, `out` needs the page's bytes, its
-    indices bit-packed, a byte for every four of them, and 64 bytes more.
+    For each, `out` needs the page's bytes, its indices bit-packed, a byte for every four of them,
+    and 64 bytes more.
     """
     at = bounds[0] = 0
-    for i in range(pages.shape[1]):
-        page, own = plain[pages[1, i] : pages[2, i]], indices[pages[3, i] :][: pages[4, i]]
-        width, numbers = load_byte(page, 0), all_numbers[pages[5, i] :]
-        at = copy_bytes(plain, pages[0, i], pages[1, i] + 1 - pages[0, i], out, at)
+    for i in range(len(some)):
+        number = some[i]
+        content, values = pages[CONTENT, number], pages[VALUES, number]
+        page, own = data[values : content + pages[SIZE, number]], scratch[: pages[COUNT, number]]
+        _read_indices(data, pages, number, own)
+        width = load_byte(page, 0)
+        numbers = all_numbers[pages[FIRST_ENTRY, pages[ENTRIES_PAGE, number]] :]
+        at = copy_bytes(data, content, values + 1 - content, out, at)
         if _is_one_group(page, width, len(own)):
             # fastparquet reads its own pages only if they keep this form, and their length.
             start = read_run(page, 1, len(page), width, len(own))[2]

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, reads, writes
 from tabwm_kernels.intrinsics import count_ones, load_byte, stack_block, word_at
-from tabwm_kernels.jit import kernel, routine
+from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 
 DATA_V1, INDEX, DICTIONARY, DATA_V2 = range(4)
@@ -19,7 +19,18 @@ NO_CHECKSUM = 1 << 32
 # In a version 1 page, LEVELS and REPEATS are the encodings of the definition and repetition levels.
 # In a version 2 page, they are the length of all levels, and that of the repetition levels.
 PIECE, START, BODY, END, TYPE, SIZE, CHECKSUM, ROWS, ENCODING, LEVELS, COMPRESSED = range(11)
-REPEATS, PAGE_FIELDS = 11, 12
+REPEATS, HEADER_FIELDS = 11, 12
+# Filled by `place_pages`. The first RAW bytes of a page are stored without compression. CONTENT is
+# where its uncompressed bytes lie. MISFLAGGED is set if its header wrongly says "not compressed".
+CODEC, RAW, CONTENT, MISFLAGGED = range(12, 16)
+# Filled by `locate_values`. COUNT values that are not null start at VALUES, and begin TABLE_ROWS of
+# the table's rows. For a page of indices, ENTRIES_PAGE is the number of its dictionary's page.
+ROLE, ITEM_SIZE, VALUES, COUNT, TABLE_ROWS, ENTRIES_PAGE = range(16, 22)
+# For a dictionary: its first entry's place among those of all the dictionaries.
+FIRST_ENTRY, PAGE_FIELDS = 22, 23
+# Roles.
+ENTRIES, PLAIN_VALUES, INDICES, IGNORED = range(4)
+UNKNOWN_ENCODING = -3
 
 
 @routine
@@ -76,11 +87,32 @@ def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
         while at < end and _read_header(data, at, end, stack, page):
             if count == pages.shape[1]:
                 return count + 1
-            for row in range(PAGE_FIELDS):
+            for row in range(HEADER_FIELDS):
                 pages[row, count] = page[row]
             count += 1
             at = page[END]
     return count
+
+
+@kernel(pages=writes("int64", 2), brief=True)
+def place_pages(pages: Ints, codecs: Ints, trusts_flags: int, free: int) -> int:
+    """Give each compressed page a place, from `free` on. Any other is used where it lies.
+
+    `codecs` has each piece's codec, with 0 for none. Returns the end of the last place.
+    """
+    for i in range(pages.shape[1]):
+        codec, size = codecs[pages[PIECE, i]], pages[SIZE, i]
+        stored, is_flagged = pages[END, i] - pages[BODY, i], pages[COMPRESSED, i] != 0
+        # Arrow before 3.0 compressed V2 pages, and said in their headers that it had not.
+        is_compressed = codec != 0 and (is_flagged or stored != size or not trusts_flags)
+        raw = pages[LEVELS, i] * (pages[TYPE, i] == DATA_V2) if is_compressed else size
+        if stored < raw:
+            return MALFORMED
+        pages[CODEC, i], pages[RAW, i] = codec, raw
+        pages[MISFLAGGED, i] = is_compressed and not is_flagged
+        pages[CONTENT, i] = free if raw < size else pages[BODY, i]
+        free += size if raw < size else 0
+    return free
 
 
 @routine
@@ -172,22 +204,45 @@ def _count_levels(
     return _count_in_runs(data, at + 4, at + 4 + length, rows, highest, level), at + 4 + length
 
 
-@kernel(pages=reads("int64", 2), highest=reads("int64", 2), found=writes("int64", 2), brief=True)
-def locate_values(plain: Bytes, bounds: Ints, pages: Ints, highest: Ints, found: Ints) -> int:
-    """`highest` has a row of each decompressed page's highest definition level, and repetition.
+@helper
+def _role(kind: int, encoding: int) -> int:
+    is_indexed = (encoding == PLAIN_DICTIONARY) | (encoding == RLE_DICTIONARY)
+    if not (is_indexed | (encoding == PLAIN) | (encoding == BYTE_STREAM_SPLIT)):
+        return UNKNOWN_ENCODING
+    if kind == DICTIONARY:
+        return ENTRIES
+    if kind == INDEX:
+        return IGNORED
+    return INDICES if is_indexed else PLAIN_VALUES
 
-    `found` gets rows of where its values start, how many are not null, and its rows of the table.
+
+@kernel(pages=writes("int64", 2), forms=reads("int64", 2), brief=True)
+def locate_values(data: Bytes, pages: Ints, chunks: Ints, forms: Ints) -> int:
+    """Find the values in decompressed pages. `chunks` has each page's chunk.
+
+    Each row of `forms` describes a column of the file: the size of a value, and its highest
+    definition and repetition levels.
     """
-    page = stack_block(np.int64)
-    for i in range(found.shape[1]):
-        page[TYPE], page[ROWS], end = pages[TYPE, i], pages[ROWS, i], bounds[i + 1]
-        repeats, defined = pages[REPEATS, i], highest[0, i]
+    page, dictionary = stack_block(np.int64), -1
+    for i in range(pages.shape[1]):
+        leaf = chunks[i] % len(forms)
+        item_size, defined, repeated = forms[leaf, 0], forms[leaf, 1], forms[leaf, 2]
+        page[TYPE], page[ROWS] = pages[TYPE, i], pages[ROWS, i]
+        role = _role(page[TYPE], pages[ENCODING, i])
+        if role < 0:
+            return role
+        at, end, repeats = pages[CONTENT, i], pages[CONTENT, i] + pages[SIZE, i], pages[REPEATS, i]
         levels = pages[LEVELS, i] - repeats * (page[TYPE] == DATA_V2)
-        rows, at = _count_levels(plain, bounds[i], end, page, repeats, highest[1, i], 0)
-        count, at = _count_levels(plain, at, end, page, levels, defined, defined)
-        if min(rows, count) < 0:
+        rows, at = _count_levels(data, at, end, page, repeats, repeated, 0)
+        count, at = _count_levels(data, at, end, page, levels, defined, defined)
+        if min(rows, count) < 0 or (role <= PLAIN_VALUES and count * item_size > end - at):
             return MALFORMED
-        found[0, i], found[1, i], found[2, i] = at, count, rows
+        if role == ENTRIES:
+            dictionary, rows = i, 0
+        elif role == INDICES and count and (dictionary < 0 or chunks[dictionary] != chunks[i]):
+            return MALFORMED
+        pages[ROLE, i], pages[ITEM_SIZE, i], pages[ENTRIES_PAGE, i] = role, item_size, dictionary
+        pages[VALUES, i], pages[COUNT, i], pages[TABLE_ROWS, i] = at, count, rows
     return 0
 
 

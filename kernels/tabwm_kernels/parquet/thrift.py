@@ -7,12 +7,13 @@ that later steps pass on.
 import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, writes
-from tabwm_kernels.intrinsics import copy_bytes, load_byte, stack_block
+from tabwm_kernels.intrinsics import copy_bytes, load_byte, load_word, stack_block, trailing_zeros
 from tabwm_kernels.jit import helper, kernel, routine
 
 STOP, TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT, UUID = range(14)
 MALFORMED, TOO_DEEP = -1, -2
 MAX_DEPTH = 64
+_HIGH_BITS = 0x8080808080808080 - (1 << 64)
 
 # Rows of the table that `find` fills.
 KIND, START, END, VALUE = range(4)
@@ -64,6 +65,25 @@ def _read_list(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     return byte & 15, count, at
 
 
+@helper
+def _past_simple_fields(data: Bytes, at: int, end: int) -> int:
+    """Pass over a struct's next integers, bools and short binaries, which are most of a footer."""
+    while 0 <= at < end - 8:
+        byte, value = load_byte(data, at), load_word(data, at + 1)
+        kind, last_bytes = byte & 15, ~value & _HIGH_BITS
+        if byte < 16:
+            break
+        if I16 <= kind <= I64 and last_bytes:
+            at += 2 + (trailing_zeros(last_bytes) >> 3)
+        elif kind == BINARY and not value & 128:
+            at += 2 + (value & 127)
+        elif TRUE <= kind <= FALSE:
+            at += 1
+        else:
+            break
+    return at
+
+
 @routine
 def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
     """The position after the value of a field of this kind."""
@@ -103,7 +123,7 @@ def skip(data: Bytes, at: int, end: int, kind: int, stack: Ints) -> int:
                 return at
             left, kinds = stack[2 * depth - 2], stack[2 * depth - 1]
             if left < 0:
-                kind, _, at = read_field(data, at, end, 0)
+                kind, _, at = read_field(data, _past_simple_fields(data, at, end), end, 0)
             elif left:
                 kind = kinds & 15 if left & 1 else kinds >> 4
                 kind = BYTE if TRUE <= kind <= FALSE else kind  # In a list, a bool takes a byte.
@@ -206,7 +226,7 @@ def write_varint(value: int, out: Bytes, at: int) -> int:
 
 
 @routine
-def _write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> int:
+def write_field(kind: int, field: int, previous: int, out: Bytes, at: int) -> int:
     if 0 < field - previous < 16:
         out[at] = (field - previous) << 4 | kind
         return at + 1
@@ -241,6 +261,7 @@ def write_lists(
 def edit(
     data: Bytes,
     starts: Ints,
+    ends: Ints,
     edited: int,
     new_kind: int,
     actions: Ints,
@@ -257,25 +278,35 @@ def edit(
     stack = stack_block(np.int64)
     written = bounds[0] = 0
     for i in range(len(starts)):
-        at, field, previous, to_put = starts[i], 0, 0, actions[i] == PUT
-        while at >= 0:
-            kind, field, at = read_field(data, at, len(data), field)
-            after = at if kind == STOP else skip_field(data, at, len(data), kind, stack)
-            if after < 0:
-                return after
-            if to_put and (kind == STOP or field >= edited):
-                written = _write_field(new_kind, edited, previous, out, written)
-                length = value_ends[i] - value_starts[i]
-                written = copy_bytes(values, value_starts[i], length, out, written)
-                previous, to_put = edited, False
+        # The bytes from `unwritten` to `at` pass through as they are, and are copied in one go.
+        at = unwritten = starts[i]
+        field, previous, to_put, is_done = 0, 0, actions[i] == PUT, actions[i] == KEEP
+        while at >= 0 and not (is_done and previous == field):
+            header, before = at, field
+            kind, field, value = read_field(data, at, len(data), field)
+            at = value if kind == STOP else skip_field(data, value, len(data), kind, stack)
+            if at < 0:
+                return at
+            puts_here = to_put and (kind == STOP or field >= edited)
+            is_old = kind != STOP and field == edited
+            if puts_here or is_old or previous != before:
+                written, unwritten = (
+                    copy_bytes(data, unwritten, header - unwritten, out, written),
+                    header,
+                )
+                if puts_here:
+                    written = write_field(new_kind, edited, previous, out, written)
+                    length = value_ends[i] - value_starts[i]
+                    written = copy_bytes(values, value_starts[i], length, out, written)
+                    previous, to_put = edited, False
+                if is_old:
+                    unwritten, is_done = at, True
+                elif kind != STOP:  # Its id is stated as the distance from the field before it.
+                    written, unwritten = write_field(kind, field, previous, out, written), value
             if kind == STOP:
-                out[written] = STOP
-                written += 1
                 break
-            if field != edited or actions[i] == KEEP:
-                written = _write_field(kind, field, previous, out, written)
-                written = copy_bytes(data, at, after - at, out, written)
-                previous = field
-            at = after
+            previous = previous if is_old else field
+        if starts[i] >= 0:
+            written = copy_bytes(data, unwritten, ends[i] - unwritten, out, written)
         bounds[i + 1] = written
     return 0

@@ -1,5 +1,6 @@
 """Parquet's page compression. Writers use three different framings under Hadoop's LZ4 number."""
 
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
-from tabwm_kernels.arrays import Bytes, Ints, zip_arrays
-from tabwm_kernels.parquet.codecs import decode_ranges, decoded_size
+from tabwm_kernels.arrays import Bytes
+from tabwm_kernels.parquet.codecs import decoded_size
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
 # Not a number that a file has: it stands for pages in LZ4's own frames, under Hadoop's number.
@@ -27,7 +28,7 @@ _LEVELS = {GZIP: 6, ZSTD: 3}
 _HADOOP_BLOCK, _LZ4_FRAME_MAGIC = 128 << 10, b"\x04\x22\x4d\x18"
 # A bare LZ4 block, and the size of what it holds.
 _Lz4Block = tuple[memoryview, int]
-_UNDECODABLE = "a page cannot be decompressed; copy or export the file again"
+UNDECODABLE = "a page cannot be decompressed; copy or export the file again"
 
 
 def _varint(number: int) -> bytes:
@@ -62,25 +63,16 @@ class Codec:
             frames += [len(block).to_bytes(4, "big"), len(packed).to_bytes(4, "big"), packed]
         return b"".join(frames)
 
-    def decompress_ranges(
-        self, data: Bytes, starts: Ints, ends: Ints, out: Bytes, places: Ints, sizes: Ints
-    ) -> list[int] | int:
-        """Returns each page's codec with its LZ4 framing, so that it can be written alike."""
-        if self._number == SNAPPY:
-            if decode_ranges(data, starts, ends, out, places, sizes) < 0:
-                raise DamagedError(_UNDECODABLE)
-            return SNAPPY
-        framings = []
-        for start, end, place, size in zip_arrays(starts, ends, places, sizes):
-            try:
-                plain, framing = self._decompress(data.data[start:end], size)
-            except (OSError, pa.ArrowException):
-                raise DamagedError(_UNDECODABLE) from None
-            if len(plain) != size:
-                raise DamagedError(_UNDECODABLE)
-            out[place : place + size] = np.frombuffer(plain, np.uint8)
-            framings.append(framing)
-        return framings
+    def decompress(self, packed: memoryview, out: Bytes) -> int:
+        """Fill `out`. Returns the page's codec with its LZ4 framing, to write it alike."""
+        try:
+            plain, framing = self._decompress(packed, len(out))
+        except (OSError, pa.ArrowException):
+            raise DamagedError(UNDECODABLE) from None
+        if len(plain) != len(out):
+            raise DamagedError(UNDECODABLE)
+        out[:] = np.frombuffer(plain, np.uint8)
+        return framing
 
     def _decompress(self, packed: memoryview, size: int) -> tuple[Any, int]:
         """Only Zstandard checks the size itself. Others would pad a short page with old memory."""
@@ -96,9 +88,17 @@ class Codec:
         if not blocks:
             blocks, number = [_lz4_block(packed)], LZ4_RAW
         if sum(length for _, length in blocks) != size:
-            raise DamagedError(_UNDECODABLE)
+            raise DamagedError(UNDECODABLE)
         parts = [self._codec.decompress(*block) for block in blocks]
         return parts[0] if len(parts) == 1 else b"".join(parts), number
+
+
+_per_thread = threading.local()
+
+
+def for_this_thread(number: int) -> Codec:
+    made: dict[int, Codec] = vars(_per_thread).setdefault("codecs", {})
+    return made.get(number) or made.setdefault(number, Codec(number))
 
 
 def _lz4_block(packed: memoryview) -> _Lz4Block:

@@ -1,4 +1,4 @@
-"""Decode PLAIN and dictionary pages, and gather the values of columns that are stored alike."""
+"""Decode PLAIN and dictionary pages, and list the values of columns that are stored alike."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -16,221 +16,213 @@ from tabwm_fast.formats.parquet.pages import (
     data_rows,
     list_pages,
 )
-from tabwm_fast.formats.parquet.schema import cells_from_stored
-from tabwm_fast.formats.parquet.tasks import ByteRanges
-from tabwm_fast.storage.input import RangeReader, allocate, duplicate
-from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, zip_arrays
+from tabwm_fast.formats.parquet.schema import cells_from_stored, stored_form
+from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges
+from tabwm_fast.job import Job
+from tabwm_fast.storage.input import RangeReader, allocate, borrow
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.intrinsics import copy_ranges
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import ONCE_EACH, CellRuns, Cells
 from tabwm_kernels.parquet import pages as page
-from tabwm_kernels.parquet.dictionaries import read_indices, unpack_levels
+from tabwm_kernels.parquet.dictionaries import count_uses, expand_values, unpack_levels
 
-ENTRIES, PLAIN, INDICES, IGNORED = range(4)
-_NO_COPY_FROM = 16 << 10
 _BAD_PAGE = "a page is damaged; copy or export the file again"
 
 
-class ColumnRuns(NamedTuple):
-    """The cells of columns that are stored alike. Each column's lie between two `edges`."""
+class StoredColumns(NamedTuple):
+    """The dictionary entries, or else the plain values, of columns that are stored alike.
+
+    They are where the pages have them, with a run for each. A column's lie between two `edges`.
+    """
+
+    leaves: list[int]
+    cells: CellRuns
+    edges: Ints
+    pages: Ints
+
+
+class ExpandedColumns(NamedTuple):
+    """A copy of the values of columns that are stored alike. Each lies between two `edges`."""
 
     leaves: list[int]
     cells: Cells
     edges: Ints
     # The rows that each column's cells came from, with its nulls.
     rows: list[int]
-
-
-class ValueBuffer(NamedTuple):
-    """The dictionary entries, or else the plain values, of columns that are stored alike."""
-
-    runs: ColumnRuns
-    stored: Bytes
-    # Its pages, and the number of its cells that each one gave.
     pages: Ints
-    counts: Ints
 
 
 def edges_of(labels: Ints) -> Ints:
     """Where each run of equal labels starts, and where the last ends."""
-    is_edge = np.ones(len(labels) + 1, bool)
-    is_edge[1:-1] = labels[1:] != labels[:-1]
+    is_edge = np.empty(len(labels) + 1, bool)
+    is_edge[0], is_edge[1:-1], is_edge[-1] = True, labels[1:] != labels[:-1], True
     return is_edge.nonzero()[0]
 
 
-def _roles(table: Ints) -> Ints:
-    kind, encoding = table[page.TYPE], table[page.ENCODING]
-    indexed = (encoding == page.PLAIN_DICTIONARY) | (encoding == page.RLE_DICTIONARY)
-    if not (indexed | (encoding == page.PLAIN) | (encoding == page.BYTE_STREAM_SPLIT)).all():
-        raise DamagedError("a page has an encoding that its footer omits; export it again")
-    role = np.where(kind == page.DICTIONARY, ENTRIES, np.where(indexed, INDICES, PLAIN))
-    return np.where(kind == page.INDEX, IGNORED, role)
+def _edges_after(counts: Ints) -> Ints:
+    edges = np.zeros(len(counts) + 1, np.int64)
+    counts.cumsum(out=edges[1:])
+    return edges
 
 
 class DecodedPages:
-    """The values of one task's pages, without nulls, in one buffer for each way of storing them.
+    """The values of one task's pages, without nulls, grouped by the way in which they are stored.
 
-    Python then spends time on each buffer, not on each column. With `expands`, dictionary indices
-    become their values. Without, only each entry's `uses` are counted, which marking needs.
+    Python then spends time on each group, not on each column.
     """
 
-    def __init__(self, footer: Footer, data: Bytes, ranges: ByteRanges, expands: bool) -> None:
-        """The ranges' starts are positions in `data`."""
-        self.footer, self._ranges, self._expands = footer, ranges, expands
-        table = list_pages(data, ranges.start, ranges.start + ranges.size)
-        found = np.bincount(table[page.PIECE], data_rows(table), len(ranges.rows))
-        overrun = table[page.END] > (ranges.start + ranges.size)[table[page.PIECE]]
-        if overrun.any() or (found != ranges.rows).any():
+    def __init__(
+        self,
+        footer: Footer,
+        file: RangeReader,
+        ranges: ByteRanges,
+        job: Job,
+        decodes: Array | None = None,
+    ) -> None:
+        """Read the ranges. Those that it `decodes` are all of them, unless that mask is given."""
+        # With room for about all their pages once decompressed, so that one buffer holds both.
+        growth = footer.uncompressed_size[ranges.chunk] / np.maximum(footer.size[ranges.chunk], 1)
+        spare = min(int(1.1 * growth.dot(ranges.size)), 2 * SPLIT_FROM)
+        data, self.places = file.read_ranges(
+            ranges.start, ranges.size, lambda size: borrow(job.memory, size + spare)
+        )
+        ranges = ranges._replace(start=self.places)
+        self.footer, self._ranges = footer, ranges if decodes is None else ranges.take(decodes)
+        ranges, free = self._ranges, len(data) - spare
+        ends = ranges.start + ranges.size
+        self.table = table = list_pages(data, ranges.start, ends)
+        self.rows, pieces = data_rows(table), table[page.PIECE]
+        found = np.bincount(pieces, self.rows, len(ranges.rows))
+        if (table[page.END] > ends[pieces]).any() or (found != ranges.rows).any():
             raise DamagedError(BAD_HEADER)
-        self.chunk = ranges.chunk[table[page.PIECE]]
-        self.pages = Pages(data, table, footer.codec[self.chunk], footer.has_true_flags)
-        self.role = _roles(table)
-        self._rows = np.where(self.role == IGNORED, 0, data_rows(table))
-
+        self.chunk = ranges.chunk[pieces]
         self.leaf = self.chunk % footer.width
-        layouts = (footer.leaves[leaves[0]] for leaves in footer.alike)
-        forms = np.array([(x.stored_size, x.definition, x.repetition) for x in layouts], np.int64)
-        item_sizes, highest = (each := forms[footer.layout[self.leaf]].T.copy())[0], each[1:]
-        # Where each page's values start in `pages.plain`, how many it has, and in how many rows.
-        self.starts, self.counts, begun = located = np.empty((3, len(self.chunk)), np.int64)
-        bounds = self.pages.bounds
-        if page.locate_values(self.pages.plain, bounds, table, highest, located) < 0:
+        self.pages = Pages(data, table, footer.codec[ranges.chunk], footer.has_true_flags, free)
+        status = page.locate_values(self.pages.data, table, self.chunk, footer.forms)
+        if status == page.UNKNOWN_ENCODING:
+            raise DamagedError("a page has an encoding that its footer omits; export it again")
+        if status < 0:
             raise DamagedError(_BAD_PAGE)
-        self.table_rows = np.where(self.role == ENTRIES, 0, begun)
-        sizes = self.counts * item_sizes
-        self.holds_values = self.role <= PLAIN
-        self._copied = np.where(self.holds_values, sizes, 0)
-        if (self._copied > bounds[1:] - self.starts).any():
-            raise DamagedError(_BAD_PAGE)
-        check_page_size(sizes.sum())
-        self._held = self.counts if expands else self.counts * self.holds_values
-        self._gather(self._held * item_sizes)
-        is_split = (self.role == PLAIN) & (table[page.ENCODING] == page.BYTE_STREAM_SPLIT)
-        self._split = self._places[is_split], sizes[is_split], item_sizes[is_split]
-        self._transpose(joins=True)
-        self._read_indices(item_sizes)
+        self.role, self.counts = table[page.ROLE], table[page.COUNT]
+        check_page_size(self.counts.dot(table[page.ITEM_SIZE]))
+        self.index_pages = ((self.role == page.INDICES) & (self.counts > 0)).nonzero()[0]
+        self._split = (table[page.ENCODING] == page.BYTE_STREAM_SPLIT).nonzero()[0]
+        self.transpose_split_pages(joins=True)
+        self._stored: list[Ints] | None = None
 
-    def _transpose(self, joins: bool) -> None:
+    def transpose_split_pages(self, joins: bool) -> None:
         """BYTE_STREAM_SPLIT has the first byte of every value, then the second, and so on."""
-        for place, size, item_size in zip_arrays(*self._split):
-            values = self._values[place : place + size]
-            shape = item_size, size // item_size
-            values[:] = values.reshape(shape if joins else shape[::-1]).T.ravel()
+        for number in self._split.tolist():
+            start, count, size = self.table[[page.VALUES, page.COUNT, page.ITEM_SIZE], number]
+            if self.role[number] == page.PLAIN_VALUES:
+                values = self.pages.data[start : start + count * size]
+                values[:] = values.reshape((size, count) if joins else (count, size)).T.ravel()
 
-    def _gather(self, sizes: Ints) -> None:
-        buffer = 2 * self.footer.layout[self.leaf] + (self.role != ENTRIES)
-        order = np.lexsort((self.role, self.leaf, buffer))
-        self._buffers = [order[a:b] for a, b in pairwise(edges_of(buffer[order]).tolist())]
-        amounts = np.array([sizes, *(self.counts * (self.role == r) for r in (ENTRIES, INDICES))])
-        for pages in self._buffers:  # Each starts on a boundary that suits any type.
-            amounts[0, pages[-1]] += -sizes[pages].sum() % 64
-        (before := np.empty_like(amounts))[:, order] = amounts[:, order].cumsum(axis=1)
-        self._places, self._first_entry, self._first_index = before - amounts
-        size, self._entries, self._indices = amounts.sum(axis=1).tolist()
-        self._values = allocate(size)
-        copy_ranges(self.pages.plain, self.starts, self._copied, self._values, self._places)
+    def index_scratch(self) -> Array:
+        """Room for the indices of any one page."""
+        return allocate(4 * int(self.counts[self.index_pages].max(initial=0))).view(np.uint32)
 
-    def _read_indices(self, item_sizes: Ints) -> None:
-        position = np.arange(len(self.role))
-        self.dictionary = np.maximum.accumulate(np.where(self.role == ENTRIES, position, -1))
-        self.indices = allocate(4 * self._indices).view(np.uint32)
-        self.uses = allocate(0 if self._expands else 4 * self._entries).view(np.uint32)
-        self.uses[:] = 0
-        if not len(index_pages := np.flatnonzero((self.role == INDICES) & (self.counts > 0))):
-            return
-        own = self.dictionary[index_pages]
-        if (own < 0).any() or (self.chunk[own] != self.chunk[index_pages]).any():
-            raise DamagedError(_BAD_PAGE)
-        runs = self.starts[index_pages], self.pages.bounds[index_pages + 1]
-        spans = self._first_index[index_pages], self.counts[index_pages], self._first_entry[own]
-        places = item_sizes[index_pages], self._places[own], self._places[index_pages]
-        table = np.stack([*runs, *spans, self.counts[own], *places], axis=1)
-        if read_indices(self.pages.plain, table, self.indices, self.uses, self._values) < 0:
+    def _grouped(self, pages: Ints, labels: Ints) -> list[Ints]:
+        """These pages, in a group for each label, and in the order of their columns."""
+        order = pages[np.lexsort((self.role[pages], self.leaf[pages], labels[pages]))]
+        return [order[start:stop] for start, stop in pairwise(edges_of(labels[order]).tolist())]
+
+    def _columns_in(self, pages: Ints) -> tuple[list[int], Ints]:
+        """The leaves of a group of pages, and the edges between their pages."""
+        edges = edges_of(leaves := self.leaf[pages])
+        return leaves[edges[:-1]].tolist(), edges
+
+    def count_uses(self) -> None:
+        """Count the uses of each dictionary entry, which `stored_columns` needs."""
+        holding = ((self.role <= page.PLAIN_VALUES) & (self.counts > 0)).nonzero()[0]
+        self._stored = self._grouped(holding, 2 * self.footer.layout[self.leaf] + self.role)
+        self.entry_count = 0
+        for pages in self._stored:
+            if self.role[pages[0]] == page.ENTRIES:
+                edges = self.entry_count + _edges_after(self.counts[pages])
+                self.table[page.FIRST_ENTRY, pages], self.entry_count = edges[:-1], int(edges[-1])
+        self._uses = allocate(4 * self.entry_count).view(np.uint32)
+        self._uses.view(np.uint8).fill(0)
+        scratch = self.index_scratch()
+        if count_uses(self.pages.data, self.table, self.index_pages, scratch, self._uses) < 0:
             raise DamagedError(_BAD_PAGE)
 
     def fork(self) -> Self:
         """A copy that can be marked without changing these values."""
         own = copy(self)
-        own.pages, own._values = self.pages.fork(), duplicate(self._values)
+        own.pages = self.pages.fork()
         return own
 
-    def _buffer(self, pages: Ints) -> ValueBuffer:
-        first, counts, columns = pages[0], self._held[pages], edges_of(self.leaf[pages])
-        leaf, ends = self.footer.leaves[self.leaf[first]], np.append(0, counts.cumsum())
-        stored = self._values[self._places[first] :][: ends[-1] * leaf.stored_size]
-        entries = ends[-1] if self.role[first] == ENTRIES else 0
-        uses = self.uses[self._first_entry[first] :][:entries]
-        leaves = self.leaf[pages[columns[:-1]]].tolist()
-        rows = np.add.reduceat(self._rows[pages], columns[:-1]).tolist()
-        runs = ColumnRuns(leaves, cells_from_stored(stored, leaf, uses), ends[columns], rows)
-        return ValueBuffer(runs, stored, pages, counts)
+    def _expanded(self, pages: Ints, count: int, uses: Array = ONCE_EACH) -> Cells:
+        leaf = self.footer.leaves[self.leaf[pages[0]]]
+        stored = allocate(count * leaf.stored_size)
+        if expand_values(self.pages.data, self.table, pages, self.index_scratch(), stored) < 0:
+            raise DamagedError(_BAD_PAGE)
+        return cells_from_stored(stored, leaf, uses)
 
-    def values_in(self, buffer: ValueBuffer) -> Ints:
-        """For each column in the buffer, the number of values in its data pages."""
-        held = (self.counts * (self._rows > 0))[buffer.pages]
-        return np.add.reduceat(held, edges_of(self.leaf[buffer.pages])[:-1])
+    def stored_columns(self) -> Iterator[StoredColumns]:
+        """Big-endian decimals come as a widened copy, which `put_back` returns to the pages."""
+        assert self._stored is not None
+        for pages in self._stored:
+            (leaves, columns), edges = self._columns_in(pages), _edges_after(self.counts[pages])
+            leaf, uses = self.footer.leaves[leaves[0]], ONCE_EACH
+            if self.role[pages[0]] == page.ENTRIES:
+                uses = self._uses[self.table[page.FIRST_ENTRY, pages[0]] :][: edges[-1]]
+            if leaf.is_big_endian:
+                cells = CellRuns.of(self._expanded(pages, int(edges[-1]), uses), edges)
+            else:
+                starts, number = self.table[page.VALUES, pages], leaf.number
+                cells = CellRuns(self.pages.data, starts, edges, number.kind, number.unit, uses)
+            yield StoredColumns(leaves, cells, edges[columns], pages)
 
-    def buffers(self) -> Iterator[ValueBuffer]:
-        """With `expands`, the dictionaries' entries are left out."""
-        wanted = (p for p in self._buffers if not (self._expands and self.role[p[0]] == ENTRIES))
-        return map(self._buffer, wanted)
+    def put_back(self, columns: StoredColumns) -> None:
+        if (leaf := self.footer.leaves[columns.leaves[0]]).is_big_endian:
+            stored, edges = stored_form(columns.cells.raw, leaf), columns.cells.edges
+            edges, starts = edges * leaf.stored_size, self.table[page.VALUES, columns.pages]
+            copy_ranges(stored.ravel(), edges[:-1], np.diff(edges), self.pages.data, starts)
 
-    def index_pages_of(self, entries: ValueBuffer) -> tuple[Ints, Array]:
-        """The pages of indices that are stored like these entries, and their indices."""
-        layout = self.footer.layout[self.leaf]
-        is_alike = layout == layout[entries.pages[0]]
-        found = np.flatnonzero((self.role == INDICES) & (self.counts > 0) & is_alike)
-        found = found[self._first_index[found].argsort()]
-        return found, self.indices[self._first_index[found[0]] if len(found) else 0 :]
+    def expanded_columns(self) -> Iterator[ExpandedColumns]:
+        """The values of the data pages, with the entry in place of each dictionary index."""
+        of_data = ((self.role == page.PLAIN_VALUES) | (self.role == page.INDICES)).nonzero()[0]
+        for pages in self._grouped(of_data, self.footer.layout[self.leaf]):
+            (leaves, columns), edges = self._columns_in(pages), _edges_after(self.counts[pages])
+            rows = np.add.reduceat(self.rows[pages], columns[:-1]).tolist()
+            cells = self._expanded(pages, int(edges[-1]))
+            yield ExpandedColumns(leaves, cells, edges[columns], rows, pages)
 
-    def put_back(self) -> None:
-        """Copy the values back into their pages. A large uncompressed page only points at them."""
-        self._transpose(joins=False)
-        is_lent = self.pages.are_literal() & (self._copied >= _NO_COPY_FROM)
-        spans = self.starts[is_lent], self._places[is_lent], (self._places + self._copied)[is_lent]
-        for number, start, first, stop in zip_arrays(np.flatnonzero(is_lent), *spans):
-            self.pages.lend(number, start, self._values.data[first:stop])
-        if (sizes := self._copied * ~is_lent).any():
-            copy_ranges(self._values, self._places, sizes, self.pages.writable(), self.starts)
-
-    def page_rows(self) -> tuple[Ints, Ints]:
-        """Each page's first row in its chunk, and its number of rows."""
-        ranges, table = self._ranges, self.pages.table
-        rows = data_rows(table)
+    def first_rows(self) -> Ints:
+        """Each page's first row in its chunk."""
+        ranges = self._ranges
         shifts = ranges.rows - np.cumsum(ranges.rows)
         if ranges.first_row is not None:
             shifts += ranges.first_row
-        firsts = np.cumsum(rows) - rows + shifts[table[page.PIECE]]
-        return firsts, self._rows
+        firsts: Ints = np.cumsum(self.rows) - self.rows + shifts[self.table[page.PIECE]]
+        return firsts
 
     def _levels(self, number: int) -> Array:
         """1 for each row of a flat column's page that is not null."""
-        fields = [page.TYPE, page.ROWS, page.LEVELS, page.REPEATS]
-        kind, rows, levels, repeats = self.pages.table[fields, number].tolist()
-        start, end = self.pages.bounds[number], self.starts[number]
+        fields = [page.TYPE, page.ROWS, page.LEVELS, page.REPEATS, page.CONTENT, page.VALUES]
+        kind, rows, levels, repeats, start, end = self.table[fields, number].tolist()
         if kind == page.DATA_V1 and levels == page.BIT_PACKED:
-            return np.unpackbits(self.pages.plain[start:end], count=rows)
+            return np.unpackbits(self.pages.data[start:end], count=rows)
         defined = np.empty(rows, np.uint32)
         skipped = 4 if kind == page.DATA_V1 else repeats
-        unpack_levels(self.pages.plain, start + skipped, end, defined)
+        unpack_levels(self.pages.data, start + skipped, end, defined)
         return defined
 
-    def floats_at(self, buffer: ValueBuffer, hits: Ints, rows: Ints) -> Floats:
+    def floats_at(self, columns: ExpandedColumns, hits: Ints, rows: Ints) -> Floats:
         """The values in `rows`, with NaN for null. `hits` says how many lie in each page."""
-        firsts, ends = buffer.counts.cumsum() - buffer.counts, hits.cumsum()
+        counts = self.counts[columns.pages]
+        firsts, ends = counts.cumsum() - counts, hits.cumsum()
         places, is_null = rows + firsts.repeat(hits), np.zeros(len(rows), bool)
-        has_nulls = buffer.counts < self._rows[buffer.pages]
+        has_nulls = counts < self.rows[columns.pages]
         for number in np.flatnonzero(has_nulls & (hits > 0)).tolist():
             own = slice(ends[number] - hits[number], ends[number])
-            defined = self._levels(buffer.pages[number])[: rows[own][-1] + 1]
+            defined = self._levels(columns.pages[number])[: rows[own][-1] + 1]
             is_null[own] = defined[rows[own]] == 0
             places[own] = defined.cumsum(dtype=np.int64)[rows[own]] + (firsts[number] - 1)
         if not is_null.any():
-            return buffer.runs.cells.floats_at(places)
+            return columns.cells.floats_at(places)
         values = np.full(len(rows), np.nan)
-        values[~is_null] = buffer.runs.cells.floats_at(places[~is_null])
+        values[~is_null] = columns.cells.floats_at(places[~is_null])
         return values
-
-
-def read_task(file: RangeReader, ranges: ByteRanges) -> tuple[Bytes, ByteRanges]:
-    data, places = file.read_ranges(ranges.start, ranges.size)
-    return data, ranges._replace(start=places)

@@ -16,14 +16,13 @@ from tabwm_fast.arrow.batches import feed_sampler
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.parquet import via_pyarrow
-from tabwm_fast.formats.parquet.decoded import ColumnRuns, DecodedPages, read_task
+from tabwm_fast.formats.parquet.decoded import DecodedPages, ExpandedColumns
 from tabwm_fast.formats.parquet.footer import Footer, footer_length, read_roots
 from tabwm_fast.formats.parquet.sampling import PageWindows, RowPicker, choose_sample, choose_spans
 from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta, as_file
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges, decoded_sizes, split_tasks
-from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, ChunkSlice
+from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, ChunkSlice, cells_of_slice
 from tabwm_fast.formats.parquet.writer import MarkedCopy, ParquetWriter
 from tabwm_fast.job import FileVersions, Job, Result
 from tabwm_fast.model.sampling import (
@@ -42,7 +41,7 @@ from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeRead
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import Sink
 from tabwm_kernels.arrays import Array, Ints
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells
 from tabwm_kernels.parquet.thrift import BINARY, LIST
 
 _Task = ByteRanges | ChunkSlice
@@ -67,7 +66,7 @@ class ParquetFile(TableFile):
 
     @property
     def memory_bytes(self) -> int:
-        return 2 * len(self._footer.roots.data) + 400 * len(self._footer.size)
+        return 2 * len(self._footer.content) + 400 * len(self._footer.size)
 
     @cached_property
     def _statistics(self) -> ChunkStatistics:
@@ -81,69 +80,92 @@ class ParquetFile(TableFile):
         for task in split_tasks(self._file, self._footer, chunks, decoded):
             yield from self._reader.slices(task) if isinstance(task, int) else [task]
 
-    def _decode(
+    def _run(
         self,
         chunks: Ints,
         windows: Iterable[PageWindows],
-        work: Callable[[ColumnRuns], Iterable[tuple[str, Result]]],
-        picker: RowPicker | None,
+        on_pages: Callable[[DecodedPages], Iterable[Result]],
+        on_slice: Callable[[ChunkSlice], Iterable[Result]],
         job: Job,
-        expands: bool = True,
-    ) -> Iterator[tuple[int, list[tuple[str, Result]]]]:
-        """For each task: the bytes read, and the results of `work`, by the columns' names."""
+    ) -> Iterator[tuple[int, list[Result]]]:
+        """Decode whole chunks, and windows into others. Gives each task's bytes and results."""
         footer = self._footer
 
-        def run(task: _Task | PageWindows) -> tuple[int, list[tuple[str, Result]]]:
+        def run(task: _Task | PageWindows) -> tuple[int, list[Result]]:
             if isinstance(task, ChunkSlice):
-                if picker:
-                    picker.from_slice(task)
-                number, rows = task.chunk % footer.width, len(task.array)
-                cells, _ = via_pyarrow.cells_of_slice(task.array, footer.leaves[number])
-                size = int(footer.size[task.chunk]) * rows // int(footer.values[task.chunk])
-                runs = ColumnRuns([number], cells, np.array([0, cells.length]), [rows])
-                return size, list(work(runs))
-            size, results = 0, []
+                size = int(footer.size[task.chunk]) * len(task.array)
+                return size // int(footer.values[task.chunk]), list(on_slice(task))
+            size, results = 0, list[Result]()
             parts = task.ranges(self._file, footer) if isinstance(task, PageWindows) else [task]
             for ranges in parts:
-                decoded = DecodedPages(footer, *read_task(self._file, ranges), expands)
+                results += on_pages(DecodedPages(footer, self._file, ranges, job))
                 size += int(ranges.size[ranges.borrows_dictionary :].sum())
-                for buffer in decoded.buffers():
-                    if picker:
-                        picker.from_pages(decoded, buffer)
-                    results += list(work(buffer.runs))
             return size, results
 
         chunks = chunks[footer.values[chunks] > 0]
         return job.map(run, chain(self._tasks(chunks, np.ones(len(chunks), bool)), windows))
 
-    def _scan(
-        self,
-        names: Collection[str],
-        work: Callable[[ColumnRuns], Iterable[tuple[str, Result]]],
-        picker: RowPicker | None = None,
-        expands: bool = True,
-    ) -> Iterator[tuple[str, Result]]:
+    def _with_progress(
+        self, names: Collection[str], run: Callable[[Ints], Iterator[tuple[int, list[Result]]]]
+    ) -> Iterator[Result]:
+        """The results of `run` on all the chunks of these columns."""
         chunks = self._footer.chunks_of(self._leaves(names))
         self.job.progress.expect(int(self._footer.size[chunks].sum()))
-        for size, results in self._decode(chunks, (), work, picker, self.job, expands):
+        for size, results in run(chunks):
             self.job.progress.advance(size)
             yield from results
 
     def map_cells(
-        self, names: Collection[str], work: Callable[[str, Cells], Result]
+        self, names: Collection[str], work: Callable[[str, AnyCells], Result]
     ) -> Iterator[tuple[str, Result]]:
-        def on_each(runs: ColumnRuns) -> Iterator[tuple[str, Result]]:
-            spans = pairwise(runs.edges.tolist())
-            for number, (start, stop) in zip(runs.leaves, spans, strict=True):
-                if stop > start:
-                    name = self._footer.leaves[number].name
-                    yield name, work(name, runs.cells.part(start, stop))
+        leaves, width = self._footer.leaves, self._footer.width
 
-        return self._scan(names, on_each, expands=False)
+        def on_pages(decoded: DecodedPages) -> Iterator[tuple[str, Result]]:
+            decoded.count_uses()
+            for numbers, cells, edges, _ in decoded.stored_columns():
+                for number, span in zip(numbers, pairwise(edges.tolist()), strict=True):
+                    yield leaves[number].name, work(leaves[number].name, cells.part(*span))
 
-    def _profiles(self, size: int, whole: bool, runs: ColumnRuns) -> Iterator[tuple[str, Profile]]:
-        profiles = profile_runs(runs.cells, runs.edges, size, whole)
-        for number, found, rows in zip(runs.leaves, profiles, runs.rows, strict=True):
+        def on_slice(part: ChunkSlice) -> Iterator[tuple[str, Result]]:
+            leaf = leaves[part.chunk % width]
+            if (cells := cells_of_slice(part.array, leaf)[0]).length:
+                yield leaf.name, work(leaf.name, cells)
+
+        return self._with_progress(
+            names, lambda chunks: self._run(chunks, (), on_pages, on_slice, self.job)
+        )
+
+    def _sample(
+        self,
+        chunks: Ints,
+        windows: Iterable[PageWindows],
+        work: Callable[[ExpandedColumns], Iterable[Result]],
+        picker: RowPicker | None,
+        job: Job,
+    ) -> Iterator[tuple[int, list[Result]]]:
+        """As `_run`, on copies of the values. The `picker` gets its rows from them too."""
+
+        def on_pages(decoded: DecodedPages) -> Iterator[Result]:
+            for columns in decoded.expanded_columns():
+                if picker:
+                    picker.from_pages(decoded, columns)
+                yield from work(columns)
+
+        def on_slice(part: ChunkSlice) -> Iterable[Result]:
+            if picker:
+                picker.from_slice(part)
+            number = part.chunk % self._footer.width
+            cells, _ = cells_of_slice(part.array, self._footer.leaves[number])
+            edges, no_pages = np.array([0, cells.length]), np.empty(0, np.int64)
+            return work(ExpandedColumns([number], cells, edges, [len(part.array)], no_pages))
+
+        return self._run(chunks, windows, on_pages, on_slice, job)
+
+    def _profiles(
+        self, size: int, whole: bool, columns: ExpandedColumns
+    ) -> Iterator[tuple[str, Profile]]:
+        profiles = profile_runs(columns.cells, columns.edges, size, whole)
+        for number, found, rows in zip(columns.leaves, profiles, columns.rows, strict=True):
             name = self._footer.leaves[number].name
             yield name, found if found.rows == rows else found._replace(rows=rows)
 
@@ -157,7 +179,7 @@ class ParquetFile(TableFile):
         chunks, windows = choose_sample(footer, self._leaves(names), spans)
         chunks = chunks[decoded_sizes(footer, chunks) <= SPLIT_FROM]
         with suppress(DamagedError, pa.ArrowException, OSError):
-            list(self._decode(chunks, windows, lambda _: (), picker, self.job.part(1)))
+            list(self._sample(chunks, windows, lambda _: (), picker, self.job.part(1)))
 
     def _sample_heads(self, sampler: RowSampler) -> None:
         """Sample the first rows of some row groups with pyarrow, which puts lists into rows."""
@@ -206,7 +228,7 @@ class ParquetFile(TableFile):
         windowed = sum(len(each.chunks) for each in windows)
         per_task = min(kept, max(1024, 2 * kept * len(leaves) // windowed)) if windows else size
         profiler = partial(self._profiles, per_task, whole)
-        tasks = self._decode(chunks, windows, profiler, picker, self.job)
+        tasks = self._sample(chunks, windows, profiler, picker, self.job)
         profiles = merge_profiles(names, chain.from_iterable(done for _, done in tasks), kept)
 
         unsure = []
@@ -218,7 +240,9 @@ class ParquetFile(TableFile):
             elif seen.rows < total:
                 profiles[name] = scaled_to(seen, total)._replace(minimum=low, maximum=high)
         if unsure:
-            scanned = self._scan(unsure, partial(self._profiles, size, whole), picker)
+            work = partial(self._profiles, size, whole)
+            scan = partial(self._sample, windows=(), work=work, picker=picker, job=self.job)
+            scanned = self._with_progress(unsure, scan)
             profiles |= merge_profiles(unsure, scanned, size)
         if sampler and picker:
             self._pick_rows(set(sampler.names) - set(names), picker)
@@ -269,9 +293,9 @@ class ParquetFile(TableFile):
             by_leaf = {n: rules[at] for n, at in positions.items() if at in rules}
             first = number * footer.file_count
             copies.append(MarkedCopy(by_leaf, sinks[first : first + footer.file_count]))
-        writer = ParquetWriter(self._file, footer, copies)
+        writer = ParquetWriter(self._file, footer, copies, self.job)
         tasks = self._tasks(np.arange(len(writer.marked)), writer.marked)
-        return writer.write(self.job, tasks, self._statistics)
+        return writer.write(tasks, self._statistics)
 
 
 _SHARED = (FileMeta.SCHEMA, LIST), (FileMeta.CREATED_BY, BINARY), (FileMeta.COLUMN_ORDERS, LIST)

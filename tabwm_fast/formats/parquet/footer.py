@@ -74,23 +74,28 @@ class Footer:
     """
 
     def __init__(self, files: RangeReader) -> None:
-        self.roots, self._data_ends = read_roots(files)
-        self.root, self.file_count = self.roots.take(slice(1)), len(self._data_ends)
+        roots, self._data_ends = read_roots(files)
+        self.content, self.file_count = roots.data, len(self._data_ends)
+        self._group_lists = roots.field(FileMeta.ROW_GROUPS, LIST).required()
+        # The roots are kept without their row groups, those without their chunks, and so on.
+        self.roots = roots.hollowed(self._group_lists)
+        self.root = self.roots.take(slice(1))
         if self.roots.field(FileMeta.ENCRYPTION, STRUCT).present.any():
             raise DamagedError(_ENCRYPTED)
-        group_lists = self.roots.field(FileMeta.ROW_GROUPS, LIST).required()
-        self.groups, self.groups_per_file = group_lists.items(STRUCT), group_lists.numbers
+        groups, self.groups_per_file = self._group_lists.items(STRUCT), self._group_lists.numbers
+        chunk_lists = groups.field(RowGroup.CHUNKS, LIST).required()
+        self.groups = groups.hollowed(chunk_lists)
         self.group_rows = self.groups.field(RowGroup.ROWS, I64).required().numbers
         self._read_schema()
-        chunk_lists = self.groups.field(RowGroup.CHUNKS, LIST).required()
         if (chunk_lists.numbers != self.width).any() or not _within(self.group_rows, 0, 1 << 40):
             raise DamagedError("its row groups do not match its schema; export it again")
-        self.chunks = chunk_lists.items(STRUCT)
+        chunks = chunk_lists.items(STRUCT)
+        self.meta = chunks.field(ColumnChunk.META, STRUCT).required()
+        self.chunks = chunks.hollowed(self.meta)
         self.file = np.repeat(np.arange(self.file_count), self.groups_per_file * self.width)
         self.base, self.data_end = files.bounds[self.file], self._data_ends[self.file]
         if self.chunks.field(ColumnChunk.PATH, BINARY).numbers.any():
             raise DamagedError("it only summarises other files; give their folder")
-        self.meta = self.chunks.field(ColumnChunk.META, STRUCT).required()
         self._read_chunks()
         self._read_encodings()
         self._group_leaves()
@@ -100,7 +105,9 @@ class Footer:
 
     def _read_schema(self) -> None:
         tree = SchemaTree(self.root.field(FileMeta.SCHEMA, LIST).required().items(STRUCT))
-        self.schema, self.root_for_arrow, unknown = readable_schema(self.root, tree.tops)
+        self.schema, root, unknown = readable_schema(self.root, tree.tops)
+        groups = self._group_lists.take(slice(1))
+        self.root_for_arrow = root and root.edit(FileMeta.ROW_GROUPS, groups)
         sort_keys = self.groups.field(RowGroup.SORTING, LIST).items(STRUCT).field(1, I32)
         self.columns, self.leaves = tree.read(self.schema, unknown, set(sort_keys.numbers.tolist()))
         self.width = len(tree.nodes)
@@ -118,6 +125,11 @@ class Footer:
         self.alike, self.layout = list(alike.values()), np.zeros(self.width, np.int64)
         for place, leaves in enumerate(self.alike):
             self.layout[leaves] = place
+        # For each leaf: the size of a value, and its highest levels.
+        self.forms = np.zeros((self.width, 3), np.int64)
+        for leaves in self.alike:
+            first = self.leaves[leaves[0]]
+            self.forms[leaves] = first.stored_size, first.definition, first.repetition
 
     def _read_chunks(self) -> None:
         def required(field: int) -> Ints:

@@ -157,7 +157,7 @@ _EXTENSIONS = {32767: b"\x08\xfe\xff\x03", -16384: b"\x08\xff\xff\x01"}
 
 def _extension_fields(footer: Footer) -> list[int]:
     """The ids of extension fields. They may repeat the footer or a column, and would be stale."""
-    content = footer.roots.data.tobytes()
+    content = footer.content.tobytes()
     return [field for field, header in _EXTENSIONS.items() if header in content]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer
+from tabwm_fast.formats.parquet.decoded import DecodedPages, ExpandedColumns
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.tasks import (
@@ -121,14 +121,15 @@ class RowPicker:
         starts: Ints = (self._ends - self._footer.group_rows)[chunks // self._footer.width]
         return starts
 
-    def from_pages(self, decoded: DecodedPages, buffer: ValueBuffer) -> None:
-        firsts, counts = (each[buffer.pages] for each in decoded.page_rows())
-        firsts = firsts + self._group_starts(decoded.chunk[buffer.pages])
+    def from_pages(self, decoded: DecodedPages, expanded: ExpandedColumns) -> None:
+        pages = expanded.pages
+        firsts = decoded.first_rows()[pages] + self._group_starts(decoded.chunk[pages])
+        counts = decoded.rows[pages]
         lows, highs = self._wanted.searchsorted([firsts, firsts + counts])
-        columns = self._row_of[decoded.leaf[buffer.pages]]
+        columns = self._row_of[decoded.leaf[pages]]
         hits = (highs - lows) * (columns >= 0)
         places = np.arange(hits.sum()) + (lows + hits - hits.cumsum()).repeat(hits)
-        values = decoded.floats_at(buffer, hits, self._wanted[places] - firsts.repeat(hits))
+        values = decoded.floats_at(expanded, hits, self._wanted[places] - firsts.repeat(hits))
         self._values.put(places + (columns * len(self._wanted)).repeat(hits), values)
 
     def from_slice(self, part: ChunkSlice) -> None:

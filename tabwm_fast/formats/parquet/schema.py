@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from tabwm_fast.arrow.columns import columns_of, leaves_of
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.parquet.thrift import ThriftValues, empty_structs, integers
+from tabwm_fast.formats.parquet.thrift import ThriftValues, integers
 from tabwm_fast.model.source import Column, NumberType
 from tabwm_fast.storage.input import allocate
 from tabwm_kernels.arrays import Array, Bytes
@@ -76,16 +76,14 @@ def _unknown_elements(
 def readable_schema(
     root: ThriftValues, tops: list[int]
 ) -> tuple[pa.Schema, ThriftValues | None, set[int]]:
-    """The Arrow schema of a footer. `tops` has each column's first schema element.
+    """The Arrow schema of a footer without row groups. `tops` has each column's first element.
 
     If pyarrow refuses the footer, this also returns one that it accepts, and the first elements of
     the columns whose logical types had to be dropped.
     """
-    # Without the row groups, pyarrow has next to nothing to parse.
-    no_groups = empty_structs(0).as_list()
 
     def bare(root: ThriftValues) -> ThriftValues:
-        return root.edit(FileMeta.ROW_GROUPS, no_groups).edit(FileMeta.ROWS, integers(np.zeros(1)))
+        return root.edit(FileMeta.ROWS, integers(np.zeros(1)))
 
     try:
         return _arrow_schema(bare(root)), None, set()

@@ -15,7 +15,8 @@ from tabwm_fast.formats.parquet.schema import (
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, binaries
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import DTYPES, ONCE_EACH, CellRuns
+from tabwm_kernels.method.extremes import find_extremes
 from tabwm_kernels.parquet.thrift import BINARY, I64, LIST, STRUCT
 
 _NULL_COUNT, _DISTINCT_COUNT = 3, 4
@@ -43,16 +44,15 @@ def _reduce(pick: np.ufunc, values: Array, starts: Ints) -> Array:
     return best
 
 
-def extremes_of(cells: Cells, counts: Ints, chunks: Ints) -> Extremes:
-    """The cells hold no nulls, and fall into runs of these lengths."""
-    values, starts = cells.items, counts.cumsum() - counts
-    if not cells.uses.all():
-        used = np.flatnonzero(cells.uses)
-        values, starts = values[used], used.searchsorted(starts)
-        counts = np.diff(starts, append=len(used))
-    if not counts.all():
-        starts, chunks = starts[counts > 0], chunks[counts > 0]
-    return Extremes(chunks, _reduce(np.fmin, values, starts), _reduce(np.fmax, values, starts))
+def extremes_of(cells: CellRuns, chunks: Ints) -> Extremes:
+    """The extremes of each run that has a cell in use. `chunks` has each run's chunk."""
+    raw, starts, edges, kind, _, uses = cells
+    smallest, largest = np.empty((2, len(starts)), DTYPES[kind])
+    uses = ONCE_EACH if np.count_nonzero(uses) == len(uses) else uses
+    find_extremes(raw, starts, edges, kind, uses, smallest.view(np.uint8), largest.view(np.uint8))
+    in_use = np.flatnonzero(uses).searchsorted(edges) if len(uses) else edges
+    filled = in_use[1:] > in_use[:-1]
+    return Extremes(chunks[filled], smallest[filled], largest[filled])
 
 
 def _has_signed_order(leaf: Leaf) -> bool:

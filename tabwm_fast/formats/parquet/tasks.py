@@ -17,7 +17,7 @@ from tabwm_kernels.parquet import pages as page
 TASK_BYTES = 8 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.
 SPLIT_FROM = 12 << 20
-_LEAST_WEIGHT, _GROUP_BYTES = 1024, 48 << 20
+_LEAST_WEIGHT, _LONG_COPY, _GROUP_BYTES = 1024, 1 << 20, 48 << 20
 _PEEK, _MAX_HEADER_BYTES = 1 << 10, 16 << 20
 # Pages under this size are not worth a read each.
 _SMALL_PAGE = 32 << 10
@@ -53,10 +53,13 @@ def decoded_sizes(footer: Footer, chunks: Ints) -> Ints:
     return heaviest
 
 
-def batched(sizes: Ints, alone: Array | None = None) -> list[slice]:
-    """Cut items into runs of about a task's size. Those that are `alone` get their own run."""
+def batched(sizes: Ints, alone: Array | None = None, cuts: Array | bool = False) -> list[slice]:
+    """Cut items into runs of about a task's size. Those that are `alone` get their own run.
+
+    `cuts` says for each two neighbours whether they must be in different runs.
+    """
     totals = np.cumsum(np.maximum(sizes, _LEAST_WEIGHT))
-    breaks = np.diff((totals - 1) // TASK_BYTES) > 0
+    breaks = (np.diff((totals - 1) // TASK_BYTES) > 0) | cuts
     alone = (sizes >= TASK_BYTES) if alone is None else alone | (sizes >= TASK_BYTES)
     edges = [0, *(np.flatnonzero(breaks | alone[1:] | alone[:-1]) + 1).tolist(), len(sizes)]
     return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
@@ -70,7 +73,7 @@ def find_pages(
     all_rows = int(footer.values[chunk])
     wanted_rows = min(wanted_rows or all_rows, all_rows)
     found, rows, peek = [], 0, _PEEK
-    table, starts, ends = np.empty((page.PAGE_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
+    table, starts, ends = np.empty((page.HEADER_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
     window, window_start = np.empty(0, np.uint8), at
     while at < end and rows < wanted_rows:
         starts[0], ends[0] = (offset := at - window_start), len(window)
@@ -114,7 +117,10 @@ def split_tasks(
     """Tasks for the chunks, in order. A bare number is a chunk that only pyarrow can decode."""
     sizes = np.where(decoded, decoded_sizes(footer, chunks), footer.size[chunks])
     general = decoded & ~footer.direct[chunks]
-    for run in batched(sizes, alone=general):
+    # A long stretch of unmarked chunks gets tasks of its own, which need not read it into memory.
+    stretch = np.cumsum(decoded)
+    is_long = ~decoded & (np.bincount(stretch, sizes * ~decoded)[stretch] >= _LONG_COPY)
+    for run in batched(sizes, general, cuts=is_long[1:] != is_long[:-1]):
         some, chunk = chunks[run], int(chunks[run.start])
         if general[run.start]:
             find_pages(file, footer, chunk)  # pyarrow would allocate whatever a header claims.
@@ -143,10 +149,11 @@ def group_tasks(
     group: list[Item] = []
     total = 0
     for task in tasks:
-        if group and ((size := copied_bytes(task)) is None or total + size > _GROUP_BYTES):
+        size = copied_bytes(task)
+        if group and (size is None or total + size > _GROUP_BYTES):
             yield group
             group, total = [], 0
         group.append(task)
-        total += copied_bytes(task) or 0
+        total += size or 0
     if group:
         yield group

@@ -9,6 +9,7 @@ import numpy as np
 
 from tabwm_fast.errors import DamagedError
 from tabwm_kernels.arrays import Array, Bytes, Ints
+from tabwm_kernels.intrinsics import copy_ranges
 from tabwm_kernels.parquet import thrift as edits
 from tabwm_kernels.parquet import thrift as kernels
 from tabwm_kernels.parquet.thrift import BINARY, FALSE, I16, I32, I64, LIST, STOP, STRUCT, TRUE
@@ -94,10 +95,27 @@ class ThriftValues(NamedTuple):
         room = 2 * (self.ends - self.starts).sum() + (new.ends - new.starts).sum()
         out, bounds = np.empty(room + 8 * len(actions), np.uint8), _bounds(len(actions))
         given = (new.data, new.starts, new.ends)
-        _check(edits.edit(self.data, self.starts, number, new.kind, actions, *given, out, bounds))
+        _check(
+            edits.edit(
+                self.data, self.starts, self.ends, number, new.kind, actions, *given, out, bounds
+            )
+        )
         starts = np.where(self.present, bounds[:-1], -1)
         ends = np.where(self.present, bounds[1:], -1)
         return ThriftValues(out[: bounds[-1]], STRUCT, starts, ends, self.numbers)
+
+    def hollowed(self, inner: "ThriftValues") -> "ThriftValues":
+        """The structs with one field's value, `inner`, made an empty struct or list of structs.
+
+        Their other fields can then be read and edited without passing over all its bytes.
+        """
+        heads, tails = inner.starts - self.starts, self.ends - inner.ends
+        ends = np.cumsum(heads + 1 + tails)
+        starts, out = ends - (heads + 1 + tails), np.empty(ends[-1] if len(ends) else 0, np.uint8)
+        copy_ranges(self.data, self.starts, heads, out, starts)
+        out[starts + heads] = STOP if inner.kind == STRUCT else STRUCT
+        copy_ranges(self.data, inner.ends, tails, out, ends - tails)
+        return ThriftValues(out, STRUCT, starts, ends, self.numbers)
 
     def grouped(self, counts: Ints) -> "ThriftValues":
         """Lists of consecutive values, with this many in each."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,9 +137,9 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
     )
     content = sink.getvalue()
     size = pq.read_metadata(pa.BufferReader(content)).row_group(0).column(0).total_compressed_size
-    data, start = np.frombuffer(content, np.uint8), np.array([len(MAGIC)])
+    data, start = np.frombuffer(content, np.uint8).copy(), np.array([len(MAGIC)])
     table = list_pages(data, start, start + size)
-    return Pages(data, table, np.zeros(table.shape[1], np.int64))
+    return Pages(data, table, np.array([codecs.UNCOMPRESSED]))
 
 
 def _codec_for(file: RangeReader, footer: Footer, chunk: int) -> int:
@@ -150,7 +149,7 @@ def _codec_for(file: RangeReader, footer: Footer, chunk: int) -> int:
     start, end = find_pages(file, footer, chunk, 1)[[page.START, page.END], 0].tolist()
     data, codec = file.read(start, end - start), footer.codec[[chunk]]
     table = list_pages(data, np.array([0]), np.array([len(data)]))
-    return int(Pages(data, table, codec, footer.has_true_flags).codec[0])
+    return int(Pages(data, table, codec, footer.has_true_flags).table[page.CODEC, 0])
 
 
 def encode_slice(
@@ -163,6 +162,7 @@ def encode_slice(
     whole = len(valid) == footer.values[chunk]
     dictionary = bool(whole and encoding == page.PLAIN and footer.dictionary_page[chunk] > 0)
     pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
-    codec = np.full(pages.table.shape[1], _codec_for(file, footer, chunk))
-    bodies, sizes, uncompressed_sizes = pages.encode(np.ones(len(codec), bool), codec, try_all=True)
-    return list(chain.from_iterable(bodies)), sizes, uncompressed_sizes, pages.table
+    pages.table[page.CODEC], pages.table[page.RAW] = _codec_for(file, footer, chunk), 0
+    every = np.ones(pages.table.shape[1], bool)
+    buffers, _, sizes, uncompressed_sizes = pages.encode(every, try_all=True)
+    return buffers, sizes, uncompressed_sizes, pages.table

@@ -6,12 +6,12 @@ new value depends only on the old one, so a dictionary is marked like any other 
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import DecodedPages, ValueBuffer, edges_of, read_task
+from tabwm_fast.formats.parquet.decoded import DecodedPages, StoredColumns, edges_of
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.footer_writer import COPIED, IndexWriter, OutputLayout, new_footer
 from tabwm_fast.formats.parquet.pages import data_rows
@@ -25,9 +25,9 @@ from tabwm_fast.schemes.report import Counts, Totals, add_counts
 from tabwm_fast.storage.input import DeferredRead, RangeReader, allocate
 from tabwm_fast.storage.output import MemorySink, Sink, write_in_order
 from tabwm_kernels.arrays import Array, Ints, zip_arrays
+from tabwm_kernels.method.cells import CellRuns
 from tabwm_kernels.parquet import pages as page
 from tabwm_kernels.parquet.dictionaries import merge_entries, renumber
-from tabwm_kernels.parquet.pages import narrow_big_endian
 
 
 @dataclass
@@ -45,72 +45,68 @@ LeafRules = Mapping[int, CellRule]
 Rewrite = Callable[[LeafRules], TaskOutput]
 
 
-def _merge_equal_entries(decoded: DecodedPages, buffer: ValueBuffer) -> None:
-    """Remove the duplicates that marking has left in these dictionaries, and renumber the indices.
+def _merge_equal_entries(decoded: DecodedPages, dictionaries: Ints) -> None:
+    """Remove the duplicates that marking has left in these pages, and renumber the indices.
 
     The result depends on the entries alone, so tasks that share a dictionary agree on it.
     """
-    pages, entries, counts = decoded.pages, buffer.stored, buffer.counts
-    size = decoded.footer.leaves[buffer.runs.leaves[0]].stored_size
-    numbers, distinct = allocate(4 * int(counts.sum())).view(np.uint32), np.empty_like(counts)
-    slots = allocate(4 * (16 + 8 * int(counts.max()))).view(np.uint32)
-    merge_entries(entries, size, counts, slots, numbers, distinct)
-    firsts, shrank = np.cumsum(counts) - counts, distinct < counts
-    for number, first, count in zip_arrays(buffer.pages[shrank], firsts[shrank], distinct[shrank]):
-        pages.replace(number, entries.data[first * size : (first + count) * size], rows=count)
+    pages, table, counts = decoded.pages, decoded.table, decoded.counts[dictionaries]
+    numbers, distinct = allocate(4 * decoded.entry_count).view(np.uint32), np.empty_like(counts)
+    most = int(counts.max())
+    scratch = allocate(8 * most).view(np.int64), allocate(64 * (most + 1)).view(np.uint32)
+    merge_entries(pages.data, table, dictionaries, *scratch, numbers, distinct)
+    shrunk, sizes = dictionaries[distinct < counts], distinct[distinct < counts]
+    starts, content = table[page.VALUES, shrunk], pages.data
+    for number, start, size in zip_arrays(shrunk, starts, sizes * table[page.ITEM_SIZE, shrunk]):
+        pages.replace(number, content[start : start + size])
 
-    index_pages, indices = decoded.index_pages_of(buffer)
-    order = buffer.pages.argsort()
-    own = order[buffer.pages.searchsorted(decoded.dictionary[index_pages], sorter=order)]
-    if not (stale := shrank[own]).any():
+    has_shrunk = np.zeros(table.shape[1], bool)
+    has_shrunk[shrunk] = True
+    stale = decoded.index_pages[has_shrunk[table[page.ENTRIES_PAGE, decoded.index_pages]]]
+    if not len(stale):
         return
-    which, all_held = index_pages[stale], decoded.counts[index_pages]
-    starts, held = decoded.starts[which], all_held[stale]
-    spans = pages.bounds[which], starts, pages.bounds[which + 1]
-    places = (np.cumsum(all_held) - all_held)[stale], held, firsts[own[stale]]
-    room = spans[2] - spans[0] + held * (pages.plain[starts].astype(np.int64) + 2) // 8 + 64
-    out, bounds = allocate(int(room.sum())), np.empty(len(which) + 1, np.int64)
-    renumber(pages.plain, np.stack(spans + places), indices, numbers, out, bounds)
-    for number, start, end in zip_arrays(which, bounds[:-1], bounds[1:]):
-        pages.replace(number, out.data[start:end])
+    widths = pages.data[table[page.VALUES, stale]].astype(np.int64)
+    room = table[page.SIZE, stale] + decoded.counts[stale] * (widths + 2) // 8 + 64
+    out, bounds = allocate(int(room.sum())), np.empty(len(stale) + 1, np.int64)
+    renumber(pages.data, table, stale, decoded.index_scratch(), numbers, out, bounds)
+    for number, start, end in zip_arrays(stale, bounds[:-1], bounds[1:]):
+        pages.replace(number, out[start:end])
 
 
-def _observe(decoded: DecodedPages, buffer: ValueBuffer, rules: LeafRules) -> None:
+def _observe(decoded: DecodedPages, columns: StoredColumns, rules: LeafRules) -> None:
     """Show each file's cells to the monitor separately, since files may differ in their units."""
-    footer, leaves = decoded.footer, decoded.leaf[buffer.pages]
-    firsts = edges_of(footer.file[decoded.chunk[buffer.pages]] * footer.width + leaves)
-    edges = np.append(0, buffer.counts.cumsum())[firsts].tolist()
+    footer, leaves = decoded.footer, decoded.leaf[columns.pages]
+    firsts = edges_of(footer.file[decoded.chunk[columns.pages]] * footer.width + leaves)
+    edges = columns.cells.edges[firsts].tolist()
     for number, (start, stop) in zip(leaves[firsts[:-1]].tolist(), pairwise(edges), strict=True):
-        if stop > start and (rule := rules[number]).monitor:
-            rule.monitor.observe(rule.planned, buffer.runs.cells.part(start, stop))
+        if (rule := rules[number]).monitor:
+            rule.monitor.observe(rule.planned, columns.cells.part(start, stop))
 
 
 def _mark_pages(decoded: DecodedPages, rules: LeafRules, written: TaskOutput) -> None:
-    """Mark the values and put them back in their pages. Notes the counts and extremes."""
-    merging, counts = [], np.zeros((decoded.footer.width, 3), np.int64)
-    for buffer in decoded.buffers():
-        leaves, cells, edges, rows = buffer.runs
-        # Formats differ in how many places a null takes up, so a leaf counts only its values.
-        leaf = decoded.footer.leaves[leaves[0]]
-        counts[leaves, 0] += decoded.values_in(buffer) if leaf.is_nested else rows
-        if not len(buffer.stored):
-            continue
-        own = [rules[number] for number in leaves]
+    """Mark the values in their pages. Notes the counts and extremes."""
+    footer = decoded.footer
+    counts, may_merge = np.zeros((footer.width, 2), np.int64), np.zeros(footer.width, bool)
+    for columns in decoded.stored_columns():
+        own = [rules[number] for number in columns.leaves]
         if own[0].monitor:
-            _observe(decoded, buffer, rules)
-        counts[leaves, 1:] += own[0].mark_runs(own, cells, edges)
-        if leaf.is_big_endian:  # Its cells are a widened copy.
-            narrow_big_endian(cells.raw, leaf.stored_size, buffer.stored)
-        found = extremes_of(cells, buffer.counts, decoded.chunk[buffer.pages])
-        written.extremes.append((leaves[0], found))
-        if len(cells.uses) and any(rule.may_merge_values for rule in own):
-            merging.append(buffer)
-    seen = np.unique(decoded.leaf)
-    for number, total in zip_arrays(seen, counts[seen]):
-        written.counts[rules[number].planned.name] = Counts(*total)
-    decoded.put_back()
-    for buffer in merging:
-        _merge_equal_entries(decoded, buffer)
+            _observe(decoded, columns, rules)
+        counts[columns.leaves] += own[0].mark_runs(own, columns.cells, columns.edges)
+        extremes = extremes_of(columns.cells, decoded.chunk[columns.pages])
+        written.extremes.append((columns.leaves[0], extremes))
+        decoded.put_back(columns)
+        if len(columns.cells.uses):
+            may_merge[columns.leaves] = [rule.may_merge_values for rule in own]
+    rows = np.bincount(decoded.leaf, decoded.rows, footer.width)
+    values = np.bincount(decoded.leaf, decoded.counts * (decoded.rows > 0), footer.width)
+    for number in dict.fromkeys(decoded.leaf.tolist()):
+        # Formats differ in how many places a null takes up, so a leaf counts only its values.
+        seen = (values if footer.leaves[number].is_nested else rows)[number]
+        written.counts[rules[number].planned.name] = Counts(int(seen), *counts[number].tolist())
+    decoded.transpose_split_pages(joins=False)
+    if may_merge.any():
+        is_filled = (decoded.role == page.ENTRIES) & (decoded.counts > 0)
+        _merge_equal_entries(decoded, np.flatnonzero(is_filled & may_merge[decoded.leaf]))
 
 
 def _copied_blocks(ranges: ByteRanges) -> Array:
@@ -126,35 +122,39 @@ def _copy_task(file: RangeReader, ranges: ByteRanges, is_shared: bool) -> TaskOu
 
 
 class PageRewriter:
-    """Reads a task's ranges, and decodes those of `marked` chunks. Call it once for each copy."""
+    """Marks a task's decoded ranges, and copies the others. Call it once for each copy."""
 
     def __init__(
-        self, file: RangeReader, footer: Footer, ranges: ByteRanges, marked: Array, is_shared: bool
+        self, ranges: ByteRanges, is_marked: Array, decoded: DecodedPages, is_shared: bool
     ) -> None:
-        self._data, self._ranges = read_task(file, ranges)
-        self._is_marked, self._is_shared = marked[ranges.chunk], is_shared
-        own = self._ranges.take(self._is_marked)
-        self._decoded = DecodedPages(footer, self._data, own, expands=False)
+        self._ranges, self._is_marked, self._is_shared = ranges, is_marked, is_shared
+        self._decoded = decoded
+        decoded.count_uses()
 
     def __call__(self, rules: LeafRules) -> TaskOutput:
         ranges, is_marked = self._ranges, self._is_marked
         decoded = self._decoded.fork() if self._is_shared else self._decoded
-        copied = np.flatnonzero(~is_marked)
-        starts, sizes, content = ranges.start[copied], ranges.size[copied], self._data.data
-        buffers = [[content[a:b]] for a, b in zip_arrays(starts, starts + sizes)]
-        written = TaskOutput(bytes_read=int(ranges.size[ranges.borrows_dictionary :].sum()))
+        skipped = int(ranges.borrows_dictionary)
+        written = TaskOutput(bytes_read=int(ranges.size[skipped:].sum()))
         _mark_pages(decoded, rules, written)
-        table = decoded.pages.table
-        changed = decoded.holds_values & (decoded.counts > 0)
-        bodies, *page_sizes = decoded.pages.encode(changed, decoded.pages.codec)
-        buffers += bodies
-        page_blocks = np.stack([decoded.chunk, *page_sizes, decoded.table_rows, table[page.TYPE]])
-        blocks = np.hstack([_copied_blocks(ranges.take(copied)), page_blocks])
-        owners = np.append(copied, np.flatnonzero(is_marked)[table[page.PIECE]])
-        order = np.argsort(owners, kind="stable")
-        order = order[owners[order] >= ranges.borrows_dictionary]
-        written.buffers = list(chain.from_iterable(map(buffers.__getitem__, order.tolist())))
-        written.blocks = blocks[:, order]
+        table, data = decoded.table, decoded.pages.data
+        encoded = decoded.pages.encode((decoded.role <= page.PLAIN_VALUES) & (decoded.counts > 0))
+
+        owners = is_marked.nonzero()[0][table[page.PIECE]]
+        edges = np.array(encoded.edges)[owners.searchsorted(np.arange(len(is_marked) + 1))]
+        each = np.array([edges[:-1], edges[1:], decoded.places, ranges.size * ~is_marked])
+        for first, stop, place, copied_size in zip_arrays(*each[:, skipped:]):
+            if copied_size:
+                written.buffers.append(data[place : place + copied_size])
+            else:
+                written.buffers += encoded.buffers[first:stop]
+        sizes = encoded.sizes, encoded.uncompressed_sizes
+        blocks = np.array([decoded.chunk, *sizes, table[page.TABLE_ROWS], table[page.TYPE]])
+        blocks = blocks[:, owners >= skipped]
+        if len(copied := (~is_marked).nonzero()[0]):
+            places = owners.searchsorted(copied)
+            blocks = np.insert(blocks, places, _copied_blocks(ranges.take(copied)), axis=1)
+        written.blocks = blocks
         return written
 
 
@@ -165,7 +165,7 @@ def _rewrite_slice(
     cells, valid = cells_of_slice(part.array, footer.leaves[number])
     written = TaskOutput(bytes_read=int(footer.size[chunk]) * rows // int(footer.values[chunk]))
     written.counts[rule.planned.name] = Counts(rows, *rule.apply(cells))
-    written.extremes = [(number, extremes_of(cells, np.array([cells.length]), np.array([chunk])))]
+    written.extremes = [(number, extremes_of(CellRuns.of(cells), np.array([chunk])))]
     written.buffers, *sizes, table = encode_slice(file, footer, chunk, cells, valid)
     chunks = np.full(table.shape[1], chunk)
     written.blocks = np.stack([chunks, *sizes, data_rows(table), table[page.TYPE]])
@@ -188,9 +188,11 @@ class MarkedCopy:
 
 
 class ParquetWriter:
-    def __init__(self, file: RangeReader, footer: Footer, copies: Sequence[MarkedCopy]) -> None:
+    def __init__(
+        self, file: RangeReader, footer: Footer, copies: Sequence[MarkedCopy], job: Job
+    ) -> None:
         footer.check_copyable()
-        self._file, self._footer, self._copies = file, footer, copies
+        self._file, self._footer, self._copies, self._job = file, footer, copies, job
         self._is_shared = len(copies) > 1
         self.marked = np.zeros(len(footer.size), bool)
         self.marked[footer.chunks_of(list(copies[0].rules))] = True
@@ -207,8 +209,9 @@ class ParquetWriter:
         if isinstance(task, ChunkSlice):
             leaf = task.chunk % footer.width
             return lambda rules: _rewrite_slice(file, footer, task, rules[leaf])
-        if self._copied_bytes(task) is None:
-            return PageRewriter(file, footer, task, self.marked, self._is_shared)
+        if (is_marked := self.marked[task.chunk]).any():
+            decoded = DecodedPages(footer, file, task, self._job, is_marked)
+            return PageRewriter(task, is_marked, decoded, self._is_shared)
         copied = _copy_task(file, task, self._is_shared)
         return lambda _: replace(copied)
 
@@ -245,9 +248,9 @@ class ParquetWriter:
         return replace(copy.totals, rows=int(footer.group_rows.sum()), bytes_read=file.size)
 
     def write(
-        self, job: Job, tasks: Iterable[ByteRanges | ChunkSlice], stated: ChunkStatistics
+        self, tasks: Iterable[ByteRanges | ChunkSlice], stated: ChunkStatistics
     ) -> list[Totals]:
-        copies = self._copies
+        copies, job = self._copies, self._job
         job.progress.expect(int(self._footer.size.sum()))
         for copy in copies:
             for sink, size in zip(copy.sinks, np.diff(self._file.bounds).tolist(), strict=True):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,10 +23,11 @@ from tabwm_fast.schemes.report import Counts
 from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
-from tabwm_kernels.method.cells import Cells
-from tabwm_kernels.method.embed import Redraw, embed_runs
+from tabwm_kernels.method.cells import CellRuns, Cells
+from tabwm_kernels.method.embed import Redraw
+from tabwm_kernels.method.runs import embed_runs
 
-Kernel = Callable[[Cells, int], tuple[int, int]]
+Kernel = Callable[[Any, int], tuple[int, int]]
 # With this many doubles within a column's scale, two entries of a full dictionary collide only
 # once in ten thousand dictionaries.
 _ROOMY = 2.0**47
@@ -111,17 +112,25 @@ class ColumnRule(CellRule):
             self.monitor.observe(self.planned, cells)
         return self.mark(cells, threads)
 
+    def _mark_where_they_lie(self, cells: CellRuns) -> tuple[int, int]:
+        """For a column that takes more than a plain redraw."""
+        if not (isinstance(self._how, bytes) or self._keeps_digits):
+            return self._how(cells, 1)
+        counts = self.mark(joined := cells.joined())
+        cells.put_back(joined)
+        return counts
+
     @classmethod
-    def mark_runs(cls, rules: Sequence[Self], cells: Cells, edges: Ints) -> Ints:
+    def mark_runs(cls, rules: Sequence[Self], cells: CellRuns, edges: Ints) -> Ints:
         counts, redraws = np.zeros((len(rules), 2), np.int64), {}
-        for run, (start, stop) in enumerate(pairwise(edges.tolist())):
-            if stop > start and (redraw := rules[run].plain_redraw()):
-                redraws[run] = redraw
+        for column, (start, stop) in enumerate(pairwise(edges.tolist())):
+            if stop > start and (redraw := rules[column].plain_redraw()):
+                redraws[column] = redraw
             elif stop > start:
-                counts[run] = rules[run].mark(cells.part(start, stop))
+                counts[column] = rules[column]._mark_where_they_lie(cells.part(start, stop))
         if redraws:
-            runs = np.array(list(redraws))
-            counts[runs] = embed_runs(list(redraws.values()), cells, edges[runs], edges[runs + 1])
+            some = np.array(list(redraws))
+            counts[some] = embed_runs(list(redraws.values()), cells, edges[some], edges[some + 1])
         return counts
 
 

@@ -171,9 +171,6 @@ def test_levels_that_are_packed_in_the_oldest_way():
     """Repetition 0 1 1 0 1 in one bit each, and definition 3 3 2 0 3 in two, from the top bit."""
     table = np.zeros((pages.PAGE_FIELDS, 1), np.int64)
     table[[pages.TYPE, pages.ROWS, pages.LEVELS, pages.REPEATS], 0] = pages.DATA_V1, 5, 4, 4
-    plain, found = (
-        np.array([0b01101000, 0b11111000, 0b11000000, 0], np.uint8),
-        np.empty((3, 1), int),
-    )
-    assert pages.locate_values(plain, np.array([0, 4]), table, np.array([[3], [1]]), found) == 0
-    assert found.ravel().tolist() == [3, 3, 2]
+    table[pages.SIZE], data = 6, np.array([0b01101000, 0b11111000, 0b11000000, 7, 8, 9], np.uint8)
+    assert pages.locate_values(data, table, np.array([0]), np.array([[1, 3, 1]])) == 0
+    assert table[[pages.VALUES, pages.COUNT, pages.TABLE_ROWS], 0].tolist() == [3, 3, 2]

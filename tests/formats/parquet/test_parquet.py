@@ -13,7 +13,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.formats.parquet import tasks, via_pyarrow
-from tabwm_fast.formats.parquet.footer import ColumnChunk, ColumnMeta, Footer
+from tabwm_fast.formats.parquet.footer import ColumnChunk, ColumnMeta, Footer, read_roots
 from tabwm_fast.formats.parquet.schema import FileMeta, framed
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics
 from tabwm_fast.formats.parquet.thrift import empty_structs, structs_at
@@ -243,7 +243,7 @@ def test_bounds_under_an_unknown_column_order_are_neither_trusted_nor_kept(key, 
     footer = Footer(InputFile(locate(source)))
     assert ChunkStatistics(footer).stated_ranges().keys() == {"total"}
     unknown = empty_structs(1).edit(9, empty_structs(1)).grouped(np.array([1]))
-    root = footer.root.edit(FileMeta.COLUMN_ORDERS, unknown).encoded()
+    root = read_roots(InputFile(locate(source)))[0].edit(FileMeta.COLUMN_ORDERS, unknown).encoded()
     source.write_bytes(source.read_bytes()[: footer.data_end[0]] + framed(root))
     assert ChunkStatistics(Footer(InputFile(locate(source)))).stated_ranges() == {}
     tw.embed_file(source, tmp_path / "marked", key)

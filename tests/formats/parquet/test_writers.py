@@ -13,10 +13,11 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
-from tabwm_fast.formats.parquet.decoded import DecodedPages, read_task
-from tabwm_fast.formats.parquet.footer import ColumnChunk, Footer, RowGroup
+from tabwm_fast.formats.parquet.decoded import DecodedPages
+from tabwm_fast.formats.parquet.footer import ColumnChunk, Footer, RowGroup, read_roots
 from tabwm_fast.formats.parquet.schema import FileMeta, framed
 from tabwm_fast.formats.parquet.thrift import binaries, integers
+from tabwm_fast.job import Job
 from tabwm_fast.storage.input import InputFile
 from tabwm_fast.storage.location import locate
 from tabwm_kernels.parquet import pages as page
@@ -40,10 +41,11 @@ def dictionaries(path):
         whole = tasks.ByteRanges(
             chunk, footer.start[chunk], footer.size[chunk], footer.values[chunk]
         )
-        pages = DecodedPages(footer, *read_task(file, whole), expands=False).pages
+        pages = DecodedPages(footer, file, whole, Job()).pages
         assert pages.table[page.TYPE, 0] == page.DICTIONARY
-        entries = pages.plain[: pages.bounds[1]].reshape(pages.table[page.ROWS, 0], -1)
-        yield entries, pages.plain[pages.bounds[1] :]
+        places = pages.table[[page.CONTENT, page.SIZE]].T
+        entries, *rest = (pages.data[start : start + size] for start, size in places)
+        yield entries.reshape(pages.table[page.ROWS, 0], -1), np.concatenate(rest)
 
 
 def by_arrow(**options):
@@ -195,7 +197,7 @@ def test_a_type_that_pyarrow_refuses_blocks_no_other_column(tmp_path, key):
         for field, number in ((6, 5), (7, 0), (8, 99)):  # Its old type, scale and precision.
             value = integers(np.array([number]), I32).placed(np.array([1]), len(elements.starts))
             elements = elements.edit(field, value)
-        return footer.root.edit(FileMeta.SCHEMA, elements.as_list())
+        return read_roots(InputFile(locate(source)))[0].edit(FileMeta.SCHEMA, elements.as_list())
 
     pq.write_table(
         orders(), source := tmp_path / "in", use_byte_stream_split=["score"], use_dictionary=False

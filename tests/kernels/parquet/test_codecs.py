@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tabwm_fast.formats.parquet.codecs import snappy_literal_header
-from tabwm_kernels.parquet.codecs import decode_ranges
+from tabwm_kernels.parquet import codecs, pages
 
 SNAPPY, GUARD = pa.Codec("snappy"), 16
 repetitive = st.lists(
@@ -17,12 +17,14 @@ contents = repetitive.map(lambda runs: b"".join(text * times for text, times in 
 
 
 def ours(packed, size):
-    out = np.full(size + 2 * GUARD, 7, np.uint8)
-    spans = np.array([[0], [len(packed)], [GUARD], [size]])
-    status = decode_ranges(np.frombuffer(packed, np.uint8), *spans[:2], out, *spans[2:])
+    data = np.frombuffer(packed + b"\7" * (size + 2 * GUARD), np.uint8).copy()
+    out, table = data[len(packed) :], np.zeros((pages.PAGE_FIELDS, 1), np.int64)
+    fields = [pages.END, pages.SIZE, pages.CONTENT, pages.CODEC]
+    table[fields, 0] = len(packed), size, len(packed) + GUARD, codecs.SNAPPY
+    status = codecs.decompress_pages(data, table)
     assert (out[:GUARD] == 7).all()
     assert (out[-GUARD:] == 7).all()
-    return None if status < 0 else out[GUARD:-GUARD].tobytes()
+    return None if status < 0 else data[table[pages.CONTENT, 0] :][:size].tobytes()
 
 
 @given(contents)

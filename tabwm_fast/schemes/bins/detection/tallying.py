@@ -31,7 +31,7 @@ from tabwm_fast.model.tally import Hint, Tally, sum_tallies, tally_cells
 from tabwm_fast.schemes.bins.detection.column_matching import RESEMBLES_WITHIN, distance
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
 from tabwm_fast.storage.location import explain_errors
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
@@ -57,14 +57,14 @@ class _Tallier:
         self._recognised: dict[str, ColumnStats] = {}
 
     def _tally(
-        self, name: str, cells: Cells, grids: list[Grid], stats: ColumnStats, threads: int = 1
+        self, name: str, cells: AnyCells, grids: list[Grid], stats: ColumnStats, threads: int = 1
     ) -> Tally:
         location_scale = (stats.centre, stats.scale) if self._has_groups and stats.scale else None
         grids = list(dict.fromkeys(grids))
         return tally_cells(name, cells, grids, stats.tie_chance, threads, location_scale)
 
     def _scan(self, probes: Probes, stats: dict[str, ColumnStats]) -> Iterator[Tally]:
-        def work(name: str, cells: Cells) -> Tally:
+        def work(name: str, cells: AnyCells) -> Tally:
             return self._tally(name, cells, probes[name], stats[name], self._source.job.threads)
 
         return (tally for _, tally in self._source.map_cells(probes, work))
@@ -74,7 +74,8 @@ class _Tallier:
         source, names, planned = self._source, self._names, self._probes
         if not source.cheap_to_sample:
 
-            def every_width(name: str, cells: Cells) -> Tally:
+            def every_width(name: str, cells: AnyCells) -> Tally:
+                cells = cells.joined() if isinstance(cells, CellRuns) else cells
                 stats = describe(profile_cells(cells, _QUICK_SAMPLE, whole=True).sample)
                 grids = likely_grids(stats, len(names)) + planned.get(name, [])
                 return self._tally(name, cells, grids, stats)

@@ -12,7 +12,7 @@ from tabwm_fast.model.grid import Grid
 from tabwm_fast.schemes.drift import RefusingMonitor, rows_in, sample_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, outlook_of
 from tabwm_kernels.arrays import Floats
-from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.method.cells import AnyCells
 
 # The bits of evidence that the key alone needs at an alpha of 1e-6, with some to spare; and the
 # bits that trying a name's widths costs.
@@ -112,7 +112,7 @@ class SavedPlanMonitor(RefusingMonitor):
         self._finite = 0
         self._is_partial = False
 
-    def observe(self, planned: PlannedColumn, cells: Cells) -> None:
+    def observe(self, planned: PlannedColumn, cells: AnyCells) -> None:
         super().observe(planned, cells)
         if self._is_ample:
             return
