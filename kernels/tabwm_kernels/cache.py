@@ -102,6 +102,8 @@ class KernelFile:
     """One kernel's file in the cache. It replaces a Numba dispatcher's own cache object."""
 
     cache_path = None
+    # Whether the kernel calls Numba's runtime, which must then be started before it is loaded.
+    needs_runtime = True
 
     def __init__(self, name: str, target_context: Any) -> None:
         tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
@@ -147,7 +149,9 @@ class KernelFile:
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         if not (read := self._read()):
             return None
-        target_context.refresh()
+        # This imports all that Numba can compile, which takes longer than marking a small file.
+        if self.needs_runtime:
+            target_context.refresh()
         return CompileResult._rebuild(target_context, *pickle.loads(read[1]))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -33,6 +33,7 @@ def compile_kernel(
     if not hasattr(dispatcher, "_cache"):
         raise AttributeError("a dispatcher has no _cache")
     dispatcher._cache = file = kernel_file(name)
+    file.needs_runtime = options["parallel"]
     with global_compiler_lock, file.turn_to_compile():
         dispatcher.compile(arguments)
     dispatcher.disable_compile()
