@@ -60,6 +60,11 @@ def strongest(columns: Iterable[ColumnEvidence]) -> list[ColumnEvidence]:
     return list(best.values())
 
 
+# It takes a table like one in which a key's mark was found, and looks only where that mark was. It
+# gives the log p-value if the mark is there too and leaves no room for another key's; or else None.
+Recheck = Callable[[Source], float | None]
+
+
 class Detector(ABC):
     """One way to look for the mark in one table. It is built without any key."""
 
@@ -81,6 +86,10 @@ class Detector(ABC):
     def least_log_p(self) -> float:
         """The log p-value that a perfect mark would give, to tell if the table is too small."""
         return -math.inf
+
+    def recheck_for(self, key: Key) -> Recheck | None:
+        """A quick test of further tables for a key that was found here, if the scheme has one."""
+        return None
 
 
 class WeightedTest(NamedTuple):

@@ -114,6 +114,8 @@ class FoundPlaces:
 
 # Beside a larger table, one with fewer numbers is a note. It could give no proof.
 _FEWEST_NUMBERS = 12
+# A smaller member is searched in less time than it takes to start threads.
+_LEAST_FOR_THREADS = 256 << 10
 
 
 class _Container(NamedTuple):
@@ -329,7 +331,10 @@ class _TableFinder:
     def _add_member(self, entry: FileEntry, name: str) -> None:
         (classified,) = classify_files([entry], self._job, self._csv)
         if classified.kind == FileKind.TABLE:
-            self._places.add(name, open_file, entry.location, self._job, self._csv)
+            job = self._job
+            if entry.size < _LEAST_FOR_THREADS:
+                job = job.part(job.threads, job.progress)
+            self._places.add(name, open_file, entry.location, job, self._csv)
         elif self._is_note(entry, classified):
             self._places.passed_over.append(name)
 

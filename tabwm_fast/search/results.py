@@ -5,7 +5,7 @@ of them are run, or in what order: a later one is run only if it could name anot
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import chain
 from numbers import Real
@@ -15,6 +15,7 @@ import numpy as np
 
 from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key
+from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger import Release
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
@@ -105,6 +106,8 @@ class ResultCombiner:
         self._findings: dict[int, list[_Finding]] = {}
         self._nearest: _Finding | None = None
         self._could_prove = False
+        # The key that was found last, the detector that found it, and what its p-value was charged.
+        self._latest: tuple[int, Detector, float] | None = None
 
     def add_hint(self, hint: Hint, place: str = "") -> None:
         if hint.code:
@@ -142,6 +145,7 @@ class ResultCombiner:
 
         for at in set(np.flatnonzero(log10_p <= self._threshold).tolist()) - named:
             self._findings.setdefault(at, []).append(finding(at))
+            self._latest = at, detector, cost
             named.add(at)
         if self._findings:
             self._nearest = self._nearest or next(iter(self._findings.values()))[0]
@@ -153,6 +157,30 @@ class ResultCombiner:
             self._nearest = finding(int(log10_p.argmin()))
         elif least < nearest.log10_p:
             self._nearest = nearest._replace(log10_p=least)
+
+    def recheck_in(self, place: str) -> Callable[[str, Source], bool] | None:
+        """A quick test of tables that are like the one at `place`, if a mark filled that one.
+
+        It says whether that mark fills a table too, and if so adds the table to the key's places.
+        It names no new key and lowers no p-value, so it needs no share of alpha.
+        """
+        if self._latest is None:
+            return None
+        at, detector, cost = self._latest
+        first = self._findings[at][-1]
+        if first.place != place or not (recheck := detector.recheck_for(self.keys[at])):
+            return None
+
+        def is_filled(other: str, table: Source) -> bool:
+            log_p = recheck(table)
+            if log_p is None or (log10_p := log_p / math.log(10) + cost) > self._threshold:
+                return False
+            self._findings[at].append(
+                first._replace(log10_p=max(log10_p, first.log10_p), place=other)
+            )
+            return True
+
+        return is_filled
 
     def columns_found(self, place: str, way: str) -> Iterator[ColumnEvidence]:
         for finding in chain.from_iterable(self._findings.values()):

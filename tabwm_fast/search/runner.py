@@ -1,13 +1,14 @@
 """Run a scheme's detectors on every table of a source."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
+from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint, Tally
 from tabwm_fast.schemes.base import SearchRequest, scheme_of
 from tabwm_fast.schemes.plan import Plan
@@ -22,7 +23,8 @@ from tabwm_fast.search.tables import (
     tables_of,
 )
 
-# If more tables than this have the same columns, --original and --rescaled search only their pool.
+# If more tables than this have the same columns, --original and --rescaled search only their pool,
+# and one that is filled by a mark that is already known is searched no further.
 _MOST_ALIKE = 8
 _DELTA_PHYSICAL_NAME = re.compile(r"col-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -73,44 +75,50 @@ def run_search(
         tables = tables_of(places)
         if results.test == "chi2" and len(tables) > 1:
             raise TabwmError("the chi2 test is for a single table; use the exact test")
+        # By their columns: for the many parts of one table, which mostly carry the same mark.
+        rechecks: dict[tuple[str, ...], Callable[[str, Source], bool] | None] = {}
         for table in tables:
-            only_as_pool = table.alike > _MOST_ALIKE and options.is_extended
-            if table.is_pool and results.has_found and not only_as_pool:
+            name, is_one_of_many = table.place.name, table.alike > _MOST_ALIKE
+            if table.is_pool and results.has_found and not (is_one_of_many and options.is_extended):
                 continue
-            with places.recording_errors(table.place.name) if len(tables) > 1 else nullcontext():
-                _search_table(results, table, len(tables), options, original, places)
+            errors = places.recording_errors(name) if len(tables) > 1 else nullcontext()
+            with errors, table.place.open() as source:
+                recheck = None if table.is_pool else rechecks.get(table.names)
+                if not (recheck and recheck(name, source)):
+                    _search_table(results, table, source, len(tables), options, original, places)
+                    rechecks[table.names] = (is_one_of_many and results.recheck_in(name)) or recheck
         _add_what_was_missed(results, places)
 
 
 def _search_table(
     results: ResultCombiner,
     table: FoundTable,
+    source: Source,
     table_count: int,
     options: SearchOptions,
     original: Original | None,
     places: FoundPlaces,
 ) -> None:
     name, share = table.place.name, 1 / table_count
-    with table.place.open() as source:
-        if not options.plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in source.columns):
-            results.errors.append(
-                f"the mark was not found, but the columns{f' of {name}' if name else ''} have the"
-                " stand-in names of a Delta table with column mapping; give that table's folder,"
-                " with its log, or --plan"
-            )
-        if source.one_pass and options.is_extended:
-            source = rereadable_copy(source, options.on, places)
-        found = partial(results.columns_found, name)
-        request = SearchRequest(source, options.plan, results.keys, columns_found=found)
-        request = request._replace(other_keys=options.other_keys)
-        if table.is_pool or table.alike <= _MOST_ALIKE:
-            request = request._replace(rescaled=options.rescaled)
-            if original:
-                opener = partial(original.like, source, name, table_count > 1)
-                request = request._replace(original=opener, on=options.on)
-        elif options.is_extended:  # The half that is set aside for those searches goes unused.
-            share /= 2
-        results.run(name, scheme_of(options.plan).detectors(request), share)
+    if not options.plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in source.columns):
+        results.errors.append(
+            f"the mark was not found, but the columns{f' of {name}' if name else ''} have the"
+            " stand-in names of a Delta table with column mapping; give that table's folder,"
+            " with its log, or --plan"
+        )
+    if source.one_pass and options.is_extended:
+        source = rereadable_copy(source, options.on, places)
+    found = partial(results.columns_found, name)
+    request = SearchRequest(source, options.plan, results.keys, columns_found=found)
+    request = request._replace(other_keys=options.other_keys)
+    if table.is_pool or table.alike <= _MOST_ALIKE:
+        request = request._replace(rescaled=options.rescaled)
+        if original:
+            opener = partial(original.like, source, name, table_count > 1)
+            request = request._replace(original=opener, on=options.on)
+    elif options.is_extended:  # The half that is set aside for those searches goes unused.
+        share /= 2
+    results.run(name, scheme_of(options.plan).detectors(request), share)
 
 
 def _add_what_was_missed(results: ResultCombiner, places: FoundPlaces) -> None:

@@ -170,4 +170,4 @@ def totals_in(
         # Notes may follow the total.
         closing = range(max(0 if block.before else 2, len(rows) - _CLOSING_ROWS), len(rows))
         found += filter(totals.is_at_an_end, closing)
-    return np.unique(np.array(found, np.int64))
+    return np.array(sorted(set(found)), np.int64)

@@ -4,8 +4,10 @@ Where two dialects fit equally well, the user is asked.
 """
 
 import re
+import statistics
 from collections import Counter
-from functools import cached_property
+from functools import cache, cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,6 +152,8 @@ class DialectCandidate:
     def _set_comments_aside(self) -> None:
         """Find the comments, and treat them as empty rows from here on."""
         block = RecordBlock(self._cells, self._firsts)
+        if not block.hints.any():
+            return
         others = np.setdiff1d(self.records, comments := comments_in(block))
         if len(others) <= 1 and len(comments) > 1 and len(set(self._sizes[self.records[-3:]])) == 1:
             self.has_comments = False  # All its rows start so.
@@ -213,10 +217,11 @@ class DialectCandidate:
         filled = self._by_record(self.status != BLANK)
         figures = self._by_record(in_numeric & (self.status == NUMBER))
         words = self._by_record(in_numeric & self.word)
-        is_data = (figures > words) & (2 * filled > np.median(filled[late]))
+        usual = statistics.median(filled[late].tolist())
+        is_data = (figures > words) & (2 * filled > usual)
         first_data = self.preamble = int(np.argmax(is_data))
         above = np.flatnonzero(((words > 0) & (2 * self._sizes > self.width))[:first_data])
-        above = above[2 * filled[above] >= min(np.median(filled[late]), self.width)]
+        above = above[2 * filled[above] >= min(usual, self.width)]
         if len(above):
             above = above[filled[above] == filled[above].max()]
             # Of rows as full as each other, those before an empty row are a title.
@@ -407,12 +412,16 @@ def _best_candidate(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect
     delimiters = options.delimiter or (stated[1].decode() if stated else DELIMITERS)
     # Spark writes a quote inside a cell after a backslash, where others double it.
     escapes = [NO_ESCAPE, BACKSLASH] if b'\\"' in head else [NO_ESCAPE]
-    candidates = [
-        DialectCandidate(head, is_whole, delimiter, escape, options.header_row)
-        for delimiter in delimiters
-        for escape in escapes
-    ]
-    best = max(candidates, key=DialectCandidate.score)
+
+    @cache
+    def best_with(delimiter: str) -> tuple[tuple[Any, ...], DialectCandidate]:
+        each = (DialectCandidate(head, is_whole, delimiter, e, options.header_row) for e in escapes)
+        return max(((candidate.score(), candidate) for candidate in each), key=itemgetter(0))
+
+    # A delimiter that the head lacks gives one column, which cannot beat a plausible candidate.
+    present = [delimiter for delimiter in delimiters if delimiter.encode() in head]
+    is_plausible = any(best_with(delimiter)[0][:1] == (True,) for delimiter in present)
+    _, best = max(map(best_with, present if is_plausible else delimiters), key=itemgetter(0))
     if not best.width:
         raise DamagedError(
             "it has no complete row; check the export, and look for a quote that is never closed"

@@ -8,7 +8,7 @@ independent. Bound columns count as one name.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,9 @@ from tabwm_fast.job import Item
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
 from tabwm_fast.model.key import Key, fold, green_bytes
 from tabwm_fast.model.names import likely_spellings
-from tabwm_fast.model.tally import PairDifferences, Tally, tally_contents
-from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, strongest
+from tabwm_fast.model.source import CellSource, Source
+from tabwm_fast.model.tally import PairDifferences, Tally, sum_tallies, tally_cells, tally_contents
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, Recheck, strongest
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, name_of_bits
 from tabwm_fast.schemes.statistics import (
@@ -198,6 +199,11 @@ class HistogramDetector(Detector):
     def evidence(self, key: Key) -> Evidence:
         return _evidence_for(self, key, self._plan)
 
+    def recheck_for(self, key: Key) -> Recheck | None:
+        found = _Trials(self, key).marked_columns()
+        is_filled = found and _leaves_no_room(found, [self.counted[each.tally] for each in found])
+        return partial(_recheck, found) if is_filled else None
+
     def least_log_p(self) -> float:
         if self._other_spellings:  # The right spelling proves no more than the name itself would.
             return 0.0
@@ -210,12 +216,32 @@ class HistogramDetector(Detector):
 
 # A column is reported under another name only on evidence this strong.
 _CLEAR_MATCH = math.log(1e-4)
+# Well under the z-score that proof in one table of many needs.
+_HOPELESS_Z = 4
 
 
 def _green_cells(diffs: PairDifferences, green: Array) -> int:
     second = np.unpackbits(green.view(np.uint8), count=len(diffs.differences), bitorder="little")
     in_first_bins = (diffs.cells + int(diffs.differences.sum(dtype=np.int64))) // 2
     return in_first_bins - int(np.dot(diffs.differences, second.astype(np.int64)))
+
+
+def _green_pairs(diffs: PairDifferences, green: Array) -> tuple[int, int]:
+    """The pairs that lean green, and all that lean."""
+    leaning = diffs.differences.nonzero()[0]
+    second = np.unpackbits(green.view(np.uint8), bitorder="little")[leaning]
+    return int(np.count_nonzero((diffs.differences[leaning] < 0) == second)), len(leaning)
+
+
+class _MarkedColumn(NamedTuple):
+    """Where one key's mark was found: the positions of its counts and its test, and its bits."""
+
+    name: str
+    grid: Grid
+    tally: int
+    test: int
+    green: Array
+    searched: float
 
 
 class _Trials:
@@ -236,6 +262,16 @@ class _Trials:
         at, probes = self.detector.tallies[trial], self.detector.probes
         return probes[at] if at < len(probes) else None
 
+    def marked_columns(self) -> list[_MarkedColumn]:
+        """Each column that clearly carries the mark, in its best trial."""
+        detector, found = self.detector, dict[str, _MarkedColumn]()
+        for trial in self.log_p.argsort()[: np.count_nonzero(self.log_p < _CLEAR_MATCH)].tolist():
+            if (probe := self.probe(trial)) and probe[0] not in found:
+                test = int(detector.bounds.searchsorted(trial, "right")) - 1
+                how = detector.tallies[trial], test, self._green[test], detector.searched[trial]
+                found[probe[0]] = _MarkedColumn(*probe, *how)
+        return list(found.values())
+
     def counted(self, number: int, trial: int) -> tuple[int, int, int]:
         """For the paper's tests: the green cells, all cells, and the trials that were searched."""
         test = self.detector.tests[number]
@@ -251,6 +287,37 @@ class _Trials:
         pairs = int(self.detector.pairs[tally]), int(self._agreeing[trial])
         logs = float(log_p) / LN10, float(binomial) / LN10
         return ColumnEvidence(name, marked_as, grid.width, cells, green / cells, *pairs, *logs)
+
+
+def _leaves_no_room(columns: list[_MarkedColumn], counted: list[PairDifferences]) -> bool:
+    """Whether too few cells of these columns are red for a second mark in them to give proof.
+
+    Half of another key's cells would be red, so its z-score is at most about 2 x red / sqrt(cells).
+    """
+    squares = 0.0
+    for column, diffs in zip(columns, counted, strict=True):
+        squares += 4 * (diffs.cells - _green_cells(diffs, column.green)) ** 2 / diffs.cells
+    return squares <= _HOPELESS_Z**2
+
+
+def _recheck(columns: list[_MarkedColumn], table: Source) -> float | None:
+    grids = {column.name: [column.grid] for column in columns}
+
+    def count(part: CellSource) -> Tally:
+        each = part.map_cells(grids, lambda name, cells: tally_cells(name, cells, grids[name], 0))
+        return sum_tallies(tally for _, tally in each)
+
+    found, _ = tally_contents(table.tally(count))
+    counted = [found[probe] for column in columns if (probe := column[:2]) in found]
+    if len(counted) < len(columns) or not _leaves_no_room(columns, counted):
+        return None
+    pairs = [_green_pairs(diffs, c.green) for c, diffs in zip(columns, counted, strict=True)]
+    log_p = log_binomial_tail(*np.array(pairs).T) + np.log([c.searched for c in columns])
+    # Columns that share their bits are not independent, so only the best of them counts.
+    best: dict[int, float] = {}
+    for column, own in zip(columns, log_p.tolist(), strict=True):
+        best[column.test] = min(best.get(column.test, 0.0), own)
+    return float(log_gamma_tail(len(best), -sum(best.values()))[0])
 
 
 def _binomial(counted: list[tuple[int, int, int]]) -> Floats:
