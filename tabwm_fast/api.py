@@ -181,6 +181,7 @@ def detect(
     original: Any = None,
     on: Names = None,
     rescaled: bool = False,
+    quick: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -190,10 +191,11 @@ def detect(
     Data made without the key is `detected` with a chance of at most `alpha`. With the unmarked
     `original`, the mark is found under noise and rounding too; rows are matched by the columns in
     `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
+    `quick` tests a small sample first, with a tenth of `alpha`, and stops if that gives proof.
     """
     require_key_and_plan(key, plan)
     results = ResultCombiner([key], alpha, test)
-    options = SearchOptions(plan, original, on, rescaled)
+    options = SearchOptions(plan, original, on, rescaled, quick=bool(quick))
     run_search(results, source, options, read_options(threads, filesystem, csv))
     return results.detection(plan is not None, bool(rescaled), original is not None)
 

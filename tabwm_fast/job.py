@@ -4,7 +4,7 @@ import gc
 import math
 import os
 import threading
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -149,6 +149,11 @@ class FileVersions:
     # Also heed a local file's change time, which no tool can set back, but which `chmod` moves too.
     is_strict: bool = False
     first_seen: dict[object, object] = field(default_factory=dict)
+    # The bytes that each thread has read from them, so that none needs a lock.
+    bytes_read: Counter[int] = field(default_factory=Counter)
+
+    def count_read(self, size: int) -> None:
+        self.bytes_read[threading.get_ident()] += size
 
 
 class _Gate:

@@ -13,16 +13,14 @@ from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.arrow.columns import columns_of, first_leaf_values, is_nested, leaf_values
 from tabwm_fast.job import Item, Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler, merge_profiles, profile_cells
-from tabwm_fast.model.source import CellSource, Column, parent_positions
+from tabwm_fast.model.source import CellSource, Column, ColumnChooser, parent_positions
 from tabwm_kernels.arrays import Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
 # Short runs are joined, because each one costs a histogram's worth of overhead.
 _RUN_ROWS, _RUN_CELLS = 1 << 16, 1 << 23
 HEAD_BYTES, HEAD_ROWS = 64 << 20, 1 << 16
-
-
-PREVIEW_ROWS = 4096
+PREVIEW_ROWS, _QUICK_ROWS = 4096, 16_384
 
 
 class Peekable(Generic[Item]):
@@ -184,6 +182,14 @@ class BatchSource(CellSource):
             batches = self._read_named(names, head_only)
         threads = self.job.threads
         pieces = self._map(batches, names, lambda _, c: profile_cells(c, size, whole, threads))
+        return merge_profiles(names, pieces, size)
+
+    def quick_sample(self, choose: ColumnChooser, size: int) -> dict[str, Profile]:
+        if self.cheap_to_sample:
+            return super().quick_sample(choose, size)
+        names = choose(self.columns)
+        head = head_of(self._read_named(names, head_only=True), len, _QUICK_ROWS)
+        pieces = self._map(head, names, lambda _, cells: profile_cells(cells, size, False))
         return merge_profiles(names, pieces, size)
 
 

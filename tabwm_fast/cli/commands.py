@@ -164,6 +164,7 @@ def _how(options: shared.Options) -> shared.Options:
 @shared.recipient
 @shared.plan
 @shared.changes
+@click.option("--quick", is_flag=True, help="Test a sample first, and stop if it gives proof.")
 @shared.alpha
 @click.option(
     "--test",
@@ -184,10 +185,12 @@ def detect(src: str, **options: Any) -> int:
         from tabwm_fast import api
 
         html, plan = _html_report(src, options), shared.plan_of(options)
-        result = api.detect(src, key, plan, options["alpha"], test=options["test"], **_how(options))
+        how = _how(options) | {"test": options["test"], "quick": options["quick"]}
+        result = api.detect(src, key, plan, options["alpha"], **how)
         if html:
             html.save([result], result.warnings, tested=None)
-    show(as_json(result.to_dict()) if options["json"] else summaries.of_detection(result))
+    lines = summaries.of_detection(result, options["quick"])
+    show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
 

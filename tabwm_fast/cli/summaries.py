@@ -195,13 +195,25 @@ def _to_try(suggestions: Sequence[str]) -> Iterator[str]:
         yield from (f"  {suggestion}" for suggestion in suggestions)
 
 
-def of_detection(result: Detection) -> Iterator[str]:
+def _how_much_was_read(result: Detection) -> str:
+    read, total = result.bytes_read, result.bytes_total
+    if not result.from_sample:
+        return f"The sample gave no proof, so all {size(total) if total else 'of it'} was searched."
+    if read is None or not total:
+        return "A sample gave proof, so the rest was not read."
+    share = f"{read / total:.1%}" if 1000 * read >= total else "under 0.1%"
+    return f"A sample gave proof, after reading {size(read)} of {size(total)} ({share})."
+
+
+def of_detection(result: Detection, is_quick: bool) -> Iterator[str]:
     verdict = "Watermark found" if result.detected else "No watermark found"
     yield (
         f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:z,.1f};"
         f" {result.test} test; alpha = {result.alpha:g})."
     )
     yield from circumstances(result)
+    if is_quick:
+        yield _how_much_was_read(result)
     if result.columns and not result.detected:
         yield "A recipient's copy needs --recipient, or `tabwm trace`."
     yield from _to_try(result.suggestions)

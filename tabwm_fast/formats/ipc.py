@@ -91,6 +91,7 @@ class IpcFile(BatchSource, TableFile):
             return
         progress.expect(self.stream.size)
         for number in range(count := self._file.num_record_batches):
+            self.job.versions.count_read(self.stream.size // count)
             yield self._file.get_batch_with_custom_metadata(number)
             progress.advance(self.stream.size // count)
 

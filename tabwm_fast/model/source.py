@@ -110,6 +110,10 @@ class Source(ABC):
         cannot be read is no error.
         """
 
+    def quick_sample(self, choose: "ColumnChooser", size: int) -> dict[str, Profile]:
+        """About `size` values of the chosen columns, read as cheaply as the format allows."""
+        return self.profile(choose(self.columns), size, whole=False)
+
     @abstractmethod
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
@@ -163,3 +167,5 @@ class CellSource(Source):
 
 
 TallyMaker = Callable[[CellSource], Tally]
+# It names some numeric columns. A dataset asks it for each file that it opens.
+ColumnChooser = Callable[[Sequence[Column]], list[str]]

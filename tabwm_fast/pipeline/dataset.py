@@ -34,7 +34,7 @@ from tabwm_fast.model.sampling import (
     spaced_indices,
     with_unsampled_rows,
 )
-from tabwm_fast.model.source import Column, Gap, Source, TallyMaker
+from tabwm_fast.model.source import Column, ColumnChooser, Gap, Source, TallyMaker
 from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.pipeline.listing import Listing, list_dataset
 from tabwm_fast.storage.folders import FileEntry
@@ -198,6 +198,8 @@ def _group_files(entries: Sequence[FileEntry], cache: OpenFileCache) -> list[Fil
 
 _LEAST_SAMPLE = 1024
 _MOST_SAMPLED_PARTS = 32
+# A quick sample takes enough files to fill these bytes, within these numbers of files.
+_QUICK_BYTES, _QUICK_FILES = 256 << 10, (2, 16)
 
 
 def _widened(rows: RowSample, own: list[str], names: list[str]) -> RowSample:
@@ -326,6 +328,21 @@ class Dataset(Source):
             names, in_full, sampler = thin, thin, None
             profiles |= merge_profiles(names, pieces(), size)
         return {name: with_unsampled_rows(found) for name, found in profiles.items()}
+
+    def quick_sample(self, choose: ColumnChooser, size: int) -> dict[str, Profile]:
+        """From a few files. No other is opened, not even for its columns."""
+        entries = self.listing.tables
+        count = np.clip(_QUICK_BYTES * len(entries) // max(self._size, 1), *_QUICK_FILES)
+        ends = np.cumsum([entry.size for entry in entries])
+        chosen = np.unique(ends.searchsorted(spaced_indices(self._size, int(count)), "right"))
+
+        def sample(number: int) -> dict[str, Profile]:
+            with open_file(entries[number].location, self.job.part(len(chosen)), self.csv) as table:
+                return table.quick_sample(choose, size // len(chosen))
+
+        each = self.job.map(sample, chosen.tolist())
+        pieces = [piece for profiles in each for piece in profiles.items()]
+        return merge_profiles(dict(pieces), pieces, size)
 
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()

@@ -100,6 +100,8 @@ class WeightedTest(NamedTuple):
     build: Callable[[], Detector]
     # It is slow, and is left out once anyone's mark has been found.
     is_last_resort: bool = False
+    # It sees only a sample, so it says nothing unless it finds the mark.
+    is_of_sample: bool = False
 
 
 class SearchRequest(NamedTuple):
@@ -116,6 +118,8 @@ class SearchRequest(NamedTuple):
     other_keys: Sequence[Key] = ()
     # The columns in which the test of a given name has found someone's mark so far.
     columns_found: Callable[[str], Iterable[ColumnEvidence]] = lambda _: ()
+    # Whether to test a sample first.
+    quick: bool = False
 
 
 class PlanOptions(NamedTuple):

@@ -72,6 +72,8 @@ class FoundPlaces:
         self.unsearched: list[str] = []
         # Warnings for a search that finds nothing, besides those that the tables give.
         self.hints: list[str] = []
+        # The bytes of all its files. A pipe, or a table in memory, has none.
+        self.size: int | None = None
 
     def add(self, name: str, opener: Callable[..., Any], *arguments: Any) -> None:
         """`opener(*arguments)` gives a context manager, inside which the table can be read."""
@@ -164,6 +166,8 @@ class _TableFinder:
     def add_folder(self, listing: Listing, shown: str) -> None:
         places, logs = self._places, listing.logs
         places.hints += logs.hints()
+        entries = [*listing.tables, *listing.hidden, *(entry for entry, _ in listing.others)]
+        places.size = sum(entry.size for entry in entries)
         if logs.missing:
             places.unsearched.append(
                 f"a table's log in {shown} lists files that are not in its folder, such as"
@@ -230,6 +234,7 @@ class _TableFinder:
 
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
+        self._places.size = stream.file.size if stream.file else None
         if not (kind := readonly_format_in(stream)):
             self._places.add("", open_file, location, self._job, self._csv, stream)
             return
@@ -261,6 +266,7 @@ class _TableFinder:
         from tabwm_fast.formats.readonly.json import json_tables
 
         places, budget = self._places, within.budget
+        self._job.versions.count_read(stream.size)  # Other libraries read it, and mostly whole.
         if kind == ReadOnlyFormat.JSON:
             read = _reader(stream, budget, SILENT if within.name else self._job.progress)
             found = json_tables(read, self._csv.encoding, places.new_spool, budget)

@@ -50,6 +50,10 @@ class Detection:
     places: tuple[str, ...] = ()
     matched_rows: int | None = None
     suggestions: tuple[str, ...] = ()
+    # With `quick`: whether a sample gave proof; and for files, the bytes read and those in all.
+    from_sample: bool = False
+    bytes_read: int | None = None
+    bytes_total: int | None = None
 
     def __bool__(self) -> bool:
         return self.detected
@@ -105,7 +109,9 @@ class ResultCombiner:
         # By the position of a key that was found.
         self._findings: dict[int, list[_Finding]] = {}
         self._nearest: _Finding | None = None
-        self._could_prove = False
+        self._could_prove = self._from_sample = False
+        # With `quick`, for files: the bytes that have been read, and those in all.
+        self.extent: tuple[int, int] | None = None
         # The key that was found last, the detector that found it, and what its p-value was charged.
         self._latest: tuple[int, Detector, float] | None = None
 
@@ -133,7 +139,12 @@ class ResultCombiner:
                 self.matching_problems.append(problem and _in(place, problem))
             if detector.has_tests:
                 cost = math.log10(len(self.keys) / test.share / share)
+                so_far = self._nearest, self._could_prove
                 self._score(place, test.name, detector, cost, named)
+                if test.is_of_sample and named:
+                    self._from_sample = True
+                elif test.is_of_sample:
+                    self._nearest, self._could_prove = so_far
 
     def _score(
         self, place: str, way: str, detector: Detector, cost: float, named: set[int]
@@ -219,6 +230,7 @@ class ResultCombiner:
         notes = self.notes(is_found)
         of_test = () if self.test == "exact" else evidence.chi2_warnings
         most_rows = max(self._matched_rows.values(), default=None)
+        read, total = self.extent or (None, None)
         return Detection(
             detected=is_found,
             log10_p=log10_p,
@@ -233,6 +245,9 @@ class ResultCombiner:
             places=places if is_found else (),
             matched_rows=self._matched_rows.get(place, most_rows),
             suggestions=() if is_found else suggestions(notes, has_plan, is_rescaled, has_original),
+            from_sample=self._from_sample,
+            bytes_read=read if self._from_sample else total,
+            bytes_total=total,
         )
 
     def accusations(self, names: Sequence[str]) -> list[Accusation]:

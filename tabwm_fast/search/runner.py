@@ -36,6 +36,7 @@ class SearchOptions(NamedTuple):
     rescaled: bool
     # Besides the keys that are sought, those whose mark the original must not carry.
     other_keys: Sequence[Key] = ()
+    quick: bool = False
 
     @property
     def is_extended(self) -> bool:
@@ -59,8 +60,10 @@ def run_search(
     results: ResultCombiner, source: Any, options: SearchOptions, reading: ReadOptions
 ) -> None:
     options = options.checked()
-    if options.is_extended and results.test == "chi2":
-        raise TabwmError("the chi2 test cannot use --original or --rescaled; use the exact test")
+    if (options.is_extended or options.quick) and results.test == "chi2":
+        raise TabwmError(
+            "the chi2 test cannot use --original, --rescaled or --quick; use the exact test"
+        )
     if isinstance(source, Tally):
         if options.is_extended:
             raise TabwmError("original= and rescaled= need the table itself, not its tally")
@@ -78,6 +81,8 @@ def run_search(
         # By their columns: for the many parts of one table, which mostly carry the same mark.
         rechecks: dict[tuple[str, ...], Callable[[str, Source], bool] | None] = {}
         for table in tables:
+            if options.quick and results.has_found:
+                break
             name, is_one_of_many = table.place.name, table.alike > _MOST_ALIKE
             if table.is_pool and results.has_found and not (is_one_of_many and options.is_extended):
                 continue
@@ -88,6 +93,9 @@ def run_search(
                     _search_table(results, table, source, len(tables), options, original, places)
                     rechecks[table.names] = (is_one_of_many and results.recheck_in(name)) or recheck
         _add_what_was_missed(results, places)
+        if options.quick and places.size is not None:
+            read = reading.job.versions.bytes_read.total()
+            results.extent = min(read, places.size), places.size
 
 
 def _search_table(
@@ -99,18 +107,12 @@ def _search_table(
     original: Original | None,
     places: FoundPlaces,
 ) -> None:
-    name, share = table.place.name, 1 / table_count
-    if not options.plan and any(_DELTA_PHYSICAL_NAME.match(c.name) for c in source.columns):
-        results.errors.append(
-            f"the mark was not found, but the columns{f' of {name}' if name else ''} have the"
-            " stand-in names of a Delta table with column mapping; give that table's folder,"
-            " with its log, or --plan"
-        )
+    name, share, errors_before = table.place.name, 1 / table_count, len(results.errors)
     if source.one_pass and options.is_extended:
         source = rereadable_copy(source, options.on, places)
     found = partial(results.columns_found, name)
     request = SearchRequest(source, options.plan, results.keys, columns_found=found)
-    request = request._replace(other_keys=options.other_keys)
+    request = request._replace(other_keys=options.other_keys, quick=options.quick)
     if table.is_pool or table.alike <= _MOST_ALIKE:
         request = request._replace(rescaled=options.rescaled)
         if original:
@@ -119,6 +121,15 @@ def _search_table(
     elif options.is_extended:  # The half that is set aside for those searches goes unused.
         share /= 2
     results.run(name, scheme_of(options.plan).detectors(request), share)
+    # Only now, since a dataset must open every file to list its columns.
+    columns = [] if options.plan or results.has_found else source.columns
+    if any(_DELTA_PHYSICAL_NAME.match(column.name) for column in columns):
+        results.errors.insert(
+            errors_before,
+            f"the mark was not found, but the columns{f' of {name}' if name else ''} have the"
+            " stand-in names of a Delta table with column mapping; give that table's folder,"
+            " with its log, or --plan",
+        )
 
 
 def _add_what_was_missed(results: ResultCombiner, places: FoundPlaces) -> None:

@@ -138,6 +138,9 @@ class RangeReader(ABC):
     @abstractmethod
     def check_unchanged(self) -> None: ...
 
+    def count_read(self, size: int) -> None:  # noqa: B027
+        """Note bytes that another reader, such as pyarrow's, has taken from the file."""
+
     def read(self, start: int, length: int) -> Bytes:
         out = allocate(length)
         self.read_into(start, out)
@@ -275,7 +278,11 @@ class InputFile(RangeReader):
         if version != self.version:
             raise changed_error(location)
 
+    def count_read(self, size: int) -> None:
+        self._versions.count_read(size)
+
     def _fetch(self, start: int, out: Bytes) -> None:
+        self.count_read(len(out))
         while len(out):
             if self._raw is None:
                 got = len(content := self.file.read_at(len(out), start))

@@ -7,15 +7,18 @@ from itertools import product
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
+from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import SearchRequest
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.search.results import ResultCombiner
+from tabwm_fast.storage.location import locate
 from tests.support import (
     TIED_TABLES,
     changed,
@@ -87,6 +90,19 @@ def test_rescaled(name):
     assert all(way.has_tests for way in ways)
 
 
+@pytest.mark.parametrize("name", TIED_TABLES)
+def test_the_quick_sample(name, here):
+    plan = tw.fit(table := pa.concat_tables([with_ties(name)] * 4))
+    for suspect in (table, tw.embed(table, OWNER.for_recipient("guilty"), plan)):
+        pq.write_table(suspect, "suspect.parquet", row_group_size=3000)
+        with open_file(locate("suspect.parquet"), Job.start(None), tw.CsvOptions()) as file:
+            tests = detectors.sample_tests(file, SearchRequest(file, plan, KEYS, quick=True))
+            ways = [test.build() for test in tests]
+        assert [way.has_tests for way in ways] == [True] * 3
+        for way in ways:
+            assert_valid(way.log_p(KEYS))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["made up", "abalone", "shoppers"])
 def test_the_search_that_uses_the_key(name, monkeypatch):
@@ -131,8 +147,9 @@ def test_every_way_in_several_places_names_only_the_guilty(name, here, monkeypat
 
 def test_the_shares_add_up_to_no_more_than_alpha():
     plan = tw.fit(table := with_ties("made up"))
-    for rescaled, original in product([False, True], [None, lambda: source(table)]):
-        request = SearchRequest(source(table), plan, [OWNER], rescaled, original)
+    for rescaled, original, quick in product(*[[False, True]] * 3):
+        opener = (lambda: source(table)) if original else None
+        request = SearchRequest(source(table), plan, [OWNER], rescaled, opener, quick=quick)
         assert sum(test.share for test in detectors.list_tests(request)) == pytest.approx(1)
     marked = tw.embed(table, OWNER, plan).take(np.arange(len(table))[::-1])
     alone = tw.detect(marked, OWNER, plan).log10_p

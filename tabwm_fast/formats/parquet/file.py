@@ -18,7 +18,13 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.parquet.decoded import DecodedPages, ExpandedColumns
 from tabwm_fast.formats.parquet.footer import Footer, footer_length, read_roots
-from tabwm_fast.formats.parquet.sampling import PageWindows, RowPicker, choose_sample, choose_spans
+from tabwm_fast.formats.parquet.sampling import (
+    PageWindows,
+    RowPicker,
+    choose_quick_spans,
+    choose_sample,
+    choose_spans,
+)
 from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta, as_file
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges, decoded_sizes, split_tasks
@@ -34,7 +40,7 @@ from tabwm_fast.model.sampling import (
     scaled_to,
     spaced_indices,
 )
-from tabwm_fast.model.source import parent_positions
+from tabwm_fast.model.source import ColumnChooser, parent_positions
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
@@ -248,6 +254,14 @@ class ParquetFile(TableFile):
             self._pick_rows(set(sampler.names) - set(names), picker)
             sampler.add_part(picker.rows())
         return profiles
+
+    def quick_sample(self, choose: ColumnChooser, size: int) -> dict[str, Profile]:
+        footer, names = self._footer, choose(self.columns)
+        if not (self.stated_rows and (leaves := self._leaves(names))):
+            return {}
+        chunks, windows = choose_sample(footer, leaves, choose_quick_spans(footer, leaves, size))
+        tasks = self._sample(chunks, windows, partial(self._profiles, size, False), None, self.job)
+        return merge_profiles(names, chain.from_iterable(done for _, done in tasks), size)
 
     def stated_profiles(self, names: Collection[str]) -> dict[str, Profile]:
         ranges, rows = self._statistics.stated_ranges(), self.stated_rows or 0

@@ -23,6 +23,9 @@ from tabwm_kernels.arrays import Ints
 
 _ROWS_PER_WINDOW, _MOST_WINDOWS, _CHUNKS_PER_TASK = 4096, 96, 8
 _WHOLE_CHUNK_BYTES = 1 << 20
+# Each page before a stretch costs a read of its header. After this many cells, most writers have
+# given up on a large dictionary, which would cost more.
+_QUICK_OFFSET, _QUICK_STRETCH = 300_000, 2048
 
 
 class PageWindows(NamedTuple):
@@ -69,6 +72,16 @@ def choose_spans(footer: Footer, size: int, columns: int, cells: int) -> RowSpan
     windows = min(size // _ROWS_PER_WINDOW, max(8, _MOST_WINDOWS // max(columns, 1)))
     count = max(2, windows, 2 * size * len(footer.group_rows) // cells)
     return RowSpans(spaced_indices(int(footer.group_rows.sum()), count), -(-size // count))
+
+
+def choose_quick_spans(footer: Footer, leaves: list[int], size: int) -> RowSpans:
+    """A few stretches that are quick to reach, in row groups from all over the file."""
+    filled = np.flatnonzero(rows := footer.group_rows)
+    count = max(size // _QUICK_STRETCH, -(-size * len(filled) // int(rows.sum())))
+    groups = filled[spaced_indices(len(filled), min(count, _MOST_WINDOWS))]
+    cells = footer.values[footer.chunks_of(leaves, groups)].reshape(len(groups), -1).max(axis=1)
+    offsets = np.minimum(rows[groups] // 2, _QUICK_OFFSET * rows[groups] // np.maximum(cells, 1))
+    return RowSpans((np.cumsum(rows) - rows)[groups] + offsets, -(-size // len(groups)))
 
 
 def choose_sample(

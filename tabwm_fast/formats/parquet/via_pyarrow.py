@@ -70,6 +70,7 @@ class ArrowReader:
     def slices(self, chunk: int) -> Iterator[ChunkSlice]:
         group, leaf = divmod(chunk, self._footer.width)
         rows = 0
+        self._input.count_read(int(self._footer.size[chunk]))
         # By index: a name may be repeated, or read as the path of a nested field.
         for batch in self.file.reader.iter_batches(SLICE_ROWS, [group], [leaf], use_threads=False):
             yield ChunkSlice(chunk, batch.column(0), rows)

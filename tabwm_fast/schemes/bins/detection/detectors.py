@@ -8,6 +8,7 @@ from tabwm_fast.model.tally import Tally
 from tabwm_fast.schemes.base import ColumnEvidence, SearchRequest, WeightedTest
 from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
+from tabwm_fast.schemes.bins.detection.quick import quick_sample
 from tabwm_fast.schemes.bins.detection.tallying import (
     holding_numbers,
     sampled_stats,
@@ -22,6 +23,8 @@ from tabwm_fast.schemes.plan import Plan
 _OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
 # Shares for the columns' own names, for other names, and for the sliding search.
 _OF_RESCALED = (0.5, 0.25, 0.25)
+# A quick sample's shares, as for numbers. The tests of the whole table keep the rest.
+_OF_SAMPLE = (0.045, 0.045, 0.01)
 _FULL = 0.975
 
 
@@ -55,8 +58,8 @@ def _histogram_tests(
 def plain_tests(request: SearchRequest) -> Iterator[WeightedTest]:
     table, plan = request.table, request.plan
     if isinstance(table, Tally) or table.one_pass:
-        tally = table if isinstance(table, Tally) else tally_all(table, plan, "all")
-        yield from _histogram_tests(lambda: tally, lambda: tally, request, _OF_NUMBERS)
+        tally = cache(lambda: table if isinstance(table, Tally) else tally_all(table, plan, "all"))
+        yield from _histogram_tests(tally, tally, request, _OF_NUMBERS)
         return
 
     @cache
@@ -87,7 +90,7 @@ def rescaled_tests(table: Source, plan: Plan | None, keys: int) -> Iterator[Weig
         yield WeightedTest("rescaled", sliding, lambda: slide(columns()), is_last_resort=True)
 
 
-def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
+def _full_tests(request: SearchRequest) -> Iterator[WeightedTest]:
     """`original` and `rescaled`, if either is given, share half of alpha. They run first."""
     table, plan, original = request.table, request.plan, request.original
     extra: list[WeightedTest] = []
@@ -101,3 +104,23 @@ def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
         yield test._replace(share=test.share / 2 / (bool(original) + request.rescaled))
     for test in plain_tests(request):
         yield test._replace(share=test.share / 2) if extra else test
+
+
+def sample_tests(table: Source, request: SearchRequest) -> Iterator[WeightedTest]:
+    sample, plan = cache(partial(quick_sample, table, request.plan)), request.plan
+
+    def tally(plan: Plan | None) -> Tally:
+        return tally_numbers(sample(), plan, "planned") if sample().columns else Tally()
+
+    unplanned = cache(partial(tally, None))
+    for test in _histogram_tests(partial(tally, plan), unplanned, request, _OF_SAMPLE):
+        yield test._replace(is_of_sample=True)
+
+
+def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
+    left = 1.0
+    if request.quick and isinstance(request.table, Source):
+        left -= sum(_OF_SAMPLE)
+        yield from sample_tests(request.table, request)
+    for test in _full_tests(request):
+        yield test._replace(share=test.share * left)
