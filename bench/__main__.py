@@ -11,17 +11,23 @@ from bench.results import Results
 from bench.targets import targets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--update-docs", action="store_true")
+which = parser.add_mutually_exclusive_group()
+which.add_argument("--update-docs", action="store_true")
+which.add_argument(
+    "--headline", action="store_true", help="run only the main cases, and print their targets"
+)
 parser.add_argument("--reuse", action="store_true", help="print the last run's results again")
 options = parser.parse_args()
-saved = ROOT / "build" / "bench" / "speed.json"
+saved = ROOT / "build" / "bench" / ("headline.json" if options.headline else "speed.json")
 if not options.reuse:
     saved.parent.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "pytest", "bench", "-q", "--benchmark-quiet"]
+    command += ["-m", "headline"] if options.headline else []
     subprocess.run([*command, f"--benchmark-json={saved}"], cwd=ROOT, check=True)
 results = Results(json.loads(saved.read_text()))
-for section in (tables.machine, tables.files, tables.kernels, tables.memory, tables.others):
-    publish("performance.md", section.__name__, section(results), options.update_docs)
-publish("etl.md", "cost", tables.cost(results), options.update_docs)
-tables.chart(results, options.update_docs)
-print(f"\ntargets\n\n{targets(results)}")
+if not options.headline:
+    for section in (tables.machine, tables.files, tables.kernels, tables.memory, tables.others):
+        publish("performance.md", section.__name__, section(results), options.update_docs)
+    publish("etl.md", "cost", tables.cost(results), options.update_docs)
+    tables.chart(results, options.update_docs)
+print(f"\ntargets\n\n{targets(results, options.headline)}")

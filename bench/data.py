@@ -88,7 +88,7 @@ MAKERS = {
     "1,000 files × 10": lambda path: _files(path, int(10_000 * SCALE), 1000),
     "2,000 columns × 10": lambda path: _wide(path, 10),
 }
-CHOICES = {"lineitem": {"columns": ["l_extendedprice"]}}
+CHOICES = {"lineitem": {"columns": ["l_extendedprice"]}, "embeddings": {"columns": ["embedding"]}}
 
 
 def workload(name):

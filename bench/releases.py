@@ -21,10 +21,6 @@ from bench.common import figure, key_number, markdown, publish
 from tabwm_fast.speed.workloads import mixed
 
 KEY, TEN, ROUNDS = key_number(0), [f"r{number}" for number in range(10)], 3
-COPY = """
-import sys, polars as pl
-pl.scan_parquet(sys.argv[1]).sink_parquet("out/copy", compression="snappy")
-"""
 # A child's own peak: the one that the system reports to a parent starts from the parent's size.
 PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
 COMMAND = "import sys; from tabwm_fast.cli import run; assert not run(sys.argv[1:])"
@@ -125,13 +121,6 @@ def a_year():
 def sources():
     import deltalake
 
-    vectors = data.workload("embeddings")
-    yield beside(
-        "1 GB of embeddings",
-        lambda: tabwm("embed", vectors, "out/marked", "--columns", "embedding"),
-        "Polars copy",
-        lambda: process(COPY, vectors),
-    )
     source = data.workload("mixed")
     file = pq.ParquetFile(source)
     rows = pa.RecordBatchReader.from_batches(file.schema_arrow, file.iter_batches())

@@ -6,7 +6,7 @@ from bench import data
 from bench.charts import draw_times
 from bench.common import figure, markdown
 from bench.test_clusters import EXECUTORS
-from bench.test_files import FOR_MAIN, MAIN, PAIRS, POLARS, WORKLOADS
+from bench.test_files import DETECTION, EMBEDDING, FOR_MAIN, MAIN, PLAIN, POLARS, WORKLOADS
 from bench.test_kernels import KINDS
 from bench.test_processes import MEASURED, SIZES
 from tabwm_fast.job import available_threads
@@ -33,13 +33,18 @@ def files(results):
     def ratio(label, name, peer):
         return row(label, lambda workload: results.ratio("file", workload, name, peer))
 
+    pairs = FOR_MAIN + EMBEDDING[1:] + DETECTION
     rows = [
         row("size in GB", lambda w: data.size_of(data.workload(w)) / 1e9),
         row("seconds to embed, with planning", lambda w: results("file", w, EMBED, POLARS)),
         ratio(f"**embed ÷ {POLARS}**", EMBED, POLARS),
-        *(ratio(f"{name} ÷ {peer}", name, peer) for name, peer in FOR_MAIN + PAIRS[1:]),
+        *(ratio(f"{name} ÷ {peer}", name, peer) for name, peer in pairs),
         row("output ÷ input", lambda w: results.extra("growth", "file", w, EMBED, POLARS)),
         row("read through `filesystem=` ÷ size", lambda w: results.extra("share", "bytes_read", w)),
+        row(
+            "percent that a quick detect reads",
+            lambda w: 100 * results.extra("quick share", "bytes_read", w),
+        ),
     ]
     return markdown(["", *WORKLOADS], rows)
 
@@ -94,7 +99,16 @@ def others(results):
         row("the same with an empty cache", ["first_run"], one_sum),
         row("`tw.embed` in place on 50M float64", ["in_place", "no plan"], multiply),
         row("the same with a plan", ["in_place", "plan"], multiply),
-        row("embed on 10 GB of dense, from disk to disk", ["on_disk", "dense × 10"], "plain copy"),
+        row("embed on 10 GB of dense, from disk to disk", ["on_disk", "dense × 10"], PLAIN),
+        row(
+            "the same",
+            ["on_disk", "dense × 10"],
+            "the same on 1 GB",
+            ["on_disk", "dense"],
+        ),
+        row(
+            "a quick detect on 10 GB of dense", ["quick_at_ten_times_the_size"], "the same on 1 GB"
+        ),
         row(
             "`fit` on 2,000 columns of 20,000 rows, in memory",
             ["planning", "2000"],
@@ -113,6 +127,12 @@ def others(results):
             "`detect`",
             ["recipients", "plan", "detect"],
         ),
+        row(
+            "`trace` among 100 recipients, on a zip of 200 CSV files of 100 rows",
+            ["many_members", "marked"],
+            "the same rows in one file",
+        ),
+        row("the same, unmarked", ["many_members", "unmarked"], "the same rows in one file"),
         row("from Ctrl-C to exit, in the middle of dense", ["interrupt"]),
     ]
     return markdown(["", "seconds", "peer", "÷ the peer"], rows)

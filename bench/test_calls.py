@@ -1,6 +1,11 @@
-"""Fixed costs: planning a wide table, marking a small batch, and tracing many recipients."""
+"""Fixed costs: planning a wide table, marking a small batch, and tracing many names or files."""
+
+import io
+import zipfile
+from functools import partial
 
 import numpy as np
+import pyarrow.csv
 import pytest
 
 import tabwm_fast as tw
@@ -8,7 +13,7 @@ from tabwm_fast.arrow.cells import writable_cells
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.marker import keyed_plan
-from tabwm_fast.speed.workloads import dense
+from tabwm_fast.speed.workloads import dense, mixed
 
 
 @pytest.mark.parametrize("columns", [500, 2000])
@@ -41,3 +46,18 @@ def test_recipients(benchmark, key, given, name):
         "trace": lambda: tw.trace(leak, key, names, plan),
     }
     assert benchmark.pedantic(work[name], rounds=5, warmup_rounds=1)
+
+
+@pytest.mark.parametrize("state", [pytest.param("marked", marks=pytest.mark.headline), "unmarked"])
+def test_many_members(beside, scratch, key, state):
+    table, names = mixed(np.random.default_rng(0), 0, 20_000), [f"r{i}" for i in range(100)]
+    plan, parts, whole = tw.fit(table), scratch / "parts.zip", scratch / "whole.csv"
+    leak = tw.embed(table, key.for_recipient("r7"), plan) if state == "marked" else table
+    pyarrow.csv.write_csv(leak, whole)
+    with zipfile.ZipFile(parts, "w", zipfile.ZIP_DEFLATED) as archive:
+        for start in range(0, len(leak), 100):
+            pyarrow.csv.write_csv(leak.slice(start, 100), content := io.BytesIO())
+            archive.writestr(f"part-{start:05}.csv", content.getvalue())
+    ours, peer = (partial(tw.trace, path, key, names, plan) for path in (parts, whole))
+    assert len(ours()) == len(peer()) == (state == "marked")
+    beside(ours, peer, rounds=5)

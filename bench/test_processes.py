@@ -48,6 +48,7 @@ def embed(scratch, key):
     return lambda name: [sys.executable, "-m", "tabwm_fast", "embed", sources[name], *options]
 
 
+@pytest.mark.headline
 def test_start(beside, embed):
     imports = [sys.executable, "-c", "import numba, pyarrow.parquet"]
     beside(partial(run, embed("1 MB")), partial(run, imports), rounds=9)

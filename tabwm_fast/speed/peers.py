@@ -4,8 +4,8 @@ Each copy has the source's codec and is synced, as `embed`'s output is.
 """
 
 import os
-import shutil
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ import pyarrow.parquet as pq
 from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import locate
+
+_BLOCK = 1 << 20
 
 
 def is_parquet(path: str) -> bool:
@@ -47,7 +49,19 @@ def _sync(path: str) -> None:
 
 
 def plain_copy(source: str, target: str, codec: str, threads: int) -> None:
-    shutil.copyfile(source, target)
+    """Each thread reads and writes every so many megabytes of the file, in a buffer of its own."""
+
+    def copy_blocks(first: int) -> None:
+        block = memoryview(bytearray(_BLOCK))
+        with open(source, "rb", buffering=0) as reader, open(target, "rb+") as writer:
+            for start in range(first * _BLOCK, os.path.getsize(source), threads * _BLOCK):
+                reader.seek(start)
+                writer.seek(start)
+                writer.write(block[: reader.readinto(block)])
+
+    Path(target).write_bytes(b"")
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(copy_blocks, range(threads)))
     _sync(target)
 
 

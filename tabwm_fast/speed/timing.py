@@ -16,7 +16,8 @@ from typing import NamedTuple
 from tabwm_fast.errors import TabwmError
 
 EMBED, DETECT, DETECT_ALONE = "embed", "detect with a plan", "detect with the key alone"
-EMBED_PLANNED = "embed with a plan"
+EMBED_PLANNED, DETECT_QUICK = "embed with a plan", "quick detect with a plan"
+DETECT_UNMARKED = "detect with a plan, on the unmarked file"
 
 
 class Task(NamedTuple):
@@ -74,7 +75,9 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         plan = None if task.name == DETECT_ALONE else tw.Plan.load(plan_path)
         if task.name == EMBED_PLANNED:
             return lambda: tw.embed_file(task.source, copy, key, plan, threads=task.threads), copy
-        return lambda: tw.detect(marked, key, plan, threads=task.threads), None
+        suspect = task.source if task.name == DETECT_UNMARKED else marked
+        is_quick = task.name == DETECT_QUICK
+        return lambda: tw.detect(suspect, key, plan, quick=is_quick, threads=task.threads), None
     choices = PlanOptions(**task.choices)  # type: ignore[arg-type]
     plan_path.unlink(missing_ok=True)
 
