@@ -17,6 +17,8 @@ from tabwm_kernels.jit import helper, kernel
 # Values per block: few enough that a kernel's scratch and its table stay in the L1 cache.
 BLOCK = 256
 CACHE_LINE = 64
+# A word times this has well-mixed high bits, for a hash table.
+SCRAMBLE = 0x9E3779B97F4A7C15 - (1 << 64)
 _BYTE, _WORD, _FLAG = ir.IntType(8), ir.IntType(64), ir.IntType(1)
 
 

@@ -1,20 +1,28 @@
-"""Snappy's decoder, for many pages in one call; and the decoded size of a bare LZ4 block.
+"""Snappy's decoder and an encoder for integers; and the decoded size of a bare LZ4 block.
 
 The bytes are untrusted. pyarrow's Snappy decoder takes one Python call per page and cannot write
-into a given buffer. Other codecs, and all compression, are left to pyarrow.
+into a given buffer. Other codecs, and all other compression, are left to pyarrow.
 """
 
 import numpy as np
 
-from tabwm_kernels.arrays import Bytes, Ints, writes
-from tabwm_kernels.intrinsics import copy_bytes, load_word, store_word, word_at
-from tabwm_kernels.jit import helper, kernel, routine
+from tabwm_kernels.arrays import Array, Bytes, Ints, writes
+from tabwm_kernels.intrinsics import (
+    SCRAMBLE,
+    copy_bytes,
+    leading_zeros,
+    load_byte,
+    load_word,
+    store_word,
+    word_at,
+)
+from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.parquet.pages import BODY, CODEC, CONTENT, ENCODING, END, PLAIN, RAW, SIZE
-from tabwm_kernels.parquet.thrift import MALFORMED, read_varint
+from tabwm_kernels.parquet.thrift import MALFORMED, read_varint, write_varint
 
 SNAPPY = 1
-_LITERAL, _NEAR_COPY = 0, 1
-_LONG_LITERAL, _LARGE_PAGE = 64, 16 << 10
+_LITERAL, _NEAR_COPY, _FAR_COPY = 0, 1, 2
+_SHORT, _LONG_LITERAL, _LARGE_PAGE = 16, 64, 16 << 10
 
 
 @helper
@@ -29,31 +37,47 @@ def _repeat(out: Bytes, at: int, offset: int, length: int) -> None:
             out[np.uint64(place)] = out[np.uint64(place - offset)]
 
 
-@helper
-def _mask(condition: bool) -> int:
-    """All bits, or none."""
-    return -1 if condition else 0
+def _short_copy(tag: int) -> tuple[int, int, int]:
+    """Its length, which bits of its offset follow the tag, and the bits that the tag holds."""
+    kind, length = tag & 3, (tag >> 2) + 1
+    if kind == _NEAR_COPY:
+        return (tag >> 2 & 7) + 4, 0xFF, tag >> 5 << 8
+    # Any other element gets a length that no offset allows.
+    return (length, 0xFFFF, 0) if kind == _FAR_COPY and length <= _SHORT else (1 << 20, 0, 0)
+
+
+_COPY_LENGTHS, _OFFSET_MASKS, _OFFSET_TOPS = np.array(list(map(_short_copy, range(256)))).T.copy()
 
 
 @helper
 def _decode_short(
     data: Bytes, at: int, end: int, first: int, written: int, stop: int
 ) -> tuple[int, int]:
-    """Decode elements of up to 16 bytes. No branch asks for their kind, which is unpredictable."""
-    while at + 17 <= end and written + 16 <= stop:
-        word = load_word(data, at)
-        kind, high = word & 3, (word & 255) >> 2
-        is_copy, is_near = _mask(kind != _LITERAL), _mask(kind == _NEAR_COPY)
-        length = (high & (63 - (56 & is_near))) + 1 + (3 & is_near)
-        offset = (word >> 8) & (0xFFFF - (0xFF00 & is_near)) | ((word & 0xE0) << 3) & is_near
-        faults = ((offset - length) | (written - first - offset)) & is_copy
-        if (faults | (16 - length) | (2 - kind)) < 0:
+    """Decode short copies, each with the short literal before it, if there is one.
+
+    No branch asks for an element's kind, which is unpredictable.
+    """
+    tag, last_read, last_written = load_byte(data, at), end - _SHORT - 9, stop - 2 * _SHORT
+    while at <= last_read and written <= last_written:
+        is_literal = tag & 3 == _LITERAL
+        literal = (tag >> 2) + 1 if is_literal else 0
+        if literal > _SHORT:
             break
-        source = at + 1 + ((written - offset - at - 1) & is_copy)
-        low, rest = load_word(data, source), load_word(data, source + 8)
-        store_word(data, written, low)
-        store_word(data, written + 8, rest)
-        at, written = at + 1 + kind + ((high + 1) & ~is_copy), written + length
+        copy_at, place = at + literal + is_literal, written + literal
+        word = load_word(data, copy_at)
+        copy = unsigned(word & 255)
+        length = _COPY_LENGTHS[copy]
+        source = place - (word >> 8 & _OFFSET_MASKS[copy] | _OFFSET_TOPS[copy])
+        if source < first or source + length > written:
+            break
+        # The copy is read first: a load would stall if the literal's store overlapped it.
+        low, high = load_word(data, source), load_word(data, source + 8)
+        store_word(data, written, load_word(data, at + 1))
+        store_word(data, written + 8, load_word(data, at + 9))
+        store_word(data, place, low)
+        store_word(data, place + 8, high)
+        at, written = copy_at + 1 + (word & 3), place + length
+        tag = (word >> 8 >> 8 * (word & 3)) & 255  # Sooner than a load from `at`.
     return at, written
 
 
@@ -129,6 +153,46 @@ def decompress_pages(data: Bytes, pages: Ints) -> int:
         elif not _decode(data, body + raw, end, place + raw, place + size):
             return MALFORMED
     return others
+
+
+_SLOT_BITS, _MOST_OFFSET, _NEAR_OFFSETS = 12, 0xFFFF, 1 << 11
+LATEST_SLOTS, SPARE_BYTES = 1 << _SLOT_BITS, 32
+
+
+@helper
+def _write_literal(word: int, length: int, out: Bytes, at: int) -> int:
+    """The word's low bytes, if any."""
+    out[unsigned(at)] = (length - 1) << 2
+    store_word(out, at + 1, word)
+    return at + length + (length > 0)
+
+
+@kernel(latest=writes("uint16"), out=writes("uint8"))
+def encode_integers(plain: Bytes, latest: Array, out: Bytes) -> int:
+    """Snappy for eight-byte integers: their low bytes, and a copy of the rest from an earlier one.
+
+    A general encoder finds much the same, and takes over twice as long. `latest` is `LATEST_SLOTS`
+    zeros. Returns the length, or -1 if that would not leave `SPARE_BYTES` of `out`.
+    """
+    lead, room = len(plain) & 7, len(out) - SPARE_BYTES
+    at = _write_literal(word_at(plain, 0), lead, out, write_varint(len(plain), out, 0))
+    for start in range(lead, len(plain), 8):
+        word = load_word(plain, start)
+        slot = unsigned((word >> 16) * SCRAMBLE) >> unsigned(64 - _SLOT_BITS)
+        offset = (start - np.intp(latest[slot])) & _MOST_OFFSET
+        latest[slot] = start
+        length = leading_zeros(unsigned(word ^ load_word(plain, start - offset))) >> 3
+        if length < 4 or not offset:
+            at = _write_literal(word, 8, out, at)
+        else:
+            at = _write_literal(word, 8 - length, out, at)
+            near = _NEAR_COPY | (length - 4) << 2 | offset >> 8 << 5 | (offset & 255) << 8
+            far, is_far = _FAR_COPY | (length - 1) << 2 | offset << 8, offset >= _NEAR_OFFSETS
+            store_word(out, at, far if is_far else near)
+            at += 2 + is_far
+        if at > room:
+            return -1
+    return at
 
 
 @helper

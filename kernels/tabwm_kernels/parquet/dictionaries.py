@@ -8,6 +8,7 @@ import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Ints, reads, writes
 from tabwm_kernels.intrinsics import (
+    SCRAMBLE,
     copy_bytes,
     items_at,
     load_byte,
@@ -121,7 +122,6 @@ def expand_values(data: Bytes, pages: Ints, some: Ints, scratch: Array, out: Byt
 
 
 _GROUP, _AHEAD = 8, 16
-_SCRAMBLE = 0x9E3779B97F4A7C15 - (1 << 64)
 
 
 @routine
@@ -147,7 +147,7 @@ def _have_equal_ends(entries: Bytes, size: int, first: int, second: int) -> bool
 
 @helper
 def _slot_of(word: int, bits: int) -> int:
-    return ((word ^ (word >> 32)) * _SCRAMBLE >> (64 - bits)) & ((1 << bits) - 1)
+    return ((word ^ (word >> 32)) * SCRAMBLE >> (64 - bits)) & ((1 << bits) - 1)
 
 
 @routine

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.errors import DamagedError
+from tabwm_fast.storage.input import allocate
 from tabwm_kernels.arrays import Bytes
-from tabwm_kernels.parquet.codecs import decoded_size
+from tabwm_kernels.parquet.codecs import LATEST_SLOTS, SPARE_BYTES, decoded_size, encode_integers
 
 UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4_HADOOP, ZSTD, LZ4_RAW = range(8)
 # Not a number that a file has: it stands for pages in LZ4's own frames, under Hadoop's number.
@@ -39,6 +40,13 @@ def _varint(number: int) -> bytes:
 def snappy_literal_header(size: int) -> bytes:
     """Put before `size` bytes, this makes a Snappy stream that holds them as they are."""
     return _varint(size) + b"\xfc" + (size - 1).to_bytes(4, "little")
+
+
+def snappy_of_integers(plain: Bytes, most: int) -> Bytes | None:
+    """A quick Snappy stream of eight-byte integers, unless it would have over `most` bytes."""
+    out = allocate(most + SPARE_BYTES)
+    length = encode_integers(plain, np.zeros(LATEST_SLOTS, np.uint16), out)
+    return out[:length] if length >= 0 else None
 
 
 class Codec:

@@ -16,6 +16,7 @@ from tabwm_fast.formats.parquet.schema import (
 from tabwm_fast.formats.parquet.thrift import ThriftValues, structs_at
 from tabwm_fast.storage.input import RangeReader
 from tabwm_kernels.arrays import Array, Ints
+from tabwm_kernels.method import kinds
 from tabwm_kernels.parquet import pages
 from tabwm_kernels.parquet.thrift import BINARY, I32, I64, LIST, STRUCT
 
@@ -127,8 +128,10 @@ class Footer:
             self.layout[leaves] = place
         # For each leaf: the size of a value, and its highest levels.
         self.forms = np.zeros((self.width, 3), np.int64)
+        self.is_int64 = np.zeros(self.width, bool)
         for leaves in self.alike:
             first = self.leaves[leaves[0]]
+            self.is_int64[leaves] = first.number.kind in (kinds.INT64, kinds.UINT64)
             self.forms[leaves] = first.stored_size, first.definition, first.repetition
 
     def _read_chunks(self) -> None:

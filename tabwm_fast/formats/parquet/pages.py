@@ -19,6 +19,8 @@ MAX_PAGE_BYTES = 512 << 20
 BAD_HEADER = "a page header is damaged; copy or export the file again"
 # Snappy gained nothing on the page before it was marked, so it would gain nothing after.
 _INCOMPRESSIBLE = 0.99
+# The quick encoder's output is kept if it is no larger than this, beside the page as it was.
+_MOST_GROWTH = 1.03
 
 
 def check_page_size(size: int) -> None:
@@ -111,7 +113,9 @@ class Pages:
         """Give a page new content of any size, with the same levels."""
         self._replaced[number] = content
 
-    def _bodies(self, changed: Array, try_all: bool) -> tuple[list[Any], list[int]]:
+    def _bodies(
+        self, changed: Array, try_all: bool, of_integers: Array
+    ) -> tuple[list[Any], list[int]]:
         """The pages' buffers, with a gap for each header; and where those gaps are.
 
         They are arrays in one list, since the garbage collector would scan memoryviews and lists.
@@ -119,8 +123,8 @@ class Pages:
         table, data, codec_for = self.table, self.data, codecs.for_this_thread
         buffers, gaps = list[Any](), []
         fields = table[[page.CODEC, page.RAW, page.SIZE, page.BODY, page.END, page.CONTENT]]
-        for number, row in enumerate(zip_arrays(changed, *fields)):
-            is_changed, codec, raw, size, start, end, place = row
+        for number, row in enumerate(zip_arrays(changed, of_integers, *fields)):
+            is_changed, has_integers, codec, raw, size, start, end, place = row
             gaps.append(len(buffers))
             buffers.append(b"")
             if not is_changed:
@@ -136,13 +140,19 @@ class Pages:
             gained = try_all or end - start < _INCOMPRESSIBLE * size
             if codec == codecs.SNAPPY and not gained:
                 buffers += codecs.snappy_literal_header(len(content) - raw), content[raw:]
-            else:
-                buffers.append(codec_for(codec).compress(content[raw:].data))
+                continue
+            packed = None
+            if codec == codecs.SNAPPY and has_integers:
+                packed = codecs.snappy_of_integers(content[raw:], int(_MOST_GROWTH * (end - start)))
+            if packed is None:
+                packed = codec_for(codec).compress(content[raw:].data)
+            buffers.append(packed)
         return buffers, gaps
 
-    def encode(self, changed: Array, try_all: bool = False) -> EncodedPages:
+    def encode(self, changed: Array, of_integers: Array, try_all: bool = False) -> EncodedPages:
         """Write the pages again. Those that are neither `changed` nor replaced keep their bodies.
 
+        `of_integers` is true for the pages of eight-byte integers.
         With `try_all`, how well a page compressed before says nothing about it now.
         """
         table = self.table.copy()
@@ -154,7 +164,7 @@ class Pages:
             table[page.SIZE, replaced] = list(map(len, self._replaced.values()))
             shrunk = np.compress(table[page.TYPE, replaced] == page.DICTIONARY, replaced)
             table[page.ROWS, shrunk] = table[page.SIZE, shrunk] // table[page.ITEM_SIZE, shrunk]
-        buffers, gaps = self._bodies(changed, try_all)
+        buffers, gaps = self._bodies(changed, try_all, of_integers)
         stored = np.add.reduceat(np.fromiter(map(len, buffers), np.int64, len(buffers)), gaps)
         edges = [*gaps, len(buffers)]
         for number in (changed & (table[page.CHECKSUM] != page.NO_CHECKSUM)).nonzero()[0].tolist():

@@ -165,5 +165,5 @@ def encode_slice(
     pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
     pages.table[page.CODEC], pages.table[page.RAW] = _codec_for(file, footer, chunk), 0
     every = np.ones(pages.table.shape[1], bool)
-    buffers, _, sizes, uncompressed_sizes = pages.encode(every, try_all=True)
+    buffers, _, sizes, uncompressed_sizes = pages.encode(every, of_integers=~every, try_all=True)
     return buffers, sizes, uncompressed_sizes, pages.table

@@ -138,7 +138,9 @@ class PageRewriter:
         written = TaskOutput(bytes_read=int(ranges.size[skipped:].sum()))
         _mark_pages(decoded, rules, written)
         table, data = decoded.table, decoded.pages.data
-        encoded = decoded.pages.encode((decoded.role <= page.PLAIN_VALUES) & (decoded.counts > 0))
+        has_values = (decoded.role <= page.PLAIN_VALUES) & (decoded.counts > 0)
+        of_integers = has_values & decoded.footer.is_int64[decoded.leaf]
+        encoded = decoded.pages.encode(has_values, of_integers)
 
         owners = is_marked.nonzero()[0][table[page.PIECE]]
         edges = np.array(encoded.edges)[owners.searchsorted(np.arange(len(is_marked) + 1))]
