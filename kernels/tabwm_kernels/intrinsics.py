@@ -150,6 +150,19 @@ def _matches(typing_context: Any, data: Any, at: Any, byte: Any) -> Any:
     return types.int64(data, types.intp, types.int64), generate
 
 
+def _read_at(
+    typing_context: Any, pread: Any, descriptor: Any, out: Any, length: Any, position: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target = _bytes_at(context, builder, out, arguments[2], _WORD(0), arguments[3])
+        number = builder.trunc(arguments[1], ir.IntType(32))
+        shape = ir.FunctionType(_WORD, [number.type, target.type, _WORD, _WORD])
+        function = builder.inttoptr(arguments[0], shape.as_pointer())
+        return builder.call(function, [number, target, *arguments[3:]])
+
+    return types.int64(types.int64, types.int64, out, types.intp, types.int64), generate
+
+
 count_ones = _counting("ctpop")
 leading_zeros, trailing_zeros = _counting("ctlz", _FLAG(0)), _counting("cttz", _FLAG(0))
 # The upper half of the 128-bit product.
@@ -170,6 +183,8 @@ store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
 copy_bytes = cast(Callable[[Any, int, int, Any, int], int], intrinsic(_copy_bytes))
 # A bit for each of the next 64 bytes, set where it is the given one.
 matches = cast(Callable[[Any, int, int], int], intrinsic(_matches))
+# Calls the C library's `pread`, given its address first. It fills the start of the array.
+read_at = cast(Callable[[int, int, Any, int, int], int], intrinsic(_read_at))
 
 
 @helper

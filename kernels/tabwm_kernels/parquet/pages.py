@@ -6,7 +6,7 @@ The bytes are untrusted: each length and index is checked before it is used.
 import numpy as np
 
 from tabwm_kernels.arrays import Bytes, Ints, reads, writes
-from tabwm_kernels.intrinsics import count_ones, load_byte, stack_block, word_at
+from tabwm_kernels.intrinsics import count_ones, load_byte, read_at, stack_block, word_at
 from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.parquet.thrift import MALFORMED, STRUCT, find_field, read_varint, skip, value_of
 
@@ -92,6 +92,38 @@ def walk(data: Bytes, starts: Ints, ends: Ints, pages: Ints) -> int:
             count += 1
             at = page[END]
     return count
+
+
+# Enough for a header, unless its statistics hold long texts.
+PEEK = 1 << 10
+
+
+@kernel(window=writes("uint8"), pages=writes("int64", 2))
+def follow_headers(
+    window: Bytes, at: int, end: int, rows: int, pread: int, descriptor: int, pages: Ints
+) -> tuple[int, int]:
+    """List a file's pages from `at`, whose bytes are in `window`, until they hold `rows` rows.
+
+    It stops sooner if the table is full, or a header is not in the window. Given the address of
+    `pread`, it first tries to read that header itself. Returns the pages, and the bytes it read.
+    """
+    stack, page = stack_block(np.int64), stack_block(np.int64)
+    window_start, filled, count, read = at, len(window), 0, 0
+    page[PIECE] = 0
+    while at < end and rows > 0 and count < pages.shape[1]:
+        offset = at - window_start
+        if offset >= filled or not _read_header(window, offset, filled, stack, page):
+            if not (pread and offset):
+                break
+            length = min(PEEK, len(window), end - at)
+            window_start, filled = at, max(0, read_at(pread, descriptor, window, length, at))
+            read += filled
+            continue
+        for row in range(HEADER_FIELDS):
+            pages[row, count] = page[row] + window_start * (START <= row <= END)
+        rows -= page[ROWS] * (page[TYPE] != DICTIONARY)
+        at, count = window_start + page[END], count + 1
+    return count, read
 
 
 @kernel(pages=writes("int64", 2), brief=True)

@@ -1,6 +1,8 @@
 """Cut a file's chunks into tasks of a few megabytes: small chunks join, large ones split."""
 
+import ctypes
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +20,7 @@ TASK_BYTES = 8 << 20
 # A million doubles stay whole: finding their pages first would cost more than it saves.
 SPLIT_FROM = 12 << 20
 _LEAST_WEIGHT, _LONG_COPY, _GROUP_BYTES = 1024, 1 << 20, 48 << 20
-_PEEK, _MAX_HEADER_BYTES = 1 << 10, 16 << 20
+_PAGES_AT_ONCE, _MAX_HEADER_BYTES = 256, 16 << 20
 # Pages under this size are not worth a read each.
 _SMALL_PAGE = 32 << 10
 
@@ -65,6 +67,11 @@ def batched(sizes: Ints, alone: Array | None = None, cuts: Array | bool = False)
     return [slice(first, stop) for first, stop in pairwise(edges) if stop > first]
 
 
+@cache
+def _pread_address() -> int:
+    return ctypes.cast(ctypes.CDLL(None).pread, ctypes.c_void_p).value or 0
+
+
 def find_pages(
     file: RangeReader, footer: Footer, chunk: int, wanted_rows: int | None = None
 ) -> Ints:
@@ -72,25 +79,23 @@ def find_pages(
     at, end = int(footer.start[chunk]), int(footer.start[chunk] + footer.size[chunk])
     all_rows = int(footer.values[chunk])
     wanted_rows = min(wanted_rows or all_rows, all_rows)
-    found, rows, peek = [], 0, _PEEK
-    table, starts, ends = np.empty((page.HEADER_FIELDS, 1), np.int64), *np.zeros((2, 1), np.int64)
-    window, window_start = np.empty(0, np.uint8), at
-    while at < end and rows < wanted_rows:
-        starts[0], ends[0] = (offset := at - window_start), len(window)
-        if offset < len(window) and page.walk(window, starts, ends, table):
-            found.append((header := table.ravel().tolist(), window_start))
-            rows += 0 if header[page.TYPE] == page.DICTIONARY else header[page.ROWS]
-            at, size = window_start + header[page.END], header[page.END] - header[page.START]
-            peek = 8 * _SMALL_PAGE if size < _SMALL_PAGE else _PEEK
-        elif peek <= _MAX_HEADER_BYTES:
-            window, window_start, peek = file.read(at, min(peek, end - at)), at, 4 * peek
-        else:
-            break
+    found, rows, peek = [], 0, page.PEEK
+    # For a local file, the kernel reads on by itself: Python would take ten times as long.
+    reading = (0, 0) if file.descriptor is None else (_pread_address(), file.descriptor)
+    while at < end and rows < wanted_rows and peek <= _MAX_HEADER_BYTES:
+        window = file.read(at, min(peek, end - at))
+        table = np.empty((page.HEADER_FIELDS, _PAGES_AT_ONCE), np.int64)
+        count, read = page.follow_headers(window, at, end, wanted_rows - rows, *reading, table)
+        file.count_read(read)
+        if not count:
+            peek *= 4
+            continue
+        found.append(table := table[:, :count])
+        rows, at = rows + int(data_rows(table).sum()), int(table[page.END, -1])
+        peek = 8 * _SMALL_PAGE if at - table[page.START, -1] < _SMALL_PAGE else page.PEEK
     if at > end or not wanted_rows <= rows <= all_rows:
         raise DamagedError(BAD_HEADER)
-    headers, offsets = zip(*found, strict=True)
-    table = np.array(headers).T.copy()
-    table[page.START : page.END + 1] += offsets
+    table = np.hstack(found)
     entries = table[page.ROWS] - data_rows(table)
     check_page_size(max(table[page.SIZE].max(), (table[page.END] - table[page.START]).max()))
     if (entries > table[page.SIZE]).any():
