@@ -201,14 +201,27 @@ class HistogramDetector(Detector):
 
     def recheck_for(self, key: Key) -> Recheck | None:
         found = _Trials(self, key).marked_columns()
-        is_filled = found and _leaves_no_room(found, [self.counted[each.tally] for each in found])
+        # A column that this mark lacks could hold another key's in the next table.
+        if not found or self._markable_columns() - {each.name for each in found}:
+            return None
+        is_filled = _leaves_no_room(found, [self.counted[each.tally] for each in found])
         return partial(_recheck, found) if is_filled else None
+
+    def _perfect_log_p(self) -> Floats:
+        """For each trial, the log p-value if all its pairs leaned green."""
+        log_p: Floats = np.log(self.searched) - self.pairs[self.tallies] * math.log(2)
+        return log_p
+
+    def _markable_columns(self) -> set[str]:
+        """The columns with enough values to show a mark. Without a plan, those with fractions."""
+        enough = self.tallies[self._perfect_log_p() < _CLEAR_MATCH]
+        probes = (self.probes[at] for at in enough.tolist() if at < len(self.probes))
+        return {name for name, grid in probes if self._plan or grid.width < 1}
 
     def least_log_p(self) -> float:
         if self._other_spellings:  # The right spelling proves no more than the name itself would.
             return 0.0
-        at_best = np.log(self.searched) - self.pairs[self.tallies] * math.log(2)
-        cases = self.best_of_tests(np.minimum(at_best, 0)[None]).repeat(2, axis=0)
+        cases = self.best_of_tests(np.minimum(self._perfect_log_p(), 0)[None]).repeat(2, axis=0)
         if self._plan is None:  # A column carries its own bits or the shared ones, which come last.
             cases[0, -1] = cases[1, :-1] = 0.0
         return float(combine(cases).min())
