@@ -73,6 +73,16 @@ for words in ("embed export.parquet m --force", "detect m", "detect m --report r
     assert loaded == ["loaded:", "loaded:", "loaded: jinja2"]
 
 
+def test_cached_kernels_are_loaded_without_the_imports_of_the_compiler():
+    code = """
+import sys, tabwm_fast.cli as cli
+assert cli.run("embed export.parquet m --force --key owner.key".split()) == 0
+print(sorted({"scipy.linalg", "numba.np.linalg"} & set(sys.modules)))
+"""
+    python(code)  # Fills the cache, should it be empty.
+    assert python(code).endswith("\n[]")
+
+
 def test_the_json_fields():
     """Programs rely on these. Fields may be added, and none may go."""
     Path("names").write_text("acme\n")

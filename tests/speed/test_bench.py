@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
@@ -51,3 +52,11 @@ def test_polars_also_copies_csv_and_folders(here, source):
     peers.polars_copy(source, "out", peers.codec_of(source), 2)
     read = pq.read_table if source == "in" else pyarrow.csv.read_csv
     assert read("out").equals(read(source))
+
+
+@pytest.mark.parametrize(("size", "threads"), [(10, 2), (5 * 2**20 + 1, 2), (2**21, 3)])
+def test_the_plain_copy_moves_every_byte(here, size, threads):
+    (here / "in").write_bytes(content := np.random.default_rng(0).bytes(size))
+    (here / "out").write_bytes(content + b"left from before")
+    peers.plain_copy("in", "out", "", threads)
+    assert (here / "out").read_bytes() == content

@@ -77,3 +77,25 @@ def test_a_mount_that_only_appends(here, key, monkeypatch):
     monkeypatch.setattr(output, "create", lambda path: Appending(path, "x"))
     tw.embed_file("in.parquet", "on a mount", key, threads=3)
     assert Path("on a mount").read_bytes() == Path("on a disk").read_bytes()
+
+
+@pytest.mark.parametrize("calls_that_work", [0, 3])
+def test_where_the_system_will_not_copy_the_bytes_are_the_same(
+    here, key, monkeypatch, calls_that_work
+):
+    table = orders(30_000)
+    pq.write_table(table.append_column("id2", table["id"]), "in.parquet", 5000)
+    monkeypatch.setattr(tasks, "_LONG_COPY", 1000)
+    tw.embed_file("in.parquet", "by the system", key)
+    sendfile, calls = os.sendfile, []
+
+    def failing(target, source, start, count):
+        calls.append(start)
+        if len(calls) > calls_that_work:
+            raise OSError(errno.EINVAL, "Invalid argument")
+        return sendfile(target, source, start, min(count, 100))
+
+    monkeypatch.setattr(os, "sendfile", failing)
+    tw.embed_file("in.parquet", "by us", key)
+    assert len(calls) > calls_that_work
+    assert Path("by us").read_bytes() == Path("by the system").read_bytes()

@@ -64,3 +64,17 @@ def test_nesting_is_limited():
     assert struct(b"\x1c" * (MAX_DEPTH - 1) + bytes(MAX_DEPTH)).ends[0] == 2 * MAX_DEPTH - 1
     with pytest.raises(DamagedError, match=f"limit of {MAX_DEPTH}"):
         struct(b"\x1c" * 100_000 + bytes(100_001))
+
+
+@pytest.mark.parametrize("kind", [STRUCT, LIST])
+def test_a_hollowed_struct_keeps_its_other_fields_and_can_be_filled_again(kind):
+    inner = empty_structs(3).edit(1, integers(np.array([1, 2**40, 3])))
+    inner = inner.grouped(np.array([2, 0, 1])) if kind == LIST else inner
+    whole = empty_structs(3).edit(1, integers(np.array([4, 5, 6]))).edit(2, inner)
+    whole = whole.edit(30, integers(np.array([7, 2**50, 9])))
+    hollow = whole.hollowed(whole.field(2, kind))
+    assert hollow.field(30, I64).numbers.tolist() == [7, 2**50, 9]
+    emptied = hollow.field(2, kind)
+    assert (emptied.ends - emptied.starts).tolist() == [1, 1, 1]
+    filled = hollow.edit(2, whole.field(2, kind))
+    assert [*map(filled.encoded, range(3))] == [*map(whole.encoded, range(3))]
