@@ -70,6 +70,15 @@ def _stack_block(typing_context: Any, dtype: Any) -> Any:
     return types.Array(dtype.dtype, 1, "C")(dtype), generate
 
 
+def _prefer_wide_vectors(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Added as to a plain set, since llvmlite admits only the attributes that it lists.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 def _bytes_at(context: Any, builder: Any, kind: Any, *span: Any) -> Any:
     array, at, length = span
     parts = context.make_array(kind)(context, builder, array)
@@ -183,6 +192,8 @@ store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
 copy_bytes = cast(Callable[[Any, int, int, Any, int], int], intrinsic(_copy_bytes))
 # A bit for each of the next 64 bytes, set where it is the given one.
 matches = cast(Callable[[Any, int, int], int], intrinsic(_matches))
+# Lets the calling kernel or routine use all of AVX-512. On Intel, LLVM would use half its lanes.
+prefer_wide_vectors = cast(Callable[[], None], intrinsic(_prefer_wide_vectors))
 # Calls the C library's `pread`, given its address first. It fills the start of the array.
 read_at = cast(Callable[[int, int, Any, int, int], int], intrinsic(_read_at))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, reads, writes
-from tabwm_kernels.intrinsics import BLOCK, either, load_byte, stack_block
+from tabwm_kernels.intrinsics import BLOCK, either, load_byte, prefer_wide_vectors, stack_block
 from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.kinds import (
@@ -237,6 +237,7 @@ def embed_serial(
     seed: np.uint64,
 ) -> tuple[int, int]:
     """Mark the cells in `raw`. Returns how many end up green, and how many of those moved."""
+    prefer_wide_vectors()
     old, indices, new = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
     halves, move = stack_block(np.uint32), stack_block(np.int32)
     item_size, bins, kept = ITEM_SIZES[kind], len(moves) // 2 - 1, int(rule[at.KEPT_COUNT])

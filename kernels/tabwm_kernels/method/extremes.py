@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Ints, reads, writes
-from tabwm_kernels.intrinsics import either, items_at, load_word, store_word, word_at
+from tabwm_kernels.intrinsics import (
+    either,
+    items_at,
+    load_word,
+    prefer_wide_vectors,
+    store_word,
+    word_at,
+)
 from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.method.kinds import FLOAT16, INT128, ITEM_SIZES, UINT8
 
@@ -81,6 +88,7 @@ def find_extremes(
     raw: Bytes, starts: Ints, edges: Ints, kind: int, uses: Array, smallest: Bytes, largest: Bytes
 ) -> None:
     """The arguments are those of `CellRuns`. If `uses` is given, unused cells do not count."""
+    prefer_wide_vectors()
     size, is_float = ITEM_SIZES[kind], kind <= FLOAT16
     infinity = _INFINITIES[kind] if is_float else 0
     masks = _HIGHEST if is_float else 0, _LOWEST if kind >= UINT8 else 0, infinity

@@ -8,7 +8,15 @@ import math
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats
-from tabwm_kernels.intrinsics import BLOCK, either, items_at, load_byte, prefetch, stack_block
+from tabwm_kernels.intrinsics import (
+    BLOCK,
+    either,
+    items_at,
+    load_byte,
+    prefer_wide_vectors,
+    prefetch,
+    stack_block,
+)
 from tabwm_kernels.jit import helper, routine, unsigned
 
 FLOAT64, FLOAT32, FLOAT16 = range(3)
@@ -69,6 +77,7 @@ def load_block(
 
     Integers are divided by `unit`, a decimal's 10^scale.
     """
+    prefer_wide_vectors()
     at = start * ITEM_SIZES[kind]
     count = min(BLOCK, (len(raw) - at) // ITEM_SIZES[kind])
     if kind == FLOAT64:
@@ -178,6 +187,7 @@ def store_block(
 
     `rule` has the kind, its steps to a unit, and the zeros that a decimal keeps after its step.
     """
+    prefer_wide_vectors()
     kind, per_step, spare_digits = rule
     size, rows = ITEM_SIZES[kind], 0
     at, length = start * size, min(BLOCK, len(raw) // size - start)

@@ -8,7 +8,7 @@ A place is a value's distance from bin 0: in steps, or in widths for a column wi
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, reads, writes
-from tabwm_kernels.intrinsics import BLOCK, either, stack_block
+from tabwm_kernels.intrinsics import BLOCK, either, prefer_wide_vectors, stack_block
 from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.kinds import (
@@ -129,6 +129,7 @@ def squeeze_serial(
 
     The rule ends in four green bins: those between the first two move, and between the last two.
     """
+    prefer_wide_vectors()
     old, places = stack_block(np.float64), stack_block(np.float64)
     targets, new = stack_block(np.float64), stack_block(np.float64)
     halves, codes = stack_block(np.uint32), stack_block(np.int32)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
-from tabwm_kernels.intrinsics import BLOCK, count_ones, stack_block
+from tabwm_kernels.intrinsics import BLOCK, count_ones, prefer_wide_vectors, stack_block
 from tabwm_kernels.jit import kernel, unsigned
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
 from tabwm_kernels.method.rule import position_of, slot_of
@@ -22,6 +22,7 @@ def tally_serial(
     counts: Ints,
 ) -> None:
     """Add the cells to one row of `counts` per grid. A row's last entry is scrap."""
+    prefer_wide_vectors()
     values, slots = stack_block(np.float64), stack_block(np.uint32)
     item_size, bins = ITEM_SIZES[kind], counts.shape[1] - 1
     for start in range(0, len(raw) // item_size, BLOCK):

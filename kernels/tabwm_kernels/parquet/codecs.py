@@ -179,7 +179,7 @@ def encode_integers(plain: Bytes, latest: Array, out: Bytes) -> int:
     for start in range(lead, len(plain), 8):
         word = load_word(plain, start)
         slot = unsigned((word >> 16) * SCRAMBLE) >> unsigned(64 - _SLOT_BITS)
-        offset = (start - np.intp(latest[slot])) & _MOST_OFFSET
+        offset = (start - int(np.intp(latest[slot]))) & _MOST_OFFSET
         latest[slot] = start
         length = leading_zeros(unsigned(word ^ load_word(plain, start - offset))) >> 3
         if length < 4 or not offset:
