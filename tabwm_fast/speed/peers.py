@@ -69,10 +69,12 @@ def polars_copy(source: str, target: str, codec: str, threads: int) -> None:
     import polars as pl
 
     def sink(source: str, target: str) -> Any:
-        how = {"lazy": True, "mkdir": True, "sync_on_close": "all"}
+        how: dict[str, Any] = {"lazy": True, "mkdir": True, "sync_on_close": "all"}
         if not codec:
             return pl.scan_csv(source, glob=False).sink_csv(target, **how)
-        return pl.scan_parquet(source, glob=False).sink_parquet(target, compression=codec, **how)
+        # We write most pages of floats at Zstandard's level 1, which is far quicker than its own 3.
+        how |= {"compression": codec, "compression_level": 1 if codec == "zstd" else None}
+        return pl.scan_parquet(source, glob=False).sink_parquet(target, **how)
 
     tails = [os.sep + name for name in os.listdir(source)] if os.path.isdir(source) else [""]
     pl.collect_all([sink(source + tail, target + tail) for tail in tails], engine="streaming")

@@ -26,6 +26,8 @@ _NAMES = {
 }
 # A file does not record its level. These are the usual writers' defaults.
 _LEVELS = {GZIP: 6, ZSTD: 3}
+# For a page with few repeats. A longer search for them takes twice the time, and gains nothing.
+_QUICK_LEVELS = _LEVELS | {ZSTD: 1}
 _HADOOP_BLOCK, _LZ4_FRAME_MAGIC = 128 << 10, b"\x04\x22\x4d\x18"
 # A bare LZ4 block, and the size of what it holds.
 _Lz4Block = tuple[memoryview, int]
@@ -52,14 +54,14 @@ def snappy_of_integers(plain: Bytes, most: int) -> Bytes | None:
 class Codec:
     """Not for use from two threads at once."""
 
-    def __init__(self, number: int) -> None:
+    def __init__(self, number: int, is_quick: bool = False) -> None:
         if number not in _NAMES:
             name = "LZO" if number == LZO else f"number {number}"
             raise DamagedError(
                 f"its codec, {name}, is not supported; export it with Snappy or Zstd"
             )
         self._number = number
-        self._codec = pa.Codec(_NAMES[number], _LEVELS.get(number))
+        self._codec = pa.Codec(_NAMES[number], (_QUICK_LEVELS if is_quick else _LEVELS).get(number))
 
     def compress(self, plain: memoryview) -> Any:
         if self._number != LZ4_HADOOP:
@@ -104,9 +106,10 @@ class Codec:
 _per_thread = threading.local()
 
 
-def for_this_thread(number: int) -> Codec:
-    made: dict[int, Codec] = vars(_per_thread).setdefault("codecs", {})
-    return made.get(number) or made.setdefault(number, Codec(number))
+def for_this_thread(number: int, is_quick: bool = False) -> Codec:
+    made: dict[tuple[int, bool], Codec] = vars(_per_thread).setdefault("codecs", {})
+    kind = number, is_quick
+    return made.get(kind) or made.setdefault(kind, Codec(*kind))
 
 
 def _lz4_block(packed: memoryview) -> _Lz4Block:

@@ -19,6 +19,8 @@ MAX_PAGE_BYTES = 512 << 20
 BAD_HEADER = "a page header is damaged; copy or export the file again"
 # Snappy gained nothing on the page before it was marked, so it would gain nothing after.
 _INCOMPRESSIBLE = 0.99
+# Measured floats shrink less than this, and only by their exponents: they have few repeats.
+_FEW_REPEATS = 0.9
 # The quick encoder's output is kept if it is no larger than this, beside the page as it was.
 _MOST_GROWTH = 1.03
 
@@ -137,15 +139,15 @@ class Pages:
                 continue
             if raw:
                 buffers.append(content[:raw])
-            gained = try_all or end - start < _INCOMPRESSIBLE * size
-            if codec == codecs.SNAPPY and not gained:
+            shrunk_to = 0.0 if try_all else (end - start) / max(size, 1)
+            if codec == codecs.SNAPPY and shrunk_to >= _INCOMPRESSIBLE:
                 buffers += codecs.snappy_literal_header(len(content) - raw), content[raw:]
                 continue
             packed = None
             if codec == codecs.SNAPPY and has_integers:
                 packed = codecs.snappy_of_integers(content[raw:], int(_MOST_GROWTH * (end - start)))
             if packed is None:
-                packed = codec_for(codec).compress(content[raw:].data)
+                packed = codec_for(codec, shrunk_to >= _FEW_REPEATS).compress(content[raw:].data)
             buffers.append(packed)
         return buffers, gaps
 

@@ -80,3 +80,12 @@ def test_a_snappy_page_that_did_not_shrink_takes_no_more_memory(tmp_path, key, r
     assert values == FLOATS.tobytes()
     report = tw.embed_file(source, tmp_path / "out", key)
     assert assert_marked_copy(source, tmp_path / "out", key, report.plan) == 3
+
+
+@pytest.mark.parametrize("values", [FLOATS, FLOATS.astype("f4"), (100 + FLOATS).round(4)])
+def test_a_zstandard_file_keeps_its_size(tmp_path, key, values):
+    source, output = tmp_path / "in", tmp_path / "out"
+    write(source, values, 50_000, use_dictionary=False, compression="zstd", compression_level=3)
+    report = tw.embed_file(source, output, key)
+    assert assert_marked_copy(source, output, key, report.plan) == 3
+    assert output.stat().st_size < 1.01 * source.stat().st_size
