@@ -200,7 +200,7 @@ def _how_much_was_read(result: Detection) -> str:
     if not result.from_sample:
         return f"The sample gave no proof, so all {size(total) if total else 'of it'} was searched."
     if read is None or not total:
-        return "A sample gave proof, so the rest was not read."
+        return "A sample gave proof, so the rest was not searched."
     share = f"{read / total:.1%}" if 1000 * read >= total else "under 0.1%"
     return f"A sample gave proof, after reading {size(read)} of {size(total)} ({share})."
 

@@ -234,7 +234,9 @@ class _TableFinder:
 
     def add_file(self, location: Location) -> None:
         stream = open_bytes(location, self._job, self._places.resources)
-        self._places.size = stream.file.size if stream.file else None
+        # A pipe may have been saved to a file, but then all of it has been read.
+        if stream.file and stream.file.location.path == location.path:
+            self._places.size = stream.file.size
         if not (kind := readonly_format_in(stream)):
             self._places.add("", open_file, location, self._job, self._csv, stream)
             return

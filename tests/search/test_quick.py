@@ -1,5 +1,6 @@
 """`quick=True` stops at a sample that gives proof, and otherwise gives the full search's answer."""
 
+import json
 import math
 import zipfile
 from pathlib import Path
@@ -17,7 +18,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.speed import workloads
 from tests.counting import Counting
-from tests.support import key_number, orders, tabwm
+from tests.support import key_number, orders, tabwm, tabwm_process
 
 KEY = key_number(0)
 
@@ -87,8 +88,8 @@ def test_tables_in_memory(large, convert):
 @pytest.mark.parametrize("write", [write_parquet, write_dataset, pyarrow.csv.write_csv])
 @pytest.mark.parametrize("has_plan", [True, False])
 def test_a_mark_that_the_sample_misses_is_found_at_nine_tenths_of_alpha(here, write, has_plan):
-    """The sample takes eight columns with fractions, and the one that is marked is not of them."""
-    table = workloads.dense(np.random.default_rng(0), 0, 3000, 40)
+    """The sample takes only some of the columns, and the marked one is not among them."""
+    table = workloads.dense(np.random.default_rng(0), 0, 3000, 100)
     plan = tw.fit(table)
     marked, name = tw.embed(table, KEY, plan), table.column_names[0]
     write(table.set_column(0, name, marked[name]), "leak")
@@ -97,6 +98,23 @@ def test_a_mark_that_the_sample_misses_is_found_at_nine_tenths_of_alpha(here, wr
     assert quick.log10_p == pytest.approx(full.log10_p - math.log10(0.9))
     assert quick.bytes_read == quick.bytes_total > 0
     assert (full.from_sample, full.bytes_read, full.bytes_total) == (False, None, None)
+
+
+@pytest.mark.parametrize("position", [0, 7, 19])
+def test_without_a_plan_the_sample_has_the_one_marked_column_of_twenty(position):
+    table = workloads.dense(np.random.default_rng(0), 0, 3000, 20)
+    marked = tw.embed(table, KEY, tw.fit(table, columns=[table.column_names[position]]))
+    assert tw.detect(marked, KEY, quick=True).from_sample
+
+
+@pytest.mark.parametrize("write", [pq.write_table, pyarrow.csv.write_csv])
+def test_no_share_of_a_pipe_is_said_to_be_read(here, write):
+    write(tw.embed(orders(), KEY), "leak")
+    KEY.save("key")
+    words = "detect", "-", "--key", "key", "--quick", "--json"
+    result = json.loads(tabwm_process(*words, input=Path("leak").read_bytes()).stdout)
+    assert result["from_sample"]
+    assert result["bytes_read"] is result["bytes_total"] is None
 
 
 def test_a_stream_that_the_sample_misses_is_still_searched_whole():

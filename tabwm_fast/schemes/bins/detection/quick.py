@@ -15,7 +15,9 @@ from tabwm_fast.schemes.plan import Plan
 from tabwm_kernels.arrays import Floats
 
 # One marked column of this many values gives proof many times over.
-_VALUES, _MOST_COLUMNS = 4096, 8
+_VALUES = 4096
+# Any planned column will do. Of the others, few may be marked, so more of them are sampled.
+_MOST_PLANNED, _MOST_OTHERS = 8, 32
 
 
 class _SampledColumns(BatchSource):
@@ -34,12 +36,11 @@ def _likely_columns(plan: Plan | None, columns: Sequence[Column]) -> list[str]:
     """Some of the planned columns; or else of those with fractions; or else of any numbers."""
     planned = {fold(column.name) for column in plan.columns} if plan else set()
     numbers = {column.name: column.number for column in columns if column.number}
-    names = (
-        [name for name in numbers if fold(name) in planned]
-        or [name for name, number in numbers.items() if number.has_fractions]
-        or list(numbers)
-    )
-    return [names[at] for at in spaced_indices(len(names), _MOST_COLUMNS).tolist()]
+    names, most = [name for name in numbers if fold(name) in planned], _MOST_PLANNED
+    if not names:
+        fractional = [name for name, number in numbers.items() if number.has_fractions]
+        names, most = fractional or list(numbers), _MOST_OTHERS
+    return [names[at] for at in spaced_indices(len(names), most).tolist()]
 
 
 def quick_sample(table: Source, plan: Plan | None) -> Source:
