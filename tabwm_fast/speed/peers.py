@@ -72,7 +72,7 @@ def polars_copy(source: str, target: str, codec: str, threads: int) -> None:
         how: dict[str, Any] = {"lazy": True, "mkdir": True, "sync_on_close": "all"}
         if not codec:
             return pl.scan_csv(source, glob=False).sink_csv(target, **how)
-        # We write most pages of floats at Zstandard's level 1, which is far quicker than its own 3.
+        # Zstandard's level 1, as we use for most floats, is far quicker than Polars' default of 3.
         how |= {"compression": codec, "compression_level": 1 if codec == "zstd" else None}
         return pl.scan_parquet(source, glob=False).sink_parquet(target, **how)
 

@@ -1,4 +1,4 @@
-"""Once a mark fills one of many alike tables, the others get a short test. It hides nothing."""
+"""Once a mark fills one of many alike tables, the others get a short test for it first."""
 
 import zipfile
 

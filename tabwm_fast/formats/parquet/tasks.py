@@ -80,7 +80,7 @@ def find_pages(
     all_rows = int(footer.values[chunk])
     wanted_rows = min(wanted_rows or all_rows, all_rows)
     found, rows, peek = [], 0, page.PEEK
-    # For a local file, the kernel reads on by itself: Python would take ten times as long.
+    # For a local file, the kernel reads on by itself: Python takes several times as long.
     reading = (0, 0) if file.descriptor is None else (_pread_address(), file.descriptor)
     while at < end and rows < wanted_rows and peek <= _MAX_HEADER_BYTES:
         window = file.read(at, min(peek, end - at))
