@@ -159,6 +159,31 @@ def _matches(typing_context: Any, data: Any, at: Any, byte: Any) -> Any:
     return types.int64(data, types.intp, types.int64), generate
 
 
+def _unpack_eight(
+    typing_context: Any, data: Any, at: Any, width: Any, mask: Any, out: Any, place: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, start, bits, low_bits = arguments[:4]
+        words, numbers = ir.VectorType(_WORD, 8), ir.VectorType(ir.IntType(32), 8)
+        loaded, shifts, masks = words(None), words(None), numbers(None)
+        for lane in range(8):
+            # Two neighbours are cut from one word.
+            first_bit = builder.mul(bits, _WORD(lane & ~1))
+            byte = builder.add(start, builder.lshr(first_bit, _WORD(3)))
+            pointer = _bytes_at(context, builder, data, array, byte, _WORD(8))
+            word = builder.load(builder.bitcast(pointer, _WORD.as_pointer()), align=1)
+            shift = builder.add(builder.and_(first_bit, _WORD(7)), bits if lane & 1 else _WORD(0))
+            loaded = builder.insert_element(loaded, word, _WORD(lane))
+            shifts = builder.insert_element(shifts, shift, _WORD(lane))
+            masks = builder.insert_element(masks, low_bits, _WORD(lane))
+        unpacked = builder.and_(builder.trunc(builder.lshr(loaded, shifts), numbers), masks)
+        pointer = _bytes_at(context, builder, out, *arguments[4:], _WORD(8))
+        builder.store(unpacked, builder.bitcast(pointer, numbers.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.void(data, types.intp, types.intp, types.uint32, out, types.intp), generate
+
+
 def _read_at(
     typing_context: Any, pread: Any, descriptor: Any, out: Any, length: Any, position: Any
 ) -> Any:
@@ -192,6 +217,9 @@ store_word = cast(Callable[[Any, int, int], None], intrinsic(_store_word))
 copy_bytes = cast(Callable[[Any, int, int, Any, int], int], intrinsic(_copy_bytes))
 # A bit for each of the next 64 bytes, set where it is the given one.
 matches = cast(Callable[[Any, int, int], int], intrinsic(_matches))
+# Eight bit-packed numbers, as one vector. It takes the bytes and a position; the width in bits, up
+# to 32 but not 31; a mask for each number; and an array of uint32 with the place to put them.
+unpack_eight = cast(Callable[[Any, int, int, int, Any, int], None], intrinsic(_unpack_eight))
 # Lets the calling kernel or routine use all of AVX-512. On Intel, LLVM would use half its lanes.
 prefer_wide_vectors = cast(Callable[[], None], intrinsic(_prefer_wide_vectors))
 # Calls the C library's `pread`, given its address first. It fills the start of the array.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
-from tabwm_kernels.intrinsics import BLOCK, either, stack_block
+from tabwm_kernels.intrinsics import BLOCK, either, prefer_wide_vectors, stack_block
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
 from tabwm_kernels.method.kinds import FLOAT64, ITEM_SIZES, as_stored, fetch_ahead, load_block
 from tabwm_kernels.method.rule import EXACT
@@ -23,6 +23,7 @@ def find_ranges(
     out: Floats,
 ) -> None:
     """For each run between two edges: its number of finite values, the least and the greatest."""
+    prefer_wide_vectors()
     values, lows, highs = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
     item_size = ITEM_SIZES[kind]
     for run in range(len(out)):

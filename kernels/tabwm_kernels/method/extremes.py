@@ -83,18 +83,36 @@ def _store(key: int, rest: int, size: int, masks: Any, out: Bytes) -> None:
             out[byte] = word >> 8 * (8 - size + byte)
 
 
-@kernel(uses=reads("uint32"), smallest=writes("uint8"), largest=writes("uint8"))
+@helper
+def _count_unused(uses: Array) -> int:
+    unused = np.uint32(0)
+    for i in range(len(uses)):
+        unused = np.uint32(unused + (uses[i] == 0))
+    return int(unused)
+
+
+@kernel(
+    uses=reads("uint32"), smallest=writes("uint8"), largest=writes("uint8"), used=writes("int64")
+)
 def find_extremes(
-    raw: Bytes, starts: Ints, edges: Ints, kind: int, uses: Array, smallest: Bytes, largest: Bytes
+    raw: Bytes,
+    starts: Ints,
+    edges: Ints,
+    kind: int,
+    uses: Array,
+    smallest: Bytes,
+    largest: Bytes,
+    used: Ints,
 ) -> None:
-    """The arguments are those of `CellRuns`. If `uses` is given, unused cells do not count."""
+    """The first arguments are those of `CellRuns`. Only cells in use count; `used` has how many."""
     prefer_wide_vectors()
     size, is_float = ITEM_SIZES[kind], kind <= FLOAT16
     infinity = _INFINITIES[kind] if is_float else 0
     masks = _HIGHEST if is_float else 0, _LOWEST if kind >= UINT8 else 0, infinity
     for run in range(len(starts)):
         count, low_rest, high_rest = edges[run + 1] - edges[run], 0, 0
-        if len(uses) or size < 4 or kind == INT128:
+        used[run] = count - _count_unused(uses[edges[run] : edges[run + 1]])
+        if used[run] < count or size < 4 or kind == INT128:
             own = raw[starts[run] : starts[run] + count * size]
             low, low_rest, high, high_rest = _scan_any(own, size, uses[edges[run] :], masks)
         elif size == 8:

@@ -12,9 +12,9 @@ from tabwm_kernels.intrinsics import (
     copy_bytes,
     items_at,
     load_byte,
-    load_word,
     prefetch,
     store_word,
+    unpack_eight,
     word_at,
 )
 from tabwm_kernels.jit import helper, kernel, routine, unsigned
@@ -41,14 +41,13 @@ def _unpack(data: Bytes, at: int, end: int, width: int, indices: Array) -> bool:
         if at < 0:
             return False
         stride, done = width if packed else 0, 0
-        # Away from the data's end, a whole word can be read for each. Eight end on a byte's edge.
-        if at + 8 <= len(data):
+        # Away from the data's end, a whole word can be read for each two; but two of 31 bits may
+        # not lie within one. Eight end on a byte's edge.
+        if at + 8 <= len(data) and stride != 31:
             done = items & -8
             for group in range(items >> 3):
                 first, place = start + group * stride, filled + 8 * group
-                for i in range(8):
-                    word = load_word(data, first + (i * stride >> 3))
-                    indices[unsigned(place + i)] = (word >> (i * stride & 7)) & mask
+                unpack_eight(data, first, stride, mask, indices, place)
         for i in range(done, items):
             word = word_at(data, start + (i * stride >> 3))
             indices[unsigned(filled + i)] = (word >> (i * stride & 7)) & mask
@@ -76,8 +75,13 @@ def _read_indices(data: Bytes, pages: Ints, number: int, indices: Array) -> bool
 
 @kernel(pages=reads("int64", 2), scratch=writes("uint32"), uses=writes("uint32"))
 def count_uses(data: Bytes, pages: Ints, some: Ints, scratch: Array, uses: Array) -> int:
-    """Add to each entry's `uses` the indices that point to it."""
+    """Count the indices that point to each entry. `some` lists each dictionary before its pages."""
     for number in some:
+        if pages[ROLE, number] != INDICES:
+            own = uses[pages[FIRST_ENTRY, number] :]
+            for i in range(pages[COUNT, number]):
+                own[i] = 0
+            continue
         indices = scratch[: pages[COUNT, number]]
         if not _read_indices(data, pages, number, indices):
             return MALFORMED

@@ -142,9 +142,9 @@ class DecodedPages:
                 edges = self.entry_count + _edges_after(self.counts[pages])
                 self.table[page.FIRST_ENTRY, pages], self.entry_count = edges[:-1], int(edges[-1])
         self._uses = allocate(4 * self.entry_count).view(np.uint32)
-        self._uses.view(np.uint8).fill(0)
-        scratch = self.index_scratch()
-        if count_uses(self.pages.data, self.table, self.index_pages, scratch, self._uses) < 0:
+        is_indexed = (self.role == page.ENTRIES) | (self.role == page.INDICES)
+        indexed = (is_indexed & (self.counts > 0)).nonzero()[0]
+        if count_uses(self.pages.data, self.table, indexed, self.index_scratch(), self._uses) < 0:
             raise DamagedError(_BAD_PAGE)
 
     def fork(self) -> Self:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.formats.parquet.decoded import DecodedPages, ExpandedColumns
+from tabwm_fast.formats.parquet.decoded import DecodedPages, ExpandedColumns, edges_of
 from tabwm_fast.formats.parquet.footer import Footer
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.tasks import (
@@ -122,7 +122,8 @@ class RowPicker:
             starts, length = self.spans
             rows = starts[:, None] + np.arange(length)
             group_ends = self._ends[self._ends.searchsorted(starts, "right")]
-            self._wanted = np.unique(rows[rows < group_ends[:, None]])
+            rows = np.sort(rows[rows < group_ends[:, None]])
+            self._wanted = rows[edges_of(rows)[:-1]]  # `np.unique` takes many times as long.
         self._values = np.full((len(sampler.names), len(self._wanted)), np.nan)
 
     def _narrowed(self, sampled: RowSpans, rows: int) -> RowSpans:

@@ -15,7 +15,7 @@ from tabwm_fast.formats.parquet.schema import (
 from tabwm_fast.formats.parquet.thrift import BOOL, ThriftValues, binaries
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import kinds
-from tabwm_kernels.method.cells import DTYPES, ONCE_EACH, CellRuns
+from tabwm_kernels.method.cells import DTYPES, CellRuns
 from tabwm_kernels.method.extremes import find_extremes
 from tabwm_kernels.parquet.thrift import BINARY, I64, LIST, STRUCT
 
@@ -48,10 +48,9 @@ def extremes_of(cells: CellRuns, chunks: Ints) -> Extremes:
     """The extremes of each run that has a cell in use. `chunks` has each run's chunk."""
     raw, starts, edges, kind, _, uses = cells
     smallest, largest = np.empty((2, len(starts)), DTYPES[kind])
-    uses = ONCE_EACH if np.count_nonzero(uses) == len(uses) else uses
-    find_extremes(raw, starts, edges, kind, uses, smallest.view(np.uint8), largest.view(np.uint8))
-    in_use = np.flatnonzero(uses).searchsorted(edges) if len(uses) else edges
-    filled = in_use[1:] > in_use[:-1]
+    found = smallest.view(np.uint8), largest.view(np.uint8)
+    find_extremes(raw, starts, edges, kind, uses, *found, used := np.empty(len(starts), np.int64))
+    filled = used > 0
     return Extremes(chunks[filled], smallest[filled], largest[filled])
 
 
