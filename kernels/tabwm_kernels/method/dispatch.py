@@ -30,6 +30,8 @@ Share = TypeVar("Share")
 Result = TypeVar("Result")
 _FIRST_PROCESS = os.getpid()
 _PARALLEL_FROM_BYTES = 1 << 20
+# Counts have 32 bits, so that more of them stay in the cache. A task's pages hold fewer rows.
+_MOST_COUNTED_AT_ONCE = 1 << 30
 
 
 # The drivers take the six fields of `Cells` as one tuple.
@@ -70,8 +72,8 @@ def squeeze_parallel(cells: Any, rule: Floats, catchments: Array, parts: int) ->
     return marked, moved
 
 
-@kernel(cells=_READ_CELLS, counts=writes("int64", 3), parallel=True)
-def tally_parallel(cells: Any, origins: Floats, widths: Floats, counts: Ints) -> None:
+@kernel(cells=_READ_CELLS, counts=writes("int32", 3), parallel=True)
+def tally_parallel(cells: Any, origins: Floats, widths: Floats, counts: Array) -> None:
     """Fill one set of histograms per thread, along the first axis of `counts`."""
     for part in prange(len(counts)):
         raw, validity, first_bit, kind, unit, uses = _share_of(cells, part, len(counts))
@@ -166,24 +168,28 @@ def ranges_of(cells: Cells, edges: Ints, threads: int) -> Floats:
     return np.array([[finite.sum(), lows.min(), highs.max()]])
 
 
-def tally(cells: AnyCells, origins: Floats, widths: Floats, period: int, threads: int) -> Ints:
+def tally(cells: AnyCells, origins: Floats, widths: Floats, period: int, threads: int) -> Array:
     """A histogram of 2 * period bins for each grid."""
     shape = (len(widths), 2 * period + 1)
+    if cells.length > _MOST_COUNTED_AT_ONCE:
+        halves = cells.part(0, middle := cells.length // 2), cells.part(middle, cells.length)
+        first, second = (tally(half, origins, widths, period, threads) for half in halves)
+        return first.astype(np.int64) + second
 
-    def count(share: Cells) -> Ints:
-        tally_serial(*share, origins, widths, counts := np.zeros(shape, np.int64))
+    def count(share: Cells) -> Array:
+        tally_serial(*share, origins, widths, counts := np.zeros(shape, np.int32))
         return counts
 
     if isinstance(cells, CellRuns):
-        tally_runs(cells, origins, widths, counts := np.zeros(shape, np.int64))
+        tally_runs(cells, origins, widths, counts := np.zeros(shape, np.int32))
         return counts[:, :-1]
     if not _is_worth_sharing(cells, threads):
         return count(cells)[:, :-1]
     if may_enter_numba_threads():
         with start_method_left_open():
-            shares = np.zeros((threads, *shape), np.int64)
+            shares = np.zeros((threads, *shape), np.int32)
             tally_parallel(tuple(cells), origins, widths, shares)
     else:
         shares = np.stack(on_threads(count, _shares(cells, threads)))
-    total: Ints = shares.sum(axis=0)
+    total: Array = shares.sum(axis=0)
     return total[:, :-1]

@@ -70,8 +70,8 @@ def squeeze_each(runs: Any, rule: Floats, catchments: Array, address: int) -> tu
     return marked, moved
 
 
-@kernel(runs=_READ, counts=writes("int64", 2))
-def tally_each(runs: Any, origins: Floats, widths: Floats, counts: Ints, address: int) -> None:
+@kernel(runs=_READ, counts=writes("int32", 2))
+def tally_each(runs: Any, origins: Floats, widths: Floats, counts: Array, address: int) -> None:
     for number in range(_count_of(runs)):
         _tally_at(address, _cells_of(runs, number) + (origins, widths, counts))  # noqa: RUF005
 
@@ -94,5 +94,5 @@ def squeeze_runs(rule: Floats, catchments: Array, runs: CellRuns) -> tuple[int, 
     return squeeze_each(tuple(runs), rule, catchments, cast(Kernel, squeeze_serial).address)
 
 
-def tally_runs(runs: CellRuns, origins: Floats, widths: Floats, counts: Ints) -> None:
+def tally_runs(runs: CellRuns, origins: Floats, widths: Floats, counts: Array) -> None:
     tally_each(tuple(runs), origins, widths, counts, cast(Kernel, tally_serial).address)

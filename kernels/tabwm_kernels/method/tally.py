@@ -4,12 +4,20 @@ import numpy as np
 
 from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, reads, writes
 from tabwm_kernels.intrinsics import BLOCK, count_ones, prefer_wide_vectors, stack_block
-from tabwm_kernels.jit import kernel, unsigned
+from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.method.kinds import ITEM_SIZES, fetch_ahead, load_block
 from tabwm_kernels.method.rule import position_of, slot_of
 
 
-@kernel(uses=reads("uint32"), counts=writes("int64", 2))
+@helper
+def _are_all_equal(slots: Array) -> bool:
+    differences = np.uint32(0)
+    for i in range(BLOCK):
+        differences = np.uint32(differences | (slots[i] ^ slots[0]))
+    return bool(differences == 0)
+
+
+@kernel(uses=reads("uint32"), counts=writes("int32", 2))
 def tally_serial(
     raw: Bytes,
     validity: Bytes,
@@ -19,7 +27,7 @@ def tally_serial(
     uses: Array,
     origins: Floats,
     widths: Floats,
-    counts: Ints,
+    counts: Array,
 ) -> None:
     """Add the cells to one row of `counts` per grid. A row's last entry is scrap."""
     prefer_wide_vectors()
@@ -35,6 +43,10 @@ def tally_serial(
             if len(uses):
                 for i in range(size):
                     own[slots[i]] += uses[start + i]
+                continue
+            # In a sorted column, such as an id, each addition would wait for the one before it.
+            if slots[0] == slots[BLOCK - 1] and _are_all_equal(slots):
+                own[slots[0]] += BLOCK
                 continue
             for group in range(BLOCK // 8):
                 fetch_ahead(raw, item_size, start + 8 * group)

@@ -77,6 +77,17 @@ def test_tally(kind, data):
     assert counts.tolist() == reference.tally(values, planned)
 
 
+@pytest.mark.parametrize("most_at_once", [1 << 30, 1000])
+def test_tally_of_long_stretches_in_one_bin(monkeypatch, most_at_once):
+    monkeypatch.setattr(dispatch, "_MOST_COUNTED_AT_ONCE", most_at_once)
+    values = np.repeat([5.0, 0.0, 5.0, 7.0, np.nan, 9.0], 700)
+    values[1600] = 8.0  # Inside a block whose ends agree.
+    planned = planned_column(ladder_grid(0), None)
+    grid = np.array([planned.origin]), np.array([planned.width]), planned.period
+    (counts,) = dispatch.tally(cells_of(pa.array(values), number_type(pa.float64())), *grid, 1)
+    assert counts.tolist() == reference.tally(values.tolist(), planned)
+
+
 @pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("kind", [pa.float64(), pa.float32(), pa.int32(), DECIMALS[3]], ids=str)
 @pytest.mark.parametrize("group", [None, 1])
