@@ -24,6 +24,7 @@ _TIMES = _CALENDAR | _set(
     "time t when at on start end begin started ended seen expires expiry due serial period yearmon"
     " yearqtr zeit jahr temps tiempo"
 )
+_DATES_AND_TIMES = _DATES | _TIMES
 _DURATIONS = _set("per duration elapsed latency delay spent ago rate")
 _MEASUREMENTS = _set(
     "weight mass height length width depth diameter distance speed pressure temp temperature"
@@ -96,7 +97,7 @@ def is_time(info: ColumnInfo) -> bool:
         return any(within(least * unit, most * unit) for unit in (1, 1e3, 1e6, 1e9))
 
     # In `sales_date` the last word says what it is; in `sales_to_date` it does not.
-    ends_as_time = _has(words[-1:], _DATES | _TIMES, "date", "time") and "to" not in words[-2:]
+    ends_as_time = _has(words[-1:], _DATES_AND_TIMES, "date", "time") and "to" not in words[-2:]
     if _has(words, _DURATIONS) or (_has(words, _AMOUNTS) and not ends_as_time):
         return False
     if {"doy", "yday", "dayofyear"} & {*words} or {"day", "of", "year"} <= {*words}:
@@ -195,4 +196,4 @@ def names_a_code(name: str) -> bool:
 def names_a_row(name: str) -> bool:
     """Whether a column of this name would tell rows apart."""
     words = _words(name)[-1:]
-    return _has(words, _LABELS | _DATES | _TIMES | _ROW_NAMES, "id", "name", "date", "code")
+    return _has(words, _LABELS | _DATES_AND_TIMES | _ROW_NAMES, "id", "name", "date", "code")

@@ -1,6 +1,7 @@
 """Turn columns' limits into planned columns: a grid, a largest move, and a floor."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -57,11 +58,11 @@ def _floor(limits: ColumnLimits, max_move: float) -> float:
 
 
 def _planned(
-    info: ColumnInfo, movable: Array, grid: Grid, step: Step | None, **rule: Any
+    info: ColumnInfo, movable: int, grid: Grid, step: Step | None, **rule: Any
 ) -> PlannedColumn:
-    """`movable` is true for the sampled values that can move. `rule` has the remaining fields."""
+    """`movable` counts the sampled values that can move. `rule` has the remaining fields."""
     profile, stats = info.profile, info.stats
-    share = int(np.count_nonzero(movable)) / len(profile.sample) * profile.finite / profile.rows
+    share = movable / len(profile.sample) * profile.finite / profile.rows
     # Adding zero turns -0.0 into 0.0.
     rule = {"minimum": profile.minimum + 0.0, "maximum": profile.maximum + 0.0} | rule
     return PlannedColumn(
@@ -90,15 +91,28 @@ def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
     if affordable or (step and rounding_of_move(info)):
         max_move = min(budget, longest + rounding_of_move(info))
     floor = _floor(limits, max_move)
-    movable = (np.abs(body) > floor) & has_room(body, limits.digits, grid.width)
-    if affordable and max_move < 0.9 * longest:  # The grid suits that step, and not the others.
-        movable &= affordable[-1].holds(body, info.number.float_dtype)
-    for kept in limits.kept_steps[len(affordable) :]:
-        movable &= ~kept.holds(body, info.number.float_dtype)
+    # To move, a value must lie on any step that alone suits the grid, and on none over budget.
+    needed = affordable[-1:] if max_move < 0.9 * longest else []
+    fixed = limits.kept_steps[len(affordable) :]
+
+    def movable() -> Array:
+        can_move: Array = (np.abs(body) > floor) & has_room(body, limits.digits, grid.width)
+        for kept in needed:
+            can_move &= kept.holds(body, info.number.float_dtype)
+        for kept in fixed:
+            can_move &= ~kept.holds(body, info.number.float_dtype)
+        return can_move
+
+    def bits() -> float:
+        can_move = movable()
+        return bits_of(body[can_move], [body[~can_move], info.stats.spikes], grid)
+
+    if limits.digits or needed or fixed:
+        count = int(np.count_nonzero(movable()))
+    else:  # The body is sorted, so a wide table need not go through each column's again.
+        count = len(body) - bisect_right(body.data, floor) + bisect_left(body.data, -floor)
     rule = {"max_move": max_move, "floor": floor, "kept_steps": limits.kept_steps}
-    columns = [_planned(info, movable, grid, step, digits=limits.digits, **rule)]
-    spikes = info.stats.spikes
-    return PlannedGroup(columns, lambda: bits_of(body[movable], [body[~movable], spikes], grid))
+    return PlannedGroup([_planned(info, count, grid, step, digits=limits.digits, **rule)], bits)
 
 
 def step_of(members: Sequence[ColumnLimits]) -> Step | None:
@@ -195,8 +209,8 @@ def plan_squeeze(
     rule = {"max_move": max_move, "floor": floor, "kept_steps": kept, "digits": digits}
     if extremes:
         rule |= {"minimum": extremes[0] + 0.0, "maximum": extremes[1] + 0.0}
-    each_column = zip(info, movable, strict=True)
-    columns = [_planned(each, mask, grid, step, group=group, **rule) for each, mask in each_column]
+    counted = zip(info, (int(np.count_nonzero(mask)) for mask in movable), strict=True)
+    columns = [_planned(each, count, grid, step, group=group, **rule) for each, count in counted]
 
     def bits() -> float:
         some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]

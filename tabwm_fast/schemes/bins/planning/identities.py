@@ -116,11 +116,10 @@ class _Regression:
         sizes[~self._is_usable] = np.inf
         spreads = np.sqrt(np.square(centred / sizes[:, None]).mean(axis=1))
         self._units = sizes * np.maximum(spreads, 1e-300)
-        self._scaled = np.nan_to_num(centred / self._units[:, None])
-        self._rows = centred.shape[1]
-        self._gram = np.einsum("ir,jr->ij", self._scaled, self._scaled) / self._rows
-        rounding = np.square(features.errors / self._units[:, None]).mean(axis=1)
-        self._noise = np.nan_to_num(rounding) + _NOISE
+        self._scaled = scaled = centred / self._units[:, None]
+        scaled[~np.isfinite(scaled)] = 0.0
+        self._errors, self._rows = features.errors, centred.shape[1]
+        self._gram = np.vecdot(scaled[:, None], scaled) / self._rows
         # The share of each feature's variance that those before it leave, once that is known.
         self.unexplained = np.ones(len(centred))
         self._swept, self._basis = self._gram.copy(), np.zeros(len(centred), bool)
@@ -134,7 +133,7 @@ class _Regression:
 
     def is_independent(self) -> bool:
         """A quick check that no feature depends on the others."""
-        usable = self._gram[np.ix_(self._is_usable, self._is_usable)]
+        usable = self._gram[self._is_usable].compress(self._is_usable, axis=1)
         left = np.linalg.cholesky(usable + 1e-9 * np.eye(len(usable))).diagonal() ** 2
         return bool((left > _MOST_LEFT).all())
 
@@ -160,9 +159,11 @@ class _Regression:
 
     def dependent(self, wanted: Array) -> Iterator[dict[int, float]]:
         """Relations that have a wanted feature, or might."""
+        rounding = np.square(self._errors / self._units[:, None]).mean(axis=1)
+        noise = np.nan_to_num(rounding) + _NOISE
         for feature in np.flatnonzero(self._is_usable).tolist():
             left, line = self._swept[feature, feature], self._swept[feature] * self._basis
-            if left > _MOST_LEFT or left > self._noise[feature] + (line * line * self._noise).sum():
+            if left > _MOST_LEFT or left > noise[feature] + (line * line * noise).sum():
                 self.unexplained[feature] = left
                 self._sweep(feature)
             elif wanted[feature] or (np.abs(line[wanted]) > 1e-6).any():
@@ -183,7 +184,7 @@ def candidate_relations(
         if len(chosen) < 2 or not wanted[chosen].any():
             continue
         rows = rows[spaced_indices(len(rows), _FITTED_ROWS)]
-        some = Features(*(each[np.ix_(chosen, rows)] for each in features))
+        some = Features(*(each[chosen].take(rows, axis=1) for each in features))
         before = np.full(len(chosen), np.inf)
         for _ in range(_MOST_TRIMMINGS if trims else 1):
             fit = _Regression(some)

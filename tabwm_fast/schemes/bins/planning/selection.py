@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ class Selection(NamedTuple):
         return name in self.excluded or (self.only is not None and name not in self.only)
 
     def is_named(self, name: str) -> bool:
-        return self.is_chosen(name) or any(name in group for group in self.together)
+        return self.is_chosen(name) or name in chain(*self.together)
 
 
 def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tuple[str, object]]:
