@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -153,13 +153,31 @@ def tally_contents(tally: Tally) -> tuple[TallyCounts, list[Hint]]:
     return counted, tally._hints
 
 
+class Counting(NamedTuple):
+    """The grids on which to count a column, and what its tally is to say of its values."""
+
+    grids: Sequence[Grid]
+    tie_chance: float
+    location_scale: LocationScale | None
+
+
+def part_of(tally: Tally, columns: Mapping[str, Counting]) -> Tally:
+    """The counts of these columns on their grids, as far as the tally has them."""
+    part = Tally()
+    for name, (grids, tie_chance, location_scale) in columns.items():
+        for grid in grids:
+            if held := tally._counts.get((name, grid)):
+                part._counts[name, grid] = PairDifferences(*held[:2], tie_chance, location_scale)
+    return part
+
+
 def tally_cells(
     name: str,
     cells: AnyCells,
     grids: Sequence[Grid],
     tie_chance: float,
-    threads: int = 1,
     location_scale: LocationScale | None = None,
+    threads: int = 1,
 ) -> Tally:
     tally = Tally()
     for period in dict.fromkeys(grid.period for grid in grids):

@@ -14,6 +14,7 @@ from tabwm_fast.schemes.bins.detection.tallying import (
     sampled_stats,
     tally_all,
     tally_numbers,
+    tally_planned,
     tally_text,
 )
 from tabwm_fast.schemes.plan import Plan
@@ -62,11 +63,20 @@ def plain_tests(request: SearchRequest) -> Iterator[WeightedTest]:
         yield from _histogram_tests(tally, tally, request, _OF_NUMBERS)
         return
 
+    counted_ahead: list[Tally] = []
+
+    def planned() -> Tally:
+        tally, *for_key_alone = tally_planned(table, plan)
+        counted_ahead.extend(for_key_alone)
+        return tally
+
     @cache
     def unplanned() -> Tally:
-        return tally_numbers(table, None, "all", _full_columns(request.columns_found("plan"), plan))
+        full = _full_columns(request.columns_found("plan"), plan)
+        if counted_ahead and not full:
+            return counted_ahead.pop()
+        return tally_numbers(table, None, "all", full)
 
-    planned = partial(tally_numbers, table, plan, "planned")
     yield from _histogram_tests(planned, unplanned, request, _OF_NUMBERS)
     text = cache(partial(tally_text, table, plan))
     for test in _histogram_tests(text, text, request, _OF_TEXT):

@@ -4,13 +4,16 @@ No choice depends on a key that is still to be tested, so none can bias the test
 """
 
 import math
-from collections.abc import Collection, Iterator
-from typing import Literal
+from collections.abc import Collection
+from contextlib import suppress
+from itertools import chain
+from typing import Literal, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from tabwm_fast.arrow.numbers import NumericView, text_columns
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.column_stats import ColumnStats, describe, describe_all
 from tabwm_fast.model.grid import (
@@ -27,21 +30,29 @@ from tabwm_fast.model.grid import (
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.sampling import Profile, profile_cells, sample_size
 from tabwm_fast.model.source import CellSource, Source
-from tabwm_fast.model.tally import Hint, Tally, sum_tallies, tally_cells
+from tabwm_fast.model.tally import Counting, Hint, Tally, part_of, sum_tallies, tally_cells
 from tabwm_fast.schemes.bins.detection.column_matching import RESEMBLES_WITHIN, distance
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
 from tabwm_fast.storage.location import explain_errors
+from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
 _FULL_SCAN_WIDTHS = 3
-_QUICK_SAMPLE = 4096
+_QUICK_SAMPLE, _COLUMNS_LOOKED_AT = 4096, 4
 
 # The grids on which to tally each column.
 Probes = dict[str, list[Grid]]
 # The widths to try. Without a plan, it is all the likely ones in any case.
 Widths = Literal["planned", "all", "all if stale"]
+
+
+class _Begun(NamedTuple):
+    """A tally so far, and how each column is still to be counted over all its rows."""
+
+    tally: Tally
+    rest: dict[str, Counting]
 
 
 class _Tallier:
@@ -54,22 +65,13 @@ class _Tallier:
         self._probes: Probes = {}
         self._stats: dict[str, ColumnStats] = {}
         # The columns that have a planned name, and resemble the column that was planned.
-        self._recognised: dict[str, ColumnStats] = {}
+        self._recognised: dict[str, PlannedColumn] = {}
 
-    def _tally(
-        self, name: str, cells: AnyCells, grids: list[Grid], stats: ColumnStats, threads: int = 1
-    ) -> Tally:
+    def _counting(self, grids: list[Grid], stats: ColumnStats) -> Counting:
         location_scale = (stats.centre, stats.scale) if self._has_groups and stats.scale else None
-        grids = list(dict.fromkeys(grids))
-        return tally_cells(name, cells, grids, stats.tie_chance, threads, location_scale)
+        return Counting(list(dict.fromkeys(grids)), stats.tie_chance, location_scale)
 
-    def _scan(self, probes: Probes, stats: dict[str, ColumnStats]) -> Iterator[Tally]:
-        def work(name: str, cells: AnyCells) -> Tally:
-            return self._tally(name, cells, probes[name], stats[name], self._source.job.threads)
-
-        return (tally for _, tally in self._source.map_cells(probes, work))
-
-    def on_likely_widths(self) -> Iterator[Tally]:
+    def on_likely_widths(self) -> _Begun:
         """Every width on a sample, and the likeliest on all rows, which finds a diluted mark."""
         source, names, planned = self._source, self._names, self._probes
         if not source.cheap_to_sample:
@@ -78,11 +80,10 @@ class _Tallier:
                 cells = cells.joined() if isinstance(cells, CellRuns) else cells
                 stats = describe(profile_cells(cells, _QUICK_SAMPLE, whole=True).sample)
                 grids = likely_grids(stats, len(names)) + planned.get(name, [])
-                return self._tally(name, cells, grids, stats)
+                return tally_cells(name, cells, *self._counting(grids, stats))
 
-            yield from (tally for _, tally in source.map_cells(names, every_width))
-            return
-        probes, described = {}, {}
+            return _Begun(sum_tallies(own for _, own in source.map_cells(names, every_width)), {})
+        tally, rest = Tally(), {}
         profiles = source.profile(names, sample_size(len(names)), whole=False)
         for name, stats in stats_of(profiles, "f8", source.job).items():
             profile, grids = profiles[name], likely_grids(stats, len(names))
@@ -91,9 +92,10 @@ class _Tallier:
             if profile.complete:
                 grids = in_full + grids
             elif in_full:
-                probes[name], described[name] = in_full, stats._replace(body=np.empty(0))
-            yield self._tally(name, Cells(profile.sample.view(np.uint8)), grids, stats)
-        yield from self._scan(probes, described)
+                rest[name] = self._counting(in_full, stats)
+            sample = Cells(profile.sample.view(np.uint8))
+            tally += tally_cells(name, sample, *self._counting(grids, stats))
+        return _Begun(tally, rest)
 
     def _sample(self, names: Collection[str]) -> None:
         if names:
@@ -119,7 +121,7 @@ class _Tallier:
             is_stale |= not resembles
             # A name that is a number is only a position, which proves nothing.
             if resembles and not planned.name.isdecimal():
-                self._recognised |= {name: self._stats[name] for name in group}
+                self._recognised |= dict.fromkeys(group, planned)
             else:
                 lost.append(planned)
         if lost:
@@ -141,9 +143,9 @@ class _Tallier:
             for position in sorted(nearest):
                 self._probe(names[position], planned)
 
-    def on_planned_widths(self, plan: Plan) -> Iterator[Tally]:
+    def on_planned_widths(self, plan: Plan) -> _Begun:
         """Similar columns may have swapped names, so their samples get each other's grids too."""
-        names = list(self._recognised)
+        names, tally = list(self._recognised), Tally()
         extra: dict[str, dict[Grid, None]] = {}
         if len({planned.grid for planned in plan.columns}) * len(names) <= _MOST_LOOKALIKES:
             measures = self._measures(names)
@@ -152,9 +154,40 @@ class _Tallier:
                     if planned.grid not in self._probes[names[at]]:
                         extra.setdefault(names[at], {})[planned.grid] = None
         for name, grids in extra.items():
-            stats = self._stats[name]
-            yield tally_cells(name, Cells(stats.body.view(np.uint8)), list(grids), stats.tie_chance)
-        yield from self._scan(self._probes, self._stats)
+            body, tie_chance = self._stats[name].body, self._stats[name].tie_chance
+            tally += tally_cells(name, Cells(body.view(np.uint8)), list(grids), tie_chance)
+        probes = self._probes.items()
+        return _Begun(tally, {name: self._counting(own, self._stats[name]) for name, own in probes})
+
+    def looks_unmarked(self) -> bool:
+        """A guess without the key, from the samples of a few planned columns."""
+        some = list(self._recognised.items())[:_COLUMNS_LOOKED_AT]
+        return bool(some) and all(_fills_red_bins(self._stats[n].body, own) for n, own in some)
+
+
+def _fills_red_bins(ordered: Floats, planned: PlannedColumn) -> bool:
+    """Whether both bins are in use in over a third of the pairs that hold several values.
+
+    Without ties, that is so in half of them or more by chance, and in next to none under a mark.
+    """
+    with np.errstate(all="ignore"):
+        bins = np.floor((ordered[np.abs(ordered) > planned.floor] - planned.origin) / planned.width)
+        _, firsts, counts = np.unique(np.floor(bins / 2), return_index=True, return_counts=True)
+    in_both = np.count_nonzero(bins[firsts] != bins[firsts + counts - 1])
+    return bool(3 * in_both > np.count_nonzero(counts > 1))
+
+
+def _finished(source: CellSource, *begun: _Begun) -> list[Tally]:
+    """Count the rest of each tally, in one pass over all the rows."""
+    grids: dict[str, dict[Grid, None]] = {}
+    for name, counting in chain.from_iterable(each.rest.items() for each in begun):
+        grids.setdefault(name, {}).update(dict.fromkeys(counting.grids))
+
+    def count(name: str, cells: AnyCells) -> Tally:
+        return tally_cells(name, cells, list(grids[name]), 0.0, threads=source.job.threads)
+
+    counted = sum_tallies(own for _, own in source.map_cells(grids, count)) if grids else Tally()
+    return [sum_tallies([own, part_of(counted, rest)], source.hints()) for own, rest in begun]
 
 
 def tally_numbers(
@@ -164,10 +197,27 @@ def tally_numbers(
         tallier = _Tallier(part, plan, skipped)
         is_stale = plan is not None and tallier.follow(plan)
         if plan is None or widths == "all" or (widths == "all if stale" and is_stale):
-            return sum_tallies(tallier.on_likely_widths(), part.hints())
-        return sum_tallies(tallier.on_planned_widths(plan), part.hints())
+            return _finished(part, tallier.on_likely_widths())[0]
+        return _finished(part, tallier.on_planned_widths(plan))[0]
 
     return source.tally(count)
+
+
+def tally_planned(source: Source, plan: Plan | None) -> list[Tally]:
+    """The tally on the planned widths. If the table looks unmarked, also that for the key alone.
+
+    That one would be needed next, and would read the same columns again. Each is just what
+    `tally_numbers` would give, so a wrong guess costs only time.
+    """
+    if not (plan and isinstance(source, CellSource) and source.cheap_to_sample):
+        return [tally_numbers(source, plan, "planned")]
+    (tallier := _Tallier(source, plan, ())).follow(plan)
+    planned = tallier.on_planned_widths(plan)
+    if tallier.looks_unmarked():
+        # A column outside the plan that cannot be read must not hide a mark that the plan finds.
+        with suppress(DamagedError, pa.ArrowException, OSError):
+            return _finished(source, planned, _Tallier(source, None, ()).on_likely_widths())
+    return _finished(source, planned)
 
 
 def tally_text(source: Source, plan: Plan | None) -> Tally:
