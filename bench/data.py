@@ -73,6 +73,7 @@ MAKERS = {
     "lineitem": _lineitem,
     "mixed": lambda path: write(path, mixed, GB),
     "dense": lambda path: write(path, dense, GB),
+    "bare doubles": lambda path: np.random.default_rng(0).standard_normal(int(GB / 8)).tofile(path),
     "CSV": lambda path: _csv(path, 3e6),
     "1,000 files": lambda path: _files(path, int(1000 * SCALE), 1000),
     "2,000 columns": lambda path: _wide(path, 1),

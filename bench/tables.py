@@ -99,6 +99,7 @@ def others(results):
         row("the same with an empty cache", ["first_run"], one_sum),
         row("`tw.embed` in place on 50M float64", ["in_place", "no plan"], multiply),
         row("the same with a plan", ["in_place", "plan"], multiply),
+        row("a plain copy of 1 GB that also runs the kernels", ["kernels_in_a_plain_copy"], PLAIN),
         row("embed on 10 GB of dense, from disk to disk", ["on_disk", "dense × 10"], PLAIN),
         row(
             "the same",

@@ -2,12 +2,17 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 
 import tabwm_fast as tw
 from bench import data
+from bench.test_kernels import rule_and_cells
+from tabwm_fast.arrow.cells import from_numpy
+from tabwm_fast.formats.parquet.statistics import extremes_of
+from tabwm_fast.job import available_threads
 from tabwm_fast.schemes.base import PlanOptions
-from tabwm_fast.speed.peers import SCAN, SCAN_ALL
+from tabwm_fast.speed.peers import SCAN, SCAN_ALL, plain_copy
 from tabwm_fast.speed.timing import (
     DETECT,
     DETECT_ALONE,
@@ -18,6 +23,7 @@ from tabwm_fast.speed.timing import (
     prepare,
     remove,
 )
+from tabwm_kernels.method.cells import CellRuns, Cells
 from tests.counting import Counting
 
 MAIN = ["lineitem", "mixed", "dense"]
@@ -36,7 +42,7 @@ ONE_THREAD = "embed on one thread"
 FOR_MAIN = [(EMBED, peer) for peer in (*SLOW_PEERS, PLAIN, ONE_THREAD)]
 HEADLINE = {
     *((workload, EMBED, POLARS) for workload in MAIN + SHAPES),
-    *((workload, EMBED, PLAIN) for workload in MAIN),
+    *((workload, EMBED, PLAIN) for workload in ("lineitem", "dense")),
     *(("mixed", *pair) for pair in DETECTION),
 }
 
@@ -56,15 +62,30 @@ def compare(beside, ours, peer, rounds):
 
 
 @pytest.mark.parametrize(("workload", "name", "peer"), list(file_cases()))
-def test_file(benchmark, beside, task, workload, name, peer):
+def test_file(pytestconfig, benchmark, beside, task, workload, name, peer):
     theirs = task(EMBED, workload, threads=1) if peer == ONE_THREAD else task(peer, workload)
     # More rounds for the copies that are close to us, where chance could change the verdict.
     is_close = peer == PLAIN or (name, peer, workload) == (EMBED, POLARS, "dense")
-    rounds = 3 if peer in SLOW_PEERS else 9 if is_close or peer in (SCAN, SCAN_ALL) else 5
+    is_brief = peer in SLOW_PEERS or pytestconfig.getoption("markexpr") == "headline"
+    rounds = 9 if is_close or peer in (SCAN, SCAN_ALL) else 3 if is_brief else 5
     if output := compare(beside, task(name, workload), theirs, rounds):
         source = data.workload(workload)
         benchmark.extra_info["growth"] = data.size_of(output) / data.size_of(source)
     remove(output and output.with_name("copy"))
+
+
+def test_kernels_in_a_plain_copy(beside, scratch, key):
+    """Dense's values with no file format and no planning: only the redraw and the statistics."""
+    source, output = data.workload("bare doubles"), scratch / "copy"
+    rule, _ = rule_and_cells(from_numpy(np.fromfile(source, count=1 << 20)), key, is_bound=False)
+
+    def mark(block):
+        rule.mark(cells := Cells(np.frombuffer(block, np.uint8)))
+        extremes_of(CellRuns.of(cells), np.zeros(1, np.int64))
+
+    copy = partial(plain_copy, str(source), str(output), "", available_threads())
+    beside(partial(copy, mark), copy, 9, *[partial(remove, output)] * 2)
+    remove(output)
 
 
 @pytest.mark.parametrize("size", ["dense", "dense × 10"])

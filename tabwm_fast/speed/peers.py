@@ -48,8 +48,17 @@ def _sync(path: str) -> None:
         os.fsync(file.fileno())
 
 
-def plain_copy(source: str, target: str, codec: str, threads: int) -> None:
-    """Each thread reads and writes every so many megabytes of the file, in a buffer of its own."""
+def plain_copy(
+    source: str,
+    target: str,
+    codec: str,
+    threads: int,
+    change: Callable[[memoryview], object] = lambda block: None,
+) -> None:
+    """Each thread reads and writes every so many megabytes of the file, in a buffer of its own.
+
+    With a kernel as `change`, this is the least that marking the file could cost.
+    """
 
     def copy_blocks(first: int) -> None:
         block = memoryview(bytearray(_BLOCK))
@@ -57,7 +66,8 @@ def plain_copy(source: str, target: str, codec: str, threads: int) -> None:
             for start in range(first * _BLOCK, os.path.getsize(source), threads * _BLOCK):
                 reader.seek(start)
                 writer.seek(start)
-                writer.write(block[: reader.readinto(block)])
+                change(content := block[: reader.readinto(block)])
+                writer.write(content)
 
     Path(target).write_bytes(b"")
     with ThreadPoolExecutor(threads) as pool:
