@@ -1,6 +1,7 @@
 """What the benchmarks share: seeded keys, Markdown tables, and the pages that hold the results."""
 
 import hashlib
+import os
 import re
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import tabwm_fast as tw
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
+# An installed package has its bytecode. Without any, each timed process would compile the source.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def key_number(number):
