@@ -18,10 +18,11 @@ from tabwm_fast.job import Item
 from tabwm_fast.model.grid import LADDER_PERIOD, Grid, is_ladder_grid
 from tabwm_fast.model.key import Key, fold, green_bytes
 from tabwm_fast.model.names import likely_spellings
-from tabwm_fast.model.source import CellSource, Source
-from tabwm_fast.model.tally import PairDifferences, Tally, sum_tallies, tally_cells, tally_contents
+from tabwm_fast.model.source import Source
+from tabwm_fast.model.tally import PairDifferences, Tally, tally_contents
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, Recheck, strongest
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
+from tabwm_fast.schemes.bins.detection.tallying import tally_on_grids
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, name_of_bits
 from tabwm_fast.schemes.statistics import (
     LN10,
@@ -315,12 +316,7 @@ def _leaves_no_room(columns: list[_MarkedColumn], counted: list[PairDifferences]
 
 def _recheck(columns: list[_MarkedColumn], table: Source) -> float | None:
     grids = {column.name: [column.grid] for column in columns}
-
-    def count(part: CellSource) -> Tally:
-        each = part.map_cells(grids, lambda name, cells: tally_cells(name, cells, grids[name], 0))
-        return sum_tallies(tally for _, tally in each)
-
-    found, _ = tally_contents(table.tally(count))
+    found, _ = tally_contents(table.tally(partial(tally_on_grids, grids=grids)))
     counted = [found[probe] for column in columns if (probe := column[:2]) in found]
     if len(counted) < len(columns) or not _leaves_no_room(columns, counted):
         return None

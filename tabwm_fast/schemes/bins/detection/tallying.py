@@ -4,7 +4,7 @@ No choice depends on a key that is still to be tested, so none can bias the test
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from itertools import chain
 from typing import Literal, NamedTuple
@@ -177,16 +177,21 @@ def _fills_red_bins(ordered: Floats, planned: PlannedColumn) -> bool:
     return bool(3 * in_both > np.count_nonzero(counts > 1))
 
 
+def tally_on_grids(source: CellSource, grids: Mapping[str, Collection[Grid]]) -> Tally:
+    """Count all the rows of each of these columns on its grids."""
+
+    def count(name: str, cells: AnyCells) -> Tally:
+        return tally_cells(name, cells, list(grids[name]), 0.0, threads=source.job.threads)
+
+    return sum_tallies(own for _, own in source.map_cells(grids, count)) if grids else Tally()
+
+
 def _finished(source: CellSource, *begun: _Begun) -> list[Tally]:
     """Count the rest of each tally, in one pass over all the rows."""
     grids: dict[str, dict[Grid, None]] = {}
     for name, counting in chain.from_iterable(each.rest.items() for each in begun):
         grids.setdefault(name, {}).update(dict.fromkeys(counting.grids))
-
-    def count(name: str, cells: AnyCells) -> Tally:
-        return tally_cells(name, cells, list(grids[name]), 0.0, threads=source.job.threads)
-
-    counted = sum_tallies(own for _, own in source.map_cells(grids, count)) if grids else Tally()
+    counted = tally_on_grids(source, grids)
     return [sum_tallies([own, part_of(counted, rest)], source.hints()) for own, rest in begun]
 
 
