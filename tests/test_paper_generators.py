@@ -122,14 +122,14 @@ def test_the_attack(wilt):
     assert after[wilt.target].equals(wilt.train[wilt.target])
 
 
-@pytest.mark.parametrize(("method", "selected"), [("paper", 7), ("default", 8)])
-def test_an_outcome(method, selected):
+@pytest.mark.parametrize("method", ["paper", "default"])
+def test_an_outcome(method):
     random, features = np.random.default_rng(0), list("abcdefgh")
     sample = pd.DataFrame(random.standard_normal((10_000, 9)), columns=[*features, "target"])
-    # Three levels, as in Higgs. Only the paper's filter leaves them out.
+    # Three levels, as in Higgs. They fail the paper's filter, and would add no evidence.
     sample["h"] = random.integers(3, size=len(sample)) * 1.0865
     found = generated.outcome([sample], features, generated.METHODS[method], seed=0)
-    assert found.selected == [selected]
+    assert found.selected == [7]
     assert 0 < found.distance <= 0.001
     assert found.marked[0]["target"].equals(sample["target"])
     # The 3,500 cells that the attack misses stand 13 deviations above chance.

@@ -239,6 +239,11 @@ class ColumnSource(BatchSource):
             parts = [self.part(position, slice(start, start + size)) for position in positions]
             yield from pa.Table.from_arrays(parts, chosen).to_batches()
 
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str]
+    ) -> Iterator[pa.RecordBatch]:
+        return self.rows(names)
+
 
 class TableSource(ColumnSource):
     def __init__(self, table: pa.Table | pa.RecordBatch, job: Job) -> None:

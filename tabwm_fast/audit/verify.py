@@ -235,7 +235,7 @@ class _Audit:
                 for position, arrays in self._compared(before, leaves, old, new):
                     if values := changes[position].add(*arrays):
                         numbers |= dict.fromkeys(changes[position].names, values)
-                self.verifier.add(numbers)
+                self.verifier.add_rows(numbers, old)
 
     def result(self) -> Verification:
         changes = self.changes.values()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from tabwm_fast.cli.terminal import MOST_ROWS, capped, p_value, size, table
@@ -39,12 +39,49 @@ def _step(step: Step | None) -> str:
     return f"{step.size:.12g}" + (f" from {step.phase / 10**step.decimals:g}" if step.phase else "")
 
 
+def _of_series(column: PlannedColumn) -> str | None:
+    if not column.series:
+        return None
+    within = "" if column.series_within is None else f" within each {column.series_within!r}"
+    return f"values form a series that {column.series}{within}, and no step of it is reversed"
+
+
+def _of_codes(column: PlannedColumn) -> str | None:
+    if not column.codes:
+        return None
+    codes = ", ".join(f"{code:.12g}" for code in column.codes)
+    if len(column.codes) > 1:
+        return f"{codes} lie far from the other values, so they are taken for codes, and stay"
+    return f"{codes} lies far from the other values, so it is taken for a code, and stays"
+
+
+def _of_bands(column: PlannedColumn) -> str | None:
+    if not column.bands:
+        return None
+    return (
+        f"many values are small, so those from {column.bands[-1].floor:.3g} to {column.floor:.3g}"
+        f" get {counted(len(column.bands), 'band')} of narrower bins, and move by at most 0.1%"
+    )
+
+
+def _sentences(plan: Plan, finding_in: Callable[[PlannedColumn], str | None]) -> Iterator[str]:
+    """One sentence for each finding, with all the columns that it holds for."""
+    columns: dict[str, list[str]] = {}
+    for column in plan.columns:
+        if finding := finding_in(column):
+            columns.setdefault(finding, []).append(column.name)
+    for finding, names in list(columns.items())[:MOST_ROWS]:
+        yield f"In {listed(names)}, {finding}."
+    if rest := sum(map(len, list(columns.values())[MOST_ROWS:])):
+        yield f"The like holds for {counted(rest, 'more column')}; --json lists them all."
+
+
 def _rules(plan: Plan) -> Iterator[str]:
     from tabwm_fast.schemes.plan import groups_of
 
     for group in [group for group in groups_of(plan) if len(group) > 1][:MOST_ROWS]:
         names = listed((column.name for column in group), MOST_ROWS)
-        yield f"These move together, so their order and equality survive: {names}."
+        yield f"These move together, so none passes another and equal values stay equal: {names}."
     keeping: dict[tuple[Step, bool], list[str]] = {}
     for column in plan.columns:
         for step in column.kept_steps:
@@ -57,6 +94,11 @@ def _rules(plan: Plan) -> Iterator[str]:
     for digits in sorted({column.digits for column in plan.columns if column.digits}):
         names = listed(column.name for column in plan.columns if column.digits == digits)
         yield f"In {names}, values keep to {digits} significant digits."
+    if widened := [column.name for column in plan.columns if column.widened]:
+        yield f"In {listed(widened)}, values have passed through float32, and new ones do the same."
+    yield from _sentences(plan, _of_series)
+    yield from _sentences(plan, _of_codes)
+    yield from _sentences(plan, _of_bands)
 
 
 def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
@@ -66,7 +108,8 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         for column in plan.columns:
             spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
             spikes += ", ..." if len(column.spikes) > 3 else ""
-            floor = f"{float(f'{column.floor:.3g}'):g}" if column.floor else "-"
+            lowest = column.bands[-1].floor if column.bands else column.floor
+            floor = f"{float(f'{lowest:.3g}'):g}" if lowest else "-"
             rows.append([*_moves(column), floor, _step(column.step), f"{column.width:g}", spikes])
         yield from table(rows)
         yield from _rules(plan)

@@ -1,20 +1,30 @@
-"""Survey a table in one pass: statistics of each numeric column, and a sample of whole rows."""
+"""What a sample shows of a numeric column: its spikes, spread and steps."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from tabwm_fast.job import Job, gc_paused
-from tabwm_fast.model.sampling import Profile, RowSampler, sample_size
-from tabwm_fast.model.source import Column, NumberType, Source
-from tabwm_fast.model.step import MOSTLY, NEARLY_ALL, ColumnSteps, Step, find_steps
+from tabwm_fast.job import Job
+from tabwm_fast.model.sampling import Profile
+from tabwm_fast.model.source import NumberType
+from tabwm_fast.model.step import (
+    MOSTLY,
+    NEARLY_ALL,
+    ColumnSteps,
+    Step,
+    as_stored,
+    find_minor_steps,
+    find_steps,
+)
 from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method import column_stats as at
+from tabwm_kernels.method.kinds import FLOAT64
 
 _VALUES_AT_ONCE, _NO_STEPS = 1 << 16, ColumnSteps()
+# Fewer values could all lie near a step by chance.
+_LEAST_WIDENED = 20
 
 
 class ColumnStats(NamedTuple):
@@ -38,6 +48,11 @@ class ColumnStats(NamedTuple):
     decimals: int | None = None
     step: Step | None = None
     usual_steps: tuple[Step, ...] = ()
+    # Quick signs that `as_widened` and `minor_steps_of` may find something.
+    widened_decimals: int | None = None
+    has_common_ending: bool = False
+    # The spikes that are codes. Only a survey looks for them.
+    codes: tuple[float, ...] = ()
 
 
 def _stats_from(
@@ -56,9 +71,9 @@ def _stats_from(
         with np.errstate(all="ignore"):
             steps = find_steps(body, non_zero, (small, large), distinct, dtype)
     is_whole = steps.decimals == 0 or figures[at.WHOLE] >= NEARLY_ALL
-    return ColumnStats(
-        body, spikes, distinct, tie_chance, centre, scale, typical, large, is_whole, *steps
-    )
+    widened = int(figures[at.WIDENED]) if figures[at.WIDENED] >= 0 else None
+    sizes, signs = (centre, scale, typical, large), (widened, bool(figures[at.COMMON_ENDING]))
+    return ColumnStats(body, spikes, distinct, tie_chance, *sizes, is_whole, *steps, *signs)
 
 
 def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> list[ColumnStats]:
@@ -88,12 +103,8 @@ def describe_all(
     return list(chain.from_iterable(described))
 
 
-def describe(sample: Floats) -> ColumnStats:
-    return _describe_some([sample], ["f8"])[0]
-
-
-# Columns that are not to be marked are sampled too, since marked ones may be bound to them.
-_MOST_NEARBY = 32
+def describe(sample: Floats, dtype: str = "f8") -> ColumnStats:
+    return _describe_some([sample], [dtype])[0]
 
 
 class ColumnInfo(NamedTuple):
@@ -101,55 +112,44 @@ class ColumnInfo(NamedTuple):
     number: NumberType
     profile: Profile
     stats: ColumnStats
-    # The names of all the table's columns, in lower case.
-    table_names: frozenset[str]
+    # All the table's columns, by their names in lower case. None for those that were not sampled.
+    table: Mapping[str, ColumnStats | None]
     is_listed: bool = False
+    # If it passed through float32 and was then printed: to how many decimals.
+    printed_decimals: int | None = None
 
 
-def _nearby_columns(columns: list[Column], candidates: Collection[str], most: int) -> set[str]:
-    """The other numeric columns that lie nearest to the candidates."""
-    repeats = Counter(column.name for column in columns)
-    places = np.array([-len(columns)] + [i for i, c in enumerate(columns) if c.name in candidates])
-    # Lists and structs are slow to read, so only those that hold a candidate are sampled.
-    distances, parents = {}, {column.parent for column in columns if column.name in candidates}
-    for position, column in enumerate(columns):
-        if column.is_nested and column.parent not in parents:
-            continue
-        if column.number and column.name not in candidates and repeats[column.name] == 1:
-            after = places.searchsorted(position)
-            distances[column.name] = np.abs(places[after - 1 : after + 1] - position).min()
-    return set(sorted(distances, key=distances.__getitem__)[:most])
+def minor_steps_of(info: ColumnInfo) -> tuple[Step, ...]:
+    """The coarser steps that only some of the values lie on, but far more than by chance."""
+    stats = info.stats
+    if not stats.has_common_ending:
+        return ()
+    with np.errstate(all="ignore"):
+        return find_minor_steps(stats.body, stats.step, stats.usual_steps, info.number.float_dtype)
 
 
-class Survey:
-    """A sample of the `candidates` for marking, and of the numeric columns nearest to them."""
+def as_widened(info: ColumnInfo) -> ColumnInfo | None:
+    """The column as float32, if it holds doubles that passed through that type and hide a step.
 
-    def __init__(
-        self, source: Source, candidates: Collection[str], most_nearby: int = _MOST_NEARBY
-    ) -> None:
-        self.columns = source.columns
-        sampled = {*candidates, *_nearby_columns(self.columns, candidates, most_nearby)}
-        numbers = {c.name: c.number for c in self.columns if c.number and c.name in sampled}
-        self.names, sampler = list(numbers), RowSampler(numbers)
-        profiles = source.profile(candidates, sample_size(len(candidates)), True, sampler)
-        # `rows.values` has one row for each of `names`, which are in the table's order.
-        self.rows, lowered = sampler.rows(), frozenset(c.name.lower() for c in self.columns)
-        ordered = [
-            profiles[name] if name in candidates else self._profile_of_rows(position)
-            for position, name in enumerate(self.names)
-        ]
-        dtypes = [number.float_dtype for number in numbers.values()]
-        listed = {column.name for column in self.columns if column.is_listed}
-        with gc_paused():
-            described = describe_all([profile.sample for profile in ordered], dtypes, source.job)
-            self.info = {
-                name: ColumnInfo(name, numbers[name], profile, stats, lowered, name in listed)
-                for name, profile, stats in zip(self.names, ordered, described, strict=True)
-            }
-
-    def _profile_of_rows(self, position: int) -> Profile:
-        values, total = self.rows.values[position], self.rows.total
-        sample = values[np.isfinite(values)]
-        finite = len(sample) * total // max(len(values), 1)
-        extremes = float(sample.min(initial=np.inf)), float(sample.max(initial=-np.inf))
-        return Profile(sample, finite, total, *extremes, is_clustered=len(values) < total)
+    Feeds deliver 33.12 as 33.119998931884766, or print it as 33.119999.
+    """
+    stats, sample = info.stats, info.profile.sample
+    decimals, printed = stats.widened_decimals, stats.decimals
+    if decimals is None or info.number.kind != FLOAT64 or stats.distinct < _LEAST_WIDENED:
+        return None
+    if printed is not None and printed <= decimals:
+        return None
+    with np.errstate(all="ignore"):
+        sample = sample[~np.isin(sample, stats.spikes)]
+        on_step = sample.round(decimals)
+        is_near = np.abs(sample - on_step) <= 2 * np.abs(on_step.astype("f4") - on_step)
+        if np.mean(sample.astype("f4") == sample) >= NEARLY_ALL:
+            printed = None
+        if np.mean(is_near | (as_stored(sample, "f4", printed) == sample)) < NEARLY_ALL:
+            return None
+        narrow = describe(as_stored(np.where(is_near, on_step, sample), "f4"), "f4")
+    narrow = narrow._replace(spikes=stats.spikes, codes=stats.codes)
+    number = info.number._replace(is_widened=True)
+    widened = info._replace(number=number, stats=narrow, printed_decimals=printed)
+    steps = (narrow.step, *narrow.usual_steps, *minor_steps_of(widened))
+    return widened if any(step and step.decimals <= decimals + 1 for step in steps) else None

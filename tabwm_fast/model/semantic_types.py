@@ -1,4 +1,4 @@
-"""What a column stands for, from its name and its values together: a time, a place or an amount."""
+"""What a column stands for, from its name and its values together: a time, a place, and so on."""
 
 import re
 from functools import lru_cache
@@ -6,9 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from tabwm_fast.model.column_stats import ColumnInfo, ColumnStats
+from tabwm_fast.model.source import Column
 
 # About a metre, as an angle and on a map's grid.
 DEGREES, METRES = 1e-5, 1.0
+# Each value gives at most one bit of evidence, and searching a column costs about this many.
+MOST_LEVELS = 12
 
 
 def _set(words: str) -> frozenset[str]:
@@ -48,9 +51,18 @@ _CODES = _set("id version ver release build icd dx diagnosis sku section clause 
 _ROW_NAMES = _set("n number num step iteration order invoice sample subject gene model title email")
 _LATITUDES = _set("latitud lati lats breitengrad")
 _LONGITUDES = _set("lon lng longitud longi lons längengrad laengengrad")
-_PLACES = _set("coord coords coordinate coordinates geo gps utm")
-_POINTS = _set("geometry geom location latlon latlng latlong lonlat lnglat")
-_ON_A_MAP = _set("easting northing xcoord ycoord")
+_PLACES = _set("coord coords coordinate coordinates geo gps utm wgs epsg lonlat")
+_GEOMETRIES = _set("geometry geom geography geog wkb wkt geojson")
+_POINTS = _GEOMETRIES | _set("location latlon latlng latlong lonlat lnglat")
+# Mapping programs put these before X and Y, but so do programs for images and robots.
+_PARTS_OF_SHAPES = _set("point centroid inside shape map")
+_CLOCKS = _set("departure dep arrival arr pickup dropoff clock local sunrise sunset")
+_KEYS = _set("id ids key pk fk uid code identifier version icd sku wbs dewey")
+_STAMPS, _ELAPSING = _set("stamp datetime"), _set("t ts")
+_TIME_UNITS = _set("s sec secs seconds ms us ns")
+_ON_A_MAP = _set(
+    "easting northing eastings northings xcoord ycoord coordx coordy utmx utmy utme utmn"
+)
 _LATENCIES = _set("ms us ns sec secs seconds p avg")
 # Ranges of dates stored as numbers: days since 1970 or 1900, MATLAB's, Julian days, and yyyymmdd.
 _DAY_NUMBERS = ((7e3, 3e4), (2e4, 8e4), (6.9e5, 7.7e5), (2.3e6, 2.6e6), (1.8e7, 2.2e7))
@@ -83,10 +95,21 @@ def _is_evenly_spaced(stats: ColumnStats) -> bool:
         return False
     # A large sample of prices also fills every step, but it is thicker in some places.
     counts, _ = np.histogram(stats.body, 4)
-    return bool(counts.max() < 1.5 * counts.min() or (stats.step and some[0] > stats.step.size))
+    return bool(counts.max() < 1.5 * counts.min() or not stats.step or some[0] > stats.step.size)
 
 
-def is_time(info: ColumnInfo) -> bool:
+def _is_time_of_day(stats: ColumnStats, words: list[str]) -> bool:
+    """Hours, or shares of a day: named after an event, or all on whole minutes or seconds."""
+    low, high = _usual_range(stats)
+    if not 0 <= low <= high <= 24:
+        return False
+    # A value with two decimals is a whole number of seconds in any case.
+    units = stats.body[:: max(1, len(stats.body) // 64)] * (86_400 if high <= 1 else 60)
+    is_on_the_clock = (stats.decimals is None or stats.decimals > 2) and len(units) >= 16
+    return _has(words, _CLOCKS) or (is_on_the_clock and np.abs(units - units.round()).max() < 0.05)
+
+
+def is_time(info: ColumnInfo, is_series: bool = False) -> bool:
     """Whether the column holds points in time. Durations count as ordinary measurements."""
     words, (low, high) = _words(info.name), _usual_range(info.stats)
 
@@ -109,8 +132,12 @@ def is_time(info: ColumnInfo) -> bool:
         in_years = within(1500, 2100) and _is_evenly_spaced(info.stats)
         return in_years or within(2.4e6, 2.47e6) or (is_epoch(9e8, 2.2e9) and high < 1.5 * low)
     is_day_number = any(within(*days) for days in _DAY_NUMBERS)
+    core = [word for word in words if word not in _TIME_UNITS]
     return (
         (is_dated and ends_as_time and high >= 1000)
+        or _has(core[-1:], _STAMPS, "timestamp")
+        or (is_series and _has(core[-1:], _ELAPSING, "time"))
+        or (any(word.endswith("time") for word in words) and _is_time_of_day(info.stats, words))
         or is_epoch(3e8, 4.2e9)
         or (within(1000, 2200) and (high < 1.2 * low or _has(words, _set("yr"), "year")))
         or (is_day_number and (high < 1.3 * low or is_dated or "day" in words))
@@ -120,7 +147,40 @@ def is_time(info: ColumnInfo) -> bool:
 
 def _has_sibling(info: ColumnInfo, word: str, *others: str) -> bool:
     """Whether the table has a column with the same name but for this word."""
-    return any(info.name.lower().replace(word, other) in info.table_names for other in others)
+    return any(info.name.lower().replace(word, other) in info.table for other in others)
+
+
+def _other_axis(info: ColumnInfo, own: str, other: str) -> str | None:
+    """The column whose name is the same but for its axis, as POINT_Y is to POINT_X."""
+    name = info.name.lower()
+    places = (at for at, letter in enumerate(name) if letter == own)
+    siblings = (name[:at] + other + name[at + 1 :] for at in places)
+    return next((sibling for sibling in siblings if sibling in info.table), None)
+
+
+def _limit_of_axes(x: ColumnStats, y: ColumnStats, names_a_shape: bool) -> float | None:
+    """Whether the values of two axes are degrees, or places on a map's grid."""
+    (west, east), (south, north) = _usual_range(x), _usual_range(y)
+    # Other pairs, as of a sensor or a projection, lie around zero or start there.
+    is_a_region = abs(y.centre) >= max(10, 3 * y.scale)
+    if west >= -180 and east <= 180 and south >= -90 and north <= 90:
+        is_precise = all(each.decimals is None or each.decimals >= 4 for each in (x, y))
+        spans_the_globe = west < -90 and east > 90 and y.scale < 0.6 * x.scale
+        is_likely = names_a_shape or (is_precise and (is_a_region or spans_the_globe))
+        return DEGREES if is_likely else None
+    is_on_a_grid = all(5e4 <= each.typical_size <= 2e7 for each in (x, y))
+    return METRES if is_on_a_grid and (names_a_shape or is_a_region) else None
+
+
+def _limit_by_values(info: ColumnInfo, words: list[str]) -> float | None:
+    own, other = ("x", "y") if "x" in words else ("y", "x")
+    sibling = info.table.get(_other_axis(info, own, other) or "")
+    names_a_shape = _has(words, _PARTS_OF_SHAPES | _POINTS)
+    # Three axes without such a name are those of a sensor or a model.
+    if not sibling or not len(sibling.body) or (_other_axis(info, own, "z") and not names_a_shape):
+        return None
+    x, y = (info.stats, sibling) if own == "x" else (sibling, info.stats)
+    return _limit_of_axes(x, y, names_a_shape)
 
 
 def coordinate_limit(info: ColumnInfo) -> float | None:
@@ -141,10 +201,50 @@ def coordinate_limit(info: ColumnInfo) -> float | None:
         return DEGREES if low >= -180 and high <= 360 else None
     if info.is_listed and _has(words[-1:], _PLACES | _POINTS):
         return DEGREES if low >= -180 and high <= 180 else None
-    is_axis = ("x" in words or "y" in words) and _has(words, _PLACES)
-    if is_axis or _has(words, _ON_A_MAP):
+    is_axis = "x" in words or "y" in words
+    if (is_axis and _has(words, _PLACES)) or _has(words, _ON_A_MAP):
         return DEGREES if low >= -180 and high <= 180 else METRES
-    return None
+    return _limit_by_values(info, words) if is_axis else None
+
+
+def is_geometry(column: Column, for_sure: bool = False) -> bool:
+    """Whether the column may hold places whole, such as "POINT (4.9 52.4)" or its binary form."""
+    if column.number or column.is_inner:
+        return False
+    words, kind = _words(column.name), column.type_name.lower()
+    if _has(words, _GEOMETRIES, "geom", "geometry") or "geo" in kind:
+        return True
+    may_be = _POINTS | _PLACES | _PARTS_OF_SHAPES | {"position", "georeference"}
+    return not for_sure and ("binary" in kind or "blob" in kind or _has(words, may_be))
+
+
+def is_key(info: ColumnInfo) -> bool:
+    """Whether fractions name things, as 48213.02 does a household's second member.
+
+    The name may say so, or the values: after the point they count up, and never come near one.
+    """
+    stats, words = info.stats, _words(info.name)
+    if stats.decimals is None or stats.is_whole:
+        return False
+    if _has(words[-1:], _KEYS):
+        return True
+    if any(abs(value) % 1 >= 0.6 for value in stats.body[:: len(stats.body) // 7 + 1].tolist()):
+        return False
+    wholes, fractions = np.divmod(np.abs(np.unique(stats.body)), 1)
+    # Halves and quarters are amounts.
+    counted = wholes[(4 * fractions) % 1 != 0]
+    return bool(fractions.max() < 0.595 and len(counted) >= 30 and len(np.unique(counted)) >= 8)
+
+
+def count_levels(info: ColumnInfo) -> int | None:
+    """The number of values in a column that has only a few, such as the levels of a scale."""
+    stats, profile = info.stats, info.profile
+    if stats.distinct > MOST_LEVELS + len(stats.spikes) + 1:
+        return None
+    # In a tiny table, or the sample of a sparse column, few values say nothing of a scale.
+    levels = len(np.unique(stats.body))
+    recur = len(profile.sample if profile.complete else stats.body) >= 4 * stats.distinct
+    return stats.distinct if levels <= MOST_LEVELS and recur else None
 
 
 def is_measurement(info: ColumnInfo) -> bool:

@@ -19,6 +19,8 @@ class NumberType(NamedTuple):
     kind: int
     scale: int = 0
     reach: float = float("inf")
+    # Doubles that passed through float32, and so have its rounding.
+    is_widened: bool = False
 
     @property
     def is_float(self) -> bool:
@@ -35,12 +37,14 @@ class NumberType(NamedTuple):
     @property
     def float_dtype(self) -> str:
         """The float type whose rounding applies to the stored values."""
+        if self.is_widened:
+            return "f4"
         return {kinds.FLOAT32: "f4", kinds.FLOAT16: "f2"}.get(self.kind, "f8")
 
     @property
     def rounding(self) -> float:
         """A bound on the relative error of storing a value, or of a few sums in float64."""
-        return {kinds.FLOAT32: 2.0**-23, kinds.FLOAT16: 2.0**-10}.get(self.kind, 2.0**-49)
+        return {"f4": 2.0**-23, "f2": 2.0**-10}.get(self.float_dtype, 2.0**-49)
 
 
 DOUBLE = NumberType(kinds.FLOAT64)
@@ -123,6 +127,12 @@ class Source(ABC):
         A nested leaf comes inside its parent column. In a text file, the `verbatim` columns come
         as text even if they hold numbers.
         """
+
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str]
+    ) -> Iterator[pa.RecordBatch]:
+        """As `rows`, for a caller that stops early. A stream is not used up."""
+        return self.rows(names, head_only=True, verbatim=verbatim)
 
     def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Compute something about this table once, for all the detectors that need it."""

@@ -51,15 +51,28 @@ class Step:
         offset, spacing = self.phase * own - finer.phase * other, finer.tick * other
         return bool(self.tick * own % spacing == offset % spacing == 0)
 
-    def holds(self, values: Floats, dtype: str) -> Array:
+    def meets(self, other: "Step") -> bool:
+        """Whether any value lies on both."""
+        own, others = 10**other.decimals, 10**self.decimals
+        spacing = math.gcd(self.tick * own, other.tick * others)
+        return bool((self.phase * own - other.phase * others) % spacing == 0)
+
+    def holds(self, values: Floats, dtype: str, printed_decimals: int | None = None) -> Array:
         """True for each value on the step."""
         per_step, tick, phase = self.numbers
         nearest = (np.rint((values * per_step - phase) / tick) * tick + phase) / per_step
-        on_step: Array = np.abs(nearest.astype(dtype) - values) <= np.abs(values) * 2.0**-50
+        stored = as_stored(nearest, dtype, printed_decimals)
+        on_step: Array = np.abs(stored - values) <= np.abs(values) * 2.0**-50
         return on_step
 
     def share_of(self, values: Floats, dtype: str) -> float:
         return _shares(values, np.array([self.numbers]), dtype)[0]
+
+
+def as_stored(values: Floats, dtype: str, printed_decimals: int | None = None) -> Floats:
+    """The values once they are stored in this float type, and printed to so many decimals."""
+    stored = values.astype(dtype, copy=False).astype(np.float64, copy=False)
+    return stored if printed_decimals is None else stored.round(printed_decimals)
 
 
 def spacing_at(size: float, dtype: str) -> float:
@@ -200,3 +213,69 @@ def _significant_steps(
         if is_nested and by_chance < 1 and on_it.any() and on_it.mean() >= needed:
             kept, values = [usual, *kept], values[~on_it]
     return tuple(kept)
+
+
+# Each step that a minority may lie on, coarsest first, and a finer one that shows what is chance.
+_MINOR_STEPS = [
+    *((Step(0, 10 * tick), Step(0, tick)) for tick in (100, 10, 1)),
+    (Step(0), Step(1)),
+    (Step(2, 100, 99), Step(2, 10, 9)),
+    (Step(2, 100, 95), Step(2, 10, 5)),
+    (Step(1, 5), Step(1)),
+    (Step(2, 25), Step(2, 5)),
+    (Step(1), Step(2)),
+    (Step(2, 5), Step(2)),
+    *((Step(decimals), Step(decimals + 1)) for decimals in range(2, 9)),
+]
+_MINOR_NUMBERS = np.array([step.numbers for pair in _MINOR_STEPS for step in pair])
+# Products of whole numbers end in zero with 3.3 times the odds of chance, which makes no step.
+_LEAST_ODDS_RATIO = 4
+_LEAST_SHARE, _LEAST_Z = 0.01, 4
+
+
+def _stands_out(
+    coarse: Step, finer: Step, others: list[Step], values: Floats, step: Step | None, dtype: str
+) -> bool:
+    """Whether, of the values on `finer` but on none of the `others`, too many lie on `coarse`."""
+    per_step, tick, phase = finer.numbers
+    points = (np.arange(1, 101) * tick + phase) / per_step
+    points = points[step.holds(points, "f8")] if step else points
+    found = values[finer.holds(values, dtype)]
+    for other in others:
+        points, found = points[~other.holds(points, "f8")], found[~other.holds(found, dtype)]
+    is_on = coarse.holds(found, dtype)
+    if not len(points) or np.count_nonzero(is_on) < _LEAST_SHARE * len(values):
+        return False
+    chance, share = float(coarse.holds(points, "f8").mean()), float(is_on.mean())
+    # Equal values are no further evidence.
+    deviation = math.sqrt(chance * (1 - chance) / (1 + np.count_nonzero(np.diff(found))))
+    is_far_more = share * (1 - chance) >= _LEAST_ODDS_RATIO * chance * (1 - share)
+    return 0 < chance < 1 and is_far_more and share - chance > _LEAST_Z * deviation
+
+
+def find_minor_steps(
+    body: Floats, step: Step | None, usual: tuple[Step, ...], dtype: str
+) -> tuple[Step, ...]:
+    """The steps, besides the `usual` ones, that hold far more of the sorted values than by chance.
+
+    Such as yen among dollars, or prices that end in .99. The finest comes first.
+    """
+    values, kept = _thinned(body, 4096), list(usual)
+    shares = _shares(_thinned(values, 1024), _MINOR_NUMBERS, dtype)
+    visible = 16 * spacing_at(float(max(-values[0], values[-1])), dtype)
+    for (coarse, finer), on_coarse, on_finer in zip(
+        _MINOR_STEPS, shares[::2], shares[1::2], strict=True
+    ):
+        is_likely = on_coarse > max(_LEAST_SHARE / 2, 1.3 * on_finer * finer.size / coarse.size)
+        if not is_likely or coarse in kept or coarse.size < visible:
+            continue
+        if step and (coarse.size <= step.size or not coarse.lies_on(step)):
+            continue
+        # A value on two kept steps must end on both, so their common values must be kept too.
+        crossing = (k for k in kept if k.meets(coarse) and not coarse.lies_on(k))
+        if any(common_step([coarse, other]) not in kept for other in crossing):
+            continue
+        coarser = [other for other in kept if other.size >= coarse.size]
+        if _stands_out(coarse, finer, coarser, values, step, dtype):
+            kept.append(coarse)
+    return tuple(reversed(kept[len(usual) :]))

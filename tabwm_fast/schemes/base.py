@@ -225,6 +225,10 @@ class Verifier(ABC):
     def add(self, columns: Mapping[str, ValuePair]) -> None:
         """Check the promises between columns, in the next rows."""
 
+    def add_rows(self, columns: Mapping[str, ValuePair], original: pa.RecordBatch) -> None:
+        """As `add`, for a verifier that needs those rows of the original's other columns too."""
+        self.add(columns)
+
     @abstractmethod
     def findings(self) -> tuple[list[str], list[str]]:
         """The problems and the warnings that `add` has found."""

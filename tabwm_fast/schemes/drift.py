@@ -55,7 +55,8 @@ def _is_other_unit(planned: PlannedColumn, values: Floats, ratio: float) -> bool
     if planned.decimals is not None and planned.decimals <= _FEW and planned.group is None:
         step = Step(planned.decimals)
         is_residue = sizes < step.size * 1e-7
-        on_step = step.holds(values, "f8") | step.holds(values, "f4") | is_residue
+        as_float32 = step.holds(values, "f4", planned.printed_decimals)
+        on_step = step.holds(values, "f8") | as_float32 | is_residue
         # With significant digits, it is the small values that have more decimals.
         return planned.digits is None and bool(np.mean(on_step) < 0.5)
     return _is_scaled_down(planned, values)

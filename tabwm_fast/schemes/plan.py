@@ -4,8 +4,8 @@ import json
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
@@ -16,15 +16,34 @@ from tabwm_fast.shell import selection_text
 from tabwm_fast.storage.output import save_document
 from tabwm_kernels.method.rule import EXACT
 
-FORMAT, VERSION = "tabwm-plan", 2
+FORMAT, VERSION = "tabwm-plan", 3
 SIGNATURE = f'"format": "{FORMAT}"'
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
 # These are written only where they are set.
-_RARE = {"digits": None, "optional": False, "skimmed": False}
+_RARE_SINCE_VERSION_3 = {
+    "bands": (),
+    "codes": (),
+    "codes_beyond": None,
+    "widened": False,
+    "printed_decimals": None,
+    "series": None,
+    "series_within": None,
+}
+_RARE = {"digits": None, "optional": False, "skimmed": False, **_RARE_SINCE_VERSION_3}
 MAX_DIGITS = 15
-_MOST_KEPT_STEPS = 16
+_MOST_KEPT_STEPS, MOST_BANDS = 24, 16
+
+
+@dataclass(frozen=True)
+class Band:
+    """Narrower bins, for the values above this floor and up to that of the band before."""
+
+    floor: float
+    max_move: float
+    origin: float
+    width: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +73,19 @@ class PlannedColumn:
     optional: bool = False
     # The range comes from a sample, so a value beyond it moves only towards it.
     skimmed: bool = False
+    # Version 3. Bands for the values under the floor, from the largest down.
+    bands: tuple[Band, ...] = ()
+    # The spikes that are codes; and a range beyond which any whole number is taken for one.
+    codes: tuple[float, ...] = ()
+    codes_beyond: tuple[float, float] | None = None
+    # Its doubles passed through float32, and perhaps were printed. So are the new ones.
+    widened: bool = False
+    printed_decimals: int | None = None
+    # It is squeezed because it only goes one way, in the table or in another column's groups.
+    series: Literal["rises", "falls"] | None = None
+    series_within: str | None = None
+    # Only `split_bands` sets this: no move starts or ends above this size. It is not saved.
+    ceiling: float = field(default=math.inf, compare=False, repr=False)
 
     @property
     def step(self) -> Step | None:
@@ -64,11 +96,14 @@ class PlannedColumn:
         return Grid(self.origin, self.width, self.period)
 
 
+SkipCode = Literal["unnamed", "nested and unnamed", "over budget", "other"]
+
+
 class SkipCause(NamedTuple):
     """A skipped column's reason, without its remedy; and which option would admit the column."""
 
     problem: str
-    code: Literal["unnamed", "nested and unnamed", "over budget", "other"] = "other"
+    code: SkipCode = "other"
 
 
 @dataclass(frozen=True)
@@ -77,7 +112,7 @@ class SkippedColumn:
     reason: str
     # The user asked for this column, so embedding without it would be a silent failure.
     named: bool = False
-    # It is not saved. Read it with `cause_of`.
+    # It is saved from version 3 on. Read it with `cause_of`.
     cause: SkipCause | None = field(default=None, compare=False, repr=False)
 
 
@@ -95,24 +130,30 @@ class Plan:
     # Where embedding would be refused: options of the command that would work instead.
     advice: tuple[str, ...] | None = None
     version: int = 1
-    # Whether the table is large enough to give proof. It is not saved. Read it with `outlook_of`.
+    # Whether the table is large enough to give proof. It is saved from version 3 on. Read it with
+    # `outlook_of`.
     outlook: ProofOutlook | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        tree = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        version = max([self.version, *map(_version_needed, self.columns)])
+        tree = {"format": FORMAT, "version": version, **asdict(replace(self, version=version))}
+        for column in tree["columns"]:
+            del column["ceiling"]
+            for name, default in _RARE.items():
+                if column[name] == default or (version < 3 and name in _RARE_SINCE_VERSION_3):
+                    del column[name]
         del tree["outlook"]
         for column in tree["skipped"]:
             del column["cause"]
-        for column in tree["columns"]:
-            for name, default in _RARE.items():
-                if column[name] == default:
-                    del column[name]
-        if self.version == 1 and all(fits_version_1(c) and not c.optional for c in self.columns):
+        if version == 1:
             for part in (tree, *tree["columns"]):
                 for name in _SINCE_VERSION_2:
                     part.pop(name, None)
-            return tree
-        return tree | {"version": VERSION}
+        elif version >= 3:
+            tree["outlook"] = outlook_of(self)
+            for entry, skipped in zip(tree["skipped"], self.skipped, strict=True):
+                entry |= cause_of(skipped)._asdict()
+        return tree
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
@@ -130,7 +171,7 @@ class Plan:
 
 
 # Versions 1 and 2 of the file hold sentences, but no codes. These two functions work out a loaded
-# plan's codes from the sentences as those versions wrote them. A fitted plan has its own.
+# plan's codes from the sentences as those versions wrote them. Any later plan has its own.
 def cause_of(column: SkippedColumn) -> SkipCause:
     if column.cause:
         return column.cause
@@ -172,10 +213,11 @@ def plan_from_json(tree: object) -> Plan:
     plan = Plan(
         scheme,
         tuple(_record(PlannedColumn, item, version) for item in columns),
-        tuple(_record(SkippedColumn, item, version) for item in skipped),
+        tuple(_skipped_column(item, version) for item in skipped),
         tuple(_field(tree, "warnings", _list_of(str))),
         None if advice is None else tuple(advice),
         version,
+        _field(tree, "outlook", _CHECKS["outlook"]) if version >= 3 else None,
     )
     if len({column.name for column in plan.columns}) < len(plan.columns):
         raise _damaged("it lists a column twice")
@@ -192,7 +234,30 @@ def json_text(tree: object) -> str:
 def fits_version_1(column: PlannedColumn) -> bool:
     has_tick = (column.tick, column.phase) != (1, 0)
     has_rules = column.floor or has_tick or column.kept_steps or column.digits or column.skimmed
-    return not has_rules and column.group is None
+    return not has_rules and column.group is None and not column.bands
+
+
+def _version_needed(column: PlannedColumn) -> int:
+    if column.bands or column.widened:
+        return 3
+    return 1 if fits_version_1(column) and not column.optional else 2
+
+
+def split_bands(column: PlannedColumn) -> list[PlannedColumn]:
+    """The column as several without bands: one for its large values, and one for each band."""
+    if not column.bands:
+        return [column]
+    parts = [replace(column, bands=())]
+    for band in column.bands:
+        parts.append(replace(parts[0], **vars(band), ceiling=parts[-1].floor))
+    return parts
+
+
+def with_bands_split(plan: Plan) -> Plan:
+    """A plan to search with, which has each name on the grid of each of its bands."""
+    if not any(column.bands for column in plan.columns):
+        return plan
+    return replace(plan, columns=tuple(part for c in plan.columns for part in split_bands(c)))
 
 
 def name_of_bits(column: PlannedColumn) -> str | None:
@@ -213,7 +278,8 @@ def merge_plans(plans: Sequence[Plan]) -> Plan | None:
     """One plan to search with, which has each name on each grid that any of these gives it."""
     if not plans:
         return None
-    columns = {(fold(c.name), c.grid, c.group is None): c for plan in plans for c in plan.columns}
+    every = (column for plan in plans for column in with_bands_split(plan).columns)
+    columns = {(fold(c.name), c.grid, c.group is None): c for c in every}
     scheme = next((p.scheme for p in plans if p.scheme != DEFAULT_SCHEME), DEFAULT_SCHEME)
     return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
 
@@ -241,6 +307,10 @@ def _whole(least: int, most: float) -> Callable[[Any], bool]:
     return lambda value: type(value) is int and least <= value <= most
 
 
+def _numbers(least: int, most: int) -> Callable[[Any], bool]:
+    return lambda v: isinstance(v, list) and least <= len(v) <= most and all(map(_is_number, v))
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "name": lambda value: isinstance(value, str),
     "reason": lambda value: isinstance(value, str),
@@ -255,9 +325,19 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "optional": lambda value: isinstance(value, bool),
     "skimmed": lambda value: isinstance(value, bool),
     "advice": lambda value: value is None or _list_of(str)(value),
-    "spikes": lambda v: isinstance(v, list) and len(v) <= MAX_SPIKES and all(map(_is_number, v)),
+    "spikes": _numbers(0, MAX_SPIKES),
+    "bands": lambda value: _list_of(dict)(value) and len(value) <= MOST_BANDS,
+    "codes": _numbers(0, MAX_SPIKES),
+    "codes_beyond": _numbers(2, 2),
+    "widened": lambda value: isinstance(value, bool),
+    "printed_decimals": _whole(0, MAX_DECIMALS),
+    "series": lambda value: value in ("rises", "falls"),
+    "series_within": lambda value: isinstance(value, str),
+    "problem": lambda value: isinstance(value, str),
+    "code": lambda value: value in get_args(SkipCode),
+    "outlook": lambda value: value in get_args(ProofOutlook),
 }
-_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step)
+_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band)
 
 
 def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any:
@@ -270,15 +350,28 @@ def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
     for name in (each.name for each in fields(kind) if each.compare):
         is_unset = name in _RARE and (version == 1 or tree.get(name) is None)
-        if is_unset or (version == 1 and name in _SINCE_VERSION_2):
+        is_later = (version == 1 and name in _SINCE_VERSION_2) or (
+            version < 3 and name in _RARE_SINCE_VERSION_3
+        )
+        if is_unset or is_later:
             continue
         value = _field(tree, name, _CHECKS.get(name, _is_number))
         values[name] = value if name in _CHECKS else float(value)
-    if "spikes" in values:
-        values["spikes"] = tuple(map(float, values["spikes"]))
+    for name in values.keys() & {"spikes", "codes", "codes_beyond"}:
+        values[name] = tuple(map(float, values[name]))
+    if "bands" in values:
+        values["bands"] = tuple(_record(Band, band, version) for band in values["bands"])
     if "kept_steps" in values:
         values["kept_steps"] = tuple(_record(Step, step, version) for step in values["kept_steps"])
     return kind(**values)
+
+
+def _skipped_column(tree: dict[str, Any], version: int) -> SkippedColumn:
+    column = _record(SkippedColumn, tree, version)
+    if version < 3:
+        return column
+    cause = SkipCause(*(_field(tree, name, _CHECKS[name]) for name in SkipCause._fields))
+    return replace(column, cause=cause)
 
 
 def _as_arguments(options: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.pipeline.ledger import Ledger, Release
 from tabwm_fast.schemes.base import ColumnEvidence
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans, with_bands_split
 from tabwm_fast.search.results import Accusation
 
 # A column counts towards which releases fit only on evidence this strong, if any column has it.
@@ -68,7 +68,8 @@ class LedgerIndex:
         def score(found: ColumnEvidence, plan: Plan) -> int:
             return max((_match_score(found, c, way, self._named) for c in plan.columns), default=0)
 
-        scores = {h: [score(found, self._plans[h]) for found in columns] for h in hashes}
+        plans = {digest: with_bands_split(self._plans[digest]) for digest in hashes}
+        scores = {h: [score(found, plan) for found in columns] for h, plan in plans.items()}
         best = list(map(max, zip(*scores.values(), strict=True)))
         left, fitting = {at for at, score in enumerate(best) if score}, set()
         while left:

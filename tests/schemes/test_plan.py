@@ -30,7 +30,7 @@ def test_a_plan_replaces_a_plan_and_nothing_else(here, key):
 @pytest.mark.parametrize(
     ("top", "column", "cause"),
     [
-        ({"version": 3}, {}, "newer version"),
+        ({"version": 4}, {}, "newer version"),
         ({"format": "other"}, {}, "not a tabwm plan"),
         ({"scheme": ["ladder"]}, {}, "'scheme'"),
         ({}, {"width": 0}, "contradict"),

@@ -62,10 +62,12 @@ def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> No
 
 
 # Columns of the result. WHOLE is the share of whole numbers. ON_DECIMALS is the largest share that
-# any number of decimals holds among a few values, taken as doubles.
+# any number of decimals holds among a few values, taken as doubles. WIDENED is the fewest decimals
+# that they miss only by float32's rounding, or -1. COMMON_ENDING says that far more values than by
+# chance end in the same two digits.
 BODY, SPIKES, DISTINCT, TIE_CHANCE, CENTRE, SCALE, SMALL, TYPICAL, LARGE = range(9)
-WHOLE, ON_DECIMALS, FIGURES = range(9, 12)
-_SIZES, _PROBES = 4096, 64
+WHOLE, ON_DECIMALS, WIDENED, COMMON_ENDING, FIGURES = range(9, 14)
+_SIZES, _PROBES, _ENDINGS = 4096, 64, 1024
 _LANES = 64
 
 
@@ -176,16 +178,63 @@ def _sort_sizes(body: Floats, stride: int, sizes: Floats) -> None:
         low, high = low + stride * is_left, high - stride * (not is_left)
 
 
+@routine
+def _thin(body: Floats, count: int, out: Floats) -> int:
+    """Copy about `count` evenly spaced values. Returns how many."""
+    stride = max(1, len(body) // count)
+    length = -(-len(body) // stride)
+    for i in range(length):
+        out[i] = body[unsigned(i * stride)]
+    return length
+
+
 @helper
-def _share_on_decimals(body: Floats, large: float, scratch: Floats) -> float:
-    stride = max(1, len(body) // _PROBES)
-    probes, most, per_step = scratch[: -(-len(body) // stride)], 0, 1.0
-    for i in range(len(probes)):
-        probes[i] = body[i * stride]
+def _share_on_decimals(probes: Floats, large: float) -> tuple[float, float]:
+    """The largest share on any number of decimals; and 10^decimals where the values end."""
+    most, per_step, last = 0, 1.0, 0.0
     while per_step <= 1e22 and per_step * large < EXACT:
+        # Past twelve digits, values lie on a step by chance.
+        if 20 * most < 19 * len(probes) and per_step * large < 2.0**40:
+            last = per_step
         most = max(most, count_on_step(probes, per_step, 1.0, 0.0, FLOAT64))
         per_step *= 10.0
-    return most / len(probes)
+    return most / len(probes), last
+
+
+@helper
+def is_near_step(value: float, per_step: float) -> bool:
+    """Whether float32 explains the distance to the step. Printing it can double that distance."""
+    nearest = np.rint(value * per_step) / per_step
+    error = abs(np.float64(np.float32(nearest)) - nearest)
+    return bool(abs(value - nearest) <= 2.0 * error + abs(value) * 2.0**-50)
+
+
+@helper
+def _widened_decimals(probes: Floats, typical: float) -> int:
+    decimals, per_step = 0, 1.0
+    while decimals <= 22 and per_step * typical < 2.0**22:
+        near, chance = 0, 0.0
+        for i in range(len(probes)):
+            near += is_near_step(probes[i], per_step)
+            chance += min(1.0, abs(probes[i]) * per_step * 2.0**-23)
+        exact = count_on_step(probes, per_step, 1.0, 0.0, FLOAT64)
+        if near - exact > min(3.0 * chance + 3.0, 0.9 * len(probes) - exact) and near > exact + 3:
+            return decimals
+        decimals, per_step = decimals + 1, per_step * 10.0
+    return -1
+
+
+@helper
+def _has_common_ending(values: Floats, per_step: float) -> bool:
+    counts, most = stack_block(np.int32), 0
+    for i in range(100):
+        counts[i] = 0
+    for i in range(len(values)):
+        digits = np.rint(min(abs(values[i]) * per_step, EXACT))
+        counts[unsigned(int(digits) % 100)] += 1
+    for i in range(100):
+        most = max(most, counts[i])
+    return most > len(values) / 100 + 0.4 * math.sqrt(len(values)) + 1
 
 
 @kernel(
@@ -218,4 +267,8 @@ def describe_runs(
         figures[BODY], figures[WHOLE] = len(body), whole / len(sizes)
         figures[SMALL], figures[TYPICAL] = _quantile(sizes, 0.1), _quantile(sizes, 0.5)
         figures[LARGE] = _quantile(sizes, 0.99)
-        figures[ON_DECIMALS] = _share_on_decimals(body, figures[LARGE], scratch)
+        probes = scratch[: _thin(body, _PROBES, scratch)]
+        figures[ON_DECIMALS], per_step = _share_on_decimals(probes, figures[LARGE])
+        figures[WIDENED] = _widened_decimals(probes, figures[TYPICAL])
+        probes = scratch[: _thin(body, _ENDINGS, scratch)]
+        figures[COMMON_ENDING] = _has_common_ending(probes, per_step)

@@ -46,10 +46,10 @@ def _neighbours(size: float, digits: int, powers: Floats) -> tuple[float, float]
 
 @helper
 def _clears(before: float, after: float, max_move: float, barriers: Floats) -> bool:
-    floor, minimum, maximum = barriers[0], barriers[1], barriers[2]
-    clear = (abs(after - before) <= max_move) & (abs(after) > floor)
+    floor, ceiling, minimum, maximum = barriers[0], barriers[1], barriers[2], barriers[3]
+    clear = (abs(after - before) <= max_move) & (abs(after) > floor) & (abs(after) <= ceiling)
     clear &= ((before < minimum) == (after < minimum)) & ((before > maximum) == (after > maximum))
-    for spike in range(3, len(barriers)):
+    for spike in range(4, len(barriers)):
         clear &= after != barriers[spike]
     return bool(clear)
 
@@ -69,7 +69,7 @@ def keep_digits(
 ) -> tuple[int, int]:
     """Returns how many cells are back at their old value, and how many left their green bin.
 
-    `barriers` holds the floor, the minimum, the maximum and the spikes.
+    `barriers` holds the floor, the ceiling, the minimum, the maximum and the spikes.
     """
     unmoved = unmarked = 0
     for i in range(len(afters)):

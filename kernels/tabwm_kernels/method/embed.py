@@ -14,8 +14,6 @@ from tabwm_kernels.jit import helper, kernel, unsigned
 from tabwm_kernels.method import rule as at
 from tabwm_kernels.method.kinds import (
     ITEM_SIZES,
-    as_stored,
-    is_stored_as,
     load_block,
     look_up,
     round_block,
@@ -191,22 +189,27 @@ def _aim(move: Array, indices: Floats) -> None:
 
 
 @helper
-def _keep_step(
-    old: Floats, targets: Floats, rule: Floats, kind: int, number: int, new: Floats
-) -> None:
+def _keep_step(old: Floats, targets: Floats, rule: Floats, number: int, new: Floats) -> None:
     """A cell on this coarser step goes to the one in its green bin that is nearest to its draw."""
     origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
     (per_step, tick, phase), reach, limits = kept_step(rule, number), rule[at.REACH], _limits(rule)
+    nearest, afters = stack_block(np.float64), stack_block(np.float64)
     for i in range(BLOCK):
-        nearest = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
+        nearest[i] = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
         target = targets[i]
         lowest = np.ceil(((origin + target * width) * per_step - phase) / tick)
         highest = np.floor(((origin + (target + 1.0) * width) * per_step - phase) / tick)
         drawn = min(max(step_number(new[i], per_step, tick, phase), lowest), highest)
-        after = as_stored((drawn * tick + phase) / per_step, kind)
-        allowed = _allowed(old[i], after, target, _tolerated(old[i], max_move), limits)
-        allowed &= (new[i] != 0.0) & (abs(after) <= reach) & (abs(drawn * tick) < EXACT)
-        new[i] = either(is_stored_as(old[i], nearest, kind), after if allowed else 0.0, new[i])
+        afters[i] = either(abs(drawn * tick) < EXACT, (drawn * tick + phase) / per_step, 0.0)
+    round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], nearest)
+    round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], afters)
+    for i in range(BLOCK):
+        after = afters[i]
+        allowed = _allowed(old[i], after, targets[i], _tolerated(old[i], max_move), limits)
+        allowed &= (new[i] != 0.0) & (abs(after) <= reach)
+        # Arithmetic leaves 0.1 + 0.2 a last digit away from 0.3, and it still counts as 0.3.
+        was_on_step = abs(nearest[i] - old[i]) <= abs(old[i]) * 2.0**-50
+        new[i] = either(was_on_step, after if allowed else 0.0, new[i])
 
 
 @helper
@@ -222,6 +225,25 @@ def _blank_spikes(spikes: Floats, values: Floats) -> None:
     for spike in spikes:
         for i in range(BLOCK):
             values[i] = either(values[i] == spike, 0.0, values[i])
+
+
+@helper
+def _blank_above(ceiling: float, values: Floats) -> int:
+    """Returns the number of values that are left."""
+    left = 0
+    for i in range(BLOCK):
+        values[i] = value = either(abs(values[i]) <= ceiling, values[i], 0.0)
+        left += value != 0.0
+    return left
+
+
+@helper
+def _blank_codes(rule: Floats, values: Floats) -> None:
+    below, above = rule[at.CODES_BELOW], rule[at.CODES_ABOVE]
+    for i in range(BLOCK):
+        value = values[i]
+        is_code = ((value < below) | (value > above)) & (value == np.rint(value))
+        values[i] = either(is_code, 0.0, value)
 
 
 @kernel(raw=writes("uint8"), uses=reads("uint32"), moves=reads("int8"))
@@ -241,10 +263,13 @@ def embed_serial(
     old, indices, new = stack_block(np.float64), stack_block(np.float64), stack_block(np.float64)
     halves, move = stack_block(np.uint32), stack_block(np.int32)
     item_size, bins, kept = ITEM_SIZES[kind], len(moves) // 2 - 1, int(rule[at.KEPT_COUNT])
-    spikes = rule[at.KEPT + 3 * kept :]
+    spikes, ceiling = rule[at.KEPT + 3 * kept :], rule[at.CEILING]
     green = moved = 0
     for start in range(0, len(raw) // item_size, BLOCK):
         size = load_block(raw, validity, first_bit, kind, unit, start, old)
+        if ceiling < np.inf and not _blank_above(ceiling, old):
+            continue
+        _blank_codes(rule, old)
         _blank_spikes(spikes, old)
         if rule[at.POINTS] or bins & (bins - 1):
             _locate(old, rule, bins, indices, halves)
@@ -256,11 +281,13 @@ def embed_serial(
             _draw_steps(old, indices, rule, seed, new)
         else:
             _draw_reals(old, indices, rule, seed, new)
-        round_block(kind, new)
+        round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], new)
         _forbid(old, indices, rule, new)
         for number in range(kept):
-            _keep_step(old, indices, rule, kind, number, new)
+            _keep_step(old, indices, rule, number, new)
         _blank_spikes(spikes, new)
+        if ceiling < np.inf:
+            _blank_above(ceiling, new)
         if rule[at.INWARD]:
             _keep_inward(old, rule, new)
         moved += store_block(new, uses[start:], storing(rule, kind), raw, start)

@@ -115,19 +115,17 @@ def as_stored(value: float, kind: int) -> float:
 
 
 @helper
-def is_stored_as(value: float, on_step: float, kind: int) -> bool:
-    """Arithmetic leaves 0.1 + 0.2 a last digit away from 0.3, and it still counts as 0.3."""
-    return abs(as_stored(on_step, kind) - value) <= abs(value) * 2.0**-50
-
-
-@helper
-def round_block(kind: int, values: Floats) -> None:
+def round_block(kind: int, printed: float, values: Floats) -> None:
+    """Round as this kind stores values; then to multiples of 1 / `printed`, unless that is 0."""
     if kind == FLOAT32:
         for i in range(BLOCK):
             values[i] = np.float32(values[i])
     elif kind == FLOAT16:
         for i in range(BLOCK):
             values[i] = as_stored(values[i], FLOAT16)
+    if printed:
+        for i in range(BLOCK):
+            values[i] = np.rint(values[i] * printed) / printed
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Compare a sample's columns two by two, to find those in order and those often equal."""
+"""Compare a sample's columns two by two, and its rows one after another, to find their order."""
 
 import numpy as np
 
@@ -92,6 +92,18 @@ def find_pairs(
                 if found == out.shape[1]:
                     return found
     return found
+
+
+@kernel(columns=reads("float64", 2), out=writes("int64", 2), brief=True)
+def count_changes(columns: Floats, out: Ints) -> None:
+    """For each column: how often it rises from one value to the next, and how often it falls."""
+    for column in range(len(columns)):
+        values, last, rises, falls = columns[column], np.nan, 0, 0
+        for i in range(len(values)):
+            rises += values[i] > last
+            falls += values[i] < last
+            last = last if np.isnan(values[i]) else values[i]
+        out[column, 0], out[column, 1] = rises, falls
 
 
 @kernel(columns=reads("float64", 2), sets=writes("uint64", 2))

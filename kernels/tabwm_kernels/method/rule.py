@@ -38,10 +38,13 @@ ORIGIN, WIDTH, POINTS, FIRST_POINT, PER_STEP, TICK, PHASE, SPARE_DIGITS = range(
 MAX_MOVE, FLOOR, MINIMUM, MAXIMUM, REACH = range(8, 13)
 # The squeeze alone: its group's narrowest float type, and how far that may round a value.
 GROUP_KIND, ROUNDING = range(13, 15)
-# The redraw alone: whether a value beyond the range moves only towards it.
-INWARD = 15
+# The redraw alone: whether a value beyond the range moves only towards it; the size at which a band
+# ends; and the range beyond which a whole number is a code.
+INWARD, CEILING, CODES_BELOW, CODES_ABOVE = range(15, 19)
+# New values are rounded as this kind stores them, and then to multiples of 1 / PRINTED, if not 0.
+ROUNDS_AS, PRINTED = range(19, 21)
 # The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
-KEPT_COUNT, KEPT = range(16, 18)
+KEPT_COUNT, KEPT = range(21, 23)
 
 
 @helper

@@ -137,7 +137,7 @@ def squeeze_serial(
     count, marked, moved = len(raw) // item_size, 0, 0
     lowest, under_floor, over_floor, highest = rule[-4], rule[-3], rule[-2], rule[-1]
     # Without a step, all columns round alike. On one, each stores that step as best it can.
-    rounds_as = kind if rule[at.POINTS] else int(rule[at.GROUP_KIND])
+    rounds_as = int(rule[at.ROUNDS_AS] if rule[at.POINTS] else rule[at.GROUP_KIND])
     for start in range(0, count, BLOCK):
         size = load_block(raw, validity, first_bit, kind, unit, start, old)
         _locate(old, rule, len(catchments) // 2 - 1, places, targets, halves)
@@ -150,7 +150,7 @@ def squeeze_serial(
             _squeeze_steps(old, places, targets, codes, rule, new)
         else:
             _squeeze_reals(old, places, targets, codes, rule, new)
-        round_block(rounds_as, new)
+        round_block(rounds_as, rule[at.PRINTED], new)
         for i in range(BLOCK):
             negative = (lowest < targets[i]) & (targets[i] < under_floor)
             positive = (over_floor < targets[i]) & (targets[i] < highest)

@@ -298,6 +298,11 @@ class ParquetFile(TableFile):
             yield batch
             self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str]
+    ) -> Iterator[pa.RecordBatch]:
+        return self._batches(names)
+
     def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
         """For joined files, `sinks` has one for each file of each copy, copy after copy."""
         footer, copies = self._footer, []

@@ -13,13 +13,15 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, to_numpy
 from tabwm_fast.errors import counted, listed
-from tabwm_fast.model.column_stats import Survey
+from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import Column, Source
-from tabwm_fast.model.step import Step
+from tabwm_fast.model.step import Step, as_stored
 from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier
-from tabwm_fast.schemes.bins.planning.related_columns import find_relations, without_codes
+from tabwm_fast.schemes.bins.planning.related_columns import find_relations
 from tabwm_fast.schemes.bins.planning.selection import LADDER
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
+from tabwm_fast.schemes.harm import HarmCheck, ties_matter
+from tabwm_fast.schemes.plan import VERSION, Plan, PlannedColumn, groups_of, split_bands
+from tabwm_fast.schemes.survey import Survey, without_codes
 from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.method.kinds import FLOAT64
 
@@ -35,38 +37,62 @@ def _exceeds_digits(values: Floats, digits: int) -> Array:
     return longer
 
 
+def _check_bands(
+    planned: PlannedColumn, dtype: str, before: Floats, after: Floats, moves: Floats
+) -> dict[str, Array]:
+    """`moves` are the distances from `before` to `after`, less what rounding explains."""
+    bands = split_bands(planned)
+    floors = np.array([band.floor for band in bands], dtype)[:, None]
+    # Each cell's band, by its number. The one after the last stands for those under every floor.
+    starts, ends = ((np.abs(side) <= floors).sum(axis=0) for side in (before, after))
+    is_under = np.maximum(starts, ends) == len(bands)
+    faults = {
+        f"changed at or below the floor of {bands[-1].floor:g}": is_under,
+        "moved into another band": (starts != ends) & ~is_under,
+    }
+    limits = np.array([band.max_move for band in bands])[np.minimum(starts, len(bands) - 1)]
+    for limit in (band.max_move for band in bands):
+        faults[f"moved by more than {limit:g}"] = (limits == limit) & (moves > limit)
+    return faults
+
+
 def check_cells(
     planned: PlannedColumn, group_rounding: float, cells: ValuePair
 ) -> dict[str, Array]:
     """Bound columns share one map, so each is allowed the rounding of their narrowest type."""
     before, after, number = cells
-    dtype, faults = number.float_dtype, {}
+    stored = number.float_dtype
+    number = number._replace(is_widened=planned.widened and number.kind == FLOAT64)
+    dtype, printed = number.float_dtype, planned.printed_decimals if number.is_widened else None
     # In binary, 20.00 - 19.99 is a little over 0.01. A squeezed cell cannot stay to avoid that.
     is_exact = planned.group is None and number.is_float
     rounding = 2.0**-51 if is_exact else 2 * max(number.rounding, group_rounding)
-    allowed = planned.max_move + (np.abs(before) + planned.max_move) * rounding
-    faults[f"moved by more than {planned.max_move:g}"] = np.abs(after - before) > allowed
-    limits = [planned.floor, planned.minimum, planned.maximum, *planned.spikes]
-    floor, low, high, *spikes = np.array(limits, dtype)
-    smaller = np.minimum(np.abs(before), np.abs(after))
-    faults[f"changed at or below the floor of {planned.floor:g}"] = smaller <= floor
+    excess = np.abs(after - before) - np.abs(before) * rounding
+    if printed is not None and not is_exact:
+        excess -= 10.0**-printed
+    faults = _check_bands(planned, stored, before, after, excess / (1 + rounding))
+    low, high, *spikes = np.array([planned.minimum, planned.maximum, *planned.spikes], stored)
     faults["crossed the minimum"] = (before < low) != (after < low)
     faults["crossed the maximum"] = (before > high) != (after > high)
     faults["changed to or from a spike"] = np.isin(before, spikes) | np.isin(after, spikes)
+    if planned.codes_beyond:
+        is_far = (before < planned.codes_beyond[0]) | (before > planned.codes_beyond[1])
+        faults["changed from a code"] = is_far & (before == np.rint(before))
     if step := planned.step:
         per_step = float(10**step.decimals)
-        rounded = (np.rint(after * per_step) / per_step).astype(dtype) == after
+        rounded = as_stored(np.rint(after * per_step) / per_step, dtype, printed) == after
         if not number.is_float:  # A wide decimal is rounded twice on its way to a float.
             rounded = Step(step.decimals).holds(after, dtype)
         # Where the type is coarser than the step, each of its values stands for a step.
+        on_step = step.holds(after, dtype, printed)
         can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
         faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
-        faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~step.holds(after, dtype)
+        faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~on_step
     if planned.digits and number.kind == FLOAT64:
         longer = _exceeds_digits(after, planned.digits)
         faults[f"gained more than {planned.digits} significant digits"] = longer
     for kept in planned.kept_steps:
-        left = kept.holds(before, dtype) & ~kept.holds(after, dtype)
+        left = kept.holds(before, dtype, printed) & ~kept.holds(after, dtype, printed)
         faults[f"left the steps of {kept.size:g}"] = left
     return faults
 
@@ -89,15 +115,26 @@ class BinsVerifier(Verifier):
 
     def __init__(self, original: Source, plan: Plan | None) -> None:
         original.plan_from_head = True
-        survey = Survey(original, (), most_nearby=len(original.columns))
+        repeats = Counter(column.name for column in original.columns)
+        flat = [
+            c for c in original.columns if c.number and not c.is_nested and repeats[c.name] == 1
+        ]
+        planned = {fold(column.name) for column in plan.columns} if plan else None
+        # The columns that may have changed are profiled, for their true extremes.
+        moving = dict.fromkeys(c.name for c in flat if planned is None or fold(c.name) in planned)
+        survey = Survey(original, moving, most_nearby=len(original.columns))
         names = survey.names
+        self._codes = {name: info.stats.codes for name, info in survey.info.items()}
+        # It says which promises were made. The paper's schemes make only those of version 1.
+        self._version = plan.version if plan else VERSION
+        if plan and plan.scheme != LADDER:
+            self._version = 1
+        self._harm = HarmCheck(survey, moving, has_plan=plan is not None and self._version >= 3)
         relations = find_relations(survey, [math.inf] * len(names), [0.0] * len(names))
         self._relations = [(names[x.first], names[x.second], x.kind) for x in relations if x.firm]
         self._groups = [tuple(c.name for c in group) for group in groups_of(plan)] if plan else []
         self._counts: list[Counter[str]] = [Counter() for _ in self._relations]
         self._disorders: Counter[tuple[str, ...]] = Counter()
-        # These plans never promised to keep the order between columns.
-        self._is_excused = plan is not None and (plan.version == 1 or plan.scheme != LADDER)
 
     def cell_checks(
         self, columns: Sequence[Column], planned: Mapping[int, PlannedColumn]
@@ -114,12 +151,20 @@ class BinsVerifier(Verifier):
         with np.errstate(all="ignore"):
             for (first, second, kind), counts in zip(self._relations, self._counts, strict=True):
                 if first in columns and second in columns:
-                    counts.update(self._compare(columns[first], columns[second], kind))
+                    codes = self._codes[first] + self._codes[second]
+                    counts.update(self._compare(columns[first], columns[second], kind, codes))
             for group in self._groups:
                 self._disorders[group] += _disordered([columns[n] for n in group if n in columns])
 
+    def add_rows(self, columns: Mapping[str, ValuePair], original: pa.RecordBatch) -> None:
+        self.add(columns)
+        with np.errstate(all="ignore"):
+            self._harm.add(columns, original)
+
     @staticmethod
-    def _compare(first: ValuePair, second: ValuePair, kind: str) -> dict[str, int]:
+    def _compare(
+        first: ValuePair, second: ValuePair, kind: str, codes: tuple[float, ...]
+    ) -> dict[str, int]:
         rounding = max(first.number.rounding, second.number.rounding)
 
         def signs(low: Floats, high: Floats) -> Floats:
@@ -129,12 +174,13 @@ class BinsVerifier(Verifier):
             _, here, there = np.intersect1d(first.before, second.before, return_indices=True)
             differ = np.abs(signs(first.after[here], second.after[there])) > 0
             return {"broken": int(differ.sum())}
-        low, high = without_codes(np.stack([first.before, second.before]))
+        low, high = without_codes(np.stack([first.before, second.before]), codes)
         before, after = signs(low, high), signs(first.after, second.after)
         # Values that are all but equal may lie either side of a jump in the map.
         broken = (low <= high) & (after < 0) if kind == "order" else (low == high) & (after != 0)
         is_known = ~np.isnan(before)
         masks = {"rows": is_known, "wrong": before < 0, "equal": before == 0, "broken": broken}
+        masks["tied"] = (before > 0) & (after == 0)
         return {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
 
     def _broken_groups(self) -> Iterator[str]:
@@ -155,6 +201,20 @@ class BinsVerifier(Verifier):
             elif broken and kind == "equality" and 100 * counts["equal"] >= rows:
                 yield f"{first!r} and {second!r} differ {where} they were equal"
 
+    def _new_ties(self) -> Iterator[str]:
+        for (first, second, kind), counts in zip(self._relations, self._counts, strict=True):
+            tied, rows = counts["tied"], counts["rows"]
+            if kind == "order" and ties_matter(tied, counts["equal"], rows):
+                yield (
+                    f"{first!r} and {second!r} are equal in {counted(tied, 'row')} of {rows:,}"
+                    f" where {first!r} was the lower"
+                )
+
     def findings(self) -> tuple[list[str], list[str]]:
-        groups, relations = list(self._broken_groups()), list(self._broken_relations())
-        return (groups, relations) if self._is_excused else (groups + relations, [])
+        """What the plan's version never promised is only a warning."""
+        problems, warnings = list(self._broken_groups()), list(self._new_ties())
+        (problems if self._version >= 2 else warnings).extend(self._broken_relations())
+        for harm, lesser in self._harm.findings():
+            (problems if self._version >= 3 else warnings).extend(harm)
+            warnings += lesser
+        return problems, warnings

@@ -18,12 +18,12 @@ from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.base import BatchMarker, CellRule, KeyedPlan
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits, split_bands
 from tabwm_fast.schemes.report import Counts
 from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
-from tabwm_kernels.method.cells import CellRuns, Cells
+from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
 from tabwm_kernels.method.embed import Redraw
 from tabwm_kernels.method.runs import embed_runs
 
@@ -33,11 +33,22 @@ Kernel = Callable[[Any, int], tuple[int, int]]
 _ROOMY = 2.0**47
 
 
+def _as_planned(planned: PlannedColumn, number: NumberType) -> NumberType:
+    """Doubles that passed through float32 are rounded as that type is."""
+    return number._replace(is_widened=planned.widened and number.kind == kinds.FLOAT64)
+
+
 def _numbers_for(planned: PlannedColumn, number: NumberType) -> list[float]:
     numbers = [0.0] * at.KEPT
     numbers[at.ORIGIN], numbers[at.WIDTH] = planned.origin, planned.width
     numbers[at.MAX_MOVE], numbers[at.REACH] = planned.max_move, number.reach
-    numbers[at.FLOOR], numbers[at.TICK] = planned.floor, 1
+    numbers[at.FLOOR], numbers[at.CEILING], numbers[at.TICK] = planned.floor, planned.ceiling, 1
+    numbers[at.CODES_BELOW], numbers[at.CODES_ABOVE] = planned.codes_beyond or (-math.inf, math.inf)
+    numbers[at.ROUNDS_AS] = number.kind
+    if planned.widened and number.kind == kinds.FLOAT64:
+        printed = planned.printed_decimals
+        numbers[at.ROUNDS_AS] = kinds.FLOAT32
+        numbers[at.PRINTED] = 0.0 if printed is None else float(10**printed)
     if step := planned.step:
         per_step, tick, phase = numbers[at.PER_STEP : at.PHASE + 1] = step.numbers
         numbers[at.POINTS] = round(planned.width * per_step / tick)
@@ -66,46 +77,59 @@ def _keeping_digits(
     before = cells.floats()
     marked, moved = kernel(cells, threads)
     grid, is_bound = (planned.origin, planned.width), planned.group is not None
-    barriers = np.array([planned.floor, planned.minimum, planned.maximum, *planned.spikes])
+    sizes = planned.floor, planned.ceiling
+    barriers = np.array([*sizes, planned.minimum, planned.maximum, *planned.spikes])
     limits = planned.digits or 0, is_bound, *grid, planned.max_move, barriers, POWERS
     unmoved, unmarked = keep_digits(before, cells.items, cells.uses, *limits)
     return marked - unmarked, moved - unmoved
 
 
 class ColumnRule(CellRule):
-    """Marks one column's cells, for one way of storing them."""
+    """Marks one column's cells, for one way of storing them.
 
-    def __init__(self, planned: PlannedColumn, number: NumberType, how: bytes | Kernel) -> None:
-        """`how` is the column's keyed stream, or else its group's squeeze."""
+    Each band takes a pass of its own. No value leaves its band, so none is moved twice.
+    """
+
+    def __init__(
+        self, planned: PlannedColumn, number: NumberType, how: bytes | list[Kernel]
+    ) -> None:
+        """`how` is the column's keyed stream, or else its group's squeeze for each band."""
         self.planned, self.number, self._how = planned, number, how
         self._keeps_digits = planned.digits and number.kind == kinds.FLOAT64
-        self._made: Redraw | None = None
+        self._made: list[Redraw] = []
 
-    def _redraw(self, stream: bytes) -> Redraw:
-        """Built on first use, by whichever worker needs it."""
-        self._made = self._made or _redraw(self.planned, self.number, stream)
+    def _redraws(self, stream: bytes) -> list[Redraw]:
+        """Built on first use, by whichever worker needs them."""
+        self._made = self._made or _redraws(self.planned, self.number, stream)
         return self._made
 
-    def plain_redraw(self) -> Redraw | None:
-        """The redraw, if that is all that marking this column takes."""
+    def plain_redraws(self) -> list[Redraw]:
+        """A redraw for each band, if that is all that marking this column takes."""
         how = self._how
-        return self._redraw(how) if isinstance(how, bytes) and not self._keeps_digits else None
+        return self._redraws(how) if isinstance(how, bytes) and not self._keeps_digits else []
 
     @cached_property
     def may_merge_values(self) -> bool:
         """A double without a step has so many values to land on that none collide."""
         planned = self.planned
-        has_steps = planned.step or planned.kept_steps or planned.digits
+        has_steps = planned.step or planned.kept_steps or planned.digits or planned.widened
         if has_steps or planned.group is not None or self.number.kind != kinds.FLOAT64:
             return True
         return math.ulp(abs(planned.centre) + planned.scale) * _ROOMY > planned.scale
 
-    def mark(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
+    def mark(self, cells: AnyCells, threads: int = 1) -> tuple[int, int]:
+        """Only the squeeze takes runs of cells, and only if no digits are to be kept."""
         how = self._how
-        kernel = partial(dispatch.embed, self._redraw(how)) if isinstance(how, bytes) else how
+        if isinstance(how, bytes):
+            how = [partial(dispatch.embed, redraw) for redraw in self._redraws(how)]
         if self._keeps_digits:
-            return _keeping_digits(self.planned, kernel, cells, threads)
-        return kernel(cells, threads)
+            bands = zip(split_bands(self.planned), how, strict=True)
+            how = [partial(_keeping_digits, band, kernel) for band, kernel in bands]
+        marked = moved = 0
+        for kernel in how:
+            counts = kernel(cells, threads)
+            marked, moved = marked + counts[0], moved + counts[1]
+        return marked, moved
 
     def apply(self, cells: Cells, threads: int = 1) -> tuple[int, int]:
         if self.monitor:
@@ -113,53 +137,60 @@ class ColumnRule(CellRule):
         return self.mark(cells, threads)
 
     def _mark_where_they_lie(self, cells: CellRuns) -> tuple[int, int]:
-        """For a column that takes more than a plain redraw."""
-        if not (isinstance(self._how, bytes) or self._keeps_digits):
-            return self._how(cells, 1)
+        """For a column that takes more than plain redraws."""
+        if not self._keeps_digits:
+            return self.mark(cells)
         counts = self.mark(joined := cells.joined())
         cells.put_back(joined)
         return counts
 
     @classmethod
     def mark_runs(cls, rules: Sequence[Self], cells: CellRuns, edges: Ints) -> Ints:
-        counts, redraws = np.zeros((len(rules), 2), np.int64), {}
+        counts, redraws, owners = np.zeros((len(rules), 2), np.int64), [], []
         for column, (start, stop) in enumerate(pairwise(edges.tolist())):
-            if stop > start and (redraw := rules[column].plain_redraw()):
-                redraws[column] = redraw
+            if stop > start and (own := rules[column].plain_redraws()):
+                redraws += own
+                owners += [column] * len(own)
             elif stop > start:
                 counts[column] = rules[column]._mark_where_they_lie(cells.part(start, stop))
         if redraws:
-            some = np.array(list(redraws))
-            counts[some] = embed_runs(list(redraws.values()), cells, edges[some], edges[some + 1])
+            some = np.array(owners)
+            np.add.at(counts, some, embed_runs(redraws, cells, edges[some], edges[some + 1]))
         return counts
 
 
-def _redraw(planned: PlannedColumn, number: NumberType, stream: bytes) -> Redraw:
-    numbers = _numbers_for(planned, number)
-    stored = _as_stored([planned.floor, planned.minimum, planned.maximum, *planned.spikes], number)
-    numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.INWARD] = stored[:3], planned.skimmed
+def _redraws(planned: PlannedColumn, number: NumberType, stream: bytes) -> list[Redraw]:
+    moves, redraws = _moves_for(planned, stream), []
     seed = np.uint64(int.from_bytes(stream[:SEED_BYTES], "little"))
-    return Redraw(np.array(numbers + stored[3:], float), _moves_for(planned, stream), seed)
+    for band in split_bands(planned):
+        numbers, limits = _numbers_for(band, number), [band.floor, band.minimum, band.maximum]
+        stored = _as_stored([*limits, band.ceiling, *band.spikes], number)
+        numbers[at.FLOOR : at.MAXIMUM + 1], numbers[at.CEILING] = stored[:3], stored[3]
+        numbers[at.INWARD] = planned.skimmed
+        redraws.append(Redraw(np.array(numbers + stored[4:], float), moves, seed))
+    return redraws
 
 
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[ColumnRule]:
     """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
-    first = group[0][0]
-    narrowest = min((number for _, number in group), key=lambda number: number.float_dtype)
-    shared = np.array(_numbers_for(first, narrowest), float)
-    shared[at.REACH] = min(number.reach for _, number in group)
-    shared[at.FLOOR] = max(first.floor, *_as_stored([first.floor], narrowest))
-    shared[at.GROUP_KIND] = FLOAT_KINDS[narrowest.float_dtype]
-    shared[at.ROUNDING] = narrowest.rounding
+    first, moves = group[0][0], _moves_for(group[0][0], stream)
+    narrowest = min((_as_planned(*member) for member in group), key=lambda n: n.float_dtype)
     barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
     stored = np.append(barriers, _as_stored(barriers, narrowest))
-    free_bins, catchments = squeeze.prepare(shared, _moves_for(first, stream), stored)
-    rules: list[ColumnRule] = []
-    for planned, number in group:
-        numbers = np.append(shared, free_bins)
-        numbers[at.SPARE_DIGITS] = _numbers_for(first, number)[at.SPARE_DIGITS]
-        rules.append(ColumnRule(planned, number, partial(dispatch.squeeze, numbers, catchments)))
-    return rules
+    kernels: list[list[Kernel]] = [[] for _ in group]
+    for band in split_bands(first):
+        shared = np.array(_numbers_for(band, narrowest), float)
+        shared[at.REACH] = min(band.ceiling, *(number.reach for _, number in group))
+        shared[at.FLOOR] = max(band.floor, *_as_stored([band.floor], narrowest))
+        shared[at.GROUP_KIND] = FLOAT_KINDS[narrowest.float_dtype]
+        shared[at.ROUNDING] = narrowest.rounding
+        free_bins, catchments = squeeze.prepare(shared, moves, stored)
+        for (planned, number), own in zip(group, kernels, strict=True):
+            numbers, storing = np.append(shared, free_bins), _numbers_for(planned, number)
+            for position in (at.SPARE_DIGITS, at.ROUNDS_AS, at.PRINTED):
+                numbers[position] = storing[position]
+            own.append(partial(dispatch.squeeze, numbers, catchments))
+    return [ColumnRule(*member, own) for member, own in zip(group, kernels, strict=True)]
 
 
 def _place_of(

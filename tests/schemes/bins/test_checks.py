@@ -43,7 +43,8 @@ def test_the_mark_breaks_nothing(marked, options):
 @pytest.mark.parametrize(
     ("name", "row", "move", "problem"),
     [
-        ("gdp", int(np.argsort(BEFORE.gdp)[5]), 1.0, "at or below the floor"),
+        ("gdp", int(np.argmin(BEFORE.gdp)), 1.0, "at or below the floor"),
+        ("gdp", int(np.argsort(BEFORE.gdp)[100]), 1e6, "moved by more than"),
         ("future", 7, 0.01, "left the steps of 0.25"),
         ("shelf", 7, -0.99, "left the steps of 1"),
         ("people", 7, 0.25, "left the steps of 1"),

@@ -33,7 +33,7 @@ from tabwm_fast.schemes.bins.detection.tallying import holding_numbers, sampled_
 from tabwm_fast.schemes.bins.planning.draft import Draft
 from tabwm_fast.schemes.bins.planning.planner import survey_for
 from tabwm_fast.schemes.bins.planning.selection import LADDER
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, split_bands
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.residuals import hash_texts, look_up
 
@@ -279,12 +279,21 @@ _SURELY_MARKED = math.log(1e-6)
 _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
 
 
+def _bands_by_name(columns: Sequence[PlannedColumn]) -> dict[str, list[PlannedColumn]]:
+    """Where a ledger's plans give a name several grids, the last plan counts."""
+    bands: dict[str, list[PlannedColumn]] = {}
+    for band in (band for column in columns for band in split_bands(column)):
+        name = fold(band.name)
+        bands[name] = [*bands.get(name, ()), band] if band.ceiling < math.inf else [band]
+    return bands
+
+
 def _empty_sums(
     source: Source, on: list[str], suspects: list[str], plan: Plan | None
 ) -> tuple[list[ColumnSums], int]:
     """Sums for the original's columns that may be in the suspect; and the number left out."""
     numbers = holding_numbers(source, on)
-    names, planned = list(numbers), {fold(c.name): c for c in plan.columns} if plan else {}
+    names, planned = list(numbers), _bands_by_name(plan.columns if plan else ())
     by_name = pair_names(names, suspects)
     wanted = [n for at, n in enumerate(names) if at in by_name or len(by_name) < len(suspects)]
     first = {names[at] for at in by_name}
@@ -293,9 +302,9 @@ def _empty_sums(
     described = sampled_stats(source, chosen, whole=False).items()
     # An archive's tables may all be compared with this one original.
     likely = source.cached(("likely plans", *chosen), partial(_likely_plans, source, list(chosen)))
-    plans = [planned, *({fold(c.name): c for c in columns} for columns in likely)]
+    plans = [planned, *map(_bands_by_name, likely)]
     sums = [
-        ColumnSums(name, stats, [each.get(fold(name)) for each in plans], len(chosen))
+        ColumnSums(name, stats, [each.get(fold(name), []) for each in plans], len(chosen))
         for name, stats in described
     ]
     return [column for column in sums if column.sums], len(wanted) - len(chosen)

@@ -319,8 +319,13 @@ def _planned(column: ScaledColumn, planned: PlannedColumn) -> tuple[str | None, 
     return name_of_bits(planned), _Trial(column, planned.name, planned.period, planned)
 
 
+def _without_bands(plan: Plan | None) -> list[PlannedColumn]:
+    """A band has its column's bits, and this search finds the width by itself."""
+    return [column for column in plan.columns if column.ceiling == math.inf] if plan else []
+
+
 def _own_tests(columns: Sequence[ScaledColumn], plan: Plan | None) -> Tests:
-    namesakes = {fold(planned.name): planned for planned in plan.columns} if plan else {}
+    namesakes = {fold(planned.name): planned for planned in _without_bands(plan)}
     tests: Tests = {}
     for column in columns:
         unplanned = _Trial(column, column.name)
@@ -336,7 +341,7 @@ def _own_tests(columns: Sequence[ScaledColumn], plan: Plan | None) -> Tests:
 def _other_tests(columns: Sequence[ScaledColumn], plan: Plan | None, keys: int) -> Tests:
     """The plan's names on every column, the clearest grids first; and other spellings."""
     tests: Tests = {}
-    unbound = [planned for planned in plan.columns if planned.group is None] if plan else []
+    unbound = [planned for planned in _without_bands(plan) if planned.group is None]
     most = max(1, _MOST_KEYED_TRIALS // keys // max(len(unbound), 1))
     for column in sorted(columns, key=lambda column: -column.grids[0].weight)[:most]:
         for bits, trial in (_planned(column, planned) for planned in unbound):

@@ -8,7 +8,7 @@ names' bits may be added up as one longer trial.
 import math
 from collections.abc import Sequence
 from functools import cache
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -195,15 +195,16 @@ class ColumnSums:
     """One column of the original. `tally` counts its own values, to see whether it is marked."""
 
     def __init__(
-        self, name: str, stats: ColumnStats, plans: Sequence[PlannedColumn | None], columns: int
+        self, name: str, stats: ColumnStats, plans: Sequence[list[PlannedColumn]], columns: int
     ) -> None:
-        """`plans` has this column in the given plan, and then in each likely one."""
+        """`plans` has this column's bands in the given plan, and then in each likely one."""
         self.name, self.stats = name, stats._replace(body=np.empty(0))
         self.unplanned = _unplanned_hypotheses(stats, columns)
-        given, *likely = (_hypothesis_of(planned) if planned else None for planned in plans)
+        given, *likely = (list(map(_hypothesis_of, bands)) for bands in plans)
         known = {(each.grid, each.is_squeezed): each for each in self.unplanned}
-        self.planned = [given, *(g and known.get((g.grid, g.is_squeezed), g) for g in likely)]
-        hypotheses = filter(None, [*self.unplanned, *self.planned])
+        likely = [[known.get((g.grid, g.is_squeezed), g) for g in bands] for bands in likely]
+        self.planned = [given, *likely]
+        hypotheses = chain(self.unplanned, *self.planned)
         self.sums = {each: np.zeros(each.grid.period, np.float32) for each in hypotheses}
         grids = list(dict.fromkeys(hypothesis.grid for hypothesis in self.sums))
         self.tally: Tally = tally_cells(name, Cells(stats.body.view(np.uint8)), grids, 0.0)
@@ -286,8 +287,8 @@ class ResidualDetector(Detector):
                 self._add(pool)
         self._by_bits = self._grouped()
         self._levels = self._list_levels(single)
-        plans = zip(*([(c, hypothesis) for hypothesis in c.planned] for c in columns), strict=True)
-        given, *likely = [tuple((c, g) for c, g in plan if g) for plan in plans] or [()]
+        plans = zip(*([(c, bands) for bands in c.planned] for c in columns), strict=True)
+        given, *likely = [tuple((c, g) for c, own in plan for g in own) for plan in plans] or [()]
         self._given = list(filter(None, [self._add_plan(given)]))
         self._likely = list(filter(None, map(self._add_plan, dict.fromkeys(likely))))
         self._squares = np.array([np.square(t.weights, dtype=float).sum() for t in self._trials])

@@ -121,7 +121,9 @@ class _Tallier:
             is_stale |= not resembles
             # A name that is a number is only a position, which proves nothing.
             if resembles and not planned.name.isdecimal():
-                self._recognised |= dict.fromkeys(group, planned)
+                # A column's own grid comes before those of its bands.
+                for name in group:
+                    self._recognised.setdefault(name, planned)
             else:
                 lost.append(planned)
         if lost:

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.model import semantic_types
-from tabwm_fast.model.column_stats import ColumnInfo
+from tabwm_fast.model.column_stats import ColumnInfo, as_widened, minor_steps_of
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, rung_at_most, rung_width
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import scale_margin
@@ -39,7 +41,7 @@ def _largest(body: Floats, count: int) -> list[float]:
 def significant_digits(info: ColumnInfo) -> int | None:
     """The column's number of significant digits, if that is what limits its decimals."""
     stats, body, decimals = info.stats, info.stats.body, info.stats.decimals
-    if info.number.kind != FLOAT64 or decimals == 0:
+    if info.number.kind != FLOAT64 or info.number.is_widened or decimals == 0:
         return None
     # Nearly every column is ruled out by its largest value or two.
     top = float(max(body[-1], -body[0]))
@@ -72,8 +74,35 @@ def has_room(values: Floats, digits: int | None, width: float) -> Array | bool:
     return room
 
 
+class Rule(IntEnum):
+    """The rules that may bend if a table gives no proof under them, the least harmful first."""
+
+    # Columns are bound, or squeezed, on a mere hint of an order.
+    PRECAUTIONS = auto()
+    # Columns stay if their strict order would often become a tie.
+    STRICT_ORDER = auto()
+    # The values on a step that only a minority lies on stay on it.
+    MINOR_STEPS = auto()
+    # A column stays if its tick, its digits or its order with another leave no room for a move.
+    TICKS_AND_ORDER = auto()
+    # A column stays if one step exceeds its budget. This bends only to spare a rule below it.
+    BUDGET = auto()
+    SCALES = auto()
+    SERIES = auto()
+    COORDINATES = auto()
+    # This bends only if nothing else can be marked.
+    TIMES_AND_KEYS = auto()
+
+
 class SkipColumn(Exception):
     """The column is not marked. `shift` is a max_shift that would admit it."""
+
+    # The rule that holds it back.
+    rule = Rule.TICKS_AND_ORDER
+
+    def under(self, rule: Rule) -> "SkipColumn":
+        self.rule = rule
+        return self
 
     def __init__(self, problem: str, remedy: str = "", shift: float | None = None) -> None:
         super().__init__(f"{problem}; {remedy}" if remedy else problem)
@@ -110,6 +139,8 @@ class ColumnLimits:
     # The origin and m, under the paper's schemes.
     paper: tuple[float, int] | None = None
     digits: int | None = None
+    # Unlike `kept_steps`, these have no say in the width of the bins.
+    minor_steps: tuple[Step, ...] = ()
 
 
 def left_out(column: Column, selection: Selection) -> SkipColumn | None:
@@ -158,11 +189,29 @@ def _decimal_steps(info: ColumnInfo) -> list[Step]:
     return list(map(Step, range(coarsest, finest + 1)))
 
 
-def _protected_kind(info: ColumnInfo) -> str | None:
-    """What --one-step leaves alone, unless it is named."""
+class Protection(NamedTuple):
+    """Why a column is left alone, even with --one-step, unless it is named."""
+
+    rule: Rule
+    problem: str
+
+
+def protection_of(info: ColumnInfo, is_series: bool = False) -> Protection | None:
+    """Coordinates are not among these: they are marked if their moves can be small enough."""
+    if semantic_types.is_time(info, is_series):
+        return Protection(Rule.TIMES_AND_KEYS, "it holds dates or times")
+    if semantic_types.is_key(info):
+        return Protection(Rule.TIMES_AND_KEYS, "it holds ids or codes that have a fraction")
+    if levels := semantic_types.count_levels(info):
+        problem = f"it has only {levels} different values, which would add no evidence"
+        return Protection(Rule.SCALES, problem)
+    return None
+
+
+def _held_from_one_step(info: ColumnInfo) -> str | None:
     if semantic_types.coordinate_limit(info):
-        return "coordinates"
-    return "dates or times" if semantic_types.is_time(info) else None
+        return "it holds coordinates"
+    return protection.problem if (protection := protection_of(info)) else None
 
 
 def _within(
@@ -181,9 +230,9 @@ def _within(
         own = info.stats.step if selection.is_ladder else None
         size = (own if own and own.tick > 1 else steps[-1]).size
         problem = f"one step of {size:g} exceeds the budget of {budget:.3g}"
-        if may_stretch and not selection.is_named(name) and (held := _protected_kind(info)):
-            raise needs_shift(name, f"it holds {held}, and {problem}", size)
-        raise needs_shift(name, problem, size, may_stretch)
+        if may_stretch and not selection.is_named(name) and (held := _held_from_one_step(info)):
+            raise needs_shift(name, f"{held}, and {problem}", size)
+        raise needs_shift(name, problem, size, may_stretch).under(Rule.BUDGET)
     if budget < (finest := finest_budget(info)):
         problem = f"its values are stored too coarsely for a budget of {budget:.3g}"
         raise needs_shift(name, problem, rung_width(rung_at_most(finest) + 1))
@@ -236,11 +285,9 @@ def highest_floor(info: ColumnInfo, selection: Selection) -> float:
 
 
 def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
-    """Add the precautions: a floor, kept steps and digits, and care for times and places."""
-    info, limits = plain.info, plain
+    """Add the precautions: a floor, kept steps and digits, and care for places."""
+    info, limits = as_widened(plain.info) or plain.info, plain
     name, tick = info.name, info.stats.step
-    if not selection.is_named(name) and semantic_types.is_time(info):
-        raise NeedsNaming(name, "it holds dates or times")
     ticks = [tick] if tick and tick.tick > 1 else []
     if name not in selection.max_shift and (limit := semantic_types.coordinate_limit(info)):
         # One step may be a kilometre, so --one-step applies only if the column is named.
@@ -249,10 +296,16 @@ def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
         needed = min((one_step(info, s) for s in steps), default=finest_budget(info))
         if needed > limit and not strict.one_step:
             problem = f"it holds coordinates, which are too coarse for moves of {limit:g}"
-            raise needs_shift(name, problem, rung_width(rung_at_most(needed * 0.999) + 1))
+            shift = rung_width(rung_at_most(needed * 0.999) + 1)
+            raise needs_shift(name, problem, shift).under(Rule.COORDINATES)
         largest = limit if steps else max(limit, needed)
         limits = _within(info, min(plain.budget, largest), steps, strict)
     elif ticks and (ticks[0].size <= plain.budget or not semantic_types.is_measurement(info)):
         limits = _within(info, plain.budget, ticks, selection)
+    elif info.number.is_widened:
+        limits = _within(info, plain.budget, _decimal_steps(info), selection)
     limits = with_usual_steps(limits, highest_floor(info, selection))
-    return replace(limits, digits=digits) if (digits := significant_digits(info)) else limits
+    digits, minor = significant_digits(info), minor_steps_of(info)
+    # With significant digits, it is only natural that the large values have fewer decimals.
+    minor = tuple(step for step in minor if not (digits and step.decimals))
+    return replace(limits, digits=digits, minor_steps=minor) if digits or minor else limits

@@ -30,21 +30,23 @@ _BINS_PER_KEPT_STEP = 10
 # A fence is a step whose values never move. With fewer steps between two, little else could.
 LEAST_STEPS_PER_FENCE = 4
 _MOST_STEPS = EXACT / 32
+# Surveys count their codes down from 99.
+_LEAST_POSITIVE_CODE = 90.0
 
 
-def _longest_redraw(width: float, step: Step | None) -> float:
+def longest_redraw(width: float, step: Step | None) -> float:
     if step is None:
         return 2 * width
     per_step, tick, _ = step.numbers
     return (2 * round(width * per_step) - tick) / per_step
 
 
-def _widest_grid(budget: float, step: Step | None, widest: float = math.inf) -> Grid:
+def widest_grid(budget: float, step: Step | None, widest: float = math.inf) -> Grid:
     """The widest rung that is a whole number of steps and keeps a redraw in budget; or one step."""
     rung = rung_at_most(min(budget, widest))
     while step is None or rung_width(rung) >= step.size:
         width = rung_width(rung)
-        if (step is None or step.points_in(width)) and _longest_redraw(width, step) <= budget:
+        if (step is None or step.points_in(width)) and longest_redraw(width, step) <= budget:
             return ladder_grid(rung)
         rung -= 1
     return grid_of_width(step.size)
@@ -72,10 +74,25 @@ def _planned(
         scale=stats.scale,
         markable_share=round(min(share, 1.0), 4),
         skimmed=profile.is_skimmed,
+        codes=stats.codes,
+        widened=info.number.is_widened,
+        printed_decimals=info.printed_decimals,
         **grid._asdict(),
         **(vars(step) if step else {"decimals": None}),
         **rule,
     )
+
+
+def _codes_beyond(limits: ColumnLimits) -> tuple[float, float] | None:
+    """Far outside the column's range, a whole number is a code that the sample did not show."""
+    profile, stats = limits.info.profile, limits.info.stats
+    if limits.paper or stats.is_whole or (limits.step and limits.step.size > 0.1):
+        return None
+    low = float(stats.body[0]) if profile.minimum in stats.codes else profile.minimum
+    high = float(stats.body[-1]) if profile.maximum in stats.codes else profile.maximum
+    below = 0.0 if low >= 0 else low - (high - low)
+    above = max(high + (high - low), _LEAST_POSITIVE_CODE)
+    return (below, above) if math.isfinite(above - below) else None
 
 
 def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
@@ -86,14 +103,17 @@ def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
         origin, m = limits.paper
         grid = paper.paper_grid(origin, budget / 2, m, step.decimals if step else None)
     else:
-        grid = _widest_grid(budget, affordable[-1] if affordable else step)
-    longest = max_move = _longest_redraw(grid.width, step)
+        grid = widest_grid(budget, affordable[-1] if affordable else step)
+    longest = max_move = longest_redraw(grid.width, step)
     if affordable or (step and rounding_of_move(info)):
         max_move = min(budget, longest + rounding_of_move(info))
     floor = _floor(limits, max_move)
     # To move, a value must lie on any step that alone suits the grid, and on none over budget.
     needed = affordable[-1:] if max_move < 0.9 * longest else []
-    fixed = limits.kept_steps[len(affordable) :]
+    fixed, kept_steps = limits.kept_steps[len(affordable) :], limits.kept_steps
+    if limits.minor_steps:
+        fixed += tuple(minor for minor in limits.minor_steps if minor.size > grid.width)
+        kept_steps = tuple(sorted({*kept_steps, *limits.minor_steps}, key=_coarseness))
 
     def movable() -> Array:
         can_move: Array = (np.abs(body) > floor) & has_room(body, limits.digits, grid.width)
@@ -111,8 +131,9 @@ def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
         count = int(np.count_nonzero(movable()))
     else:  # The body is sorted, so a wide table need not go through each column's again.
         count = len(body) - bisect_right(body.data, floor) + bisect_left(body.data, -floor)
-    rule = {"max_move": max_move, "floor": floor, "kept_steps": limits.kept_steps}
-    return PlannedGroup([_planned(info, count, grid, step, digits=limits.digits, **rule)], bits)
+    rule = {"max_move": max_move, "floor": floor, "kept_steps": kept_steps}
+    rule |= {"digits": limits.digits, "codes_beyond": _codes_beyond(limits)}
+    return PlannedGroup([_planned(info, count, grid, step, **rule)], bits, [info])
 
 
 def step_of(members: Sequence[ColumnLimits]) -> Step | None:
@@ -151,6 +172,10 @@ def _steps_of_group(
             step = usual
         elif usual == Step(0) or not step or usual.size >= LEAST_STEPS_PER_FENCE * step.size:
             kept.add(usual)
+    # Only with room between them: no move crosses a value of these.
+    for minor in {minor for limits in members for minor in limits.minor_steps}:
+        if not step or (minor.size >= _BINS_PER_KEPT_STEP * step.size and minor.lies_on(step)):
+            kept.add(minor)
     finest = [s for s in kept if not any(s != other and s.lies_on(other) for other in kept)]
     return step, tuple(sorted(finest, key=_coarseness))
 
@@ -171,8 +196,9 @@ def _held_slots(barriers: Floats, grid: Grid) -> Array:
     return held
 
 
-def _clear_of(body: Floats, held: Array, kept: Sequence[Step], grid: Grid) -> Array:
-    clear: Array = ~held[_slots(body, grid)]
+def clear_of_steps(body: Floats, kept: Sequence[Step], grid: Grid) -> Array:
+    """For each value, whether it is too far from these steps to share a catchment with one."""
+    clear = np.ones(len(body), bool)
     for step in kept:
         place = (body * step.numbers[0] - step.phase) / step.tick
         clear &= np.abs(place - np.rint(place)) * step.size > 1.5 * grid.width
@@ -185,7 +211,7 @@ def plan_squeeze(
     """Plan a group of bound columns. No value moves onto, off or across a step in `fences`."""
     step, kept = _steps_of_group(members, fences)
     budget, info = budget_of(members, step), [limits.info for limits in members]
-    grid = _widest_grid(budget, step, kept[0].size / _BINS_PER_KEPT_STEP if kept else math.inf)
+    grid = widest_grid(budget, step, kept[0].size / _BINS_PER_KEPT_STEP if kept else math.inf)
     max_move = grid.width
     if step:
         max_move = max(max_move, min(budget, max_move + max(map(rounding_of_move, info))))
@@ -204,7 +230,7 @@ def plan_squeeze(
         movable = []
         for body in bodies:
             in_reach = (np.abs(body) > floor) & (np.abs(body) < reach)
-            is_clear = _clear_of(body, held, kept, grid)
+            is_clear = ~held[_slots(body, grid)] & clear_of_steps(body, kept, grid)
             movable.append(in_reach & is_clear & has_room(body, digits, grid.width))
     rule = {"max_move": max_move, "floor": floor, "kept_steps": kept, "digits": digits}
     if extremes:
@@ -217,4 +243,4 @@ def plan_squeeze(
         marked = np.sort(np.concatenate([body[mask] for body, mask in some]))
         return bits_of(marked, [*(body[~mask] for body, mask in some), [*spikes]], grid)
 
-    return PlannedGroup(columns, bits)
+    return PlannedGroup(columns, bits, info)

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import listed
-from tabwm_fast.model.column_stats import ColumnInfo, Survey
+from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.schemes.bins.planning.draft import connected
+from tabwm_fast.schemes.bins.planning.groups import connected
 from tabwm_fast.schemes.plan import PlannedColumn
+from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names
 from tabwm_kernels.arrays import Array, Floats, Ints
 
@@ -61,6 +62,23 @@ def shortest(value: float, tolerance: float) -> float:
     return next((each for each in near if abs(each - value) <= tolerance), value)
 
 
+def _beats_closeness(values: Floats, weights: Floats, errors: Floats) -> bool:
+    """Whether the terms' sum is far steadier than it would be if they only lay close together.
+
+    Probes in one room all follow the first. So the test shuffles each one's distance from it.
+    """
+    sums = (values * weights[:, None]).sum(axis=0)
+    constant, error = float(np.median(sums)), float(np.median(errors))
+    misses = np.abs(sums - constant)
+    tolerance = float(np.quantile(misses, HOLDS_IN)) + error / 100
+    if len(weights) == 2 and not weights.sum():  # Shuffling cannot change a mere difference.
+        return tolerance < error / 10 or abs(constant) > 100 * error
+    apart = np.random.default_rng(0).permuted(values - values[0], axis=1)
+    by_chance = ((values[0] + apart) * weights[:, None]).sum(axis=0)
+    missed_by_chance = np.mean(np.abs(by_chance - np.median(by_chance)) > 3 * tolerance)
+    return bool(missed_by_chance > max(1 - HOLDS_IN, 3 * np.mean(misses > tolerance)))
+
+
 def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearRelation | None:
     """The relation, if it holds in most rows and each of its terms is needed for that."""
     if len(weights) < 2:
@@ -81,7 +99,13 @@ def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearR
         if matters.sum() < 3 or holds[matters].mean() < HOLDS_IN:
             return None
         varied += np.mean(away[matters] > 10 * errors[matters]) > 0.5
-    return LinearRelation(weights, constant) if varied >= 2 and holds.mean() >= HOLDS_IN else None
+    if varied < 2 or holds.mean() < HOLDS_IN:
+        return None
+    terms, factors = features.values[list(weights)][:, known], np.array(list(weights.values()))
+    is_equality = not constant and sorted(factors) == [-1, 1]
+    if is_equality or _beats_closeness(terms, factors, errors):
+        return LinearRelation(weights, constant)
+    return None
 
 
 def _complete_subsets(known: Array) -> Iterator[tuple[Ints, Ints]]:

@@ -12,7 +12,6 @@ from itertools import islice
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.job import gc_paused
 from tabwm_fast.model import semantic_types
-from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.grid import (
     DEFAULT_M,
     MAX_WIDTH,
@@ -36,7 +35,9 @@ from tabwm_fast.schemes.plan import (
     ProofOutlook,
     fits_version_1,
     groups_of,
+    split_bands,
 )
+from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import selection_text
 
 MOST_PROPOSED = 8
@@ -208,10 +209,16 @@ def fit_plan(source: Source, options: PlanOptions, for_marking: bool) -> Plan:
 def find_contradiction(plan: Plan) -> str | None:
     """The kernels trust a plan's numbers, so those of a loaded one are checked first."""
     for column in plan.columns:
-        if not _is_consistent(column, plan.scheme):
+        bands = split_bands(column)
+        if not all(_is_consistent(band, plan.scheme) for band in bands) or (
+            column.bands and plan.scheme != LADDER
+        ):
             return f"the numbers of column {column.name!r} contradict each other"
     for group in groups_of(plan):
-        if len({(c.grid, c.step, c.kept_steps, c.floor, c.max_move, c.digits) for c in group}) > 1:
+        rules = {
+            (c.grid, c.step, c.kept_steps, c.floor, c.max_move, c.digits, c.bands) for c in group
+        }
+        if len(rules) > 1:
             return f"the columns that move with {group[0].name!r} differ in their rules"
     return None
 
@@ -225,7 +232,7 @@ def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
     steps = [column.step, *column.kept_steps] if column.step else column.kept_steps
     if not all(step.decimals is not None and step.phase < step.tick for step in steps):
         return False
-    if column.skimmed and column.group is not None:
+    if (column.skimmed or column.codes_beyond) and column.group is not None:
         return False
     on_a_tick = any(column.grid == grid_of_width(step.size) for step in steps)
     return (
@@ -235,5 +242,6 @@ def _is_consistent(column: PlannedColumn, scheme: str) -> bool:
         and column.width * 0.999 <= column.max_move
         and column.minimum <= column.maximum
         and min(column.scale, column.floor) >= 0
+        and column.floor < column.ceiling
         and 0 <= column.markable_share <= 1
     )

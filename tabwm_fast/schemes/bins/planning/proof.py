@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.grid import Grid
 from tabwm_fast.schemes.drift import RefusingMonitor, rows_in, sample_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, outlook_of
@@ -30,6 +31,8 @@ class PlannedGroup(NamedTuple):
     columns: list[PlannedColumn]
     # Worked out on demand: in most tables, the first column settles the matter.
     bits: Callable[[], float]
+    # Each column as the planner saw it.
+    info: Sequence[ColumnInfo] = ()
 
 
 def _count_pairs(ordered: Floats, grid: Grid) -> int:
@@ -55,7 +58,8 @@ def _with_bad_luck(bits: float) -> float:
 
 def gives_proof(parts: Collection[PlannedGroup], columns: int = 1, unlucky: bool = False) -> bool:
     """Combine the evidence as detection does, in a table with this many numeric `columns`."""
-    shared, own = 0.0, []
+    shared: dict[Grid, float] = {}
+    own = []
     for part in parts:
         if (own_bits := part.bits()) >= _AMPLE_BITS:
             return True
@@ -63,9 +67,10 @@ def gives_proof(parts: Collection[PlannedGroup], columns: int = 1, unlucky: bool
         if part.columns[0].group is None:
             own.append(own_bits)
         else:
-            shared += own_bits
-    # The shared bits are tried on every column.
-    bits = sorted([shared - math.log2(columns + 1), *own], reverse=True)
+            grid = part.columns[0].grid
+            shared[grid] = shared.get(grid, 0.0) + own_bits
+    # The shared bits are tried on every column, and on those with the same grid together.
+    bits = sorted([max(shared.values(), default=0.0) - math.log2(columns + 1), *own], reverse=True)
     names, best = max(columns + 1, len(bits)), 0.0
     totals = accumulate(
         (each - _BITS_FOR_SEARCH) * math.log(2) for each in bits if each > _BITS_FOR_SEARCH

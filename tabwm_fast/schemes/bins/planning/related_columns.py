@@ -5,16 +5,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.model.column_stats import Survey
 from tabwm_fast.model.step import Step
+from tabwm_fast.schemes.survey import Survey
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import pairs
 
 # All pairs of about 2,000 columns. In a wider table, each column meets only those nearest to it.
 _MOST_PAIRS, _MOST_PROBED_CELLS = 1 << 22, 1 << 24
 _MOST_SETS_COMPARED = 1 << 21
-# Common codes for "missing". With zero, they say nothing about which column is the larger.
-_NINES = np.array([-99999, -9999, -999.9, -999, -99.99, -99.9, -99, -9, -1, 999, 9999, 99999])
 
 
 class ColumnRelation(NamedTuple):
@@ -28,18 +26,6 @@ class ColumnRelation(NamedTuple):
     second: int
     kind: Literal["order", "equality", "recurrence"]
     firm: bool
-
-
-def without_codes(values: Floats) -> Floats:
-    """A copy in which zeros, infinities and the usual codes for "missing" are NaN."""
-    blanked = np.where((values != 0) & (np.abs(values) < np.inf), values, np.nan)
-    for column in np.flatnonzero(np.isin(_extremes(blanked), _NINES).any(axis=0)).tolist():
-        blanked[column, np.isin(blanked[column], _NINES)] = np.nan
-    return blanked
-
-
-def _extremes(values: Floats) -> Floats:
-    return np.array([pick.reduce(values, axis=1, initial=np.nan) for pick in (np.fmin, np.fmax)])
 
 
 def _counted_pairs(survey: Survey, values: Floats, moves: Floats, floors: Floats) -> Ints:
@@ -116,7 +102,7 @@ def find_relations(
     """`moves` has each surveyed column's largest move, and `floors` the size it starts from."""
     if len(survey.names) < 2 or survey.rows.values.shape[1] < 2 or not any(moves):
         return []
-    values = without_codes(survey.rows.values)
+    values = survey.sizes
     relations = list(_in_one_row(_counted_pairs(survey, values, np.array(moves), np.array(floors))))
     by_step: dict[Step | None, list[int]] = {}
     for position, name in enumerate(survey.names):

@@ -99,7 +99,7 @@ def test_ids_and_codes_are_never_proposed(key):
 
 
 def test_a_mark_too_weak_for_proof_comes_with_options_that_would_give_it():
-    table = pa.table({"weak": random.choice([1.2345, 2.3451, 7.7777], ROWS), **COARSE})
+    table = pa.table({"weak": random.choice(np.linspace(1.2345, 7.7777, 15), ROWS), **COARSE})
     (warning,) = tw.fit(table).warnings
     assert "too small to give proof" in warning
     assert warning.endswith("--one-step")

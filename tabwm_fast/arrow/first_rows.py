@@ -1,0 +1,59 @@
+"""A table's first rows, in columns of any type. They are read only if someone asks."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.batches import head_of
+from tabwm_fast.arrow.columns import stored_type
+from tabwm_fast.arrow.numbers import columns_or_nulls, plain_array
+from tabwm_fast.errors import TabwmError
+from tabwm_fast.model.source import Source
+from tabwm_kernels.arrays import Ints
+
+_ROWS = 1 << 14
+
+
+class FirstRows:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._read: dict[str, pa.Array] = {}
+        self._can_read = True
+
+    def columns(self, names: Sequence[str]) -> dict[str, pa.Array]:
+        """Those of these columns that can be read. They may differ in length."""
+        missing = [name for name in names if name not in self._read]
+        if missing and self._can_read:
+            # A column that is not to be marked must not stop planning.
+            with suppress(TabwmError, pa.ArrowException, OSError):
+                self._read |= self._fetch(missing)
+        return {name: self._read[name] for name in names if name in self._read}
+
+    def read_ahead(self, names: Sequence[str]) -> None:
+        """For a stream that is about to be used up: read these columns now, and no others later."""
+        self.columns(names)
+        self._can_read = False
+
+    def _fetch(self, names: list[str]) -> dict[str, pa.Array]:
+        texts = {column.name for column in self._source.columns if not column.number} & {*names}
+        batches = head_of(filter(len, self._source.first_rows(names, texts)), len, _ROWS)
+        parts = [columns_or_nulls(batch[:_ROWS], names) for batch in batches]
+        joined = {}
+        for name, arrays in zip(names, zip(*parts, strict=True), strict=False):
+            alike = [plain_array(a) for a in arrays if a.type == arrays[0].type]
+            joined[name] = pa.concat_arrays(alike if len(alike) == len(arrays) else alike[:1])[
+                :_ROWS
+            ]
+        return joined
+
+
+def group_numbers(labels: pa.Array) -> Ints:
+    """A number for each row, from 0 up, that is equal where the labels are. Null is a label too."""
+    try:
+        stored = labels.view(stored_type(labels.type))
+        indices = stored.dictionary_encode(null_encoding="encode").indices
+    except pa.ArrowException:  # Arrow cannot compare values of this type.
+        return np.arange(len(labels))
+    return np.asarray(indices.fill_null(0), np.int64)

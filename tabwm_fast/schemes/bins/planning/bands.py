@@ -1,0 +1,151 @@
+"""Give small values narrower bins: a band for each power of ten below a column's floor."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tabwm_fast.errors import listed
+from tabwm_fast.model.column_stats import ColumnInfo
+from tabwm_fast.model.grid import MIN_WIDTH, rung_at_most, rung_width
+from tabwm_fast.model.step import spacing_at
+from tabwm_fast.schemes.bins.planning.budgets import has_room
+from tabwm_fast.schemes.bins.planning.grids import clear_of_steps, longest_redraw, widest_grid
+from tabwm_fast.schemes.plan import MOST_BANDS, Band, PlannedColumn, split_bands
+from tabwm_fast.schemes.series import RowGroups, groups_where
+from tabwm_fast.schemes.survey import Survey
+from tabwm_kernels.arrays import Array, Floats
+
+# A move in a band is at least this many powers of ten smaller than its value.
+_DECADES = 3
+# A bell curve around zero has up to 8% of its values under the floor, and needs no bands.
+_LARGE_SHARE = 0.1
+# With a smaller share below it, a band is the last.
+_NEGLIGIBLE = 0.002
+_LEAST_SMALL_VALUES, _MOST_COLUMNS_SEARCHED = 30, 64
+
+
+def _up_to(size: float, info: ColumnInfo) -> slice:
+    """Where the column's sorted values of at most this size lie."""
+    body = info.stats.body.data
+    return slice(bisect_left(body, -size), bisect_right(body, size))
+
+
+def _share_up_to(size: float, info: ColumnInfo) -> float:
+    small = _up_to(size, info)
+    return int(small.stop - small.start) / len(info.stats.body)
+
+
+def _band_below(ceiling: float, planned: PlannedColumn, dtype: str) -> Band | None:
+    """None where the column's step or its type leaves no room for so small a move."""
+    step = planned.step
+    decade = rung_at_most(math.nextafter(ceiling, 0)) // 3
+    budget = max(rung_width(3 * (decade - _DECADES)), step.size if step else 0.0)
+    rounding = 0.0 if dtype == "f8" else 2 * spacing_at(ceiling, dtype)
+    if budget < 10 * MIN_WIDTH or budget < 4 * rounding:
+        return None
+    grid = widest_grid(budget, step)
+    max_move = longest_redraw(grid.width, step) if planned.group is None else grid.width
+    if step:
+        max_move = min(max_move + rounding, max(budget, step.size + rounding))
+    floor = max(rung_width(3 * decade), float(f"{10**_DECADES * max_move:.12g}"))
+    return Band(floor, max_move, grid.origin, grid.width) if floor < ceiling else None
+
+
+def _bands_for(planned: PlannedColumn, info: Sequence[ColumnInfo]) -> tuple[Band, ...]:
+    bands: list[Band] = []
+    ceiling, dtype = planned.floor, min(each.number.float_dtype for each in info)
+    while len(bands) < MOST_BANDS and max(_share_up_to(ceiling, i) for i in info) > _NEGLIGIBLE:
+        if not (band := _band_below(ceiling, planned, dtype)):
+            break
+        bands.append(band)
+        ceiling = band.floor
+    return tuple(bands)
+
+
+def can_move(planned: PlannedColumn, dtype: str, values: Floats) -> Array:
+    """For each value, whether its size and its steps let it take the mark, in any band."""
+    result = np.zeros(len(values), bool)
+    for band in split_bands(planned):
+        own = (np.abs(values) > band.floor) & (np.abs(values) <= band.ceiling)
+        own &= has_room(values, band.digits, band.width)
+        if band.group is not None:
+            own &= clear_of_steps(values, band.kept_steps, band.grid)
+        for kept in band.kept_steps:
+            if kept.size > band.width:
+                own &= ~kept.holds(values, dtype, band.printed_decimals)
+        result |= own
+    return result
+
+
+class BandPlanner:
+    """Adds bands where they are needed, and finds the series that still carry no mark."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._searched: dict[PlannedColumn, RowGroups | None] = {}
+
+    def _may_hide_a_series(self, planned: PlannedColumn, info: ColumnInfo) -> bool:
+        """Values that are spread evenly down to zero are the middle of a column, not a series."""
+        if any(kept.size > planned.width for kept in planned.kept_steps):
+            return True
+        floor = split_bands(planned)[-1].floor
+        small = info.stats.body[_up_to(floor, info)]
+        if len(small) < _LEAST_SMALL_VALUES:
+            return False
+        # On a step, the smallest value is one step and not zero.
+        even = (floor + (planned.step.size if planned.step else 0.0)) / 2
+        return bool(abs(np.abs(small).mean() - even) > 4 * floor / math.sqrt(12 * len(small)))
+
+    def _unmarked_groups(self, planned: PlannedColumn, info: ColumnInfo) -> RowGroups | None:
+        survey, dtype = self._survey, info.number.float_dtype
+        if not survey.label_columns or info.is_listed:
+            return None
+        if planned not in self._searched and len(self._searched) < _MOST_COLUMNS_SEARCHED:
+            moves = partial(can_move, planned, dtype)
+            is_hinted = self._may_hide_a_series(planned, info)
+            found = groups_where(survey, info.name, lambda v: ~moves(v)) if is_hinted else None
+            self._searched[planned] = found
+        return self._searched.get(planned)
+
+    def with_bands(
+        self, group: list[PlannedColumn], info: Sequence[ColumnInfo]
+    ) -> list[PlannedColumn]:
+        """`group` is one column or several bound ones, which get the same bands."""
+        floor = group[0].floor
+        if not floor or not any(
+            _share_up_to(floor, own) >= _LARGE_SHARE or self._unmarked_groups(planned, own)
+            for planned, own in zip(group, info, strict=True)
+        ):
+            return group
+        if not (bands := _bands_for(group[0], info)):
+            return group
+        banded = []
+        for planned, own in zip(group, info, strict=True):
+            planned, profile = replace(planned, bands=bands), own.profile
+            small = own.stats.body[_up_to(floor, own)]
+            movable = np.count_nonzero(can_move(planned, own.number.float_dtype, small))
+            share = movable / len(profile.sample) * profile.finite / profile.rows
+            total = min(planned.markable_share + float(share), 1.0)
+            banded.append(replace(planned, markable_share=round(total, 4)))
+        return banded
+
+    def warnings(self, columns: Sequence[tuple[PlannedColumn, ColumnInfo]]) -> Iterator[str]:
+        """One for each set of rows that carry no mark in some columns."""
+        unmarked: dict[RowGroups, list[str]] = {}
+        for planned, info in columns:
+            if groups := self._unmarked_groups(planned, info):
+                unmarked.setdefault(groups, []).append(planned.name)
+        for (column, labels), names in unmarked.items():
+            rows = "long stretches of rows"
+            if column is not None:
+                rows = f"the rows whose {column!r} is {listed(labels, 3)}"
+            yield (
+                f"{rows} carry no mark in {listed(names)}: their values are too small or too round"
+                " for the moves that the plan allows, so a leak of only those values cannot be"
+                " traced. To mark them, export those rows as a table of their own, and use"
+                " --one-step"
+            )

@@ -1,0 +1,160 @@
+"""Count the harm that a marked copy did to single columns, as the original shows what they hold.
+
+This needs no plan, and knows no scheme: it finds the codes, steps and series in the original.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from tabwm_fast.arrow.first_rows import group_numbers
+from tabwm_fast.arrow.numbers import plain_array
+from tabwm_fast.errors import counted
+from tabwm_fast.model import semantic_types
+from tabwm_fast.model.column_stats import ColumnInfo, as_widened, minor_steps_of
+from tabwm_fast.schemes.base import ValuePair
+from tabwm_fast.schemes.series import ONE_WAY, Series, consecutive_rows, find_series
+from tabwm_fast.schemes.survey import Survey, without_codes
+from tabwm_kernels.arrays import Floats
+
+# New ties in this share of the rows matter, however many the order had before.
+_MANY_TIES = 0.05
+# With fewer of its steps in one direction, the plan's sample may not have shown a series.
+_SURELY = 0.95
+_MOST_GROUPS_HELD = 1 << 18
+
+
+def ties_matter(new_ties: float, old_ties: float, rows: int) -> bool:
+    """A few more ties do not, in an order that had plenty."""
+    return new_ties > 0 and (new_ties >= 3 * old_ties or new_ties >= _MANY_TIES * rows)
+
+
+class _SeriesCheck:
+    """Follows one series through all the rows. It holds each group's last value between batches."""
+
+    def __init__(self, info: ColumnInfo, series: Series) -> None:
+        self._name, self._codes, self._series = info.name, info.stats.codes, series
+        self._last: Floats = np.empty((2, 0))
+        self._labels: pa.Array | None = None
+        self._counts: Counter[str] = Counter()
+
+    def add(self, pair: ValuePair, original: pa.RecordBatch) -> None:
+        values = np.stack([without_codes(pair.before, self._codes), pair.after])
+        labels = groups = None
+        if (within := self._series.within) is not None:
+            if within not in original.schema.names:
+                return
+            labels = plain_array(original.column(within))
+            if self._labels is not None and self._labels.type == labels.type:
+                labels = pa.concat_arrays([self._labels, labels])
+                values = np.hstack([self._last, values])
+            groups = group_numbers(labels)
+        else:
+            values = np.hstack([self._last, values])
+        earlier, later = consecutive_rows(values[0], groups)
+        before, after = (values[:, later] - values[:, earlier]) * (1 if self._series.rises else -1)
+        masks = {"onwards": before > 0, "back": before < 0, "flat": before == 0}
+        masks |= {"reversed": (before >= 0) & (after < 0), "tied": (before > 0) & (after == 0)}
+        self._counts.update({name: int(np.count_nonzero(mask)) for name, mask in masks.items()})
+        is_last = ~np.isnan(values[0])
+        is_last[earlier] = False
+        lasts = np.flatnonzero(is_last)[-_MOST_GROUPS_HELD:]
+        self._last, self._labels = values[:, lasts], labels.take(lasts) if labels else None
+
+    def findings(self) -> tuple[list[str], list[str]]:
+        counts, series = self._counts, self._series
+        changes = counts["onwards"] + counts["back"]
+        if counts["onwards"] < ONE_WAY * changes:
+            return [], []
+        within = "" if series.within is None else f" within each {series.within!r}"
+        subject = f"{self._name!r} is a series that {'rises' if series.rises else 'falls'}{within}"
+        of_all = f"of its {counted(steps := changes + counts['flat'], 'step')}"
+        problems = [f"{subject}, and the copy reverses {counts['reversed']:,} {of_all}"]
+        warnings = [f"{subject}, and the copy has a tie in {counts['tied']:,} {of_all}"]
+        has_new_ties = ties_matter(counts["tied"], counts["flat"], steps)
+        problems, warnings = (
+            problems if counts["reversed"] else [],
+            warnings if has_new_ties else [],
+        )
+        return (
+            (problems, warnings)
+            if counts["onwards"] >= _SURELY * changes
+            else ([], problems + warnings)
+        )
+
+
+class _ValueCheck:
+    """Counts the cells of one column that were codes, or lay on a step, and no longer do."""
+
+    def __init__(self, info: ColumnInfo, has_plan: bool) -> None:
+        """A plan has its own checks of the steps, and of the columns that stay."""
+        self._info = info = as_widened(info) or info
+        self._steps, self._kind, self._limit = [], None, None
+        if not has_plan and len(info.stats.body):
+            steps = (info.stats.step, *info.stats.usual_steps, *minor_steps_of(info))
+            self._steps = list(filter(None, steps))
+            self._kind = _kind_that_stays(info)
+            self._limit = semantic_types.coordinate_limit(info)
+        self._changed_codes: Counter[float] = Counter()
+        self._faults: Counter[str] = Counter()
+
+    def add(self, pair: ValuePair) -> None:
+        is_changed = np.abs(pair.after - pair.before) > 0
+        before, after, info = pair.before[is_changed], pair.after[is_changed], self._info
+        for code in info.stats.codes:
+            self._changed_codes[code] += int(np.count_nonzero(before == code))
+        faults = {}
+        for step in self._steps:
+            stored = info.number.float_dtype, info.printed_decimals
+            stays_on = step.holds(after, *stored) | step.holds(after, "f8")
+            faults[f"left the steps of {step.size:g}"] = step.holds(before, *stored) & ~stays_on
+        if self._kind:
+            faults[f"changed, but the column holds {self._kind}"] = np.ones(len(before), bool)
+        if self._limit:
+            too_far = np.abs(after - before) > 1.001 * self._limit
+            faults[f"moved by more than {self._limit:g}, but they are coordinates"] = too_far
+        self._faults.update({fault: int(cells.sum()) for fault, cells in faults.items()})
+
+    def findings(self) -> tuple[list[str], list[str]]:
+        subject, problems = f"column {self._info.name!r}", list[str]()
+        faults = [(counted(count, "cell"), fault) for fault, count in self._faults.items() if count]
+        warnings = [f"{subject}: {cells} {fault}" for cells, fault in faults]
+        for code, count in (+self._changed_codes).items():
+            finding = f"{subject}: the code {code:.15g} changed in {counted(count, 'cell')}"
+            # Any other far value may recur by chance, in this sample but not in the plan's.
+            is_sure = code.is_integer() or set(f"{abs(code):.6g}") <= set("9.")
+            (problems if is_sure else warnings).append(finding)
+        return problems, warnings
+
+
+def _kind_that_stays(info: ColumnInfo) -> str | None:
+    if semantic_types.is_time(info):
+        return "dates or times"
+    if semantic_types.is_key(info):
+        return "ids or codes"
+    return "the levels of a scale" if semantic_types.count_levels(info) else None
+
+
+class HarmCheck:
+    """Checks these columns of a survey in every row."""
+
+    def __init__(self, survey: Survey, names: Collection[str], has_plan: bool) -> None:
+        self._values = {name: _ValueCheck(survey.info[name], has_plan) for name in names}
+        self._series = {
+            name: _SeriesCheck(survey.info[name], series)
+            for name, series in find_series(survey, names).items()
+        }
+
+    def add(self, columns: Mapping[str, ValuePair], original: pa.RecordBatch) -> None:
+        for name, pair in columns.items():
+            if name in self._values:
+                self._values[name].add(pair)
+            if name in self._series and len(pair.before) == len(original):
+                self._series[name].add(pair, original)
+
+    def findings(self) -> Iterator[tuple[list[str], list[str]]]:
+        """For each check: its problems, and its warnings."""
+        yield from (check.findings() for check in self._values.values())
+        yield from (check.findings() for check in self._series.values())
