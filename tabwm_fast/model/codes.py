@@ -15,7 +15,8 @@ from tabwm_kernels.arrays import Floats
 
 _SPELLED = [f"{'9' * whole}.{'9' * fraction}" for whole in range(1, 16) for fraction in range(7)]
 _NINES = {float(sign + spelled) for sign in "+-" for spelled in _SPELLED} - {9.0}
-_NINES |= set(np.array(list(_NINES), np.float32).tolist())
+# Float32 rounds longer ones to a power of ten.
+_NINES |= {float(np.float32(nines)) for nines in _NINES if len(repr(abs(nines))) <= 8}
 _MOST_AT_EACH_END = 8
 # In units of the column's scale: the least gap before a far value, and before one of all nines.
 _FAR, _APART = 3.0, 0.5
@@ -44,9 +45,8 @@ def _codes_at_end(profile: Profile, stats: ColumnStats, side: int) -> list[float
     if is_ordinary and not is_below_zero and extreme not in _NINES:
         return []
     counts = dict(islice(_from_the_end(stats.body, side), _MOST_AT_EACH_END + 1))
-    edge = next(iter(counts))
-    spikes = [spike for spike in stats.spikes if side * (spike - edge) > 0]
-    counts |= dict.fromkeys(spikes[:_MOST_AT_EACH_END], 2)
+    *_, innermost = counts
+    counts |= {spike: 2 for spike in stats.spikes if side * (spike - innermost) > 0}
     if extreme:
         counts.setdefault(extreme, 1)
     outwards = sorted(counts, reverse=side < 0)
@@ -59,7 +59,7 @@ def _codes_at_end(profile: Profile, stats: ColumnStats, side: int) -> list[float
         is_far = is_far or (value < 0 < inner and value.is_integer())
         # A whole number among fractions may recur in the rows that were not sampled.
         may_recur = not profile.complete and value.is_integer() and not stats.is_whole
-        is_nines = value in _NINES and (is_apart or value in spikes)
+        is_nines = value in _NINES and (is_apart or (value == extreme and value in stats.spikes))
         if is_nines or (is_far and (counts[value] > 1 or may_recur)):
             codes.append(value)
     return codes

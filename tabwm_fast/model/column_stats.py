@@ -14,7 +14,6 @@ from tabwm_fast.model.step import (
     NEARLY_ALL,
     ColumnSteps,
     Step,
-    as_stored,
     find_minor_steps,
     find_steps,
 )
@@ -141,15 +140,20 @@ def as_widened(info: ColumnInfo) -> ColumnInfo | None:
         return None
     with np.errstate(all="ignore"):
         sample = sample[~np.isin(sample, stats.spikes)]
-        on_step = sample.round(decimals)
-        is_near = np.abs(sample - on_step) <= 2 * np.abs(on_step.astype("f4") - on_step)
-        if np.mean(sample.astype("f4") == sample) >= NEARLY_ALL:
+        on_step, sizes = sample.round(decimals), np.abs(sample)
+        has_room = sizes * 10**decimals < at.WIDENED_ROOM
+        errors = np.maximum(2 * np.abs(on_step.astype("f4") - on_step), has_room * sizes * 2.0**-23)
+        is_near, narrowed = np.abs(sample - on_step) <= errors, sample.astype("f4").astype("f8")
+        # Fifteen printed digits hold a float32 all but exactly.
+        is_unprinted = np.abs(narrowed - sample) <= sizes * 1e-14
+        if is_unprinted.mean() >= NEARLY_ALL:
             printed = None
-        if np.mean(is_near | (as_stored(sample, "f4", printed) == sample)) < NEARLY_ALL:
+        is_float32 = is_unprinted if printed is None else narrowed.round(printed) == sample
+        if np.mean(is_near | is_float32) < NEARLY_ALL:
             return None
-        narrow = describe(as_stored(np.where(is_near, on_step, sample), "f4"), "f4")
+        narrow = describe(np.where(is_near, on_step, sample).astype("f4").astype("f8"), "f4")
     narrow = narrow._replace(spikes=stats.spikes, codes=stats.codes)
     number = info.number._replace(is_widened=True)
     widened = info._replace(number=number, stats=narrow, printed_decimals=printed)
     steps = (narrow.step, *narrow.usual_steps, *minor_steps_of(widened))
-    return widened if any(step and step.decimals <= decimals + 1 for step in steps) else None
+    return widened if any(step and step.size >= 0.1**decimals / 2 for step in steps) else None

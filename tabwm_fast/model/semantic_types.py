@@ -228,9 +228,10 @@ def is_key(info: ColumnInfo) -> bool:
         return False
     if _has(words[-1:], _KEYS):
         return True
-    if any(abs(value) % 1 >= 0.6 for value in stats.body[:: len(stats.body) // 7 + 1].tolist()):
+    some = stats.body[:: len(stats.body) // 7 + 1].tolist()
+    if some[0] < 0 or any(value % 1 >= 0.6 for value in some):
         return False
-    wholes, fractions = np.divmod(np.abs(np.unique(stats.body)), 1)
+    wholes, fractions = np.divmod(np.unique(stats.body), 1)
     # Halves and quarters are amounts.
     counted = wholes[(4 * fractions) % 1 != 0]
     return bool(fractions.max() < 0.595 and len(counted) >= 30 and len(np.unique(counted)) >= 8)

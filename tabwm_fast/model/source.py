@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from tabwm_fast.job import Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler
+from tabwm_fast.model.step import LAST_DIGIT, THROUGH_FLOAT32
 from tabwm_fast.model.tally import Hint, Tally
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import AnyCells
@@ -40,6 +41,11 @@ class NumberType(NamedTuple):
         if self.is_widened:
             return "f4"
         return {kinds.FLOAT32: "f4", kinds.FLOAT16: "f2"}.get(self.kind, "f8")
+
+    @property
+    def step_tolerance(self) -> float:
+        """How far a value on a step may lie from it, as a share of itself."""
+        return THROUGH_FLOAT32 if self.is_widened else LAST_DIGIT
 
     @property
     def rounding(self) -> float:

@@ -18,6 +18,9 @@ FLOAT_KINDS = {"f8": kinds.FLOAT64, "f4": kinds.FLOAT32, "f2": kinds.FLOAT16}
 # A few stray values, such as an imputed mean, do not stop a column from having a step.
 NEARLY_ALL = 0.99
 USUALLY, MOSTLY = 0.75, 0.5
+# How far a value on a step may lie from it, as a share of itself: after arithmetic, which leaves
+# 0.1 + 0.2 a last digit away from 0.3; and after it passed through float32.
+LAST_DIGIT, THROUGH_FLOAT32 = 2.0**-50, 2.0**-22
 _DECIMAL_STEPS = np.array([[float(10**decimals), 1, 0] for decimals in range(MAX_DECIMALS + 1)])
 _POWERS: list[float] = _DECIMAL_STEPS[:, 0].tolist()
 _LEAST_TICKS = np.array([(1.0, tick, phase) for tick in (2, 5) for phase in range(tick)])
@@ -57,22 +60,15 @@ class Step:
         spacing = math.gcd(self.tick * own, other.tick * others)
         return bool((self.phase * own - other.phase * others) % spacing == 0)
 
-    def holds(self, values: Floats, dtype: str, printed_decimals: int | None = None) -> Array:
-        """True for each value on the step."""
+    def holds(self, values: Floats, dtype: str, tolerance: float = LAST_DIGIT) -> Array:
+        """True for each value on the step, within this share of itself."""
         per_step, tick, phase = self.numbers
         nearest = (np.rint((values * per_step - phase) / tick) * tick + phase) / per_step
-        stored = as_stored(nearest, dtype, printed_decimals)
-        on_step: Array = np.abs(stored - values) <= np.abs(values) * 2.0**-50
+        on_step: Array = np.abs(nearest.astype(dtype) - values) <= np.abs(values) * tolerance
         return on_step
 
     def share_of(self, values: Floats, dtype: str) -> float:
         return _shares(values, np.array([self.numbers]), dtype)[0]
-
-
-def as_stored(values: Floats, dtype: str, printed_decimals: int | None = None) -> Floats:
-    """The values once they are stored in this float type, and printed to so many decimals."""
-    stored = values.astype(dtype, copy=False).astype(np.float64, copy=False)
-    return stored if printed_decimals is None else stored.round(printed_decimals)
 
 
 def spacing_at(size: float, dtype: str) -> float:
@@ -225,7 +221,7 @@ _MINOR_STEPS = [
     (Step(2, 25), Step(2, 5)),
     (Step(1), Step(2)),
     (Step(2, 5), Step(2)),
-    *((Step(decimals), Step(decimals + 1)) for decimals in range(2, 9)),
+    *((Step(decimals), Step(decimals + 1)) for decimals in range(2, 5)),
 ]
 _MINOR_NUMBERS = np.array([step.numbers for pair in _MINOR_STEPS for step in pair])
 # Products of whole numbers end in zero with 3.3 times the odds of chance, which makes no step.
@@ -247,8 +243,9 @@ def _stands_out(
     if not len(points) or np.count_nonzero(is_on) < _LEAST_SHARE * len(values):
         return False
     chance, share = float(coarse.holds(points, "f8").mean()), float(is_on.mean())
-    # Equal values are no further evidence.
-    deviation = math.sqrt(chance * (1 - chance) / (1 + np.count_nonzero(np.diff(found))))
+    # A few popular values may lie on any step by chance.
+    weights = np.unique(found, return_counts=True)[1] / len(found)
+    deviation = math.sqrt(chance * (1 - chance) * float(np.square(weights).sum()))
     is_far_more = share * (1 - chance) >= _LEAST_ODDS_RATIO * chance * (1 - share)
     return 0 < chance < 1 and is_far_more and share - chance > _LEAST_Z * deviation
 

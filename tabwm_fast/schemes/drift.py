@@ -8,6 +8,7 @@ import numpy as np
 
 from tabwm_fast.errors import PlanMismatchError, TabwmWarning
 from tabwm_fast.model.sampling import spaced_indices
+from tabwm_fast.model.source import DOUBLE
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_kernels.arrays import Floats
@@ -55,7 +56,7 @@ def _is_other_unit(planned: PlannedColumn, values: Floats, ratio: float) -> bool
     if planned.decimals is not None and planned.decimals <= _FEW and planned.group is None:
         step = Step(planned.decimals)
         is_residue = sizes < step.size * 1e-7
-        as_float32 = step.holds(values, "f4", planned.printed_decimals)
+        as_float32 = step.holds(values, "f4", planned.rounded_as(DOUBLE).step_tolerance)
         on_step = step.holds(values, "f8") | as_float32 | is_residue
         # With significant digits, it is the small values that have more decimals.
         return planned.digits is None and bool(np.mean(on_step) < 0.5)

@@ -107,9 +107,9 @@ class _ValueCheck:
             self._changed_codes[code] += int(np.count_nonzero(before == code))
         faults = {}
         for step in self._steps:
-            stored = info.number.float_dtype, info.printed_decimals
-            stays_on = step.holds(after, *stored) | step.holds(after, "f8")
-            faults[f"left the steps of {step.size:g}"] = step.holds(before, *stored) & ~stays_on
+            stored = info.number.float_dtype, info.number.step_tolerance
+            left = step.holds(before, *stored) & ~step.holds(after, *stored)
+            faults[f"left the steps of {step.size:g}"] = left
         if self._kind:
             faults[f"changed, but the column holds {self._kind}"] = np.ones(len(before), bool)
         if self._limit:

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
 from tabwm_fast.model.key import decode_text, fold
+from tabwm_fast.model.source import DOUBLE, NumberType
 from tabwm_fast.model.step import MAX_DECIMALS, Step
 from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
 from tabwm_fast.shell import selection_text
@@ -94,6 +95,12 @@ class PlannedColumn:
     @property
     def grid(self) -> Grid:
         return Grid(self.origin, self.width, self.period)
+
+    def rounded_as(self, stored: NumberType) -> NumberType:
+        """Doubles that passed through float32 are rounded as that type is."""
+        if self.widened and stored.kind == DOUBLE.kind:
+            return stored._replace(is_widened=True)
+        return stored
 
 
 SkipCode = Literal["unnamed", "nested and unnamed", "over budget", "other"]

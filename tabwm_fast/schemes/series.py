@@ -136,7 +136,10 @@ def groups_where(survey: Survey, name: str, holds: Callable[[Floats], Array]) ->
         full = np.flatnonzero((sizes >= _LEAST_ROWS) & (hits >= _NEARLY_ALL * sizes))
         members = [rows[groups[rows] == group] for group in full.tolist()]
         members = [own for own in members if len(np.unique(values[own])) >= _LEAST_DISTINCT]
-        if (count := sum(map(len, members))) > most_rows:
+        count, hits_in_them = sum(map(len, members)), hits[full].sum()
+        # If it holds in most other rows too, these groups are nothing special.
+        stand_out = 2 * (hits.sum() - hits_in_them) < len(rows) - sizes[full].sum()
+        if stand_out and count > most_rows:
             spelled = (_spelled(labels[int(own[0])].as_py()) for own in members)
             best, most_rows = RowGroups(label, tuple(spelled)), count
     cells = survey.first_rows.columns([name]).get(name, ())

@@ -62,11 +62,14 @@ def count_on_steps(values: Floats, steps: Floats, kind: int, counts: Ints) -> No
 
 
 # Columns of the result. WHOLE is the share of whole numbers. ON_DECIMALS is the largest share that
-# any number of decimals holds among a few values, taken as doubles. WIDENED is the fewest decimals
-# that they miss only by float32's rounding, or -1. COMMON_ENDING says that far more values than by
-# chance end in the same two digits.
+# any number of decimals holds among a few values, taken as doubles. WIDENED is the number of
+# decimals that they miss only by float32's rounding, or -1. COMMON_ENDING says that far more values
+# than by chance end in the same two digits.
 BODY, SPIKES, DISTINCT, TIE_CHANCE, CENTRE, SCALE, SMALL, TYPICAL, LARGE = range(9)
 WHOLE, ON_DECIMALS, WIDENED, COMMON_ENDING, FIGURES = range(9, 14)
+# Up to this many steps from zero, a step is so much wider than float32's rounding that any error of
+# that size may count as such, as after a change of unit.
+WIDENED_ROOM = 2.0**19
 _SIZES, _PROBES, _ENDINGS = 4096, 64, 1024
 _LANES = 64
 
@@ -202,26 +205,30 @@ def _share_on_decimals(probes: Floats, large: float) -> tuple[float, float]:
 
 
 @helper
-def is_near_step(value: float, per_step: float) -> bool:
+def _is_near_step(value: float, per_step: float) -> bool:
     """Whether float32 explains the distance to the step. Printing it can double that distance."""
-    nearest = np.rint(value * per_step) / per_step
-    error = abs(np.float64(np.float32(nearest)) - nearest)
-    return bool(abs(value - nearest) <= 2.0 * error + abs(value) * 2.0**-50)
+    nearest, size = np.rint(value * per_step) / per_step, abs(value)
+    error = 2.0 * abs(np.float64(np.float32(nearest)) - nearest)
+    least = size * (2.0**-23 if size * per_step < WIDENED_ROOM else 2.0**-50)
+    return bool(abs(value - nearest) <= max(error, least))
 
 
 @helper
 def _widened_decimals(probes: Floats, typical: float) -> int:
-    decimals, per_step = 0, 1.0
+    best, most, decimals, per_step = -1, 0.0, 0, 1.0
     while decimals <= 22 and per_step * typical < 2.0**22:
         near, chance = 0, 0.0
         for i in range(len(probes)):
-            near += is_near_step(probes[i], per_step)
-            chance += min(1.0, abs(probes[i]) * per_step * 2.0**-23)
+            near += _is_near_step(probes[i], per_step)
+            chance += min(1.0, abs(probes[i]) * per_step * 2.0**-22)
         exact = count_on_step(probes, per_step, 1.0, 0.0, FLOAT64)
-        if near - exact > min(3.0 * chance + 3.0, 0.9 * len(probes) - exact) and near > exact + 3:
-            return decimals
+        is_shown = near - exact > 3.0 * chance + 3.0 or 10 * near > 9 * len(probes)
+        if is_shown and near > exact and (near > most + chance or 10 * near > 9 * len(probes)):
+            best, most = decimals, float(near)
+        if 10 * near > 9 * len(probes):
+            break
         decimals, per_step = decimals + 1, per_step * 10.0
-    return -1
+    return best
 
 
 @helper

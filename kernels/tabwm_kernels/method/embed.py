@@ -193,6 +193,7 @@ def _keep_step(old: Floats, targets: Floats, rule: Floats, number: int, new: Flo
     """A cell on this coarser step goes to the one in its green bin that is nearest to its draw."""
     origin, width, max_move = rule[at.ORIGIN], rule[at.WIDTH], rule[at.MAX_MOVE]
     (per_step, tick, phase), reach, limits = kept_step(rule, number), rule[at.REACH], _limits(rule)
+    tolerance = rule[at.ON_STEP_WITHIN]
     nearest, afters = stack_block(np.float64), stack_block(np.float64)
     for i in range(BLOCK):
         nearest[i] = (step_number(old[i], per_step, tick, phase) * tick + phase) / per_step
@@ -201,14 +202,13 @@ def _keep_step(old: Floats, targets: Floats, rule: Floats, number: int, new: Flo
         highest = np.floor(((origin + (target + 1.0) * width) * per_step - phase) / tick)
         drawn = min(max(step_number(new[i], per_step, tick, phase), lowest), highest)
         afters[i] = either(abs(drawn * tick) < EXACT, (drawn * tick + phase) / per_step, 0.0)
-    round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], nearest)
+    round_block(int(rule[at.ROUNDS_AS]), 0.0, nearest)
     round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], afters)
     for i in range(BLOCK):
         after = afters[i]
         allowed = _allowed(old[i], after, targets[i], _tolerated(old[i], max_move), limits)
         allowed &= (new[i] != 0.0) & (abs(after) <= reach)
-        # Arithmetic leaves 0.1 + 0.2 a last digit away from 0.3, and it still counts as 0.3.
-        was_on_step = abs(nearest[i] - old[i]) <= abs(old[i]) * 2.0**-50
+        was_on_step = abs(nearest[i] - old[i]) <= abs(old[i]) * tolerance
         new[i] = either(was_on_step, after if allowed else 0.0, new[i])
 
 

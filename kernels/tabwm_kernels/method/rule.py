@@ -42,9 +42,10 @@ GROUP_KIND, ROUNDING = range(13, 15)
 # ends; and the range beyond which a whole number is a code.
 INWARD, CEILING, CODES_BELOW, CODES_ABOVE = range(15, 19)
 # New values are rounded as this kind stores them, and then to multiples of 1 / PRINTED, if not 0.
-ROUNDS_AS, PRINTED = range(19, 21)
+# An old value lies on a kept step if it is within this share of itself.
+ROUNDS_AS, PRINTED, ON_STEP_WITHIN = range(19, 22)
 # The rule ends in KEPT_COUNT kept steps, of three numbers each, and then the redraw's spikes.
-KEPT_COUNT, KEPT = range(21, 23)
+KEPT_COUNT, KEPT = range(22, 24)
 
 
 @helper

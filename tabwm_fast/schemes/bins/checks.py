@@ -15,7 +15,7 @@ from tabwm_fast.arrow.cells import from_numpy, to_numpy
 from tabwm_fast.errors import counted, listed
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import Column, Source
-from tabwm_fast.model.step import Step, as_stored
+from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier
 from tabwm_fast.schemes.bins.planning.related_columns import find_relations
 from tabwm_fast.schemes.bins.planning.selection import LADDER
@@ -62,7 +62,7 @@ def check_cells(
     """Bound columns share one map, so each is allowed the rounding of their narrowest type."""
     before, after, number = cells
     stored = number.float_dtype
-    number = number._replace(is_widened=planned.widened and number.kind == FLOAT64)
+    number = planned.rounded_as(number)
     dtype, printed = number.float_dtype, planned.printed_decimals if number.is_widened else None
     # In binary, 20.00 - 19.99 is a little over 0.01. A squeezed cell cannot stay to avoid that.
     is_exact = planned.group is None and number.is_float
@@ -78,13 +78,15 @@ def check_cells(
     if planned.codes_beyond:
         is_far = (before < planned.codes_beyond[0]) | (before > planned.codes_beyond[1])
         faults["changed from a code"] = is_far & (before == np.rint(before))
+    within = dtype, number.step_tolerance
     if step := planned.step:
         per_step = float(10**step.decimals)
-        rounded = as_stored(np.rint(after * per_step) / per_step, dtype, printed) == after
-        if not number.is_float:  # A wide decimal is rounded twice on its way to a float.
-            rounded = Step(step.decimals).holds(after, dtype)
+        rounded = (np.rint(after * per_step) / per_step).astype(dtype) == after
+        # A wide decimal is rounded twice on its way to a float.
+        if number.is_widened or not number.is_float:
+            rounded = Step(step.decimals).holds(after, *within)
         # Where the type is coarser than the step, each of its values stands for a step.
-        on_step = step.holds(after, dtype, printed)
+        on_step = step.holds(after, *within)
         can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
         faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
         faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~on_step
@@ -92,7 +94,7 @@ def check_cells(
         longer = _exceeds_digits(after, planned.digits)
         faults[f"gained more than {planned.digits} significant digits"] = longer
     for kept in planned.kept_steps:
-        left = kept.holds(before, dtype, printed) & ~kept.holds(after, dtype, printed)
+        left = kept.holds(before, *within) & ~kept.holds(after, *within)
         faults[f"left the steps of {kept.size:g}"] = left
     return faults
 

@@ -33,19 +33,15 @@ Kernel = Callable[[Any, int], tuple[int, int]]
 _ROOMY = 2.0**47
 
 
-def _as_planned(planned: PlannedColumn, number: NumberType) -> NumberType:
-    """Doubles that passed through float32 are rounded as that type is."""
-    return number._replace(is_widened=planned.widened and number.kind == kinds.FLOAT64)
-
-
 def _numbers_for(planned: PlannedColumn, number: NumberType) -> list[float]:
     numbers = [0.0] * at.KEPT
     numbers[at.ORIGIN], numbers[at.WIDTH] = planned.origin, planned.width
     numbers[at.MAX_MOVE], numbers[at.REACH] = planned.max_move, number.reach
     numbers[at.FLOOR], numbers[at.CEILING], numbers[at.TICK] = planned.floor, planned.ceiling, 1
     numbers[at.CODES_BELOW], numbers[at.CODES_ABOVE] = planned.codes_beyond or (-math.inf, math.inf)
-    numbers[at.ROUNDS_AS] = number.kind
-    if planned.widened and number.kind == kinds.FLOAT64:
+    rounded = planned.rounded_as(number)
+    numbers[at.ROUNDS_AS], numbers[at.ON_STEP_WITHIN] = number.kind, rounded.step_tolerance
+    if rounded.is_widened:
         printed = planned.printed_decimals
         numbers[at.ROUNDS_AS] = kinds.FLOAT32
         numbers[at.PRINTED] = 0.0 if printed is None else float(10**printed)
@@ -174,7 +170,7 @@ def _redraws(planned: PlannedColumn, number: NumberType, stream: bytes) -> list[
 def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> list[ColumnRule]:
     """One map for the whole group: it has every member's barriers, and suits the narrowest type."""
     first, moves = group[0][0], _moves_for(group[0][0], stream)
-    narrowest = min((_as_planned(*member) for member in group), key=lambda n: n.float_dtype)
+    narrowest = min((c.rounded_as(number) for c, number in group), key=lambda n: n.float_dtype)
     barriers = [limit for c, _ in group for limit in (c.minimum, c.maximum, *c.spikes)]
     stored = np.append(barriers, _as_stored(barriers, narrowest))
     kernels: list[list[Kernel]] = [[] for _ in group]

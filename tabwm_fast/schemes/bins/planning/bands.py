@@ -11,6 +11,7 @@ import numpy as np
 from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.grid import MIN_WIDTH, rung_at_most, rung_width
+from tabwm_fast.model.source import NumberType
 from tabwm_fast.model.step import spacing_at
 from tabwm_fast.schemes.bins.planning.budgets import has_room
 from tabwm_fast.schemes.bins.planning.grids import clear_of_steps, longest_redraw, widest_grid
@@ -66,7 +67,7 @@ def _bands_for(planned: PlannedColumn, info: Sequence[ColumnInfo]) -> tuple[Band
     return tuple(bands)
 
 
-def can_move(planned: PlannedColumn, dtype: str, values: Floats) -> Array:
+def can_move(planned: PlannedColumn, number: NumberType, values: Floats) -> Array:
     """For each value, whether its size and its steps let it take the mark, in any band."""
     result = np.zeros(len(values), bool)
     for band in split_bands(planned):
@@ -76,7 +77,7 @@ def can_move(planned: PlannedColumn, dtype: str, values: Floats) -> Array:
             own &= clear_of_steps(values, band.kept_steps, band.grid)
         for kept in band.kept_steps:
             if kept.size > band.width:
-                own &= ~kept.holds(values, dtype, band.printed_decimals)
+                own &= ~kept.holds(values, number.float_dtype, number.step_tolerance)
         result |= own
     return result
 
@@ -101,11 +102,11 @@ class BandPlanner:
         return bool(abs(np.abs(small).mean() - even) > 4 * floor / math.sqrt(12 * len(small)))
 
     def _unmarked_groups(self, planned: PlannedColumn, info: ColumnInfo) -> RowGroups | None:
-        survey, dtype = self._survey, info.number.float_dtype
+        survey = self._survey
         if not survey.label_columns or info.is_listed:
             return None
         if planned not in self._searched and len(self._searched) < _MOST_COLUMNS_SEARCHED:
-            moves = partial(can_move, planned, dtype)
+            moves = partial(can_move, planned, info.number)
             is_hinted = self._may_hide_a_series(planned, info)
             found = groups_where(survey, info.name, lambda v: ~moves(v)) if is_hinted else None
             self._searched[planned] = found
@@ -127,7 +128,7 @@ class BandPlanner:
         for planned, own in zip(group, info, strict=True):
             planned, profile = replace(planned, bands=bands), own.profile
             small = own.stats.body[_up_to(floor, own)]
-            movable = np.count_nonzero(can_move(planned, own.number.float_dtype, small))
+            movable = np.count_nonzero(can_move(planned, own.number, small))
             share = movable / len(profile.sample) * profile.finite / profile.rows
             total = min(planned.markable_share + float(share), 1.0)
             banded.append(replace(planned, markable_share=round(total, 4)))

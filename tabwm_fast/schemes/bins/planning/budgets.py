@@ -306,6 +306,7 @@ def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
         limits = _within(info, plain.budget, _decimal_steps(info), selection)
     limits = with_usual_steps(limits, highest_floor(info, selection))
     digits, minor = significant_digits(info), minor_steps_of(info)
-    # With significant digits, it is only natural that the large values have fewer decimals.
-    minor = tuple(step for step in minor if not (digits and step.decimals))
+    if digits:  # Its large values have fewer decimals, and keep to them anyway.
+        last_digit = 10.0 ** (math.floor(math.log10(info.stats.large_size)) + 1 - digits)
+        minor = tuple(step for step in minor if step.size > 1.5 * last_digit or step == Step(0))
     return replace(limits, digits=digits, minor_steps=minor) if digits or minor else limits

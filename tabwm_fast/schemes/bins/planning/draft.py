@@ -261,7 +261,7 @@ class Draft:
         if admitted:
             candidates |= self._blockers(candidates)
         series = {name: each for name, each in self._series.items() if name in candidates}
-        if Rule.PRECAUTIONS in rules or Rule.SERIES in rules:
+        if rules:
             series = {n: each for n, each in series.items() if _could_reverse(each, candidates[n])}
         if Rule.SERIES in rules and series:
             warnings.append(

@@ -30,6 +30,8 @@ _BINS_PER_KEPT_STEP = 10
 # A fence is a step whose values never move. With fewer steps between two, little else could.
 LEAST_STEPS_PER_FENCE = 4
 _MOST_STEPS = EXACT / 32
+# A precaution may make a group's bins this many times finer; more if it keeps whole numbers whole.
+MOST_SHRINKING, _MOST_SHRINKING_FOR_WHOLE = 16, 1000
 # Surveys count their codes down from 99.
 _LEAST_POSITIVE_CODE = 90.0
 
@@ -172,9 +174,14 @@ def _steps_of_group(
             step = usual
         elif usual == Step(0) or not step or usual.size >= LEAST_STEPS_PER_FENCE * step.size:
             kept.add(usual)
-    # Only with room between them: no move crosses a value of these.
+    # No move crosses a value of a kept step, so the bins must fit between them.
     for minor in {minor for limits in members for minor in limits.minor_steps}:
-        if not step or (minor.size >= _BINS_PER_KEPT_STEP * step.size and minor.lies_on(step)):
+        widest = minor.size / _BINS_PER_KEPT_STEP
+        # Finer steps than cents mostly hold ratios, such as 1/80, that happen to be short.
+        shrinking = MOST_SHRINKING if minor.decimals <= 2 else 1
+        shrinking = _MOST_SHRINKING_FOR_WHOLE if minor == Step(0) else shrinking
+        has_room = not step or (widest >= step.size and minor.lies_on(step))
+        if has_room and widest * shrinking >= budget / 2:
             kept.add(minor)
     finest = [s for s in kept if not any(s != other and s.lies_on(other) for other in kept)]
     return step, tuple(sorted(finest, key=_coarseness))

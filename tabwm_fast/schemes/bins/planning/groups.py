@@ -17,6 +17,7 @@ from tabwm_fast.schemes.bins.planning.budgets import (
 )
 from tabwm_fast.schemes.bins.planning.grids import (
     LEAST_STEPS_PER_FENCE,
+    MOST_SHRINKING,
     budget_of,
     plan_squeeze,
     step_of,
@@ -28,9 +29,6 @@ from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.series import Series
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names
-
-# A relation that is only suspected may make a column's bins at most this many times finer.
-_MOST_SHRINKING = 16
 
 # A column's limits, and its plan if it is marked on its own.
 Candidate = tuple[ColumnLimits, PlannedGroup]
@@ -93,7 +91,7 @@ def _cheap_precautions(
         if larger is smaller:
             continue
         least, most, _ = limiting = _limiting(limiting_of[larger[0]] + limiting_of[smaller[0]])
-        if most.budget <= _MOST_SHRINKING * least.budget and _fits(limiting):
+        if most.budget <= MOST_SHRINKING * least.budget and _fits(limiting):
             group_of |= dict.fromkeys(smaller, larger)
             larger += smaller
             limiting_of[larger[0]] = limiting

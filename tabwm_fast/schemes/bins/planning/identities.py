@@ -67,16 +67,21 @@ def _beats_closeness(values: Floats, weights: Floats, errors: Floats) -> bool:
 
     Probes in one room all follow the first. So the test shuffles each one's distance from it.
     """
+    differ = np.ptp(values, axis=0) > 0
+    if np.count_nonzero(differ) < _SPARE_ROWS:
+        return False
+    values, errors = values[:, differ], errors[differ]
     sums = (values * weights[:, None]).sum(axis=0)
     constant, error = float(np.median(sums)), float(np.median(errors))
     misses = np.abs(sums - constant)
-    tolerance = float(np.quantile(misses, HOLDS_IN)) + error / 100
+    is_exact = bool(np.mean(misses <= errors / 100) >= 0.99)
     if len(weights) == 2 and not weights.sum():  # Shuffling cannot change a mere difference.
-        return tolerance < error / 10 or abs(constant) > 100 * error
+        return is_exact or abs(constant) > 100 * error
     apart = np.random.default_rng(0).permuted(values - values[0], axis=1)
     by_chance = ((values[0] + apart) * weights[:, None]).sum(axis=0)
-    missed_by_chance = np.mean(np.abs(by_chance - np.median(by_chance)) > 3 * tolerance)
-    return bool(missed_by_chance > max(1 - HOLDS_IN, 3 * np.mean(misses > tolerance)))
+    # A relation that holds only up to rounding must be missed by far more than that.
+    tolerance = errors / 100 if is_exact else 2 * errors
+    return bool(np.mean(np.abs(by_chance - np.median(by_chance)) > tolerance) > 1 - HOLDS_IN)
 
 
 def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearRelation | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.model.names import as_option
+from tabwm_fast.model.source import DOUBLE
 from tabwm_fast.schemes.bins.planning.bands import can_move
 from tabwm_fast.schemes.bins.planning.proof import PlannedGroup
 from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation
@@ -56,7 +57,7 @@ def _share_of_new_ties(planned: PlannedColumn, low: Floats, high: Floats) -> flo
     near = np.flatnonzero(
         (low < high) & ~were_equal & (apart <= (2 if planned.width > step.size else 1))
     )
-    near = near[can_move(planned, "f8", low[near])]
+    near = near[can_move(planned, planned.rounded_as(DOUBLE), low[near])]
     expected, rows = float(_CHANCE_OF_A_TIE[apart[near].astype(int)].sum()), len(low)
     matter = ties_matter(expected, int(were_equal.sum()), rows)
     return expected / rows if matter and expected >= max(1, _OFTEN * rows) else 0.0
