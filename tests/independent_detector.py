@@ -68,13 +68,14 @@ def trials_without_a_plan(columns):
 
 
 def trials_of(plan):
-    if plan["version"] > 2:
+    if plan["version"] > 3:
         raise ValueError("the plan is from a later version")
     trials = {}
     for column in plan["columns"]:
         bits = column["name"] if column.get("group") is None else None
-        grid = column["origin"], column["width"], column["period"]
-        trials.setdefault(bits, []).append((column["name"], grid))
+        for band in (column, *column.get("bands", ())):
+            grid = band["origin"], band["width"], column["period"]
+            trials.setdefault(bits, []).append((column["name"], grid))
     return trials
 
 

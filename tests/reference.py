@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import replace
 from decimal import Context, Decimal
 from fractions import Fraction
 
@@ -73,6 +74,29 @@ def as_cell(digits, decimals, arrow_type):
     return digits if pa.types.is_integer(arrow_type) else rounded(digits / 10**decimals, arrow_type)
 
 
+def is_widened(planned, arrow_type):
+    return planned.widened and arrow_type == pa.float64()
+
+
+def printed(value, planned, arrow_type):
+    decimals = planned.printed_decimals if is_widened(planned, arrow_type) else None
+    return value if decimals is None else float(np.rint(value * 10.0**decimals) / 10.0**decimals)
+
+
+def as_delivered(cell, planned, arrow_type):
+    """A new value in a column of doubles that passed through float32 takes the same way."""
+    if cell is None or not is_widened(planned, arrow_type):
+        return cell
+    return printed(rounded(cell, pa.float32()), planned, arrow_type)
+
+
+def bands_of(planned):
+    """Each band as a column of its own, and the size at which it ends."""
+    ceilings = [planned.floor, *(band.floor for band in planned.bands)]
+    columns = (replace(planned, bands=(), **vars(band)) for band in planned.bands)
+    return list(zip(columns, ceilings, strict=False))
+
+
 class Bins:
     """One column's grid and green bits."""
 
@@ -108,6 +132,10 @@ class Bins:
 class Reference(Bins):
     """The redraw, for a column that is marked on its own."""
 
+    def __init__(self, key, planned, ceiling=math.inf):
+        super().__init__(key, planned)
+        self.ceiling, self.bands = ceiling, [Reference(key, *band) for band in bands_of(planned)]
+
     def uniform(self, value):
         state = struct.unpack("<Q", struct.pack("<d", value))[0] ^ self.seed
         for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
@@ -122,7 +150,7 @@ class Reference(Bins):
         budget += (abs(value) + budget) * 2.0**-51 if on_a_step else 0.0
         return (
             (value > 0) == (new > 0)
-            and abs(new) > floor
+            and floor < abs(new) <= rounded(self.ceiling, arrow_type)
             and (value < low) == (new < low)
             and (value > high) == (new > high)
             and abs(new - value) <= budget
@@ -163,6 +191,9 @@ class Reference(Bins):
 
     def mark(self, cell, arrow_type):
         plan, value = self.planned, as_float(cell, arrow_type)
+        for band in reversed(self.bands):
+            if cell is not None and abs(value) <= rounded(band.ceiling, arrow_type):
+                return band.mark(cell, arrow_type)
         spikes = [rounded(spike, arrow_type) for spike in plan.spikes]
         index = None if cell is None or value in spikes else bin_of(value, plan)
         if index is None or abs(value) <= rounded(plan.floor, arrow_type) or self.is_green(index):
@@ -171,15 +202,19 @@ class Reference(Bins):
         def allowed(new, on_a_step=True):
             return new is not None and self.allows(value, float(new), target, arrow_type, on_a_step)
 
+        below, above = plan.codes_beyond or (-math.inf, math.inf)
+        if value.is_integer() and not below <= value <= above:
+            return cell
         target, new = self.redraw(value, index, arrow_type)
+        new, widened = as_delivered(new, plan, arrow_type), is_widened(plan, arrow_type)
         if not allowed(new, self.step is not None):
             return cell
         for kept in plan.kept_steps:
-            nearest = rounded(
-                digits_of(number_of(value, kept), kept) / 10**kept.decimals, arrow_type
-            )
-            if abs(nearest - value) <= abs(value) * 2.0**-50:
+            nearest = digits_of(number_of(value, kept), kept) / 10**kept.decimals
+            nearest = rounded(nearest, pa.float32() if widened else arrow_type)
+            if abs(nearest - value) <= abs(value) * (2.0**-22 if widened else 2.0**-50):
                 new = self.onto_kept_step(float(new), target, kept, arrow_type)
+                new = as_delivered(new, plan, arrow_type)
                 if not allowed(new):
                     return cell
         low, high = (rounded(end, arrow_type) for end in (plan.minimum, plan.maximum))
@@ -199,13 +234,19 @@ def largest_of(arrow_type):
 class Squeeze(Bins):
     """The one map of a group of bound columns, given each column's plan and type."""
 
-    def __init__(self, key, group):
+    def __init__(self, key, group, ceiling=math.inf):
         super().__init__(key, plan := group[0][0])
         types = [arrow_type for _, arrow_type in group]
-        self.narrowest = next((t for t in ROUNDING if t in types), pa.float64())
+        self.ceiling, self.bands = ceiling, []
+        for same_band in zip(*(bands_of(column) for column, _ in group), strict=True):
+            columns, (end, *_) = zip(*same_band, strict=True)
+            self.bands.append(Squeeze(key, list(zip(columns, types, strict=True)), end))
+        roundings = [pa.float32() if is_widened(*member) else member[1] for member in group]
+        self.narrowest = next((t for t in ROUNDING if t in roundings), pa.float64())
         self.rounding, self.least_normal = ROUNDING[self.narrowest]
         floor = max(plan.floor, rounded(plan.floor, self.narrowest))
         reach = min(*map(largest_of, types), plan.width / 4 / self.rounding - 3 * plan.width)
+        reach = min(reach, ceiling)
         if self.step:
             reach = min(reach, EXACT / 4 / 10**self.step.decimals)
         self.free = []
@@ -266,8 +307,12 @@ class Squeeze(Bins):
         new = min(max(new, place - points + (beyond > slack)), place + points - (beyond < -slack))
         return digits_of(new + self.first, step)
 
-    def mark(self, cell, arrow_type):
-        value = as_float(cell, arrow_type)
+    def mark(self, cell, arrow_type, member=None):
+        """`member` is the cell's column, if it is not rounded as the group's first is."""
+        value, member = as_float(cell, arrow_type), member or self.planned
+        for band in reversed(self.bands):
+            if cell is not None and abs(value) <= band.ceiling:
+                return band.mark(cell, arrow_type, member)
         place, target = (None, None) if cell is None else self.locate(value)
         if target is None or not any(target in bins for bins in self.free):
             return cell
@@ -277,6 +322,7 @@ class Squeeze(Bins):
         ):
             return cell
         if self.step is None:
-            return self.real(value, place, target, *margins)
+            return printed(self.real(value, place, target, *margins), member, arrow_type)
         new = as_cell(self.digits(value, place, target, *margins), self.step.decimals, arrow_type)
+        new = as_delivered(new, member, arrow_type)
         return cell if float(new) == value else new

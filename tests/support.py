@@ -19,7 +19,7 @@ import pytest
 from scipy import stats
 
 import tabwm_fast as tw
-from tabwm_fast.arrow.cells import floats_of
+from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.cli import run
 from tabwm_fast.schemes.plan import groups_of
 
@@ -123,9 +123,51 @@ def delicate(rows=3000, seed=0):
     return pa.table(columns | {name: prices[name] for name in prices.column_names})
 
 
+LEVELS = {
+    "EUR": 0.9,
+    "GBP": 0.7,
+    "NOK": 9,
+    "CZK": 24,
+    "INR": 70,
+    "JPY": 120,
+    "HUF": 330,
+    "KRW": 1200,
+}
+
+
+def widened(values, decimals=None):
+    """As a feed delivers them: through float32, and perhaps printed to so many decimals."""
+    values = np.asarray(values, np.float32).astype(np.float64)
+    return values if decimals is None else values.round(decimals)
+
+
+def long_table(days=300, seed=0):
+    """Eight series whose rows are mixed, with a column for each rule that plan version 3 added."""
+    random, shape = np.random.default_rng(seed), (days, len(LEVELS))
+    levels, rows = np.array(list(LEVELS.values())), days * len(LEVELS)
+    low = (levels * random.lognormal(0, 0.1, shape)).round(4)
+    amount = random.lognormal(5, 1, shape)
+    depth = random.normal(300, 80, rows).round(2)
+    depth[[11, rows // 2]] = -9999
+    columns = {
+        "currency": np.tile(list(LEVELS), days),
+        "rate": (levels[::-1] * random.lognormal(0, 0.1, shape)).round(4),
+        "low": low,
+        "high": (low * (1 + random.exponential(0.002, shape))).round(4),
+        "total": (levels + random.exponential(3, shape).cumsum(axis=0)).round(3),
+        "amount": np.where(levels == LEVELS["JPY"], amount.round(), amount.round(2)),
+        "depth": depth,
+        "close": widened(random.uniform(20, 900, rows).round(2)),
+        "printed": widened(random.uniform(1000, 3000, rows).round(2), 6),
+        "agreement": random.integers(7, size=rows) / 6,
+    }
+    return pa.table({name: values.ravel() for name, values in columns.items()})
+
+
 def numbers(table):
     """Each column as floats, with NaN for null."""
-    return SimpleNamespace(**{name: floats_of(table[name]) for name in table.column_names})
+    names = [field.name for field in table.schema if number_type(field.type)]
+    return SimpleNamespace(**{name: floats_of(table[name]) for name in names})
 
 
 def groups(plan):

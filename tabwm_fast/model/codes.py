@@ -44,6 +44,11 @@ def _codes_at_end(profile: Profile, stats: ColumnStats, side: int) -> list[float
     is_below_zero = extreme < 0 < stats.centre and extreme.is_integer()
     if is_ordinary and not is_below_zero and extreme not in _NINES:
         return []
+    # Nor do most long tails: their last values are all different, and none is whole or nines.
+    last = stats.body[::-side][: _MOST_AT_EACH_END + 1].tolist()
+    are_plain = len(set(last)) == len(last) and _NINES.isdisjoint([extreme, *last])
+    if are_plain and not stats.spikes and not any(map(float.is_integer, [extreme, *last])):
+        return []
     counts = dict(islice(_from_the_end(stats.body, side), _MOST_AT_EACH_END + 1))
     *_, innermost = counts
     counts |= {spike: 2 for spike in stats.spikes if side * (spike - innermost) > 0}

@@ -127,6 +127,15 @@ def minor_steps_of(info: ColumnInfo) -> tuple[Step, ...]:
         return find_minor_steps(stats.body, stats.step, stats.usual_steps, info.number.float_dtype)
 
 
+def is_deliberate(minor: Step, stats: ColumnStats) -> bool:
+    """Whether a reader would miss this minor step: whole numbers, or a tick among cents.
+
+    The others mostly hold ratios and averages that happen to be short, such as 1/80.
+    """
+    has_short_decimals = stats.decimals is not None and stats.decimals <= 4
+    return minor.decimals == 0 or (minor.decimals <= 2 and has_short_decimals)
+
+
 def as_widened(info: ColumnInfo) -> ColumnInfo | None:
     """The column as float32, if it holds doubles that passed through that type and hide a step.
 

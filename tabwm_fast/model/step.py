@@ -226,7 +226,7 @@ _MINOR_STEPS = [
 _MINOR_NUMBERS = np.array([step.numbers for pair in _MINOR_STEPS for step in pair])
 # Products of whole numbers end in zero with 3.3 times the odds of chance, which makes no step.
 _LEAST_ODDS_RATIO = 4
-_LEAST_SHARE, _LEAST_Z = 0.01, 4
+_LEAST_SHARE, _LEAST_Z = 0.015, 4
 
 
 def _stands_out(

@@ -13,7 +13,7 @@ from tabwm_fast.arrow.first_rows import group_numbers
 from tabwm_fast.arrow.numbers import plain_array
 from tabwm_fast.errors import counted
 from tabwm_fast.model import semantic_types
-from tabwm_fast.model.column_stats import ColumnInfo, as_widened, minor_steps_of
+from tabwm_fast.model.column_stats import ColumnInfo, as_widened, is_deliberate, minor_steps_of
 from tabwm_fast.schemes.base import ValuePair
 from tabwm_fast.schemes.series import ONE_WAY, Series, consecutive_rows, find_series
 from tabwm_fast.schemes.survey import Survey, without_codes
@@ -93,7 +93,8 @@ class _ValueCheck:
         self._info = info = as_widened(info) or info
         self._steps, self._kind, self._limit = [], None, None
         if not has_plan and len(info.stats.body):
-            steps = (info.stats.step, *info.stats.usual_steps, *minor_steps_of(info))
+            minor = (step for step in minor_steps_of(info) if is_deliberate(step, info.stats))
+            steps = (info.stats.step, *info.stats.usual_steps, *minor)
             self._steps = list(filter(None, steps))
             self._kind = _kind_that_stays(info)
             self._limit = semantic_types.coordinate_limit(info)

@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.first_rows import group_numbers
 from tabwm_fast.arrow.numbers import numbers_in
-from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.survey import Survey, without_codes
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.pairs import count_changes
@@ -63,10 +62,12 @@ def _hints_at_groups(values: Floats, rises: int, falls: int) -> bool:
     Mixed ones show in the rows of the sorted values: if the series lie apart, each value's row
     follows that of the one below it, and if they overlap, there is a trend.
     """
+    if rises + falls < _LEAST_CHANGES:
+        return False
     if abs(rises - falls) > _HINT * math.sqrt((rises + falls + 2) / 3):
         return True
-    values = values[~np.isnan(values)]
-    _, ranks = np.unique(values[spaced_indices(len(values), _HINT_ROWS)], return_inverse=True)
+    values = values[:: max(1, (rises + falls) // _HINT_ROWS)]
+    _, ranks = np.unique(values[~np.isnan(values)], return_inverse=True)
     rows = np.bincount(ranks, np.arange(len(ranks))) / np.bincount(ranks)
     if (count := len(rows)) < _LEAST_CHANGES or not np.ptp(rows):
         return False
@@ -149,6 +150,8 @@ def groups_where(survey: Survey, name: str, holds: Callable[[Floats], Array]) ->
     sampled = survey.sizes[survey.names.index(name)]
     sampled = sampled[~np.isnan(sampled)]
     edges = np.concatenate([[-1], np.flatnonzero(~holds(sampled)), [len(sampled)]])
+    if 2 * len(edges) < len(sampled):
+        return None
     longest = int(np.diff(edges).argmax())
     run = sampled[edges[longest] + 1 : edges[longest + 1]]
     return (

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.support import delicate, numbers, tabwm
+from tests.support import delicate, long_table, numbers, tabwm
 
 TABLE = delicate()
 EMBED = ("embed", "in.parquet", "out.parquet", "--key", "owner.key")
@@ -55,3 +55,17 @@ def test_the_exclude_in_a_warning_keeps_the_identity(command):
     assert tabwm(*command).err.endswith("add --exclude 'net pay,fee,total'\n")
     assert not tabwm(*EMBED, "--force", "--exclude", "net pay,fee,total").err
     assert pq.read_table("out.parquet").drop_columns("gdp") == pa.table(columns).drop_columns("gdp")
+
+
+@each_verb
+def test_what_was_found_in_a_long_table(command):
+    pq.write_table(long_table(), "in.parquet")
+    lines = tabwm(*command).out.splitlines()
+    for words in [
+        ("'total'", "a series that rises within each 'currency'"),
+        ("'depth'", "-9999", "a code"),
+        ("'rate'", "2 bands", "0.1%"),
+        ("'close', 'printed'", "float32"),
+        ("agreement", "7 different values", "no evidence"),
+    ]:
+        assert any(all(word in line for word in words) for line in lines), words

@@ -15,9 +15,10 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of
-from tests.support import delicate, groups, orders, python
+from tests.support import delicate, groups, long_table, numbers, orders, python
 
-TABLE, DELICATE = orders(), delicate()
+TABLE, DELICATE, LONG = orders(), delicate(), long_table()
+each_careful_table = pytest.mark.parametrize("table", [DELICATE, LONG], ids=["delicate", "long"])
 
 
 class OnlyAStream:
@@ -106,33 +107,42 @@ def test_the_delicate_table_meets_every_rule():
     assert groups(plan) == [["forecast", "ceiling"], ["open", "high", "low", "close"]]
     assert (by_name["future"].step.size, by_name["shelf"].phase) == (0.25, 99)
     assert (len(by_name["people"].kept_steps), by_name["lat"].width) == (1, 5e-6)
-    assert [column.name for column in plan.skipped] == ["id", "created"]
+    assert ([column.name for column in plan.skipped], plan.warnings) == (["id", "created"], ())
 
 
-def assert_marked_as_in_memory(found, key):
-    expected = tw.embed(DELICATE, key)
-    for name in expected.column_names:
-        np.testing.assert_array_equal(floats_of(found[name]), floats_of(expected[name]), name)
+def test_and_the_long_table_every_other():
+    by_name = {column.name: column for column in tw.fit(LONG).columns}
+    assert [len(by_name[name].bands) for name in ("rate", "low", "high")] == [2, 2, 2]
+    assert (by_name["total"].series_within, by_name["depth"].codes) == ("currency", (-9999,))
+    assert (by_name["close"].widened, by_name["printed"].printed_decimals) == (True, 6)
+    assert (len(by_name["amount"].kept_steps), "agreement" in by_name) == (1, False)
 
 
+def assert_marked_as_in_memory(found, key, table=DELICATE):
+    for name, expected in vars(numbers(tw.embed(table, key))).items():
+        np.testing.assert_array_equal(floats_of(found[name]), expected, name)
+
+
+@each_careful_table
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_is_planned_and_marked_with_the_same_care(key, kind):
+def test_each_kind_is_planned_and_marked_with_the_same_care(key, kind, table):
     make, back = KINDS[kind]
-    assert_marked_as_in_memory(back(tw.embed(make(DELICATE), key)), key)
+    assert_marked_as_in_memory(back(tw.embed(make(table), key)), key, table)
 
 
+@each_careful_table
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("suffix", FILES)
-def test_so_is_each_file_and_dataset(here, key, suffix, parts):
-    (write, read), size = FILES[suffix], len(DELICATE) // parts
+def test_so_is_each_file_and_dataset(here, key, suffix, parts, table):
+    (write, read), size = FILES[suffix], len(table) // parts
     Path("in").mkdir()
     for part in range(parts):
-        write(DELICATE.slice(part * size, size), f"in/{part}.{suffix}")
+        write(table.slice(part * size, size), f"in/{part}.{suffix}")
     Path("out").mkdir()
     ends = ("in", "out") if parts > 1 else (f"in/0.{suffix}", f"out/0.{suffix}")
-    assert not tw.embed_file(*ends, key).warnings
+    assert tw.embed_file(*ends, key).warnings == tw.fit(table).warnings
     found = pa.concat_tables(read(f"out/{part}.{suffix}") for part in range(parts))
-    assert_marked_as_in_memory(found, key)
+    assert_marked_as_in_memory(found, key, table)
 
 
 @pytest.mark.parametrize(
@@ -140,13 +150,15 @@ def test_so_is_each_file_and_dataset(here, key, suffix, parts):
     [
         {"use_dictionary": False, "data_page_size": 2000, "row_group_size": 700},
         {"use_dictionary": False, "use_byte_stream_split": True, "data_page_version": "2.0"},
-        {"use_dictionary": ["low", "ceiling"], "compression": "zstd"},
+        {"use_dictionary": ["low", "ceiling", "rate"], "compression": "zstd"},
     ],
 )
-def test_and_each_layout_of_parquet(here, key, options):
-    pq.write_table(DELICATE, "in.parquet", **options)
+@each_careful_table
+def test_and_each_layout_of_parquet(here, key, options, table):
+    table = table.select(list(vars(numbers(table))))  # Text has no BYTE_STREAM_SPLIT.
+    pq.write_table(table, "in.parquet", **options)
     tw.embed_file("in.parquet", "out.parquet", key)
-    assert_marked_as_in_memory(pq.read_table("out.parquet"), key)
+    assert_marked_as_in_memory(pq.read_table("out.parquet"), key, table)
 
 
 def test_and_a_pickled_marker_on_small_batches(key):

@@ -186,3 +186,51 @@ def test_a_set_move_outranks_a_tick():
     plan = tw.fit(pa.table({"price": LAST_RESORTS["price"][0]}), max_shift={"price": 0.1})
     assert plan.columns[0].max_move <= 0.1
     assert "leave the steps of 0.25" in plan.warnings[0]
+
+
+FRAMES = np.concatenate([np.arange(length) for length in (700, 400, 1000, 900)])
+MINUTES = random.integers(1440, size=ROWS)
+KEPT_AS_THEY_ARE = {
+    "timestamp": (FRAMES / 30).astype("f4"),
+    "time_s": (FRAMES + 0.3 * EVEN) / 30,
+    "start_time": MINUTES / 60,
+    "EventTime": MINUTES / 1440,
+    "departure_time": 24 * EVEN,
+    "member_id": (1000 + 9e4 * EVEN).round(2),
+    "hhpn": (1000 + 9e4 * EVEN).round() + (1 + MINUTES % 6) / 100,
+    "overs": MINUTES + MINUTES[::-1] % 6 / 10,
+}
+
+
+@pytest.mark.parametrize("name", KEPT_AS_THEY_ARE)
+def test_times_of_day_and_keys_with_a_fraction(key, name):
+    plan, _ = marked_beside_a_score(key, **{name: KEPT_AS_THEY_ARE[name]})
+    assert any(kind in reasons(plan)[name] for kind in ("dates or times", "ids or codes"))
+
+
+@pytest.mark.parametrize(
+    ("names", "x", "y", "most"),
+    [
+        (("POINT_X", "POINT_Y"), EVEN * 30 - 15, SCORE * 5, 1e-5),
+        (("X", "Y"), EVEN * 50 - 120, 37 + SCORE * 5, 1e-5),
+        (("stop_x", "stop_y"), EVEN * 350 - 175, SCORE * 20, 1e-5),
+        (("centroidX", "centroidY"), 3e5 + EVEN * 4e5, 5e6 + SCORE * 1e5, 1),
+        (("x", "y"), 3e5 + EVEN * 4e5, 5e6 + SCORE * 1e5, 1),
+    ],
+)
+def test_two_axes_whose_values_are_places(names, x, y, most):
+    plan = tw.fit(pa.table(dict(zip(names, (x.round(7), y.round(7)), strict=True))))
+    assert [0.3 * most < column.max_move <= most for column in plan.columns] == [True, True]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"x": SCORE * 9, "y": EVEN * 60},
+        {"acc_x": SCORE, "acc_y": 20 + EVEN, "acc_z": SCORE[::-1] + 9},
+        {"gaze_x": EVEN * 1920, "gaze_y": 500 + SCORE * 100},
+    ],
+)
+def test_axes_that_are_no_places(columns):
+    for column in tw.fit(pa.table(columns)).columns:
+        assert column.max_move > column.scale / 2600

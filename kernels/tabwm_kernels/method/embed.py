@@ -168,16 +168,20 @@ def _draw_steps(old: Floats, indices: Floats, rule: Floats, seed: Any, new: Floa
 
 
 @helper
-def _forbid(old: Floats, targets: Floats, rule: Floats, new: Floats) -> None:
-    """Set `new` to zero where the rules keep a cell as it is."""
+def _forbid(old: Floats, targets: Floats, rule: Floats, new: Floats) -> bool:
+    """Set `new` to zero where the rules keep a cell as it is. True if any is out of range."""
     max_move, reach, limits = rule[at.MAX_MOVE], rule[at.REACH], _limits(rule)
+    minimum, maximum, is_outside = rule[at.MINIMUM], rule[at.MAXIMUM], False
     if rule[at.POINTS]:
         for i in range(BLOCK):
             allowed = _allowed(old[i], new[i], targets[i], _tolerated(old[i], max_move), limits)
+            is_outside |= (old[i] < minimum) | (old[i] > maximum)
             new[i] = either(allowed & (abs(new[i]) <= reach), new[i], 0.0)
     else:
         for i in range(BLOCK):
+            is_outside |= (old[i] < minimum) | (old[i] > maximum)
             new[i] = either(_allowed(old[i], new[i], targets[i], max_move, limits), new[i], 0.0)
+    return is_outside
 
 
 @helper
@@ -238,12 +242,11 @@ def _blank_above(ceiling: float, values: Floats) -> int:
 
 
 @helper
-def _blank_codes(rule: Floats, values: Floats) -> None:
+def _keep_codes(old: Floats, rule: Floats, new: Floats) -> None:
     below, above = rule[at.CODES_BELOW], rule[at.CODES_ABOVE]
     for i in range(BLOCK):
-        value = values[i]
-        is_code = ((value < below) | (value > above)) & (value == np.rint(value))
-        values[i] = either(is_code, 0.0, value)
+        is_code = ((old[i] < below) | (old[i] > above)) & (old[i] == np.rint(old[i]))
+        new[i] = either(is_code, 0.0, new[i])
 
 
 @kernel(raw=writes("uint8"), uses=reads("uint32"), moves=reads("int8"))
@@ -264,12 +267,14 @@ def embed_serial(
     halves, move = stack_block(np.uint32), stack_block(np.int32)
     item_size, bins, kept = ITEM_SIZES[kind], len(moves) // 2 - 1, int(rule[at.KEPT_COUNT])
     spikes, ceiling = rule[at.KEPT + 3 * kept :], rule[at.CEILING]
+    has_codes_in_range = (rule[at.MINIMUM] < rule[at.CODES_BELOW]) | (
+        rule[at.MAXIMUM] > rule[at.CODES_ABOVE]
+    )
     green = moved = 0
     for start in range(0, len(raw) // item_size, BLOCK):
         size = load_block(raw, validity, first_bit, kind, unit, start, old)
         if ceiling < np.inf and not _blank_above(ceiling, old):
             continue
-        _blank_codes(rule, old)
         _blank_spikes(spikes, old)
         if rule[at.POINTS] or bins & (bins - 1):
             _locate(old, rule, bins, indices, halves)
@@ -282,7 +287,8 @@ def embed_serial(
         else:
             _draw_reals(old, indices, rule, seed, new)
         round_block(int(rule[at.ROUNDS_AS]), rule[at.PRINTED], new)
-        _forbid(old, indices, rule, new)
+        if _forbid(old, indices, rule, new) or has_codes_in_range:
+            _keep_codes(old, rule, new)
         for number in range(kept):
             _keep_step(old, indices, rule, number, new)
         _blank_spikes(spikes, new)

@@ -21,7 +21,7 @@ from tabwm_fast.schemes.bins.marking import KeyedBins
 from tabwm_fast.schemes.bins.planning.planner import find_contradiction, fit_plan
 from tabwm_fast.schemes.bins.planning.proof import SavedPlanMonitor
 from tabwm_fast.schemes.drift import DriftMonitor
-from tabwm_fast.schemes.plan import Plan, with_bands_split
+from tabwm_fast.schemes.plan import Plan
 
 
 class Bins(Scheme):
@@ -42,7 +42,7 @@ class Bins(Scheme):
     def tally(self, source: Source, plan: Plan | None) -> Tally:
         from tabwm_fast.schemes.bins.detection.tallying import tally_all
 
-        return tally_all(source, plan and with_bands_split(plan), "all if stale")
+        return tally_all(source, plan, "all if stale")
 
     def detectors(self, request: SearchRequest) -> Iterator[WeightedTest]:
         from tabwm_fast.schemes.bins.detection.detectors import list_tests

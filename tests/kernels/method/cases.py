@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tabwm_fast.model.grid import grid_of_width, ladder_grid
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.paper import paper_grid
-from tabwm_fast.schemes.plan import PlannedColumn
+from tabwm_fast.schemes.plan import Band, PlannedColumn
 from tests import reference
 
 FLOATS = [pa.float64(), pa.float32(), pa.float16()]
@@ -90,7 +90,7 @@ def comparable(cells):
 
 @st.composite
 def careful_cases(draw, *kinds, group=None):
-    """With a floor, a tick and kept steps: a planned column and its cells for each kind."""
+    """With a floor, a tick, kept steps and a band: a planned column and its cells for each kind."""
     scales = [getattr(kind, "scale", 0) for kind in kinds if not pa.types.is_floating(kind)]
     decimals = draw(st.integers(0, min(6, *scales)) if scales else st.sampled_from([None, 0, 2, 5]))
     tick = 1 if decimals is None else draw(st.sampled_from([1, 1, 2, 5, 25, 3125]))
@@ -130,6 +130,14 @@ def careful_cases(draw, *kinds, group=None):
     )
     values = draw(st.lists(finite, min_size=2, max_size=40))
     floor = grid.width * draw(st.sampled_from([0, 0, 3.3, 100]))
+    bands = ()
+    if draw(st.booleans()):
+        # The grid so far becomes the last band's, which ends among the cells.
+        ceiling = max(abs(centre), 2 * floor, grid.width)
+        max_move = 2 * grid.width - size if group is None else grid.width
+        bands = (Band(floor, max_move, grid.origin, grid.width),)
+        grid, floor = grid_of_width(2 * grid.width), ceiling
+    is_widened = draw(st.sampled_from([False, False, True]))
     columns = []
     for number, kind in enumerate(kinds):
         limits = sorted(draw(st.tuples(finite, finite)))
@@ -144,7 +152,11 @@ def careful_cases(draw, *kinds, group=None):
             kept_steps=tuple(sorted(kept, key=lambda step: step.size)),
             group=group,
             skimmed=group is None and draw(st.booleans()),
+            bands=bands,
+            codes_beyond=None if group else draw(st.sampled_from([None, (centre, centre)])),
+            widened=is_widened,
         )
         odd = [math.nan, math.inf, -0.0] if pa.types.is_floating(kind) else []
-        columns.append((planned, [None, *(cell_near(value, kind) for value in values + odd)]))
+        own = [reference.rounded(value, pa.float32()) for value in values] if is_widened else values
+        columns.append((planned, [None, *(cell_near(value, kind) for value in own + odd)]))
     return columns

@@ -17,7 +17,7 @@ from tabwm_fast.schemes.bins.detection.tallying import (
     tally_planned,
     tally_text,
 )
-from tabwm_fast.schemes.plan import Plan, with_bands_split
+from tabwm_fast.schemes.plan import Plan
 
 # Shares of alpha for the plan, the key alone, and other spellings of the names. The plan's share is
 # set aside even without a plan, so that giving one never costs evidence.
@@ -129,8 +129,6 @@ def sample_tests(table: Source, request: SearchRequest) -> Iterator[WeightedTest
 
 def list_tests(request: SearchRequest) -> Iterator[WeightedTest]:
     left = 1.0
-    if request.plan:
-        request = request._replace(plan=with_bands_split(request.plan))
     if request.quick and isinstance(request.table, Source):
         left -= sum(_OF_SAMPLE)
         yield from sample_tests(request.table, request)

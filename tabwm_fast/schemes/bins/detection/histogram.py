@@ -23,7 +23,7 @@ from tabwm_fast.model.tally import PairDifferences, Tally, tally_contents
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, Recheck, strongest
 from tabwm_fast.schemes.bins.detection.column_matching import former_names
 from tabwm_fast.schemes.bins.detection.tallying import tally_on_grids
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, name_of_bits
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, name_of_bits, with_bands_split
 from tabwm_fast.schemes.statistics import (
     LN10,
     combine,
@@ -133,6 +133,7 @@ class HistogramDetector(Detector):
         self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
     ) -> None:
         counted, self.hints = tally_contents(tally)
+        plan = plan and with_bands_split(plan)
         self._plan, self._other_spellings = plan, other_spellings
         self.probes, self.counted = list(counted), list(counted.values())
         if other_spellings:

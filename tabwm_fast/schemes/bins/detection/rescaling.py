@@ -320,7 +320,7 @@ def _planned(column: ScaledColumn, planned: PlannedColumn) -> tuple[str | None, 
 
 
 def _without_bands(plan: Plan | None) -> list[PlannedColumn]:
-    """A band has its column's bits, and this search finds the width by itself."""
+    """A ledger's plan lists bands as columns. This search finds their widths by itself."""
     return [column for column in plan.columns if column.ceiling == math.inf] if plan else []
 
 

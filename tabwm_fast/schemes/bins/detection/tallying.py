@@ -32,7 +32,7 @@ from tabwm_fast.model.sampling import Profile, profile_cells, sample_size
 from tabwm_fast.model.source import CellSource, Source
 from tabwm_fast.model.tally import Counting, Hint, Tally, part_of, sum_tallies, tally_cells
 from tabwm_fast.schemes.bins.detection.column_matching import RESEMBLES_WITHIN, distance
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, groups_of, with_bands_split
 from tabwm_fast.storage.location import explain_errors
 from tabwm_kernels.arrays import Floats
 from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
@@ -108,6 +108,7 @@ class _Tallier:
 
     def follow(self, plan: Plan) -> bool:
         """Choose the grids. Returns whether some planned column is missing, or looks different."""
+        plan = with_bands_split(plan)
         by_fold: dict[str, list[str]] = {}
         for name in self._names:
             by_fold.setdefault(fold(name), []).append(name)
@@ -147,7 +148,7 @@ class _Tallier:
 
     def on_planned_widths(self, plan: Plan) -> _Begun:
         """Similar columns may have swapped names, so their samples get each other's grids too."""
-        names, tally = list(self._recognised), Tally()
+        plan, names, tally = with_bands_split(plan), list(self._recognised), Tally()
         extra: dict[str, dict[Grid, None]] = {}
         if len({planned.grid for planned in plan.columns}) * len(names) <= _MOST_LOOKALIKES:
             measures = self._measures(names)

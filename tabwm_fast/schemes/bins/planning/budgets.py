@@ -57,13 +57,14 @@ def significant_digits(info: ColumnInfo) -> int | None:
     # Rounding would take a value off any other tick.
     if any(step and (10 % step.tick or step.phase) for step in (stats.step, *stats.usual_steps)):
         return None
-    counts = sorted(map(_digits_in, body[:: max(1, len(body) // _SAMPLE)].tolist()))
-    digits = counts[int(NEARLY_ALL * (len(counts) - 1))]
     # One or two large values may end in zero by chance, unless the smallest shows the rule too.
     smallest = float(np.abs(body).min())
     has_more_decimals = _digits_in(smallest) > _digits_on_step(smallest, decimals or 0)
-    is_shown = len(largest) >= _ENOUGH or has_more_decimals
-    return digits if is_shown and digits == max(map(_digits_in, largest)) else None
+    if len(largest) < _ENOUGH and not has_more_decimals:
+        return None
+    counts = sorted(map(_digits_in, body[:: max(1, len(body) // _SAMPLE)].tolist()))
+    digits = counts[int(NEARLY_ALL * (len(counts) - 1))]
+    return digits if digits == max(map(_digits_in, largest)) else None
 
 
 def has_room(values: Floats, digits: int | None, width: float) -> Array | bool:

@@ -303,10 +303,7 @@ class Draft:
         """Bind the columns and add their bands. Leave out those that would tie, unless wanted."""
         survey, selection = self._survey, self._selection
         grouping = GroupPlanner(survey, selection, candidates, series, admitted).plan(relations)
-        grouping.marked = [
-            part._replace(columns=self._bands.with_bands(part.columns, part.info))
-            for part in grouping.marked
-        ]
+        grouping.marked = self._bands.with_bands(grouping.marked)
         ties = find_ties(survey, grouping.marked, relations, series)
         skips: dict[str, SkipColumn] = {}
         for tie in ties:
@@ -357,8 +354,7 @@ class Draft:
 
     def warnings(self) -> list[str]:
         overruled = [column for column in self.columns if column.name in self._overruled]
-        parts = self._grouping.marked if self._selection.is_ladder else ()
-        marked = [pair for part in parts for pair in zip(part.columns, part.info, strict=True)]
+        marked = self._grouping.marked if self._selection.is_ladder else []
         return [
             *map(self._overruled_warning, overruled),
             *self._grouping.warnings,

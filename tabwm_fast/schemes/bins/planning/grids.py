@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tabwm_fast.model.column_stats import ColumnInfo
+from tabwm_fast.model.column_stats import ColumnInfo, is_deliberate
 from tabwm_fast.model.grid import Grid, grid_of_width, ladder_grid, rung_at_most, rung_width
 from tabwm_fast.model.step import USUALLY, Step, common_step
 from tabwm_fast.schemes.bins.planning import paper
@@ -175,11 +175,11 @@ def _steps_of_group(
         elif usual == Step(0) or not step or usual.size >= LEAST_STEPS_PER_FENCE * step.size:
             kept.add(usual)
     # No move crosses a value of a kept step, so the bins must fit between them.
-    for minor in {minor for limits in members for minor in limits.minor_steps}:
+    for minor in {
+        s for each in members for s in each.minor_steps if is_deliberate(s, each.info.stats)
+    }:
         widest = minor.size / _BINS_PER_KEPT_STEP
-        # Finer steps than cents mostly hold ratios, such as 1/80, that happen to be short.
-        shrinking = MOST_SHRINKING if minor.decimals <= 2 else 1
-        shrinking = _MOST_SHRINKING_FOR_WHOLE if minor == Step(0) else shrinking
+        shrinking = _MOST_SHRINKING_FOR_WHOLE if minor == Step(0) else MOST_SHRINKING
         has_room = not step or (widest >= step.size and minor.lies_on(step))
         if has_room and widest * shrinking >= budget / 2:
             kept.add(minor)

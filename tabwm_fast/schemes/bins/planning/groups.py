@@ -3,9 +3,8 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from tabwm_fast.errors import listed
+from tabwm_fast.model.column_stats import is_deliberate
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.budgets import (
@@ -23,12 +22,14 @@ from tabwm_fast.schemes.bins.planning.grids import (
     step_of,
 )
 from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, gives_proof
-from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation
+from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation, could_break
 from tabwm_fast.schemes.bins.planning.selection import Selection
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.series import Series
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names
+
+_NOTABLE_SHARE = 0.1
 
 # A column's limits, and its plan if it is marked on its own.
 Candidate = tuple[ColumnLimits, PlannedGroup]
@@ -98,14 +99,20 @@ def _cheap_precautions(
             yield pair
 
 
-def _could_break(survey: Survey, pair: ColumnRelation, mover: int, planned: PlannedColumn) -> bool:
-    """Whether the sample has a row in which this column alone could move past the other."""
-    if pair.kind == "recurrence":
-        return True
-    own, other = survey.rows.values[[mover, pair.first + pair.second - mover]]
-    with np.errstate(all="ignore"):
-        near = own[np.abs(own - other) <= planned.max_move * 1.001]
-    return bool(np.any((np.abs(near) > planned.floor) & ~np.isin(near, planned.spikes)))
+def _warn_of_lost_steps(members: Sequence[ColumnLimits], planned: PlannedColumn) -> Iterator[str]:
+    """The squeeze cannot keep values on a step that is too near its own, or far below its bins."""
+    for limits in members:
+        stats, dtype = limits.info.stats, limits.info.number.float_dtype
+        for step in (step for step in limits.minor_steps if is_deliberate(step, stats)):
+            is_kept = any(step.lies_on(kept) for kept in planned.kept_steps)
+            if is_kept or (planned.step and planned.step.lies_on(step)):
+                continue
+            if step.share_of(stats.body, dtype) >= _NOTABLE_SHARE:
+                yield (
+                    f"many values in {limits.info.name!r} lie on steps of {step.size:g}, and will"
+                    " leave them: its order can be kept, or those steps, but not both"
+                )
+                break
 
 
 class GroupPlanner:
@@ -138,7 +145,7 @@ class GroupPlanner:
                 (ties if relation.firm else precautions).append(pair)
             elif moving and relation.firm:
                 mover, fixed_name = pair if moving[0] == relation.first else pair[::-1]
-                if _could_break(self._survey, relation, moving[0], candidates[mover][1].columns[0]):
+                if could_break(self._survey, relation, moving[0], candidates[mover][1].columns[0]):
                     fixed.setdefault(mover, {})[fixed_name] = None
         in_order = [name for name in names if name in candidates]
         if precautions:
@@ -165,6 +172,7 @@ class GroupPlanner:
     def _squeezed(self, members: Sequence[ColumnLimits], fences: Collection[Step]) -> PlannedGroup:
         self._groups += 1
         bound = plan_squeeze(members, fences, self._groups)
+        self._result.warnings += _warn_of_lost_steps(members, bound.columns[0])
         for at, column in enumerate(bound.columns):
             if series := self._series.get(column.name):
                 bound.columns[at] = replace(

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tabwm_fast.model.step import Step
+from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.survey import Survey
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method import pairs
@@ -112,3 +113,14 @@ def find_relations(
             with np.errstate(all="ignore"):
                 relations += _across_rows(survey, values, np.array(chosen), step)
     return relations
+
+
+def could_break(survey: Survey, pair: ColumnRelation, mover: int, planned: PlannedColumn) -> bool:
+    """Whether the sample has a row in which this column alone could move past the other."""
+    if pair.kind == "recurrence":
+        return True
+    own, other = survey.rows.values[[mover, pair.first + pair.second - mover]]
+    with np.errstate(all="ignore"):
+        near = own[np.abs(own - other) <= planned.max_move * 1.001]
+    can_move = (np.abs(near) > planned.floor) & (np.abs(near) <= planned.ceiling)
+    return bool(np.any(can_move & ~np.isin(near, planned.spikes)))

@@ -11,7 +11,15 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.tallying import tally_numbers
-from tests.support import TIED_TABLES, bars, key_number, most_by_chance, slow, tied_table
+from tests.support import (
+    TIED_TABLES,
+    bars,
+    key_number,
+    long_table,
+    most_by_chance,
+    slow,
+    tied_table,
+)
 
 KEYS = [key_number(1000 + number) for number in range(2000)]
 random = np.random.default_rng(0)
@@ -28,6 +36,8 @@ AWKWARD = {
     "bound columns": bars().to_pydict(),
     "bound and tied": {"low": TIED, "same": TIED, "high": TIED + random.choice([0, 0.25], 3000)},
     "squeezed with another key": tw.embed(bars(), key_number(0)).to_pydict(),
+    "bands, tied": long_table(60).take(random.integers(480, size=4000)).to_pydict(),
+    "bands of another key": tw.embed(long_table(), key_number(0)).to_pydict(),
     "marked with another key": {"x": tw.embed(pa.table({"x": SMOOTH}), key_number(0))["x"]},
 }
 

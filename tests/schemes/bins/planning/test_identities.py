@@ -95,3 +95,37 @@ def test_columns_that_merely_go_together_get_no_warning(rows, noise):
 @pytest.mark.parametrize("name", TABLES)
 def test_these_real_tables_have_none(name):
     assert tw.fit(real_table(name)).warnings == ()
+
+
+def close_columns(kind, seed):
+    random = np.random.default_rng(seed)
+    if kind == "bars":
+        chance = (0.02, 0.1, 0.33)[seed % 3]
+        moves = random.choice([-1, 0, 1], (ROWS, 4), p=[chance, 1 - 2 * chance, chance])
+        ticks = 9000 + 20 * np.arange(ROWS)[:, None] // 100 + moves.cumsum(axis=1)
+        return np.stack([ticks[:, 0], ticks.max(axis=1), ticks.min(axis=1), ticks[:, 3]], 1) / 100
+    room = 21 + 3 * np.sin(np.arange(ROWS) / 200)[:, None]
+    probes = (
+        room + random.normal(0, 0.2, 4) + random.normal(0, (0.01, 0.03, 0.06)[seed % 3], (ROWS, 4))
+    )
+    return probes.round(1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["bars", "probes"])
+def test_columns_that_only_lie_close_together_obey_nothing(kind, seed):
+    plan = tw.fit(close_columns(kind, seed), one_step=True)
+    assert plan.columns
+    assert [warning for warning in plan.warnings if "will break" in warning] == []
+
+
+def test_close_columns_may_still_obey_something():
+    bid = (90 + 20 * SHARES[:, 0]).round(2)
+    ask = (bid + 0.01 * (5 + UNITS % 5)).round(2)
+    frames = {
+        "mid": pd.DataFrame({"bid": bid, "ask": ask, "mid": (bid + ask) / 2}),
+        "273.15": pd.DataFrame({"celsius": A, "kelvin": (A + 273.15).round(1)}),
+    }
+    for word, frame in frames.items():
+        warnings = tw.fit(frame, one_step=True).warnings
+        assert any("will break" in warning and word[:3] in warning for warning in warnings)
