@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import head_of
+from tabwm_fast.arrow.cells import to_numpy, valid_of
 from tabwm_fast.arrow.columns import stored_type
 from tabwm_fast.arrow.numbers import columns_or_nulls, plain_array
 from tabwm_fast.errors import TabwmError
@@ -20,6 +21,7 @@ class FirstRows:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._read: dict[str, pa.Array] = {}
+        self._groups: dict[tuple[str, ...], Ints] = {}
         self._can_read = True
 
     def columns(self, names: Sequence[str]) -> dict[str, pa.Array]:
@@ -30,6 +32,14 @@ class FirstRows:
             with suppress(TabwmError, pa.ArrowException, OSError):
                 self._read |= self._fetch(missing)
         return {name: self._read[name] for name in names if name in self._read}
+
+    def groups(self, names: Sequence[str]) -> Ints:
+        """Each row's group by these columns. There are no rows if one cannot be read."""
+        if (key := tuple(names)) not in self._groups:
+            columns = list(self.columns(names).values())
+            rows = min(map(len, columns)) if len(columns) == len(names) else 0
+            self._groups[key] = group_numbers([column[:rows] for column in columns], rows)
+        return self._groups[key]
 
     def read_ahead(self, names: Sequence[str]) -> None:
         """For a stream that is about to be used up: read these columns now, and no others later."""
@@ -49,11 +59,19 @@ class FirstRows:
         return joined
 
 
-def group_numbers(labels: pa.Array) -> Ints:
-    """A number for each row, from 0 up, that is equal where the labels are. Null is a label too."""
+def _label_numbers(labels: pa.Array) -> Ints:
     try:
         stored = labels.view(stored_type(labels.type))
         indices = stored.dictionary_encode(null_encoding="encode").indices
     except pa.ArrowException:  # Arrow cannot compare values of this type.
         return np.arange(len(labels))
-    return np.asarray(indices.fill_null(0), np.int64)
+    return np.where(valid_of(indices), to_numpy(indices, np.int32), 0).astype(np.int64)
+
+
+def group_numbers(columns: Sequence[pa.Array], rows: int) -> Ints:
+    """A number for each row, from 0 up, that is equal where all the labels are. Null is one too."""
+    groups = np.zeros(rows, np.int64)
+    for at, labels in enumerate(columns if rows else ()):
+        own = _label_numbers(labels)
+        groups = np.unique(groups * rows + own, return_inverse=True)[1] if at else own
+    return groups

@@ -40,10 +40,12 @@ def _step(step: Step | None) -> str:
 
 
 def _of_series(column: PlannedColumn) -> str | None:
+    from tabwm_fast.schemes.plan import describe_series
+
     if not column.series:
         return None
-    within = "" if column.series_within is None else f" within each {column.series_within!r}"
-    return f"values form a series that {column.series}{within}, and no step of it is reversed"
+    series = describe_series(column.series, column.series_within)
+    return f"values form {series}, and no step of it is reversed"
 
 
 def _of_codes(column: PlannedColumn) -> str | None:

@@ -17,7 +17,8 @@ _SPELLED = [f"{'9' * whole}.{'9' * fraction}" for whole in range(1, 16) for frac
 _NINES = {float(sign + spelled) for sign in "+-" for spelled in _SPELLED} - {9.0}
 # Float32 rounds longer ones to a power of ten.
 _NINES |= {float(np.float32(nines)) for nines in _NINES if len(repr(abs(nines))) <= 8}
-_MOST_AT_EACH_END = 8
+_WHOLE_NINES = sorted(sign * (10.0**digits - 1) for sign in (1, -1) for digits in range(2, 16))
+_MOST_AT_EACH_END, _GAP_AROUND = 8, 0.05
 # In units of the column's scale: the least gap before a far value, and before one of all nines.
 _FAR, _APART = 3.0, 0.5
 # A bell curve's sample reaches no further from its centre, so most columns need no closer look.
@@ -70,8 +71,21 @@ def _codes_at_end(profile: Profile, stats: ColumnStats, side: int) -> list[float
     return codes
 
 
+def _nines_in_gaps(body: Floats) -> Iterator[float]:
+    """Whole nines that lie between other values, but near none: 999 between two clusters."""
+    values = body.data
+    for nines in _WHOLE_NINES[bisect_right(_WHOLE_NINES, values[0]) :]:
+        if nines >= values[-1]:
+            return
+        if values[start := bisect_left(values, nines)] == nines:
+            below, above = values[start - 1], values[bisect_right(values, nines)]
+            if min(nines - below, above - nines) > _GAP_AROUND * abs(nines):
+                yield nines
+
+
 def find_codes(profile: Profile, stats: ColumnStats) -> list[float]:
-    """The codes among the sample's outermost values and the column's true extremes, in order."""
+    """The codes in the sample and among the column's true extremes, in order."""
     if not len(stats.body) or not stats.scale:
         return []
-    return _codes_at_end(profile, stats, -1)[::-1] + _codes_at_end(profile, stats, 1)
+    at_ends = _codes_at_end(profile, stats, -1) + _codes_at_end(profile, stats, 1)
+    return sorted({*at_ends, *_nines_in_gaps(stats.body)})

@@ -49,15 +49,17 @@ _LABELS = _set(
 )
 _CODES = _set("id version ver release build icd dx diagnosis sku section clause chapter wbs dewey")
 _ROW_NAMES = _set("n number num step iteration order invoice sample subject gene model title email")
-_LATITUDES = _set("latitud lati lats breitengrad")
-_LONGITUDES = _set("lon lng longitud longi lons längengrad laengengrad")
+_LATITUDES = _set("latitud lati lats ylat breitengrad")
+_LONGITUDES = _set("lon lng xlon xlong longitud longi lons längengrad laengengrad")
 _PLACES = _set("coord coords coordinate coordinates geo gps utm wgs epsg lonlat")
 _GEOMETRIES = _set("geometry geom geography geog wkb wkt geojson")
 _POINTS = _GEOMETRIES | _set("location latlon latlng latlong lonlat lnglat")
 # Mapping programs put these before X and Y, but so do programs for images and robots.
 _PARTS_OF_SHAPES = _set("point centroid inside shape map")
+_PLACE_WORDS = _PLACES | _PARTS_OF_SHAPES
 _CLOCKS = _set("departure dep arrival arr pickup dropoff clock local sunrise sunset")
 _KEYS = _set("id ids key pk fk uid code identifier version icd sku wbs dewey")
+_OTHER_ENDINGS = tuple(_set("aid bid mid acid lipid quid luid oid olid rid"))
 _STAMPS, _ELAPSING = _set("stamp datetime"), _set("t ts")
 _TIME_UNITS = _set("s sec secs seconds ms us ns")
 _ON_A_MAP = _set(
@@ -99,10 +101,12 @@ def _is_evenly_spaced(stats: ColumnStats) -> bool:
 
 
 def _is_time_of_day(stats: ColumnStats, words: list[str]) -> bool:
-    """Hours, or shares of a day: named after an event, or all on whole minutes or seconds."""
+    """Hours or shares of a day: that fill it, are named after an event, or lie on the clock."""
     low, high = _usual_range(stats)
     if not 0 <= low <= high <= 24:
         return False
+    if words == ["time"] and high > 22 and stats.centre > 8:
+        return True
     # A value with two decimals is a whole number of seconds in any case.
     units = stats.body[:: max(1, len(stats.body) // 64)] * (86_400 if high <= 1 else 60)
     is_on_the_clock = (stats.decimals is None or stats.decimals > 2) and len(units) >= 16
@@ -125,6 +129,8 @@ def is_time(info: ColumnInfo, is_series: bool = False) -> bool:
         return False
     if {"doy", "yday", "dayofyear"} & {*words} or {"day", "of", "year"} <= {*words}:
         return within(0, 367)
+    if "midnight" in words:
+        return within(0, 86_400e3)
     if words[-1:] in (["hour"], ["tod"]) or {"of", "day"} <= {*words}:
         return within(0, 24) or ("time" in words and within(0, 86400))
     is_dated = _has(words, _DATES, "date", "timestamp", "datetime")
@@ -183,6 +189,26 @@ def _limit_by_values(info: ColumnInfo, words: list[str]) -> float | None:
     return _limit_of_axes(x, y, names_a_shape)
 
 
+def _is_beside_other_degrees(info: ColumnInfo, words: list[str]) -> bool:
+    """Under any names: two neighbours with five to eight decimals, that place a far-off region.
+
+    Nearer to the prime meridian, degrees cannot be told from a temperature and a humidity.
+    """
+    is_of_their_size = 10 <= info.stats.typical_size <= 180
+    if info.stats.decimals not in range(5, 9) or not is_of_their_size or _has(words, _AMOUNTS):
+        return False
+    names = list(info.table)
+    at = names.index(info.name.lower())
+    for other in (info.table[name] for name in names[max(0, at - 1) : at] + names[at + 1 : at + 2]):
+        if other and other.decimals == info.stats.decimals:
+            for x, y in ((info.stats, other), (other, info.stats)):
+                (west, east), (south, north) = _usual_range(x), _usual_range(y)
+                is_far_off = -170 <= west <= east <= -50 or 100 <= west <= east <= 180
+                if is_far_off and -56 <= south <= north <= 56 and _limit_of_axes(x, y, False):
+                    return True
+    return False
+
+
 def coordinate_limit(info: ColumnInfo) -> float | None:
     """The largest move of a coordinate; None for any other column."""
     words, name = _words(info.name), info.name.lower()
@@ -201,10 +227,14 @@ def coordinate_limit(info: ColumnInfo) -> float | None:
         return DEGREES if low >= -180 and high <= 360 else None
     if info.is_listed and _has(words[-1:], _PLACES | _POINTS):
         return DEGREES if low >= -180 and high <= 180 else None
+    if words and words[-1][-1] in "xy" and words[-1][:-1] in _PLACE_WORDS:  # As in POINTX.
+        words = [*words[:-1], words[-1][:-1], words[-1][-1]]
     is_axis = "x" in words or "y" in words
     if (is_axis and _has(words, _PLACES)) or _has(words, _ON_A_MAP):
         return DEGREES if low >= -180 and high <= 180 else METRES
-    return _limit_by_values(info, words) if is_axis else None
+    if is_axis:
+        return _limit_by_values(info, words)
+    return DEGREES if _is_beside_other_degrees(info, words) else None
 
 
 def is_geometry(column: Column, for_sure: bool = False) -> bool:
@@ -226,7 +256,8 @@ def is_key(info: ColumnInfo) -> bool:
     stats, words = info.stats, _words(info.name)
     if stats.decimals is None or stats.is_whole:
         return False
-    if _has(words[-1:], _KEYS):
+    ends_as_id = _has(words[-1:], _KEYS, "id") and not words[-1].endswith(_OTHER_ENDINGS)
+    if _has(words[-1:], _KEYS) or (ends_as_id and stats.typical_size >= 100):
         return True
     some = stats.body[:: len(stats.body) // 7 + 1].tolist()
     if some[0] < 0 or any(value % 1 >= 0.6 for value in some):

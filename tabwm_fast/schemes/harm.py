@@ -15,6 +15,7 @@ from tabwm_fast.errors import counted
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import ColumnInfo, as_widened, is_deliberate, minor_steps_of
 from tabwm_fast.schemes.base import ValuePair
+from tabwm_fast.schemes.plan import describe_series
 from tabwm_fast.schemes.series import ONE_WAY, Series, consecutive_rows, find_series
 from tabwm_fast.schemes.survey import Survey, without_codes
 from tabwm_kernels.arrays import Floats
@@ -37,52 +38,44 @@ class _SeriesCheck:
     def __init__(self, info: ColumnInfo, series: Series) -> None:
         self._name, self._codes, self._series = info.name, info.stats.codes, series
         self._last: Floats = np.empty((2, 0))
-        self._labels: pa.Array | None = None
+        self._labels: list[pa.Array] = []
         self._counts: Counter[str] = Counter()
 
     def add(self, pair: ValuePair, original: pa.RecordBatch) -> None:
         values = np.stack([without_codes(pair.before, self._codes), pair.after])
-        labels = groups = None
-        if (within := self._series.within) is not None:
-            if within not in original.schema.names:
-                return
-            labels = plain_array(original.column(within))
-            if self._labels is not None and self._labels.type == labels.type:
-                labels = pa.concat_arrays([self._labels, labels])
-                values = np.hstack([self._last, values])
-            groups = group_numbers(labels)
-        else:
+        if not set(self._series.within) <= set(original.schema.names):
+            return
+        labels = [plain_array(original.column(name)) for name in self._series.within]
+        # The files of a dataset may differ in their types.
+        if [each.type for each in labels] == [each.type for each in self._labels]:
+            labels = list(map(pa.concat_arrays, zip(self._labels, labels, strict=True)))
             values = np.hstack([self._last, values])
-        earlier, later = consecutive_rows(values[0], groups)
-        before, after = (values[:, later] - values[:, earlier]) * (1 if self._series.rises else -1)
-        masks = {"onwards": before > 0, "back": before < 0, "flat": before == 0}
-        masks |= {"reversed": (before >= 0) & (after < 0), "tied": (before > 0) & (after == 0)}
+        earlier, later = consecutive_rows(values[0], group_numbers(labels, values.shape[1]))
+        before, after = np.sign(values[:, later] - values[:, earlier])
+        way = {"rises": 1, "falls": -1}.get(self._series.direction, before)
+        masks = {"onwards": before * way > 0, "back": before * way < 0, "flat": before == 0}
+        masks["reversed"] = (before * way >= 0) & (after * way < 0)
+        masks["tied"] = (before * way > 0) & (after == 0)
         self._counts.update({name: int(np.count_nonzero(mask)) for name, mask in masks.items()})
         is_last = ~np.isnan(values[0])
         is_last[earlier] = False
         lasts = np.flatnonzero(is_last)[-_MOST_GROUPS_HELD:]
-        self._last, self._labels = values[:, lasts], labels.take(lasts) if labels else None
+        self._last, self._labels = values[:, lasts], [each.take(lasts) for each in labels]
 
     def findings(self) -> tuple[list[str], list[str]]:
-        counts, series = self._counts, self._series
-        changes = counts["onwards"] + counts["back"]
+        counts, changes = self._counts, self._counts["onwards"] + self._counts["back"]
         if counts["onwards"] < ONE_WAY * changes:
             return [], []
-        within = "" if series.within is None else f" within each {series.within!r}"
-        subject = f"{self._name!r} is a series that {'rises' if series.rises else 'falls'}{within}"
+        subject = f"{self._name!r} is {describe_series(*self._series[:2])}"
         of_all = f"of its {counted(steps := changes + counts['flat'], 'step')}"
-        problems = [f"{subject}, and the copy reverses {counts['reversed']:,} {of_all}"]
-        warnings = [f"{subject}, and the copy has a tie in {counts['tied']:,} {of_all}"]
-        has_new_ties = ties_matter(counts["tied"], counts["flat"], steps)
-        problems, warnings = (
-            problems if counts["reversed"] else [],
-            warnings if has_new_ties else [],
-        )
-        return (
-            (problems, warnings)
-            if counts["onwards"] >= _SURELY * changes
-            else ([], problems + warnings)
-        )
+        problems: list[str] = []
+        warnings: list[str] = []
+        if counts["reversed"]:
+            finding = f"{subject}, and the copy reverses {counts['reversed']:,} {of_all}"
+            (problems if counts["onwards"] >= _SURELY * changes else warnings).append(finding)
+        if ties_matter(counts["tied"], counts["flat"], steps):
+            warnings.append(f"{subject}, and the copy has a tie in {counts['tied']:,} {of_all}")
+        return problems, warnings
 
 
 class _ValueCheck:

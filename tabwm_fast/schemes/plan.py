@@ -30,11 +30,13 @@ _RARE_SINCE_VERSION_3 = {
     "widened": False,
     "printed_decimals": None,
     "series": None,
-    "series_within": None,
+    "series_within": (),
 }
 _RARE = {"digits": None, "optional": False, "skimmed": False, **_RARE_SINCE_VERSION_3}
 MAX_DIGITS = 15
 _MOST_KEPT_STEPS, MOST_BANDS = 24, 16
+# The last is for groups of which some rise and others fall.
+Direction = Literal["rises", "falls", "rises or falls"]
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,9 @@ class PlannedColumn:
     # Its doubles passed through float32, and perhaps were printed. So are the new ones.
     widened: bool = False
     printed_decimals: int | None = None
-    # It is squeezed because it only goes one way, in the table or in another column's groups.
-    series: Literal["rises", "falls"] | None = None
-    series_within: str | None = None
+    # It is squeezed because it only goes one way, in the table or in other columns' groups.
+    series: Direction | None = None
+    series_within: tuple[str, ...] = ()
     # Only `split_bands` sets this: no move starts or ends above this size. It is not saved.
     ceiling: float = field(default=math.inf, compare=False, repr=False)
 
@@ -267,6 +269,11 @@ def with_bands_split(plan: Plan) -> Plan:
     return replace(plan, columns=tuple(part for c in plan.columns for part in split_bands(c)))
 
 
+def describe_series(direction: Direction, within: Sequence[str]) -> str:
+    groups = f" within each {' and '.join(map(repr, within))}" if within else ""
+    return f"a series that {direction}{groups}"
+
+
 def name_of_bits(column: PlannedColumn) -> str | None:
     """The folded name that its green bits derive from; None for those that bound columns share."""
     return fold(column.name) if column.group is None else None
@@ -338,8 +345,8 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "codes_beyond": _numbers(2, 2),
     "widened": lambda value: isinstance(value, bool),
     "printed_decimals": _whole(0, MAX_DECIMALS),
-    "series": lambda value: value in ("rises", "falls"),
-    "series_within": lambda value: isinstance(value, str),
+    "series": lambda value: value in get_args(Direction),
+    "series_within": _list_of(str),
     "problem": lambda value: isinstance(value, str),
     "code": lambda value: value in get_args(SkipCode),
     "outlook": lambda value: value in get_args(ProofOutlook),
@@ -366,6 +373,8 @@ def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
         values[name] = value if name in _CHECKS else float(value)
     for name in values.keys() & {"spikes", "codes", "codes_beyond"}:
         values[name] = tuple(map(float, values[name]))
+    if "series_within" in values:
+        values["series_within"] = tuple(values["series_within"])
     if "bands" in values:
         values["bands"] = tuple(_record(Band, band, version) for band in values["bands"])
     if "kept_steps" in values:

@@ -5,20 +5,25 @@ are mixed, and which another column tells apart. That column is read only if the
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.first_rows import group_numbers
 from tabwm_fast.arrow.numbers import numbers_in
+from tabwm_fast.schemes.plan import Direction
 from tabwm_fast.schemes.survey import Survey, without_codes
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.pairs import count_changes
 
 # Meters are reset, routes start again, and real tables have faulty rows.
 ONE_WAY, _LEAST_CHANGES = 0.9, 20
+# More is asked where some groups rise and others fall.
+_EACH_ITS_OWN_WAY, _LEAST_OWN_CHANGES = 0.98, 8
+# Groups may take two columns to tell apart, such as a site and a channel.
+_MOST_PAIRED = 4
 # A hint is a statistic this many standard deviations from chance. A false one costs only time.
 _HINT, _HINT_ROWS, _MOST_TRIED_IN_GROUPS = 3.5, 4096, 64
 
@@ -26,66 +31,83 @@ _HINT, _HINT_ROWS, _MOST_TRIED_IN_GROUPS = 3.5, 4096, 64
 class Series(NamedTuple):
     """`earlier` and `later` hold the two ends of each step that was sampled."""
 
-    rises: bool
-    # The column whose groups each hold a series; None if each row follows the one before it.
-    within: str | None
+    direction: Direction
+    # The columns whose groups each hold a series. With none, each row follows the one before it.
+    within: tuple[str, ...]
     earlier: Floats
     later: Floats
 
-    @property
-    def low_and_high(self) -> tuple[Floats, Floats]:
-        return (self.earlier, self.later) if self.rises else (self.later, self.earlier)
 
-
-def consecutive_rows(values: Floats, groups: Ints | None) -> tuple[Ints, Ints]:
+def consecutive_rows(values: Floats, groups: Ints) -> tuple[Ints, Ints]:
     """For each step from a value to the next in its group: the two rows. NaN is passed over."""
     rows = np.flatnonzero(~np.isnan(values))
-    if groups is None:
-        return rows[:-1], rows[1:]
     rows = rows[np.argsort(groups[rows], kind="stable")]
     is_step = groups[rows[:-1]] == groups[rows[1:]]
     return rows[:-1][is_step], rows[1:][is_step]
 
 
-def _as_series(values: Floats, within: str | None, groups: Ints | None) -> Series | None:
-    earlier, later = (values[rows] for rows in consecutive_rows(values, groups))
-    rises, falls = np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
-    covers_the_rows = 3 * len(earlier) >= np.count_nonzero(~np.isnan(values))
-    if covers_the_rows and max(rises, falls) >= max(_LEAST_CHANGES, ONE_WAY * (rises + falls)):
-        return Series(bool(rises > falls), within, earlier, later)
+def _as_series(values: Floats, within: tuple[str, ...], groups: Ints) -> Series | None:
+    first, second = consecutive_rows(values, groups)
+    earlier, later = values[first], values[second]
+    rises, falls = (np.bincount(groups[first], each) for each in (later > earlier, later < earlier))
+    changes = rises.sum() + falls.sum()
+    if changes < _LEAST_CHANGES or 3 * len(first) < np.count_nonzero(~np.isnan(values)):
+        return None
+    if max(rises.sum(), falls.sum()) >= ONE_WAY * changes:
+        return Series("rises" if rises.sum() > falls.sum() else "falls", within, earlier, later)
+    # In a short group, all the steps may go one way by chance.
+    are_long = changes >= _LEAST_OWN_CHANGES * np.count_nonzero(rises + falls)
+    if are_long and np.maximum(rises, falls).sum() >= _EACH_ITS_OWN_WAY * changes:
+        return Series("rises or falls", within, earlier, later)
     return None
 
 
-def _hints_at_groups(values: Floats, rises: int, falls: int) -> bool:
-    """Short series in turn show as more rises than falls, or the reverse.
+def _is_orderly(values: Floats) -> bool:
+    """Whether more steps go one way than by chance, or the same way as the step before."""
+    ways = np.sign(np.diff(values))
+    ways = ways[ways != 0]
+    is_one_sided = abs(ways.sum()) > _HINT * math.sqrt((len(ways) + 2) / 3)
+    # By chance, a third of the steps go the same way as the one before.
+    return bool(is_one_sided or np.count_nonzero(ways[1:] == ways[:-1]) > 0.75 * len(ways))
+
+
+def _hints_at_groups(values: Floats) -> bool:
+    """Series that come one after another show from row to row.
 
     Mixed ones show in the rows of the sorted values: if the series lie apart, each value's row
     follows that of the one below it, and if they overlap, there is a trend.
     """
-    if rises + falls < _LEAST_CHANGES:
-        return False
-    if abs(rises - falls) > _HINT * math.sqrt((rises + falls + 2) / 3):
+    values = values[~np.isnan(values)]
+    if _is_orderly(values[:_HINT_ROWS]):
         return True
-    values = values[:: max(1, (rises + falls) // _HINT_ROWS)]
-    _, ranks = np.unique(values[~np.isnan(values)], return_inverse=True)
+    _, ranks = np.unique(values[:: max(1, len(values) // _HINT_ROWS)], return_inverse=True)
     rows = np.bincount(ranks, np.arange(len(ranks))) / np.bincount(ranks)
     if (count := len(rows)) < _LEAST_CHANGES or not np.ptp(rows):
         return False
-    following = np.sign(np.diff(rows)).sum() / math.sqrt(count / 3)
     centred = np.arange(count) - (count - 1) / 2
     trend = (rows * centred).sum() / rows.std() / math.sqrt(count**3 / 12)
-    return bool(max(abs(following), abs(trend)) > _HINT)
+    return bool(abs(trend) > _HINT or _is_orderly(rows))
 
 
-def _groupings(survey: Survey, name: str) -> Iterator[tuple[str, pa.Array, Ints, Floats]]:
-    """Each label column in the first rows: its name, cells and groups, and this column's sizes."""
-    columns = survey.first_rows.columns([*survey.label_columns, name])
-    if (cells := columns.pop(name, None)) is None:
-        return
-    values = without_codes(numbers_in(cells), survey.info[name].stats.codes)
-    for label, labels in columns.items():
-        rows = min(len(labels), len(values))
-        yield label, labels, group_numbers(labels[:rows]), values[:rows]
+def _first_sizes(survey: Survey, name: str) -> Floats:
+    """A column's values in the first rows, with NaN for zeros and codes."""
+    cells = survey.first_rows.columns([*survey.label_columns, name]).get(name, pa.nulls(0))
+    return without_codes(numbers_in(cells), survey.info[name].stats.codes)
+
+
+def _series_in_groups(survey: Survey, name: str) -> Series | None:
+    values = _first_sizes(survey, name)
+    labels = [label for label in survey.label_columns if label != name]
+    for size, some in ((1, labels), (2, labels[:_MOST_PAIRED])):
+        found = []
+        for within in combinations(some, size):
+            groups = survey.first_rows.groups(within)[: len(values)]
+            if series := _as_series(values[: len(groups)], within, groups):
+                found.append(series)
+        if found:
+            # The finest steps are those of the true groups: the route, and not the stop.
+            return min(found, key=lambda series: np.median(np.abs(series.later - series.earlier)))
+    return None
 
 
 def find_series(survey: Survey, names: Collection[str]) -> dict[str, Series]:
@@ -93,23 +115,20 @@ def find_series(survey: Survey, names: Collection[str]) -> dict[str, Series]:
     count_changes(survey.sizes, changes := np.empty((len(survey.names), 2), np.int64))
     found, hinted, tried = {}, [], 0
     for position, (rises, falls) in enumerate(changes.tolist()):
-        if (name := survey.names[position]) not in names or survey.info[name].is_listed:
+        name = survey.names[position]
+        if name not in names or survey.info[name].is_listed or rises + falls < _LEAST_CHANGES:
             continue
-        is_one_way = max(rises, falls) >= ONE_WAY * (rises + falls)
-        if is_one_way and (series := _as_series(survey.sizes[position], None, None)):
-            found[name] = series
+        if max(rises, falls) >= ONE_WAY * (rises + falls):
+            values = survey.sizes[position]
+            found[name] = _as_series(values, (), np.zeros(len(values), np.int64))
         elif survey.label_columns and tried < _MOST_TRIED_IN_GROUPS:
             tried += 1
-            if _hints_at_groups(survey.sizes[position], rises, falls):
+            if _hints_at_groups(survey.sizes[position]):
                 hinted.append(name)
     if hinted:  # One read serves them all.
         survey.first_rows.columns([*survey.label_columns, *hinted])
-    for name in hinted:
-        each = (_as_series(v, label, groups) for label, _, groups, v in _groupings(survey, name))
-        if in_groups := list(filter(None, each)):
-            # The finest steps are those of the true groups: the route, and not the stop.
-            found[name] = min(in_groups, key=lambda s: np.median(np.abs(s.later - s.earlier)))
-    return found
+    found |= {name: _series_in_groups(survey, name) for name in hinted}
+    return {name: series for name, series in found.items() if series}
 
 
 _LEAST_ROWS, _LEAST_DISTINCT, _LEAST_RUN, _NEARLY_ALL = 30, 10, 64, 0.95
@@ -130,10 +149,14 @@ def _spelled(label: object) -> str:
 
 def groups_where(survey: Survey, name: str, holds: Callable[[Floats], Array]) -> RowGroups | None:
     """The groups of rows in which something `holds` for nearly all of a column's values."""
-    best, most_rows = None, 0
-    for label, labels, groups, values in _groupings(survey, name):
-        rows = np.flatnonzero(~np.isnan(values) & ~np.isin(values, survey.info[name].stats.spikes))
-        sizes, hits = (np.bincount(groups[rows], each) for each in (None, holds(values[rows])))
+    best, most_rows, values = None, 0, _first_sizes(survey, name)
+    rows = np.flatnonzero(~np.isnan(values) & ~np.isin(values, survey.info[name].stats.spikes))
+    is_held = holds(values[rows])
+    for label, labels in survey.first_rows.columns(survey.label_columns).items():
+        groups = survey.first_rows.groups([label])
+        if label == name or len(groups) < len(values):
+            continue
+        sizes, hits = (np.bincount(groups[rows], each) for each in (None, is_held))
         full = np.flatnonzero((sizes >= _LEAST_ROWS) & (hits >= _NEARLY_ALL * sizes))
         members = [rows[groups[rows] == group] for group in full.tolist()]
         members = [own for own in members if len(np.unique(values[own])) >= _LEAST_DISTINCT]
@@ -143,8 +166,7 @@ def groups_where(survey: Survey, name: str, holds: Callable[[Floats], Array]) ->
         if stand_out and count > most_rows:
             spelled = (_spelled(labels[int(own[0])].as_py()) for own in members)
             best, most_rows = RowGroups(label, tuple(spelled)), count
-    cells = survey.first_rows.columns([name]).get(name, ())
-    if best or len(cells) >= survey.rows.total:
+    if best or len(values) >= survey.rows.total:
         return best
     # In a long table that is sorted by its groups, most of them come after the first rows.
     sampled = survey.sizes[survey.names.index(name)]

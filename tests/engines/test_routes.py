@@ -113,7 +113,7 @@ def test_the_delicate_table_meets_every_rule():
 def test_and_the_long_table_every_other():
     by_name = {column.name: column for column in tw.fit(LONG).columns}
     assert [len(by_name[name].bands) for name in ("rate", "low", "high")] == [2, 2, 2]
-    assert (by_name["total"].series_within, by_name["depth"].codes) == ("currency", (-9999,))
+    assert (by_name["total"].series_within, by_name["depth"].codes) == (("currency",), (-9999,))
     assert (by_name["close"].widened, by_name["printed"].printed_decimals) == (True, 6)
     assert (len(by_name["amount"].kept_steps), "agreement" in by_name) == (1, False)
 

@@ -55,6 +55,12 @@ def test_a_tail_holds_no_codes(draw):
     assert [column.codes for column in tw.fit(values.round(3)).columns] == [()] * 20
 
 
+def test_nines_between_two_clusters():
+    values = depths([999.0] * 2)
+    values[values < 300] += 5000
+    assert tw.fit(values).columns[0].codes == (999,)
+
+
 def test_a_cap_of_a_hundred_is_not_all_nines():
     values = np.minimum(np.random.default_rng(0).normal(80, 15, 3000), 100)
     (planned,) = tw.fit(values).columns

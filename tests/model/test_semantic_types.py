@@ -197,6 +197,8 @@ KEPT_AS_THEY_ARE = {
     "EventTime": MINUTES / 1440,
     "departure_time": 24 * EVEN,
     "member_id": (1000 + 9e4 * EVEN).round(2),
+    "time": (24 * EVEN).round(4),
+    "caseid": (1000 + 9e4 * EVEN).round(1),
     "hhpn": (1000 + 9e4 * EVEN).round() + (1 + MINUTES % 6) / 100,
     "overs": MINUTES + MINUTES[::-1] % 6 / 10,
 }
@@ -212,6 +214,8 @@ def test_times_of_day_and_keys_with_a_fraction(key, name):
     ("names", "x", "y", "most"),
     [
         (("POINT_X", "POINT_Y"), EVEN * 30 - 15, SCORE * 5, 1e-5),
+        (("POINTX", "POINTY"), EVEN * 30 - 15, SCORE * 5, 1e-5),
+        (("first", "second"), EVEN * 50 - 120, 37 + SCORE * 5, 1e-5),
         (("X", "Y"), EVEN * 50 - 120, 37 + SCORE * 5, 1e-5),
         (("stop_x", "stop_y"), EVEN * 350 - 175, SCORE * 20, 1e-5),
         (("centroidX", "centroidY"), 3e5 + EVEN * 4e5, 5e6 + SCORE * 1e5, 1),
@@ -228,6 +232,7 @@ def test_two_axes_whose_values_are_places(names, x, y, most):
     [
         {"x": SCORE * 9, "y": EVEN * 60},
         {"acc_x": SCORE, "acc_y": 20 + EVEN, "acc_z": SCORE[::-1] + 9},
+        {"air": (20 + SCORE * 3).round(6), "damp": (40 + EVEN * 30).round(6)},
         {"gaze_x": EVEN * 1920, "gaze_y": 500 + SCORE * 100},
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.arrow.batches import TableSource
-from tests.support import numbers, orders, reasons
+from tests.support import numbers, orders, reasons, tabwm
 
 
 def meters(count, readings, spread, arrangement, seed=0):
@@ -60,7 +60,7 @@ def test_in_a_large_file(here, key, suffix):
     else:
         pq.write_table(table, "in", 300)
     report = tw.embed_file("in", "out", key)
-    assert report.plan.columns[0].series_within == "meter"
+    assert report.plan.columns[0].series_within == ("meter",)
     assert falls(pq.read_table("out") if suffix == "parquet" else pyarrow.csv.read_csv("out")) == 0
 
 
@@ -74,7 +74,29 @@ def test_in_a_stream(key):
 def test_groups_of_other_types(retype):
     table = meters(15, 200, 0, "by time")
     table = table.set_column(0, "meter", retype(table["meter"]))
-    assert tw.fit(table).columns[0].series_within == "meter"
+    assert tw.fit(table).columns[0].series_within == ("meter",)
+
+
+@pytest.mark.parametrize("arrangement", ["in turn", "by time"])
+def test_groups_of_which_some_rise_and_others_fall(key, arrangement):
+    table = meters(20, 200, 20_000, arrangement)
+    signs = np.array([(-1) ** int(name[6:]) for name in table["meter"].to_pylist()])
+    plan = tw.fit(both := table.set_column(1, "total", pa.array(signs * numbers(table).total)))
+    after = signs * numbers(tw.embed(both, key, plan)).total
+    assert plan.columns[0].series == "rises or falls"
+    assert falls(table.set_column(1, "total", pa.array(after))) == 0
+
+
+def test_groups_that_take_two_columns(here, key):
+    table = meters(20, 200, 0, "by time")
+    number = np.array([int(name[6:]) for name in table["meter"].to_pylist()])
+    pq.write_table(
+        pa.table({"site": number // 5, "line": number % 5, "total": table["total"]}), "in"
+    )
+    report = tw.embed_file("in", "out", key)
+    assert report.plan.columns[0].series_within == ("site", "line")
+    assert falls(table.set_column(1, "total", pq.read_table("out")["total"])) == 0
+    assert tabwm("verify", "in", "out").status == 0
 
 
 def test_a_random_walk_is_no_series():

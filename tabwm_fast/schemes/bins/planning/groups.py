@@ -176,7 +176,7 @@ class GroupPlanner:
         for at, column in enumerate(bound.columns):
             if series := self._series.get(column.name):
                 bound.columns[at] = replace(
-                    column, series="rises" if series.rises else "falls", series_within=series.within
+                    column, series=series.direction, series_within=series.within
                 )
         return bound
 

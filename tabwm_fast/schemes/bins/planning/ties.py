@@ -74,7 +74,8 @@ def _outcomes(
             pair = f"{survey.names[first]!r} and {survey.names[second]!r}"
             yield share, f"{pair} equal in about {share:.0%} of the rows, where they differ now"
     for name in (column.name for column in group if column.name in series):
-        if share := _share_of_new_ties(group[0], *series[name].low_and_high):
+        ends = series[name].earlier, series[name].later
+        if share := _share_of_new_ties(group[0], np.minimum(*ends), np.maximum(*ends)):
             outcome = f"{name!r} equal to its previous value in about {share:.0%} of the rows"
             yield share, f"{outcome}, where it changes now"
 
