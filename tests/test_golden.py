@@ -1,8 +1,10 @@
 """Each format version, pinned. The files in tests/golden never change; a new one adds its own."""
 
+import dataclasses
 import hashlib
 import json
 import math
+import pickle
 import shutil
 import subprocess
 import sys
@@ -169,3 +171,58 @@ def test_nested_floats_keep_their_names_and_values(tmp_path):
     assert pq.read_table(tmp_path / "out").equals(pq.read_table(GOLDEN / "v2-nested.parquet"))
     found = tw.detect(GOLDEN / "v2-nested.parquet", key).columns
     assert {c.name for c in found if c.log10_p < -20} == {c.name for c in plan.columns}
+
+
+VERSION_3 = json.loads((GOLDEN / "v3-bands-expected.json").read_text())
+
+
+def bands_key_and_plan():
+    key = tw.Key.load(GOLDEN / "v1.key").for_recipient("Zoë GmbH")
+    return key, tw.Plan.load(GOLDEN / "v3-bands.json")
+
+
+def test_version_3_loads_whole_and_gives_the_same_values(tmp_path):
+    key, plan = bands_key_and_plan()
+    plan.save(tmp_path / "plan")
+    assert (tmp_path / "plan").read_bytes() == (GOLDEN / "v3-bands.json").read_bytes()
+    for suffix, read in (("parquet", pq.read_table), ("csv", Path.read_bytes)):
+        tw.embed_file(GOLDEN / f"v3-bands-original.{suffix}", tmp_path / suffix, key, plan)
+        assert read(tmp_path / suffix) == read(GOLDEN / f"v3-bands.{suffix}")
+    marker, pickled = (
+        pickle.loads((GOLDEN / "v3-pickles" / f"{name}-bands.pickle").read_bytes())
+        for name in ("marker", "plan")
+    )
+    assert pickled == plan
+    original = pq.read_table(GOLDEN / "v3-bands-original.parquet")
+    assert marker(original).equals(pq.read_table(GOLDEN / "v3-bands.parquet"))
+
+
+def test_so_does_the_plain_reference_for_version_3():
+    key, plan = bands_key_and_plan()
+    original, marked = (pq.read_table(GOLDEN / f"v3-bands{n}.parquet") for n in ("-original", ""))
+    for planned in plan.columns:
+        cells = original[planned.name]
+        group = [(c, original[c.name].type) for c in plan.columns if c.group == planned.group]
+        method = Reference(key, planned) if planned.group is None else Squeeze(key, group)
+        expected = [method.mark(cell, cells.type) for cell in cells.to_pylist()]
+        assert marked[planned.name].to_pylist() == expected, planned.name
+
+
+@pytest.mark.parametrize("name", VERSION_3)
+def test_the_bands_of_version_3_are_detected_here_and_independently(name, tmp_path):
+    """The leak holds only one column's values under its floor."""
+    key, plan = bands_key_and_plan()
+    (planned,) = (column for column in plan.columns if column.name == name)
+    dataclasses.replace(plan, columns=(planned,)).save(own := tmp_path / "plan")
+    for source, is_marked in (("v3-bands.csv", True), ("v3-bands-original.csv", False)):
+        values = pyarrow.csv.read_csv(GOLDEN / source)[name].to_numpy()
+        pyarrow.csv.write_csv(pa.table({name: values[values <= 1]}), leak := tmp_path / "leak.csv")
+        for given, path in ((plan, own), (None, "")):
+            ours, theirs = tw.detect(leak, key, given), independently(leak, path, "Zoë GmbH")
+            assert ours.detected == (theirs["log10_p"] < -6) == is_marked
+            if is_marked:
+                best = min(ours.columns, key=lambda column: column.log10_p)
+                assert (
+                    [best.pairs, best.green_pairs] == theirs["columns"][name][:2] == VERSION_3[name]
+                )
+                assert best.width == planned.bands[-1].width

@@ -116,6 +116,8 @@ class ColumnInfo(NamedTuple):
     is_listed: bool = False
     # If it passed through float32 and was then printed: to how many decimals.
     printed_decimals: int | None = None
+    # If it has codes that are not common enough to be spikes: the statistics with those counted in.
+    stats_with_codes: ColumnStats | None = None
 
 
 def minor_steps_of(info: ColumnInfo) -> tuple[Step, ...]:
@@ -157,6 +159,8 @@ def as_widened(info: ColumnInfo) -> ColumnInfo | None:
         is_unprinted = np.abs(narrowed - sample) <= sizes * 1e-14
         if is_unprinted.mean() >= NEARLY_ALL:
             printed = None
+        elif printed is not None and (printed < max(decimals + 2, 4) or has_room.mean() < 0.1):
+            return None  # So few digits cannot show float32's rounding.
         is_float32 = is_unprinted if printed is None else narrowed.round(printed) == sample
         if np.mean(is_near | is_float32) < NEARLY_ALL:
             return None

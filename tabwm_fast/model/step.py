@@ -63,8 +63,9 @@ class Step:
     def holds(self, values: Floats, dtype: str, tolerance: float = LAST_DIGIT) -> Array:
         """True for each value on the step, within this share of itself."""
         per_step, tick, phase = self.numbers
-        nearest = (np.rint((values * per_step - phase) / tick) * tick + phase) / per_step
-        on_step: Array = np.abs(nearest.astype(dtype) - values) <= np.abs(values) * tolerance
+        with np.errstate(all="ignore"):
+            nearest = (np.rint((values * per_step - phase) / tick) * tick + phase) / per_step
+            on_step: Array = np.abs(nearest.astype(dtype) - values) <= np.abs(values) * tolerance
         return on_step
 
     def share_of(self, values: Floats, dtype: str) -> float:

@@ -35,13 +35,17 @@ def _nearby_columns(columns: list[Column], candidates: Collection[str], most: in
     return set(sorted(distances, key=distances.__getitem__)[:most])
 
 
-def _with_codes(profile: Profile, stats: ColumnStats, dtype: str) -> ColumnStats:
+def _with_codes(info: ColumnInfo) -> ColumnInfo:
     """Codes count as spikes, and have no part in the other statistics."""
-    if not (codes := find_codes(profile, stats)):
-        return stats
-    if not set(codes) <= set(stats.spikes):
-        stats = describe(profile.sample[~np.isin(profile.sample, codes)], dtype)
-    return stats._replace(spikes=sorted({*stats.spikes, *codes}), codes=tuple(codes))
+    profile, stats = info.profile, info.stats
+    if not (codes := tuple(find_codes(profile, stats))):
+        return info
+    counted_in = stats._replace(spikes=sorted({*stats.spikes, *codes}), codes=codes)
+    if set(codes) <= set(stats.spikes):
+        return info._replace(stats=counted_in)
+    stats = describe(profile.sample[~np.isin(profile.sample, codes)], info.number.float_dtype)
+    stats = stats._replace(spikes=sorted({*stats.spikes, *codes}), codes=codes)
+    return info._replace(stats=stats, stats_with_codes=counted_in)
 
 
 class Survey:
@@ -70,10 +74,10 @@ class Survey:
         self.info: dict[str, ColumnInfo] = {}
         with gc_paused():
             described = describe_all([profile.sample for profile in ordered], dtypes, source.job)
-            for name, profile, plain in zip(self.names, ordered, described, strict=True):
-                number = numbers[name]
-                table[name.lower()] = stats = _with_codes(profile, plain, number.float_dtype)
-                self.info[name] = ColumnInfo(name, number, profile, stats, table, name in listed)
+            for name, profile, stats in zip(self.names, ordered, described, strict=True):
+                info = ColumnInfo(name, numbers[name], profile, stats, table, name in listed)
+                self.info[name] = info = _with_codes(info)
+                table[name.lower()] = info.stats
 
     def _profile_of_rows(self, position: int) -> Profile:
         values, total = self.rows.values[position], self.rows.total

@@ -84,3 +84,12 @@ def test_a_code_hides_no_order():
     high[:40] = -5555
     plan = tw.fit(pa.table({"low": low, "high": high}))
     assert [column.group for column in plan.columns] == [1, 1]
+
+
+def test_a_table_that_only_its_codes_made_markable_is_not_refused(key):
+    counts = np.random.default_rng(0).integers(10, 90, 200).astype(float)
+    counts[:3] = 999.999
+    with pytest.warns(tw.TabwmWarning) as warned:
+        marked = tw.embed(counts, key)
+    assert "too little else can be marked" in str(warned[0].message)
+    assert np.array_equal(marked[:3], counts[:3])

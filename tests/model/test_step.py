@@ -107,3 +107,12 @@ def test_a_cent_over_the_budget_is_taken_only_if_nothing_else_can_be_marked(key)
 def test_widened_floats_without_a_step_are_marked_as_doubles():
     plan = tw.fit(widened(np.random.default_rng(1).normal(size=(500, 40))))
     assert [column.widened for column in plan.columns] == [False] * 40
+
+
+def test_equal_prices_stay_equal_if_only_one_column_passed_through_float32(key):
+    first = AMOUNTS.round(2)
+    second = np.where(SCORE > 0, first, (first + AMOUNTS[::-1]).round(2))
+    table = pa.table({"first": widened(first), "second": second})
+    after, were_equal = numbers(tw.embed(table, key)), widened(first) == second
+    assert np.count_nonzero(after.second[were_equal] != second[were_equal]) > 20
+    assert np.array_equal(after.first[were_equal], after.second[were_equal])

@@ -135,6 +135,7 @@ class BinsVerifier(Verifier):
         relations = find_relations(survey, [math.inf] * len(names), [0.0] * len(names))
         self._relations = [(names[x.first], names[x.second], x.kind) for x in relations if x.firm]
         self._groups = [tuple(c.name for c in group) for group in groups_of(plan)] if plan else []
+        self._planned = {column.name: column for column in plan.columns} if plan else {}
         self._counts: list[Counter[str]] = [Counter() for _ in self._relations]
         self._disorders: Counter[tuple[str, ...]] = Counter()
 
@@ -144,12 +145,20 @@ class BinsVerifier(Verifier):
         rounding: dict[int | None, float] = {}
         for position, each in planned.items():
             if each.group is not None and (number := columns[position].number):
-                rounding[each.group] = max(rounding.get(each.group, 0.0), number.rounding)
+                rounding[each.group] = max(
+                    rounding.get(each.group, 0.0), each.rounded_as(number).rounding
+                )
         return {
             at: partial(check_cells, c, rounding.get(c.group, 0.0)) for at, c in planned.items()
         }
 
     def add(self, columns: Mapping[str, ValuePair]) -> None:
+        columns = {
+            name: pair._replace(number=self._planned[name].rounded_as(pair.number))
+            if name in self._planned
+            else pair
+            for name, pair in columns.items()
+        }
         with np.errstate(all="ignore"):
             for (first, second, kind), counts in zip(self._relations, self._counts, strict=True):
                 if first in columns and second in columns:

@@ -189,6 +189,5 @@ class BandPlanner:
             yield (
                 f"{rows} carry no mark in {listed(names)}: their values are too small or too round"
                 " for the moves that the plan allows, so a leak of only those values cannot be"
-                " traced. To mark them, export those rows as a table of their own, and use"
-                " --one-step"
+                " traced. To cover them, mark those rows as a table of their own"
             )

@@ -91,7 +91,7 @@ class Rule(IntEnum):
     SCALES = auto()
     SERIES = auto()
     COORDINATES = auto()
-    # This bends only if nothing else can be marked.
+    # This bends only if nothing can be marked under all the rules.
     TIMES_AND_KEYS = auto()
 
 
@@ -297,8 +297,7 @@ def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
         needed = min((one_step(info, s) for s in steps), default=finest_budget(info))
         if needed > limit and not strict.one_step:
             problem = f"it holds coordinates, which are too coarse for moves of {limit:g}"
-            shift = rung_width(rung_at_most(needed * 0.999) + 1)
-            raise needs_shift(name, problem, shift).under(Rule.COORDINATES)
+            raise needs_shift(name, problem, rung_width(rung_at_most(needed * 0.999) + 1))
         largest = limit if steps else max(limit, needed)
         limits = _within(info, min(plain.budget, largest), steps, strict)
     elif ticks and (ticks[0].size <= plain.budget or not semantic_types.is_measurement(info)):

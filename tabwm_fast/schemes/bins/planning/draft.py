@@ -72,7 +72,7 @@ def _plan_carefully(plain: ColumnLimits, selection: Selection) -> Candidate:
         problem = f"most of its values lie on steps of {usual.size:g}"
         problem += f", over the budget of {limits.budget:.3g}"
         raise needs_shift(name, problem, usual.size, may_stretch)
-    limits = replace(limits, budget=one_step(plain.info, usual))
+    limits = replace(limits, budget=one_step(limits.info, usual))
     return limits, plan_redraw(limits)
 
 
@@ -80,12 +80,11 @@ def _plan_smallest_move(plain: ColumnLimits, selection: Selection) -> Candidate:
     """Plan with the least move that works: one step, if that still gives proof."""
     info, step, stats = plain.info, plain.step, plain.info.stats
     is_set = info.name in selection.max_shift
-    widened = as_widened(info)
-    own = widened.stats.step if widened else step
-    own = stats.step if stats.step and stats.step.tick > 1 else own
-    ticked = with_usual_steps(
-        replace(plain, info=widened or info, step=own, is_elastic=True), math.inf
-    )
+    own = stats.step if stats.step and stats.step.tick > 1 else step
+    ticked = replace(plain, step=own, is_elastic=True)
+    if widened := as_widened(info):
+        ticked = replace(ticked, info=widened, step=(own := widened.stats.step))
+    ticked = with_usual_steps(ticked, math.inf)
     coarser = [*ticked.kept_steps[-1:], own if own != step else None] if not is_set else []
     for coarse in filter(None, coarser):
         alone = plan_redraw(limits := replace(ticked, budget=one_step(ticked.info, coarse)))
@@ -146,10 +145,19 @@ class Draft:
                     self._plain[name] = basic_limits(self._survey.info[name], self._selection)
             except SkipColumn as raised:
                 self.skips[name] = raised.with_traceback(None)
+                self._hold_back_if_codes_admit(name)
+
+    def _hold_back_if_codes_admit(self, name: str) -> None:
+        """Leaving a column's codes out of its statistics must not get the table refused."""
+        info = self._survey.info[name]
+        if info.stats_with_codes:
+            with suppress(SkipColumn):
+                counted_in = info._replace(stats=info.stats_with_codes)
+                self._plain[name] = basic_limits(counted_in, self._selection)
 
     def _over_budget(self) -> list[str]:
         """The columns that only the size of their step holds back."""
-        return [n for n, s in self.skips.items() if s.rule is Rule.BUDGET and n not in self._plain]
+        return [name for name, skip in self.skips.items() if skip.rule is Rule.BUDGET]
 
     def _plan_each(self) -> Candidates:
         """Each column on its own, under every rule. One that was named is marked in any case."""
@@ -157,6 +165,8 @@ class Draft:
         geometries = find_repeated(self._survey, self._plain)
         for name, plain in self._plain.items():
             try:
+                if name in self.skips:
+                    raise self.skips[name]
                 if name in geometries:
                     problem = f"the geometry in {geometries[name]!r} repeats its values"
                     raise NeedsNaming(name, problem).under(Rule.COORDINATES)
@@ -166,6 +176,10 @@ class Draft:
                 candidates[name] = _plan_carefully(plain, selection)
             except SkipColumn as raised:
                 self.skips[name] = raised.with_traceback(None)
+                if semantic_types.coordinate_limit(plain.info):
+                    raised.rule = Rule.COORDINATES
+                elif raised.rule is Rule.BUDGET:  # Its decimals fit the budget, but not its tick.
+                    raised.rule = Rule.TICKS_AND_ORDER
                 if selection.is_named(name):
                     candidates[name] = _plan_smallest_move(plain, selection)
         return candidates
@@ -175,30 +189,26 @@ class Draft:
         careful = best = self._bending((), {})
         if self._proves(careful):
             return careful
-        held_back = {n: s for n, s in self.skips.items() if n in self._plain}
-        held_back = {n: s for n, s in held_back.items() if n not in self._candidates}
+        held_back = {n: self.skips[n] for n in self._plain if n not in self._candidates}
         held_back |= careful.skips
         bent: list[Rule] = []
+        attempts: list[list[Rule]] = []
         for rule in self._rules_in_the_way(held_back, marks_some=bool(careful.marked)):
-            if rule is Rule.TIMES_AND_KEYS and best.marked:
-                break
             bent.append(rule)
-            for rules in ([rule], bent)[: len(bent)]:
-                grouping = self._bending(rules, held_back)
-                if self._proves(grouping) or (grouping.marked and not best.marked):
-                    best = grouping
-                if self._proves(best):
-                    break
-            if self._proves(best):
+            attempts += [[rule], bent.copy()] if len(bent) > 1 else [[rule]]
+        for rules in attempts:
+            grouping = self._bending(rules, held_back)
+            if self._proves(grouping):
+                best = grouping
                 break
+            if grouping.marked and not best.marked:
+                best = grouping
         # Columns that are marked after all are warned of, but ties have a warning of their own.
         self.skips |= {n: s for n, s in careful.skips.items() if s.rule is not Rule.STRICT_ORDER}
         return best
 
     def _rules_in_the_way(self, held_back: dict[str, SkipColumn], marks_some: bool) -> list[Rule]:
         rules = {skip.rule for skip in held_back.values()}
-        if Rule.BUDGET in rules:  # It is a tick that exceeds the budget.
-            rules = rules - {Rule.BUDGET} | {Rule.TICKS_AND_ORDER}
         if marks_some:
             rules.discard(Rule.TIMES_AND_KEYS)
         if any(rule > Rule.BUDGET for rule in rules) and self._over_budget():
@@ -226,7 +236,8 @@ class Draft:
         chosen: Candidates = {}
 
         def coarseness(name: str) -> float:
-            return (self.skips[name].shift or math.inf) / self._survey.info[name].stats.scale
+            shift, scale = self.skips[name].shift, self._survey.info[name].stats.scale
+            return shift / scale if shift and scale else math.inf
 
         for name in sorted(self._over_budget(), key=coarseness):
             is_time = semantic_types.is_time(self._survey.info[name], name in self._series)
@@ -242,10 +253,9 @@ class Draft:
         """The plan if these rules bend. `held_back` has the columns that the rules leave out."""
         candidates, warnings, admitted = dict(self._candidates), [], []
         for name, skip in held_back.items():
-            rule = Rule.TICKS_AND_ORDER if skip.rule is Rule.BUDGET else skip.rule
-            if rule in rules and name in self._plain:
+            if skip.rule in rules and name in self._plain:
                 admitted.append(name)
-                if rule is not Rule.STRICT_ORDER:
+                if skip.rule is not Rule.STRICT_ORDER:
                     candidates[name] = _plan_smallest_move(self._plain[name], self._selection)
         if Rule.BUDGET in rules:
             candidates |= (by_one_step := self._fewest_by_one_step())

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -244,6 +245,10 @@ def plan_squeeze(
         rule |= {"minimum": extremes[0] + 0.0, "maximum": extremes[1] + 0.0}
     counted = zip(info, (int(np.count_nonzero(mask)) for mask in movable), strict=True)
     columns = [_planned(each, count, grid, step, group=group, **rule) for each, count in counted]
+    if len({(each.number.float_dtype, each.printed_decimals) for each in info}) > 1:
+        # Equal values must stay equal, so those that passed through float32 get plain decimals.
+        decimals = step.decimals if step else None
+        columns = [replace(c, printed_decimals=decimals) if c.widened else c for c in columns]
 
     def bits() -> float:
         some = list(zip(bodies, movable, strict=True))[:_MOST_OWN_RANGES]
