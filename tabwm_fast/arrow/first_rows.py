@@ -10,7 +10,6 @@ from tabwm_fast.arrow.batches import head_of
 from tabwm_fast.arrow.cells import to_numpy, valid_of
 from tabwm_fast.arrow.columns import stored_type
 from tabwm_fast.arrow.numbers import columns_or_nulls, plain_array
-from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.source import Source
 from tabwm_kernels.arrays import Ints
 
@@ -22,16 +21,26 @@ class FirstRows:
         self._source = source
         self._read: dict[str, pa.Array] = {}
         self._groups: dict[tuple[str, ...], Ints] = {}
+        self._tried: set[str] = set()
         self._can_read = True
 
     def columns(self, names: Sequence[str]) -> dict[str, pa.Array]:
         """Those of these columns that can be read. They may differ in length."""
-        missing = [name for name in names if name not in self._read]
+        missing = [name for name in dict.fromkeys(names) if name not in self._tried]
         if missing and self._can_read:
-            # A column that is not to be marked must not stop planning.
-            with suppress(TabwmError, pa.ArrowException, OSError):
-                self._read |= self._fetch(missing)
+            self._tried.update(missing)
+            if not self._try_to_read(missing) and len(missing) > 1:
+                for name in missing:
+                    self._try_to_read([name])
         return {name: self._read[name] for name in names if name in self._read}
+
+    def _try_to_read(self, names: list[str]) -> bool:
+        # Each engine has errors of its own for a type that it cannot hand over. A column that is
+        # only consulted must not stop planning.
+        with suppress(Exception):
+            self._read |= self._fetch(names)
+            return True
+        return False
 
     def groups(self, names: Sequence[str]) -> Ints:
         """Each row's group by these columns. There are no rows if one cannot be read."""

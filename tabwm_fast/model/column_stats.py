@@ -165,6 +165,8 @@ def as_widened(info: ColumnInfo) -> ColumnInfo | None:
         if np.mean(is_near | is_float32) < NEARLY_ALL:
             return None
         narrow = describe(np.where(is_near, on_step, sample).astype("f4").astype("f8"), "f4")
+    if narrow.step and is_float32.mean() < 0.9:  # Many values are plain, so new ones are too.
+        printed = narrow.step.decimals
     narrow = narrow._replace(spikes=stats.spikes, codes=stats.codes)
     number = info.number._replace(is_widened=True)
     widened = info._replace(number=number, stats=narrow, printed_decimals=printed)

@@ -227,7 +227,9 @@ _MINOR_STEPS = [
 _MINOR_NUMBERS = np.array([step.numbers for pair in _MINOR_STEPS for step in pair])
 # Products of whole numbers end in zero with 3.3 times the odds of chance, which makes no step.
 _LEAST_ODDS_RATIO = 4
-_LEAST_SHARE, _LEAST_Z = 0.015, 4
+_LEAST_SHARE = 0.015
+# By Chernoff's bound, chance gives such a share less than once in e to this power.
+_LEAST_SURPRISE = 9
 
 
 def _stands_out(
@@ -244,11 +246,13 @@ def _stands_out(
     if not len(points) or np.count_nonzero(is_on) < _LEAST_SHARE * len(values):
         return False
     chance, share = float(coarse.holds(points, "f8").mean()), float(is_on.mean())
-    # A few popular values may lie on any step by chance.
+    if not 0 < chance < 1 or share * (1 - chance) < _LEAST_ODDS_RATIO * chance * (1 - share):
+        return False
+    # A few popular values may lie on any step by chance, so ties count for less.
     weights = np.unique(found, return_counts=True)[1] / len(found)
-    deviation = math.sqrt(chance * (1 - chance) * float(np.square(weights).sum()))
-    is_far_more = share * (1 - chance) >= _LEAST_ODDS_RATIO * chance * (1 - share)
-    return 0 < chance < 1 and is_far_more and share - chance > _LEAST_Z * deviation
+    divergence = share * math.log(share / chance)
+    divergence += (1 - share) * math.log((1 - share) / (1 - chance)) if share < 1 else 0.0
+    return divergence / float(np.square(weights).sum()) > _LEAST_SURPRISE
 
 
 def find_minor_steps(
@@ -260,7 +264,8 @@ def find_minor_steps(
     """
     values, kept = _thinned(body, 4096), list(usual)
     shares = _shares(_thinned(values, 1024), _MINOR_NUMBERS, dtype)
-    visible = 16 * spacing_at(float(max(-values[0], values[-1])), dtype)
+    # Near the type's own spacing, every value lies on a step.
+    visible = 16 * spacing_at(float(np.median(np.abs(values))), dtype)
     for (coarse, finer), on_coarse, on_finer in zip(
         _MINOR_STEPS, shares[::2], shares[1::2], strict=True
     ):

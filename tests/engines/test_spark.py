@@ -13,7 +13,7 @@ from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
 from tests.nests import LEAVES, NAMED, nests, taken_apart
-from tests.support import ROOT, delicate, orders, tabwm
+from tests.support import ROOT, delicate, long_table, orders, tabwm
 
 pytestmark = pytest.mark.slow
 
@@ -75,6 +75,12 @@ def test_bound_columns_ticks_and_times(spark, key, tmp_path):
     marked = tw.embed(frame, key)
     assert marked.toArrow().sort_by("id").equals(tw.embed(table, key))
     assert tw.detect(marked.select("low"), key).detected
+
+
+def test_series_bands_and_codes(spark, key, tmp_path):
+    pq.write_table(table := long_table(), tmp_path / "in.parquet")
+    marked = tw.embed(spark.read.parquet(str(tmp_path / "in.parquet")), key)
+    assert marked.toArrow().equals(tw.embed(table, key))
 
 
 def test_detection_adds_the_partitions_tallies_and_collects_no_rows(spark, key):

@@ -83,6 +83,8 @@ def test_prices_that_passed_through_float32_stay_on_their_cent(key, feed):
     assert tw.detect(marked[:200].round(2), key).detected
     if feed in ("widened", "printed to six decimals"):  # No moved cell looks different.
         assert np.array_equal(marked, FEEDS[feed](marked.round(2)))
+    if feed == "only half of it":
+        assert np.array_equal(marked[marked != values], marked[marked != values].round(2))
     assert not tw.detect(values, key).detected
 
 

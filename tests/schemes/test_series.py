@@ -1,6 +1,9 @@
 """A column that only rises or only falls keeps its order, however its rows are arranged."""
 
+import duckdb
 import numpy as np
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -121,3 +124,28 @@ def test_a_series_whose_steps_would_often_vanish():
     assert "'total' equal to its previous value in about 1" in warning
     plan = tw.fit(pa.table({"total": total, "score": random.normal(size=4000)}))
     assert "previous value" in reasons(plan)["total"]
+
+
+def with_odd_columns(engine, table):
+    rows = len(table)
+    if engine == "pandas":
+        odd = {
+            "mixed": [1, "a", (2, 3), None] * (rows // 4),
+            "period": pd.period_range("2020-01", periods=rows, freq="D"),
+            "lists": [[1, "a"]] * rows,
+            "kind": pd.Categorical([1.5, None] * (rows // 2)),
+        }
+        return pd.concat([pd.DataFrame(odd), table.to_pandas()], axis=1)
+    if engine == "Polars":
+        odd = [pl.Series("thing", [object()] * rows, pl.Object), pl.Series("no", [None] * rows)]
+        return pl.DataFrame(
+            [*odd, pl.Series("wide", range(rows), pl.Int128), *pl.from_arrow(table)]
+        )
+    odd = "uuid() AS u, INTERVAL 1 DAY AS i, MAP {1: 2} AS m, '1'::BIT AS b, 1::HUGEINT AS h"
+    return duckdb.connect().from_arrow(table).project(f"{odd}, *")
+
+
+@pytest.mark.parametrize("engine", ["pandas", "Polars", "DuckDB"])
+def test_columns_of_odd_types_hide_no_groups(engine):
+    plan = tw.fit(with_odd_columns(engine, meters(20, 200, 0, "by time")))
+    assert plan.columns[0].series_within == ("meter",)
