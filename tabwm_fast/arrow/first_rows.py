@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -44,11 +45,14 @@ class FirstRows:
 
     def groups(self, names: Sequence[str]) -> Ints:
         """Each row's group by these columns. There are no rows if one cannot be read."""
-        if (key := tuple(names)) not in self._groups:
-            columns = list(self.columns(names).values())
-            rows = min(map(len, columns)) if len(columns) == len(names) else 0
-            self._groups[key] = group_numbers([column[:rows] for column in columns], rows)
-        return self._groups[key]
+        if (key := tuple(names)) in self._groups:
+            return self._groups[key]
+        if len(names) == 1:
+            groups = _label_numbers(self.columns(names).get(names[0], pa.nulls(0)))
+        else:
+            groups = reduce(_combined, (self.groups([name]) for name in names))
+        self._groups[key] = groups
+        return groups
 
     def read_ahead(self, names: Sequence[str]) -> None:
         """For a stream that is about to be used up: read these columns now, and no others later."""
@@ -69,6 +73,8 @@ class FirstRows:
 
 
 def _label_numbers(labels: pa.Array) -> Ints:
+    if not len(labels):
+        return np.empty(0, np.int64)
     try:
         stored = labels.view(stored_type(labels.type))
         indices = stored.dictionary_encode(null_encoding="encode").indices
@@ -77,10 +83,12 @@ def _label_numbers(labels: pa.Array) -> Ints:
     return np.where(valid_of(indices), to_numpy(indices, np.int32), 0).astype(np.int64)
 
 
+def _combined(first: Ints, second: Ints) -> Ints:
+    rows = min(len(first), len(second))
+    both = first[:rows] * (second.max(initial=0) + 1) + second[:rows]
+    return both if both.max(initial=0) < rows else np.unique(both, return_inverse=True)[1]
+
+
 def group_numbers(columns: Sequence[pa.Array], rows: int) -> Ints:
-    """A number for each row, from 0 up, that is equal where all the labels are. Null is one too."""
-    groups = np.zeros(rows, np.int64)
-    for at, labels in enumerate(columns if rows else ()):
-        own = _label_numbers(labels)
-        groups = np.unique(groups * rows + own, return_inverse=True)[1] if at else own
-    return groups
+    """A small number for each row, which is equal where all the labels are. Null is a label too."""
+    return reduce(_combined, map(_label_numbers, columns), np.zeros(rows, np.int64))

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Collection
 from itertools import combinations
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +42,9 @@ class Series(NamedTuple):
 def consecutive_rows(values: Floats, groups: Ints) -> tuple[Ints, Ints]:
     """For each step from a value to the next in its group: the two rows. NaN is passed over."""
     rows = np.flatnonzero(~np.isnan(values))
-    rows = rows[np.argsort(groups[rows], kind="stable")]
+    own = groups[rows]
+    # NumPy sorts small types many times faster.
+    rows = rows[np.argsort(own.astype(np.min_scalar_type(own.max(initial=0))), kind="stable")]
     is_step = groups[rows[:-1]] == groups[rows[1:]]
     return rows[:-1][is_step], rows[1:][is_step]
 
@@ -49,12 +52,16 @@ def consecutive_rows(values: Floats, groups: Ints) -> tuple[Ints, Ints]:
 def _as_series(values: Floats, within: tuple[str, ...], groups: Ints) -> Series | None:
     first, second = consecutive_rows(values, groups)
     earlier, later = values[first], values[second]
-    rises, falls = (np.bincount(groups[first], each) for each in (later > earlier, later < earlier))
-    changes = rises.sum() + falls.sum()
+    is_rise, is_fall = later > earlier, later < earlier
+    up, down = np.count_nonzero(is_rise), np.count_nonzero(is_fall)
+    changes = up + down
     if changes < _LEAST_CHANGES or 3 * len(first) < np.count_nonzero(~np.isnan(values)):
         return None
-    if max(rises.sum(), falls.sum()) >= ONE_WAY * changes:
-        return Series("rises" if rises.sum() > falls.sum() else "falls", within, earlier, later)
+    if max(up, down) >= ONE_WAY * changes:
+        return Series("rises" if up > down else "falls", within, earlier, later)
+    if np.count_nonzero(is_rise[1:] & is_fall[:-1]) > changes / _LEAST_OWN_CHANGES:
+        return None  # It turns too often for the closer look below.
+    rises, falls = (np.bincount(groups[first], each) for each in (is_rise, is_fall))
     # In a short group, all the steps may go one way by chance.
     are_long = changes >= _LEAST_OWN_CHANGES * np.count_nonzero(rises + falls)
     if are_long and np.maximum(rises, falls).sum() >= _EACH_ITS_OWN_WAY * changes:
@@ -110,13 +117,13 @@ def _series_in_groups(survey: Survey, name: str) -> Series | None:
     return None
 
 
-def find_series(survey: Survey, names: Collection[str]) -> dict[str, Series]:
-    """Those of the named columns that only rise or only fall."""
+def _search(survey: Survey, names: Collection[str]) -> dict[str, Series | None]:
     count_changes(survey.sizes, changes := np.empty((len(survey.names), 2), np.int64))
-    found, hinted, tried = {}, [], 0
+    found: dict[str, Series | None] = dict.fromkeys(names)
+    hinted, tried = [], 0
     for position, (rises, falls) in enumerate(changes.tolist()):
         name = survey.names[position]
-        if name not in names or survey.info[name].is_listed or rises + falls < _LEAST_CHANGES:
+        if name not in found or survey.info[name].is_listed or rises + falls < _LEAST_CHANGES:
             continue
         if max(rises, falls) >= ONE_WAY * (rises + falls):
             values = survey.sizes[position]
@@ -127,8 +134,19 @@ def find_series(survey: Survey, names: Collection[str]) -> dict[str, Series]:
                 hinted.append(name)
     if hinted:  # One read serves them all.
         survey.first_rows.columns([*survey.label_columns, *hinted])
-    found |= {name: _series_in_groups(survey, name) for name in hinted}
-    return {name: series for name, series in found.items() if series}
+    return found | {name: _series_in_groups(survey, name) for name in hinted}
+
+
+# A plan is drafted several times from one survey.
+_KNOWN: WeakKeyDictionary[Survey, dict[str, Series | None]] = WeakKeyDictionary()
+
+
+def find_series(survey: Survey, names: Collection[str]) -> dict[str, Series]:
+    """Those of the named columns that only rise or only fall."""
+    known = _KNOWN.setdefault(survey, {})
+    if new := [name for name in names if name not in known]:
+        known |= _search(survey, new)
+    return {name: series for name in names if (series := known[name])}
 
 
 _LEAST_ROWS, _LEAST_DISTINCT, _LEAST_RUN, _NEARLY_ALL = 30, 10, 64, 0.95

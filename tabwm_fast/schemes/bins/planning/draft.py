@@ -112,11 +112,9 @@ class Draft:
     def __init__(self, survey: Survey, selection: Selection) -> None:
         self._survey, self._selection, self._bands = survey, selection, BandPlanner(survey)
         self._plain: dict[str, ColumnLimits] = {}
-        self._series: dict[str, Series] = {}
         self.skips: dict[str, SkipColumn] = {}
         self._find_basic_limits()
         if selection.is_ladder:
-            self._series = find_series(survey, self._plain.keys() | self._over_budget())
             self._candidates = self._plan_each()
             self._grouping = self._least_harmful()
         else:
@@ -163,6 +161,7 @@ class Draft:
         """Each column on its own, under every rule. One that was named is marked in any case."""
         selection, candidates = self._selection, {}
         geometries = find_repeated(self._survey, self._plain)
+        series = find_series(self._survey, self._plain)
         for name, plain in self._plain.items():
             try:
                 if name in self.skips:
@@ -170,7 +169,7 @@ class Draft:
                 if name in geometries:
                     problem = f"the geometry in {geometries[name]!r} repeats its values"
                     raise NeedsNaming(name, problem).under(Rule.COORDINATES)
-                protection = protection_of(plain.info, name in self._series)
+                protection = protection_of(plain.info, name in series)
                 if protection and not selection.is_named(name):
                     raise NeedsNaming(name, protection.problem).under(protection.rule)
                 candidates[name] = _plan_carefully(plain, selection)
@@ -213,12 +212,12 @@ class Draft:
             rules.discard(Rule.TIMES_AND_KEYS)
         if any(rule > Rule.BUDGET for rule in rules) and self._over_budget():
             rules.add(Rule.BUDGET)
-        if len(self._candidates) > 1 or self._series:
+        if len(self._candidates) > 1:
             rules.add(Rule.PRECAUTIONS)
         if any(limits.minor_steps for limits, _ in self._candidates.values()):
             rules.add(Rule.MINOR_STEPS)
-        if self._series.keys() & self._candidates.keys():
-            rules.add(Rule.SERIES)
+        if find_series(self._survey, self._candidates):
+            rules |= {Rule.PRECAUTIONS, Rule.SERIES}
         return sorted(rules)
 
     def _by_one_step(self, name: str) -> Candidate | None:
@@ -239,8 +238,9 @@ class Draft:
             shift, scale = self.skips[name].shift, self._survey.info[name].stats.scale
             return shift / scale if shift and scale else math.inf
 
+        series = find_series(self._survey, self._over_budget())
         for name in sorted(self._over_budget(), key=coarseness):
-            is_time = semantic_types.is_time(self._survey.info[name], name in self._series)
+            is_time = semantic_types.is_time(self._survey.info[name], name in series)
             if is_time or coarseness(name) > _COARSEST_STEP:
                 continue
             if candidate := self._by_one_step(name):
@@ -270,7 +270,7 @@ class Draft:
             )
         if admitted:
             candidates |= self._blockers(candidates)
-        series = {name: each for name, each in self._series.items() if name in candidates}
+        series = find_series(self._survey, candidates)
         if rules:
             series = {n: each for n, each in series.items() if _could_reverse(each, candidates[n])}
         if Rule.SERIES in rules and series:
