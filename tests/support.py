@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 import pytest
 from scipy import stats
 
@@ -207,6 +208,13 @@ def tabwm(*arguments):
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = run([str(argument) for argument in arguments])
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def verify_tables(original, marked, *options):
+    """Run `verify` on two tables, whose row groups do not line up."""
+    pyarrow.parquet.write_table(original, "in.parquet", 700)
+    pyarrow.parquet.write_table(marked, "out.parquet", 1100)
+    return tabwm("verify", "in.parquet", "out.parquet", "--json", *options)
 
 
 def tabwm_process(*arguments, **options):

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tests.support import ROOT, long_table, numbers, tabwm
+from tests.support import ROOT, long_table, numbers, tabwm, verify_tables
 
 TABLE = long_table()
 BEFORE = numbers(TABLE)
@@ -20,9 +20,7 @@ def marked(here, key):
 
 
 def verify(original, marked, *options):
-    pq.write_table(original, "in.parquet", 700)
-    pq.write_table(marked, "out.parquet", 1100)
-    return tabwm("verify", "in.parquet", "out.parquet", "--json", *options).json
+    return verify_tables(original, marked, *options).json
 
 
 def with_column(table, name, values):

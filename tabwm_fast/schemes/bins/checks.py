@@ -68,7 +68,7 @@ def check_cells(
     is_exact = planned.group is None and number.is_float
     rounding = 2.0**-51 if is_exact else 2 * max(number.rounding, group_rounding)
     excess = np.abs(after - before) - np.abs(before) * rounding
-    if printed is not None and not is_exact:
+    if printed is not None and not is_exact and not planned.step:
         excess -= 10.0**-printed
     faults = _check_bands(planned, stored, before, after, excess / (1 + rounding))
     low, high, *spikes = np.array([planned.minimum, planned.maximum, *planned.spikes], stored)
@@ -85,8 +85,8 @@ def check_cells(
         # A wide decimal is rounded twice on its way to a float.
         if number.is_widened or not number.is_float:
             rounded = Step(step.decimals).holds(after, *within)
-        # Where the type is coarser than the step, each of its values stands for a step.
         on_step = step.holds(after, *within)
+        # Where the type is coarser than the step, each of its values stands for a step.
         can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
         faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
         faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~on_step

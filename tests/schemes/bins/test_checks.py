@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
 from tests.support import bars, delicate, numbers, tabwm, tabwm_process
+from tests.support import verify_tables as verify
 
 TABLE = delicate()
 BEFORE = numbers(TABLE)
@@ -20,12 +20,6 @@ BEFORE = numbers(TABLE)
 def marked(here, key):
     (plan := tw.fit(TABLE)).save("plan")
     return tw.embed(TABLE, key, plan)
-
-
-def verify(original, marked, *options):
-    pq.write_table(original, "in.parquet", 700)
-    pq.write_table(marked, "out.parquet", 1100)
-    return tabwm("verify", "in.parquet", "out.parquet", "--json", *options)
 
 
 def with_cell(table, name, row, value):

@@ -212,7 +212,7 @@ class Draft:
             rules.discard(Rule.TIMES_AND_KEYS)
         if any(rule > Rule.BUDGET for rule in rules) and self._over_budget():
             rules.add(Rule.BUDGET)
-        if len(self._candidates) > 1:
+        if len(self._plain) > 1:
             rules.add(Rule.PRECAUTIONS)
         if any(limits.minor_steps for limits, _ in self._candidates.values()):
             rules.add(Rule.MINOR_STEPS)
