@@ -24,6 +24,8 @@ from tabwm_kernels.method.kinds import FLOAT64
 _VALUES_AT_ONCE, _NO_STEPS = 1 << 16, ColumnSteps()
 # Fewer values could all lie near a step by chance.
 _LEAST_WIDENED = 20
+# A minor step that holds this share of a column is worth narrower bins, or a warning.
+NOTABLE_SHARE = 0.1
 
 
 class ColumnStats(NamedTuple):
@@ -130,12 +132,13 @@ def minor_steps_of(info: ColumnInfo) -> tuple[Step, ...]:
 
 
 def is_deliberate(minor: Step, stats: ColumnStats) -> bool:
-    """Whether a reader would miss this minor step: whole numbers, or a tick among cents.
+    """Whether a reader would miss this minor step: a tick among cents, or many whole numbers.
 
     The others mostly hold ratios and averages that happen to be short, such as 1/80.
     """
-    has_short_decimals = stats.decimals is not None and stats.decimals <= 4
-    return minor.decimals == 0 or (minor.decimals <= 2 and has_short_decimals)
+    if stats.decimals is not None and stats.decimals <= 4:
+        return minor.decimals <= 2
+    return minor.decimals == 0 and minor.share_of(stats.body, "f8") >= NOTABLE_SHARE
 
 
 def as_widened(info: ColumnInfo) -> ColumnInfo | None:

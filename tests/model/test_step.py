@@ -118,3 +118,12 @@ def test_equal_prices_stay_equal_if_only_one_column_passed_through_float32(key):
     after, were_equal = numbers(tw.embed(table, key)), widened(first) == second
     assert np.count_nonzero(after.second[were_equal] != second[were_equal]) > 20
     assert np.array_equal(after.first[were_equal], after.second[were_equal])
+
+
+def test_a_few_whole_averages_do_not_narrow_the_bins_of_bound_columns():
+    widths = []
+    for share in (0, 0.04):
+        low = np.where(share > EVEN, (100 * AMOUNTS).round(), 100 * AMOUNTS)
+        plan = tw.fit(pa.table({"low": low, "high": low + 500 * np.abs(SCORE)}))
+        widths.append([(column.group, column.width) for column in plan.columns])
+    assert widths[0] == widths[1] == [(1, 20)] * 2

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from tabwm_fast.errors import listed
-from tabwm_fast.model.column_stats import is_deliberate
+from tabwm_fast.model.column_stats import NOTABLE_SHARE, is_deliberate
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.step import Step
 from tabwm_fast.schemes.bins.planning.budgets import (
@@ -28,8 +28,6 @@ from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.series import Series
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names
-
-_NOTABLE_SHARE = 0.1
 
 # A column's limits, and its plan if it is marked on its own.
 Candidate = tuple[ColumnLimits, PlannedGroup]
@@ -107,7 +105,7 @@ def _warn_of_lost_steps(members: Sequence[ColumnLimits], planned: PlannedColumn)
             is_kept = any(step.lies_on(kept) for kept in planned.kept_steps)
             if is_kept or (planned.step and planned.step.lies_on(step)):
                 continue
-            if step.share_of(stats.body, dtype) >= _NOTABLE_SHARE:
+            if step.share_of(stats.body, dtype) >= NOTABLE_SHARE:
                 yield (
                     f"many values in {limits.info.name!r} lie on steps of {step.size:g}, and will"
                     " leave them: its order can be kept, or those steps, but not both"
