@@ -14,7 +14,7 @@ import numpy as np
 from tabwm_fast.errors import listed
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import as_widened
-from tabwm_fast.model.step import MOSTLY, Step
+from tabwm_fast.model.step import MOSTLY, Step, spacing_at
 from tabwm_fast.schemes.bins.planning.bands import BandPlanner
 from tabwm_fast.schemes.bins.planning.budgets import (
     ColumnLimits,
@@ -91,7 +91,10 @@ def _plan_smallest_move(plain: ColumnLimits, selection: Selection) -> Candidate:
         if gives_proof([alone]):
             return limits, alone
     finest = max(1.3 * finest_budget(info), _LEAST_FINDABLE_MOVE * stats.scale)
-    budget = plain.budget if is_set else min(plain.budget, one_step(info, step) if step else finest)
+    # A narrow float cannot move by a step that is finer than its own spacing.
+    can_step = step and step.size >= spacing_at(stats.typical_size, info.number.float_dtype)
+    smallest = one_step(info, step) if step and can_step else finest
+    budget = plain.budget if is_set else min(plain.budget, smallest)
     floor = highest_floor(info, selection)
     limits = with_usual_steps(replace(plain, budget=budget, is_elastic=not is_set), floor)
     whole = tuple(kept for kept in limits.kept_steps if kept == Step(0))

@@ -85,3 +85,12 @@ def test_one_step_is_taken_unasked_only_to_spare_something_worse():
     coarser = {"gust": random.gamma(4, 2, ROWS).round(1)}
     (planned,) = tw.fit(pa.table(coarser | SPEED | GRID)).columns
     assert (planned.name, planned.max_move) == ("speed", 0.01)
+
+
+def test_the_smallest_move_is_one_that_float32_can_make(key):
+    values = (6000 * EVEN**0.5).round(4)
+    values[: ROWS // 5] = (500 * EVEN[: ROWS // 5]).round(4)
+    plan = tw.fit(table := pa.table({"member_id": values.astype("f4")}))
+    after = numbers(tw.embed(table, key, plan)).member_id
+    # Half are red. A bin is as wide as the type's spacing, so under half of those round out of it.
+    assert np.mean((after != values.astype("f4"))[values > 3000]) > 0.25
