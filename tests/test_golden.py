@@ -69,11 +69,9 @@ def test_embedding_still_gives_the_same_values(version, copy, tmp_path):
         assert read(output) == read(GOLDEN / f"{version}-{copy}.{suffix}")
 
 
-@each_copy
-def test_so_does_the_plain_reference(version, copy):
-    key, plan = key_and_plan(copy, version)
+def assert_the_reference_gives(marked_name, original_name, key, plan):
     original, marked = (
-        pq.read_table(GOLDEN / f"{version}-{n}.parquet") for n in ("original", copy)
+        pq.read_table(GOLDEN / f"{n}.parquet") for n in (original_name, marked_name)
     )
     for planned in plan.columns:
         cells = original[planned.name]
@@ -83,6 +81,13 @@ def test_so_does_the_plain_reference(version, copy):
         assert repr(marked[planned.name].to_pylist()) == repr(
             pa.array(expected, cells.type).to_pylist()
         )
+
+
+@each_copy
+def test_so_does_the_plain_reference(version, copy):
+    assert_the_reference_gives(
+        f"{version}-{copy}", f"{version}-original", *key_and_plan(copy, version)
+    )
 
 
 @pytest.mark.parametrize("version", EXPECTED)
@@ -198,14 +203,7 @@ def test_version_3_loads_whole_and_gives_the_same_values(tmp_path):
 
 
 def test_so_does_the_plain_reference_for_version_3():
-    key, plan = bands_key_and_plan()
-    original, marked = (pq.read_table(GOLDEN / f"v3-bands{n}.parquet") for n in ("-original", ""))
-    for planned in plan.columns:
-        cells = original[planned.name]
-        group = [(c, original[c.name].type) for c in plan.columns if c.group == planned.group]
-        method = Reference(key, planned) if planned.group is None else Squeeze(key, group)
-        expected = [method.mark(cell, cells.type) for cell in cells.to_pylist()]
-        assert marked[planned.name].to_pylist() == expected, planned.name
+    assert_the_reference_gives("v3-bands", "v3-bands-original", *bands_key_and_plan())
 
 
 @pytest.mark.parametrize("name", VERSION_3)

@@ -1,5 +1,6 @@
 """What a sample shows of a numeric column: its spikes, spread and steps."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
@@ -54,6 +55,11 @@ class ColumnStats(NamedTuple):
     has_common_ending: bool = False
     # The spikes that are codes. Only a survey looks for them.
     codes: tuple[float, ...] = ()
+
+    def body_up_to(self, size: float) -> Floats:
+        """The part of the body whose values are at most this size."""
+        values = self.body.data
+        return self.body[bisect_left(values, -size) : bisect_right(values, size)]
 
 
 def _stats_from(
@@ -115,6 +121,8 @@ class ColumnInfo(NamedTuple):
     stats: ColumnStats
     # All the table's columns, by their names in lower case. None for those that were not sampled.
     table: Mapping[str, ColumnStats | None]
+    # The names in `table` of the columns on either side of it.
+    neighbours: Sequence[str]
     is_listed: bool = False
     # If it passed through float32 and was then printed: to how many decimals.
     printed_decimals: int | None = None
@@ -173,5 +181,10 @@ def as_widened(info: ColumnInfo) -> ColumnInfo | None:
     narrow = narrow._replace(spikes=stats.spikes, codes=stats.codes)
     number = info.number._replace(is_widened=True)
     widened = info._replace(number=number, stats=narrow, printed_decimals=printed)
-    steps = (narrow.step, *narrow.usual_steps, *minor_steps_of(widened))
-    return widened if any(step and step.size >= 0.1**decimals / 2 for step in steps) else None
+
+    def any_is_coarse(steps: Sequence[Step | None]) -> bool:
+        return any(step and step.size >= 0.1**decimals / 2 for step in steps)
+
+    if any_is_coarse([narrow.step, *narrow.usual_steps]) or any_is_coarse(minor_steps_of(widened)):
+        return widened
+    return None

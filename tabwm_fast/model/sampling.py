@@ -38,6 +38,10 @@ class Profile(NamedTuple):
     def complete(self) -> bool:
         return len(self.sample) >= self.finite
 
+    def share_of_rows(self, count: int) -> float:
+        """The share of the column's rows that so many of the sampled values stand for."""
+        return count / len(self.sample) * self.finite / self.rows
+
 
 def sample_size(columns: int) -> int:
     """Values to sample per column: fewer for wide tables, to keep the total near 32 MB."""

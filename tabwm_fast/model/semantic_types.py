@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from tabwm_fast.model.source import Column
 # About a metre, as an angle and on a map's grid.
 DEGREES, METRES = 1e-5, 1.0
 # Each value gives at most one bit of evidence, and searching a column costs about this many.
-MOST_LEVELS = 12
+_MOST_LEVELS = 12
 
 
 def _set(words: str) -> frozenset[str]:
@@ -57,6 +58,7 @@ _POINTS = _GEOMETRIES | _set("location latlon latlng latlong lonlat lnglat")
 # Mapping programs put these before X and Y, but so do programs for images and robots.
 _PARTS_OF_SHAPES = _set("point centroid inside shape map")
 _PLACE_WORDS = _PLACES | _PARTS_OF_SHAPES
+_MAY_BE_GEOMETRIES = _POINTS | _PLACE_WORDS | _set("position georeference")
 _CLOCKS = _set("departure dep arrival arr pickup dropoff clock local sunrise sunset")
 _KEYS = _set("id ids key pk fk uid code identifier version icd sku wbs dewey")
 _OTHER_ENDINGS = tuple(_set("aid bid mid acid lipid quid luid oid olid rid"))
@@ -197,9 +199,7 @@ def _is_beside_other_degrees(info: ColumnInfo, words: list[str]) -> bool:
     is_of_their_size = 10 <= info.stats.typical_size <= 180
     if info.stats.decimals not in range(5, 9) or not is_of_their_size or _has(words, _AMOUNTS):
         return False
-    names = list(info.table)
-    at = names.index(info.name.lower())
-    for other in (info.table[name] for name in names[max(0, at - 1) : at] + names[at + 1 : at + 2]):
+    for other in (info.table[name] for name in info.neighbours):
         if other and other.decimals == info.stats.decimals:
             for x, y in ((info.stats, other), (other, info.stats)):
                 (west, east), (south, north) = _usual_range(x), _usual_range(y)
@@ -244,11 +244,10 @@ def is_geometry(column: Column, for_sure: bool = False) -> bool:
     words, kind = _words(column.name), column.type_name.lower()
     if _has(words, _GEOMETRIES, "geom", "geometry") or "geo" in kind:
         return True
-    may_be = _POINTS | _PLACES | _PARTS_OF_SHAPES | {"position", "georeference"}
-    return not for_sure and ("binary" in kind or "blob" in kind or _has(words, may_be))
+    return not for_sure and ("binary" in kind or "blob" in kind or _has(words, _MAY_BE_GEOMETRIES))
 
 
-def is_key(info: ColumnInfo) -> bool:
+def _is_key(info: ColumnInfo) -> bool:
     """Whether fractions name things, as 48213.02 does a household's second member.
 
     The name may say so, or the values: after the point they count up, and never come near one.
@@ -268,15 +267,26 @@ def is_key(info: ColumnInfo) -> bool:
     return bool(fractions.max() < 0.595 and len(counted) >= 30 and len(np.unique(counted)) >= 8)
 
 
-def count_levels(info: ColumnInfo) -> int | None:
-    """The number of values in a column that has only a few, such as the levels of a scale."""
+def _has_few_levels(info: ColumnInfo) -> bool:
+    """Whether the column has only a few different values, such as the levels of a scale."""
     stats, profile = info.stats, info.profile
-    if stats.distinct > MOST_LEVELS + len(stats.spikes) + 1:
-        return None
+    if stats.distinct > _MOST_LEVELS + len(stats.spikes) + 1:
+        return False
     # In a tiny table, or the sample of a sparse column, few values say nothing of a scale.
     levels = len(np.unique(stats.body))
     recur = len(profile.sample if profile.complete else stats.body) >= 4 * stats.distinct
-    return stats.distinct if levels <= MOST_LEVELS and recur else None
+    return levels <= _MOST_LEVELS and recur
+
+
+def kind_that_stays(
+    info: ColumnInfo, is_series: bool = False
+) -> Literal["times", "keys", "levels"] | None:
+    """What the column holds, if any move would harm it."""
+    if is_time(info, is_series):
+        return "times"
+    if _is_key(info):
+        return "keys"
+    return "levels" if _has_few_levels(info) else None
 
 
 def is_measurement(info: ColumnInfo) -> bool:

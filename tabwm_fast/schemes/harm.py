@@ -25,6 +25,7 @@ _MANY_TIES = 0.05
 # With fewer of its steps in one direction, the plan's sample may not have shown a series.
 _SURELY = 0.95
 _MOST_GROUPS_HELD = 1 << 18
+_KINDS = {"times": "dates or times", "keys": "ids or codes", "levels": "the levels of a scale"}
 
 
 def ties_matter(new_ties: float, old_ties: float, rows: int) -> bool:
@@ -83,18 +84,20 @@ class _ValueCheck:
 
     def __init__(self, info: ColumnInfo, has_plan: bool) -> None:
         """A plan has its own checks of the steps, and of the columns that stay."""
-        self._info = info = as_widened(info) or info
+        self._info = info = info if has_plan else as_widened(info) or info
         self._steps, self._kind, self._limit = [], None, None
         if not has_plan and len(info.stats.body):
             minor = (step for step in minor_steps_of(info) if is_deliberate(step, info.stats))
             steps = (info.stats.step, *info.stats.usual_steps, *minor)
             self._steps = list(filter(None, steps))
-            self._kind = _kind_that_stays(info)
+            self._kind = semantic_types.kind_that_stays(info)
             self._limit = semantic_types.coordinate_limit(info)
         self._changed_codes: Counter[float] = Counter()
         self._faults: Counter[str] = Counter()
 
     def add(self, pair: ValuePair) -> None:
+        if not (self._info.stats.codes or self._steps or self._kind or self._limit):
+            return
         is_changed = np.abs(pair.after - pair.before) > 0
         before, after, info = pair.before[is_changed], pair.after[is_changed], self._info
         for code in info.stats.codes:
@@ -105,7 +108,9 @@ class _ValueCheck:
             left = step.holds(before, *stored) & ~step.holds(after, *stored)
             faults[f"left the steps of {step.size:g}"] = left
         if self._kind:
-            faults[f"changed, but the column holds {self._kind}"] = np.ones(len(before), bool)
+            faults[f"changed, but the column holds {_KINDS[self._kind]}"] = np.ones(
+                len(before), bool
+            )
         if self._limit:
             too_far = np.abs(after - before) > 1.001 * self._limit
             faults[f"moved by more than {self._limit:g}, but they are coordinates"] = too_far
@@ -121,14 +126,6 @@ class _ValueCheck:
             is_sure = code.is_integer() or set(f"{abs(code):.6g}") <= set("9.")
             (problems if is_sure else warnings).append(finding)
         return problems, warnings
-
-
-def _kind_that_stays(info: ColumnInfo) -> str | None:
-    if semantic_types.is_time(info):
-        return "dates or times"
-    if semantic_types.is_key(info):
-        return "ids or codes"
-    return "the levels of a scale" if semantic_types.count_levels(info) else None
 
 
 class HarmCheck:

@@ -243,7 +243,7 @@ def json_text(tree: object) -> str:
 def fits_version_1(column: PlannedColumn) -> bool:
     has_tick = (column.tick, column.phase) != (1, 0)
     has_rules = column.floor or has_tick or column.kept_steps or column.digits or column.skimmed
-    return not has_rules and column.group is None and not column.bands
+    return not has_rules and column.group is None
 
 
 def _version_needed(column: PlannedColumn) -> int:

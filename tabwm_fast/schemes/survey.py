@@ -71,11 +71,17 @@ class Survey:
         dtypes = [number.float_dtype for number in numbers.values()]
         listed = {column.name for column in self.columns if column.is_listed}
         table: dict[str, ColumnStats | None] = dict.fromkeys(c.name.lower() for c in self.columns)
+        in_order = list(table)
+        beside = {
+            n: in_order[max(0, at - 1) : at] + in_order[at + 1 : at + 2]
+            for at, n in enumerate(table)
+        }
         self.info: dict[str, ColumnInfo] = {}
         with gc_paused():
             described = describe_all([profile.sample for profile in ordered], dtypes, source.job)
             for name, profile, stats in zip(self.names, ordered, described, strict=True):
-                info = ColumnInfo(name, numbers[name], profile, stats, table, name in listed)
+                place = table, beside[name.lower()]
+                info = ColumnInfo(name, numbers[name], profile, stats, *place, name in listed)
                 self.info[name] = info = _with_codes(info)
                 table[name.lower()] = info.stats
 

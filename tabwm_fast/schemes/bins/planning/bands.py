@@ -1,7 +1,6 @@
 """Give small values narrower bins: a band for each power of ten below a column's floor."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -31,15 +30,8 @@ _NEGLIGIBLE = 0.003
 _LEAST_SMALL_VALUES, _MOST_COLUMNS_SEARCHED = 30, 64
 
 
-def _up_to(size: float, info: ColumnInfo) -> slice:
-    """Where the column's sorted values of at most this size lie."""
-    body = info.stats.body.data
-    return slice(bisect_left(body, -size), bisect_right(body, size))
-
-
 def _share_up_to(size: float, info: ColumnInfo) -> float:
-    small = _up_to(size, info)
-    return int(small.stop - small.start) / len(info.stats.body)
+    return len(info.stats.body_up_to(size)) / len(info.stats.body)
 
 
 def _band_below(ceiling: float, planned: PlannedColumn, dtype: str) -> Band | None:
@@ -111,12 +103,10 @@ def _end_above_relations(
 def _with(bands: tuple[Band, ...], part: PlannedGroup) -> PlannedGroup:
     columns = []
     for planned, info in zip(part.columns, part.info, strict=True):
-        planned, profile = replace(planned, bands=bands), info.profile
-        small = info.stats.body[_up_to(planned.floor, info)]
+        planned = replace(planned, bands=bands)
+        small = info.stats.body_up_to(planned.floor)
         movable = int(np.count_nonzero(can_move(planned, info.number, small)))
-        share = (
-            planned.markable_share + movable / len(profile.sample) * profile.finite / profile.rows
-        )
+        share = planned.markable_share + info.profile.share_of_rows(movable)
         columns.append(replace(planned, markable_share=round(min(share, 1.0), 4)))
     return part._replace(columns=columns)
 
@@ -133,7 +123,7 @@ class BandPlanner:
         if any(kept.size > planned.width for kept in planned.kept_steps):
             return True
         floor = split_bands(planned)[-1].floor
-        small = info.stats.body[_up_to(floor, info)]
+        small = info.stats.body_up_to(floor)
         if len(small) < _LEAST_SMALL_VALUES:
             return False
         # Values that are spread evenly down to zero are the middle of a column, not a series.

@@ -101,14 +101,14 @@ class SkipColumn(Exception):
     # The rule that holds it back.
     rule = Rule.TICKS_AND_ORDER
 
-    def under(self, rule: Rule) -> "SkipColumn":
-        self.rule = rule
-        return self
-
     def __init__(self, problem: str, remedy: str = "", shift: float | None = None) -> None:
         super().__init__(f"{problem}; {remedy}" if remedy else problem)
         self.shift = shift
         self.cause = SkipCause(problem, "other" if shift is None else "over budget")
+
+    def under(self, rule: Rule) -> "SkipColumn":
+        self.rule = rule
+        return self
 
 
 class NeedsNaming(SkipColumn):
@@ -199,12 +199,13 @@ class Protection(NamedTuple):
 
 def protection_of(info: ColumnInfo, is_series: bool = False) -> Protection | None:
     """Coordinates are not among these: they are marked if their moves can be small enough."""
-    if semantic_types.is_time(info, is_series):
+    kind = semantic_types.kind_that_stays(info, is_series)
+    if kind == "times":
         return Protection(Rule.TIMES_AND_KEYS, "it holds dates or times")
-    if semantic_types.is_key(info):
+    if kind == "keys":
         return Protection(Rule.TIMES_AND_KEYS, "it holds ids or codes that have a fraction")
-    if levels := semantic_types.count_levels(info):
-        problem = f"it has only {levels} different values, which would add no evidence"
+    if kind == "levels":
+        problem = f"it has only {info.stats.distinct} different values, which would add no evidence"
         return Protection(Rule.SCALES, problem)
     return None
 

@@ -49,8 +49,7 @@ _COARSEST_STEP = 0.25
 
 
 def _mostly_moves(limits: ColumnLimits, alone: PlannedGroup) -> bool:
-    profile = limits.info.profile
-    body = len(limits.info.stats.body) / len(profile.sample) * profile.finite / profile.rows
+    body = limits.info.profile.share_of_rows(len(limits.info.stats.body))
     return alone.columns[0].markable_share >= MOSTLY * body
 
 
@@ -92,8 +91,8 @@ def _plan_smallest_move(plain: ColumnLimits, selection: Selection) -> Candidate:
             return limits, alone
     finest = max(1.3 * finest_budget(info), _LEAST_FINDABLE_MOVE * stats.scale)
     # A narrow float cannot move by a step that is finer than its own spacing.
-    can_step = step and step.size >= spacing_at(stats.typical_size, info.number.float_dtype)
-    smallest = one_step(info, step) if step and can_step else finest
+    spacing = spacing_at(stats.typical_size, info.number.float_dtype)
+    smallest = one_step(info, step) if step and step.size >= spacing else finest
     budget = plain.budget if is_set else min(plain.budget, smallest)
     floor = highest_floor(info, selection)
     limits = with_usual_steps(replace(plain, budget=budget, is_elastic=not is_set), floor)

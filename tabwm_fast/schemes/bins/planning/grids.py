@@ -1,7 +1,6 @@
 """Turn columns' limits into planned columns: a grid, a largest move, and a floor."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -67,7 +66,7 @@ def _planned(
 ) -> PlannedColumn:
     """`movable` counts the sampled values that can move. `rule` has the remaining fields."""
     profile, stats = info.profile, info.stats
-    share = movable / len(profile.sample) * profile.finite / profile.rows
+    share = profile.share_of_rows(movable)
     # Adding zero turns -0.0 into 0.0.
     rule = {"minimum": profile.minimum + 0.0, "maximum": profile.maximum + 0.0} | rule
     return PlannedColumn(
@@ -133,7 +132,7 @@ def plan_redraw(limits: ColumnLimits) -> PlannedGroup:
     if limits.digits or needed or fixed:
         count = int(np.count_nonzero(movable()))
     else:  # The body is sorted, so a wide table need not go through each column's again.
-        count = len(body) - bisect_right(body.data, floor) + bisect_left(body.data, -floor)
+        count = len(body) - len(info.stats.body_up_to(floor))
     rule = {"max_move": max_move, "floor": floor, "kept_steps": kept_steps}
     rule |= {"digits": limits.digits, "codes_beyond": _codes_beyond(limits)}
     return PlannedGroup([_planned(info, count, grid, step, **rule)], bits, [info])

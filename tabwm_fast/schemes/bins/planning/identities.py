@@ -48,6 +48,10 @@ class LinearRelation(NamedTuple):
     weights: dict[int, float]
     constant: float
 
+    @property
+    def is_equality(self) -> bool:
+        return not self.constant and sorted(self.weights.values()) == [-1, 1]
+
 
 def residuals(features: Features, weights: dict[int, float]) -> tuple[Floats, Floats]:
     """The weighted sum in each row, and a bound on its rounding error."""
@@ -107,10 +111,8 @@ def confirmed_relation(features: Features, weights: dict[int, float]) -> LinearR
     if varied < 2 or holds.mean() < HOLDS_IN:
         return None
     terms, factors = features.values[list(weights)][:, known], np.array(list(weights.values()))
-    is_equality = not constant and sorted(factors) == [-1, 1]
-    if is_equality or _beats_closeness(terms, factors, errors):
-        return LinearRelation(weights, constant)
-    return None
+    relation = LinearRelation(weights, constant)
+    return relation if relation.is_equality or _beats_closeness(terms, factors, errors) else None
 
 
 def _complete_subsets(known: Array) -> Iterator[tuple[Ints, Ints]]:
@@ -365,7 +367,7 @@ class _Search:
                 tried.add(key)
                 found.append(relation)
                 # Equal columns are bound, and stay equal.
-                if relation.constant or sorted(relation.weights.values()) != [-1, 1]:
+                if not relation.is_equality:
                     yield relation
 
     def sums(self) -> Iterator[Identity]:

@@ -209,10 +209,7 @@ def fit_plan(source: Source, options: PlanOptions, for_marking: bool) -> Plan:
 def find_contradiction(plan: Plan) -> str | None:
     """The kernels trust a plan's numbers, so those of a loaded one are checked first."""
     for column in plan.columns:
-        bands = split_bands(column)
-        if not all(_is_consistent(band, plan.scheme) for band in bands) or (
-            column.bands and plan.scheme != LADDER
-        ):
+        if not all(_is_consistent(band, plan.scheme) for band in split_bands(column)):
             return f"the numbers of column {column.name!r} contradict each other"
     for group in groups_of(plan):
         rules = {

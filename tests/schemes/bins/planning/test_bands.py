@@ -180,3 +180,13 @@ def test_verify_holds_each_band_to_its_own_move(here):
     pq.write_table(TABLE.set_column(1, "rate", pa.array(rate)), "out.parquet")
     result = tabwm("verify", "in.parquet", "out.parquet", "--plan", "plan", "--json")
     assert result.json["problems"] == ["column 'rate': 1 cell moved by more than 0.0001"]
+
+
+@pytest.mark.parametrize("floor", [0, 10])
+def test_a_plan_of_the_papers_scheme_with_bands_is_refused(floor):
+    tree = json.loads(json.dumps(tw.fit(TABLE, "rate", scheme="paper").to_dict()))
+    bands = json.loads(json.dumps(tw.fit(TABLE, "rate").to_dict()))["columns"][0]["bands"]
+    assert plan_from_json(tree).columns
+    tree["columns"][0] |= {"floor": floor, "bands": bands}
+    with pytest.raises(DamagedError, match="contradict"):
+        plan_from_json(tree)
