@@ -161,15 +161,14 @@ class GroupPlanner:
         limits, on_its_own = self._candidates[name]
         if not (limits.info.is_listed or name in self._series):
             return on_its_own
-        bound = self._squeezed([limits], ())
+        bound = plan_squeeze([limits], (), self._groups + 1)
         if limits.info.is_listed and gives_proof([on_its_own]) and not gives_proof([bound]):
-            self._groups -= 1
             return on_its_own
-        return bound
+        return self._adopt(bound, [limits])
 
-    def _squeezed(self, members: Sequence[ColumnLimits], fences: Collection[Step]) -> PlannedGroup:
+    def _adopt(self, bound: PlannedGroup, members: Sequence[ColumnLimits]) -> PlannedGroup:
+        """Count a squeeze as the next group, warn of the steps it loses, and note its series."""
         self._groups += 1
-        bound = plan_squeeze(members, fences, self._groups)
         self._result.warnings += _warn_of_lost_steps(members, bound.columns[0])
         for at, column in enumerate(bound.columns):
             if series := self._series.get(column.name):
@@ -220,7 +219,8 @@ class GroupPlanner:
         if len(members) == 1 and not any(fences.values()):
             result.marked.append(self._alone(names[0]))
         else:
-            result.marked.append(self._squeezed(members, set(filter(None, fences.values()))))
+            bound = plan_squeeze(members, set(filter(None, fences.values())), self._groups + 1)
+            result.marked.append(self._adopt(bound, members))
 
     def _refuse_binding(self, members: list[ColumnLimits], too_coarse: list[ColumnLimits]) -> None:
         everyone = members + too_coarse
