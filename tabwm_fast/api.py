@@ -9,7 +9,7 @@ from typing import Any
 from tabwm_fast import __version__
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key, recipient_names
 from tabwm_fast.model.names import Names
@@ -19,7 +19,7 @@ from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.pipeline.ledger import Ledger, ledger_at
 from tabwm_fast.pipeline.release import destinations, write_copies
 from tabwm_fast.pipeline.writing import Copy, WriteOptions
-from tabwm_fast.schemes import scheme_named
+from tabwm_fast.schemes import DEFAULT_RATE, scheme_named
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
 from tabwm_fast.schemes.plan import Plan
@@ -35,7 +35,7 @@ from tabwm_fast.storage.location import PathOrUri, locate
 def open_source(
     source: Any, threads: int | None, filesystem: Any, csv: CsvOptions | None
 ) -> Iterator[Source]:
-    job, options = Job.start(threads), CsvOptions.given(csv)
+    job, options = Job.start(threads), with_text_tables(CsvOptions.given(csv))
     if isinstance(source, str | os.PathLike):
         with open_path(locate(source, filesystem), job, options) as opened:
             yield opened
@@ -48,6 +48,10 @@ def _warn(messages: Iterable[str | TabwmWarning]) -> None:
         warnings.warn(message, TabwmWarning, stacklevel=3)
 
 
+def _listed(plan: Plan | None) -> list[Plan]:
+    return [plan] if plan else []
+
+
 def fit(
     source: Any,
     columns: Names = None,
@@ -58,6 +62,9 @@ def fit(
     *,
     one_step: bool = False,
     together: Iterable[Names] | None = None,
+    anchors: Iterable[Names] | None = None,
+    rate: float = DEFAULT_RATE,
+    drop_rows: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -68,9 +75,14 @@ def fit(
     Integers and whole numbers are marked only if they are named in `columns` or `max_shift`.
     `one_step` also marks columns whose step exceeds that budget, by one step. Each list of names in
     `together` is marked so that order and equality between those columns survive.
+
+    With `scheme="rows"`, one cell changes in about `rate` of the rows; or with `drop_rows`, those
+    rows are left out. Each list of names in `anchors` tells the rows apart, and `columns` names
+    the carriers. Such a plan is secret, and the mark cannot be found without it.
     """
     with open_source(source, threads, filesystem, csv) as opened:
-        options = PlanOptions(columns, exclude, m, max_shift, scheme, one_step, together)
+        for_bins = m, max_shift, scheme, one_step, together
+        options = PlanOptions(columns, exclude, *for_bins, anchors, rate, drop_rows)
         return scheme_named(scheme).fit(opened, options)
 
 
@@ -92,6 +104,8 @@ def embed(
     engine = engine_for(data, Job.start(threads))
     if inplace and not engine.can_mark_in_place:
         raise TabwmError(f"a {type(data).__name__} cannot change in place; leave out inplace=True")
+    if inplace and plan and plan.row_rules and plan.row_rules.drop_rows:
+        raise TabwmError("rows cannot be dropped in place; leave out inplace=True")
     is_given = plan is not None
     plan = plan or scheme_of(None).fit(engine, PlanOptions(), for_marking=True)
     # A plan that was fitted on all the rows suits them.
@@ -168,7 +182,7 @@ def tally(
     require_plan(plan)
     if isinstance(source, Tally):
         return source
-    return tally_every_table(source, plan, read_options(threads, filesystem, csv))
+    return tally_every_table(source, plan, read_options(threads, filesystem, csv, _listed(plan)))
 
 
 def detect(
@@ -195,9 +209,9 @@ def detect(
     """
     require_key_and_plan(key, plan)
     results = ResultCombiner([key], alpha, test)
-    options = SearchOptions(plan, original, on, rescaled, quick=bool(quick))
-    run_search(results, source, options, read_options(threads, filesystem, csv))
-    return results.detection(plan is not None, bool(rescaled), original is not None)
+    options = SearchOptions(_listed(plan), original, on, rescaled, quick=bool(quick))
+    run_search(results, source, options, read_options(threads, filesystem, csv, options.plans))
+    return results.detection(options.plans, bool(rescaled), original is not None)
 
 
 def trace(
@@ -223,17 +237,17 @@ def trace(
     require_key_and_plan(key, plan)
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
-    index = None
+    index, plans = None, _listed(plan)
     if ledger is not None:
         # The command passes a `Ledger`, which it has read already for its report.
         loaded = ledger if isinstance(ledger, Ledger) else Ledger.load(ledger)
         index = LedgerIndex(loaded, key, plan)
-        recipients, plan = index.recipients, index.plan
+        recipients, plans = index.recipients, index.plans
         _warn(index.warnings)
     names = recipient_names(recipients)
     results = ResultCombiner(list(map(key.for_recipient, names)), alpha)
-    options = SearchOptions(plan, original, on, rescaled, other_keys=[key])
-    run_search(results, source, options, read_options(threads, filesystem, csv))
+    options = SearchOptions(plans, original, on, rescaled, other_keys=[key])
+    run_search(results, source, options, read_options(threads, filesystem, csv, plans))
     _warn(results.notes(results.has_found))
     accused = results.accusations(names)
     if index:

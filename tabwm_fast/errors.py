@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import tabwm_kernels
 
+NEEDS_ITS_PLAN = "A mark by --scheme rows is found only with its plan or ledger"
 _KEY_TEXT = re.compile(r"(?i)tabwm-key[-\w:]{12,}|\b[0-9a-f]{64}\b")
 
 

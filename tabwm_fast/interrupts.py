@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from io import FileIO
 from typing import Any
 from weakref import WeakSet
@@ -51,10 +52,10 @@ def close_on_signal(file: Any) -> None:
             _open_files.add(file)
 
 
-def create(path: str) -> FileIO:
+def create(path: str, mode: int = 0o666) -> FileIO:
     """Create a file. It blocks once a signal's clean-up has begun, so that none is left behind."""
     with _creating:
-        close_on_signal(file := FileIO(path, "x"))
+        close_on_signal(file := FileIO(path, "x", opener=partial(os.open, mode=mode)))
         return file
 
 

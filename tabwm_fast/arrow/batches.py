@@ -240,7 +240,7 @@ class ColumnSource(BatchSource):
             yield from pa.Table.from_arrays(parts, chosen).to_batches()
 
     def first_rows(
-        self, names: Collection[str], verbatim: Collection[str]
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
     ) -> Iterator[pa.RecordBatch]:
         return self.rows(names)
 

@@ -18,8 +18,9 @@ _ROWS = 1 << 14
 
 
 class FirstRows:
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, wanted: int = 0) -> None:
+        """Without a number of rows that is `wanted`, it reads only those that are cheap."""
+        self._source, self._wanted, self.most = source, wanted, wanted or _ROWS
         self._read: dict[str, pa.Array] = {}
         self._groups: dict[tuple[str, ...], Ints] = {}
         self._tried: set[str] = set()
@@ -61,14 +62,15 @@ class FirstRows:
 
     def _fetch(self, names: list[str]) -> dict[str, pa.Array]:
         texts = {column.name for column in self._source.columns if not column.number} & {*names}
-        batches = head_of(filter(len, self._source.first_rows(names, texts)), len, _ROWS)
-        parts = [columns_or_nulls(batch[:_ROWS], names) for batch in batches]
+        batches = head_of(
+            filter(len, self._source.first_rows(names, texts, self._wanted)), len, self.most
+        )
+        parts = [columns_or_nulls(batch[: self.most], names) for batch in batches]
         joined = {}
         for name, arrays in zip(names, zip(*parts, strict=True), strict=False):
             alike = [plain_array(a) for a in arrays if a.type == arrays[0].type]
-            joined[name] = pa.concat_arrays(alike if len(alike) == len(arrays) else alike[:1])[
-                :_ROWS
-            ]
+            whole = pa.concat_arrays(alike if len(alike) == len(arrays) else alike[:1])
+            joined[name] = whole[: self.most]
         return joined
 
 

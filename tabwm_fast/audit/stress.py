@@ -166,6 +166,8 @@ class StressLevel:
     largest_move: float = 0.0
     rms_move: float = 0.0
     outcomes: tuple[AttackOutcome, ...] = ()
+    # The rows scheme has one level, with this rate and an `m` of 0. Its columns include anchors.
+    rate: float | None = None
 
 
 @dataclass(frozen=True)

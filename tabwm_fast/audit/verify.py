@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
 from tabwm_fast.errors import TabwmError, counted, listed
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job, PassProgress, Progress, ProgressShare
 from tabwm_fast.model.names import NameIndex
@@ -140,6 +139,8 @@ class Verification:
     columns: tuple[ColumnChange, ...]
     problems: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    # Besides the `rows` that were compared: those that the copy lacks, as its plan allows.
+    rows_dropped: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -225,10 +226,14 @@ class _Audit:
             changes = self._comparisons(before, self.verifier)
             moving = (at for at, own in changes.items() if own.may_move)
             leaves = {before.columns[at].name: at for at in moving if before.columns[at].parent}
-            for old, new in aligned(_batches(before, original), _batches(after, marked)):
+            sides = _batches(before, original), _batches(after, marked)
+            for old, new in self.verifier.paired(*sides, before.values_in):
                 if old is None or new is None:
                     more = "fewer" if new is None else "more"
-                    self.problems.append(f"{marked.shown} has {more} rows than the original")
+                    problem = f"{marked.shown} has {more} rows than the original"
+                    if new is None and not self._plan:
+                        problem += "; if --drop-rows left them out, give its --plan"
+                    self.problems.append(problem)
                     return
                 self.rows += old.num_rows
                 numbers: dict[str, ValuePair] = {}
@@ -247,7 +252,9 @@ class _Audit:
         between_columns, warnings = self.verifier.findings() if self.verifier else ([], [])
         problems += between_columns
         summaries = tuple(column.summary() for column in changes)
-        return Verification(not problems, self.rows, summaries, tuple(problems), tuple(warnings))
+        dropped = self.verifier.rows_dropped if self.verifier else 0
+        findings = tuple(problems), tuple(warnings)
+        return Verification(not problems, self.rows, summaries, *findings, dropped)
 
 
 def verify(
@@ -256,7 +263,7 @@ def verify(
     original, marked, job = locate(original_path), locate(marked_path), Job.start(None)
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
-    audit = _Audit(plan, job, csv)
+    audit = _Audit(plan, job, csv := with_text_tables(csv))
     sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
         before, after = ({e.name: e for e in side.tables} for side in (sources, copies))

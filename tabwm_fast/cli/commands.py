@@ -55,6 +55,14 @@ def plan(src: str, output: str | None, **options: Any) -> None:
     if output != "-":
         show(as_json(fitted.to_dict()) if options["json"] else summaries.of_plan(fitted, output))
     warn(fitted.warnings)
+    if fitted.row_rules and (output == "-" or options["json"]):
+        warn([summaries.secrecy("the plan that was printed", is_file=False)])
+
+
+def _plans_for_rows(options: shared.Options) -> bool:
+    from tabwm_fast.schemes import scheme_named
+
+    return options["scheme"] is not None and scheme_named(options["scheme"]).works_on_rows
 
 
 def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[str] | None:
@@ -67,7 +75,9 @@ def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[
     if listed is not None:
         return read_recipients(listed)
     if one is not None:
-        return [one] if ledger is not None or PLACEHOLDER in dst else None
+        # All recipients share a plan that is made for rows, so it needs the owner's key.
+        is_release = ledger is not None or PLACEHOLDER in dst or _plans_for_rows(options)
+        return [one] if is_release else None
     if ledger is not None:
         raise TabwmError("a ledger records who got each copy; give --recipient or --recipients")
     if PLACEHOLDER in dst:
@@ -75,15 +85,17 @@ def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[
     return None
 
 
-def _check_plan_path(path: str, others: list[str | None]) -> None:
+def _check_plan_path(path: str, dst: str, ledger: str | None, is_secret: bool) -> None:
     """Refuse before the work, not after it."""
     from tabwm_fast.schemes.plan import SIGNATURE
     from tabwm_fast.storage.location import locate
     from tabwm_fast.storage.output import check_document, make_folder_for
 
-    taken = {os.path.realpath(other) for other in others if other}
+    taken = {os.path.realpath(other) for other in (dst, ledger) if other}
     if (target := locate(path)).is_pipe or os.path.realpath(path) in taken:
         raise TabwmError("--save-plan needs a file of its own; give another path")
+    if is_secret and os.path.realpath(path).startswith(os.path.realpath(dst) + os.sep):
+        raise TabwmError("the plan is secret, and would be part of the copy; save it elsewhere")
     check_document(target, SIGNATURE)
     make_folder_for(target)
 
@@ -112,8 +124,15 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     key = shared.key_of(options) if names is None else shared.owners_key(options)
     chosen = list(shared.selected(options))
     if chosen and options["plan"] is not None:
-        flag = "-m" if chosen[0] == "m" else f"--{chosen[0].replace('_', '-')}"
+        flag = next(
+            p.opts[0] for p in click.get_current_context().command.params if p.name == chosen[0]
+        )
         raise TabwmError(f"a plan has settled {flag} already; give it to `tabwm plan` instead")
+    if _plans_for_rows(options) and save_plan is None and ledger is None:
+        raise TabwmError(
+            "a mark by rows can be found only with its plan; keep that with --save-plan PLAN, or"
+            " with --ledger FILE"
+        )
     with progress("embedding"), suggesting_a_command():
         from tabwm_fast.speed.warming import compiling_for_embed
         from tabwm_fast.storage.location import PIPE
@@ -123,7 +142,7 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
             from tabwm_fast import api
 
             if save_plan is not None:
-                _check_plan_path(save_plan, [dst, ledger])
+                _check_plan_path(save_plan, dst, ledger, _plans_for_rows(options))
             planned = shared.plan_of(options) or shared.choices_of(options)
             how = {name: options[name] for name in ("force", "resume", "threads")}
             how["csv"] = shared.csv_of(options)
@@ -138,9 +157,12 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
         result, lines = reports[0].to_dict(), summaries.of_report(reports[0], shown_as(dst))
     else:
         result, lines = summaries.release_as_dict(reports, warnings), summaries.of_release(reports)
-    kept = summaries.of_records(ledger, save_plan)
+    kept = summaries.of_records(ledger, save_plan, reports[0].plan)
     show(as_json(result) if options["json"] else [*lines, *kept], to_stderr=dst == PIPE)
     warn(warnings)
+    if (stronger := reports[0].plan.stronger) is not None:
+        again = [] if options["force"] or options["resume"] else ["--force"]
+        show([shared.proposed_command(stronger, "This would give proof", again)], to_stderr=True)
 
 
 def _html_report(
@@ -188,7 +210,7 @@ def detect(src: str, **options: Any) -> int:
         how = _how(options) | {"test": options["test"], "quick": options["quick"]}
         result = api.detect(src, key, plan, options["alpha"], **how)
         if html:
-            html.save([result], result.warnings, tested=None)
+            html.save([result], result.warnings, tested=None, plan=plan)
     lines = summaries.of_detection(result, options["quick"])
     show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
@@ -226,8 +248,9 @@ def trace(src: str, **options: Any) -> int:
     messages = list(map(str, notes))
     tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
     if html:
-        html.save(accused, messages, tested)
-    given = bool(plan or ledger), options["rescaled"], options["original"] is not None
+        html.save(accused, messages, tested, plan)
+    plans = [*(ledger.plans.values() if ledger else ()), *filter(None, [plan])]
+    given = plans, options["rescaled"], options["original"] is not None
     untried = () if accused else suggestions(notes, *given)
     result = {
         "detected": bool(accused),
@@ -302,7 +325,13 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
         with open_source(src, options["threads"], None, csv) as source:
-            result = stress(source, key, choices, ms, rows, options["alpha"])
+            if _plans_for_rows(options):
+                from tabwm_fast.audit.stress_rows import stress_rows
+
+                choices = choices._replace(m=ms[0]) if levels else choices
+                result = stress_rows(source, key, choices, rows, options["alpha"])
+            else:
+                result = stress(source, key, choices, ms, rows, options["alpha"])
     show(as_json(result.to_dict()) if options["json"] else summaries.of_stress(result))
 
 

@@ -21,6 +21,7 @@ from tabwm_fast.errors import TabwmError, counted, printable
 from tabwm_fast.pipeline.ledger import Ledger, Release, lines_named
 from tabwm_fast.pipeline.listing import FileKind, list_files
 from tabwm_fast.schemes.base import ColumnEvidence
+from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.search.tables import ReadOptions, extent_of, read_options
 from tabwm_fast.storage.input import digest_of_file
@@ -96,11 +97,16 @@ class HtmlReport:
         check_document(locate(options["report"]), _SIGNATURE)
 
     def save(
-        self, results: Sequence[Detection | Accusation], notes: Sequence[str], tested: int | None
+        self,
+        results: Sequence[Detection | Accusation],
+        notes: Sequence[str],
+        tested: int | None,
+        plan: Plan | None,
     ) -> None:
         """Write the report of one detection, or of a trace that `tested` so many recipients."""
         options = self._options
-        reading = read_options(options["threads"], None, csv_of(options))
+        plans = [*(self._ledger.plans.values() if self._ledger else ()), *filter(None, [plan])]
+        reading = read_options(options["threads"], None, csv_of(options), plans)
         digests = {label: _digests(each, reading) for label, each in self._inputs.items()}
         tables, rows, columns = extent_of(self._inputs["File"], reading)
         command = current_command(("report", "json", "threads"), can_show=can_show)
@@ -112,6 +118,7 @@ class HtmlReport:
         page = _template().render(
             results=results,
             is_found=any(results),
+            by_rows=any(column.mark_id for result in results for column in result.columns),
             notes=notes,
             bars=list(_bars(results)),
             tested=tested,

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ import click
 
 from tabwm_fast.errors import RefusalError, TabwmError, without_keys
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.model.key import Key, decode_text, recipient_name, without_key
+from tabwm_fast.model.key import PLACEHOLDER, Key, decode_text, recipient_name, without_key
 from tabwm_fast.shell import quoted, selection_text
 from tabwm_fast.storage.uri import parse_uri, shown_as
 
@@ -22,7 +24,16 @@ if TYPE_CHECKING:
 
 Options = dict[str, Any]
 _OWNERS_KEY = "tabwm.key"
-SELECTION = ("columns", "exclude", "m", "max_shift", "scheme", "one_step", "together")
+SELECTION: tuple[str, ...] = (
+    "columns",
+    "exclude",
+    "m",
+    "max_shift",
+    "scheme",
+    "one_step",
+    "together",
+)
+SELECTION += ("anchors", "rate", "drop_rows")
 
 
 def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -71,7 +82,12 @@ m = click.option(
     help="Move no value by more than its column's scale / M. [default: 1000]",
 )
 selection = _all_of(
-    click.option("--columns", multiple=True, metavar="A,B", help="Mark only these, integers too."),
+    click.option(
+        "--columns",
+        multiple=True,
+        metavar="A,B",
+        help="Mark only these, integers too. Under --scheme rows: also times and labels.",
+    ),
     click.option("--exclude", multiple=True, metavar="C,D", help="Leave these alone."),
     click.option(
         "--max-shift",
@@ -90,7 +106,24 @@ selection = _all_of(
         metavar="A,B",
         help="Keep the order and equality of these columns. Repeat it for each group.",
     ),
-    click.option("--scheme", metavar="NAME", help="ladder, paper or paper-raw. [default: ladder]"),
+    click.option(
+        "--scheme",
+        metavar="NAME",
+        help="ladder; rows, for tables without fine numbers; paper or paper-raw. [default: ladder]",
+    ),
+    click.option(
+        "--anchor",
+        "anchors",
+        multiple=True,
+        metavar="A,B",
+        help="Rows: columns that together tell rows apart. Give it up to three times.",
+    ),
+    click.option(
+        "--rate", type=float, metavar="R", help="Rows: the share of rows to touch. [default: 0.01]"
+    ),
+    click.option(
+        "--drop-rows", is_flag=True, help="Rows: leave those rows out, and change no value."
+    ),
 )
 csv = _all_of(
     click.option("--delimiter", metavar="CHAR", help="CSV: what parts the cells; `tab` for a tab."),
@@ -250,16 +283,36 @@ def current_command(
     return without_keys(command)
 
 
+def _free_plan_path(destination: str) -> str:
+    """In the working folder, since beside the copy it might be shipped too."""
+    stem = re.sub(r"\W+", "-", Path(shown_as(destination).replace(PLACEHOLDER, "")).stem).strip("-")
+    paths = (f"{stem or 'tabwm'}{f'-{n}' if n > 1 else ''}.plan.json" for n in count(1))
+    return next(path for path in paths if not os.path.lexists(path))
+
+
+def keeps_no_plan(options: Options) -> bool:
+    """Whether this is an `embed` whose own plan would be lost."""
+    return "save_plan" in options and options["save_plan"] is None and options["ledger"] is None
+
+
+def proposed_command(selection: Sequence[str], lead: str, also: Sequence[str] = ()) -> str:
+    """A sentence that gives the running command with other options for choosing columns."""
+    from tabwm_fast.schemes import scheme_in
+
+    context, left_out = click.get_current_context(), (*SELECTION, "plan")
+    uris = filter(None, map(parse_uri, _given_words(context, left_out)))
+    if any(uri.credentials or uri.query for uri in uris):
+        lead += ", with each URI's credentials and options put back"
+    if keeps_no_plan(context.params) and scheme_in(selection).works_on_rows:
+        also = [*also, "--save-plan", _free_plan_path(context.params["dst"])]
+    return f"{lead}: {current_command(left_out, [*also, *selection])}"
+
+
 @contextmanager
 def suggesting_a_command() -> Iterator[None]:
     """Inside a verb: turns a refusal into its command line, with the planner's options."""
     try:
         yield
     except RefusalError as refusal:
-        left_out = (*SELECTION, "plan")
-        uris = filter(None, map(parse_uri, _given_words(click.get_current_context(), left_out)))
-        lead = "This would work"
-        if any(uri.credentials or uri.query for uri in uris):
-            lead += ", with each URI's credentials and options put back"
-        command = current_command(left_out, refusal.options)
-        raise RefusalWithCommand(f"{without_keys(refusal.problem)}. {lead}: {command}") from None
+        proposal = proposed_command(refusal.options, "This would work")
+        raise RefusalWithCommand(f"{without_keys(refusal.problem)}. {proposal}") from None

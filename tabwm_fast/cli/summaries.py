@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from tabwm_fast.audit.verify import Verification
     from tabwm_fast.model.step import Step
     from tabwm_fast.schemes.base import ColumnEvidence
-    from tabwm_fast.schemes.plan import Plan, PlannedColumn
-    from tabwm_fast.schemes.report import Report
+    from tabwm_fast.schemes.plan import Plan, PlannedColumn, RowRules
+    from tabwm_fast.schemes.report import ColumnReport, Report
     from tabwm_fast.search.results import Accusation, Detection
     from tabwm_fast.speed.bench import Benchmark
 
@@ -103,9 +103,67 @@ def _rules(plan: Plan) -> Iterator[str]:
     yield from _sentences(plan, _of_bands)
 
 
-def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
-    yield f"{counted(len(plan.columns), 'column')} to mark, under the {plan.scheme} scheme."
+def secrecy(subject: str, is_file: bool = True) -> str:
+    access = ", and only you can read it" if is_file else ""
+    return f"{subject} shows which rows carry the mark, so keep it as secret as the key{access}"
+
+
+def _change_of(column: PlannedColumn) -> str:
+    if column.pairs:
+        first, second = column.pairs[0]
+        more = (
+            f", or within {counted(len(column.pairs) - 1, 'more pair')}" if column.pairs[1:] else ""
+        )
+        return f"{first!r} and {second!r} swap{more}"
+    if not column.holds_times:
+        return f"up or down by {column.max_move:g}"
+    units = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
+    unit, seconds = next(
+        ((u, s) for u, s in units.items() if column.max_move >= s), ("microsecond", 1e-6)
+    )
+    return f"earlier or later by {counted(round(column.max_move / seconds), unit)}"
+
+
+def _carriers(plan: Plan, counts: Sequence[ColumnReport] = ()) -> Iterator[str]:
+    rows = [["carrier", "how a cell changes", "cells changed" if counts else "cells that can"]]
+    for at, column in enumerate(plan.columns):
+        figure = f"{counts[at].moved:,}" if counts else f"{column.markable_share:.0%}"
+        rows.append([column.name, _change_of(column), figure])
     if plan.columns:
+        yield from capped(rows, left=2)
+
+
+def _of_row_rules(plan: Plan, rules: RowRules) -> Iterator[str]:
+    from tabwm_fast.schemes.rows.proof import rows_for_proof
+
+    anchors = "; or by ".join(listed(anchor.columns, MOST_ROWS) for anchor in rules.anchors)
+    yield f"Rows are chosen by {anchors}. A leak must keep one such anchor{' and a carrier' if plan.columns else ''}."
+    yield (
+        f"Proof takes about {rows_for_proof(plan):,} leaked rows with all these columns, and"
+        f" {rows_for_proof(plan, 1000):,} to name one of 1,000 recipients."
+    )
+
+
+def _what_changes(plan: Plan, rules: RowRules) -> str:
+    from tabwm_fast.schemes.rows.proof import carrying_share
+
+    share = f"{100 * carrying_share(plan) / (1 if rules.drop_rows else 2):.2g}%"
+    if rules.drop_rows:
+        return f"about {share} of the rows are left out, and no value changes"
+    return f"one cell changes in about {share} of the rows"
+
+
+def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
+    rules = plan.row_rules
+    if not rules:
+        yield f"{counted(len(plan.columns), 'column')} to mark, under the {plan.scheme} scheme."
+    elif not rules.anchors:
+        yield f"Nothing to mark, under the {plan.scheme} scheme."
+    else:
+        yield f"Under the {plan.scheme} scheme, {_what_changes(plan, rules)}."
+        yield from _carriers(plan)
+        yield from _of_row_rules(plan, rules)
+    if plan.columns and not rules:
         rows = [[*_MOVES, "unchanged up to", "step", "bin width", "spikes kept"]]
         for column in plan.columns:
             spikes = ", ".join(f"{spike:g}" for spike in column.spikes[:3]) or "-"
@@ -115,14 +173,16 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
             rows.append([*_moves(column), floor, _step(column.step), f"{column.width:g}", spikes])
         yield from table(rows)
         yield from _rules(plan)
-    if plan.skipped:
+    if plan.skipped and not (rules and rules.drop_rows):
         yield "Left as they are:"
         yield from table(([column.name, column.reason] for column in plan.skipped), left=2)
+    if plan.other_scheme:
+        yield f"{plan.other_scheme}."
     if plan.advice is not None:
         options = selection_text(plan.advice) or "no options"
         yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
     if saved_as:
-        yield f"Saved as {saved_as}."
+        yield f"Saved as {saved_as}." + (f" {secrecy('It')}." if rules else "")
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
@@ -142,13 +202,22 @@ def _left_alone(plan: Plan) -> Iterator[str]:
 def of_report(report: Report, target: str) -> Iterator[str]:
     target = report.path or target
     files = f" in {counted(report.files, 'file')}" if report.files != 1 else ""
+    what, rules = f"Marked {counted(len(report.columns), 'column')}", report.plan.row_rules
+    if rules and rules.drop_rows:
+        what = f"Left out {report.rows_dropped:,}"
+    elif rules:
+        what = f"Changed one cell in {sum(column.moved for column in report.columns):,}"
     yield (
-        f"Marked {counted(len(report.columns), 'column')} of {counted(report.rows, 'row')}{files}:"
+        f"{what} of {counted(report.rows, 'row')}{files}:"
         f" {size(report.bytes_written)} to {'standard output' if target == '-' else target} in"
         f" {report.seconds:.1f} s ({size(report.bytes_read / report.seconds)}/s)."
     )
     if report.files_kept:
         yield f"Kept {counted(report.files_kept, 'file')} that an earlier run had finished."
+    if rules:
+        yield from _carriers(report.plan, report.columns)
+        yield from _of_row_rules(report.plan, rules)
+        return
     rows = [[*_MOVES, "cells marked", "cells moved"]]
     for planned, done in zip(report.plan.columns, report.columns, strict=True):
         rows.append([*_moves(planned), f"{done.marked:,}", f"{done.moved:,}"])
@@ -160,10 +229,10 @@ def of_report(report: Report, target: str) -> Iterator[str]:
 def of_release(reports: Sequence[Report]) -> Iterator[str]:
     plan, written = reports[0].plan, [report for report in reports if report.files]
     copies = counted(len(written), "copy", "copies")
+    marked = "" if plan.row_rules else f", with {counted(len(plan.columns), 'column')} marked"
     if written:
         yield (
-            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}, with"
-            f" {counted(len(plan.columns), 'column')} marked:"
+            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}{marked}:"
             f" {size(sum(r.bytes_written for r in written))} in"
             f" {max(r.seconds for r in reports):.1f} s."
         )
@@ -171,6 +240,11 @@ def of_release(reports: Sequence[Report]) -> Iterator[str]:
         yield f"Kept {kept:,} that an earlier run had finished."
     rows = [["recipient", "copy"], *([r.recipient or "", r.path or ""] for r in reports)]
     yield from capped(rows, left=2)
+    if plan.row_rules:
+        yield f"In each copy, {_what_changes(plan, plan.row_rules)}."
+        yield from _carriers(plan)
+        yield from _of_row_rules(plan, plan.row_rules)
+        return
     yield "In each copy:"
     yield from capped([_MOVES, *map(_moves, plan.columns)])
     yield from _rules(plan)
@@ -178,20 +252,24 @@ def of_release(reports: Sequence[Report]) -> Iterator[str]:
 
 
 def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[str, object]:
+    from tabwm_fast.schemes.plan import without_salt
+
     copies = [vars(report) | {"columns": list(map(vars, report.columns))} for report in reports]
     for copy in copies:
         del copy["plan"]
-    return {"copies": copies, "warnings": warnings, "plan": reports[0].plan.to_dict()}
+    return {"copies": copies, "warnings": warnings, "plan": without_salt(reports[0].plan)}
 
 
-def of_records(ledger: str | None, plan: str | None) -> Iterator[str]:
+def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
+    secret = f" {secrecy('It')}." if plan.row_rules else ""
     if ledger is not None:
-        yield f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs."
-    if plan is not None:
-        yield f"Saved the plan as {plan}."
+        yield f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs.{secret}"
+    if saved_as is not None:
+        yield f"Saved the plan as {saved_as}.{secret}"
 
 
 _WAYS = {
+    "rows": "It shows in the rows that the plan chooses.",
     "original": "It shows in the differences from the original.",
     "rescaled": "It shows once a rescaling is undone.",
     "respelled": "It shows under another spelling of a column's name.",
@@ -228,7 +306,11 @@ def _columns(columns: Sequence[ColumnEvidence]) -> Iterator[str]:
     rows = [["column", "width", "cells", "green", "log10 p", "rescaling" if has_factors else ""]]
     for column in sorted(columns, key=lambda column: column.log10_p):
         former = f" (marked as {column.marked_as})" if column.marked_as != column.name else ""
-        figures = f"{column.width:g}", f"{column.cells:,}", f"{column.green_share:.1%}"
+        figures = (
+            f"{column.width:g}" if column.width else "-",
+            f"{column.cells:,}",
+            f"{column.green_share:.1%}",
+        )
         rows.append([column.name + former, *figures, f"{column.log10_p:z,.1f}", rescaling(column)])
     if columns:
         yield from capped(rows)
@@ -320,6 +402,8 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
     if same := [column.name for column in result.columns if not column.changed]:
         yield f"Identical: {listed(same, MOST_ROWS)}."
     yield from (f"BROKEN: {problem}." for problem in result.problems)
+    if result.rows_dropped:
+        yield f"The copy lacks {counted(result.rows_dropped, 'row')} that the plan may drop."
     if result.ok and has_plan:
         yield "OK: only planned columns differ, and every move is within the plan's bounds."
     elif result.ok:
@@ -350,6 +434,15 @@ def _stress_rows(result: StressResult) -> list[list[str]]:
 
 
 def of_stress(result: StressResult) -> Iterator[str]:
+    if (level := result.levels[0]).rate:
+        yield (
+            f"Evidence left in the first {counted(result.rows, 'row')}, marked at a rate of"
+            f" {level.rate:g}: log10 p with the plan. LOST means p > {result.alpha:g}."
+        )
+        yield from table(
+            [o.attack, f"{o.log10_p:.0f}" if o.survived else "LOST"] for o in level.outcomes
+        )
+        return
     yield (
         f"Evidence left in a sample of {counted(result.rows, 'row')}: log10 p with the plan / with"
         f" the key alone. LOST means p > {result.alpha:g}."

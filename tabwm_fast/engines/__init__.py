@@ -17,10 +17,11 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import DOUBLE, Source
-from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
-from tabwm_fast.schemes.marker import marked_columns
+from tabwm_fast.schemes.marker import kept_rows, marked_columns
 from tabwm_fast.schemes.plan import Plan
+from tabwm_kernels.arrays import Array
 
 
 class Engine(Source):
@@ -44,7 +45,7 @@ class InMemoryTable(ColumnSource, Engine):
 
     def monitor_for(self, plan: Plan, inplace: bool) -> DriftMonitor | None:
         monitor, index = RefusingMonitor(), NameIndex(self.columns)
-        if not inplace:
+        if not inplace or plan.row_rules:
             return monitor
         # Every column is seen first, so that a refusal leaves all of them as they were.
         for planned in plan.columns:
@@ -58,14 +59,18 @@ class InMemoryTable(ColumnSource, Engine):
                             monitor.observe(planned, cells_of(values, number))
         return None
 
-    def marked_columns(self, keyed: KeyedPlan, inplace: bool = False) -> Iterator[tuple[int, Any]]:
-        """Checks the plan now, and then gives each marked column for the engine to put back."""
+    def marked_columns(
+        self, marker: BatchMarker, inplace: bool = False
+    ) -> Iterator[tuple[int, Any]]:
+        """Each marked column, for the engine to put back."""
+        return marked_columns(marker.split(), self.whole_column, self.job.threads, inplace)
 
-        def column(position: int) -> pa.Array | pa.ChunkedArray:
-            has_numbers = self.columns[position].number or self.columns[position].parent
-            return self.array(position) if has_numbers else self.part(position, slice(None))
+    def kept_rows(self, marker: BatchMarker) -> Array:
+        return kept_rows(marker, list(map(self.whole_column, marker.reads)))
 
-        return marked_columns(keyed.bind(self.columns).split(), column, self.job.threads, inplace)
+    def whole_column(self, position: int) -> pa.Array | pa.ChunkedArray:
+        has_numbers = self.columns[position].number or self.columns[position].parent
+        return self.array(position) if has_numbers else self.part(position, slice(None))
 
 
 # A library's module and class, then ours.

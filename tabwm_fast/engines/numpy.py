@@ -8,13 +8,14 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, numpy_arrow_type, texts_of, to_numpy
 from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.arrow.edits import cells_at, changed_rows
 from tabwm_fast.engines import InMemoryTable
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.drift import SAMPLE
-from tabwm_kernels.arrays import Array
+from tabwm_kernels.arrays import Array, Ints
 
 
 def _views(array: Array) -> list[tuple[str, Array]]:
@@ -29,6 +30,11 @@ def _views(array: Array) -> list[tuple[str, Array]]:
 def _to_arrow(view: Array) -> pa.Array:
     valid = ~np.ma.getmaskarray(view) if np.ma.is_masked(view) else None
     return from_numpy(np.asarray(view), valid)
+
+
+def _put_texts(view: Array, rows: Ints, cells: list[bytes]) -> None:
+    texts = cells if view.dtype.kind == "S" else [cell.decode() for cell in cells]
+    view[rows] = [text.lower() == "true" for text in texts] if view.dtype == bool else texts
 
 
 class NumpyArray(InMemoryTable):
@@ -55,13 +61,19 @@ class NumpyArray(InMemoryTable):
         return _to_arrow(view[spaced_indices(len(view), SAMPLE)])
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        marker = keyed.bind(self.columns)
+        if marker.drops_rows:
+            return self._array[self.kept_rows(marker)]
         result = self._array if inplace else self._array.copy(order="K")
         self._views = _views(result)  # So that `marked_columns` writes into the result.
-        columns = self.marked_columns(keyed, inplace=True)
         if not result.flags.writeable:
             raise TabwmError("the array is read-only; leave out inplace=True")
-        for position, marked in columns:
+        for position, marked in self.marked_columns(marker, inplace=True):
             view = self._views[position][1]
+            if not self.columns[position].number:
+                rows = changed_rows(self.whole_column(position), marked)
+                _put_texts(view, rows, cells_at(marked, rows).to_pylist())
+                continue
             values = to_numpy(marked, view.dtype.newbyteorder("="))
             if not np.may_share_memory(values, view):
                 np.asarray(view)[...] = values

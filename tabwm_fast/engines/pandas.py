@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabwm_fast.arrow.cells import from_numpy, numpy_arrow_type, texts_of, to_numpy
+from tabwm_fast.arrow.cells import chunks_of, from_numpy, numpy_arrow_type, texts_of, to_numpy
 from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.arrow.edits import cells_at, changed_rows
 from tabwm_fast.engines import InMemoryTable
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import KeyedPlan
@@ -150,6 +151,20 @@ def _from_arrow(series: pd.Series, marked: pa.Array | pa.ChunkedArray) -> Any:
     return series.dtype.__from_arrow__(marked)
 
 
+def _with_changes(series: pd.Series, old: Any, marked: Any) -> pd.Series:
+    """Times or labels in any of pandas' many types. Only the cells that changed are converted."""
+    old, marked = (pa.concat_arrays(chunks_of(column)) for column in (old, marked))
+    rows, series = changed_rows(old, marked), series.copy()
+    cells = cells_at(marked, rows).to_pylist()
+    if pa.types.is_large_binary(marked.type) and not isinstance(series.iloc[rows[:1]].max(), bytes):
+        cells = [cell.decode() for cell in cells]  # A column of mixed kinds was handed over so.
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.cat.add_categories(sorted({*cells} - {*series.cat.categories}))
+    if len(rows):
+        series.iloc[rows] = cells
+    return series
+
+
 class PandasFrame(InMemoryTable):
     def __init__(self, frame: pd.DataFrame, job: Job) -> None:
         self._frame, self.job, self.length = frame, job, len(frame)
@@ -175,14 +190,20 @@ class PandasFrame(InMemoryTable):
         return _to_arrow(self._series[position])
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
-        columns = self.marked_columns(keyed)
+        marker = keyed.bind(self.columns)
+        if marker.drops_rows:
+            return self._frame.take(np.flatnonzero(self.kept_rows(marker)))
         result = self._frame if inplace else self._frame.copy(deep=not _COPIES_ON_WRITE)
-        for position, marked in columns:
+        for position, marked in self.marked_columns(marker):
             series = self._series[position]
             if self._holds_objects(position):
                 result.isetitem(position, _as_objects(_with_floats(series.to_numpy(), marked)))
-            else:
+            elif self.columns[position].number or self.columns[position].parent:
                 result.isetitem(position, _from_arrow(series, marked))
+            else:
+                result.isetitem(
+                    position, _with_changes(series, self.whole_column(position), marked)
+                )
         return result
 
 

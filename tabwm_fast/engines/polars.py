@@ -14,7 +14,7 @@ from tabwm_fast.engines import Engine, InMemoryTable
 from tabwm_fast.job import Job
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
-from tabwm_fast.schemes.marker import mark_arrays
+from tabwm_fast.schemes.marker import kept_rows, mark_arrays
 
 
 def _arrow_type(dtype: pl.DataType) -> pa.DataType | None:
@@ -43,6 +43,10 @@ def _marked_series(marker: BatchMarker, position: int, read: Sequence[pl.Series]
     return _from_arrow(read[marker.reads.index(position)], marked)
 
 
+def _kept_series(marker: BatchMarker, read: Sequence[pl.Series]) -> pl.Series:
+    return pl.Series(kept_rows(marker, list(map(_to_arrow, read))))
+
+
 class PolarsFrame(InMemoryTable):
     def __init__(self, frame: pl.DataFrame, job: Job) -> None:
         self._frame, self.job, self.columns = frame, job, _columns(frame.schema)
@@ -55,8 +59,11 @@ class PolarsFrame(InMemoryTable):
         return self._frame.to_series(position).to_arrow()
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
+        marker = keyed.bind(self.columns)
+        if marker.drops_rows:
+            return self._frame.filter(pl.Series(self.kept_rows(marker)))
         result = self._frame if inplace else self._frame.clone()
-        for position, marked in self.marked_columns(keyed):
+        for position, marked in self.marked_columns(marker):
             result.replace_column(position, _from_arrow(result.to_series(position), marked))
         return result
 
@@ -86,7 +93,10 @@ class PolarsQuery(BatchSource, Engine):
     def marked(self, keyed: KeyedPlan, inplace: bool) -> pl.LazyFrame:
         """An expression for each written column, so that Polars can skip those that go unused."""
         dtypes, expressions = self._schema.dtypes(), []
-        for marker in keyed.bind(self.columns).split():
+        if (whole := keyed.bind(self.columns)).drops_rows:
+            read, keep = list(map(pl.nth, whole.reads)), partial(_kept_series, whole)
+            return self._query.filter(pl.map_batches(read, keep, pl.Boolean, is_elementwise=True))
+        for marker in whole.split():
             for position in marker.writes:
                 read = list(map(pl.nth, marker.reads))
                 mark = partial(_marked_series, marker, position)

@@ -14,13 +14,14 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from tabwm_fast.arrow.batches import PREVIEW_ROWS, StreamSource
 from tabwm_fast.arrow.columns import describe_columns
+from tabwm_fast.arrow.edits import as_mask
 from tabwm_fast.engines import Engine
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import Profile, RowSample, RowSampler, merge_profiles
-from tabwm_fast.model.source import Source, TallyMaker, parent_positions
+from tabwm_fast.model.source import RowCounter, Source, TallyMaker, parent_positions
 from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
-from tabwm_fast.schemes.marker import mark_arrays, mark_table
+from tabwm_fast.schemes.marker import kept_rows, mark_arrays, mark_table
 
 Summary = TypeVar("Summary")
 Batches = Iterator[pa.RecordBatch]
@@ -50,6 +51,13 @@ def _column_function(marker: BatchMarker, position: int, kind: types.DataType) -
     return functions.arrow_udf(mark, kind)
 
 
+def _filter_function(marker: BatchMarker) -> Any:
+    def keep(*arrays: pa.Array) -> pa.Array:
+        return as_mask(kept_rows(marker, arrays))
+
+    return functions.arrow_udf(keep, types.BooleanType())
+
+
 class SparkFrame(Engine):
     def __init__(self, frame: Any, job: Job) -> None:
         self.job, fields = job, frame.schema.fields
@@ -67,9 +75,7 @@ class SparkFrame(Engine):
         summarise: Callable[[Source], Summary],
         merge: Callable[[Iterator[Summary]], Summary],
     ) -> Summary:
-        numeric = {f"c{i}" for i, c in enumerate(self.columns) if c.number or c.parent}
-        chosen = {own: name for own, name in self._holding(names).items() if own in numeric}
-        if not chosen:
+        if not (chosen := self._holding(names)):
             return merge(iter(()))
 
         def of_partition(batches: Batches) -> Batches:
@@ -113,18 +119,29 @@ class SparkFrame(Engine):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Batches:
+        return self._fetched(names, PREVIEW_ROWS if head_only else None)
+
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
+    ) -> Batches:
+        return self._fetched(names, wanted or PREVIEW_ROWS)
+
+    def _fetched(self, names: Collection[str], limit: int | None) -> Batches:
         """The rows are fetched to the driver, a partition at a time."""
         if not (chosen := self._holding(names)):
             return
         frame = self._frame.select(*chosen)
-        frame = frame.limit(PREVIEW_ROWS) if head_only else frame
+        frame = frame.limit(limit) if limit else frame
         packed = frame.mapInArrow(lambda batches: map(_packed, batches), _SUMMARY)
         for row in packed.toLocalIterator():
             yield pickle.loads(row.summary).rename_columns(list(chosen.values()))
 
     def tally(self, count: TallyMaker) -> Tally:
-        names = {column.name for column in self.columns}
+        names = {column.name for column in self.columns if column.number or column.parent}
         return self._summarise(names, lambda partition: partition.tally(count), sum_tallies)
+
+    def tally_rows(self, names: Collection[str], count: RowCounter) -> Tally:
+        return self._summarise(names, lambda rows: rows.tally_rows(names, count), sum_tallies)
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         marker, schema = keyed.bind(self.columns), self._frame.schema
@@ -134,6 +151,9 @@ class SparkFrame(Engine):
             mark = partial(mark_table, marker)
             return self._frame.mapInArrow(lambda batches: map(mark, batches), schema).toDF(*names)
         unmarked = [functions.col(field.name) for field in schema.fields]
+        if marker.drops_rows:
+            keep = _filter_function(marker)(*(unmarked[at] for at in marker.reads))
+            return self._frame.filter(keep).toDF(*names)
         columns = list(unmarked)
         for part in marker.split():
             for position in part.writes:

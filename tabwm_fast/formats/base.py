@@ -50,3 +50,7 @@ class TableFile(CellSource):
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """One of the `batches`, with its numeric columns as numbers even if the file has text."""
         return batch
+
+    def values_in(self, batch: pa.RecordBatch, position: int, as_numbers: bool) -> pa.Array:
+        """A column of one of the `batches`, as a batch marker is given it."""
+        return batch.column(position)

@@ -1,6 +1,6 @@
 """What a user can say about a CSV file when sniffing cannot tell."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from tabwm_fast.errors import TabwmError
 
@@ -38,3 +38,16 @@ class CsvOptions:
         if options is not None and not isinstance(options, cls):
             raise TabwmError("csv must be a CsvOptions, such as CsvOptions(delimiter=';')")
         return options or cls()
+
+
+class _ForAnyTable(CsvOptions):
+    """Under these, text without numbers may be a table too. The user does not choose that."""
+
+
+def with_text_tables(options: CsvOptions, wanted: bool = True) -> CsvOptions:
+    """The same options, for a scheme that can mark a table of text alone."""
+    return _ForAnyTable(**asdict(options)) if wanted else options
+
+
+def reads_text_tables(options: CsvOptions) -> bool:
+    return isinstance(options, _ForAnyTable)

@@ -150,6 +150,16 @@ def column_stream(key: Key, folded_name: str | None, size: int) -> bytes:
     return hashlib.shake_256(secret).digest(SEED_BYTES + size)
 
 
+def salt_of(key: Key, size: int) -> bytes:
+    """The salt of a rows plan that `embed` makes for itself. It reveals nothing of the key."""
+    return _derive(key, b"salt", "")[:size]
+
+
+def slot_bits(key: Key, anchor_label: str, size: int) -> bytes:
+    """`size` bytes of green bits for the slots of one anchor of the rows scheme."""
+    return hashlib.shake_256(_derive(key, b"rows", anchor_label)).digest(size)
+
+
 def green_bytes(keys: Iterable[Key], folded_names: Sequence[str | None], size: int) -> bytes:
     """`size` bytes of green bits for each name under the first key, then under the next."""
     return b"".join(

@@ -48,6 +48,17 @@ _LABELS = _set(
     " type class category status flag group label version hour minute cat customer user product"
     " item store flight route station hospital region state county country"
 )
+_SCORES = _set(
+    "rating ratings stars satisfaction grade points nps likert scale children kids items retries"
+    " attempts errors likes purchases rooms bedrooms years experience tenure counts scores"
+)
+_CATEGORIES = _set(
+    "sex gender race ethnicity ethnic marital religion occupation occ industry ind sector language"
+    " nationality party colour color brand channel method mode reason source kind segment cluster"
+    " district city town school firm site plant team treatment arm wave cohort weekday wday dow"
+    " season port mobile tel telephone fax pin subject patient person household invoice order"
+    " session device platform variant event tier plan department dept warehouse branch zone"
+)
 _CODES = _set("id version ver release build icd dx diagnosis sku section clause chapter wbs dewey")
 _ROW_NAMES = _set("n number num step iteration order invoice sample subject gene model title email")
 _LATITUDES = _set("latitud lati lats ylat breitengrad")
@@ -296,6 +307,18 @@ def is_measurement(info: ColumnInfo) -> bool:
     return is_fine and _has(_words(info.name), _MEASUREMENTS)
 
 
+def _is_label(info: ColumnInfo) -> bool:
+    """Whether the name or the range of whole numbers is that of ids, codes, dates or clock times."""
+    words, stats = _words(info.name), info.stats
+    is_id = any(word.endswith("id") and not word.endswith(("aid", "bid")) for word in words)
+    if is_id or _has(words, _LABELS, "key", "code") or _has(words[-1:], _set("num number")):
+        return True
+    low, high = _usual_range(stats, 1000)
+    is_clock = "time" in words and high <= 2400 and high > 100 and np.all(stats.body % 100 < 60)
+    is_calendar = _has(words[-1:], _CALENDAR) and "per" not in words
+    return bool(is_clock or is_calendar or is_time(info) or (low >= 1800 and high <= 2100))
+
+
 def is_amount(info: ColumnInfo) -> bool:
     """Whether whole numbers look like quantities, rather than ids, codes or dates."""
     words, stats = _words(info.name), info.stats
@@ -303,13 +326,7 @@ def is_amount(info: ColumnInfo) -> bool:
         return False
     if names_an_amount(info.name):
         return True
-    is_id = any(word.endswith("id") and not word.endswith(("aid", "bid")) for word in words)
-    if is_id or _has(words, _LABELS, "key", "code") or _has(words[-1:], _set("num number")):
-        return False
-    low, high = _usual_range(stats, 1000)
-    is_clock = "time" in words and high <= 2400 and high > 100 and np.all(stats.body % 100 < 60)
-    is_calendar = _has(words[-1:], _CALENDAR) and "per" not in words
-    if is_clock or is_calendar or is_time(info) or (low >= 1800 and high <= 2100):
+    if _is_label(info):
         return False
     if _has(words, _AMOUNTS):
         return True
@@ -322,9 +339,28 @@ def is_amount(info: ColumnInfo) -> bool:
     if goes_both_ways and np.quantile(np.abs(changes), 0.9) < 0.5 * stats.scale:
         return True
     # Ids fill their range evenly, and codes fall in clumps. Amounts thin out towards their top.
-    counts, _ = np.histogram(stats.body, 10, (low, high))
+    counts, _ = np.histogram(stats.body, 10, _usual_range(stats, 1000))
     is_clumped = np.count_nonzero(counts[:8] == 0) >= 3 and counts[0] < 0.5 * counts.sum()
     return bool(counts[-1] < 0.5 * counts.mean() and not is_clumped)
+
+
+def meaning_of_whole_numbers(info: ColumnInfo) -> Literal["amounts", "labels"] | None:
+    """As `is_amount`, but small counts and scores are amounts too. None if nothing tells."""
+    words, sample = _words(info.name), info.profile.sample
+    levels, counts = np.unique(sample[~np.isin(sample, info.stats.codes)], return_counts=True)
+    if len(levels) < 3 or _has(words[-1:], _CATEGORIES):
+        return "labels"
+    if is_amount(info) or names_an_amount(info.name) or _has(words[-1:], _SCORES):
+        return "amounts"
+    if len(words) > 1 and words[0] in ("n", "num", "nb", "number") and words[-1] not in _KEYS:
+        return "amounts"
+    # Ids are nearly all different, or very many.
+    if _is_label(info) or _has(words, _CATEGORIES) or len(levels) > min(200, len(sample) / 4):
+        return "labels"
+    # A count starts near zero, and grows ever rarer.
+    tail = counts[counts.argmax() :]
+    thins_out = len(tail) > 2 and 10 * tail[-1] < tail[0] and np.all(np.diff(tail[:4]) < 0)
+    return "amounts" if _has(words, _SCORES | _AMOUNTS) or (levels[0] == 0 and thins_out) else None
 
 
 def names_an_amount(name: str) -> bool:

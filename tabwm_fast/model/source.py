@@ -1,7 +1,7 @@
 """What planning and detection need from a table, wherever it is held."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -135,9 +135,12 @@ class Source(ABC):
         """
 
     def first_rows(
-        self, names: Collection[str], verbatim: Collection[str]
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
     ) -> Iterator[pa.RecordBatch]:
-        """As `rows`, for a caller that stops early. A stream is not used up."""
+        """As `rows`, for a caller that stops early. A stream is not used up.
+
+        It gives as many rows as are cheap to read; or if it can, at least those that are `wanted`.
+        """
         return self.rows(names, head_only=True, verbatim=verbatim)
 
     def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
@@ -162,6 +165,10 @@ class Source(ABC):
     def tally(self, count: "TallyMaker") -> Tally:
         """Apply `count` to each part of the table, where that part is held, and add the results."""
 
+    def tally_rows(self, names: Collection[str], count: "RowCounter") -> Tally:
+        """As `tally`, on batches of whole rows. A text file's cells come as text."""
+        return count(self.rows(names, verbatim=names))
+
 
 class CellSource(Source):
     """A table whose cells this process reads itself."""
@@ -183,5 +190,6 @@ class CellSource(Source):
 
 
 TallyMaker = Callable[[CellSource], Tally]
+RowCounter = Callable[[Iterable[pa.RecordBatch]], Tally]
 # It names some numeric columns. A dataset asks it for each file that it opens.
 ColumnChooser = Callable[[Sequence[Column]], list[str]]

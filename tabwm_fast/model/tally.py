@@ -147,6 +147,13 @@ def sum_tallies(tallies: Iterable[Tally], hints: Iterable[Hint] = ()) -> Tally:
     return result
 
 
+def tally_of(counts: TallyCounts, hints: Iterable[Hint] = ()) -> Tally:
+    tally = sum_tallies([], hints)
+    for probe, diffs in counts.items():
+        tally._counts[probe] = diffs._replace(differences=_narrowed(diffs.differences))
+    return tally
+
+
 def tally_contents(tally: Tally) -> tuple[TallyCounts, list[Hint]]:
     """The counts in which some pair of bins is uneven, and the hints of the tally's sources."""
     counted = {probe: diffs for probe, diffs in tally._counts.items() if diffs.differences.any()}

@@ -3,7 +3,7 @@
 It is processed in parts. A part is one file, or several small Parquet files that are read as one.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
@@ -34,7 +34,7 @@ from tabwm_fast.model.sampling import (
     spaced_indices,
     with_unsampled_rows,
 )
-from tabwm_fast.model.source import Column, ColumnChooser, Gap, Source, TallyMaker
+from tabwm_fast.model.source import Column, ColumnChooser, Gap, RowCounter, Source, TallyMaker
 from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.pipeline.listing import Listing, list_dataset
 from tabwm_fast.storage.folders import FileEntry
@@ -54,6 +54,17 @@ def partition_keys(entry: FileEntry) -> dict[str, str]:
     """The values that a file's folders state, as in region=north/part-0.parquet."""
     folders = (folder.partition("=") for folder in entry.name.split("/")[:-1])
     return {unquote(name): unquote(key) for name, equals, key in folders if equals}
+
+
+def _with_keys(
+    entry: FileEntry, names: Collection[str], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """A file's batches, with those of the named columns that only its folders state."""
+    keys = {name: key for name, key in partition_keys(entry).items() if name in names}
+    for batch in batches:
+        for name in [name for name in keys if name not in batch.schema.names]:
+            batch = batch.append_column(name, texts_of([keys[name]] * len(batch)))
+        yield batch
 
 
 def merged_columns(
@@ -355,14 +366,18 @@ class Dataset(Source):
             if head_only and entry.name not in firsts:
                 continue
             with open_file(entry.location, self.job.part(1), self.csv) as table:
-                own = {column.name for column in table.columns}
-                keys = partition_keys(entry).items()
-                constants = {name: key for name, key in keys if name in names and name not in own}
-                for batch in table.rows(names, head_only, verbatim):
-                    for name, key in constants.items():
-                        batch = batch.append_column(name, texts_of([key] * len(batch)))
-                    yield batch
+                yield from _with_keys(entry, names, table.rows(names, head_only, verbatim))
             progress.advance(entry.size)
+
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
+    ) -> Iterator[pa.RecordBatch]:
+        if not wanted:
+            yield from super().first_rows(names, verbatim)
+            return
+        for entry in self.listing.tables:
+            with open_file(entry.location, self.job.part(1), self.csv) as table:
+                yield from _with_keys(entry, names, table.first_rows(names, verbatim, wanted))
 
     def count_rows(self) -> int:
         def count(part: DatasetPart, job: Job) -> int:
@@ -381,6 +396,15 @@ class Dataset(Source):
                 return table.tally(count)
 
         return sum_tallies(self.map_parts(tally), self.hints())
+
+    def tally_rows(self, names: Collection[str], count: RowCounter) -> Tally:
+        def tally(part: DatasetPart, job: Job) -> Tally:
+            with part.opened(job, whole=False) as table:
+                return table.tally_rows(
+                    names, lambda rows: count(_with_keys(part.entries[0], names, rows))
+                )
+
+        return sum_tallies(self.map_parts(tally))
 
 
 FileOrDataset = TableFile | Dataset

@@ -15,6 +15,7 @@ from tabwm_fast.model.key import holds_a_key, recipient_name
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text, plan_from_json
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_fast.storage.locks import append_line, opened_to_append, opened_to_read
+from tabwm_fast.storage.output import OWNER_ONLY
 from tabwm_fast.storage.uri import LOCAL_SCHEMES, parse_uri
 
 FORMAT, VERSION = "tabwm-ledger", 1
@@ -85,13 +86,24 @@ def _checked_head(file: FileIO, location: Location) -> bytes:
     return head
 
 
-def check_appendable(location: Location) -> None:
-    """Create the ledger if need be, so that a run does not fail only after all its work."""
+def check_appendable(location: Location, is_secret: bool = False) -> None:
+    """Create the ledger if need be, so that a run does not fail only after all its work.
+
+    One that is to hold a secret plan becomes its owner's alone.
+    """
     with explain_errors(f"cannot write the ledger {location.shown}"):
         os.makedirs(os.path.dirname(location.path), exist_ok=True)
         with opened_to_append(location.path) as file:
             if _checked_head(file, location).startswith(_WIDE_MARKS):
                 raise TabwmError(f"{location.shown} was saved as UTF-16; save it as UTF-8 again")
+            if is_secret and os.fstat(file.fileno()).st_mode & 0o077:
+                try:
+                    os.chmod(location.path, OWNER_ONLY)
+                except PermissionError:
+                    raise TabwmError(
+                        f"{location.shown} would hold a secret plan, but others can read it, and"
+                        " only its owner can change that; give a ledger of your own"
+                    ) from None
 
 
 def append_release(location: Location, fields: dict[str, Any], plan: dict[str, Any]) -> None:

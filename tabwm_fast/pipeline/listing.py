@@ -26,6 +26,7 @@ from tabwm_fast.formats.opening import (
 from tabwm_fast.job import SILENT, Job
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.pipeline.table_logs import TableLogs, read_logs
+from tabwm_fast.schemes.plan import holds_a_salt
 from tabwm_fast.storage.folders import FileEntry, list_folder, matches, split_glob
 from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location, explain_errors
@@ -116,7 +117,7 @@ def _classify_text(
 ) -> Classification:
     from tabwm_fast.formats.text.sniffing import refuse_binary
 
-    if holds_a_key(head):
+    if holds_a_key(head) or holds_a_salt(head):
         return Classification(FileKind.KEY)
     # JSON may be a manifest, or a few notes.
     if readonly_format_of(head) != ReadOnlyFormat.JSON:
@@ -237,7 +238,7 @@ class Listing(NamedTuple):
         manifests = names(FileKind.MANIFEST)
         notes = {
             "copied unmarked, because they are not tables": names(FileKind.OTHER),
-            "keys were left out": names(FileKind.KEY),
+            "secret plans and keys were left out": names(FileKind.KEY),
             "left out, because they lead to the unmarked files or describe them": manifests,
             "left out, because engines pass over names that start with . or _": hidden,
             "left out, because the stream's log has not committed them": logs.unlisted,

@@ -22,7 +22,7 @@ from urllib.parse import quote
 from tabwm_fast.arrow.batches import TableSource
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.compression import compression_named
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.job import FileVersions, Job, PassProgress
 from tabwm_fast.model.key import PLACEHOLDER, Key, fold, holds_a_key
@@ -136,7 +136,7 @@ def _passes(copies: Sequence[Copy], plan: Plan, files_at_once: int) -> list[Sequ
     if not copies:
         return []
     open_files = _UPLOADS if copies[0].target.is_object_store else _OPEN_FILES
-    most = max(1, min(AT_ONCE, open_files // files_at_once, _COLUMNS // len(plan.columns)))
+    most = max(1, min(AT_ONCE, open_files // files_at_once, _COLUMNS // max(len(plan.columns), 1)))
     size = math.ceil(len(copies) / math.ceil(len(copies) / most))
     return [copies[start : start + size] for start in range(0, len(copies), size)]
 
@@ -162,7 +162,9 @@ def write_copies(
         finished[copy.recipient] = totals, time.perf_counter() - started
 
     # A release may take several passes, which a pipe could not serve.
-    with open_path(source, job, csv, rereadable=bool(copies[0].recipient)) as table:
+    with open_path(
+        source, job, with_text_tables(csv), rereadable=bool(copies[0].recipient)
+    ) as table:
         writer: FileWriter | DatasetWriter
         if isinstance(table, Dataset):
             writer = DatasetWriter(table, source, options)
@@ -178,6 +180,7 @@ def write_copies(
         else:
             with progress.taking_share():
                 plan = scheme_of(given).fit(table, given, for_marking=True)
+            plan = scheme_of(plan).repeatable(plan, key)
             monitor = PipeMonitor() if table.one_pass else None
         require_markable(plan)
 
@@ -217,7 +220,7 @@ def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) -> 
         return []
     ever_marked = {fold(c.name) for each in (*ledger.plans.values(), plan) for c in each.columns}
     columns = [name for name in table.testable() if fold(name) in ever_marked][:_SEARCHED_COLUMNS]
-    if not (head := next(filter(len, table.rows(columns, head_only=True)), None)):
+    if not (columns and (head := next(filter(len, table.rows(columns, head_only=True)), None))):
         return []
     keys = list(map(key.for_recipient, names))
     request = SearchRequest(TableSource(head[:_SEARCHED_ROWS], Job()), None, keys)
@@ -236,7 +239,7 @@ class _LedgerWriter:
         self, source: Location, table: FileOrDataset, key: Key, plan: Plan, options: WriteOptions
     ) -> None:
         assert options.ledger
-        check_appendable(options.ledger)
+        check_appendable(options.ledger, is_secret=bool(plan.row_rules))
         self._location, self._table, self._plan = options.ledger, table, plan.to_dict()
         self._source_sha256 = self._digest(None, table.job)
         self._shared_fields = {
@@ -314,13 +317,14 @@ class _LedgerWriter:
         digest = self._digest(copy.target, Job(self._table.job.threads), totals.digests)
         if totals.files_kept and digest in self._recorded_digests(copy):
             return
+        rows_read = self._rows if totals.files_kept else totals.rows
         fields = {
             "time": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
             **self._shared_fields,
             "recipient": copy.recipient,
             "output": copy.target.shown,
             "output_sha256": digest,
-            "rows": self._rows if totals.files_kept else totals.rows,
+            "rows": rows_read - totals.rows_dropped - totals.dropped_from_kept_files,
         }
         append_release(self._location, fields, self._plan)
 

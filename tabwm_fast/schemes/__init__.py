@@ -3,7 +3,9 @@
 `base.py` says what a scheme must offer. Each family of schemes is a package, and is listed here.
 """
 
+from collections.abc import Sequence
 from importlib import import_module
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from tabwm_fast.errors import TabwmError, listed
@@ -11,9 +13,11 @@ from tabwm_fast.errors import TabwmError, listed
 if TYPE_CHECKING:
     from tabwm_fast.schemes.base import Scheme
 
-DEFAULT_SCHEME = "ladder"
+DEFAULT_SCHEME, ROWS_SCHEME = "ladder", "rows"
+DEFAULT_RATE = 0.01
 # Each name, and the module whose `SCHEME` implements it. The module loads on first use.
 SCHEMES = dict.fromkeys(("ladder", "paper", "paper-raw"), f"{__name__}.bins")
+SCHEMES[ROWS_SCHEME] = f"{__name__}.rows"
 
 
 def scheme_named(name: object) -> "Scheme":
@@ -21,3 +25,9 @@ def scheme_named(name: object) -> "Scheme":
         raise TabwmError(f"the scheme must be one of {listed(SCHEMES)}, not {name!r}")
     scheme: Scheme = import_module(SCHEMES[name]).SCHEME
     return scheme
+
+
+def scheme_in(options: Sequence[str]) -> "Scheme":
+    """The scheme that a plan's advice names."""
+    following = dict(pairwise(options))
+    return scheme_named(following.get("--scheme", DEFAULT_SCHEME))

@@ -6,18 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import numpy as np
 import pyarrow as pa
 
+from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Column, NumberType, Source
 from tabwm_fast.model.tally import Hint, Tally
-from tabwm_fast.schemes import DEFAULT_SCHEME, scheme_named
+from tabwm_fast.schemes import DEFAULT_RATE, DEFAULT_SCHEME, scheme_named
 from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
-from tabwm_fast.schemes.report import Counts
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans
+from tabwm_fast.schemes.report import Counts, drift_warnings, require_marked_cells
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.cells import CellRuns, Cells
 
@@ -40,6 +42,8 @@ class ColumnEvidence:
     offset: float | None = None
     # Without a plan or the original, those two are only the simplest of several that fit.
     is_guessed: bool = False
+    # Under the rows scheme: a public name for the salt, anchors and carriers that were tested.
+    mark_id: str | None = None
 
 
 class Evidence(NamedTuple):
@@ -132,6 +136,9 @@ class PlanOptions(NamedTuple):
     scheme: str = DEFAULT_SCHEME
     one_step: bool = False
     together: Iterable[Names] | None = None
+    anchors: Iterable[Names] | None = None
+    rate: float = DEFAULT_RATE
+    drop_rows: bool = False
 
 
 class CellRule(ABC):
@@ -166,6 +173,8 @@ class BatchMarker(ABC):
     writes: Sequence[int]
     # The plan's entries for what is written.
     planned: Sequence[PlannedColumn]
+    # It writes no column, and leaves out the rows that `kept_rows` says.
+    drops_rows = False
 
     @abstractmethod
     def mark(
@@ -176,13 +185,21 @@ class BatchMarker(ABC):
         `inplace` allows it to write into the batch's buffers.
         """
 
+    def kept_rows(self, batch: Sequence[pa.Array]) -> tuple[Array, dict[str, Counts]]:
+        """From a record batch's columns in `reads` to a flag for each row that stays."""
+        return np.ones(len(batch[0]), bool), {}
+
+    def warnings(self, counts: Mapping[str, Counts]) -> Iterable[str]:
+        """What the counts of one batch say of data that does not suit the plan."""
+        return drift_warnings(self.planned, counts)
+
     def split(self) -> Sequence["BatchMarker"]:
         """Markers that share no column, so that an engine need convert only a few at a time."""
         return [self]
 
-    def cell_rules(self) -> Mapping[int, CellRule]:
+    def cell_rules(self) -> Mapping[int, CellRule] | None:
         """Each marked column's rule, by position, for the fast paths of Parquet and CSV."""
-        raise TabwmError("this scheme cannot mark Parquet or CSV; load the table, and use embed")
+        return None
 
     def require_in_place(self, table: pa.Table | pa.RecordBatch) -> None:
         """Raises unless `mark` will write every new value into this table's own buffers."""
@@ -212,8 +229,23 @@ class ValuePair(NamedTuple):
 CellCheck = Callable[[ValuePair], dict[str, Array]]
 
 
+BatchPairs = Iterator[tuple[pa.RecordBatch | None, pa.RecordBatch | None]]
+
+
 class Verifier(ABC):
     """Checks that a marked table keeps its scheme's promises."""
+
+    # The original's rows that the copy lacks, as the plan allows.
+    rows_dropped = 0
+
+    def paired(
+        self,
+        original: Iterable[pa.RecordBatch],
+        marked: Iterable[pa.RecordBatch],
+        values: Callable[[pa.RecordBatch, int, bool], pa.Array],
+    ) -> BatchPairs:
+        """The rows to compare, as `aligned` gives them. `values` is the file's `values_in`."""
+        return aligned(original, marked)
 
     @abstractmethod
     def cell_checks(
@@ -237,9 +269,32 @@ class Verifier(ABC):
 class Scheme(ABC):
     """A way of marking tables. It holds no state: everything that it decides is in the plan."""
 
+    # Its plans hold a secret, and without one its mark cannot be found. It can mark text alone.
+    works_on_rows = False
+
     @abstractmethod
     def fit(self, source: Source, options: PlanOptions, *, for_marking: bool = False) -> Plan:
         """Make a plan. `for_marking` says that marking follows, so a stream must not be used up."""
+
+    def repeatable(self, fitted: Plan, owner: Key) -> Plan:
+        """A plan that was just fitted, with what was drawn at random derived from the key."""
+        return fitted
+
+    def merged(self, plans: Sequence[Plan]) -> list[Plan]:
+        """As few plans as will find the marks of all these. They are only for searching."""
+        return [merge_plans(plans)]
+
+    def mark_id(self, plan: Plan) -> str | None:
+        """What `ColumnEvidence.mark_id` holds for the mark of this plan."""
+        return None
+
+    def require_a_mark(self, plan: Plan, counts: Mapping[str, Counts]) -> None:
+        """Raises if the counts of a whole table show that it took no mark."""
+        require_marked_cells(plan, counts)
+
+    def warnings(self, plan: Plan, counts: Mapping[str, Counts], is_whole: bool) -> Iterable[str]:
+        """What the counts of a table, or of some of its files, say of how it suits the plan."""
+        return drift_warnings(plan.columns, counts)
 
     @abstractmethod
     def plan_fault(self, plan: Plan) -> str | None:

@@ -5,16 +5,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import chunks_of
 from tabwm_fast.arrow.columns import columns_of
+from tabwm_fast.arrow.edits import with_rows
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.model.key import Key
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.plan import Plan, require_markable
-from tabwm_fast.schemes.report import Totals, add_counts, drift_warnings
+from tabwm_fast.schemes.report import Counts, Totals, add_counts
+from tabwm_kernels.arrays import Array
 
 Tabular = TypeVar("Tabular", bound=Any)
 
@@ -62,9 +65,24 @@ def mark_arrays(
         for number, position in enumerate(marker.writes):
             kind = arrays[marker.reads.index(position)].type
             marked.append(pa.chunked_array([chunks[number] for chunks in batches], kind))
-    for warning in drift_warnings(marker.planned, counts):
-        warnings.warn(warning, TabwmWarning, stacklevel=2)
+    _warn_of_drift(marker, counts)
     return dict(zip(marker.writes, marked, strict=True))
+
+
+def _warn_of_drift(marker: BatchMarker, counts: dict[str, Counts]) -> None:
+    for warning in marker.warnings(counts):
+        warnings.warn(warning, TabwmWarning, stacklevel=3)
+
+
+def kept_rows(marker: BatchMarker, arrays: Sequence[Any]) -> Array:
+    """As `mark_arrays`, for a marker that drops rows: a flag for each row that stays."""
+    flags, counts = [np.empty(0, bool)], dict[str, Counts]()
+    for batch in _batches_of(arrays):
+        kept, more = marker.kept_rows(batch)
+        flags.append(kept)
+        add_counts(counts, more)
+    _warn_of_drift(marker, counts)
+    return np.concatenate(flags)
 
 
 def marked_columns(
@@ -88,6 +106,8 @@ def mark_table(
     if inplace:
         marker.require_in_place(data)
     columns = list(map(data.column, marker.reads))
+    if marker.drops_rows:
+        return cast(Tabular, with_rows(data, kept_rows(marker, columns)))
     marked: Iterable[tuple[int, Any]]
     if isinstance(data, pa.RecordBatch) or all(column.num_chunks == 1 for column in columns):
         marked = mark_arrays(marker, [chunks_of(c)[0] for c in columns], threads, inplace).items()
@@ -99,7 +119,11 @@ def mark_table(
 
 def mark_batch(marker: BatchMarker, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Totals]:
     """Mark a batch, and return its counts, for a caller that reports drift itself."""
-    marked, counts = marker.mark(list(map(batch.column, marker.reads)))
+    read = list(map(batch.column, marker.reads))
+    if marker.drops_rows:
+        kept, counts = marker.kept_rows(read)
+        return with_rows(batch, kept), Totals(counts, len(batch))
+    marked, counts = marker.mark(read)
     return with_columns(batch, zip(marker.writes, marked, strict=True)), Totals(counts, len(batch))
 
 
@@ -114,7 +138,7 @@ def marked_reader(
 class Marker:
     """Marks one Arrow record batch or table per call, for any engine.
 
-    It can be pickled. The pickle holds the planned columns' green bits: guard it like the key.
+    It can be pickled. The pickle holds the plan and its green bits: guard it like the key.
     """
 
     def __init__(self, key: Key, plan: Plan) -> None:

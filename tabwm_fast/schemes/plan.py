@@ -1,8 +1,12 @@
-"""A plan: which columns are marked, and within which limits; and its file. It holds no secret."""
+"""A plan: which columns are marked, and within which limits; and its file.
+
+Only a plan of the rows scheme holds a secret: its salt.
+"""
 
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
@@ -21,6 +25,8 @@ FORMAT, VERSION = "tabwm-plan", 3
 SIGNATURE = f'"format": "{FORMAT}"'
 MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
+SALT_BYTES, MOST_ANCHORS, MOST_PAIRS, MAX_RATE = 16, 3, 1024, 0.5
+_SALT = re.compile(f"[0-9a-f]{{{2 * SALT_BYTES}}}")
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
 # These are written only where they are set.
 _RARE_SINCE_VERSION_3 = {
@@ -31,6 +37,9 @@ _RARE_SINCE_VERSION_3 = {
     "printed_decimals": None,
     "series": None,
     "series_within": (),
+    "position": None,
+    "holds_times": False,
+    "pairs": (),
 }
 _RARE = {"digits": None, "optional": False, "skimmed": False, **_RARE_SINCE_VERSION_3}
 MAX_DIGITS = 15
@@ -87,6 +96,11 @@ class PlannedColumn:
     # It is squeezed because it only goes one way, in the table or in other columns' groups.
     series: Direction | None = None
     series_within: tuple[str, ...] = ()
+    # For a carrier of the rows scheme: its place in the table, to know it under another name.
+    position: int | None = None
+    # It holds dates or times, and its numbers are seconds since 1970; or labels, in these pairs.
+    holds_times: bool = False
+    pairs: tuple[tuple[str, str], ...] = ()
     # Only `split_bands` sets this: no move starts or ends above this size. It is not saved.
     ceiling: float = field(default=math.inf, compare=False, repr=False)
 
@@ -125,6 +139,33 @@ class SkippedColumn:
     cause: SkipCause | None = field(default=None, compare=False, repr=False)
 
 
+CellKind = Literal["number", "time", "text"]
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The columns whose values choose a row."""
+
+    columns: tuple[str, ...]
+    # As shares of the rows: its different values, and its nulls.
+    distinct_share: float
+    null_share: float
+    # To know its first column under another name: its place, kind, and usual size or length.
+    position: int
+    kind: CellKind
+    size: float
+
+
+@dataclass(frozen=True)
+class RowRules:
+    """Which rows the rows scheme chooses, and whether it leaves them out or changes a cell."""
+
+    anchors: tuple[Anchor, ...]
+    rate: float
+    drop_rows: bool
+    salt: bytes = field(repr=False)
+
+
 ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 
 
@@ -142,6 +183,12 @@ class Plan:
     # Whether the table is large enough to give proof. It is saved from version 3 on. Read it with
     # `outlook_of`.
     outlook: ProofOutlook | None = field(default=None, compare=False, repr=False)
+    # Only under the rows scheme, where `columns` are the carriers. It makes the plan a secret.
+    row_rules: RowRules | None = None
+    # Where the outlook is poor: options that would give proof. It is not saved.
+    stronger: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
+    # Where embedding is refused: a sentence on the scheme that `advice` does not use. Not saved.
+    other_scheme: str | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         version = max([self.version, *map(_version_needed, self.columns)])
@@ -151,7 +198,10 @@ class Plan:
             for name, default in _RARE.items():
                 if column[name] == default or (version < 3 and name in _RARE_SINCE_VERSION_3):
                     del column[name]
-        del tree["outlook"]
+        del tree["outlook"], tree["row_rules"], tree["stronger"], tree["other_scheme"]
+        if rules := self.row_rules:  # Near the start, where `holds_a_salt` looks.
+            saved = {"salt": "", **asdict(rules)} | {"salt": rules.salt.hex()}
+            tree = {"format": FORMAT, "version": version, "row_rules": saved, **tree}
         for column in tree["skipped"]:
             del column["cause"]
         if version == 1:
@@ -165,8 +215,11 @@ class Plan:
         return tree
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the plan as JSON. It replaces an older plan, but no other kind of file."""
-        save_document(path, json_text(self.to_dict()), replaces=SIGNATURE)
+        """Write the plan as JSON. It replaces an older plan, but no other kind of file.
+
+        A plan of the rows scheme is secret, so only its owner can read the file.
+        """
+        save_document(path, json_text(self.to_dict()), SIGNATURE, private=bool(self.row_rules))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -177,6 +230,18 @@ class Plan:
             raise TabwmError(f"cannot read the plan {os.fspath(path)}: {error.strerror}") from None
         except DamagedError as error:
             raise TabwmError(f"cannot use the plan {os.fspath(path)}: {error}") from None
+
+
+def without_salt(plan: Plan) -> dict[str, Any]:
+    """The plan as it may be shown in a log."""
+    tree = plan.to_dict()
+    tree.get("row_rules", {}).pop("salt", None)
+    return tree
+
+
+def holds_a_salt(content: bytes) -> bool:
+    """Whether this is a plan of the rows scheme, or a ledger with one."""
+    return bool(re.search(rb'"row_rules":\s*\{[^{}]*"salt"', content.replace(b"\0", b"")))
 
 
 # Versions 1 and 2 of the file hold sentences, but no codes. These two functions work out a loaded
@@ -227,6 +292,7 @@ def plan_from_json(tree: object) -> Plan:
         None if advice is None else tuple(advice),
         version,
         _field(tree, "outlook", _CHECKS["outlook"]) if version >= 3 else None,
+        _row_rules(tree["row_rules"]) if version >= 3 and "row_rules" in tree else None,
     )
     if len({column.name for column in plan.columns}) < len(plan.columns):
         raise _damaged("it lists a column twice")
@@ -288,10 +354,8 @@ def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
     return list(groups.values())
 
 
-def merge_plans(plans: Sequence[Plan]) -> Plan | None:
+def merge_plans(plans: Sequence[Plan]) -> Plan:
     """One plan to search with, which has each name on each grid that any of these gives it."""
-    if not plans:
-        return None
     every = (column for plan in plans for column in with_bands_split(plan).columns)
     columns = {(fold(c.name), c.grid, c.group is None): c for c in every}
     scheme = next((p.scheme for p in plans if p.scheme != DEFAULT_SCHEME), DEFAULT_SCHEME)
@@ -350,8 +414,17 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "problem": lambda value: isinstance(value, str),
     "code": lambda value: value in get_args(SkipCode),
     "outlook": lambda value: value in get_args(ProofOutlook),
+    "position": _whole(0, math.inf),
+    "holds_times": lambda value: isinstance(value, bool),
+    "pairs": lambda value: (
+        _list_of(list)(value)
+        and len(value) <= MOST_PAIRS
+        and all(len(pair) == 2 and _list_of(str)(pair) for pair in value)
+    ),
+    "columns": lambda value: _list_of(str)(value) and len(value) > 0,
+    "kind": lambda value: value in get_args(CellKind),
 }
-_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band)
+_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band, Anchor)
 
 
 def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any:
@@ -363,7 +436,8 @@ def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any
 def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
     for name in (each.name for each in fields(kind) if each.compare):
-        is_unset = name in _RARE and (version == 1 or tree.get(name) is None)
+        is_rare = kind is PlannedColumn and name in _RARE
+        is_unset = is_rare and (version == 1 or tree.get(name) is None)
         is_later = (version == 1 and name in _SINCE_VERSION_2) or (
             version < 3 and name in _RARE_SINCE_VERSION_3
         )
@@ -373,13 +447,33 @@ def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
         values[name] = value if name in _CHECKS else float(value)
     for name in values.keys() & {"spikes", "codes", "codes_beyond"}:
         values[name] = tuple(map(float, values[name]))
-    if "series_within" in values:
-        values["series_within"] = tuple(values["series_within"])
+    for name in values.keys() & {"series_within", "columns"}:
+        values[name] = tuple(values[name])
+    if "pairs" in values:
+        values["pairs"] = tuple(map(tuple, values["pairs"]))
     if "bands" in values:
         values["bands"] = tuple(_record(Band, band, version) for band in values["bands"])
     if "kept_steps" in values:
         values["kept_steps"] = tuple(_record(Step, step, version) for step in values["kept_steps"])
     return kind(**values)
+
+
+def _row_rules(tree: object) -> RowRules:
+    if not isinstance(tree, dict):
+        raise _damaged("its field 'row_rules' is missing or out of range")
+    if "salt" not in tree:
+        raise DamagedError(
+            "it lacks its salt, which `embed --json` leaves out; give the file that --save-plan"
+            " wrote, or the ledger"
+        )
+    salt = _field(tree, "salt", lambda v: isinstance(v, str) and bool(_SALT.fullmatch(v)))
+    anchors = _field(tree, "anchors", lambda v: _list_of(dict)(v) and len(v) <= MOST_ANCHORS)
+    return RowRules(
+        anchors=tuple(_record(Anchor, anchor, VERSION) for anchor in anchors),
+        rate=_field(tree, "rate", lambda value: _is_number(value) and 0 < value <= MAX_RATE),
+        drop_rows=_field(tree, "drop_rows", lambda value: isinstance(value, bool)),
+        salt=bytes.fromhex(salt),
+    )
 
 
 def _skipped_column(tree: dict[str, Any], version: int) -> SkippedColumn:
@@ -396,25 +490,27 @@ def _as_arguments(options: Sequence[str]) -> str:
     words = iter(options)
     for flag in words:
         name = flag.lstrip("-").replace("-", "_")
-        value = True if name == "one_step" else next(words, "")
+        value = True if name in ("one_step", "drop_rows") else next(words, "")
         if name == "max_shift":
             column, _, amount = str(value).rpartition("=")
             arguments.setdefault(name, []).append(f"{column!r}: {amount}")
-        elif name == "together":
-            arguments.setdefault(name, []).append(repr(value))
+        elif name in ("together", "anchor"):
+            arguments.setdefault(name.replace("anchor", "anchors"), []).append(repr(value))
         else:
-            arguments[name] = value if name == "m" else repr(value)
-    for name, brackets in (("max_shift", "{}"), ("together", "[]")):
+            arguments[name] = value if name in ("m", "rate") else repr(value)
+    for name, brackets in (("max_shift", "{}"), ("together", "[]"), ("anchors", "[]")):
         if name in arguments:
             arguments[name] = ", ".join(arguments[name]).join(brackets)
     return ", ".join(["...", *(f"{name}={value}" for name, value in arguments.items())])
 
 
-def _refusal_reason(plan: Plan) -> str | None:
+def refusal_reason(plan: Plan) -> str | None:
     """Why embedding with this plan is refused, if it is."""
     for column in plan.skipped:
         if column.named:
             return f"column {column.name!r} cannot be marked: {column.reason}"
+    if plan.row_rules:
+        return plan.warnings[0] if outlook_of(plan) == "hopeless" else None
     if plan.columns:
         return None
     codes = {column: cause_of(column).code for column in plan.skipped}
@@ -436,8 +532,10 @@ def _refusal_reason(plan: Plan) -> str | None:
 
 
 def require_markable(plan: Plan) -> None:
-    if (problem := _refusal_reason(plan)) is None:
+    if (problem := refusal_reason(plan)) is None:
         return
+    if plan.other_scheme:
+        problem += f". {plan.other_scheme}"
     if plan.advice is None:
         raise TabwmError(problem)
     call, options = f"fit({_as_arguments(plan.advice)})", selection_text(plan.advice)

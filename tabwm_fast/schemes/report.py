@@ -7,7 +7,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from tabwm_fast.errors import PlanMismatchError, listed
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of
+from tabwm_fast.schemes import scheme_named
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of, without_salt
+
+# In place of a column's name: the counts of the chosen rows that stayed, and that were left out.
+WHOLE_ROWS = "\0whole rows"
 
 
 class Counts(NamedTuple):
@@ -35,6 +39,15 @@ def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts
             )
 
 
+def require_marked_cells(plan: Plan, counts: Mapping[str, Counts]) -> None:
+    """An unmarked copy is no success, unless the plan has said that there can be no proof."""
+    if not any(own.marked for own in counts.values()) and outlook_of(plan) != "hopeless":
+        raise PlanMismatchError(
+            f"no cell of {listed(counts)} could be marked: the values are null, zero,"
+            " spikes, too small or too large. Choose other --columns, or fit a new plan"
+        )
+
+
 @dataclass(frozen=True)
 class ColumnReport:
     name: str
@@ -58,9 +71,11 @@ class Report:
     # For a copy in a release.
     recipient: str | None = None
     path: str | None = None
+    # Of the `rows` that were read, those that the copy lacks.
+    rows_dropped: int = 0
 
     def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "plan": self.plan.to_dict()}
+        return {**asdict(self), "plan": without_salt(self.plan)}
 
 
 @dataclass
@@ -76,10 +91,16 @@ class Totals:
     warnings: list[str] = field(default_factory=list)
     # The SHA-256 of each file that was hashed as it was written, by its path.
     digests: dict[str, str] = field(default_factory=dict)
+    dropped_from_kept_files: int = 0
+
+    @property
+    def rows_dropped(self) -> int:
+        return self.counts.get(WHOLE_ROWS, Counts()).moved
 
     def as_kept(self) -> "Totals":
         """These totals for files that were only compared, which a report's figures leave out."""
-        return Totals(files_kept=self.files, digests=self.digests)
+        dropped = self.rows_dropped
+        return Totals(files_kept=self.files, digests=self.digests, dropped_from_kept_files=dropped)
 
     def add(self, other: "Totals") -> None:
         add_counts(self.counts, other.counts)
@@ -87,24 +108,24 @@ class Totals:
         self.digests |= other.digests
         self.files += other.files
         self.files_kept += other.files_kept
+        self.dropped_from_kept_files += other.dropped_from_kept_files
         self.bytes_read += other.bytes_read
         self.bytes_written += other.bytes_written
         self.warnings += other.warnings
 
     def require_a_mark(self, plan: Plan) -> None:
-        """An unmarked copy is no success, unless the plan has said that there can be no proof."""
-        marked = self.files_kept or any(counts.marked for counts in self.counts.values())
-        if self.rows and self.counts and not marked and outlook_of(plan) != "hopeless":
-            raise PlanMismatchError(
-                f"no cell of {listed(self.counts)} could be marked: the values are null, zero,"
-                " spikes, too small or too large. Choose other --columns, or fit a new plan"
-            )
+        if self.rows and self.counts and not self.files_kept:
+            scheme_named(plan.scheme).require_a_mark(plan, self.counts)
 
     def report(self, plan: Plan, seconds: float) -> Report:
         columns = []
         for planned in plan.columns:
             _, marked, moved = self.counts.get(planned.name, Counts())
             columns.append(ColumnReport(planned.name, planned.max_move, marked, moved))
-        warnings = [*plan.warnings, *self.warnings, *drift_warnings(plan.columns, self.counts)]
+        scheme = scheme_named(plan.scheme)
+        drift = scheme.warnings(plan, self.counts, is_whole=not self.files_kept)
+        warnings = tuple(dict.fromkeys([*plan.warnings, *self.warnings, *drift]))
         figures = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
-        return Report(*figures, seconds, tuple(columns), tuple(dict.fromkeys(warnings)), plan)
+        return Report(
+            *figures, seconds, tuple(columns), warnings, plan, rows_dropped=self.rows_dropped
+        )

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.engines import engine_for
-from tabwm_fast.errors import DamagedError, NoNumbersError, TabwmError, listed
+from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NoNumbersError, TabwmError, listed
 from tabwm_fast.formats.compression import compression_of, reader_of
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions, reads_text_tables
 from tabwm_fast.formats.opening import (
     LOG_SUFFIXES,
     SIDE_FILE_SUFFIXES,
@@ -304,7 +304,7 @@ class _TableFinder:
     ) -> None:
         least = min(_FEWEST_NUMBERS, max([1, *(spool.cells for spool in tables.values())]))
         for name, spool in tables.items():
-            if spool.cells >= least:
+            if spool.cells >= least or (spool.columns and reads_text_tables(self._csv)):
                 self._places.add(within.named(name), nullcontext, spool)
         if fault:
             self._places.faults.append(f"cannot read all of {within.shown}: {fault}")
@@ -316,7 +316,7 @@ class _TableFinder:
         least = min(_FEWEST_NUMBERS, max([1, *(sheet.figures for sheet in sheets)]))
         csv = replace(self._csv, delimiter="\t", encoding=None)
         for name, saved, figures in sheets:
-            if figures >= least:
+            if figures >= least or (reads_text_tables(csv) and os.path.getsize(saved)):
                 sheet = within.located(name, saved)
                 self._places.add(within.named(name), open_sheet, sheet, self._job, csv)
 
@@ -355,4 +355,6 @@ def find_places(location: Location, places: FoundPlaces, csv: CsvOptions) -> Non
     if not places.found:
         passed = f", only {listed(places.passed_over)}" if places.passed_over else ""
         nothing = f"{source_name(location)} holds no table with numbers{passed}; check the export"
+        if not reads_text_tables(csv):
+            nothing += f". {NEEDS_ITS_PLAN}"
         raise places.nothing_to_search(nothing)

@@ -8,8 +8,8 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.pipeline.ledger import Ledger, Release
-from tabwm_fast.schemes.base import ColumnEvidence
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans, with_bands_split
+from tabwm_fast.schemes.base import ColumnEvidence, Scheme, scheme_of
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, with_bands_split
 from tabwm_fast.search.results import Accusation
 
 # A column counts towards which releases fit only on evidence this strong, if any column has it.
@@ -34,6 +34,13 @@ def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named:
     return _SAME if is_namesake else _BY_WIDTH
 
 
+def _merged(plans: Iterable[Plan]) -> list[Plan]:
+    by_scheme: dict[Scheme, list[Plan]] = {}
+    for plan in plans:
+        by_scheme.setdefault(scheme_of(plan), []).append(plan)
+    return [plan for scheme, own in by_scheme.items() for plan in scheme.merged(own)]
+
+
 class LedgerIndex:
     """The part of a ledger that one key released. `plan` is searched besides its own."""
 
@@ -49,8 +56,10 @@ class LedgerIndex:
             )
         self.recipients: list[str] = list(self._by_recipient)
         own = self._hashes(r for r in ledger.releases if r.fingerprint == fingerprint)
-        self.plan = merge_plans([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
-        columns = self.plan.columns if self.plan else ()
+        self.plans = _merged([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
+        columns = [
+            c for each in self.plans if not scheme_of(each).works_on_rows for c in each.columns
+        ]
         self._named = {fold(column.name) for column in columns if column.group is None}
         self._named -= {fold(column.name) for column in columns if column.group is not None}
         unseen = f"the copies in {ledger.shown} from the key {listed(others, 3)} were not sought"
@@ -63,7 +72,10 @@ class LedgerIndex:
         """The plans that explain the most columns; then those that explain the rest, and so on."""
         columns = sorted(accusation.columns, key=lambda column: column.log10_p)
         columns = [column for column in columns if column.log10_p <= _CLEAR] or columns[:1]
-        way = accusation.way or ""
+        way, mark = accusation.way or "", columns[0].mark_id if columns else None
+        hashes = [h for h in hashes if scheme_of(self._plans[h]).mark_id(self._plans[h]) == mark]
+        if mark:
+            return set(hashes)
 
         def score(found: ColumnEvidence, plan: Plan) -> int:
             return max((_match_score(found, c, way, self._named) for c in plan.columns), default=0)
@@ -87,7 +99,11 @@ class LedgerIndex:
         fitting = self._fitting(accusation, self._hashes(releases))
         own = {fold(column.name) for digest in fitting for column in self._plans[digest].columns}
         # The other plans' names were tried too, and found nothing worth showing.
-        columns = (c for c in accusation.columns if c.log10_p <= _CLEAR or fold(c.marked_as) in own)
+        columns = (
+            c
+            for c in accusation.columns
+            if c.log10_p <= _CLEAR or c.mark_id or fold(c.marked_as) in own
+        )
         return replace(
             accusation,
             columns=tuple(columns) or accusation.columns,

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import TabwmError, TabwmWarning, listed
+from tabwm_fast.errors import NEEDS_ITS_PLAN, TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger import Release
-from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest, scheme_of
+from tabwm_fast.schemes.plan import Plan
 
 # A "not found" shows the first detector's columns, unless another reached this log10 p.
 _NEAR_MISS = -3.0
@@ -110,6 +111,8 @@ class ResultCombiner:
         self._findings: dict[int, list[_Finding]] = {}
         self._nearest: _Finding | None = None
         self._could_prove = self._from_sample = False
+        # Whether every plan is of the rows scheme, which changes what a "not found" says.
+        self.seeks_rows = False
         # With `quick`, for files: the bytes that have been read, and those in all.
         self.extent: tuple[int, int] | None = None
         # The key that was found last, the detector that found it, and what its p-value was charged.
@@ -211,9 +214,13 @@ class ResultCombiner:
             raise TabwmError(self.errors[0])
         if self._nearest is None:
             text = "nothing to test: no numeric column holds values that could carry the mark"
+            text = f"{text}. {NEEDS_ITS_PLAN}"
+            if self.seeks_rows:
+                text = "nothing to test: the table has none of the rows that the plan chooses"
             notes.append(TabwmWarning(text, code=_NOTHING_TO_TEST))
         elif not self._could_prove:
-            text = "the table has too few distinct values to give proof, even if it is marked"
+            lacking = "rows" if self.seeks_rows else "values"
+            text = f"the table has too few distinct {lacking} to give proof, even if it is marked"
             notes.append(TabwmWarning(text))
         return notes + list(map(TabwmWarning, dict.fromkeys(self.hints)))[:_MOST_HINTS]
 
@@ -221,7 +228,7 @@ class ResultCombiner:
         findings = sorted(self._findings[at], key=lambda finding: finding.log10_p)
         return findings[0], tuple(finding.place for finding in findings if finding.place)
 
-    def detection(self, has_plan: bool, is_rescaled: bool, has_original: bool) -> Detection:
+    def detection(self, plans: Sequence[Plan], is_rescaled: bool, has_original: bool) -> Detection:
         """The result for a single key. The arguments say which options have been tried."""
         best, places = self._best_and_places(0) if self._findings else (self._nearest, ())
         exact, place, way, evidence = best or _Finding(0.0, "", "", Evidence())
@@ -244,7 +251,7 @@ class ResultCombiner:
             way=way if is_found else None,
             places=places if is_found else (),
             matched_rows=self._matched_rows.get(place, most_rows),
-            suggestions=() if is_found else suggestions(notes, has_plan, is_rescaled, has_original),
+            suggestions=() if is_found else suggestions(notes, plans, is_rescaled, has_original),
             from_sample=self._from_sample,
             bytes_read=read if self._from_sample else total,
             bytes_total=total,
@@ -260,14 +267,17 @@ class ResultCombiner:
 
 
 def suggestions(
-    notes: Iterable[TabwmWarning], has_plan: bool, is_rescaled: bool, has_original: bool
+    notes: Iterable[TabwmWarning], plans: Sequence[Plan], is_rescaled: bool, has_original: bool
 ) -> tuple[str, ...]:
     """What else to try after a "not found". The original shows all that --rescaled would."""
-    if any(note.code == _NOTHING_TO_TEST for note in notes):
+    by_rows = [scheme_of(plan).works_on_rows for plan in plans]
+    if any(note.code == _NOTHING_TO_TEST for note in notes) or (plans and all(by_rows)):
         return ()
     covers_scaling = is_rescaled or has_original
     was_given = {
-        "--plan PLAN finds renamed columns, and the paper's schemes": has_plan,
+        "--plan PLAN finds renamed columns, and the paper's schemes. " + NEEDS_ITS_PLAN: bool(
+            plans
+        ),
         "--rescaled finds columns that were converted, shifted or standardised": covers_scaling,
         "--original PATH finds the mark under noise and rounding, given the unmarked table": (
             has_original

@@ -1,7 +1,7 @@
 """Run a scheme's detectors on every table of a source."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint, Tally
-from tabwm_fast.schemes.base import SearchRequest, scheme_of
+from tabwm_fast.schemes.base import SearchRequest, WeightedTest, scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.containers import FoundPlaces
 from tabwm_fast.search.results import ResultCombiner
@@ -30,13 +30,24 @@ _DELTA_PHYSICAL_NAME = re.compile(r"col-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{
 
 
 class SearchOptions(NamedTuple):
-    plan: Plan | None
+    # Each has an equal share of alpha. With none, the key alone is tried.
+    plans: Sequence[Plan]
     original: Any
     on: Any
     rescaled: bool
     # Besides the keys that are sought, those whose mark the original must not carry.
     other_keys: Sequence[Key] = ()
     quick: bool = False
+
+    @property
+    def plans_by_rows(self) -> int:
+        return sum(scheme_of(plan).works_on_rows for plan in self.plans)
+
+    def tests(self, request: SearchRequest) -> Iterator[WeightedTest]:
+        plans: Sequence[Plan | None] = self.plans
+        for plan in plans or [None]:
+            for test in scheme_of(plan).detectors(request._replace(plan=plan)):
+                yield test._replace(share=test.share / max(len(self.plans), 1))
 
     @property
     def is_extended(self) -> bool:
@@ -64,11 +75,19 @@ def run_search(
         raise TabwmError(
             "the chi2 test cannot use --original, --rescaled or --quick; use the exact test"
         )
+    if options.plans_by_rows and results.test == "chi2":
+        raise TabwmError("the chi2 test does not apply to a mark by rows; use the exact test")
+    results.seeks_rows = 0 < options.plans_by_rows == len(options.plans)
+    if options.plans_by_rows and options.is_extended:
+        results.warnings.append(
+            "--original and --rescaled do not apply to a mark by rows, which was sought without them"
+        )
+        if results.seeks_rows:
+            options = options._replace(original=None, on=[], rescaled=False)
     if isinstance(source, Tally):
         if options.is_extended:
             raise TabwmError("original= and rescaled= need the table itself, not its tally")
-        request = SearchRequest(source, options.plan, results.keys)
-        results.run("", scheme_of(options.plan).detectors(request))
+        results.run("", options.tests(SearchRequest(source, None, results.keys)))
         return
     with ExitStack() as resources:
         original = None
@@ -91,7 +110,9 @@ def run_search(
                 recheck = None if table.is_pool else rechecks.get(table.names)
                 if not (recheck and recheck(name, source)):
                     _search_table(results, table, source, len(tables), options, original, places)
-                    rechecks[table.names] = (is_one_of_many and results.recheck_in(name)) or recheck
+                    # A part that bins fill may still hold another mark by rows.
+                    may_skip = is_one_of_many and not options.plans_by_rows
+                    rechecks[table.names] = (may_skip and results.recheck_in(name)) or recheck
         _add_what_was_missed(results, places)
         if options.quick and places.size is not None:
             read = reading.job.versions.bytes_read.total()
@@ -108,10 +129,12 @@ def _search_table(
     places: FoundPlaces,
 ) -> None:
     name, share, errors_before = table.place.name, 1 / table_count, len(results.errors)
-    if source.one_pass and options.is_extended:
+    if source.one_pass and options.plans_by_rows and options.plans[1:]:
+        source = rereadable_copy(source, [column.name for column in source.columns], places)
+    elif source.one_pass and options.is_extended:
         source = rereadable_copy(source, options.on, places)
     found = partial(results.columns_found, name)
-    request = SearchRequest(source, options.plan, results.keys, columns_found=found)
+    request = SearchRequest(source, None, results.keys, columns_found=found)
     request = request._replace(other_keys=options.other_keys, quick=options.quick)
     if table.is_pool or table.alike <= _MOST_ALIKE:
         request = request._replace(rescaled=options.rescaled)
@@ -120,9 +143,9 @@ def _search_table(
             request = request._replace(original=opener, on=options.on)
     elif options.is_extended:  # The half that is set aside for those searches goes unused.
         share /= 2
-    results.run(name, scheme_of(options.plan).detectors(request), share)
+    results.run(name, options.tests(request), share)
     # Only now, since a dataset must open every file to list its columns.
-    columns = [] if options.plan or results.has_found else source.columns
+    columns = [] if options.plans or results.has_found else source.columns
     if any(_DELTA_PHYSICAL_NAME.match(column.name) for column in columns):
         results.errors.insert(
             errors_before,

@@ -1,7 +1,7 @@
 """Open a suspect or an original as tables. Those with the same columns are also pooled."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.numbers import RowSource, text_columns
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
 from tabwm_fast.model.names import NameIndex, pair_names
 from tabwm_fast.model.source import Column, Source
@@ -27,8 +27,12 @@ class ReadOptions(NamedTuple):
     csv: CsvOptions
 
 
-def read_options(threads: int | None, filesystem: Any, csv: CsvOptions | None) -> ReadOptions:
-    return ReadOptions(Job.start(threads), filesystem, CsvOptions.given(csv))
+def read_options(
+    threads: int | None, filesystem: Any, csv: CsvOptions | None, plans: Iterable[Plan] = ()
+) -> ReadOptions:
+    may_be_text = any(scheme_of(plan).works_on_rows for plan in plans)
+    options = with_text_tables(CsvOptions.given(csv), may_be_text)
+    return ReadOptions(Job.start(threads), filesystem, options)
 
 
 class FoundTable(NamedTuple):
@@ -155,7 +159,7 @@ def extent_of(source: Location, reading: ReadOptions) -> tuple[int, int, list[st
 
 
 def rereadable_copy(source: Source, on: list[str], places: FoundPlaces) -> Source:
-    """A temporary copy of all that detection needs from a table that can be read only once."""
+    """A temporary copy of a table that can be read only once: its numbers, and the columns `on`."""
     keys, _ = NameIndex(source.columns).spelled_here(on)
     names = {*source.testable(), *text_columns(source).numbers, *keys}
     return places.new_spool().add_all(source, names, keys)

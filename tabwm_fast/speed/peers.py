@@ -119,6 +119,13 @@ def polars_sum(source: str, columns: Sequence[str] | None) -> None:
     _scan(source).select(columns or numeric()).sum().collect(engine="streaming")
 
 
+def polars_read(source: str, columns: Sequence[str]) -> None:
+    """For a mark by rows, whose columns may hold text: decode these, and keep no more than a sum."""
+    import polars as pl
+
+    _scan(source).select(pl.col(columns).max()).collect(engine="streaming")
+
+
 COPIES: dict[str, Callable[[str, str, str, int], None]] = {
     "Polars copy": polars_copy,
     "DuckDB copy": duckdb_copy,

@@ -67,7 +67,11 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         arguments = task.source, str(copy), codec, task.threads
         return lambda: peers.COPIES[task.name](*arguments), copy
     if task.name in (peers.SCAN, peers.SCAN_ALL):
-        names = [column["name"] for column in json.loads(plan_path.read_text())["columns"]]
+        saved = tw.Plan.load(plan_path)
+        names = [column.name for column in saved.columns]
+        if saved.row_rules and task.name == peers.SCAN:
+            names += [name for anchor in saved.row_rules.anchors for name in anchor.columns]
+            return lambda: peers.polars_read(str(marked), list(dict.fromkeys(names))), None
         summed = names if task.name == peers.SCAN else None
         return lambda: peers.polars_sum(str(marked), summed), None
     key = tw.Key(bytes(32))  # The output is thrown away.

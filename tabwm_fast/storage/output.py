@@ -211,6 +211,7 @@ class LocalSink(Sink):
 
 
 TEMPORARY_SUFFIX = ".tabwm-partial"
+OWNER_ONLY = 0o600
 
 
 def already_exists(target: Location) -> TabwmError:
@@ -244,8 +245,6 @@ def make_folder_for(target: Location) -> None:
 def _publish(temporary: str, path: str, target: Location, force: bool) -> None:
     try:
         if force:
-            with suppress(OSError):
-                shutil.copymode(path, temporary)
             os.replace(temporary, path)
         else:
             os.link(temporary, path)  # Unlike a rename, it fails if someone got there first.
@@ -267,16 +266,19 @@ def sync_folder(path: str) -> None:
 
 
 @contextmanager
-def _local_output(target: Location, force: bool, alone: bool) -> Iterator[Sink]:
+def _local_output(target: Location, force: bool, alone: bool, private: bool) -> Iterator[Sink]:
     path = os.path.realpath(target.path) if os.path.islink(target.path) else target.path
     temporary, failure = _temporary_beside(path), f"cannot write {target.shown}"
     with unfinished(temporary):
         try:
             with explain_errors(failure):
-                file = create(temporary)
+                file = create(temporary, OWNER_ONLY) if private else create(temporary)
             with file:
                 yield (sink := LocalSink(target.shown, file))
                 sink.sync()
+            if force and not private:
+                with suppress(OSError):
+                    shutil.copymode(path, temporary)
             with explain_errors(failure):
                 _publish(temporary, path, target, force)
         finally:
@@ -338,7 +340,9 @@ def check_destination(target: Location, force: bool) -> None:
 
 
 @contextmanager
-def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[Sink]:
+def open_output(
+    target: Location, force: bool, alone: bool = True, private: bool = False
+) -> Iterator[Sink]:
     """Open a file to write. Unless it is `alone`, the caller syncs its folder afterwards."""
     check_destination(target, force)
     if target.is_pipe:
@@ -346,7 +350,7 @@ def open_output(target: Location, force: bool, alone: bool = True) -> Iterator[S
         with explain_errors("cannot write standard output"):
             sys.stdout.buffer.flush()
     elif target.is_local:
-        with _local_output(target, force, alone) as sink:
+        with _local_output(target, force, alone, private) as sink:
             yield sink
     else:
         with _remote_output(target, force) as sink:
@@ -378,7 +382,7 @@ def check_document(target: Location, replaces: str) -> None:
                 raise TabwmError(f"{target.shown} is another kind of file; choose a new path")
 
 
-def save_document(path: PathOrUri, text: str, replaces: str) -> None:
+def save_document(path: PathOrUri, text: str, replaces: str, private: bool = False) -> None:
     check_document(target := locate(path), replaces)
-    with open_output(target, force=True) as sink:
+    with open_output(target, force=True, private=private) as sink:
         sink.write([text.encode()])

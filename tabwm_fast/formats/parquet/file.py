@@ -27,7 +27,13 @@ from tabwm_fast.formats.parquet.sampling import (
 )
 from tabwm_fast.formats.parquet.schema import MAGIC, FileMeta, as_file
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics
-from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges, decoded_sizes, split_tasks
+from tabwm_fast.formats.parquet.tasks import (
+    SPLIT_FROM,
+    ByteRanges,
+    batched,
+    decoded_sizes,
+    split_tasks,
+)
 from tabwm_fast.formats.parquet.via_pyarrow import ArrowReader, ChunkSlice, cells_of_slice
 from tabwm_fast.formats.parquet.writer import MarkedCopy, ParquetWriter
 from tabwm_fast.job import FileVersions, Job, Result
@@ -40,7 +46,8 @@ from tabwm_fast.model.sampling import (
     scaled_to,
     spaced_indices,
 )
-from tabwm_fast.model.source import ColumnChooser, parent_positions
+from tabwm_fast.model.source import ColumnChooser, RowCounter, parent_positions
+from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
@@ -269,7 +276,10 @@ class ParquetFile(TableFile):
         return {n: Profile(*unseen, *ranges[n], unsampled=rows) for n in names if n in ranges}
 
     def _batches(
-        self, names: Collection[str] | None, groups: Iterable[int] | None = None
+        self,
+        names: Collection[str] | None,
+        groups: Iterable[int] | None = None,
+        file: pq.ParquetFile | None = None,
     ) -> Iterator[pa.RecordBatch]:
         footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
         if names is not None:
@@ -281,7 +291,9 @@ class ParquetFile(TableFile):
         width = max(1, in_lists, len(chosen or ()))
         rows = max(_LEAST_ROWS, min(1 << 16, _BATCH_CELLS // width))
         for group in range(len(footer.group_rows)) if groups is None else groups:
-            yield from self._reader.file.iter_batches(rows, [group], chosen, use_threads=False)
+            yield from (file or self._reader.file).iter_batches(
+                rows, [group], chosen, use_threads=False
+            )
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         return self._batches(None)
@@ -299,15 +311,30 @@ class ParquetFile(TableFile):
             self.job.progress.advance(self._file.size * len(batch) // (self.stated_rows or 1))
 
     def first_rows(
-        self, names: Collection[str], verbatim: Collection[str]
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
     ) -> Iterator[pa.RecordBatch]:
         return self._batches(names)
+
+    def tally_rows(self, names: Collection[str], count: RowCounter) -> Tally:
+        rows, size = self._footer.group_rows, self._file.size
+        self.job.progress.expect(size)
+
+        def tally(groups: slice) -> Tally:
+            counted = count(self._batches(names, range(len(rows))[groups], self._reader.another()))
+            self.job.progress.advance(size * int(rows[groups].sum()) // (self.stated_rows or 1))
+            return counted
+
+        return sum_tallies(self.job.map(tally, batched(16 * rows)))
 
     def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
         """For joined files, `sinks` has one for each file of each copy, copy after copy."""
         footer, copies = self._footer, []
-        for number, keyed in enumerate(plans):
-            rules = keyed.bind(self.columns).cell_rules()
+        markers = [keyed.bind(self.columns) for keyed in plans]
+        for number, marker in enumerate(markers):
+            if (rules := marker.cell_rules()) is None:
+                from tabwm_fast.formats.parquet.row_writer import RowWriter
+
+                return RowWriter(self._file, footer, markers, self.job).write(sinks)
             positions = {n: leaf.position for n, leaf in footer.leaves.items()}
             by_leaf = {n: rules[at] for n, at in positions.items() if at in rules}
             first = number * footer.file_count

@@ -30,7 +30,7 @@ _ENCRYPTED = "it is encrypted Parquet; decrypt it with the tool that wrote it, a
 
 # The ids of the fields that we read or edit, struct by struct. `schema` has the outermost.
 class RowGroup:
-    CHUNKS, UNCOMPRESSED_SIZE, ROWS, SORTING, OFFSET, SIZE = range(1, 7)
+    CHUNKS, UNCOMPRESSED_SIZE, ROWS, SORTING, OFFSET, SIZE, ORDINAL = range(1, 8)
 
 
 class ColumnChunk:
@@ -39,7 +39,7 @@ class ColumnChunk:
 
 
 class ColumnMeta:
-    ENCODINGS, CODEC, VALUES, UNCOMPRESSED_SIZE, SIZE = 2, 4, 5, 6, 7
+    TYPE, ENCODINGS, PATH, CODEC, VALUES, UNCOMPRESSED_SIZE, SIZE = range(1, 8)
     DATA_PAGE, INDEX_PAGE, DICTIONARY_PAGE, STATISTICS, ENCODING_COUNTS = range(9, 14)
     BLOOM_FILTER, BLOOM_FILTER_SIZE, SIZE_STATISTICS = 14, 15, 16
 
@@ -112,6 +112,9 @@ class Footer:
         sort_keys = self.groups.field(RowGroup.SORTING, LIST).items(STRUCT).field(1, I32)
         self.columns, self.leaves = tree.read(self.schema, unknown, set(sort_keys.numbers.tolist()))
         self.width = len(tree.nodes)
+        # Each top-level column's first leaf, and then the width; each leaf's place in the schema.
+        self.first_leaves = np.array([*tree.firsts, self.width])
+        self.leaf_elements = np.array([node[0] for node in tree.nodes], np.int64)
 
     def _leave_out(self, number: int) -> None:
         at = self.leaves.pop(number).position

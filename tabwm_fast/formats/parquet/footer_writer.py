@@ -167,8 +167,10 @@ def _without(structs: ThriftValues, fields: list[int]) -> ThriftValues:
     return structs
 
 
-def _with_new_pages(footer: Footer, layout: OutputLayout, marked: Array) -> ThriftValues:
-    meta, shift = footer.meta, layout.start - footer.offset
+def _with_new_pages(
+    meta: ThriftValues, footer: Footer, layout: OutputLayout, marked: Array
+) -> ThriftValues:
+    shift = layout.start - footer.offset
     meta = meta.edit(ColumnMeta.UNCOMPRESSED_SIZE, integers(layout.uncompressed_size), put=marked)
     meta = meta.edit(ColumnMeta.SIZE, integers(layout.size), put=marked)
     data_page = np.where(marked, layout.first_data_page, footer.data_page + shift)
@@ -182,18 +184,30 @@ def _with_new_pages(footer: Footer, layout: OutputLayout, marked: Array) -> Thri
     return meta.edit(ColumnMeta.INDEX_PAGE, moved, put=(index > 0) & ~marked, drop=index > 0)
 
 
-def _with_new_encodings(
-    meta: ThriftValues, footer: Footer, layout: OutputLayout, encoded: Array
-) -> ThriftValues:
+def with_new_encodings(footer: Footer, layout: OutputLayout, encoded: Array) -> ThriftValues:
     """List the new encodings of the chunks that pyarrow has `encoded` again."""
     chunks = np.flatnonzero(encoded)
     own = encoding_for(footer, chunks)
     used = np.stack(np.broadcast_arrays(own, page.RLE, page.RLE_DICTIONARY))
     counts = 2 + layout.has_dictionary[chunks].astype(np.int64)
     lists = integers(used.T[np.arange(3) < counts[:, None]], I32).grouped(counts)
-    meta = meta.edit(ColumnMeta.ENCODINGS, lists.placed(chunks, len(encoded)))
+    meta = footer.meta.edit(ColumnMeta.ENCODINGS, lists.placed(chunks, len(encoded)))
     meta = meta.edit(ColumnMeta.ENCODING_COUNTS, drop=encoded)
     return meta.edit(ColumnMeta.SIZE_STATISTICS, drop=encoded)
+
+
+def with_descriptions(meta: ThriftValues, new: ThriftValues, marked: Array) -> ThriftValues:
+    """Describe the marked chunks as their `new` metadata does, which pyarrow wrote with them."""
+    for field, kind in (
+        (ColumnMeta.ENCODINGS, LIST),
+        (ColumnMeta.CODEC, I32),
+        (ColumnMeta.STATISTICS, STRUCT),
+        (ColumnMeta.ENCODING_COUNTS, LIST),
+        (ColumnMeta.SIZE_STATISTICS, STRUCT),
+    ):
+        described = new.field(field, kind).placed(np.flatnonzero(marked), len(marked))
+        meta = meta.edit(field, described, drop=marked)
+    return meta
 
 
 def _without_broken_order(groups: ThriftValues, marked_leaves: list[int]) -> ThriftValues:
@@ -228,16 +242,13 @@ def _row_groups(
 
 
 def new_footer(
-    footer: Footer,
-    layout: OutputLayout,
-    marked: Array,
-    statistics: ThriftValues,
-    indexes: IndexWriter,
+    footer: Footer, layout: OutputLayout, marked: Array, meta: ThriftValues, indexes: IndexWriter
 ) -> ThriftValues:
-    """The new footer of each file. The indexes are written first, since it points to them."""
-    meta = _with_new_pages(footer, layout, marked)
-    meta = _with_new_encodings(meta, footer, layout, marked & ~footer.direct)
-    meta = indexes.bloom_filters(meta.edit(ColumnMeta.STATISTICS, statistics, put=marked))
+    """The new footer of each file. `meta` has the marked chunks' new encodings and statistics.
+
+    The indexes are written first, since the footer points to them.
+    """
+    meta = indexes.bloom_filters(_with_new_pages(meta, footer, layout, marked))
     chunks = indexes.offset_indexes(indexes.column_indexes(footer.chunks), layout)
     # The format asks for 0 in this deprecated field unless metadata lies beside the chunk.
     stated = footer.chunks.field(ColumnChunk.OFFSET, I64).numbers
@@ -247,3 +258,42 @@ def new_footer(
     groups = _without(_row_groups(footer, layout, marked, chunks), stale)
     by_file = groups.grouped(footer.groups_per_file)
     return _without(footer.roots, stale).edit(FileMeta.ROW_GROUPS, by_file)
+
+
+def footer_of_new_groups(
+    footer: Footer, sources: Ints, rows: Ints, meta: ThriftValues, marked_leaves: list[int]
+) -> ThriftValues:
+    """The footer of a file whose chunks are all new, and follow each other. It has no indexes.
+
+    Each group has so many `rows` of one of the old groups, its source. pyarrow wrote their `meta`.
+    """
+    old = footer.meta.take((sources[:, None] * footer.width + np.arange(footer.width)).ravel())
+    meta = meta.edit(ColumnMeta.TYPE, old.field(ColumnMeta.TYPE, I32))
+    meta = meta.edit(ColumnMeta.PATH, old.field(ColumnMeta.PATH, LIST))
+    sizes, uncompressed, data_page, dictionary_page = (
+        meta.field(field, I64)
+        for field in (
+            ColumnMeta.SIZE,
+            ColumnMeta.UNCOMPRESSED_SIZE,
+            ColumnMeta.DATA_PAGE,
+            ColumnMeta.DICTIONARY_PAGE,
+        )
+    )
+    starts = len(MAGIC) + np.cumsum(sizes.numbers) - sizes.numbers
+    dictionary_sizes = (data_page.numbers - dictionary_page.numbers) * dictionary_page.present
+    meta = meta.edit(ColumnMeta.DATA_PAGE, integers(starts + dictionary_sizes))
+    meta = meta.edit(ColumnMeta.DICTIONARY_PAGE, integers(starts), put=dictionary_page.present)
+    chunks = empty_structs(len(starts)).edit(ColumnChunk.OFFSET, integers(0 * starts))
+    groups = _without_broken_order(footer.groups.take(sources), marked_leaves)
+    for field, numbers in (
+        (RowGroup.UNCOMPRESSED_SIZE, uncompressed.numbers.reshape(-1, footer.width).sum(axis=1)),
+        (RowGroup.ROWS, rows),
+        (RowGroup.OFFSET, starts[:: footer.width]),
+        (RowGroup.SIZE, sizes.numbers.reshape(-1, footer.width).sum(axis=1)),
+    ):
+        groups = groups.edit(field, integers(numbers))
+    lists = chunks.edit(ColumnChunk.META, meta).grouped(np.full(len(rows), footer.width))
+    stale = _extension_fields(footer)
+    groups = _without(groups, [RowGroup.ORDINAL, *stale]).edit(RowGroup.CHUNKS, lists)
+    root = _without(footer.root, stale).edit(FileMeta.ROWS, integers(rows.sum(keepdims=True)))
+    return root.edit(FileMeta.ROW_GROUPS, groups.as_list())

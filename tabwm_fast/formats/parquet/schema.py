@@ -30,6 +30,8 @@ class FileMeta:
 
 class SchemaElement:
     TYPE, TYPE_LENGTH, REPETITION, CHILDREN, CONVERTED_TYPE, LOGICAL_TYPE = 1, 2, 3, 5, 6, 10
+    # With a decimal's scale and precision: all that says what the stored values mean.
+    MEANING = CONVERTED_TYPE, 7, 8, LOGICAL_TYPE
 
 
 def framed(footer: bytes) -> bytes:
@@ -52,9 +54,11 @@ def _is_readable(root: ThriftValues) -> bool:
     return True
 
 
-def _without_arrow_schema(root: ThriftValues) -> ThriftValues:
+def without_arrow_schema(root: ThriftValues) -> ThriftValues:
     """Drop Arrow's copy of the schema, where Polars puts types that pyarrow refuses."""
     pairs = root.field(FileMeta.METADATA, LIST).items(STRUCT)
+    if not len(pairs.starts):
+        return root
     keys = pairs.field(1, BINARY)
     kept = [keys.content(i) != b"ARROW:schema" for i in range(len(keys.starts))]
     return root.edit(FileMeta.METADATA, pairs.take(np.array(kept, bool)).as_list())
@@ -88,7 +92,7 @@ def readable_schema(
     try:
         return _arrow_schema(bare(root)), None, set()
     except (pa.ArrowException, OSError):
-        root, unknown = _without_arrow_schema(root), []
+        root, unknown = without_arrow_schema(root), []
     if not _is_readable(bare(root)):
         elements = root.field(FileMeta.SCHEMA, LIST).items(STRUCT)
         unknown = list(_unknown_elements(bare(root), elements, tops))
@@ -100,7 +104,7 @@ def readable_schema(
 
 
 MAX_SCHEMA_DEPTH = 100
-INT32, INT64, FLOAT, DOUBLE, BYTE_ARRAY, FIXED_BYTES = 1, 2, 4, 5, 6, 7
+INT32, INT64, INT96, FLOAT, DOUBLE, BYTE_ARRAY, FIXED_BYTES = range(1, 8)
 _OPTIONAL, _REPEATED = 1, 2
 _BAD_SCHEMA = "its schema is damaged; export it again"
 
@@ -154,7 +158,7 @@ class SchemaTree:
         has_type = elements.field(SchemaElement.TYPE, I32).present.tolist()
         # Each top-level column's element and first leaf; each leaf's element and highest levels.
         self.tops: list[int] = []
-        self._firsts: list[int] = []
+        self.firsts: list[int] = []
         self.nodes: list[tuple[int, int, int]] = []
         # For each group that is open: the children still to come, and its levels.
         groups = [[count, 0, 0] for count in children[:1]]
@@ -167,7 +171,7 @@ class SchemaTree:
                 raise DamagedError(f"its schema nests deeper than the limit of {MAX_SCHEMA_DEPTH}")
             if len(groups) == 1:
                 self.tops.append(element)
-                self._firsts.append(len(self.nodes))
+                self.firsts.append(len(self.nodes))
             parent, own = groups[-1], repetition[element]
             levels = parent[1] + (own in (_OPTIONAL, _REPEATED)), parent[2] + (own == _REPEATED)
             parent[0] -= 1
@@ -180,8 +184,8 @@ class SchemaTree:
     def _numbered(self, schema: pa.Schema, columns: list[Column]) -> Iterator[tuple[int, int]]:
         """The position of each column that holds numbers, and its leaf."""
         inner = {column.name: at for at, column in enumerate(columns) if column.parent}
-        ends = [*self._firsts[1:], len(self.nodes)]
-        for at, (column, first, end) in enumerate(zip(columns, self._firsts, ends, strict=False)):
+        ends = [*self.firsts[1:], len(self.nodes)]
+        for at, (column, first, end) in enumerate(zip(columns, self.firsts, ends, strict=False)):
             own = list(leaves_of(column.name, schema.field(at).type)) if column.parent else [column]
             if len(own) != end - first:
                 continue

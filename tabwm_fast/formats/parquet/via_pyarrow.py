@@ -31,7 +31,7 @@ from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.parquet import pages as page
 
 SLICE_ROWS = 1 << 20
-_ENCODING_NAMES = {
+ENCODING_NAMES = {
     5: "DELTA_BINARY_PACKED",
     6: "DELTA_LENGTH_BYTE_ARRAY",
     7: "DELTA_BYTE_ARRAY",
@@ -48,6 +48,23 @@ class ChunkSlice(NamedTuple):
     first_row: int
 
 
+def require_single_file(file: RangeReader) -> InputFile:
+    if not isinstance(file, InputFile):  # Joined files are then tried singly.
+        raise DamagedError("pyarrow reads one file at a time")
+    return file
+
+
+def open_with_pyarrow(file: RangeReader, metadata: Any, **options: Any) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        require_single_file(file).file,
+        metadata=metadata,
+        buffer_size=1 << 20,
+        pre_buffer=False,
+        page_checksum_verification=True,
+        **options,
+    )
+
+
 class ArrowReader:
     """pyarrow's view of the file. It parses the whole footer, so it is opened only when needed."""
 
@@ -57,15 +74,11 @@ class ArrowReader:
     @cached_property
     def file(self) -> pq.ParquetFile:
         root = self._footer.root_for_arrow
-        if not isinstance(self._input, InputFile):  # Joined files are then tried singly.
-            raise DamagedError("pyarrow reads one file at a time")
-        return pq.ParquetFile(
-            self._input.file,
-            metadata=root and pq.read_metadata(as_file(root)),
-            buffer_size=1 << 20,
-            pre_buffer=False,
-            page_checksum_verification=True,
-        )
+        return open_with_pyarrow(self._input, root and pq.read_metadata(as_file(root)))
+
+    def another(self) -> pq.ParquetFile:
+        """A reader for another thread."""
+        return open_with_pyarrow(self._input, self.file.metadata)
 
     def slices(self, chunk: int) -> Iterator[ChunkSlice]:
         group, leaf = divmod(chunk, self._footer.width)
@@ -82,7 +95,7 @@ class ArrowReader:
 def encoding_for(footer: Footer, chunks: Array) -> Array:
     """A chunk keeps its encoding where pyarrow can write it, and else becomes PLAIN."""
     encoding = footer.indirect_encoding[chunks]
-    return np.where(np.isin(encoding, list(_ENCODING_NAMES)), encoding, page.PLAIN)
+    return np.where(np.isin(encoding, list(ENCODING_NAMES)), encoding, page.PLAIN)
 
 
 def cells_of_slice(array: pa.Array, leaf: Leaf) -> tuple[Cells, Array]:
@@ -110,7 +123,7 @@ def _shortest(stored: Bytes, valid: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.binary(), len(valid), buffers)
 
 
-def _physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
+def physical_array(cells: Cells, valid: Array, leaf: Leaf) -> pa.Array:
     """Without a logical type, pyarrow writes exactly the physical type that it is given."""
     stored = np.zeros((len(valid), leaf.stored_size), np.uint8)
     item = f"V{leaf.stored_size}"
@@ -132,7 +145,7 @@ def _uncompressed_pages(array: pa.Array, leaf: Leaf, encoding: int, dictionary: 
         # The default from pyarrow 27 on is version 2, whose pages would say "not compressed".
         data_page_version="1.0",
         use_dictionary=dictionary,
-        column_encoding=None if dictionary else _ENCODING_NAMES.get(encoding, "PLAIN"),
+        column_encoding=None if dictionary else ENCODING_NAMES.get(encoding, "PLAIN"),
         write_statistics=False,
         store_schema=False,
     )
@@ -162,7 +175,7 @@ def encode_slice(
     # A chunk has at most one dictionary, so slices that are to be joined do without.
     whole = len(valid) == footer.values[chunk]
     dictionary = bool(whole and encoding == page.PLAIN and footer.dictionary_page[chunk] > 0)
-    pages = _uncompressed_pages(_physical_array(cells, valid, leaf), leaf, encoding, dictionary)
+    pages = _uncompressed_pages(physical_array(cells, valid, leaf), leaf, encoding, dictionary)
     pages.table[page.CODEC], pages.table[page.RAW] = _codec_for(file, footer, chunk), 0
     every = np.ones(pages.table.shape[1], bool)
     buffers, _, sizes, uncompressed_sizes = pages.encode(every, of_integers=~every, try_all=True)

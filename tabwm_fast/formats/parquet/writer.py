@@ -12,8 +12,14 @@ from typing import Any
 import numpy as np
 
 from tabwm_fast.formats.parquet.decoded import DecodedPages, StoredColumns, edges_of
-from tabwm_fast.formats.parquet.footer import Footer
-from tabwm_fast.formats.parquet.footer_writer import COPIED, IndexWriter, OutputLayout, new_footer
+from tabwm_fast.formats.parquet.footer import ColumnMeta, Footer
+from tabwm_fast.formats.parquet.footer_writer import (
+    COPIED,
+    IndexWriter,
+    OutputLayout,
+    new_footer,
+    with_new_encodings,
+)
 from tabwm_fast.formats.parquet.pages import data_rows
 from tabwm_fast.formats.parquet.schema import MAGIC, framed
 from tabwm_fast.formats.parquet.statistics import ChunkStatistics, Extremes, extremes_of
@@ -109,7 +115,7 @@ def _mark_pages(decoded: DecodedPages, rules: LeafRules, written: TaskOutput) ->
         _merge_equal_entries(decoded, np.flatnonzero(is_filled & may_merge[decoded.leaf]))
 
 
-def _copied_blocks(ranges: ByteRanges) -> Array:
+def copied_blocks(ranges: ByteRanges) -> Array:
     sizes = ranges.size
     return np.stack([ranges.chunk, sizes, sizes, 0 * sizes, np.full_like(sizes, COPIED)])
 
@@ -118,7 +124,7 @@ def _copy_task(file: RangeReader, ranges: ByteRanges, is_shared: bool) -> TaskOu
     """With a single copy, these bytes are not read until it is their turn to be written."""
     stretch = DeferredRead(file, ranges.start, ranges.size)
     buffers = list(stretch.buffers()) if is_shared else [stretch]
-    return TaskOutput(len(stretch), buffers, _copied_blocks(ranges))
+    return TaskOutput(len(stretch), buffers, copied_blocks(ranges))
 
 
 class PageRewriter:
@@ -155,7 +161,7 @@ class PageRewriter:
         blocks = blocks[:, owners >= skipped]
         if len(copied := (~is_marked).nonzero()[0]):
             places = owners.searchsorted(copied)
-            blocks = np.insert(blocks, places, _copied_blocks(ranges.take(copied)), axis=1)
+            blocks = np.insert(blocks, places, copied_blocks(ranges.take(copied)), axis=1)
         written.blocks = blocks
         return written
 
@@ -242,9 +248,11 @@ class ParquetWriter:
         layout = OutputLayout(np.hstack(copy.blocks), footer.file)
         if len(copy.sinks) > 1 and isinstance(copy.target, MemorySink):
             self._split_into_files(copy.target, layout, copy.sinks)
+        meta = with_new_encodings(footer, layout, self.marked & ~footer.direct)
         statistics = stated.rebuilt(self.marked, copy.extremes)
+        meta = meta.edit(ColumnMeta.STATISTICS, statistics, put=self.marked)
         indexes = IndexWriter(file, footer, self.marked, copy.sinks)
-        roots = new_footer(footer, layout, self.marked, statistics, indexes)
+        roots = new_footer(footer, layout, self.marked, meta, indexes)
         for number, sink in enumerate(copy.sinks):
             sink.write([framed(roots.encoded(number))])
         return replace(copy.totals, rows=int(footer.group_rows.sum()), bytes_read=file.size)

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import HEAD_BYTES, BatchSource, head_of
 from tabwm_fast.arrow.cells import batch_of, from_numpy, to_numpy
-from tabwm_fast.arrow.text import ParsedNumbers, TextCells, splice_numbers
+from tabwm_fast.arrow.text import TextCells, splice_numbers
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named
@@ -30,14 +30,14 @@ from tabwm_fast.model.sampling import (
     scaled_to,
     spaced_indices,
 )
-from tabwm_fast.model.source import DOUBLE, TEXT_TYPE, Column, TallyMaker
+from tabwm_fast.model.source import DOUBLE, TEXT_TYPE, Column, RowCounter, TallyMaker
 from tabwm_fast.model.tally import Hint, Tally, sum_tallies
-from tabwm_fast.schemes.base import KeyedPlan
+from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.input import RangeReader, duplicate
 from tabwm_fast.storage.output import Sink, write_in_order
 from tabwm_fast.storage.stream import ByteStream
-from tabwm_kernels.arrays import Floats, Ints
+from tabwm_kernels.arrays import Bytes, Floats, Ints
 from tabwm_kernels.method.cells import Cells
 
 WINDOW_BYTES, _WINDOWS = 128 << 10, 64
@@ -45,8 +45,8 @@ WINDOW_BYTES, _WINDOWS = 128 << 10, 64
 _LEAST_SAVING = 8
 
 
-# A block, its number of rows, and the cells that are to be marked, if it has any.
-Parsed = tuple[RecordBlock, int, tuple[TextCells, ParsedNumbers] | None]
+# It holds one parsed block, and gives that block's text for each copy's marker.
+BlockEditor = Callable[[BatchMarker], tuple[Bytes | bytes, Totals]]
 
 
 class CsvFile(BatchSource, TableFile):
@@ -71,10 +71,12 @@ class CsvFile(BatchSource, TableFile):
         if self._dialect.ambiguity:
             raise DamagedError(self._dialect.ambiguity)
 
-    def _pieces(self, head_only: bool = False) -> Iterator[TextPiece]:
+    def _pieces(
+        self, head_only: bool = False, head_bytes: int = BLOCK_BYTES // 2
+    ) -> Iterator[TextPiece]:
         cut = partial(pieces_of, delimiter=self._dialect.delimiter, escape=self._dialect.escape)
         if head_only:
-            size = HEAD_BYTES if self.one_pass else BLOCK_BYTES // 2
+            size = HEAD_BYTES if self.one_pass else head_bytes
             return head_of(cut(self._first_pass.chunks.peek()), lambda piece: piece.size, size)
         if self.one_pass:
             return cut(self._first_pass.chunks)
@@ -101,15 +103,31 @@ class CsvFile(BatchSource, TableFile):
     def rows(
         self, names: Collection[str], head_only: bool = False, verbatim: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
+        return self._map_blocks(self._row_parser(names, verbatim), head_only)
+
+    def _row_parser(
+        self, names: Collection[str], verbatim: Collection[str]
+    ) -> Callable[[RecordBlock], pa.RecordBatch]:
         texts = self._positions(set(verbatim))
         numeric = [position for position in self._positions(set(names)) if position not in texts]
 
         def parse(block: RecordBlock) -> pa.RecordBatch:
             batch, _, rows = self._parse(numeric, block)
-            arrays = [*batch.columns, *(block.column(p, rows).to_arrow() for p in texts)]
+            arrays = [*batch.columns, *(self._parser.texts(block, p, rows) for p in texts)]
             return batch_of([self._fields[p].name for p in numeric + texts], arrays)
 
-        return self._map_blocks(parse, head_only)
+        return parse
+
+    def first_rows(
+        self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
+    ) -> Iterator[pa.RecordBatch]:
+        if not wanted:
+            return super().first_rows(names, verbatim)
+        return map(self._row_parser(names, verbatim), blocks_of(self._pieces(True, HEAD_BYTES)))
+
+    def tally_rows(self, names: Collection[str], count: RowCounter) -> Tally:
+        parse = self._row_parser(names, names)
+        return sum_tallies(self._map_blocks(lambda block: count([parse(block)]), head_only=False))
 
     def profile(
         self, names: Collection[str], size: int, whole: bool, sampler: RowSampler | None = None
@@ -186,12 +204,16 @@ class CsvFile(BatchSource, TableFile):
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         arrays = [
-            from_numpy(TextCells.from_arrow(array).numbers(field.mark).values)
-            if field.is_numeric
-            else array
-            for field, array in zip(self._fields, batch.columns, strict=True)
+            self.values_in(batch, at, as_numbers=True) if field.is_numeric else batch.column(at)
+            for at, field in enumerate(self._fields)
         ]
         return batch_of(batch.schema.names, arrays)
+
+    def values_in(self, batch: pa.RecordBatch, position: int, as_numbers: bool) -> pa.Array:
+        if as_numbers:
+            cells = TextCells.from_arrow(batch.column(position))
+            return from_numpy(cells.numbers(self._fields[position].mark).values)
+        return self._parser.plain_text(batch.column(position), position)
 
     def testable(self) -> list[str]:
         """Text columns count too, since their numbers may begin after the file's head."""
@@ -224,40 +246,48 @@ class CsvFile(BatchSource, TableFile):
         hints.append(Hint(self.how_it_was_read(header, marks, texts)))
         return hints + list(map(Hint, self._parser.unread_warnings(range(len(self._fields)))))
 
+    def _cell_editor(self, block: RecordBlock, first: BatchMarker) -> BlockEditor:
+        positions, rows = sorted(first.cell_rules() or ()), self._parser.rows(block)
+        if not (positions and len(rows)):
+            return lambda _: (block.cells.data, Totals(rows=len(rows)))
+        marks, numbers = self._parser.marks(positions), self._parser.numbers(block, positions, rows)
+
+        def edit(marker: BatchMarker) -> tuple[Bytes, Totals]:
+            new, done = duplicate(numbers[1].values.view(np.uint8)), Totals(rows=len(rows))
+            rules = marker.cell_rules() or {}
+            for position, values in zip(positions, new.reshape(len(positions), -1), strict=True):
+                rule = rules[position]
+                done.counts[rule.planned.name] = Counts(len(rows), *rule.apply(Cells(values)))
+            return splice_numbers(*numbers, new.view("f8"), marks, self._dialect.delimiter), done
+
+        return edit
+
     def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
-        rules = [keyed.bind(self.columns).cell_rules() for keyed in plans]
-        positions, name = sorted(rules[0]), sinks[0].shown.lower()
-        marks, delimiter = self._parser.marks(positions), self._dialect.delimiter
+        markers, name = [keyed.bind(self.columns) for keyed in plans], sinks[0].shown.lower()
         encoding, own = self._first_pass.encoding, self._first_pass.compression
         compression = compression_named(name) or (None if name.endswith(self.suffixes) else own)
 
-        def parse(piece: TextPiece) -> Parsed | None:
+        def parse(piece: TextPiece) -> BlockEditor | None:
             if (block := piece.block()) is None:
                 return None
-            rows = self._parser.rows(block)
-            if not (positions and len(rows)):
-                return block, len(rows), None
-            return block, len(rows), self._parser.numbers(block, positions, rows)
+            if markers[0].cell_rules() is not None:
+                return self._cell_editor(block, markers[0])
+            from tabwm_fast.formats.text.row_writer import RowEditor
 
-        def rewrite(parsed: Parsed | None, number: int) -> tuple[list[Any], Totals]:
-            if parsed is None:
+            return RowEditor(block, self._parser, self._dialect, markers[0])
+
+        def rewrite(edit: BlockEditor | None, number: int) -> tuple[list[Any], Totals]:
+            if edit is None:
                 return [], Totals()
-            block, rows, numbers = parsed
-            text, done = block.cells.data, Totals(rows=rows)
-            if numbers:
-                new = duplicate(numbers[1].values.view(np.uint8))
-                columns = new.reshape(len(positions), -1)
-                for position, values in zip(positions, columns, strict=True):
-                    rule = rules[number][position]
-                    done.counts[rule.planned.name] = Counts(rows, *rule.apply(Cells(values)))
-                text = splice_numbers(*numbers, new.view("f8"), marks, delimiter)
+            text, done = edit(markers[number])
             return [encoded(text, encoding, compression)], done
 
         totals = [Totals() for _ in sinks]
         for number, done in write_in_order(sinks, self.job, parse, rewrite, self._pieces()):
             totals[number].add(done)
         self.stream.check_unchanged()
-        notes = self._parser.unread_warnings(positions) + self._parser.left_alone_warnings()
+        notes = self._parser.unread_warnings(sorted(markers[0].writes))
+        notes += self._parser.left_alone_warnings()
         return [replace(each, bytes_read=self.stream.size, warnings=[*notes]) for each in totals]
 
 

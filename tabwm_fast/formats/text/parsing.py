@@ -3,15 +3,17 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from tabwm_fast.arrow.text import ParsedNumbers, TextCells
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES
 from tabwm_fast.formats.text.non_data_rows import comments_in, means_missing, totals_in
-from tabwm_fast.formats.text.records import RecordBlock
+from tabwm_fast.formats.text.records import NO_ESCAPE, RecordBlock
 from tabwm_fast.formats.text.sniffing import Dialect
 from tabwm_kernels.arrays import Ints
 from tabwm_kernels.text import numerals
+from tabwm_kernels.text.records import QUOTE
 
 _TOTALS = (
     "totals, such as row {}, were left as they are: the marked values no longer add up to them"
@@ -19,6 +21,20 @@ _TOTALS = (
 _COMMENTS = (
     "lines that look like rows, such as row {}, were taken for comments and left as they are"
 )
+
+
+_SWAPPED_MARKS = np.frombuffer(bytes.maketrans(b".,", b",."), np.uint8)
+_IS_FOREIGN = ~np.isin(np.arange(256), list(b"0123456789.,+-eE "))
+
+
+def _with_decimal_points(cells: pa.Array) -> pa.Array:
+    """Swap points and commas in each cell that is a bare numeral."""
+    data, starts, ends = TextCells.from_arrow(cells)
+    foreign = np.append(0, np.cumsum(_IS_FOREIGN[data]))
+    is_bare = np.zeros(len(data), bool)
+    if len(starts):
+        is_bare[starts[0] : ends[-1]] = np.repeat(foreign[starts] == foreign[ends], ends - starts)
+    return TextCells(np.where(is_bare, _SWAPPED_MARKS[data], data), starts, ends).to_arrow()
 
 
 class RowParser:
@@ -78,6 +94,23 @@ class RowParser:
             if field.is_numeric and (numbers.has_words or not field.mark_is_sure):
                 self._inspect(position, cells.take(own), numbers.take(own))
         return cells, numbers
+
+    def texts(self, block: RecordBlock, position: int, rows: Ints) -> pa.Array:
+        return self.plain_text(block.column(position, rows).to_arrow(), position)
+
+    def plain_text(self, cells: pa.Array, position: int) -> pa.Array:
+        """A column's cells without the file's own spelling: of a quote, and of a decimal point."""
+        field, data = self._fields[position], TextCells.from_arrow(cells).data
+        if field.is_numeric and field.mark == ",":
+            return _with_decimal_points(cells)
+        escape = self._dialect.escape
+        if not (data == (QUOTE if escape == NO_ESCAPE else escape)).any():
+            return cells
+        import pyarrow.compute as pc
+
+        if escape == NO_ESCAPE:
+            return pc.replace_substring(cells, '""', '"')
+        return pc.replace_substring_regex(cells, r'\\(["\\])', r"\1")
 
     def _inspect(self, position: int, cells: TextCells, numbers: ParsedNumbers) -> None:
         words = cells.take(numbers.having(numerals.TEXT))

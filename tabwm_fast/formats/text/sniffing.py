@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import DamagedError, NoNumbersError
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NoNumbersError
+from tabwm_fast.formats.csv_options import CsvOptions, reads_text_tables
 from tabwm_fast.formats.text.non_data_rows import (
     comments_in,
     is_quoted,
@@ -43,7 +43,7 @@ MAX_COLUMNS = 100_000
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19
 
 
-_MOST_HEADER_ROWS = 8
+_MOST_HEADER_ROWS, _LEAST_TEXT_ROWS = 8, 20
 
 
 class CsvHeader(NamedTuple):
@@ -246,13 +246,27 @@ class DialectCandidate:
             and len(names) == self._sizes[record]
         )
 
-    def regular_numbers(self) -> int:
-        """How many numbers its numeric columns hold, if it looks like a table, not prose."""
+    def is_regular(self) -> bool:
+        """Whether it looks like a table, not prose."""
         sizes = self._sizes[self.records]
         is_regular = len(sizes) and np.mean(sizes == self._usual_size) > 0.8
         title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
-        numbers = int(self.count(self.status == NUMBER)[self.numeric].sum())
-        return numbers if is_regular and title <= len(self.records) + 1 else 0
+        return bool(is_regular and title <= len(self.records) + 1)
+
+    def regular_numbers(self) -> int:
+        """How many numbers its numeric columns hold, if it looks like a table."""
+        return (
+            int(self.count(self.status == NUMBER)[self.numeric].sum()) if self.is_regular() else 0
+        )
+
+    def is_table_of_text(self) -> bool:
+        """Without numbers it must be plainly a table: enough rows, and names that fit them."""
+        if not (self.header_row and len(self.records) >= _LEAST_TEXT_ROWS and self.is_regular()):
+            return False
+        names = self.texts(self.header_row - 1)
+        is_markup = names[0].lstrip().startswith((b"<", b"{", b"["))
+        is_sentence = len(names) == 1 and len(names[0].split()) > 2
+        return len(names) >= self.width - 1 and not (is_markup or is_sentence)
 
     def score(self) -> tuple[Any, ...]:
         """The best candidate splits the header as it splits the data, and finds most numbers."""
@@ -469,7 +483,8 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             f"row {candidate.header_row} or row {candidate.other_header_row} could be its header;"
             " say which with --header-row"
         )
-    if not (candidate.count(candidate.status == NUMBER).any() or candidate.numeric.all()):
+    has_numbers = candidate.count(candidate.status == NUMBER).any() or candidate.numeric.all()
+    if not (has_numbers or (reads_text_tables(options) and candidate.is_table_of_text())):
         how = f"read as CSV with {candidate.width} columns parted by {candidate.delimiter!r}"
         # Numbers that lie inside the cells, as in aligned text, may still carry the mark.
         if len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF:
@@ -477,8 +492,9 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
                 f"it has no numbers in cells of their own, {how}; export it as CSV, or give"
                 f" {OPTIONS}"
             )
+        by_rows = f". {NEEDS_ITS_PLAN}" if candidate.is_table_of_text() else ""
         raise NoNumbersError(
-            f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}"
+            f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}{by_rows}"
         )
     marks = candidate.decimal_marks(options.decimal)
     unsettled = options.delimiter is None and options.decimal is None and not candidate.header_row

@@ -24,6 +24,7 @@ from tabwm_fast.schemes.bins.planning.grids import (
 from tabwm_fast.schemes.bins.planning.proof import PlannedGroup, gives_proof
 from tabwm_fast.schemes.bins.planning.related_columns import ColumnRelation, could_break
 from tabwm_fast.schemes.bins.planning.selection import Selection
+from tabwm_fast.schemes.identities import connected
 from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.series import Series
 from tabwm_fast.schemes.survey import Survey
@@ -43,25 +44,6 @@ class Grouping:
     # Unmarked columns whose order or equality with others keeps those unmarked too.
     blockers: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
-
-
-def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[list[str]]:
-    """The connected components of `names`, where each of the `ties` joins some. In order."""
-    leaders = {name: name for name in names}
-
-    def leader(name: str) -> str:
-        while leaders[name] != name:
-            leaders[name] = leaders[leaders[name]]
-            name = leaders[name]
-        return name
-
-    for tie in ties:
-        found = [leader(name) for name in tie if name in leaders]
-        leaders.update(dict.fromkeys(found, found[0]) if found else {})
-    groups: dict[str, list[str]] = {}
-    for name in leaders:
-        groups.setdefault(leader(name), []).append(name)
-    return list(groups.values())
 
 
 def _fits(members: list[ColumnLimits]) -> bool:

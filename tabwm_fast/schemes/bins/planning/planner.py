@@ -25,9 +25,9 @@ from tabwm_fast.model.source import Source
 from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.bins.planning.budgets import NeedsNaming, left_out
 from tabwm_fast.schemes.bins.planning.draft import Draft
-from tabwm_fast.schemes.bins.planning.identities import warn_of_identities
 from tabwm_fast.schemes.bins.planning.proof import MAY_BE_TOO_SMALL
 from tabwm_fast.schemes.bins.planning.selection import LADDER, Selection, select
+from tabwm_fast.schemes.identities import find_identities, warn_of_identities
 from tabwm_fast.schemes.plan import (
     VERSION,
     Plan,
@@ -121,11 +121,11 @@ def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
     return (*options, "--one-step") if selection.one_step else tuple(options)
 
 
-def advise(
+def _bins_with_proof(
     survey: Survey, selection: Selection, draft: Draft
-) -> tuple[tuple[str, ...] | None, bool]:
-    """Options with which embedding works, and whether they give proof. None if there are none."""
-    fallback, tried = None, [selection]
+) -> tuple[tuple[str, ...], bool] | None:
+    """Options that are sure to give proof, and whether they mark a column of whole numbers."""
+    tried = [selection]
     for alternative in _alternatives(survey, selection, draft):
         if alternative in tried:
             continue
@@ -135,11 +135,48 @@ def advise(
             # Naming a column gets it past the paper's filter, only to meet its step.
             alternative = _shifted(alternative, trial, trial.failures())
             trial = Draft(survey, alternative)
-        if trial.columns and not trial.failures():
-            if trial.gives_proof:
-                return _as_options(survey, alternative), True
-            fallback = fallback or alternative
-    return (_as_options(survey, fallback) if fallback else None), False
+        if (
+            trial.columns
+            and not trial.failures()
+            and trial.gives_proof
+            and trial.is_sure_of_proof()
+        ):
+            marks_wholes = any(survey.info[c.name].stats.is_whole for c in trial.columns)
+            return _as_options(survey, alternative), marks_wholes
+    return None
+
+
+def advise(
+    source: Source, survey: Survey, selection: Selection, draft: Draft
+) -> list[tuple[str, ...]]:
+    """Options that are sure to give proof, for up to two schemes, the less harmful first.
+
+    Bins would change half of a column's whole numbers, where the rows scheme changes few.
+    """
+    from tabwm_fast.schemes.rows.planning.planner import advise_rows
+
+    names = dict.fromkeys(column.name for column in survey.columns)
+    chosen = [name for name in names if name in (selection.only or ())]
+    excluded = [name for name in names if name in selection.excluded]
+    by_rows = advise_rows(source, survey, chosen, excluded)
+    by_bins, marks_wholes = _bins_with_proof(survey, selection, draft) or (None, False)
+    in_order = [by_rows, by_bins] if marks_wholes else [by_bins, by_rows]
+    return [options for options in in_order if options is not None]
+
+
+def _typed(options: tuple[str, ...]) -> str:
+    return selection_text(options) or "none at all"
+
+
+def _warning_of_weakness(outlook: ProofOutlook, stronger: list[tuple[str, ...]]) -> str:
+    problem, remedy = MAY_BE_TOO_SMALL, ""
+    if outlook == "hopeless":
+        problem = "the table is too small to give proof: too few distinct values can be marked"
+        remedy = ". Mark more rows or columns, or use finer bins (a larger m)"
+    if stronger:
+        other = f", as would {_typed(stronger[1])}" if stronger[1:] else ""
+        remedy = f". These options would give proof{other}: {_typed(stronger[0])}"
+    return problem + remedy
 
 
 def survey_for(source: Source, choices: PlanOptions) -> tuple[Survey, Selection]:
@@ -156,28 +193,24 @@ def survey_for(source: Source, choices: PlanOptions) -> tuple[Survey, Selection]
     return Survey(source, candidates or dict.fromkeys(islice(nested, MOST_PROPOSED))), selection
 
 
-def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
-    """The plan, and whether it is final. One from a partial read may need the whole table."""
+def _fit(source: Source, choices: PlanOptions) -> Plan | None:
+    """None if only a part of the table was read, and the plan needs all of it."""
     survey, selection = survey_for(source, choices)
     with gc_paused():
         draft = Draft(survey, selection)
-        warnings, advice = draft.warnings() + warn_of_identities(survey, draft.columns), None
+        moving = {column.name for column in draft.columns}
+        warnings = draft.warnings()
+        warnings += warn_of_identities(survey.names, moving, find_identities(survey, moving))
+    is_refused = bool(draft.failures() or not draft.columns)
     outlook: ProofOutlook = "likely"
-    if draft.failures() or not draft.columns:
-        advice, _ = advise(survey, selection, draft)
-    elif not draft.gives_proof:
-        outlook = "hopeless"
-        options, would_prove = advise(survey, selection, draft)
-        remedy = "Mark more rows or columns, or use finer bins (a larger m)"
-        if would_prove:
-            typed = selection_text(options or ()) or "none at all"
-            remedy = f"These options would give proof: {typed}"
-        warnings.append(
-            f"the table is too small to give proof: too few distinct values can be marked. {remedy}"
-        )
-    elif not draft.is_sure_of_proof():
-        outlook = "doubtful"
-        warnings.append(MAY_BE_TOO_SMALL)
+    if not is_refused and not (draft.gives_proof and draft.is_sure_of_proof()):
+        outlook = "doubtful" if draft.gives_proof else "hopeless"
+    is_skimmed = any(info.profile.is_skimmed for info in survey.info.values())
+    if is_skimmed and (is_refused or outlook != "likely"):
+        return None
+    better = advise(source, survey, selection, draft) if is_refused or outlook != "likely" else []
+    if outlook != "likely":
+        warnings.append(_warning_of_weakness(outlook, better))
     gaps = {column.name: column.gap for column in source.columns if column.gap}
     columns = tuple(replace(c, optional=True) if c.name in gaps else c for c in draft.columns)
     warnings += [
@@ -190,24 +223,32 @@ def _fit(source: Source, choices: PlanOptions) -> tuple[Plan, bool]:
             f"the lists in {listed(vectors)} are marked value by value, so a vector's length (its"
             " norm) changes slightly; normalise it again if it must be exactly 1"
         )
-    skipped = draft.skipped()
-    plan = Plan(selection.scheme, columns, skipped, tuple(warnings), advice, VERSION, outlook)
-    if not any(info.profile.is_skimmed for info in survey.info.values()):
-        return plan, True
+    plan = Plan(selection.scheme, columns, draft.skipped(), tuple(warnings), None, VERSION, outlook)
+    if better and is_refused:
+        other = f"Another scheme would give proof too ({_typed(better[1])})" if better[1:] else None
+        return replace(plan, advice=better[0], other_scheme=other)
+    if is_refused:
+        return replace(plan, other_scheme="Its distinct rows are too few for --scheme rows")
     # Bound columns share one map, which must know the true extremes of each.
-    return plan, not (groups_of(plan) or draft.failures()) and draft.is_sure_of_proof()
+    if is_skimmed and groups_of(plan):
+        return None
+    return replace(plan, stronger=better[0]) if better else plan
 
 
 def fit_plan(source: Source, options: PlanOptions, for_marking: bool) -> Plan:
     if for_marking:
         source.plan_from_head, source.may_skim = True, options.scheme == LADDER
-    plan, is_final = _fit(source, options)
+    plan = _fit(source, options)
     source.may_skim = False
-    return plan if is_final else _fit(source, options)[0]
+    plan = plan or _fit(source, options)
+    assert plan
+    return plan
 
 
 def find_contradiction(plan: Plan) -> str | None:
     """The kernels trust a plan's numbers, so those of a loaded one are checked first."""
+    if plan.row_rules:
+        return "it has the rules of another scheme"
     for column in plan.columns:
         if not all(_is_consistent(band, plan.scheme) for band in split_bands(column)):
             return f"the numbers of column {column.name!r} contradict each other"

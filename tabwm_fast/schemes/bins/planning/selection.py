@@ -11,6 +11,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import MAX_PERIOD
 from tabwm_fast.model.names import NameIndex, Names, split_names
 from tabwm_fast.model.source import Column
+from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions
 
 LADDER = "ladder"
@@ -64,7 +65,11 @@ def _split_groups(groups: Iterable[Names] | None, index: NameIndex) -> list[list
 
 
 def select(table: Sequence[Column], choices: PlanOptions) -> Selection:
-    columns, exclude, m, max_shift, scheme, one_step, together = choices
+    columns, exclude, m, max_shift, scheme, one_step, together, *_ = choices
+    if choices.anchors is not None or choices.drop_rows or choices.rate != DEFAULT_RATE:
+        raise TabwmError(
+            "--anchor, --rate and --drop-rows are for the rows scheme; add --scheme rows"
+        )
     if not isinstance(m, Integral) or isinstance(m, bool) or not 1 <= m <= MAX_PERIOD:
         raise TabwmError(f"m must be a whole number from 1 to {MAX_PERIOD}, not {m!r}")
     if not isinstance(max_shift or {}, Mapping):

@@ -6,7 +6,7 @@ large matrix, whose threads would go on spinning while the table is marked.
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,8 +16,6 @@ from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.schemes.bins.planning.groups import connected
-from tabwm_fast.schemes.plan import PlannedColumn
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names
 from tabwm_kernels.arrays import Array, Floats, Ints
@@ -471,6 +469,25 @@ def _find(survey: Survey, marked: Array) -> Iterator[Identity]:
         yield from _long_sums(features, names)
 
 
+def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[list[str]]:
+    """The connected components of `names`, where each of the `ties` joins some. In order."""
+    leaders = {name: name for name in names}
+
+    def leader(name: str) -> str:
+        while leaders[name] != name:
+            leaders[name] = leaders[leaders[name]]
+            name = leaders[name]
+        return name
+
+    for tie in ties:
+        found = [leader(name) for name in tie if name in leaders]
+        leaders.update(dict.fromkeys(found, found[0]) if found else {})
+    groups: dict[str, list[str]] = {}
+    for name in leaders:
+        groups.setdefault(leader(name), []).append(name)
+    return list(groups.values())
+
+
 def _warning(
     broken: dict[frozenset[str], str], names: list[str], marked: list[str], is_all: bool
 ) -> str:
@@ -485,17 +502,24 @@ def _warning(
     return f"marking will break {shown}; to keep that true, {instead}add {option}"
 
 
-def warn_of_identities(survey: Survey, planned: Sequence[PlannedColumn]) -> list[str]:
-    """One warning for each set of identities that share a marked column."""
-    names, moving = survey.names, {column.name for column in planned}
+def find_identities(survey: Survey, moving: set[str]) -> dict[frozenset[str], str]:
+    """The formula of each identity that has a moving column, by all its columns."""
+    names = survey.names
     if not moving or survey.rows.values.shape[1] < 10:
-        return []
+        return {}
     broken: dict[frozenset[str], str] = {}
     with np.errstate(all="ignore"):
         for columns, formula in _find(survey, np.array([name in moving for name in names])):
             involved = frozenset(names[column] for column in columns)
             if involved & moving and not any(involved <= known for known in broken):
                 broken[involved] = formula
+    return broken
+
+
+def warn_of_identities(
+    names: list[str], moving: set[str], broken: dict[frozenset[str], str]
+) -> list[str]:
+    """One warning for each set of identities that share a moving column."""
     at_stake = moving & frozenset().union(*broken)
     groups = connected((name for name in names if name in at_stake), broken)
     if len(groups) > _MOST_WARNINGS:

@@ -1,0 +1,1 @@
+"""The rows scheme's kernels: each cell's canonical bytes, and their keyed hash."""

@@ -1,0 +1,94 @@
+"""SipHash-1-3, by Aumasson and Bernstein; and the rows that a hash chooses.
+
+A hash of 0 stands for a null cell. Words are signed, so that sums wrap without turning into floats.
+"""
+
+import numpy as np
+
+from tabwm_kernels.arrays import Ints, reads, writes
+from tabwm_kernels.intrinsics import prefer_wide_vectors
+from tabwm_kernels.jit import helper, kernel, unsigned
+
+State = tuple[int, int, int, int]
+NULL = 0
+# The byte after a number's eight. UTF-8 never holds these, so no text has a number's bytes.
+WHOLE, FRACTION = 0xF8, 0xF9
+
+
+@helper
+def shifted_right(word: int, bits: int) -> int:
+    return int(np.int64(unsigned(word) >> unsigned(bits)))
+
+
+@helper
+def _rotated(word: int, bits: int) -> int:
+    return word << bits | shifted_right(word, 64 - bits)
+
+
+@helper
+def _round(state: State) -> State:
+    a, b, c, d = state
+    a, c = a + b, c + d
+    b, d = _rotated(b, 13) ^ a, _rotated(d, 16) ^ c
+    a, c = _rotated(a, 32) + d, c + b
+    b, d = _rotated(b, 17) ^ c, _rotated(d, 21) ^ a
+    return a, b, _rotated(c, 32), d
+
+
+@helper
+def started(low: int, high: int) -> State:
+    """The state for a key, given as its two little-endian words."""
+    return (
+        low ^ 0x736F6D6570736575,
+        high ^ 0x646F72616E646F6D,
+        low ^ 0x6C7967656E657261,
+        high ^ 0x7465646279746573,
+    )
+
+
+@helper
+def with_word(state: State, word: int) -> State:
+    a, b, c, d = _round((state[0], state[1], state[2], state[3] ^ word))
+    return a ^ word, b, c, d
+
+
+@helper
+def finished(state: State, tail: int, length: int) -> int:
+    """The hash of `length` bytes. `tail` has those after the last whole word."""
+    a, b, c, d = with_word(state, tail | length << 56)
+    a, b, c, d = _round(_round(_round((a, b, c ^ 0xFF, d))))
+    return a ^ b ^ c ^ d
+
+
+@helper
+def hash_of_number(state: State, word: int, form: int) -> int:
+    return finished(with_word(state, word), form, 9)
+
+
+@kernel(out=writes("int64"))
+def hash_wholes(values: Ints, low: int, high: int, out: Ints) -> None:
+    prefer_wide_vectors()
+    for i in range(len(values)):
+        out[i] = hash_of_number(started(low, high), values[i], WHOLE)
+
+
+@kernel(cells=reads("int64", 2), out=writes("int64"))
+def hash_together(cells: Ints, low: int, high: int, out: Ints) -> None:
+    """Hash each row's cell hashes, one after another. `cells[c]` has those of column c."""
+    for i in range(len(out)):
+        state, has_null = started(low, high), False
+        for column in range(len(cells)):
+            state = with_word(state, cells[column, i])
+            has_null |= cells[column, i] == NULL
+        out[i] = NULL if has_null else finished(state, 0, 8 * len(cells))
+
+
+@kernel(rows=writes("int64"))
+def choose_rows(hashes: Ints, first: int, count: int, rows: Ints) -> int:
+    """List the rows whose hash has one of `count` upper halves from `first` on. Returns how many."""
+    chosen = 0
+    for i in range(len(hashes)):
+        rows[unsigned(chosen)] = i
+        is_in_range = unsigned(shifted_right(hashes[i], 32) - first) < unsigned(count)
+        chosen += is_in_range & (hashes[i] != NULL)
+    return chosen

@@ -1,0 +1,1 @@
+"""Choose the anchors and carriers of a table."""
