@@ -3,6 +3,7 @@
 import math
 import struct
 from dataclasses import replace
+from datetime import timedelta
 from decimal import Context, Decimal
 from fractions import Fraction
 
@@ -10,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.model.key import column_stream, fold
+from tests import independent_detector as detector
 
 EXACT = 2**50
 WIDE = Context(prec=80)
@@ -326,3 +328,49 @@ class Squeeze(Bins):
         new = as_cell(self.digits(value, place, target, *margins), self.step.decimals, arrow_type)
         new = as_delivered(new, member, arrow_type)
         return cell if float(new) == value else new
+
+
+def spelled(cell):
+    return "" if cell is None else str(cell)
+
+
+def with_other_parity(carrier, cell, goes_up):
+    if pairs := carrier.get("pairs"):
+        labels = [label for pair in pairs for label in pair]
+        place = list(map(detector.canonical, labels)).index(detector.canonical(spelled(cell)))
+        return labels[place ^ 1]
+    count, ways = detector.count_and_ways(carrier, detector.value_of(carrier, spelled(cell)))
+    way = ways[-1] if goes_up else ways[0]
+    if carrier.get("holds_times"):
+        return cell + way * timedelta(seconds=carrier["width"])
+    if carrier["decimals"] is None:
+        new = cell + way * carrier["width"]
+        return float(f"{new:.15g}") if float(f"{cell:.15g}") == cell else new
+    units = (count + way) * carrier["tick"] + carrier["phase"]
+    return type(cell)(Decimal(units).scaleb(-carrier["decimals"]))
+
+
+def marked_by_rows(rows, key, plan):
+    """The rows scheme, on dictionaries of Python's values. `plan` is as its file has it."""
+    rules, marked = plan["row_rules"], []
+    streams = [detector.slot_stream(key._secret, rules, at) for at in range(len(rules["anchors"]))]
+    for row in rows:
+        new, stays = {}, True
+        for at, anchor in enumerate(rules["anchors"]):
+            cells = [detector.canonical(spelled(row[name])) for name in anchor["columns"]]
+            hashed = detector.anchor_hash(bytes.fromhex(rules["salt"]), cells)
+            if not detector.is_chosen(hashed, rules, at):
+                continue
+            slot, goes_up, side = hashed % 4096, hashed >> 12 & 1, hashed >> 13 & 1
+            bit = streams[at][slot // 8] >> slot % 8 & 1
+            if rules["drop_rows"]:
+                stays = stays and side == bit
+                continue
+            carrier = detector.carrier_of(plan, at, slot)
+            cell = row[carrier["name"]]
+            if detector.parity(carrier, spelled(cell)) == 1 - bit:
+                cell = with_other_parity(carrier, cell, goes_up)
+            new.setdefault(carrier["name"], cell)  # Of two anchors, the first counts.
+        if stays:
+            marked.append(row | new)
+    return marked

@@ -22,6 +22,7 @@ from scipy import stats
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.cli import run
+from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import groups_of
 
 ROOT = Path(__file__).parents[1]
@@ -253,3 +254,54 @@ def to_digits(values, digits=2):
 def noisy(size, seed=0):
     random = np.random.default_rng(seed)
     return lambda values: values + random.normal(0, size * np.nanstd(values), len(values))
+
+
+def survey(rows=8000, seed=0):
+    """No fine numbers: an id, an age, five answers on one scale, and a few codes."""
+    random = np.random.default_rng(seed)
+    answers = random.choice([1, 2, 3, 4, 5], (5, rows), p=[0.1, 0.2, 0.3, 0.25, 0.15])
+    answers[0, random.random(rows) < 0.03] = -9
+    columns = {
+        "respondent_id": random.permutation(rows) + 100_000,
+        "age": np.clip(random.normal(45, 15, rows), 18, 90).astype(int),
+        "region": random.integers(1, 9, rows),
+        "zip": random.integers(10_000, 99_999, rows),
+        "year": random.integers(2019, 2025, rows),
+        "gender": random.choice(["female", "male", "other"], rows, p=[0.5, 0.48, 0.02]),
+    }
+    return pa.table(columns | {f"q{at}": own for at, own in enumerate(answers, 1)})
+
+
+def events(rows=8000, seed=0):
+    """A log in order of time, with a count that may be null and a duration."""
+    random = np.random.default_rng(seed)
+    seconds = 1_700_000_000 + random.integers(0, 9, rows).cumsum()
+    return pa.table(
+        {
+            "event_id": np.arange(rows) + 10**6,
+            "at": pa.array(1000 * seconds, pa.timestamp("ms")),
+            "user": [f"u{n}" for n in random.integers(rows // 8, size=rows)],
+            "kind": random.choice(["view", "click", "add, to cart", 'say "hi"'], rows),
+            "items": pa.array(random.poisson(4, rows), pa.int16(), mask=random.random(rows) < 0.02),
+            "duration_ms": random.gamma(3, 60, rows).astype(np.int32) + 1,
+        }
+    )
+
+
+def contacts(rows=8000, seed=0):
+    """Text alone."""
+    random = np.random.default_rng(seed)
+    names = random.choice(["Ada", "Bo", "Chidi", "Dagný", "Émile", "Farah"], rows)
+    return pa.table(
+        {
+            "name": [f"{name} {chr(65 + row % 26)}." for row, name in enumerate(names)],
+            "email": [f"{n.lower()}.{row:x}@example.com" for row, n in enumerate(names)],
+            "city": random.choice(["Oslo", "Lima", "Pune", "Washington, DC"], rows),
+        }
+    )
+
+
+def rows_plan(source, seed=0, **options):
+    """A plan of the rows scheme whose salt is the same in every run."""
+    plan = tw.fit(source, scheme="rows", **options)
+    return scheme_of(plan).repeatable(plan, key_number(-1 - seed))

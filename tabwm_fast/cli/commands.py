@@ -56,7 +56,7 @@ def plan(src: str, output: str | None, **options: Any) -> None:
         show(as_json(fitted.to_dict()) if options["json"] else summaries.of_plan(fitted, output))
     warn(fitted.warnings)
     if fitted.row_rules and (output == "-" or options["json"]):
-        warn([summaries.secrecy("the plan that was printed", is_file=False)])
+        warn(["the printed plan shows which rows carry the mark, so keep it as secret as the key"])
 
 
 def _plans_for_rows(options: shared.Options) -> bool:
@@ -159,6 +159,8 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
         result, lines = summaries.release_as_dict(reports, warnings), summaries.of_release(reports)
     kept = summaries.of_records(ledger, save_plan, reports[0].plan)
     show(as_json(result) if options["json"] else [*lines, *kept], to_stderr=dst == PIPE)
+    if options["json"] and reports[0].plan.row_rules:
+        show(kept, to_stderr=True)
     warn(warnings)
     if (stronger := reports[0].plan.stronger) is not None:
         again = [] if options["force"] or options["resume"] else ["--force"]

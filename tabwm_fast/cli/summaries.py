@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -103,9 +104,11 @@ def _rules(plan: Plan) -> Iterator[str]:
     yield from _sentences(plan, _of_bands)
 
 
-def secrecy(subject: str, is_file: bool = True) -> str:
-    access = ", and only you can read it" if is_file else ""
-    return f"{subject} shows which rows carry the mark, so keep it as secret as the key{access}"
+def secrecy(path: str) -> str:
+    """What to say of a file that holds a plan of the rows scheme."""
+    is_private = os.name == "posix" and os.path.isfile(path)
+    access = ". Only you can read it" if is_private else ""
+    return f"It shows which rows carry the mark, so keep it as secret as the key{access}."
 
 
 def _change_of(column: PlannedColumn) -> str:
@@ -182,7 +185,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         options = selection_text(plan.advice) or "no options"
         yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
     if saved_as:
-        yield f"Saved as {saved_as}." + (f" {secrecy('It')}." if rules else "")
+        yield f"Saved as {saved_as}." + (f" {secrecy(saved_as)}" if rules else "")
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
@@ -261,11 +264,12 @@ def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[
 
 
 def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
-    secret = f" {secrecy('It')}." if plan.row_rules else ""
-    if ledger is not None:
-        yield f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs.{secret}"
-    if saved_as is not None:
-        yield f"Saved the plan as {saved_as}.{secret}"
+    for path, line in (
+        (ledger, f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs."),
+        (saved_as, f"Saved the plan as {saved_as}."),
+    ):
+        if path is not None:
+            yield f"{line} {secrecy(path)}" if plan.row_rules else line
 
 
 _WAYS = {

@@ -79,13 +79,12 @@ def test_a_release_is_traced_by_the_schemes_own_detector(key, plan, here):
     assert not tw.detect("leak.csv", key_number(1), plan)
 
 
-def test_what_needs_rules_for_single_cells_is_refused(key, plan, here):
+def test_parquet_needs_no_rules_for_single_cells(key, plan, expected, here):
     pq.write_table(TABLE, "in.parquet")
-    with pytest.raises(tw.TabwmError, match="cannot mark Parquet or CSV"):
-        tw.embed_file("in.parquet", "out.parquet", key, plan)
+    tw.embed_file("in.parquet", "out.parquet", key, plan)
+    assert pq.read_table("out.parquet").to_pydict() == expected
     with pytest.raises(tw.TabwmError, match="in place"):
         tw.embed(TABLE, key, plan, inplace=True)
-    assert sorted(path.name for path in here.iterdir()) == ["in.parquet", "owner.key"]
 
 
 def test_nothing_outside_the_schemes_compares_a_schemes_name():

@@ -20,14 +20,18 @@ from tabwm_kernels.rows.siphash import (
     shifted_right,
     started,
     with_word,
+    wrapped_sum,
 )
 from tabwm_kernels.rows.times import MICROSECONDS, NO_TIME, read_time, trimmed
 from tabwm_kernels.text.doubles import nearest_double, shortest_decimal
 from tabwm_kernels.text.numerals import COMMA, DOT, EACH_BYTE, LETTER_E, MINUS, PLUS, ZERO, is_digit
 
 _NOT_A_NUMBER, _NO_VALUE = 0, 1
+_HIGH_BITS = ~(0x7F * EACH_BYTE)
 _TENS = 10 ** np.arange(19)
-_MOST_DIGITS, _KEPT_DIGITS = 18, 6
+_MOST_DIGITS, _KEPT_DIGITS, _LARGEST = 18, 6, 2**63 - 1
+# Between these, float32 has all its digits. Anything smaller counts as zero.
+_TINY, _HUGE = 1e-37, 1e38
 # Each spelling as the word that it loads as. Readers turn these into nulls, or nulls into these.
 _MISSING = np.array(
     [
@@ -44,10 +48,10 @@ def _canonical_number(value: float) -> tuple[int, int]:
     size, sign = abs(value), -1 if value < 0 else 1
     if not size < math.inf:
         return 0, _NO_VALUE
-    if size < 2.0**63 and np.floor(size) == size:
+    if size < _TINY or (size < 2.0**63 and np.floor(size) == size):
         return int(value), WHOLE
     # Through float32, so that a column which was stored as one rounds the same way.
-    digits, power = shortest_decimal(float(np.float32(size)) if 1e-30 < size < 1e30 else size)
+    digits, power = shortest_decimal(float(np.float32(size)) if size < _HUGE else size)
     extra = 0
     while digits >= _TENS[_KEPT_DIGITS + extra]:
         extra += 1
@@ -92,6 +96,19 @@ def _read_exponent(data: Bytes, at: int, end: int) -> int:
     return -power if sign == MINUS else power
 
 
+@helper
+def _as_double(digits: int, power: int, count: int) -> float:
+    """So many digits times a power of ten. Only a whole number needs its very last bit."""
+    if 0 <= power <= 19 - count and digits < _LARGEST // _TENS[min(power, 18)]:
+        return float(digits * _TENS[min(power, 18)])
+    nearest = nearest_double(digits, power, count)
+    if not math.isnan(nearest):
+        return nearest
+    if -_MOST_DIGITS <= power < 0:
+        return float(digits // _TENS[-power] + digits % _TENS[-power] / _TENS[-power])
+    return float(digits * 10.0 ** float(power))
+
+
 @routine
 def _canonical_numeral(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """As `_canonical_number`, for a trimmed cell that may not be a number at all."""
@@ -105,7 +122,8 @@ def _canonical_numeral(data: Bytes, at: int, end: int) -> tuple[int, int]:
         byte = load_byte(data, at)
         if ZERO <= byte <= ZERO + 9:
             has_digit, has_fraction = True, has_fraction | (is_past_mark & (byte != ZERO))
-            whole = whole if is_past_mark else 10 * whole + byte - ZERO
+            if not is_past_mark:
+                whole = wrapped_sum(wrapped_sum(whole << 3, whole << 1), byte - ZERO)
             if count < _MOST_DIGITS:
                 leading, power = 10 * leading + byte - ZERO, power - is_past_mark
                 count += leading > 0
@@ -121,25 +139,20 @@ def _canonical_numeral(data: Bytes, at: int, end: int) -> tuple[int, int]:
         return 0, _NOT_A_NUMBER
     if at == end and not has_fraction:
         return sign * whole, WHOLE
-    size = nearest_double(leading, power + exponent, count)
-    while math.isnan(size) and leading % 10 == 0:  # An exact tie is easy in fewer digits.
-        leading, power, count = leading // 10, power + 1, count - 1
-        size = nearest_double(leading, power + exponent, count)
-    if math.isnan(size):  # Six digits of it are enough.
-        size = leading * 10.0 ** float(power + exponent)
-    return _canonical_number(sign * size)
+    return _canonical_number(sign * _as_double(leading, power + exponent, count))
 
 
 @helper
 def _in_lower_case(word: int) -> int:
     ascii_part = word & 0x7F * EACH_BYTE
-    from_a, past_z = ascii_part + (128 - 65) * EACH_BYTE, ascii_part + (128 - 91) * EACH_BYTE
-    return word | shifted_right(from_a & ~past_z & ~word & (EACH_BYTE << 7), 2)
+    from_a = wrapped_sum(ascii_part, (128 - 65) * EACH_BYTE)
+    past_z = wrapped_sum(ascii_part, (128 - 91) * EACH_BYTE)
+    return word | shifted_right(from_a & ~past_z & ~word & _HIGH_BITS, 2)
 
 
 @helper
 def _first_bytes(word: int, count: int) -> int:
-    return word & ((1 << 4 * count << 4 * count) - 1)
+    return word & ~(-1 << 4 * count << 4 * count)
 
 
 @helper

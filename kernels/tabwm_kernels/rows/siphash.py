@@ -1,6 +1,6 @@
 """SipHash-1-3, by Aumasson and Bernstein; and the rows that a hash chooses.
 
-A hash of 0 stands for a null cell. Words are signed, so that sums wrap without turning into floats.
+A hash of 0 stands for a null cell.
 """
 
 import numpy as np
@@ -21,6 +21,12 @@ def shifted_right(word: int, bits: int) -> int:
 
 
 @helper
+def wrapped_sum(first: int, second: int) -> int:
+    """Modulo 2^64. The compiler may assume that a signed sum never overflows."""
+    return int(np.int64(unsigned(first) + unsigned(second)))
+
+
+@helper
 def _rotated(word: int, bits: int) -> int:
     return word << bits | shifted_right(word, 64 - bits)
 
@@ -28,9 +34,9 @@ def _rotated(word: int, bits: int) -> int:
 @helper
 def _round(state: State) -> State:
     a, b, c, d = state
-    a, c = a + b, c + d
+    a, c = wrapped_sum(a, b), wrapped_sum(c, d)
     b, d = _rotated(b, 13) ^ a, _rotated(d, 16) ^ c
-    a, c = _rotated(a, 32) + d, c + b
+    a, c = wrapped_sum(_rotated(a, 32), d), wrapped_sum(c, b)
     b, d = _rotated(b, 17) ^ c, _rotated(d, 21) ^ a
     return a, b, _rotated(c, 32), d
 
@@ -85,7 +91,7 @@ def hash_together(cells: Ints, low: int, high: int, out: Ints) -> None:
 
 @kernel(rows=writes("int64"))
 def choose_rows(hashes: Ints, first: int, count: int, rows: Ints) -> int:
-    """List the rows whose hash has one of `count` upper halves from `first` on. Returns how many."""
+    """List the rows whose hash has one of `count` upper halves from `first` on, and count them."""
     chosen = 0
     for i in range(len(hashes)):
         rows[unsigned(chosen)] = i

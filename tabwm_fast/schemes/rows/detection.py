@@ -39,7 +39,7 @@ def _by_anchor(entry: SlotCounts) -> tuple[Hashable, Hashable] | None:
 
 
 def _by_carrier(entry: SlotCounts) -> tuple[Hashable, Hashable] | None:
-    return entry.carrier, (entry.carrier_column, entry.anchor_rank)
+    return (entry.anchor, entry.carrier), (entry.anchor_columns, entry.carrier_column)
 
 
 # The later two find the mark where some anchors or carriers were spoiled, or wrongly guessed.

@@ -22,6 +22,7 @@ from tabwm_fast.model.grid import (
 )
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.source import Source
+from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.bins.planning.budgets import NeedsNaming, left_out
 from tabwm_fast.schemes.bins.planning.draft import Draft
@@ -123,8 +124,7 @@ def _as_options(survey: Survey, selection: Selection) -> tuple[str, ...]:
 
 def _bins_with_proof(
     survey: Survey, selection: Selection, draft: Draft
-) -> tuple[tuple[str, ...], bool] | None:
-    """Options that are sure to give proof, and whether they mark a column of whole numbers."""
+) -> tuple[Selection, Draft] | None:
     tried = [selection]
     for alternative in _alternatives(survey, selection, draft):
         if alternative in tried:
@@ -135,14 +135,9 @@ def _bins_with_proof(
             # Naming a column gets it past the paper's filter, only to meet its step.
             alternative = _shifted(alternative, trial, trial.failures())
             trial = Draft(survey, alternative)
-        if (
-            trial.columns
-            and not trial.failures()
-            and trial.gives_proof
-            and trial.is_sure_of_proof()
-        ):
-            marks_wholes = any(survey.info[c.name].stats.is_whole for c in trial.columns)
-            return _as_options(survey, alternative), marks_wholes
+        works = trial.columns and not trial.failures()
+        if works and trial.gives_proof and trial.is_sure_of_proof():
+            return alternative, trial
     return None
 
 
@@ -151,17 +146,24 @@ def advise(
 ) -> list[tuple[str, ...]]:
     """Options that are sure to give proof, for up to two schemes, the less harmful first.
 
-    Bins would change half of a column's whole numbers, where the rows scheme changes few.
+    Bins change half of a column's whole numbers, where the rows scheme changes few.
     """
     from tabwm_fast.schemes.rows.planning.planner import advise_rows
 
     names = dict.fromkeys(column.name for column in survey.columns)
     chosen = [name for name in names if name in (selection.only or ())]
     excluded = [name for name in names if name in selection.excluded]
-    by_rows = advise_rows(source, survey, chosen, excluded)
-    by_bins, marks_wholes = _bins_with_proof(survey, selection, draft) or (None, False)
-    in_order = [by_rows, by_bins] if marks_wholes else [by_bins, by_rows]
-    return [options for options in in_order if options is not None]
+    rows = advise_rows(source, survey, chosen, excluded)
+    by_rows = [rows.as_options()] if rows else []
+    if not (found := _bins_with_proof(survey, selection, draft)):
+        return by_rows
+    by_bins = _as_options(survey, found[0])
+    wholes = [column for column in found[1].columns if survey.info[column.name].stats.is_whole]
+    # A step beyond the budget would also wipe out half of a column's few different values.
+    if rows and any(column.max_move > column.scale / selection.m for column in wholes):
+        return by_rows
+    is_gentle = rows and not rows.drop_rows and rows.rate == DEFAULT_RATE
+    return [*by_rows, by_bins] if wholes and is_gentle else [by_bins, *by_rows]
 
 
 def _typed(options: tuple[str, ...]) -> str:

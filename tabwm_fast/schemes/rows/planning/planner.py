@@ -31,7 +31,12 @@ from tabwm_fast.schemes.rows.planning.anchors import LARGEST_SHARE, Columns
 from tabwm_fast.schemes.rows.planning.candidates import CannotCarry
 from tabwm_fast.schemes.rows.planning.selection import RowSelection, select, unusable
 from tabwm_fast.schemes.rows.planning.table import Candidate, Doubt, TableFacts
-from tabwm_fast.schemes.rows.proof import carrying_share, outlook_for, rows_for_proof
+from tabwm_fast.schemes.rows.proof import (
+    ROWS_FOR_PROOF,
+    carrying_share,
+    outlook_for,
+    rows_for_proof,
+)
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names, selection_text
 
@@ -83,28 +88,47 @@ def _candidates(facts: TableFacts, names: Sequence[str]) -> list[Candidate]:
     return [each for each in examined if isinstance(each, Candidate)]
 
 
+def _best_of(facts: TableFacts, selection: RowSelection, carriers: list[PlannedColumn]) -> Plan:
+    """With those that can nearly always move; or with all, if the anchors need the former."""
+    carriers = sorted(carriers, key=lambda planned: -planned.markable_share)
+    good = [c for c in carriers if c.markable_share >= _NEARLY * carriers[0].markable_share]
+    plans = []
+    for some in [good, carriers] if len(good) < len(carriers) else [good]:
+        in_order = sorted(some[:_MOST_CARRIERS], key=lambda planned: planned.position or 0)
+        plans.append(_bare_plan(facts, selection, in_order))
+        if _efficiency(plans[-1]) >= _NEARLY:
+            break
+    return max(plans, key=_efficiency)
+
+
+def _efficiency(plan: Plan) -> float:
+    """The share of the chosen rows that each add evidence."""
+    return carrying_share(plan, distinct=True) / (2 * rules_of(plan).rate)
+
+
 def _with_default_carriers(facts: TableFacts, selection: RowSelection) -> Plan:
-    """The least harmful carriers that give nearly as much evidence as any."""
+    """The least harmful carriers, unless more doubtful ones are needed."""
     in_every_anchor = set.intersection(*map(set, selection.anchors)) if selection.anchors else ()
     names = [name for name in facts.info if name not in (*selection.excluded, *in_every_anchor)]
-    plans = []
-    for most in (Doubt.NONE, Doubt.CONTRADICTS, Doubt.MAY_BE_CODES):
-        allowed = [each.planned for each in _candidates(facts, names) if each.doubt <= most]
-        allowed.sort(key=lambda planned: -planned.markable_share)
-        good = [c for c in allowed if c.markable_share >= _NEARLY * allowed[0].markable_share]
-        # The best carrier may be needed in an anchor, so the others are tried too.
-        for some in [good, allowed] if len(good) < len(allowed) else [good]:
-            in_order = sorted(some[:_MOST_CARRIERS], key=lambda planned: planned.position or 0)
-            plans.append(plan := _bare_plan(facts, selection, in_order))
-            if carrying_share(plan, distinct=True) >= _NEARLY * 2 * selection.rate:
-                break
-        is_ample = carrying_share(plan, distinct=True) >= _NEARLY * 2 * selection.rate
-        is_sure = any(each.outlook == "likely" for each in plans)
-        if is_ample or (is_sure and most == Doubt.CONTRADICTS):
-            break
-    shares = [carrying_share(plan, distinct=True) for plan in plans]
-    needed = max(shares) * (_NEARLY if all(p.outlook == "likely" for p in plans) else 0.98)
-    return next(plan for plan, share in zip(plans, shares, strict=True) if share >= needed)
+    candidates = _candidates(facts, names)
+
+    def allowing(doubt: Doubt) -> Plan:
+        return _best_of(facts, selection, [c.planned for c in candidates if c.doubt <= doubt])
+
+    plan = allowing(Doubt.NONE)
+    for doubt in sorted(
+        {each.doubt for each in candidates if Doubt.NONE < each.doubt < Doubt.NEEDS_NAMING}
+    ):
+        is_enough = {
+            Doubt.CONTRADICTS: plan.outlook == "likely" and _efficiency(plan) >= _NEARLY / 2,
+            Doubt.MAY_BE_CODES: plan.outlook == "likely",
+            Doubt.IS_A_SERIES: plan.outlook != "hopeless",
+        }
+        if not is_enough[doubt] and _efficiency(other := allowing(doubt)) > 1.05 * _efficiency(
+            plan
+        ):
+            plan = other
+    return plan
 
 
 def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator[SkippedColumn]:
@@ -130,6 +154,8 @@ def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator
             continue  # No anchor was found, which the refusal says.
         else:
             problem = found.problem or "other columns carry the mark better"
+            if not rules_of(plan).anchors and not found.problem:
+                problem = "no other columns tell the rows apart"
             remedy = f"name it to make it a carrier (--columns {quoted_names(as_option([name]))})"
         reason = f"{problem}; {remedy}" if remedy else problem
         code = "unnamed" if remedy and not is_named else "other"
@@ -162,11 +188,11 @@ def _warnings_of_harm(facts: TableFacts, selection: RowSelection, plan: Plan) ->
     conflicts = [rule for candidate in candidates for rule in candidate.conflicts]
     if conflicts:
         shown, rest = "; ".join(conflicts[:_MOST_WARNINGS]), len(conflicts) - _MOST_WARNINGS
-        at_stake = as_option(each.planned.name for each in candidates if each.conflicts)
+        at_stake = listed(each.planned.name for each in candidates if each.conflicts)
         yield (
             f"a changed cell may contradict what holds now: {shown}"
             f"{f'; and {rest} more' if rest > 0 else ''}. To keep that true, mark other columns than"
-            f" {quoted_names(at_stake)}, or use --drop-rows"
+            f" {at_stake}, or use --drop-rows"
         )
     unsure = [c.planned.name for c in candidates if c.doubt == Doubt.MAY_BE_CODES]
     if unsure and not selection.carriers:
@@ -178,6 +204,12 @@ def _warnings_of_harm(facts: TableFacts, selection: RowSelection, plan: Plan) ->
 
 def _why_hopeless(facts: TableFacts, selection: RowSelection, plan: Plan) -> str:
     rules = rules_of(plan)
+    if plan.columns and (movable := max(c.markable_share for c in plan.columns)) < 0.5:
+        return (
+            f"too few cells can carry the mark: at most {movable:.0%} of those in"
+            f" {listed(c.name for c in plan.columns)}, since zeros, nulls and spikes stay, and no"
+            " move leads to a value that the column lacks"
+        )
     if rules.anchors:
         distinct = max(anchor.distinct_share for anchor in rules.anchors)
         needed = math.ceil(rows_for_proof(plan) * distinct)
@@ -242,20 +274,24 @@ def _alternatives(selection: RowSelection) -> Iterator[RowSelection]:
         yield own._replace(carriers=(), drop_rows=True, anchors=())
 
 
-def _options_with_proof(facts: TableFacts, selection: RowSelection) -> tuple[str, ...] | None:
+def _with_proof(facts: TableFacts, selection: RowSelection) -> RowSelection | None:
     for alternative in dict.fromkeys(_alternatives(selection)) if facts.rows else ():
         plan = _drafted(facts, alternative)
-        if plan.outlook == "likely" and not refusal_reason(plan):
-            return alternative.as_options()
+        unnamed = [c.name for c in plan.columns if c.name not in alternative.carriers]
+        is_harmless = all(c.doubt <= Doubt.CONTRADICTS for c in _candidates(facts, unnamed))
+        if plan.outlook == "likely" and is_harmless and not refusal_reason(plan):
+            return alternative
     return None
 
 
 def advise_rows(
     source: Source, survey: Survey, carriers: Sequence[str], excluded: Sequence[str]
-) -> tuple[str, ...] | None:
-    """For a table that another scheme has surveyed: options of this one that will give proof."""
+) -> RowSelection | None:
+    """For a table that another scheme has surveyed: choices for this one that will give proof."""
+    if survey.names and survey.rows.total * 2 * _HIGHER_RATES[-1] < ROWS_FOR_PROOF:
+        return None
     selection = RowSelection(tuple(carriers), tuple(excluded))
-    return _options_with_proof(TableFacts(source, selection, survey), selection)
+    return _with_proof(TableFacts(source, selection, survey), selection)
 
 
 def fit_plan(source: Source, options: PlanOptions) -> Plan:
@@ -264,12 +300,17 @@ def fit_plan(source: Source, options: PlanOptions) -> Plan:
     facts = TableFacts(source, selection)
     _check_anchors(facts, selection)
     plan = _drafted(facts, selection if facts.rows else selection._replace(anchors=()))
-    if refusal_reason(plan):
-        return replace(plan, advice=_options_with_proof(facts, selection))
-    if plan.outlook == "doubtful" and (stronger := _options_with_proof(facts, selection)):
-        warning = f"{plan.warnings[-1]}. These options would give proof: {selection_text(stronger)}"
-        return replace(plan, warnings=(*plan.warnings[:-1], warning), stronger=stronger)
-    return plan
+    is_refused = refusal_reason(plan) is not None
+    if (plan.outlook == "likely" and not is_refused) or not (
+        better := _with_proof(facts, selection)
+    ):
+        return plan
+    options_with_proof = better.as_options()
+    if is_refused:
+        return replace(plan, advice=options_with_proof)
+    remedy = f"These options would give proof: {selection_text(options_with_proof)}"
+    warnings = *plan.warnings[:-1], f"{plan.warnings[-1]}. {remedy}"
+    return replace(plan, warnings=warnings, stronger=options_with_proof)
 
 
 def find_contradiction(plan: Plan) -> str | None:

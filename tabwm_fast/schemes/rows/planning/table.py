@@ -44,6 +44,7 @@ class Doubt(IntEnum):
     NONE = auto()
     CONTRADICTS = auto()
     MAY_BE_CODES = auto()
+    IS_A_SERIES = auto()
     NEEDS_NAMING = auto()
 
 
@@ -142,13 +143,12 @@ class TableFacts:
     def _of_numbers(self, info: ColumnInfo) -> Candidate:
         planned = number_carrier(info, self.position(info.name))
         doubt, problem = self._meaning(info)
-        if series := find_series(self.survey, self.info).get(info.name):
-            problem = problem if doubt == Doubt.NEEDS_NAMING else "its values form a series"
-            rule = f"{info.name!r} is {describe_series(*series[:2])}"
-            return Candidate(
-                planned, Doubt.NEEDS_NAMING, problem, (rule, *self._conflicts.of(planned))
-            )
         conflicts = tuple(self._conflicts.of(planned))
+        if series := find_series(self.survey, self.info).get(info.name):
+            conflicts = f"{info.name!r} is {describe_series(*series[:2])}", *conflicts
+            if doubt != Doubt.NEEDS_NAMING:
+                doubt = Doubt.IS_A_SERIES if doubt == Doubt.NONE else Doubt.NEEDS_NAMING
+                problem = "its values form a series"
         formulas = [text for names, text in self.identities.items() if info.name in names]
         if doubt == Doubt.NONE and (rules := [*formulas, *conflicts]):
             doubt, problem = Doubt.CONTRADICTS, f"a change would contradict that {rules[0]}"

@@ -58,11 +58,12 @@ def test_one_step_changes_nothing_for_the_other_columns():
         (LABELS | COARSE, "--columns rate", "--columns rate --one-step"),
         (LABELS | COARSE, "--max-shift rate=0.001", "--max-shift rate=0.01"),
         (LABELS | COARSE, "--together rate,fare", "--together rate,fare --one-step"),
-        (LABELS | {"v": CENTS, "paid, net": CENTS[::-1]}, "", """--columns 'v,"paid, net"'"""),
-        (LABELS | {"v": CENTS}, "--columns city", "--columns v"),
+        (LABELS | {"v": CENTS, "paid, net": CENTS[::-1]}, "", "--scheme rows"),
+        ({"paid, net": CENTS}, "", "--columns 'paid, net'"),
+        (LABELS | {"v": CENTS}, "--columns city", "--scheme rows --columns city"),
         (LABELS | {"v": CENTS / 100}, "--exclude v", ""),
-        (LABELS | {"x": WAVE}, "", "--columns x"),
-        (LABELS | {"visits": CENTS // 100}, "", "--columns visits --one-step"),
+        (LABELS | {"x": WAVE}, "", "--scheme rows"),
+        (LABELS | {"visits": CENTS // 100}, "", "--scheme rows"),
         (
             {"rate": COARSE["rate"]},
             "--scheme paper-raw",
@@ -80,7 +81,8 @@ def test_the_proposed_command_works(here, key, columns, given, proposed, suffix)
     assert command.startswith(shlex.join(["tabwm", *start]))
     assert command.endswith(proposed)
     assert tabwm(*shlex.split(command)[1:]).status == 0
-    assert "paper" in given or tw.detect(f"out.{suffix}", key).detected
+    plan = tw.Plan.load("out.plan.json") if "--scheme rows" in command else None
+    assert "paper" in given or tw.detect(f"out.{suffix}", key, plan).detected
 
 
 def test_a_saved_plan_carries_the_advice(here):
@@ -93,9 +95,13 @@ def test_a_saved_plan_carries_the_advice(here):
 
 
 def test_ids_and_codes_are_never_proposed(key):
-    with pytest.raises(tw.TabwmError, match="holds amounts") as refusal:
-        tw.embed(pa.table(LABELS), key)
-    assert not any(f"--columns {name}" in str(refusal.value) for name in LABELS)
+    for rows, way_out in (
+        (ROWS, "--drop-rows$"),
+        (100, "holds amounts.*too few for --scheme rows"),
+    ):
+        with pytest.raises(tw.TabwmError, match=way_out) as refusal:
+            tw.embed(pa.table(LABELS)[:rows], key)
+        assert not any(f"--columns {name}" in str(refusal.value) for name in LABELS)
 
 
 def test_a_mark_too_weak_for_proof_comes_with_options_that_would_give_it():
