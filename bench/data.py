@@ -69,6 +69,35 @@ def _embeddings(random, start, rows):
     return pa.table({"id": np.arange(start, start + rows), "embedding": vectors})
 
 
+def _events(path, rows):
+    """No fine numbers: ids, times, labels, a count and a duration."""
+    import pyarrow.compute as pc
+
+    random, rows = np.random.default_rng(0), int(rows * SCALE)
+    kinds = pa.array(["view", "click", "search", "add to cart", "purchase", "sign in"])
+    pages = pa.array([f"/shop/aisle-{page % 40}/item-{page}" for page in range(2000)])
+
+    def group(start, count):
+        ids = np.arange(start, start + count)
+        sessions = pa.array(random.integers(10**11, 10**12, count)).cast(pa.string())
+        return pa.table(
+            {
+                "event_id": ids,
+                "at": pa.array(1_700_000_000_000 + 250 * ids + random.integers(250, size=count), pa.timestamp("ms")),
+                "user_id": random.integers(500_000, size=count),
+                "session": pc.binary_join_element_wise("s", sessions, "-"),
+                "kind": kinds.take(random.integers(len(kinds), size=count)),
+                "page": pages.take(random.integers(len(pages), size=count)),
+                "items": random.poisson(4, count).astype(np.int32),
+                "duration_ms": random.gamma(3, 60, count).astype(np.int32) + 1,
+            }
+        )
+
+    with pq.ParquetWriter(path, group(0, 1).schema) as writer:
+        for start in range(0, rows, GROUP_ROWS):
+            writer.write_table(group(start, min(GROUP_ROWS, rows - start)))
+
+
 MAKERS = {
     "lineitem": _lineitem,
     "mixed": lambda path: write(path, mixed, GB),
@@ -83,6 +112,8 @@ MAKERS = {
     "100 MB": lambda path: write(path, mixed, 0.1 * GB),
     "embeddings": lambda path: write(path, _embeddings, GB, 50_000),
     "8 files": lambda path: _files(path, 8, int(2e6 * SCALE)),
+    "event log": lambda path: _events(path, 8e6),
+    "event log × 10": lambda path: _events(path, 8e7),
     "100M rows in a group": _one_row_group,
     "dense × 10": lambda path: write(path, dense, 10 * GB),
     "CSV × 10": lambda path: _csv(path, 3e7),

@@ -6,7 +6,14 @@ A hash of 0 stands for a null cell.
 import numpy as np
 
 from tabwm_kernels.arrays import Ints, reads, writes
-from tabwm_kernels.intrinsics import prefer_wide_vectors
+from tabwm_kernels.intrinsics import (
+    BLOCK,
+    CACHE_LINE,
+    matches,
+    prefer_wide_vectors,
+    stack_block,
+    trailing_zeros,
+)
 from tabwm_kernels.jit import helper, kernel, unsigned
 
 State = tuple[int, int, int, int]
@@ -81,20 +88,39 @@ def hash_wholes(values: Ints, low: int, high: int, out: Ints) -> None:
 @kernel(cells=reads("int64", 2), out=writes("int64"))
 def hash_together(cells: Ints, low: int, high: int, out: Ints) -> None:
     """Hash each row's cell hashes, one after another. `cells[c]` has those of column c."""
-    for i in range(len(out)):
-        state, has_null = started(low, high), False
+    prefer_wide_vectors()
+    # A block's states are kept between columns, so that each loop runs on vectors of rows.
+    a, b = stack_block(np.int64), stack_block(np.int64)
+    c, d, has_null = stack_block(np.int64), stack_block(np.int64), stack_block(np.int64)
+    for start in range(0, len(out), BLOCK):
+        own = out[start : start + BLOCK]
+        for i in range(BLOCK):
+            a[i], b[i], c[i], d[i] = started(low, high)
+            has_null[i] = 0
         for column in range(len(cells)):
-            state = with_word(state, cells[column, i])
-            has_null |= cells[column, i] == NULL
-        out[i] = NULL if has_null else finished(state, 0, 8 * len(cells))
+            words = cells[column, start : start + BLOCK]
+            for i in range(len(words)):
+                a[i], b[i], c[i], d[i] = with_word((a[i], b[i], c[i], d[i]), words[i])
+                has_null[i] |= words[i] == NULL
+        for i in range(len(own)):
+            own[i] = finished((a[i], b[i], c[i], d[i]), 0, 8 * len(cells)) * (1 - has_null[i])
 
 
 @kernel(rows=writes("int64"))
 def choose_rows(hashes: Ints, first: int, count: int, rows: Ints) -> int:
     """List the rows whose hash has one of `count` upper halves from `first` on, and count them."""
-    chosen = 0
-    for i in range(len(hashes)):
-        rows[unsigned(chosen)] = i
-        is_in_range = unsigned(shifted_right(hashes[i], 32) - first) < unsigned(count)
-        chosen += is_in_range & (hashes[i] != NULL)
+    prefer_wide_vectors()
+    flags, chosen = stack_block(np.uint8), 0
+    for start in range(0, len(hashes), BLOCK):
+        own = hashes[start : start + BLOCK]
+        for i in range(BLOCK):
+            flags[i] = 0
+        for i in range(len(own)):
+            is_in_range = unsigned(shifted_right(own[i], 32) - first) < unsigned(count)
+            flags[i] = is_in_range & (own[i] != NULL)
+        for line in range(0, BLOCK, CACHE_LINE):
+            found = matches(flags, line, 1)
+            while found:
+                rows[unsigned(chosen)] = start + line + trailing_zeros(unsigned(found))
+                chosen, found = chosen + 1, found & wrapped_sum(found, -1)
     return chosen

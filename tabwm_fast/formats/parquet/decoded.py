@@ -20,7 +20,7 @@ from tabwm_fast.formats.parquet.schema import cells_from_stored, stored_form
 from tabwm_fast.formats.parquet.tasks import SPLIT_FROM, ByteRanges
 from tabwm_fast.job import Job
 from tabwm_fast.storage.input import RangeReader, allocate, borrow
-from tabwm_kernels.arrays import Array, Floats, Ints
+from tabwm_kernels.arrays import Array, Bytes, Floats, Ints
 from tabwm_kernels.intrinsics import copy_ranges
 from tabwm_kernels.method.cells import ONCE_EACH, CellRuns, Cells
 from tabwm_kernels.parquet import pages as page
@@ -78,8 +78,13 @@ class DecodedPages:
         ranges: ByteRanges,
         job: Job,
         decodes: Array | None = None,
+        forms: Ints | None = None,
     ) -> None:
-        """Read the ranges. Those that it `decodes` are all of them, unless that mask is given."""
+        """Read the ranges. Those that it `decodes` are all of them, unless that mask is given.
+
+        `forms` stands in for the footer's, which describe only the columns of numbers.
+        """
+        forms = footer.forms if forms is None else forms
         # With room for about all their pages once decompressed, so that one buffer holds both.
         growth = footer.uncompressed_size[ranges.chunk] / np.maximum(footer.size[ranges.chunk], 1)
         spare = min(int(1.1 * growth.dot(ranges.size)), 2 * SPLIT_FROM)
@@ -98,7 +103,7 @@ class DecodedPages:
         self.chunk = ranges.chunk[pieces]
         self.leaf = self.chunk % footer.width
         self.pages = Pages(data, table, footer.codec[ranges.chunk], footer.has_true_flags, free)
-        status = page.locate_values(self.pages.data, table, self.chunk, footer.forms)
+        status = page.locate_values(self.pages.data, table, self.chunk, forms)
         if status == page.UNKNOWN_ENCODING:
             raise DamagedError("a page has an encoding that its footer omits; export it again")
         if status < 0:
@@ -155,10 +160,31 @@ class DecodedPages:
 
     def _expanded(self, pages: Ints, count: int, uses: Array = ONCE_EACH) -> Cells:
         leaf = self.footer.leaves[self.leaf[pages[0]]]
-        stored = allocate(count * leaf.stored_size)
+        return cells_from_stored(self._values_of(pages, count * leaf.stored_size), leaf, uses)
+
+    def _values_of(self, pages: Ints, size: int) -> Bytes:
+        stored = allocate(size)
         if expand_values(self.pages.data, self.table, pages, self.index_scratch(), stored) < 0:
             raise DamagedError(_BAD_PAGE)
-        return cells_from_stored(stored, leaf, uses)
+        return stored
+
+    def _data_pages(self) -> Ints:
+        return ((self.role == page.PLAIN_VALUES) | (self.role == page.INDICES)).nonzero()[0]
+
+    def as_rows(self, size: int) -> tuple[Array, Array | None]:
+        """One flat chunk: an item of this size for each row, and which rows are not null."""
+        pages, rows = self._data_pages(), int(self.rows.sum())
+        values = self._values_of(pages, int(self.counts[pages].sum()) * size).view(f"u{size}")
+        if len(values) == rows:
+            return values, None
+        valid, firsts = np.zeros(rows, bool), self.first_rows()
+        for number in pages[self.counts[pages] > 0].tolist():
+            own = valid[firsts[number] :][: self.rows[number]]
+            own[:] = self.counts[number] == len(own) or self._levels(number) > 0
+        if np.count_nonzero(valid) != len(values):
+            raise DamagedError(_BAD_PAGE)
+        (spread := np.zeros(rows, values.dtype))[valid] = values
+        return spread, valid
 
     def stored_columns(self) -> Iterator[StoredColumns]:
         """Big-endian decimals come as a widened copy, which `put_back` returns to the pages."""
@@ -183,8 +209,7 @@ class DecodedPages:
 
     def expanded_columns(self) -> Iterator[ExpandedColumns]:
         """The values of the data pages, with the entry in place of each dictionary index."""
-        of_data = ((self.role == page.PLAIN_VALUES) | (self.role == page.INDICES)).nonzero()[0]
-        for pages in self._grouped(of_data, self.footer.layout[self.leaf]):
+        for pages in self._grouped(self._data_pages(), self.footer.layout[self.leaf]):
             (leaves, columns), edges = self._columns_in(pages), _edges_after(self.counts[pages])
             rows = np.add.reduceat(self.rows[pages], columns[:-1]).tolist()
             cells = self._expanded(pages, int(edges[-1]))

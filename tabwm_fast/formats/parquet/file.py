@@ -58,7 +58,7 @@ from tabwm_kernels.method.cells import AnyCells
 from tabwm_kernels.parquet.thrift import BINARY, LIST
 
 _Task = ByteRanges | ChunkSlice
-_WINDOWED_SAMPLE = 1 << 14
+_WINDOWED_SAMPLE, _ROWS_AT_ONCE = 1 << 14, 1 << 18
 _BATCH_CELLS, _LEAST_ROWS, _SAMPLED_HEADS = 1 << 20, 1024, 4
 
 
@@ -276,10 +276,7 @@ class ParquetFile(TableFile):
         return {n: Profile(*unseen, *ranges[n], unsampled=rows) for n in names if n in ranges}
 
     def _batches(
-        self,
-        names: Collection[str] | None,
-        groups: Iterable[int] | None = None,
-        file: pq.ParquetFile | None = None,
+        self, names: Collection[str] | None, groups: Iterable[int] | None = None
     ) -> Iterator[pa.RecordBatch]:
         footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
         if names is not None:
@@ -291,9 +288,7 @@ class ParquetFile(TableFile):
         width = max(1, in_lists, len(chosen or ()))
         rows = max(_LEAST_ROWS, min(1 << 16, _BATCH_CELLS // width))
         for group in range(len(footer.group_rows)) if groups is None else groups:
-            yield from (file or self._reader.file).iter_batches(
-                rows, [group], chosen, use_threads=False
-            )
+            yield from self._reader.file.iter_batches(rows, [group], chosen, use_threads=False)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         return self._batches(None)
@@ -315,16 +310,40 @@ class ParquetFile(TableFile):
     ) -> Iterator[pa.RecordBatch]:
         return self._batches(names)
 
+    def _rows_of_groups(self, names: Collection[str], groups: Ints) -> Iterator[pa.RecordBatch]:
+        """For a worker, which needs a reader of its own. Small groups are joined."""
+        from tabwm_fast.formats.parquet.whole_columns import MOST_HELD, column_sizes, read_columns
+
+        footer, file = self._footer, self._reader.another()
+        fields = {at: footer.schema.field(at) for at in parent_positions(self.columns, names)}
+        sizes = self.cached("column sizes", partial(column_sizes, footer))[groups][:, list(fields)]
+        if len(groups) > 1 or not fields or not 0 < sizes.sum() <= MOST_HELD:
+            rows, chosen = _BATCH_CELLS // max(len(fields), 4), [f.name for f in fields.values()]
+            yield from file.iter_batches(rows, groups.tolist(), chosen, use_threads=False)
+            return
+
+        def with_pyarrow(positions: Sequence[int]) -> Iterator[pa.RecordBatch]:
+            leaves = footer.leaves_under(positions).tolist()
+            yield from file.reader.iter_batches(
+                _ROWS_AT_ONCE, groups.tolist(), leaves, use_threads=False
+            )
+
+        table = read_columns(self._file, footer, self.job, int(groups[0]), fields, with_pyarrow)
+        yield from table.to_batches(_ROWS_AT_ONCE)
+
     def tally_rows(self, names: Collection[str], count: RowCounter) -> Tally:
         rows, size = self._footer.group_rows, self._file.size
         self.job.progress.expect(size)
+        filled = np.flatnonzero(rows)
 
-        def tally(groups: slice) -> Tally:
-            counted = count(self._batches(names, range(len(rows))[groups], self._reader.another()))
-            self.job.progress.advance(size * int(rows[groups].sum()) // (self.stated_rows or 1))
+        def tally(run: slice) -> Tally:
+            counted = count(self._rows_of_groups(names, filled[run]))
+            self.job.progress.advance(
+                size * int(rows[filled[run]].sum()) // (self.stated_rows or 1)
+            )
             return counted
 
-        return sum_tallies(self.job.map(tally, batched(16 * rows)))
+        return sum_tallies(self.job.map(tally, batched(64 * rows[filled])))
 
     def write_marked(self, plans: Sequence[KeyedPlan], sinks: Sequence[Sink]) -> list[Totals]:
         """For joined files, `sinks` has one for each file of each copy, copy after copy."""

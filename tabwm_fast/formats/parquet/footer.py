@@ -1,6 +1,8 @@
 """Read a Parquet footer, and check it against the file."""
 
 import re
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -175,6 +177,18 @@ class Footer:
         unreadable = np.intersect1d(nested, owners[~np.isin(listed, _NESTED_ENCODINGS)])
         for number in set((unreadable % max(self.width, 1)).tolist()):
             self._leave_out(number)
+
+    @cached_property
+    def physical(self) -> Ints:
+        """Each chunk's physical type."""
+        return self.meta.field(ColumnMeta.TYPE, I32).numbers
+
+    def leaves_under(self, positions: Iterable[int]) -> Ints:
+        """All the leaves of these top-level columns, whatever they hold."""
+        firsts = self.first_leaves.tolist()
+        return np.array(
+            [n for at in positions for n in range(firsts[at], firsts[at + 1])], np.int64
+        )
 
     def chunks_of(self, leaves: list[int], groups: Ints | None = None) -> Ints:
         """The chunks of some columns, in the file's order."""

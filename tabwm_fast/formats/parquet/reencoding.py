@@ -109,16 +109,18 @@ def _shifted_int96(stored: pa.Array, old: pa.Array, new: pa.Array) -> pa.Array:
 class Reencoder:
     def __init__(self, file: RangeReader, footer: Footer) -> None:
         self._file, self._footer = require_single_file(file), footer
-        self._physical = footer.meta.field(ColumnMeta.TYPE, I32).numbers
         self._plain = self._metadata(np.zeros(footer.width, bool))
         trials = {flag: _trial(self._plain, flag) for flag in (False, True)}
         self._as_integers = trials[True][1].sum() < trials[False][1].sum()
         (self._paths, self._is_raw), self._stored = trials[self._as_integers], self._plain
-        self.is_nullable = [field.nullable for field in self._plain.schema.to_arrow_schema()]
         self._misfits = self._is_raw
         if self._is_raw.any():
             self._stored = self._metadata(self._is_raw)
             self._paths, self._misfits = _trial(self._stored, self._as_integers)
+        # The columns' types: with their meaning, and in a form to write again.
+        self.schemas = [
+            metadata.schema.to_arrow_schema() for metadata in (self._plain, self._stored)
+        ]
 
     def _metadata(self, is_raw: Array) -> pq.FileMetaData:
         """The footer without Arrow's own types, and without the meaning of the raw leaves."""
@@ -136,21 +138,17 @@ class Reencoder:
             elements = elements.edit(field, integers(np.full(count, value), I32), put=is_int96)
         raw = np.tile(is_raw, len(footer.group_rows))
         as_bytes = integers(np.full(len(raw), FIXED_BYTES), I32)
-        meta = footer.meta.edit(ColumnMeta.TYPE, as_bytes, put=raw & (self._physical == INT96))
+        meta = footer.meta.edit(ColumnMeta.TYPE, as_bytes, put=raw & (footer.physical == INT96))
         chunks = footer.chunks.edit(ColumnChunk.META, meta.edit(ColumnMeta.STATISTICS, drop=raw))
         lists = chunks.grouped(np.full(len(footer.group_rows), footer.width))
         root = root.edit(FileMeta.ROW_GROUPS, footer.groups.edit(RowGroup.CHUNKS, lists).as_list())
         return pq.read_metadata(as_file(root.edit(FileMeta.SCHEMA, elements.as_list())))
 
-    def leaves(self, positions: Sequence[int]) -> Ints:
-        firsts = self._footer.first_leaves
-        return np.concatenate([np.arange(firsts[at], firsts[at + 1]) for at in positions])
-
     def is_raw(self, position: int) -> bool:
-        return bool(self._is_raw[self.leaves([position])].any())
+        return bool(self._is_raw[self._footer.leaves_under([position])].any())
 
     def require_writable(self, positions: Sequence[int]) -> None:
-        for at in (at for at in positions if self._misfits[self.leaves([at])].any()):
+        for at in (at for at in positions if self._misfits[self._footer.leaves_under([at])].any()):
             raise DamagedError(
                 f"column {self._footer.columns[at].name!r} is stored in a way that cannot be"
                 " written again; export the file with a newer writer"
@@ -160,10 +158,10 @@ class Reencoder:
         self, group: int, positions: Sequence[int], rows: int, as_stored: bool
     ) -> Iterator[pa.RecordBatch]:
         """Columns of one row group: in a form to write again, or else with their meaning."""
-        footer, leaves = self._footer, self.leaves(positions)
+        footer, leaves = self._footer, self._footer.leaves_under(positions)
         chunks = group * footer.width + leaves
         is_indexed = footer.uncompressed_size[chunks] < _INDEX_BYTES * footer.values[chunks]
-        is_indexed &= (self._physical[chunks] == BYTE_ARRAY) & self._is_flat_text[leaves]
+        is_indexed &= (footer.physical[chunks] == BYTE_ARRAY) & self._is_flat_text[leaves]
         is_indexed &= footer.indirect_encoding[chunks] == 0
         options = {
             "read_dictionary": leaves[is_indexed].tolist(),
@@ -176,7 +174,7 @@ class Reencoder:
     @cached_property
     def _is_flat_text(self) -> Array:
         is_text, firsts = np.zeros(self._footer.width, bool), self._footer.first_leaves
-        for first, kind in zip(firsts, self._plain.schema.to_arrow_schema().types, strict=False):
+        for first, kind in zip(firsts, self.schemas[False].types, strict=False):
             is_text[first] = kind in (pa.string(), pa.binary())
         return is_text
 
@@ -193,7 +191,7 @@ class Reencoder:
         statistics = footer.meta.field(ColumnMeta.STATISTICS, STRUCT)
         old, new = (statistics.field(field, BINARY).present for field in _MAXIMUM_FIELDS)
         is_raw = np.tile(self._is_raw, len(footer.group_rows))
-        has_bounds: Array = (old | new) & (~is_raw | np.isin(self._physical, (INT32, INT64)))
+        has_bounds: Array = (old | new) & (~is_raw | np.isin(footer.physical, (INT32, INT64)))
         return has_bounds
 
     @cached_property
@@ -206,7 +204,7 @@ class Reencoder:
             owners, np.isin(encodings.items(I32).numbers, (2, 8)), len(footer.size)
         )
         widths = np.select(
-            [self._physical == BYTE_ARRAY, np.isin(self._physical, (1, 4))], [12, 4], 8
+            [footer.physical == BYTE_ARRAY, np.isin(footer.physical, (1, 4))], [12, 4], 8
         )
         is_small = footer.uncompressed_size < np.maximum(0.9 * widths * footer.values, 1 << 20)
         uses: Array = (has_one > 0) & is_small & (footer.indirect_encoding == 0)
@@ -214,7 +212,7 @@ class Reencoder:
 
     def encode(self, group: int, positions: Sequence[int], table: pa.Table) -> EncodedChunks:
         """Each chunk keeps the codec, the encoding and the statistics that it had in this group."""
-        footer, leaves = self._footer, self.leaves(positions)
+        footer, leaves = self._footer, self._footer.leaves_under(positions)
         chunks = group * footer.width + leaves
         owners = footer.first_leaves.searchsorted(leaves, "right") - 1
         places = {position: at for at, position in enumerate(positions)}

@@ -26,8 +26,9 @@ from tabwm_fast.formats.parquet.footer_writer import (
 from tabwm_fast.formats.parquet.pages import data_rows, list_pages
 from tabwm_fast.formats.parquet.reencoding import EncodedChunks, Reencoder
 from tabwm_fast.formats.parquet.schema import MAGIC, framed
-from tabwm_fast.formats.parquet.tasks import ByteRanges, batched, decoded_sizes
+from tabwm_fast.formats.parquet.tasks import ByteRanges, batched
 from tabwm_fast.formats.parquet.thrift import ThriftValues, structs_at
+from tabwm_fast.formats.parquet.whole_columns import MOST_HELD, column_sizes, read_columns
 from tabwm_fast.formats.parquet.writer import copied_blocks
 from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import BatchMarker
@@ -37,9 +38,9 @@ from tabwm_fast.storage.output import Sink, write_in_order
 from tabwm_kernels.arrays import Array, Ints, zip_arrays
 from tabwm_kernels.parquet import pages as page
 
-# Decoded bytes: the most of a row group that a task holds at once, and the size of a new group.
-MOST_HELD, PIECE_BYTES = 96 << 20, 32 << 20
-_BATCH_ROWS = 1 << 17
+# The decoded bytes of a row group that is cut from a larger one.
+PIECE_BYTES = 32 << 20
+_BATCH_ROWS = 1 << 18
 # From the positions of some columns, and whether they are wanted as stored, to their rows.
 Reader = Callable[[Sequence[int], bool], pa.Table]
 
@@ -91,8 +92,7 @@ class RowWriter:
         self._coder = coder = Reencoder(file, footer)
         self._reads, self._writes = sorted(markers[0].reads), sorted(markers[0].writes)
         self._every = range(len(footer.first_leaves) - 1)
-        sizes = decoded_sizes(footer, np.arange(len(footer.size))).reshape(-1, footer.width)
-        self._sizes = np.add.reduceat(sizes, footer.first_leaves[:-1], axis=1)
+        self._sizes = column_sizes(footer)
         self._is_large = self._sizes[:, self._reads].sum(axis=1) > MOST_HELD
         self._rewrites_all = markers[0].drops_rows or bool(self._is_large.any())
         if self._rewrites_all:
@@ -101,10 +101,9 @@ class RowWriter:
         coder.require_writable(self._every if self._rewrites_all else self._writes)
 
     def _read_group(self, group: int, positions: Sequence[int], as_stored: bool) -> pa.Table:
-        batches = list(self._coder.batches(group, positions, _BATCH_ROWS, as_stored))
-        if sum(map(len, batches)) != self._footer.group_rows[group]:
-            raise DamagedError("a column is short of rows; copy or export the file again")
-        return pa.Table.from_batches(batches)
+        fields = {at: self._coder.schemas[as_stored].field(at) for at in positions}
+        with_pyarrow = partial(self._coder.batches, group, rows=_BATCH_ROWS, as_stored=as_stored)
+        return read_columns(self._file, self._footer, self._job, group, fields, with_pyarrow)
 
     def _slices(self, group: int) -> Iterator[Reader]:
         """A large group is read here, in order, since a slice cannot be read on its own."""
@@ -141,7 +140,7 @@ class RowWriter:
     ) -> dict[int, pa.ChunkedArray]:
         """The written columns by position, as they are stored."""
         chunks: dict[int, list[pa.Array]] = {position: [] for position in marker.writes}
-        for batch in piece.inputs.to_batches():
+        for batch in piece.inputs.to_batches(_BATCH_ROWS):
             arrays, counts = marker.mark(
                 [batch.column(self._reads.index(at)) for at in marker.reads]
             )
@@ -162,7 +161,7 @@ class RowWriter:
 
     def _kept(self, piece: _Piece, marker: BatchMarker, totals: Totals) -> Array:
         flags = []
-        for batch in piece.inputs.to_batches():
+        for batch in piece.inputs.to_batches(_BATCH_ROWS):
             kept, counts = marker.kept_rows(
                 [batch.column(self._reads.index(at)) for at in marker.reads]
             )
@@ -178,8 +177,9 @@ class RowWriter:
         columns = {at: known[at] for at in known if not self._coder.is_raw(at)} | marked
         if unread := [at for at in positions if at not in columns]:
             columns |= zip(unread, piece.read(unread, True).columns, strict=True)
-        is_nullable = self._coder.is_nullable
-        fields = [pa.field(f"c{at}", columns[at].type, is_nullable[at]) for at in positions]
+        fields = [
+            self._coder.schemas[True].field(at).with_type(columns[at].type) for at in positions
+        ]
         return pa.Table.from_arrays([columns[at] for at in positions], schema=pa.schema(fields))
 
     def _rewritten(self, piece: _Piece, copy: int) -> tuple[list[Any], _Written]:
@@ -214,7 +214,7 @@ class RowWriter:
             )
             done.add_metas(encoded)
             for leaf, at, size in zip_arrays(
-                self._coder.leaves(self._writes), encoded.starts, encoded.sizes
+                footer.leaves_under(self._writes), encoded.starts, encoded.sizes
             ):
                 new[leaf] = encoded.data[at : at + size]
         buffers: list[Any] = []
@@ -232,7 +232,7 @@ class RowWriter:
 
     def _footer_of(self, done: _Written, sink: Sink) -> ThriftValues:
         footer = self._footer
-        leaves = self._coder.leaves(self._writes).tolist() if self._writes else []
+        leaves = footer.leaves_under(self._writes).tolist()
         if self._rewrites_all or not done.blocks:
             sources, rows = np.array(done.groups, np.int64).reshape(-1, 2).T
             return footer_of_new_groups(footer, sources, rows, done.joined_metas(), leaves)

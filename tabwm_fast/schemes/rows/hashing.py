@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.cells import floats_of, to_numpy, valid_of
 from tabwm_fast.arrow.columns import stored_type
 from tabwm_fast.arrow.numbers import plain_array
-from tabwm_fast.arrow.text import TextCells
+from tabwm_fast.arrow.text import TextCells, allocate_ints
 from tabwm_fast.arrow.times import is_time, stored_times
 from tabwm_fast.schemes.plan import RowRules
 from tabwm_kernels.arrays import Array, Ints
@@ -65,7 +65,7 @@ def hash_cells(array: pa.Array, salt: bytes) -> Ints:
     if stored_type(array.type) != array.type:
         is_flag = isinstance(array.type, pa.Bool8Type)
         return hash_cells(array.storage.cast(pa.bool_()) if is_flag else array.storage, salt)
-    hashes = np.empty(len(array), np.int64)
+    hashes = allocate_ints(len(array))
     if pa.types.is_dictionary(array.type):
         entries = np.append(hash_cells(array.dictionary, salt), NULL)
         hashes = entries.take(_integers(array.indices), mode="clip")
@@ -84,9 +84,10 @@ def hash_cells(array: pa.Array, salt: bytes) -> Ints:
 
 def hash_anchor(cells: Sequence[Ints], salt: bytes) -> Ints:
     """From the hashes of an anchor's columns. It is NULL where any of those is."""
-    if len(cells) == 1:
+    if len(cells) == 1 or not len(cells[0]):
         return cells[0]
-    hash_together(np.stack(cells), *_salt_words(salt), hashes := np.empty(len(cells[0]), np.int64))
+    stacked = np.stack(cells, out=allocate_ints(len(cells) * len(cells[0])).reshape(len(cells), -1))
+    hash_together(stacked, *_salt_words(salt), hashes := allocate_ints(len(cells[0])))
     return hashes
 
 
@@ -119,6 +120,6 @@ class ChosenRows(NamedTuple):
 def chosen_rows(hashes: Ints, rules: RowRules, anchor: int) -> ChosenRows:
     """Each anchor has a range of its own, so two with the same values choose different rows."""
     count = int(2**33 * rules.rate) // len(rules.anchors)
-    rows = np.empty(len(hashes), np.int64)
+    rows = allocate_ints(len(hashes))
     rows = rows[: choose_rows(hashes, anchor * count, count, rows)].copy()
     return ChosenRows(rows, hashes[rows])

@@ -15,7 +15,7 @@ from tabwm_kernels.rows.siphash import NULL
 # The rows that share a value share their fate, so none may hold more of them than this.
 LARGEST_SHARE = 0.05
 # The anchors share the chosen rows, so one that is much worse than the best would cost evidence.
-_NEARLY, _ALL_BUT = 0.9, 0.98
+_NEARLY, _ALL_BUT, _LEAST_GAIN = 0.9, 0.98, 0.02
 _MOST_COLUMNS, _MOST_IN_A_SPARE, _MOST_HELD_BACK = 24, 3, 3
 # Programs add and drop these as they please.
 _ROW_NUMBERS = re.compile(
@@ -33,10 +33,17 @@ class Spread(NamedTuple):
 
 
 class AnchorSearch:
-    """`hashes` has the first rows of each column. The `measures` hold amounts, and not names."""
+    """`hashes` has each column's first rows, which are this `share_seen` of the table.
 
-    def __init__(self, hashes: Mapping[str, Ints], measures: Collection[str], salt: bytes) -> None:
+    The `measures` hold amounts or prose, which a holder may well edit, and not names.
+    """
+
+    def __init__(
+        self, hashes: Mapping[str, Ints], share_seen: float, measures: Collection[str], salt: bytes
+    ) -> None:
         self._hashes, self._measures, self._salt = hashes, measures, salt
+        # A value that seldom repeats in the first rows, such as a customer, may do so often later.
+        self._most_repeats = (1 - _NEARLY) * share_seen
         self._spreads: dict[frozenset[str], Spread] = {}
 
     def spread(self, columns: Columns) -> Spread:
@@ -59,13 +66,19 @@ class AnchorSearch:
         shares = [share for name, share in carriers.items() if name not in columns]
         return spread.distinct * sum(shares) / max(len(shares), 1)
 
+    def _seldom_repeats(self, columns: Columns) -> bool:
+        spread = self.spread(columns)
+        return 1 - spread.distinct - spread.nulls <= self._most_repeats + 1e-12
+
     def _grown(self, pool: Sequence[str], most: int) -> Columns:
         """Add the column that tells the most rows apart, again and again."""
         chosen: Columns = ()
         pool, reached = [name for name in pool if self.spread((name,)).largest < 1], 0.0
-        while pool and len(chosen) < most and reached < _ALL_BUT:
+        while pool and len(chosen) < most and reached < 1 - self._most_repeats / 5:
             best = max(pool, key=lambda name: self.spread((*chosen, name)).distinct)
-            if (distinct := self.spread((*chosen, best)).distinct) <= 1.002 * reached:
+            if (
+                distinct := self.spread((*chosen, best)).distinct
+            ) - reached <= _LEAST_GAIN * reached * (1 - reached):
                 break
             chosen, reached = (*chosen, best), distinct
             pool.remove(best)
@@ -99,7 +112,8 @@ class AnchorSearch:
         alone: list[Columns] = [
             (n,) for n in sorted(names, key=preference) if self.spread((n,)).distinct >= _NEARLY
         ]
-        anchors: list[Columns] = [a for a in alone if self._worth(a, carriers)][:MOST_ANCHORS]
+        alone = [columns for columns in alone if self._worth(columns, carriers)]
+        anchors = [columns for columns in alone if self._seldom_repeats(columns)][:MOST_ANCHORS]
         while len(anchors) < 2:
             pool = [name for name in self._hashes if not any(name in each for each in anchors)]
             # A mark by dropped rows should outlast any change to the amounts.

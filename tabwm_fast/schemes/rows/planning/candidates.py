@@ -175,6 +175,7 @@ def label_carrier(name: str, position: int, cells: pa.Array, hashes: Ints) -> Pl
     if not (pa.types.is_large_binary(cells.type) or pa.types.is_boolean(cells.type)):
         raise CannotCarry("it holds no numbers, times or text labels")
     labels, firsts, counts = np.unique(hashes, return_index=True, return_counts=True)
+    rows, starts = hashes.argsort(kind="stable"), np.cumsum(counts) - counts
     # Ties go by the first row, since the hashes differ from one salt to the next.
     order = np.lexsort((firsts, -counts))
     waiting = [
@@ -192,7 +193,7 @@ def label_carrier(name: str, position: int, cells: pa.Array, hashes: Ints) -> Pl
         )
 
     def spelling(at: int) -> str:
-        return _usual_spelling(cells, np.flatnonzero(hashes == labels[at]))
+        return _usual_spelling(cells, rows[starts[at] : starts[at] + counts[at]])
 
     return replace(
         _planned(name, position, 0.0, None),

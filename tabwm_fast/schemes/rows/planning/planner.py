@@ -146,6 +146,11 @@ def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator
             problem = "it is part of an anchor"
         elif name not in facts.cells:
             problem = "the planner did not read it"
+        elif name not in facts.info and not is_named:
+            problem, remedy = (
+                "it holds no numbers",
+                "times and labels carry the mark if --columns names them",
+            )
         elif isinstance(found := facts.candidate(name), CannotCarry):
             problem = str(found)
         elif is_named and name in anchors:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from tabwm_fast.arrow.first_rows import FirstRows
 from tabwm_fast.model import semantic_types
@@ -34,6 +35,7 @@ _MOST_COLUMNS, _CELLS, _MOST_ROWS = 64, 1 << 20, 1 << 16
 _NO_DEFAULT_ANCHOR = re.compile(
     r"(?i)(large_)?binary|blob|duration|interval|timedelta|list|map|struct"
 )
+_PROSE_BYTES = 80
 # This many columns on one scale are the items of a questionnaire.
 _LEAST_ITEMS, _MOST_POINTS = 3, 11
 
@@ -105,7 +107,10 @@ class TableFacts:
             if len(info.stats.body)
             and (not info.stats.is_whole or self._meaning(info)[0] == Doubt.NONE)
         }
-        return AnchorSearch(self.hashes, measures, self.salt)
+        texts = (name for name, cells in self.cells.items() if pa.types.is_large_binary(cells.type))
+        measures |= {name for name in texts if self.cells[name].nbytes > _PROSE_BYTES * self.rows}
+        share_seen = self.rows / max(self.rows, self.survey.rows.total, 1)
+        return AnchorSearch(self.hashes, share_seen, measures, self.salt)
 
     @cached_property
     def identities(self) -> dict[frozenset[str], str]:
