@@ -83,7 +83,10 @@ def _events(path, rows):
         return pa.table(
             {
                 "event_id": ids,
-                "at": pa.array(1_700_000_000_000 + 250 * ids + random.integers(250, size=count), pa.timestamp("ms")),
+                "at": pa.array(
+                    1_700_000_000_000 + 250 * ids + random.integers(250, size=count),
+                    pa.timestamp("ms"),
+                ),
                 "user_id": random.integers(500_000, size=count),
                 "session": pc.binary_join_element_wise("s", sessions, "-"),
                 "kind": kinds.take(random.integers(len(kinds), size=count)),

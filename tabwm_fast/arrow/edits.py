@@ -89,7 +89,7 @@ def with_rows(data: Any, kept: Array) -> Any:
 
 
 def changed_rows(old: pa.Array, new: pa.Array) -> Ints:
-    """The rows in which two flat arrays of one type hold different values. Nulls are passed over."""
+    """The rows in which two flat arrays of one type differ. Nulls are passed over."""
     import pyarrow.compute as pc
 
     if old is new:

@@ -140,7 +140,8 @@ def _of_row_rules(plan: Plan, rules: RowRules) -> Iterator[str]:
     from tabwm_fast.schemes.rows.proof import rows_for_proof
 
     anchors = "; or by ".join(listed(anchor.columns, MOST_ROWS) for anchor in rules.anchors)
-    yield f"Rows are chosen by {anchors}. A leak must keep one such anchor{' and a carrier' if plan.columns else ''}."
+    needed = "one such anchor and a carrier" if plan.columns else "one such anchor"
+    yield f"Rows are chosen by {anchors}. A leak must keep {needed}."
     yield (
         f"Proof takes about {rows_for_proof(plan):,} leaked rows with all these columns, and"
         f" {rows_for_proof(plan, 1000):,} to name one of 1,000 recipients."

@@ -308,7 +308,7 @@ def is_measurement(info: ColumnInfo) -> bool:
 
 
 def _is_label(info: ColumnInfo) -> bool:
-    """Whether the name or the range of whole numbers is that of ids, codes, dates or clock times."""
+    """Whether the name or the range of whole numbers is that of ids, codes, dates or times."""
     words, stats = _words(info.name), info.stats
     is_id = any(word.endswith("id") and not word.endswith(("aid", "bid")) for word in words)
     if is_id or _has(words, _LABELS, "key", "code") or _has(words[-1:], _set("num number")):

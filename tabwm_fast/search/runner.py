@@ -80,7 +80,7 @@ def run_search(
     results.seeks_rows = 0 < options.plans_by_rows == len(options.plans)
     if options.plans_by_rows and options.is_extended:
         results.warnings.append(
-            "--original and --rescaled do not apply to a mark by rows, which was sought without them"
+            "--original and --rescaled do not apply to a mark by rows; it was sought without them"
         )
         if results.seeks_rows:
             options = options._replace(original=None, on=[], rescaled=False)

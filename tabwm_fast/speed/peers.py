@@ -120,7 +120,7 @@ def polars_sum(source: str, columns: Sequence[str] | None) -> None:
 
 
 def polars_read(source: str, columns: Sequence[str]) -> None:
-    """For a mark by rows, whose columns may hold text: decode these, and keep no more than a sum."""
+    """For a mark by rows, whose columns may hold text: decode these, and keep their maxima."""
     import polars as pl
 
     _scan(source).select(pl.col(columns).max()).collect(engine="streaming")

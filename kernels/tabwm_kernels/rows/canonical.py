@@ -27,6 +27,8 @@ from tabwm_kernels.text.doubles import nearest_double, shortest_decimal
 from tabwm_kernels.text.numerals import COMMA, DOT, EACH_BYTE, LETTER_E, MINUS, PLUS, ZERO, is_digit
 
 _NOT_A_NUMBER, _NO_VALUE = 0, 1
+_CAPITAL_A, _CAPITAL_Z = b"AZ"
+_LONGEST_SHORT_TIME = len("12:30 UTC")
 _HIGH_BITS = ~(0x7F * EACH_BYTE)
 _TENS = 10 ** np.arange(19)
 _MOST_DIGITS, _KEPT_DIGITS, _LARGEST = 18, 6, 2**63 - 1
@@ -143,11 +145,25 @@ def _canonical_numeral(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 
 @helper
+def _bytes_between(word: int, least: int, most: int) -> int:
+    """The high bit of each byte that is one of these ASCII characters."""
+    ascii_part = word & ~_HIGH_BITS
+    reach_least = wrapped_sum(ascii_part, (128 - least) * EACH_BYTE)
+    pass_most = wrapped_sum(ascii_part, (127 - most) * EACH_BYTE)
+    return reach_least & ~pass_most & ~word & _HIGH_BITS
+
+
+@helper
 def _in_lower_case(word: int) -> int:
-    ascii_part = word & 0x7F * EACH_BYTE
-    from_a = wrapped_sum(ascii_part, (128 - 65) * EACH_BYTE)
-    past_z = wrapped_sum(ascii_part, (128 - 91) * EACH_BYTE)
-    return word | shifted_right(from_a & ~past_z & ~word & _HIGH_BITS, 2)
+    return word | shifted_right(_bytes_between(word, _CAPITAL_A, _CAPITAL_Z), 2)
+
+
+@helper
+def _starts_with_a_word(word: int) -> bool:
+    """Whether eight bytes have a letter besides e. No long numeral or time starts so."""
+    word |= 32 * EACH_BYTE
+    letters = _bytes_between(word, _CAPITAL_A + 32, _CAPITAL_Z + 32)
+    return bool(letters & ~_bytes_between(word, LETTER_E, LETTER_E))
 
 
 @helper
@@ -166,6 +182,9 @@ def _hash_of_text(state: State, data: Bytes, at: int, end: int) -> int:
 @helper
 def _canonical_cell(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """As `_canonical_number`, for any trimmed cell."""
+    # Asked first, since trying to read a number in a random id mispredicts many branches.
+    if end - at > _LONGEST_SHORT_TIME and _starts_with_a_word(word_at(data, at)):
+        return 0, _NOT_A_NUMBER
     if at == end:
         return 0, _NO_VALUE
     if end - at <= 8:

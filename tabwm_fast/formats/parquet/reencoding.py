@@ -111,7 +111,7 @@ class Reencoder:
         self._file, self._footer = require_single_file(file), footer
         self._plain = self._metadata(np.zeros(footer.width, bool))
         trials = {flag: _trial(self._plain, flag) for flag in (False, True)}
-        self._as_integers = trials[True][1].sum() < trials[False][1].sum()
+        self._as_integers = bool(trials[True][1].sum() < trials[False][1].sum())
         (self._paths, self._is_raw), self._stored = trials[self._as_integers], self._plain
         self._misfits = self._is_raw
         if self._is_raw.any():
@@ -227,7 +227,7 @@ class Reencoder:
         named = zip(paths, footer.codec[chunks].tolist(), strict=True)
         content = _written(
             table,
-            store_decimal_as_integer=bool(self._as_integers),
+            store_decimal_as_integer=self._as_integers,
             compression={path: _CODEC_NAMES.get(codec, "snappy") for path, codec in named},
             use_dictionary=paths[self._uses_dictionary[chunks]].tolist(),
             column_encoding={

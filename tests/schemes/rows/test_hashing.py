@@ -198,9 +198,9 @@ def test_a_cell_has_the_same_bytes_in_any_form_beside_any_neighbours(here, form)
 
 def test_a_decimal_comma_is_read_as_its_file_means_it(here):
     (here / "table.csv").write_text("amount;count\n1,234;1\n2,5;2\n1.234,5;3\n")
-    with places_in("table.csv", ReadOptions(Job(), None, CsvOptions())) as places:
-        with places.found[0].open() as source:
-            (batch,) = source.rows(["amount"], verbatim=["amount"])
+    reading = ReadOptions(Job(), None, CsvOptions())
+    with places_in("table.csv", reading) as places, places.found[0].open() as source:
+        (batch,) = source.rows(["amount"], verbatim=["amount"])
     assert hashes(batch["amount"]) == hashes([1.234, 2.5, 1234.5])
 
 

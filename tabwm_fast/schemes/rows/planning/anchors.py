@@ -58,7 +58,7 @@ class AnchorSearch:
         return known
 
     def _worth(self, columns: Columns, carriers: Mapping[str, float] | None) -> float:
-        """The share of its chosen rows that each add evidence. Without carriers, rows are dropped."""
+        """The share of its chosen rows that each add evidence. With None, rows are dropped."""
         if not columns or (spread := self.spread(columns)).largest > LARGEST_SHARE:
             return 0.0
         if carriers is None:

@@ -110,7 +110,7 @@ def _with_default_carriers(facts: TableFacts, selection: RowSelection) -> Plan:
     """The least harmful carriers, unless more doubtful ones are needed."""
     in_every_anchor = set.intersection(*map(set, selection.anchors)) if selection.anchors else ()
     names = [name for name in facts.info if name not in (*selection.excluded, *in_every_anchor)]
-    candidates = _candidates(facts, names)
+    candidates = _candidates(facts, [n for n in names if facts.meaning(n)[0] != Doubt.NEEDS_NAMING])
 
     def allowing(doubt: Doubt) -> Plan:
         return _best_of(facts, selection, [c.planned for c in candidates if c.doubt <= doubt])
@@ -129,6 +129,10 @@ def _with_default_carriers(facts: TableFacts, selection: RowSelection) -> Plan:
         ):
             plan = other
     return plan
+
+
+def _how_to_name(name: str) -> str:
+    return f"name it to make it a carrier (--columns {quoted_names(as_option([name]))})"
 
 
 def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator[SkippedColumn]:
@@ -151,6 +155,8 @@ def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator
                 "it holds no numbers",
                 "times and labels carry the mark if --columns names them",
             )
+        elif not is_named and facts.meaning(name)[0] == Doubt.NEEDS_NAMING:
+            problem, remedy = facts.meaning(name)[1], _how_to_name(name)
         elif isinstance(found := facts.candidate(name), CannotCarry):
             problem = str(found)
         elif is_named and name in anchors:
@@ -161,7 +167,7 @@ def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator
             problem = found.problem or "other columns carry the mark better"
             if not rules_of(plan).anchors and not found.problem:
                 problem = "no other columns tell the rows apart"
-            remedy = f"name it to make it a carrier (--columns {quoted_names(as_option([name]))})"
+            remedy = _how_to_name(name)
         reason = f"{problem}; {remedy}" if remedy else problem
         code = "unnamed" if remedy and not is_named else "other"
         yield SkippedColumn(name, reason, is_named, SkipCause(problem, code))  # type: ignore[arg-type]
@@ -196,8 +202,8 @@ def _warnings_of_harm(facts: TableFacts, selection: RowSelection, plan: Plan) ->
         at_stake = listed(each.planned.name for each in candidates if each.conflicts)
         yield (
             f"a changed cell may contradict what holds now: {shown}"
-            f"{f'; and {rest} more' if rest > 0 else ''}. To keep that true, mark other columns than"
-            f" {at_stake}, or use --drop-rows"
+            f"{f'; and {rest} more' if rest > 0 else ''}. To keep that true, mark other columns"
+            f" than {at_stake}, or use --drop-rows"
         )
     unsure = [c.planned.name for c in candidates if c.doubt == Doubt.MAY_BE_CODES]
     if unsure and not selection.carriers:
@@ -261,8 +267,9 @@ def _drafted(facts: TableFacts, selection: RowSelection) -> Plan:
         warnings = [_why_hopeless(facts, selection, plan)]
     elif plan.outlook == "doubtful":
         warnings.append(
-            f"the table may have too few distinct rows to give proof: about {rows_for_proof(plan):,}"
-            " rows like these are needed. Check the copy with `tabwm detect`"
+            f"the table may have too few distinct rows to give proof: about"
+            f" {rows_for_proof(plan):,} rows like these are needed. Check the copy with"
+            " `tabwm detect`"
         )
     return replace(plan, skipped=tuple(_skipped(facts, selection, plan)), warnings=tuple(warnings))
 

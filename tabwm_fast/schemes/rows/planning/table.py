@@ -88,6 +88,7 @@ class TableFacts:
         self.survey = survey or Survey(source, dict.fromkeys(numeric))
         self.info = {name: self.survey.info[name] for name in numeric if name in self.survey.info}
         self._positions = {column.name: at for at, column in enumerate(self.columns)}
+        self._meanings: dict[str, tuple[Doubt, str]] = {}
         self._candidates: dict[str, Candidate | CannotCarry] = {}
 
     def position(self, name: str) -> int:
@@ -104,8 +105,7 @@ class TableFacts:
         measures = {
             name
             for name, info in self.info.items()
-            if len(info.stats.body)
-            and (not info.stats.is_whole or self._meaning(info)[0] == Doubt.NONE)
+            if not info.stats.is_whole or self.meaning(name)[0] == Doubt.NONE
         }
         texts = (name for name, cells in self.cells.items() if pa.types.is_large_binary(cells.type))
         measures |= {name for name in texts if self.cells[name].nbytes > _PROSE_BYTES * self.rows}
@@ -124,7 +124,15 @@ class TableFacts:
     def _scales(self) -> Counter[tuple[float, float]]:
         return Counter(filter(None, map(_scale_of, self.info.values())))
 
+    def meaning(self, name: str) -> tuple[Doubt, str]:
+        """What a column of numbers seems to hold, as a doubt and its reason."""
+        if name not in self._meanings:
+            self._meanings[name] = self._meaning(self.info[name])
+        return self._meanings[name]
+
     def _meaning(self, info: ColumnInfo) -> tuple[Doubt, str]:
+        if not len(info.stats.body):
+            return Doubt.MAY_BE_CODES, "it has too few different values"
         if role := self.columns[self.position(info.name)].role:
             return Doubt.NEEDS_NAMING, f"it is a {role} column"
         if semantic_types.coordinate_limit(info):
@@ -132,10 +140,7 @@ class TableFacts:
         if not info.stats.is_whole:
             kind = semantic_types.kind_that_stays(info)
             if kind in ("times", "keys"):
-                return (
-                    Doubt.NEEDS_NAMING,
-                    f"it holds {'dates or times' if kind == 'times' else 'ids'}",
-                )
+                return Doubt.NEEDS_NAMING, f"it holds {'times' if kind == 'times' else 'ids'}"
             return Doubt.NONE, ""
         meaning = semantic_types.meaning_of_whole_numbers(info)
         if meaning == "labels":
@@ -147,7 +152,7 @@ class TableFacts:
 
     def _of_numbers(self, info: ColumnInfo) -> Candidate:
         planned = number_carrier(info, self.position(info.name))
-        doubt, problem = self._meaning(info)
+        doubt, problem = self.meaning(info.name)
         conflicts = tuple(self._conflicts.of(planned))
         if series := find_series(self.survey, self.info).get(info.name):
             conflicts = f"{info.name!r} is {describe_series(*series[:2])}", *conflicts
