@@ -69,7 +69,7 @@ def _embeddings(random, start, rows):
     return pa.table({"id": np.arange(start, start + rows), "embedding": vectors})
 
 
-def _events(path, rows):
+def _events(path, rows, without=()):
     """No fine numbers: ids, times, labels, a count and a duration."""
     import pyarrow.compute as pc
 
@@ -94,7 +94,7 @@ def _events(path, rows):
                 "items": random.poisson(4, count).astype(np.int32),
                 "duration_ms": random.gamma(3, 60, count).astype(np.int32) + 1,
             }
-        )
+        ).drop_columns(list(without))
 
     with pq.ParquetWriter(path, group(0, 1).schema) as writer:
         for start in range(0, rows, GROUP_ROWS):
@@ -116,6 +116,7 @@ MAKERS = {
     "embeddings": lambda path: write(path, _embeddings, GB, 50_000),
     "8 files": lambda path: _files(path, 8, int(2e6 * SCALE)),
     "event log": lambda path: _events(path, 8e6),
+    "short event log": lambda path: _events(path, 8e6, without=["session", "page", "user_id"]),
     "event log × 10": lambda path: _events(path, 8e7),
     "100M rows in a group": _one_row_group,
     "dense × 10": lambda path: write(path, dense, 10 * GB),

@@ -30,7 +30,8 @@ def _check_numbers(planned: PlannedColumn, cells: ValuePair) -> dict[str, Array]
     number = planned.rounded_as(number)
     slack = 4 * number.rounding * np.abs(before) + planned.width * 1e-6
     if planned.printed_decimals is not None:
-        slack += 10.0**-planned.printed_decimals
+        # Printing to the step's own decimals adds no error, and must not excuse a whole step.
+        slack += min(10.0**-planned.printed_decimals, planned.width / 100)
     is_one_step = np.abs(np.abs(after - before) - planned.width) <= slack
     is_spike = np.zeros(len(before), bool)
     for spike in planned.spikes:

@@ -208,6 +208,20 @@ def test_a_number_of_any_type_moves_by_one_step(here, values):
     assert tw.detect(marked, KEY, plan).columns[0].green_share == 1
 
 
+def test_verify_is_exact_where_only_some_prices_passed_through_float32(here):
+    cents = np.where(random.random(ROWS) < 0.2, 70, random.integers(40, 115, ROWS))
+    prices = 100 * widened(cents / 100, 8)
+    pq.write_table(table := pa.table({"id": np.arange(ROWS), "price": prices}), "in.parquet")
+    (plan := rows_plan(table, columns=["price"], rate=0.2)).save("plan")
+    assert (plan.columns[0].printed_decimals, plan.columns[0].spikes) == (0, (70,))
+    pq.write_table(marked := tw.embed(table, KEY, plan), "out.parquet")
+    assert tabwm("verify", "in.parquet", "out.parquet", "--plan", "plan").status == 0
+    halfway = (prices + marked["price"].to_numpy()) / 2
+    pq.write_table(table.set_column(1, "price", pa.array(halfway)), "out.parquet")
+    checked = tabwm("verify", "in.parquet", "out.parquet", "--plan", "plan")
+    assert "did not move by one step" in checked.out
+
+
 def test_data_that_has_left_its_plan_is_not_shipped_in_silence(here):
     plan = rows_plan(table := events(20_000), anchors=[["event_id"]], columns=["duration_ms"])
     in_other_unit = table.set_column(
