@@ -19,7 +19,7 @@ import tabwm_fast as tw
 from tabwm_fast.formats.compression import COMPRESSIONS
 from tabwm_fast.schemes.plan import plan_from_json
 from tests.nests import nests
-from tests.support import delicate, key_number, orders, tabwm
+from tests.support import delicate, key_number, orders, rows_plan, tabwm
 
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
@@ -160,6 +160,8 @@ def plan_seeds(folder):
         plan = tw.fit(orders(), ["price", "score", "total"], m=5, **options)
         yield json.dumps(plan.to_dict()).encode()
     yield json.dumps(tw.fit(TICKS).to_dict()).encode()
+    for options in ({"columns": ["price", "score", "total"]}, {"drop_rows": True}):
+        yield json.dumps(rows_plan(orders(), rate=0.3, **options).to_dict()).encode()
 
 
 def ledger_seeds(folder):

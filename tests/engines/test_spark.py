@@ -13,7 +13,7 @@ from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.formats.parquet.checks import assert_same_structure
 from tests.manual import examples, run_examples
 from tests.nests import LEAVES, NAMED, nests, taken_apart
-from tests.support import ROOT, delicate, long_table, orders, tabwm
+from tests.support import ROOT, delicate, events, long_table, orders, rows_plan, tabwm
 
 pytestmark = pytest.mark.slow
 
@@ -81,6 +81,23 @@ def test_series_bands_and_codes(spark, key, tmp_path):
     pq.write_table(table := long_table(), tmp_path / "in.parquet")
     marked = tw.embed(spark.read.parquet(str(tmp_path / "in.parquet")), key)
     assert marked.toArrow().equals(tw.embed(table, key))
+
+
+@pytest.mark.parametrize("options", [{}, {"columns": ["at", "kind"]}, {"drop_rows": True}])
+def test_the_rows_scheme(spark, key, tmp_path, options):
+    table = events(20_000)
+    table = table.set_column(1, "at", table["at"].cast(pa.timestamp("us", "UTC")))
+    pq.write_table(table, tmp_path / "in.parquet")
+    frame = spark.read.parquet(str(tmp_path / "in.parquet"))
+    plan, local = rows_plan(frame, **options), rows_plan(table, **options)
+    assert (plan.columns, plan.row_rules) == (local.columns, local.row_rules)
+    marked = tw.embed(frame.repartition(3), key.for_recipient("b"), plan)
+    expected = tw.embed(table, key.for_recipient("b"), plan)
+    assert marked.schema == frame.schema
+    assert marked.toArrow().sort_by("event_id").to_pylist() == expected.to_pylist()
+    assert tw.trace(marked, key, ["a", "b"], plan) == tw.trace(expected, key, ["a", "b"], plan)
+    renamed = marked.toDF(*"abcdef")
+    assert [each.recipient for each in tw.trace(renamed, key, ["a", "b"], plan)] == ["b"]
 
 
 def test_detection_adds_the_partitions_tallies_and_collects_no_rows(spark, key):
