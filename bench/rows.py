@@ -8,12 +8,12 @@ import time
 from bench import data
 from bench.common import figure, markdown, publish
 from tabwm_fast.job import available_threads
-from tabwm_fast.speed.peers import SCAN
+from tabwm_fast.speed.peers import READ
 from tabwm_fast.speed.timing import DETECT, EMBED, Task, measure, prepare, remove
 
 ROUNDS = 5
 # Each task, its peer, and the most that their ratio should be with carriers and with dropped rows.
-TARGETS = [(EMBED, "Polars copy", 0.7, 1.7), (DETECT, SCAN, 2, 2)]
+TARGETS = [(EMBED, "Polars copy", 0.7, 1.7), (DETECT, READ, 2, 2)]
 
 
 def by_turns(tasks):
@@ -41,7 +41,7 @@ def rows(scratch):
                     workload,
                     name.split()[0] + ", dropping rows" * drop_rows,
                     figure(ours),
-                    "Polars read" if peer == SCAN else peer,
+                    peer,
                     f"{ours / theirs:.2f}",
                     targets[drop_rows],
                 ]

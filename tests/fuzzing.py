@@ -19,12 +19,13 @@ import tabwm_fast as tw
 from tabwm_fast.formats.compression import COMPRESSIONS
 from tabwm_fast.schemes.plan import plan_from_json
 from tests.nests import nests
-from tests.support import delicate, key_number, orders, rows_plan, tabwm
+from tests.support import delicate, events, key_number, orders, rows_plan, tabwm
 
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
 TICKS = delicate(300).select(["future", "people", "shelf"])
 PLAN = tw.fit(orders(), m=5)
+EVENTS = events(300)
 LEAK = tw.embed(orders(60), KEY.for_recipient("a"), PLAN)
 refusal = contextlib.suppress(tw.TabwmError)
 
@@ -74,6 +75,7 @@ def try_plan(content, folder):
     with refusal:
         plan = tw.Plan.load(path)
         table = TICKS if "future" in (column.name for column in plan.columns) else TABLE
+        table = EVENTS if plan.row_rules else table
         json.dumps(tw.detect(table, KEY, plan).to_dict(), allow_nan=False)
         tw.embed(table, KEY, plan).validate(full=True)
         return True
@@ -160,8 +162,8 @@ def plan_seeds(folder):
         plan = tw.fit(orders(), ["price", "score", "total"], m=5, **options)
         yield json.dumps(plan.to_dict()).encode()
     yield json.dumps(tw.fit(TICKS).to_dict()).encode()
-    for options in ({"columns": ["price", "score", "total"]}, {"drop_rows": True}):
-        yield json.dumps(rows_plan(orders(), rate=0.3, **options).to_dict()).encode()
+    for options in ({"columns": ["at", "kind", "items"]}, {"drop_rows": True}):
+        yield json.dumps(rows_plan(EVENTS, rate=0.3, **options).to_dict()).encode()
 
 
 def ledger_seeds(folder):

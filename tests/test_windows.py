@@ -26,6 +26,7 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_every_verb_without_the_posix_calls():
     assert python(WITHOUT_POSIX, EVERY_VERB, GOLDEN) == "every verb works"
 

@@ -10,6 +10,7 @@ from typing import Any
 from tabwm_fast import api
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.schemes import scheme_named
 from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.plan import require_markable
 from tabwm_fast.speed import peers, workloads
@@ -43,9 +44,12 @@ class Benchmark:
 
 
 def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None]) -> Benchmark:
-    rivals = [*peers.COPIES, peers.SCAN] if peers.is_parquet(task.source) else ["plain copy"]
+    by_rows = scheme_named(str(task.choices["scheme"])).works_on_rows
+    own = [EMBED, DETECT] if by_rows else [EMBED, DETECT, DETECT_ALONE]
+    scan = peers.READ if by_rows else peers.SCAN
+    rivals = [*peers.COPIES, scan] if peers.is_parquet(task.source) else ["plain copy"]
     timings, notes = {}, []
-    for name in (EMBED, DETECT, DETECT_ALONE, *rivals):
+    for name in (*own, *rivals):
         if name in rivals and not peers.is_installed(name):
             notes.append(f"{name} was left out: pip install {name.split()[0].lower()}")
             continue
@@ -59,7 +63,7 @@ def _measure_all(task: Task, shown: str | None, announce: Callable[[str], None])
     rows = json.loads(Path(task.scratch, "plan").read_text())["rows"]
     size, results = Path(task.source).stat().st_size, []
     for name, (seconds, peak) in timings.items():
-        ours = timings[DETECT if name == peers.SCAN else EMBED].seconds
+        ours = timings[DETECT if name == scan else EMBED].seconds
         ratio = ours / seconds if name in rivals else None
         rates = rows / seconds, size / seconds / 1e9
         results.append(Measurement(name, seconds, *rates, peak, ratio))

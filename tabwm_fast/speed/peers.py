@@ -120,10 +120,9 @@ def polars_sum(source: str, columns: Sequence[str] | None) -> None:
 
 
 def polars_read(source: str, columns: Sequence[str]) -> None:
-    """For a mark by rows, whose columns may hold text: decode these, and keep their maxima."""
-    import polars as pl
-
-    _scan(source).select(pl.col(columns).max()).collect(engine="streaming")
+    """For a mark by rows, whose columns may hold text: decode these, and keep nothing."""
+    for _ in _scan(source).select(columns).collect_batches():
+        pass
 
 
 COPIES: dict[str, Callable[[str, str, str, int], None]] = {
@@ -132,7 +131,7 @@ COPIES: dict[str, Callable[[str, str, str, int], None]] = {
     "pyarrow copy": pyarrow_copy,
     "plain copy": plain_copy,
 }
-SCAN, SCAN_ALL = "Polars sum", "Polars sum of all numbers"
+SCAN, SCAN_ALL, READ = "Polars sum", "Polars sum of all numbers", "Polars read"
 
 
 def is_installed(peer: str) -> bool:

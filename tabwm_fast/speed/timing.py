@@ -66,10 +66,10 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         codec = "" if task.name == "plain copy" else peers.codec_of(task.source)
         arguments = task.source, str(copy), codec, task.threads
         return lambda: peers.COPIES[task.name](*arguments), copy
-    if task.name in (peers.SCAN, peers.SCAN_ALL):
+    if task.name in (peers.SCAN, peers.SCAN_ALL, peers.READ):
         saved = tw.Plan.load(plan_path)
         names = [column.name for column in saved.columns]
-        if saved.row_rules and task.name == peers.SCAN:
+        if saved.row_rules and task.name == peers.READ:
             names += [name for anchor in saved.row_rules.anchors for name in anchor.columns]
             return lambda: peers.polars_read(str(marked), list(dict.fromkeys(names))), None
         summed = names if task.name == peers.SCAN else None

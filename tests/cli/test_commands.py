@@ -61,6 +61,7 @@ print(sorted({"numba", "numpy", "pyarrow"} & set(sys.modules)))
     assert python(code).endswith("\n[]")
 
 
+@pytest.mark.slow
 def test_only_a_report_imports_jinja2_and_cached_kernels_need_no_platformdirs():
     code = """
 import sys, tabwm_fast.cli as cli
@@ -73,6 +74,7 @@ for words in ("embed export.parquet m --force", "detect m", "detect m --report r
     assert loaded == ["loaded:", "loaded:", "loaded: jinja2"]
 
 
+@pytest.mark.slow
 def test_cached_kernels_are_loaded_without_the_imports_of_the_compiler():
     code = """
 import sys, tabwm_fast.cli as cli

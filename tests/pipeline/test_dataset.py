@@ -175,6 +175,7 @@ def test_the_report_says_when_much_could_not_be_marked(key):
     assert "much of column 'weight'" in warning
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("suffix", [".csv", ""])
 @pytest.mark.parametrize("verb", ["embed", "release", "detect"])
 def test_each_csv_file_is_sniffed_once(key, monkeypatch, verb, suffix):

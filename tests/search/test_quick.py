@@ -42,6 +42,7 @@ def write_ipc(table, path):
     pyarrow.feather.write_feather(table, path, chunksize=5000)
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("has_plan", [True, False])
 @pytest.mark.parametrize(
     ("name", "write", "most"),
@@ -85,6 +86,7 @@ def test_tables_in_memory(large, convert):
     assert (result.detected, result.from_sample, result.bytes_read) == (True, True, None)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("write", [write_parquet, write_dataset, pyarrow.csv.write_csv])
 @pytest.mark.parametrize("has_plan", [True, False])
 def test_a_mark_that_the_sample_misses_is_found_at_nine_tenths_of_alpha(here, write, has_plan):
@@ -107,6 +109,7 @@ def test_without_a_plan_the_sample_has_the_one_marked_column_of_twenty(position)
     assert tw.detect(marked, KEY, quick=True).from_sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [pq.write_table, pyarrow.csv.write_csv])
 def test_no_share_of_a_pipe_is_said_to_be_read(here, write):
     write(tw.embed(orders(), KEY), "leak")

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tabwm_fast.speed import bench, peers, timing
-from tests.support import orders, tabwm
+from tests.support import contacts, orders, tabwm
 
 
 @pytest.mark.slow
@@ -33,6 +33,15 @@ def test_it_times_each_task_on_the_users_file(here, monkeypatch):
     names = [timing.EMBED, timing.DETECT, timing.DETECT_ALONE, *peers.COPIES, peers.SCAN]
     assert ([row["name"] for row in result["results"]], result["rows"]) == (names, 3000)
     assert sorted(os.listdir()) == ["in.parquet", "owner.key"]
+
+
+def test_it_times_a_mark_by_rows(here, monkeypatch):
+    monkeypatch.setattr(bench, "measure", timing._run)
+    pq.write_table(contacts(), "in.parquet")
+    options = ["--scheme", "rows", "--drop-rows", "--repeats", "1", "--scratch", ".", "--json"]
+    results = tabwm("bench", "in.parquet", *options).json["results"]
+    names = [timing.EMBED, timing.DETECT, *peers.COPIES, peers.READ]
+    assert [row["name"] for row in results] == names
 
 
 @pytest.mark.parametrize("peer", peers.COPIES)

@@ -169,7 +169,7 @@ class DecodedPages:
         return stored
 
     def _data_pages(self) -> Ints:
-        return ((self.role == page.PLAIN_VALUES) | (self.role == page.INDICES)).nonzero()[0]
+        return np.flatnonzero((self.role == page.PLAIN_VALUES) | (self.role == page.INDICES))
 
     def as_rows(self, size: int) -> tuple[Array, Array | None]:
         """One flat chunk: an item of this size for each row, and which rows are not null."""

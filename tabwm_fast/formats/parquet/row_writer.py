@@ -201,6 +201,8 @@ class RowWriter:
                 encoded.data[at : at + n] for at, n in zip_arrays(encoded.starts, encoded.sizes)
             )
             done.add_metas(encoded)
+            # pyarrow's allocator would keep the freed buffers for a while, some 100 MB of them.
+            pa.default_memory_pool().release_unused()
         return buffers, done
 
     def _spliced(self, piece: _Piece, copy: int) -> tuple[list[Any], _Written]:

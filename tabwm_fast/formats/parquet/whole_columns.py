@@ -36,7 +36,7 @@ def column_sizes(footer: Footer) -> Ints:
 
 def _decoded(file: RangeReader, footer: Footer, job: Job, chunk: int, field: pa.Field) -> Any:
     """The chunk as an array; or None if it is left to pyarrow."""
-    kind, size = field.type, _STORED_SIZES.get(int(footer.physical[chunk]))
+    kind, size = field.type, _STORED_SIZES.get(int(footer.physical[chunk]), 0)
     is_plain = is_time(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind)
     if not (is_plain and size == kind.byte_width and footer.direct[chunk]):
         return None

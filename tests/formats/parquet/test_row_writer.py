@@ -89,6 +89,7 @@ def schema_of(path):
     return str(metadata.schema).split("\n", 1)[1], metadata.metadata, metadata.created_by
 
 
+@pytest.mark.sweep(quick=6)
 @each_way
 @pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("route", ["pyarrow", "own decoder", "large groups"])

@@ -39,6 +39,7 @@ DIALECTS = {
 }
 
 
+@pytest.mark.sweep(quick=6)
 @pytest.mark.parametrize(
     "options", [{"columns": ["label", "count", "at"]}, {"drop_rows": True}], ids=["cells", "rows"]
 )

@@ -33,6 +33,7 @@ def named(leak, key, plan):
     return sorted(accused.recipient for accused in tw.trace(leak, key, NAMES, plan))
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(
     ("make", "options", "rows"),
     [
@@ -104,6 +105,7 @@ def test_two_merged_copies_name_both(key, options):
     assert named(pa.concat_tables([first, second]), key, plan) == NAMES[:2]
 
 
+@pytest.mark.sweep(quick=1)
 @each_way
 def test_five_interleaved_copies_name_all_five(key, options):
     plan = rows_plan(table := events(200_000), **options)
@@ -119,6 +121,7 @@ def with_repeats(table):
     return table.take(np.where(rows % 2, rows, random.integers(300, size=len(table))))
 
 
+@pytest.mark.sweep(quick=1)
 @each_way
 @pytest.mark.parametrize("is_marked", [False, True], ids=["unmarked", "innocent recipients"])
 @pytest.mark.parametrize("is_renamed", [False, True], ids=["", "renamed"])
@@ -177,6 +180,7 @@ TEXT_FORMS = {
 }
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("form", TEXT_FORMS)
 def test_a_table_of_text_is_found_in_any_form(here, key, form):
     anchors = [["email", "city"]] if form == "partitions" else None

@@ -84,6 +84,7 @@ ENGINES = {
 }
 
 
+@pytest.mark.sweep(quick=8)
 @each_way
 @pytest.mark.parametrize("engine", ENGINES)
 def test_engines(engine, way):
@@ -123,6 +124,7 @@ FORMATS = {
 }
 
 
+@pytest.mark.sweep(quick=6)
 @each_way
 @pytest.mark.parametrize("source", FORMATS)
 def test_formats(here, source, way):

@@ -163,6 +163,7 @@ def run_the_proposal(outcome, lead):
     return command
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize(
     ("make", "rows", "given", "ending"),
     [
@@ -189,6 +190,7 @@ def test_the_warning_of_a_weak_mark_proposes_one_too(here):
     run_the_proposal(done, "This would give proof")
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("options", [{}, {"drop_rows": True}])
 @pytest.mark.parametrize("name", TABLES)
 def test_real_tables(key, name, options):
