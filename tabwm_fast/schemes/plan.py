@@ -27,6 +27,8 @@ MAX_PLAN_BYTES = 64 << 20
 MAX_SPIKES = 128
 SALT_BYTES, MOST_ANCHORS, MOST_PAIRS, MAX_RATE = 16, 3, 1024, 0.5
 _SALT = re.compile(f"[0-9a-f]{{{2 * SALT_BYTES}}}")
+# Of the surrogates in a label, only U+DC80 to U+DCFF stand for bytes that are not UTF-8.
+_NO_BYTE = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 _SINCE_VERSION_2 = ("floor", "tick", "phase", "kept_steps", "group", "advice")
 # These are written only where they are set.
 _RARE_SINCE_VERSION_3 = {
@@ -420,6 +422,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
         _list_of(list)(value)
         and len(value) <= MOST_PAIRS
         and all(len(pair) == 2 and _list_of(str)(pair) for pair in value)
+        and not any(_NO_BYTE.search(label) for pair in value for label in pair)
     ),
     "columns": lambda value: _list_of(str)(value) and len(value) > 0,
     "kind": lambda value: value in get_args(CellKind),

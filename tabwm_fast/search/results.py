@@ -18,9 +18,13 @@ from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger import Release
-from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest, scheme_of
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 from tabwm_fast.schemes.plan import Plan
 
+_RESTORE_ANCHORS = (
+    "rows are chosen by {}: if those values were renumbered or rewritten, restore them, with any"
+    " dates written as 2024-03-31 12:00:00"
+)
 # A "not found" shows the first detector's columns, unless another reached this log10 p.
 _NEAR_MISS = -3.0
 _MOST_HINTS = 12
@@ -270,17 +274,19 @@ def suggestions(
     notes: Iterable[TabwmWarning], plans: Sequence[Plan], is_rescaled: bool, has_original: bool
 ) -> tuple[str, ...]:
     """What else to try after a "not found". The original shows all that --rescaled would."""
-    by_rows = [scheme_of(plan).works_on_rows for plan in plans]
-    if any(note.code == _NOTHING_TO_TEST for note in notes) or (plans and all(by_rows)):
+    if any(note.code == _NOTHING_TO_TEST for note in notes):
         return ()
-    covers_scaling = is_rescaled or has_original
+    rules = [plan.row_rules for plan in plans if plan.row_rules]
+    names = dict.fromkeys(n for own in rules for anchor in own.anchors for n in anchor.columns)
+    restoring = (_RESTORE_ANCHORS.format(listed(names)),) if names else ()
+    if plans and len(rules) == len(plans):
+        return restoring
+    covers_scaling, has_plan = is_rescaled or has_original, bool(plans)
     was_given = {
-        "--plan PLAN finds renamed columns, and the paper's schemes. " + NEEDS_ITS_PLAN: bool(
-            plans
-        ),
+        f"--plan PLAN finds renamed columns, and the paper's schemes. {NEEDS_ITS_PLAN}": has_plan,
         "--rescaled finds columns that were converted, shifted or standardised": covers_scaling,
         "--original PATH finds the mark under noise and rounding, given the unmarked table": (
             has_original
         ),
     }
-    return tuple(option for option in was_given if not was_given[option])
+    return *(option for option in was_given if not was_given[option]), *restoring

@@ -14,6 +14,7 @@ from tabwm_fast.arrow.cells import from_numpy, number_type, texts_of, to_numpy
 from tabwm_fast.arrow.edits import cells_at, with_cells, with_labels
 from tabwm_fast.arrow.numbers import numbers_in, plain_array
 from tabwm_fast.arrow.times import is_time, nanoseconds_in_unit, seconds_in, shifted_times
+from tabwm_fast.errors import PlanMismatchError
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.schemes.plan import Anchor, PlannedColumn
@@ -191,9 +192,15 @@ class LabelCarrier:
 
     def flipped(self, array: pa.Array, rows: Ints, goes_up: Array) -> tuple[pa.Array, int]:
         others = self._labels.take(from_numpy(self._places(cells_at(array, rows)) ^ 1))
-        if pa.types.is_dictionary(array.type):
-            array = with_labels(array, self._labels)
-        return with_cells(array, rows, others), len(rows)
+        try:
+            if pa.types.is_dictionary(array.type):
+                array = with_labels(array, self._labels)
+            return with_cells(array, rows, others), len(rows)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise PlanMismatchError(
+                f"planned column {self.planned.name!r} now has type {array.type}, which cannot hold"
+                " its planned labels; cast it back, or fit a new plan"
+            ) from None
 
 
 Carrier = NumberCarrier | LabelCarrier

@@ -240,6 +240,9 @@ def test_not_found_says_what_is_lacking(key):
         (marked[:300], "too few distinct rows"),
     ):
         assert words in " ".join(tw.detect(leak, key, plan).warnings)
+    renumbered = marked.set_column(0, "event_id", pa.array(np.arange(len(marked))))
+    (suggestion,) = tw.detect(renumbered, key, plan).suggestions
+    assert "chosen by 'event_id': if those values were renumbered" in suggestion
 
 
 def test_thirty_rows_give_proof_at_the_highest_rate():

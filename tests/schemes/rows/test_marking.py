@@ -245,6 +245,12 @@ def test_data_that_has_left_its_plan_is_not_shipped_in_silence(here):
         tw.embed(table.drop_columns("event_id"), KEY, plan)
 
 
+def test_a_column_that_cannot_hold_its_labels_is_refused():
+    plan = rows_plan(pa.table({"id": range(4000), "size": ["1", "xl"] * 2000}), columns=["size"])
+    with pytest.raises(tw.TabwmError, match="'size' now has type int64, which cannot hold its"):
+        tw.embed(pa.table({"id": range(4000), "size": [1] * 4000}), KEY, plan)
+
+
 def test_an_anchor_that_became_one_value_is_not_dropped_in_silence():
     plan = rows_plan(table := events(4000), anchors=[["event_id"]], drop_rows=True)
     ids = table["event_id"].to_numpy()

@@ -208,6 +208,7 @@ def test_a_damaged_plan_is_refused(here):
         tree | {"row_rules": rules | {"anchors": []}},
         tree | {"row_rules": rules | {"drop_rows": True}},
         tree | {"columns": [first | {"width": 3.0}]},
+        tree | {"columns": [first | {"pairs": [["a", "\ud800"]]}]},
         tree | {"scheme": "ladder"},
         {name: value for name, value in tree.items() if name != "row_rules"},
     ):
