@@ -139,7 +139,10 @@ def _carriers(plan: Plan, counts: Sequence[ColumnReport] = ()) -> Iterator[str]:
 def _of_row_rules(plan: Plan, rules: RowRules) -> Iterator[str]:
     from tabwm_fast.schemes.rows.proof import rows_for_proof
 
-    anchors = "; or by ".join(listed(anchor.columns, MOST_ROWS) for anchor in rules.anchors)
+    anchors = "; or by ".join(
+        listed(anchor.columns, MOST_ROWS) + (" together" if len(anchor.columns) > 1 else "")
+        for anchor in rules.anchors
+    )
     needed = "one such anchor and a carrier" if plan.columns else "one such anchor"
     yield f"Rows are chosen by {anchors}. A leak must keep {needed}."
     yield (
