@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 Options = dict[str, Any]
 _OWNERS_KEY = "tabwm.key"
-SELECTION: tuple[str, ...] = (
+SELECTION = (
     "columns",
     "exclude",
     "m",
@@ -32,8 +32,10 @@ SELECTION: tuple[str, ...] = (
     "scheme",
     "one_step",
     "together",
+    "anchors",
+    "rate",
+    "drop_rows",
 )
-SELECTION += ("anchors", "rate", "drop_rows")
 
 
 def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
