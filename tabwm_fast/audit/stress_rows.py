@@ -96,7 +96,7 @@ def stress_rows(
     require_markable(plan := scheme.repeatable(scheme.fit(source, choices), key))
     assert plan.row_rules
     anchors = [anchor.columns for anchor in plan.row_rules.anchors]
-    in_anchors = {name for anchor in anchors for name in anchor}
+    in_anchors = set(plan.row_rules.anchor_columns)
     original = _first_rows(source, plan, in_anchors, rows)
     marked, _ = mark_batch(keyed_plan(key, plan, None).bind(columns_of(original.schema)), original)
     random, outcomes = np.random.default_rng(0), []

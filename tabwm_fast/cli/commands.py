@@ -212,7 +212,7 @@ def detect(src: str, **options: Any) -> int:
         how = _how(options) | {"test": options["test"], "quick": options["quick"]}
         result = api.detect(src, key, plan, options["alpha"], **how)
         if html:
-            html.save([result], result.warnings, tested=None, plan=plan)
+            html.save([result], result.warnings, tested=None, plans=[plan] if plan else [])
     lines = summaries.of_detection(result, options["quick"])
     show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
@@ -249,9 +249,9 @@ def trace(src: str, **options: Any) -> int:
     notes = [each.message for each in caught if isinstance(each.message, TabwmWarning)]
     messages = list(map(str, notes))
     tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
-    if html:
-        html.save(accused, messages, tested, plan)
     plans = [*(ledger.plans.values() if ledger else ()), *filter(None, [plan])]
+    if html:
+        html.save(accused, messages, tested, plans)
     given = plans, options["rescaled"], options["original"] is not None
     untried = () if accused else suggestions(notes, *given)
     result = {

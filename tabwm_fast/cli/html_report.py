@@ -101,11 +101,10 @@ class HtmlReport:
         results: Sequence[Detection | Accusation],
         notes: Sequence[str],
         tested: int | None,
-        plan: Plan | None,
+        plans: Sequence[Plan],
     ) -> None:
         """Write the report of one detection, or of a trace that `tested` so many recipients."""
         options = self._options
-        plans = [*(self._ledger.plans.values() if self._ledger else ()), *filter(None, [plan])]
         reading = read_options(options["threads"], None, csv_of(options), plans)
         digests = {label: _digests(each, reading) for label, each in self._inputs.items()}
         tables, rows, columns = extent_of(self._inputs["File"], reading)

@@ -167,6 +167,11 @@ class RowRules:
     drop_rows: bool
     salt: bytes = field(repr=False)
 
+    @property
+    def anchor_columns(self) -> list[str]:
+        """The columns of all the anchors, each once."""
+        return list(dict.fromkeys(name for anchor in self.anchors for name in anchor.columns))
+
 
 ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 

@@ -277,7 +277,7 @@ def suggestions(
     if any(note.code == _NOTHING_TO_TEST for note in notes):
         return ()
     rules = [plan.row_rules for plan in plans if plan.row_rules]
-    names = dict.fromkeys(n for own in rules for anchor in own.anchors for n in anchor.columns)
+    names = dict.fromkeys(name for own in rules for name in own.anchor_columns)
     restoring = (_RESTORE_ANCHORS.format(listed(names)),) if names else ()
     if plans and len(rules) == len(plans):
         return restoring

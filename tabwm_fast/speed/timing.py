@@ -70,7 +70,7 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         saved = tw.Plan.load(plan_path)
         names = [column.name for column in saved.columns]
         if saved.row_rules and task.name == peers.READ:
-            names += [name for anchor in saved.row_rules.anchors for name in anchor.columns]
+            names += saved.row_rules.anchor_columns
             return lambda: peers.polars_read(str(marked), list(dict.fromkeys(names))), None
         summed = names if task.name == peers.SCAN else None
         return lambda: peers.polars_sum(str(marked), summed), None

@@ -349,12 +349,13 @@ class ParquetFile(TableFile):
         """For joined files, `sinks` has one for each file of each copy, copy after copy."""
         footer, copies = self._footer, []
         markers = [keyed.bind(self.columns) for keyed in plans]
-        for number, marker in enumerate(markers):
-            if (rules := marker.cell_rules()) is None:
-                from tabwm_fast.formats.parquet.row_writer import RowWriter
+        if markers[0].cell_rules() is None:
+            from tabwm_fast.formats.parquet.row_writer import RowWriter
 
-                return RowWriter(self._file, footer, markers, self.job).write(sinks)
-            positions = {n: leaf.position for n, leaf in footer.leaves.items()}
+            return RowWriter(self._file, footer, markers, self.job).write(sinks)
+        positions = {n: leaf.position for n, leaf in footer.leaves.items()}
+        for number, marker in enumerate(markers):
+            rules = marker.cell_rules() or {}
             by_leaf = {n: rules[at] for n, at in positions.items() if at in rules}
             first = number * footer.file_count
             copies.append(MarkedCopy(by_leaf, sinks[first : first + footer.file_count]))

@@ -135,15 +135,18 @@ class RowWriter:
         has_rows = self._footer.group_rows[group] > 0
         return _Piece(group, read, read(self._reads, False) if has_rows else pa.table({}))
 
+    def _batches_for(self, piece: _Piece, marker: BatchMarker) -> Iterator[list[pa.Array]]:
+        """The piece's inputs in batches, with their columns in the marker's order."""
+        for batch in piece.inputs.to_batches(_BATCH_ROWS):
+            yield [batch.column(self._reads.index(at)) for at in marker.reads]
+
     def _marked(
         self, piece: _Piece, marker: BatchMarker, totals: Totals
     ) -> dict[int, pa.ChunkedArray]:
         """The written columns by position, as they are stored."""
         chunks: dict[int, list[pa.Array]] = {position: [] for position in marker.writes}
-        for batch in piece.inputs.to_batches(_BATCH_ROWS):
-            arrays, counts = marker.mark(
-                [batch.column(self._reads.index(at)) for at in marker.reads]
-            )
+        for batch in self._batches_for(piece, marker):
+            arrays, counts = marker.mark(batch)
             add_counts(totals.counts, counts)
             for position, array in zip(marker.writes, arrays, strict=True):
                 chunks[position].append(array)
@@ -161,10 +164,8 @@ class RowWriter:
 
     def _kept(self, piece: _Piece, marker: BatchMarker, totals: Totals) -> Array:
         flags = []
-        for batch in piece.inputs.to_batches(_BATCH_ROWS):
-            kept, counts = marker.kept_rows(
-                [batch.column(self._reads.index(at)) for at in marker.reads]
-            )
+        for batch in self._batches_for(piece, marker):
+            kept, counts = marker.kept_rows(batch)
             add_counts(totals.counts, counts)
             flags.append(kept)
         return np.concatenate(flags)

@@ -154,8 +154,7 @@ class KeyedRows(KeyedPlan):
 
 
 def anchor_names(plan: Plan) -> str:
-    anchors = rules_of(plan).anchors
-    return listed(dict.fromkeys(name for anchor in anchors for name in anchor.columns))
+    return listed(rules_of(plan).anchor_columns)
 
 
 def count_warnings(plan: Plan, counts: Mapping[str, Counts], is_whole: bool) -> Iterator[str]:

@@ -137,7 +137,7 @@ def _how_to_name(name: str) -> str:
 
 def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator[SkippedColumn]:
     reasons, carriers = unusable(facts.columns), {column.name for column in plan.columns}
-    anchors = {name for anchor in rules_of(plan).anchors for name in anchor.columns}
+    anchors = rules_of(plan).anchor_columns
     for name in (column.name for column in facts.columns if column.name not in carriers):
         is_named, remedy = name in selection.carriers, ""
         if selection.drop_rows:
