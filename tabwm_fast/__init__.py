@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tabwm_fast.old_pickles import forward_moved_modules
 
 if TYPE_CHECKING:
-    from tabwm_fast.api import detect, embed, embed_file, fit, release, tally, trace
+    from tabwm_fast.api import Ledger, detect, embed, embed_file, fit, release, tally, trace
     from tabwm_fast.errors import TabwmError, TabwmWarning
     from tabwm_fast.formats.csv_options import CsvOptions
     from tabwm_fast.model.key import Key
@@ -22,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CsvOptions",
     "Key",
+    "Ledger",
     "Marker",
     "Plan",
     "TabwmError",

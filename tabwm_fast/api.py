@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
 from tabwm_fast import __version__
@@ -11,24 +12,106 @@ from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
-from tabwm_fast.model.key import Key, recipient_names
+from tabwm_fast.model.key import Key, recipient_name, recipient_names
 from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.pipeline.dataset import open_path
-from tabwm_fast.pipeline.ledger import Ledger, ledger_at
+from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
+from tabwm_fast.pipeline.ledger.reading import ledger_at, read_ledgers
+from tabwm_fast.pipeline.ledger.writing import CopyFiles, RecordedPlan, ledger_writer, line_fields
 from tabwm_fast.pipeline.release import destinations, write_copies
 from tabwm_fast.pipeline.writing import Copy, WriteOptions
 from tabwm_fast.schemes import DEFAULT_RATE, scheme_named
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
-from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.schemes.report import Report
-from tabwm_fast.search.ledger_index import LedgerIndex
 from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import read_options, tally_every_table
-from tabwm_fast.storage.location import PathOrUri, locate
+from tabwm_fast.search.tracing import Trace, run_trace
+from tabwm_fast.storage.location import Location, PathOrUri, locate
+from tabwm_fast.storage.uri import parse_uri
+
+MADE_BY = f"tabwm-fast {__version__}"
+
+
+class Ledger:
+    """The record of who got each copy: a local file, or a folder on a disk or in a store.
+
+    A path that is a folder, or ends in "/", is a folder, to which any number of hosts may add at
+    once. Iterating reads the ledger anew, and gives its copies, oldest first.
+    """
+
+    def __init__(self, path: PathOrUri, *, filesystem: Any = None) -> None:
+        self._location = ledger_at(path, filesystem)
+        # A server records many copies under one plan, which is slow to convert if it is wide.
+        self._latest_plan: RecordedPlan | None = None
+
+    def __iter__(self) -> Iterator[Release]:
+        contents = read_ledgers([self._location])
+        _warn(contents.warnings())
+        return iter(contents.releases)
+
+    def record(
+        self,
+        key: Key,
+        recipient: str,
+        plan: Plan,
+        *,
+        note: str | None = None,
+        rows: int | None = None,
+    ) -> None:
+        """Enter a copy that is made in memory, as by `embed(data, key.for_recipient(name), plan)`.
+
+        `key` is the owner's, not the recipient's. The line is stored when this returns, so call it
+        before the copy is sent.
+        """
+        require_key_and_plan(key, plan)
+        if plan is None:
+            raise TabwmError("a copy is recorded with the plan that marks it; use fit(source)")
+        require_markable(plan)
+        check_recordable(name := recipient_name(recipient), note)
+        if rows is not None and not (isinstance(rows, Integral) and rows >= 0):
+            raise TabwmError(f"rows must be a whole number of 0 or more, not {rows!r:.60}")
+        recorded = self._latest_plan
+        if recorded is None or recorded.plan is not plan:
+            recorded = self._latest_plan = RecordedPlan(plan)
+        writer, count = ledger_writer(self._location, recorded), rows if rows is None else int(rows)
+        writer.add(line_fields(key, name, CopyFiles(), count, note, MADE_BY))
+        writer.flush()
+
+    def __repr__(self) -> str:
+        return f"Ledger({self._location.shown!r})"
+
+
+LedgerOrPath = Ledger | PathOrUri
+
+
+def _ledger_location(ledger: LedgerOrPath, filesystem: Any) -> Location:
+    if isinstance(ledger, Ledger):
+        return ledger._location
+    # The tables' filesystem does not serve a plain path, nor a URI that names its own store.
+    uri = parse_uri(ledger) if isinstance(ledger, str) else None
+    return ledger_at(ledger, filesystem if uri and not (uri.credentials or uri.query) else None)
+
+
+def _ledgers(given: Any, filesystem: Any) -> list[Location]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, Ledger | str | bytes)
+    if not (ledgers := list(given) if is_several else [given]):
+        raise TabwmError("the list of ledgers is empty; give at least one")
+    return [_ledger_location(ledger, filesystem) for ledger in ledgers]
+
+
+def _keys(given: Any, plan: object) -> list[Key]:
+    """One key or several, as a list without repeats. It checks the plan too."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    if not (keys := list(given) if is_several else [given]):
+        raise TabwmError("the list of keys is empty; give at least one")
+    for key in keys:
+        require_key_and_plan(key, plan)
+    return list(dict.fromkeys(keys))
 
 
 @contextmanager
@@ -149,7 +232,8 @@ def release(
     recipients: Iterable[str],
     plan: Plan | PlanOptions | None = None,
     *,
-    ledger: PathOrUri | None = None,
+    ledger: LedgerOrPath | None = None,
+    note: str | None = None,
     force: bool = False,
     resume: bool = False,
     threads: int | None = None,
@@ -158,14 +242,14 @@ def release(
 ) -> list[Report]:
     """Write a copy of a file or a dataset for each recipient, under one plan.
 
-    "{recipient}" in `dst` stands for a safe form of each name. `ledger` is a local file that gets a
-    line for each finished copy. `resume` keeps the copies that an interrupted run finished.
+    "{recipient}" in `dst` stands for a safe form of each name. `ledger` gets a line for each
+    finished copy, with the `note`. `resume` keeps the copies that an interrupted run finished.
     """
     require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
     names = recipient_names(recipients)
     copies = list(map(Copy, destinations(dst, names, filesystem), names))
-    location = None if ledger is None else ledger_at(ledger)
-    options = WriteOptions(force, resume, location, made_by=f"tabwm-fast {__version__}")
+    location = None if ledger is None else _ledger_location(ledger, filesystem)
+    options = WriteOptions(force, resume, location, made_by=MADE_BY, note=note)
     source, job, given = locate(src, filesystem), Job.start(threads), plan or PlanOptions()
     return write_copies(source, copies, key, given, job, CsvOptions.given(csv), options)
 
@@ -187,7 +271,7 @@ def tally(
 
 def detect(
     source: Any,
-    key: Key,
+    key: Key | Iterable[Key],
     plan: Plan | None = None,
     alpha: float = 1e-6,
     *,
@@ -200,15 +284,14 @@ def detect(
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> Detection:
-    """Test a table, or a tally, for the key's mark.
+    """Test a table, or a tally, for the mark of a key, or of any in a list of keys.
 
     Data made without the key is `detected` with a chance of at most `alpha`. With the unmarked
     `original`, the mark is found under noise and rounding too; rows are matched by the columns in
     `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
     `quick` tests a small sample first, with a tenth of `alpha`, and stops if that gives proof.
     """
-    require_key_and_plan(key, plan)
-    results = ResultCombiner([key], alpha, test)
+    results = ResultCombiner(_keys(key, plan), alpha, test, needs_only_one=True)
     options = SearchOptions(_listed(plan), original, on, rescaled, quick=bool(quick))
     run_search(results, source, options, read_options(threads, filesystem, csv, options.plans))
     return results.detection(options.plans, bool(rescaled), original is not None)
@@ -216,12 +299,12 @@ def detect(
 
 def trace(
     source: Any,
-    key: Key,
+    key: Key | Iterable[Key],
     recipients: Iterable[str] | None = None,
     plan: Plan | None = None,
     alpha: float = 1e-6,
     *,
-    ledger: PathOrUri | Ledger | None = None,
+    ledger: LedgerOrPath | Iterable[LedgerOrPath] | None = None,
     original: Any = None,
     on: Names = None,
     rescaled: bool = False,
@@ -232,26 +315,46 @@ def trace(
     """The recipients whose mark the table carries, strongest first.
 
     The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
-    recipients and their plans. `original`, `on` and `rescaled` are as for `detect`.
+    recipients and their plans. Both `key` and `ledger` may be lists. `original`, `on` and
+    `rescaled` are as for `detect`.
     """
-    require_key_and_plan(key, plan)
+    traced = trace_in_full(
+        source,
+        key,
+        recipients,
+        plan,
+        alpha,
+        ledger=ledger,
+        original=original,
+        on=on,
+        rescaled=rescaled,
+        threads=threads,
+        filesystem=filesystem,
+        csv=csv,
+    )
+    _warn(traced.notes)
+    return traced.accused
+
+
+def trace_in_full(
+    source: Any,
+    key: Key | Iterable[Key],
+    recipients: Iterable[str] | None,
+    plan: Plan | None,
+    alpha: float,
+    *,
+    ledger: LedgerOrPath | Iterable[LedgerOrPath] | None,
+    original: Any,
+    on: Names,
+    rescaled: bool,
+    threads: int | None,
+    filesystem: Any = None,
+    csv: CsvOptions | None,
+) -> Trace:
+    """As `trace`, with all that the command needs for a report and a bundle. It is not public."""
+    keys = _keys(key, plan)
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
-    index, plans = None, _listed(plan)
-    if ledger is not None:
-        # The command passes a `Ledger`, which it has read already for its report.
-        loaded = ledger if isinstance(ledger, Ledger) else Ledger.load(ledger)
-        index = LedgerIndex(loaded, key, plan)
-        recipients, plans = index.recipients, index.plans
-        _warn(index.warnings)
-    names = recipient_names(recipients)
-    results = ResultCombiner(list(map(key.for_recipient, names)), alpha)
-    options = SearchOptions(plans, original, on, rescaled, other_keys=[key])
-    run_search(results, source, options, read_options(threads, filesystem, csv, plans))
-    _warn(results.notes(results.has_found))
-    accused = results.accusations(names)
-    if index:
-        accused = list(map(index.with_releases, accused))
-        for name in (accusation.recipient for accusation in accused if not accusation.releases):
-            _warn([f"{name!r} is named, but no copy in the ledger has a plan that fits"])
-    return accused
+    sought = read_ledgers(_ledgers(ledger, filesystem)) if recipients is None else recipients
+    options = SearchOptions(_listed(plan), original, on, rescaled)
+    return run_trace(source, keys, sought, alpha, options, read_options(threads, filesystem, csv))

@@ -16,6 +16,8 @@ def without_keys(text: str) -> str:
 
 def printable(text: str) -> str:
     """Text with line breaks, terminal escapes and direction marks spelled out."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

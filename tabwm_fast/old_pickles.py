@@ -22,7 +22,7 @@ _HOMES = {
     "model.grid": ["Grid"],
     "model.key": ["Key"],
     "model.tally": ["Lean", "Tally"],
-    "pipeline.ledger": ["Release"],
+    "pipeline.ledger.lines": ["Release"],
     "schemes.bins.marking": ["Rules"],
     "schemes.base": ["ColumnEvidence"],
     "schemes.marker": ["Marker"],

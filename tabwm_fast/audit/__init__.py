@@ -1,1 +1,1 @@
-"""What a mark changed in a table, and what it would survive: `verify` and `stress`."""
+"""What a mark changed, what it would survive, and evidence of it: `verify`, `stress`, `check`."""

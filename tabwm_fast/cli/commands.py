@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,11 +16,10 @@ from tabwm_fast.cli.options import read_recipients, suggesting_a_command
 from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.job import Job
-from tabwm_fast.model.key import PLACEHOLDER, Key
+from tabwm_fast.model.key import PLACEHOLDER, Key, recipient_name
 
 if TYPE_CHECKING:
-    from tabwm_fast.cli.html_report import HtmlReport
-    from tabwm_fast.pipeline.ledger import Ledger
+    from tabwm_fast.cli.documents import Documents
 
 FOUND, NOT_FOUND = 0, 1
 
@@ -85,16 +84,24 @@ def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[
     return None
 
 
+def _one_spelling(path: str) -> str:
+    """For comparing paths or URIs, without reaching a store."""
+    from tabwm_fast.storage.uri import parse_uri
+
+    uri = parse_uri(path)
+    return os.path.realpath(uri.key(uri.path) if uri else path)
+
+
 def _check_plan_path(path: str, dst: str, ledger: str | None, is_secret: bool) -> None:
     """Refuse before the work, not after it."""
     from tabwm_fast.schemes.plan import SIGNATURE
     from tabwm_fast.storage.location import locate
     from tabwm_fast.storage.output import check_document, make_folder_for
 
-    taken = {os.path.realpath(other) for other in (dst, ledger) if other}
-    if (target := locate(path)).is_pipe or os.path.realpath(path) in taken:
+    taken = {_one_spelling(other) for other in (dst, ledger) if other}
+    if (target := locate(path)).is_pipe or _one_spelling(path) in taken:
         raise TabwmError("--save-plan needs a file of its own; give another path")
-    if is_secret and os.path.realpath(path).startswith(os.path.realpath(dst) + os.sep):
+    if is_secret and _one_spelling(path).startswith(_one_spelling(dst) + os.sep):
         raise TabwmError("the plan is secret, and would be part of the copy; save it elsewhere")
     check_document(target, SIGNATURE)
     make_folder_for(target)
@@ -106,9 +113,16 @@ def _check_plan_path(path: str, dst: str, ledger: str | None, is_secret: bool) -
 @shared.key
 @shared.recipient
 @shared.recipients
-@click.option("--ledger", metavar="FILE", help="Add a line for each copy, for `tabwm trace`.")
+@click.option(
+    "--ledger",
+    metavar="LEDGER",
+    help="Add a line for each copy, for `tabwm trace`: a local file, or a folder ending in /.",
+)
+@click.option("--note", metavar="TEXT", help="Record this with each copy, such as its contract.")
 @shared.plan
-@click.option("--save-plan", metavar="PLAN", help="Save the plan that was used.")
+@click.option(
+    "--save-plan", metavar="PLAN", help="Save the plan that was used, to a path or a URI."
+)
 @shared.m
 @shared.selection
 @click.option("--force", is_flag=True, help="Replace DST if it exists.")
@@ -120,6 +134,8 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
     SRC is a Parquet, Arrow IPC or CSV file, a folder, a quoted glob, a URI such as s3://bucket/key,
     or - for a pipe. With --recipients, each gets a copy: give a DST like 'out/{recipient}.parquet'.
     """
+    if options["note"] is not None and ledger is None:
+        raise TabwmError("a note is kept in the ledger; give --ledger too")
     names = _released_to(dst, ledger, options)
     key = shared.key_of(options) if names is None else shared.owners_key(options)
     chosen = list(shared.selected(options))
@@ -149,7 +165,8 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
             if names is None:
                 reports = [api.embed_file(src, dst, key, planned, **how)]
             else:
-                reports = api.release(src, dst, key, names, planned, ledger=ledger, **how)
+                how |= {"ledger": ledger, "note": options["note"]}
+                reports = api.release(src, dst, key, names, planned, **how)
     if save_plan is not None:
         reports[0].plan.save(save_plan)
     warnings = list(dict.fromkeys(each for report in reports for each in report.warnings))
@@ -167,14 +184,12 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
         show([shared.proposed_command(stronger, "This would give proof", again)], to_stderr=True)
 
 
-def _html_report(
-    src: str, options: shared.Options, ledger: Ledger | None = None
-) -> HtmlReport | None:
-    if options["report"] is None:
+def _documents(src: str, options: shared.Options) -> Documents | None:
+    if options["report"] is None and options.get("evidence") is None:
         return None
-    from tabwm_fast.cli.html_report import HtmlReport
+    from tabwm_fast.cli.documents import Documents
 
-    return HtmlReport(src, options, ledger)
+    return Documents(src, options)
 
 
 def _how(options: shared.Options) -> shared.Options:
@@ -184,7 +199,7 @@ def _how(options: shared.Options) -> shared.Options:
 
 @click.command()
 @click.argument("src")
-@shared.key
+@shared.keys
 @shared.recipient
 @shared.plan
 @shared.changes
@@ -204,16 +219,19 @@ def detect(src: str, **options: Any) -> int:
 
     Exits with 0 if it is found, 1 if it is not, and 2 on any error.
     """
-    key = shared.key_of(options)
+    owners = {shared.key_of(options, owner): owner for owner in shared.owners_keys(options)}
     with progress("detecting"):
         from tabwm_fast import api
 
-        html, plan = _html_report(src, options), shared.plan_of(options)
+        documents, plan = _documents(src, options), shared.plan_of(options)
         how = _how(options) | {"test": options["test"], "quick": options["quick"]}
-        result = api.detect(src, key, plan, options["alpha"], **how)
-        if html:
-            html.save([result], result.warnings, tested=None, plans=[plan] if plan else [])
-    lines = summaries.of_detection(result, options["quick"])
+        result = api.detect(src, list(owners), plan, options["alpha"], **how)
+        # The user knows a key by the fingerprint that `keygen` printed, not by a recipient's.
+        fingerprints = {key.fingerprint: owner.fingerprint for key, owner in owners.items()}
+        result = replace(result, fingerprint=fingerprints.get(result.fingerprint or ""))
+        if documents:
+            documents.save_for_detection(result, plan)
+    lines = summaries.of_detection(result, options["quick"], shared.key_names(options))
     show(as_json(result.to_dict()) if options["json"] else lines)
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
@@ -221,52 +239,110 @@ def detect(src: str, **options: Any) -> int:
 
 @click.command()
 @click.argument("src")
-@shared.key
+@shared.keys
 @shared.recipients
-@click.option("--ledger", metavar="FILE", help="Take the recipients and plans from a ledger.")
+@click.option(
+    "--ledger",
+    multiple=True,
+    metavar="LEDGER",
+    help="Take the recipients and plans from a ledger, a file or a folder. Repeat it for several.",
+)
 @shared.plan
 @shared.changes
 @shared.alpha
 @shared.report
+@click.option(
+    "--evidence",
+    metavar="BUNDLE.zip",
+    help="Also write a bundle for `tabwm check`. It discloses the named recipient's key.",
+)
 @shared.common
 def trace(src: str, **options: Any) -> int:
     """Name the recipients whose mark SRC carries.
 
     Exits with 0 if it names any, 1 if it names none, and 2 on any error.
     """
-    key, alpha = shared.key_of(options), options["alpha"]
-    if (options["recipients"] is None) == (options["ledger"] is None):
+    keys, alpha, ledgers = list(shared.owners_keys(options)), options["alpha"], options["ledger"]
+    if (options["recipients"] is None) != bool(ledgers):
         raise TabwmError("give either --ledger FILE, or --recipients FILE with a name on each line")
-    names = None if options["recipients"] is None else read_recipients(options["recipients"])
+    names = None if ledgers else read_recipients(options["recipients"])
     with progress("tracing"), warnings.catch_warnings(record=True) as caught:
         from tabwm_fast import api
-        from tabwm_fast.pipeline.ledger import Ledger
         from tabwm_fast.search.results import suggestions
 
-        ledger = None if names is not None else Ledger.load(options["ledger"])
-        html, plan = _html_report(src, options, ledger), shared.plan_of(options)
-        accused = api.trace(src, key, names, plan, alpha, ledger=ledger, **_how(options))
-    notes = [each.message for each in caught if isinstance(each.message, TabwmWarning)]
-    messages = list(map(str, notes))
-    tested = len(ledger.by_recipient(key.fingerprint) if ledger else names or ())
-    plans = [*(ledger.plans.values() if ledger else ()), *filter(None, [plan])]
-    if html:
-        html.save(accused, messages, tested, plans)
-    given = plans, options["rescaled"], options["original"] is not None
-    untried = () if accused else suggestions(notes, *given)
+        documents, plan = _documents(src, options), shared.plan_of(options)
+        how = _how(options)
+        traced = api.trace_in_full(src, keys, names, plan, alpha, ledger=ledgers or None, **how)
+        traced.general_notes += [w.message for w in caught if isinstance(w.message, TabwmWarning)]
+        bundles, disclosed = documents.save_for_trace(traced) if documents else ([], [])
+    given = traced.options.plans, options["rescaled"], options["original"] is not None
+    untried = () if traced.accused else suggestions(traced.notes, *given)
+    messages = [*map(str, traced.notes), *disclosed]
     result = {
-        "detected": bool(accused),
+        "detected": bool(traced.accused),
         "alpha": alpha,
-        "recipients": tested,
-        "accused": list(map(asdict, accused)),
+        "recipients": traced.recipient_count,
+        "accused": list(map(asdict, traced.accused)),
         "warnings": messages,
         "suggestions": untried,
-        "ledger": ledger and ledger.summary(),
+        "ledger": traced.ledger and traced.ledger.summary(),
+        "evidence": bundles,
     }
-    lines = summaries.of_trace(accused, tested, alpha, untried)
+    lines = summaries.of_trace(traced, untried, shared.key_names(options), bundles)
     show(as_json(result) if options["json"] else lines)
     warn(messages)
-    return FOUND if accused else NOT_FOUND
+    return FOUND if traced.accused else NOT_FOUND
+
+
+@click.command()
+@click.argument("bundle")
+@click.argument("leak")
+@click.option(
+    "--original", metavar="PATH", help="The unmarked table, if the bundle's test used it."
+)
+@shared.threads
+@shared.json
+def check(bundle: str, leak: str, original: str | None, **options: Any) -> int:
+    """Test the claim of an evidence BUNDLE about LEAK. It needs no key and no ledger.
+
+    Exits with 0 if the claim holds, 1 if it does not, and 2 on any error.
+    """
+    with progress("checking"):
+        from tabwm_fast.audit.check import check
+        from tabwm_fast.storage.location import locate
+
+        unmarked = None if original is None else locate(original)
+        verdict = check(locate(bundle), leak_at := locate(leak), unmarked, options["threads"])
+    lines = summaries.of_verdict(verdict, leak_at.shown)
+    show(as_json(verdict.to_dict()) if options["json"] else lines)
+    warn(verdict.warnings)
+    return 0 if verdict.ok else 1
+
+
+@click.command()
+@click.argument("ledgers", metavar="LEDGER...", nargs=-1, required=True)
+@click.option("--recipient", metavar="NAME", help="List only this recipient's copies.")
+@shared.json
+def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> int:
+    """List the copies in ledgers, check their hash chains, and print one hash of them all.
+
+    Exits with 0 if all is intact, 1 if a chain is broken or a plan is lost, and 2 on any error.
+    """
+    from tabwm_fast.pipeline.ledger.reading import ledger_at, read_ledgers
+
+    name = None if recipient is None else recipient_name(recipient)
+    contents = read_ledgers(list(map(ledger_at, ledgers)))
+    copies = [copy for copy in contents.releases if name in (None, copy.recipient)]
+    result = {
+        "copies": list(map(vars, copies)),
+        "plans": len(contents.plans),
+        "intact": contents.is_intact,
+        "sha256": contents.sha256,
+        "warnings": contents.warnings(),
+    }
+    show(as_json(result) if options["json"] else summaries.of_ledger(contents, copies, name))
+    warn(contents.warnings())
+    return 0 if contents.is_intact else 1
 
 
 @click.command()
@@ -392,4 +468,4 @@ def warm(**options: Any) -> None:
     show(as_json(warmed._asdict()) if options["json"] else [line])
 
 
-VERBS = (keygen, plan, embed, detect, trace, verify, stress, bench, warm)
+VERBS = (keygen, plan, embed, detect, trace, check, ledger, verify, stress, bench, warm)

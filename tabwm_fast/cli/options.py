@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tabwm_fast.schemes.plan import Plan
 
 Options = dict[str, Any]
-_OWNERS_KEY = "tabwm.key"
+_OWNERS_KEYS = "tabwm.keys"
 SELECTION = (
     "columns",
     "exclude",
@@ -48,9 +48,15 @@ def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 key = click.option("--key", metavar="KEYFILE", help="The key's file. Or put its line in TABWM_KEY.")
+keys = click.option(
+    "--key",
+    multiple=True,
+    metavar="KEYFILE",
+    help="The key's file; repeat it to try several. Or put its line in TABWM_KEY.",
+)
 recipient = click.option("--recipient", metavar="NAME", help="Use this recipient's key.")
 recipients = click.option("--recipients", metavar="FILE", help="A file with one name on each line.")
-plan = click.option("--plan", metavar="PLAN", help="A plan saved by `tabwm plan -o`.")
+plan = click.option("--plan", metavar="PLAN", help="A saved plan: a path or a URI.")
 alpha = click.option(
     "--alpha", default=1e-6, show_default=True, help="The largest chance of a false alarm."
 )
@@ -149,17 +155,34 @@ def _loaded_key(path: str | None) -> Key:
         raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
 
 
+def owners_keys(options: Options) -> dict[Key, str]:
+    """The owner's keys, each with where it came from. They are read once: a file may be a pipe."""
+    remembered: dict[str, dict[Key, str]] = click.get_current_context().meta
+    if _OWNERS_KEYS not in remembered:
+        given = options["key"]
+        paths = dict.fromkeys(
+            given if given and isinstance(given, tuple) else [None if given == () else given]
+        )
+        remembered[_OWNERS_KEYS] = {_loaded_key(path): path or "TABWM_KEY" for path in paths}
+    return remembered[_OWNERS_KEYS]
+
+
 def owners_key(options: Options) -> Key:
-    """The owner's key. It is read only once, since its file may be a pipe."""
-    remembered: dict[str, Key] = click.get_current_context().meta
-    if _OWNERS_KEY not in remembered:
-        remembered[_OWNERS_KEY] = _loaded_key(options["key"])
-    return remembered[_OWNERS_KEY]
+    (key,) = owners_keys(options)
+    return key
 
 
-def key_of(options: Options) -> Key:
-    owner, name = owners_key(options), options.get("recipient")
+def key_of(options: Options, owner: Key | None = None) -> Key:
+    """The key that marks: the owner's, or with --recipient the one derived from it."""
+    owner, name = owner or owners_key(options), options.get("recipient")
     return owner if name is None else owner.for_recipient(name)
+
+
+def key_names(options: Options) -> dict[str, str]:
+    """Where several keys were given: how to call each, by its fingerprint."""
+    keys = owners_keys(options)
+    named = {key.fingerprint: f"{path} ({key.fingerprint})" for key, path in keys.items()}
+    return named if len(keys) > 1 else {}
 
 
 def plan_of(options: Options) -> Plan | None:
@@ -198,7 +221,7 @@ def choices_of(options: Options) -> PlanOptions:
 
 
 def read_recipients(path: str) -> list[str]:
-    from tabwm_fast.pipeline.ledger import protected_kind
+    from tabwm_fast.pipeline.ledger.lines import protected_kind
 
     try:
         content = Path(path).read_bytes()
@@ -255,6 +278,11 @@ class RefusalWithCommand(Exception):
     """A refusal with a command to paste. It holds no key, so it is printed unchanged."""
 
 
+def as_argument(path: str) -> str:
+    """The path in a form that is not taken for an option."""
+    return f"./{path}" if path.startswith("-") and path != "-" else path
+
+
 def _given_words(context: click.Context, left_out: Collection[str]) -> Iterator[str]:
     """Defaults are spelled out, since a later version's may differ."""
     for parameter in context.command.params:
@@ -265,10 +293,8 @@ def _given_words(context: click.Context, left_out: Collection[str]) -> Iterator[
         for each in value if isinstance(value, tuple) else [value]:
             if not isinstance(parameter, click.Argument):
                 yield from [flag] if each is True else [flag, str(each)]
-            elif each.startswith("-") and each != "-":  # It would be taken for an option.
-                yield f"./{each}"
             else:
-                yield each
+                yield as_argument(each)
 
 
 def current_command(
@@ -280,9 +306,11 @@ def current_command(
     context = click.get_current_context()
     words = [quoted(shown_as(word), can_show) for word in _given_words(context, left_out)]
     command = " ".join([context.command_path, *words, selection_text(selection)]).rstrip()
-    if "key" in context.params:
-        return without_key(command, owners_key(context.params))
-    return without_keys(command)
+    if "key" not in context.params:
+        return without_keys(command)
+    for key in owners_keys(context.params):
+        command = without_key(command, key)
+    return command
 
 
 def _free_plan_path(destination: str) -> str:

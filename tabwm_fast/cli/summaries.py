@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from tabwm_fast.cli.terminal import MOST_ROWS, capped, p_value, size, table
 from tabwm_fast.errors import counted, listed
 from tabwm_fast.shell import selection_text
+from tabwm_fast.storage.uri import shown_as
 
 if TYPE_CHECKING:
+    from tabwm_fast.audit.check import Verdict
     from tabwm_fast.audit.stress import AttackOutcome, StressResult
     from tabwm_fast.audit.verify import Verification
     from tabwm_fast.model.step import Step
+    from tabwm_fast.pipeline.ledger.lines import Release
+    from tabwm_fast.pipeline.ledger.reading import LedgerContents
     from tabwm_fast.schemes.base import ColumnEvidence
     from tabwm_fast.schemes.plan import Plan, PlannedColumn, RowRules
     from tabwm_fast.schemes.report import ColumnReport, Report
     from tabwm_fast.search.results import Accusation, Detection
+    from tabwm_fast.search.tracing import Trace
     from tabwm_fast.speed.bench import Benchmark
 
 _MOVES = ["column", "largest move", "of a value"]
@@ -189,7 +195,7 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
         options = selection_text(plan.advice) or "no options"
         yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
     if saved_as:
-        yield f"Saved as {saved_as}." + (f" {secrecy(saved_as)}" if rules else "")
+        yield f"Saved as {shown_as(saved_as)}." + (f" {secrecy(saved_as)}" if rules else "")
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
@@ -268,11 +274,12 @@ def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[
 
 
 def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
-    for path, line in (
-        (ledger, f"Recorded in {ledger}. With the key, it is all that `tabwm trace` needs."),
-        (saved_as, f"Saved the plan as {saved_as}."),
+    for path, wording in (
+        (ledger, "Recorded in {}. With the key, it is all that `tabwm trace` needs."),
+        (saved_as, "Saved the plan as {}."),
     ):
         if path is not None:
+            line = wording.format(shown_as(path))
             yield f"{line} {secrecy(path)}" if plan.row_rules else line
 
 
@@ -340,12 +347,15 @@ def _how_much_was_read(result: Detection) -> str:
     return f"A sample gave proof, after reading {size(read)} of {size(total)} ({share})."
 
 
-def of_detection(result: Detection, is_quick: bool) -> Iterator[str]:
+def of_detection(result: Detection, is_quick: bool, key_names: Mapping[str, str]) -> Iterator[str]:
     verdict = "Watermark found" if result.detected else "No watermark found"
     yield (
         f"{verdict}: p = {p_value(result.log10_p)} (log10 p = {result.log10_p:z,.1f};"
         f" {result.test} test; alpha = {result.alpha:g})."
     )
+    if key_names and result.fingerprint:
+        key = key_names[result.fingerprint]
+        yield f"It is the mark of the key {key}. The p-value allows for {len(key_names)} keys."
     yield from circumstances(result)
     if is_quick:
         yield _how_much_was_read(result)
@@ -361,18 +371,77 @@ def _is_clearly_renamed(column: ColumnEvidence) -> bool:
     return column.marked_as != column.name and column.log10_p < -4
 
 
-def _releases(accusation: Accusation) -> Iterator[str]:
-    if accusation.releases:
+def _copies(copies: Sequence[Release], **extra: Callable[[Release], str]) -> list[list[str]]:
+    """A table of ledger lines, with the `extra` columns after the time. All of it is text."""
+    cells: dict[str, Callable[[Release], str]] = {
+        "time": lambda copy: copy.time,
+        **extra,
+        "copy": lambda copy: copy.output or "(made in memory)",
+        "source": lambda copy: copy.source or "-",
+        "rows": lambda copy: "-" if copy.rows is None else f"{copy.rows:,}",
+    }
+    if any(copy.note for copy in copies):
+        cells["note"] = lambda copy: copy.note or ""
+    return [list(cells), *([cell(copy) for cell in cells.values()] for copy in copies)]
+
+
+def _releases(accusation: Accusation, is_one_file: bool) -> Iterator[str]:
+    if not accusation.releases:
+        return
+    if accusation.is_exact_copy:
+        yield f"The leak is the very file that was made for {accusation.recipient}, byte for byte:"
+    else:
         yield f"The copies for {accusation.recipient} that fit, the latest first:"
-        latest = reversed(accusation.releases)
-        rows = ([r.time, r.output, r.source, f"{r.rows:,}", str(r.line)] for r in latest)
-        yield from capped([["time", "copy", "source", "rows", "ledger line"], *rows], left=3)
+    rows = _copies(latest_first := accusation.releases[::-1])
+    if is_one_file:
+        numbers = ["ledger line", *(str(copy.line) for copy in latest_first)]
+        rows = [[*row, number] for row, number in zip(rows, numbers, strict=True)]
+    yield from capped(rows, left=len(rows[0]))
+
+
+def of_ledger(ledger: LedgerContents, copies: Sequence[Release], name: str | None) -> Iterator[str]:
+    """`copies` are those to list: all, or those for the recipient with this `name`."""
+    extra = {"recipient": attrgetter("recipient")}
+    if len({copy.fingerprint for copy in ledger.releases}) > 1:
+        extra["key"] = attrgetter("fingerprint")
+    if copies:
+        yield from table(rows := _copies(copies, **extra), left=len(rows[0]))
+    recipients = counted(len({copy.recipient for copy in ledger.releases}), "recipient")
+    of_one = "" if name is None else f" Of those, {len(copies):,} went to {name!r}."
+    yield (
+        f"Recorded: {counted(len(ledger.releases), 'copy', 'copies')} for {recipients}, under"
+        f" {counted(len(ledger.plans), 'plan')}.{of_one}"
+    )
+    yield "Every hash chain is intact." if ledger.is_intact else "The ledger is damaged or altered."
+    yield "This SHA-256 covers every copy's line and plan. Have someone else date it:"
+    yield ledger.sha256
+
+
+def of_verdict(verdict: Verdict, leak: str) -> Iterator[str]:
+    claim = f"{leak} carries the mark of {verdict.recipient}"
+    if not verdict.ok or verdict.log10_p is None:
+        yield f"The claim does not hold. The bundle says that {claim}, but:"
+        yield from (f"  - {problem}." for problem in verdict.problems)
+        return
+    yield f"The claim holds: {claim} (p = {p_value(verdict.log10_p)}; alpha = {verdict.alpha:g})."
+    yield "Confirmed:"
+    yield from (f"  - {sentence}" for sentence in verdict.confirmed)
+    yield "This check cannot confirm:"
+    yield from (f"  - {sentence}" for sentence in verdict.not_confirmed)
+    if verdict.releases:
+        yield f"The bundle's lines for {verdict.recipient}, the latest first:"
+        rows = _copies(verdict.releases[::-1])
+        yield from capped(rows, left=len(rows[0]))
 
 
 def of_trace(
-    accused: Sequence[Accusation], tested: int, alpha: float, suggestions: Sequence[str]
+    trace: Trace, suggestions: Sequence[str], key_names: Mapping[str, str], bundles: Sequence[str]
 ) -> Iterator[str]:
-    scope = f"{counted(tested, 'recipient')} (alpha = {alpha:g}, allowing for their number)"
+    accused, keys = trace.accused, f" under {len(key_names)} keys" if key_names else ""
+    scope = (
+        f"{counted(trace.recipient_count, 'recipient')}{keys} (alpha = {trace.alpha:g}, allowing"
+        " for their number)"
+    )
     if not accused:
         yield f"Found the mark of none of {scope}."
         yield from _to_try(suggestions)
@@ -382,6 +451,8 @@ def of_trace(
         [["recipient", "log10 p"], *([a.recipient, f"{a.log10_p:z,.1f}"] for a in accused)]
     )
     for accusation in accused:
+        if key := key_names.get(accusation.fingerprint or ""):
+            yield f"{accusation.recipient}: The mark is from the key {key}."
         if sentences := " ".join(circumstances(accusation)):
             yield f"{accusation.recipient}: {sentences}"
         if accusation.way == "rescaled":
@@ -389,7 +460,9 @@ def of_trace(
         elif renamed := [c for c in accusation.columns if _is_clearly_renamed(c)]:
             pairs = (f"{column.name!r} was {column.marked_as!r}" for column in renamed[:MOST_ROWS])
             yield f"{accusation.recipient}: {', '.join(pairs)}."
-        yield from _releases(accusation)
+        yield from _releases(accusation, bool(trace.ledger and trace.ledger.is_one_file))
+    for bundle in bundles:
+        yield f"Wrote {bundle}. Whoever has it and the leak can run `tabwm check` on them."
 
 
 def _figures(form: str, *values: float | None) -> list[str]:

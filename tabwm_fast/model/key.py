@@ -88,7 +88,7 @@ class Key:
         try:
             with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
                 created = True
-                file.write(f"tabwm-key-v1:{self._secret.hex()}:{self.fingerprint}\n".encode())
+                file.write(key_file_content(self))
                 file.flush()
                 os.fsync(file.fileno())
         except FileExistsError:
@@ -117,6 +117,15 @@ class Key:
 
     def __repr__(self) -> str:
         return f"<Key {self.fingerprint}>"
+
+
+def key_file_content(key: Key) -> bytes:
+    return f"tabwm-key-v1:{key._secret.hex()}:{key.fingerprint}\n".encode()
+
+
+def key_sha256(key: Key) -> str:
+    """What a ledger records of a recipient's key, to check one that is disclosed later."""
+    return hashlib.sha256(key._secret).hexdigest()
 
 
 def without_key(text: str, key: Key) -> str:

@@ -10,7 +10,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
-from tabwm_fast.pipeline.ledger import protected_kind
+from tabwm_fast.pipeline.ledger.lines import protected_kind
 from tabwm_fast.pipeline.listing import FileKind, Listing, is_bookkeeping
 from tabwm_fast.pipeline.table_logs import DELTA, HUDI, ICEBERG, STREAM
 from tabwm_fast.storage.folders import list_folder

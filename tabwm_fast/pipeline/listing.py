@@ -1,9 +1,10 @@
 """List the files of a folder or a glob, and tell its tables from the rest by their contents."""
 
+import hashlib
 import posixpath
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from enum import Enum, auto
 from functools import partial
@@ -293,6 +294,12 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
             hidden.append(entry)
     links = [name for name in broken_links if not is_bookkeeping(name)]
     return Listing(root, patterns, [], [], hidden, links, logs).with_files(entries, job, csv)
+
+
+def sha256_of_files(digests: Iterable[tuple[str, str]]) -> str:
+    """One hash from files' names and hashes: that of the lines which `sha256sum` prints."""
+    lines = "".join(f"{digest}  {name}\n" for name, digest in sorted(digests))
+    return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest()
 
 
 def refuse_empty(listing: Listing, shown: str) -> None:

@@ -12,9 +12,8 @@ import time
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 from urllib.parse import quote
@@ -25,18 +24,21 @@ from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.job import FileVersions, Job, PassProgress
-from tabwm_fast.model.key import PLACEHOLDER, Key, fold, holds_a_key
+from tabwm_fast.model.key import PLACEHOLDER, Key, fold
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset, open_path
 from tabwm_fast.pipeline.executors import require_executor
 from tabwm_fast.pipeline.guards import refuse_managed_table
-from tabwm_fast.pipeline.ledger import (
-    Ledger,
-    Release,
-    append_release,
-    check_appendable,
-    plan_sha256,
+from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
+from tabwm_fast.pipeline.ledger.reading import LedgerContents, read_ledgers
+from tabwm_fast.pipeline.ledger.writing import (
+    CopyFiles,
+    RecordedPlan,
+    ledger_writer,
+    line_fields,
+    require_writable_kind,
 )
+from tabwm_fast.pipeline.listing import sha256_of_files
 from tabwm_fast.pipeline.writing import SUCCESS, Copy, DatasetWriter, FileWriter, WriteOptions
 from tabwm_fast.schemes.base import PlanOptions, SearchRequest, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
@@ -52,7 +54,7 @@ from tabwm_fast.storage.uri import parse_uri
 # Limits on the copies in one pass: by their number, open files, uploads, and marked columns.
 AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 4, 1536
 # The search for earlier marks in the source: ample for proof, and little beside the release itself.
-_SEARCHED_ROWS, _SEARCHED_COLUMNS, _ALPHA = 2048, 8, 1e-6
+_SEARCHED_ROWS, _SEARCHED_COLUMNS, _SEARCHED_PLANS, _ALPHA = 2048, 8, 16, 1e-6
 # Engines pass over a name that starts with . or _, and commands take a - for an option.
 _PLAIN = re.compile(r"[^\W_](?:[\w-]|\.(?=\w))*")
 _WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)")
@@ -115,8 +117,12 @@ def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
     require_executor(options.executor)
     if options.force and options.resume:
         raise TabwmError("--force starts again and --resume continues; pick one")
-    if any(holds_a_key((copy.recipient or "").encode(errors="replace")) for copy in copies):
-        raise TabwmError("a recipient's name is a key, which must not be written; give names")
+    for copy in copies:
+        check_recordable(copy.recipient, options.note)
+    if options.ledger:
+        require_writable_kind(options.ledger)
+    elif options.note is not None:
+        raise TabwmError("a note is kept in the ledger; give --ledger (ledger=) too")
     owners: dict[str, str | None] = {}
     checked: set[str] = set()
     ledger = f"{resolved_path(options.ledger)}/" if options.ledger else ""
@@ -128,6 +134,8 @@ def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
             )
         if ledger.startswith(f"{place}/"):
             raise TabwmError(f"the ledger would be part of {target.shown}; keep it elsewhere")
+        if ledger and place.startswith(ledger):
+            raise TabwmError(f"{target.shown} would be part of the ledger; keep it elsewhere")
         refuse_managed_table(target, checked=checked)
 
 
@@ -162,9 +170,12 @@ def write_copies(
         finished[copy.recipient] = totals, time.perf_counter() - started
 
     # A release may take several passes, which a pipe could not serve.
-    with open_path(
-        source, job, with_text_tables(csv), rereadable=bool(copies[0].recipient)
-    ) as table:
+    with (
+        open_path(
+            source, job, with_text_tables(csv), rereadable=bool(copies[0].recipient)
+        ) as table,
+        ExitStack() as at_end,
+    ):
         writer: FileWriter | DatasetWriter
         if isinstance(table, Dataset):
             writer = DatasetWriter(table, source, options)
@@ -184,7 +195,9 @@ def write_copies(
             monitor = PipeMonitor() if table.one_pass else None
         require_markable(plan)
 
-        ledger = _LedgerWriter(source, table, key, plan, options) if options.ledger else None
+        ledger = _Recorder(source, table, key, plan, options) if options.ledger else None
+        if ledger:  # The copies that are finished get their lines even if a later one fails.
+            at_end.callback(ledger.writer.flush)
         if options.resume:
             remove_temporaries(copy.target for copy in copies)
             for copy in copies:
@@ -201,6 +214,8 @@ def write_copies(
                 keyed.append((copy, keyed_plan(own_key, plan, monitor if copy is due[0] else None)))
             with progress.taking_share(1 / (len(passes) - number)):
                 writer.write(keyed, on_finish)
+            if ledger:
+                ledger.writer.flush(may_wait=True)
 
     reports, seen = [], monitor.warnings() if monitor else []
     for target, recipient in copies:
@@ -214,7 +229,7 @@ def write_copies(
     return reports
 
 
-def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) -> list[str]:
+def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: LedgerContents) -> list[str]:
     """The ledger's recipients whose mark the table carries, strongest first."""
     if not (names := list(ledger.by_recipient(key.fingerprint))):
         return []
@@ -224,6 +239,7 @@ def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) -> 
         return []
     keys = list(map(key.for_recipient, names))
     request = SearchRequest(TableSource(head[:_SEARCHED_ROWS], Job()), None, keys)
+    request = request._replace(key_count=len(keys))
     # Only the first detector is run, so it has the whole of alpha.
     detector = next(scheme_of(None).detectors(request)).build()
     if not detector.has_tests:
@@ -232,22 +248,18 @@ def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: Ledger) -> 
     return [name for log_p, name in ranked if log_p <= math.log(_ALPHA / len(names))]
 
 
-class _LedgerWriter:
+class _Recorder:
     """Adds a line for each finished copy, and looks up what the ledger held before this run."""
 
     def __init__(
         self, source: Location, table: FileOrDataset, key: Key, plan: Plan, options: WriteOptions
     ) -> None:
         assert options.ledger
-        check_appendable(options.ledger, is_secret=bool(plan.row_rules))
-        self._location, self._table, self._plan = options.ledger, table, plan.to_dict()
+        self._location, self._table, self._plan = options.ledger, table, RecordedPlan(plan)
+        self._source, self._key, self._options = source, key, options
+        self.writer = ledger_writer(options.ledger, self._plan)
+        self.writer.check_writable()
         self._source_sha256 = self._digest(None, table.job)
-        self._shared_fields = {
-            "made_by": options.made_by,
-            "fingerprint": key.fingerprint,
-            "source": source.shown,
-            "source_sha256": self._source_sha256,
-        }
         # The recipients whose copy the source is. One that was saved again has another hash.
         self._earlier: list[str] = []
         with suppress(TabwmError):  # A ledger from a later version can still be added to.
@@ -256,8 +268,8 @@ class _LedgerWriter:
             self._earlier = by_hash + marks_in_first_rows(table, plan, key, self._ledger)
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger.load(self._location.path)
+    def _ledger(self) -> LedgerContents:
+        return read_ledgers([self._location], most_plans=_SEARCHED_PLANS)
 
     @cached_property
     def _rows(self) -> int:
@@ -266,19 +278,18 @@ class _LedgerWriter:
     @cached_property
     def _lines_of_this_release(self) -> dict[str | None, list[Release]]:
         """The ledger's lines that have this key, source and plan, by recipient."""
-        own = self._source_sha256, plan_sha256(self._plan)
-        fingerprint = self._shared_fields["fingerprint"]
+        own = self._source_sha256, self._plan.sha256
         return {
             recipient: [line for line in lines if (line.source_sha256, line.plan_sha256) == own]
-            for recipient, lines in self._ledger.by_recipient(fingerprint).items()
+            for recipient, lines in self._ledger.by_recipient(self._key.fingerprint).items()
         }
 
-    def _recorded_digests(self, copy: Copy) -> set[str]:
+    def _recorded_digests(self, copy: Copy) -> set[str | None]:
         real_path = os.path.realpath(copy.target.path) if copy.target.is_local else None
         return {
             line.output_sha256
             for line in self._lines_of_this_release.get(copy.recipient, [])
-            if line.output == copy.target.shown or os.path.realpath(line.output) == real_path
+            if line.output == copy.target.shown or os.path.realpath(line.output or "") == real_path
         }
 
     def _digest(self, target: Location | None, job: Job, known: Mapping[str, str] = {}) -> str:
@@ -287,14 +298,11 @@ class _LedgerWriter:
         def of_file(file: Location) -> str:
             return known.get(file.path) or digest_of_file(file, job)
 
-        def line(entry: FileEntry) -> bytes:
-            digest = of_file(target.child(entry.name) if target else entry.location)
-            return f"{digest}  {entry.name}\n".encode(errors="surrogateescape")
+        def of_entry(entry: FileEntry) -> tuple[str, str]:
+            return entry.name, of_file(target.child(entry.name) if target else entry.location)
 
         if isinstance(self._table, Dataset):
-            # A dataset's digest is that of the lines which `sha256sum` prints for its tables.
-            entries = sorted(self._table.listing.tables, key=lambda entry: entry.name)
-            return hashlib.sha256(b"".join(job.map(line, entries))).hexdigest()
+            return sha256_of_files(job.map(of_entry, self._table.listing.tables))
         assert self._table.stream.file
         return of_file(target) if target else self._table.stream.file.sha256()
 
@@ -318,15 +326,17 @@ class _LedgerWriter:
         if totals.files_kept and digest in self._recorded_digests(copy):
             return
         rows_read = self._rows if totals.files_kept else totals.rows
-        fields = {
-            "time": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
-            **self._shared_fields,
-            "recipient": copy.recipient,
-            "output": copy.target.shown,
-            "output_sha256": digest,
-            "rows": rows_read - totals.rows_dropped - totals.dropped_from_kept_files,
-        }
-        append_release(self._location, fields, self._plan)
+        rows = rows_read - totals.rows_dropped - totals.dropped_from_kept_files
+        files = CopyFiles(
+            source=self._source.shown,
+            source_sha256=self._source_sha256,
+            output=copy.target.shown,
+            output_sha256=digest,
+            output_bytes=None if totals.files_kept else totals.bytes_written,
+        )
+        assert copy.recipient
+        note, made_by = self._options.note, self._options.made_by
+        self.writer.add(line_fields(self._key, copy.recipient, files, rows, note, made_by))
 
     def warnings_for(self, recipient: str) -> list[str]:
         if not (others := dict.fromkeys(name for name in self._earlier if name != recipient)):

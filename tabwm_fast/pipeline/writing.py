@@ -61,8 +61,9 @@ class WriteOptions(NamedTuple):
     force: bool
     resume: bool
     ledger: Location | None = None
-    # The program and its version, for the ledger.
+    # For the ledger: the program and its version; and the user's note.
     made_by: str = ""
+    note: str | None = None
     executor: Any = None
 
 

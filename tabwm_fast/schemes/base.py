@@ -124,6 +124,8 @@ class SearchRequest(NamedTuple):
     columns_found: Callable[[str], Iterable[ColumnEvidence]] = lambda _: ()
     # Whether to test a sample first.
     quick: bool = False
+    # The keys that a detector should allow for: the more there are, the fewer guesses it tries.
+    key_count: int = 1
 
 
 class PlanOptions(NamedTuple):

@@ -18,7 +18,10 @@ from tabwm_fast.model.source import DOUBLE, NumberType
 from tabwm_fast.model.step import MAX_DECIMALS, Step
 from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
 from tabwm_fast.shell import selection_text
+from tabwm_fast.storage.input import content_of
+from tabwm_fast.storage.location import explain_errors, locate
 from tabwm_fast.storage.output import save_document
+from tabwm_fast.storage.uri import parse_uri, shown_as
 from tabwm_kernels.method.rule import EXACT
 
 FORMAT, VERSION = "tabwm-plan", 3
@@ -230,13 +233,18 @@ class Plan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a plan from a path or a URI."""
+        text = os.fsdecode(path)
+        with explain_errors(f"cannot read the plan {shown_as(text)}"):
+            if parse_uri(text):
+                content = content_of(locate(text), MAX_PLAN_BYTES + 1)
+            else:  # pyarrow cannot open a pipe, such as a shell's <(...).
+                with open(path, "rb") as file:
+                    content = file.read(MAX_PLAN_BYTES + 1)
         try:
-            with open(path, "rb") as file:
-                return cls(**vars(plan_from_json(_parsed(file.read(MAX_PLAN_BYTES + 1)))))
-        except OSError as error:
-            raise TabwmError(f"cannot read the plan {os.fspath(path)}: {error.strerror}") from None
+            return cls(**vars(plan_from_json(parsed_json(content))))
         except DamagedError as error:
-            raise TabwmError(f"cannot use the plan {os.fspath(path)}: {error}") from None
+            raise TabwmError(f"cannot use the plan {shown_as(text)}: {error}") from None
 
 
 def without_salt(plan: Plan) -> dict[str, Any]:
@@ -273,7 +281,7 @@ def outlook_of(plan: Plan) -> ProofOutlook:
     return "likely"
 
 
-def _parsed(content: bytes) -> object:
+def parsed_json(content: bytes) -> object:
     if len(content) > MAX_PLAN_BYTES:
         raise _damaged(f"it is over the limit of {MAX_PLAN_BYTES >> 20} MiB")
     try:

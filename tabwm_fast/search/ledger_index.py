@@ -1,16 +1,21 @@
 """Trace from a ledger: search with all its plans at once, then find the copies that fit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
+
+import numpy as np
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import is_change_of_unit
-from tabwm_fast.model.key import Key, fold
-from tabwm_fast.pipeline.ledger import Ledger, Release
+from tabwm_fast.model.key import fold
+from tabwm_fast.pipeline.ledger.lines import Release
+from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.schemes.base import ColumnEvidence, Scheme, scheme_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, with_bands_split
-from tabwm_fast.search.results import Accusation
+from tabwm_fast.search.results import Accusation, Mark
+from tabwm_kernels.arrays import Array
 
 # A column counts towards which releases fit only on evidence this strong, if any column has it.
 _CLEAR = -5.0
@@ -34,70 +39,125 @@ def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named:
     return _SAME if is_namesake else _BY_WIDTH
 
 
-def _merged(plans: Iterable[Plan]) -> list[Plan]:
+def merged_plans(plans: Iterable[Plan]) -> list[Plan]:
+    """As few plans as will find the marks of all these."""
     by_scheme: dict[Scheme, list[Plan]] = {}
     for plan in plans:
         by_scheme.setdefault(scheme_of(plan), []).append(plan)
     return [plan for scheme, own in by_scheme.items() for plan in scheme.merged(own)]
 
 
-class LedgerIndex:
-    """The part of a ledger that one key released. `plan` is searched besides its own."""
+class _ColumnIndex:
+    """The columns of many plans, by name, so that a found column meets only those it could be."""
 
-    def __init__(self, ledger: Ledger, key: Key, plan: Plan | None) -> None:
-        self._plans, fingerprint = ledger.plans, key.fingerprint
-        self._by_recipient = ledger.by_recipient(fingerprint)
-        others = sorted({release.fingerprint for release in ledger.releases} - {fingerprint})
-        if not self._by_recipient:
-            cause = f"its copies are from the key {listed(others, 3)}; give that one"
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self._plan_count, folded = len(plans), cache(fold)
+        # Each distinct column, and the positions of the plans that have it.
+        holders: dict[tuple[str, float, bool], tuple[PlannedColumn, list[int]]] = {}
+        for position, plan in enumerate(plans):
+            for column in with_bands_split(plan).columns:
+                label = folded(column.name), column.width, column.group is not None
+                holders.setdefault(label, (column, []))[1].append(position)
+        self._by_name: dict[str, list[tuple[PlannedColumn, Array]]] = {}
+        # A bound column under another name fits by its width alone, so one of each width will do.
+        self._bound: dict[float, tuple[PlannedColumn, Array]] = {}
+        for (name, width, is_bound), (column, positions) in holders.items():
+            self._by_name.setdefault(name, []).append((column, np.array(positions)))
+            if is_bound:
+                if width not in self._bound:  # No found column has this name.
+                    self._bound[width] = replace(column, name="\0"), np.zeros(len(plans), bool)
+                self._bound[width][1][positions] = True
+
+    def scores(self, found: ColumnEvidence, way: str, named: set[str]) -> Array:
+        """For each plan, how well its best column fits the found one."""
+        names = {fold(found.name), fold(found.marked_as)}
+        namesakes = (entry for name in names for entry in self._by_name.get(name, ()))
+        scores = np.zeros(self._plan_count, np.int8)
+        for planned, plans in (*namesakes, *self._bound.values()):
+            scores[plans] = np.maximum(scores[plans], _match_score(found, planned, way, named))
+        return scores
+
+
+def _best_fitting(scores: Array) -> Array:
+    """Flags for the plans that explain the most columns; then for those that explain the rest.
+
+    `scores` has a row for each found column, and a column for each plan.
+    """
+    left, fitting = scores[scores.any(axis=1)], np.zeros(scores.shape[1], bool)
+    while len(left):
+        merit = left.sum(axis=0, dtype=np.int64)
+        fitting |= (chosen := merit == merit.max())
+        is_explained = left[:, chosen].max(axis=1) >= np.minimum(left.max(axis=1), _BY_WIDTH)
+        left = left[~is_explained] if is_explained.any() else left[:0]
+    return fitting
+
+
+class LedgerIndex:
+    """The part of a ledger that some keys released. `plan` is searched besides its own."""
+
+    def __init__(
+        self, ledger: LedgerContents, fingerprints: Sequence[str], plan: Plan | None
+    ) -> None:
+        self._plans = ledger.plans
+        own = [release for release in ledger.releases if release.fingerprint in fingerprints]
+        self.copies: dict[Mark, list[Release]] = {}
+        for release in own:
+            self.copies.setdefault(Mark(release.fingerprint, release.recipient), []).append(release)
+        used = {release.fingerprint for release in ledger.releases}
+        others = sorted(used - set(fingerprints))
+        if not own:
+            cause = "it has no whole line; give the ledger of the release"
+            if others:
+                cause = f"its copies are from the key {listed(others, 3)}; give that one"
             raise TabwmError(
-                f"{ledger.shown} records no copy from the key {fingerprint}:"
-                f" {cause if others else 'it has no whole line; give the ledger of the release'}"
+                f"{ledger.shown} records no copy from the key {' or '.join(fingerprints)}:"
+                f" {ledger.unread[0] if ledger.unread else cause}"
             )
-        self.recipients: list[str] = list(self._by_recipient)
-        own = self._hashes(r for r in ledger.releases if r.fingerprint == fingerprint)
-        self.plans = _merged([*map(ledger.plans.__getitem__, own), *filter(None, [plan])])
+        every = [*map(ledger.plans.__getitem__, self.plan_hashes(own)), *filter(None, [plan])]
+        self.plan_count, self.plans = len(every), merged_plans(every)
         columns = [
             c for each in self.plans if not scheme_of(each).works_on_rows for c in each.columns
         ]
         self._named = {fold(column.name) for column in columns if column.group is None}
         self._named -= {fold(column.name) for column in columns if column.group is not None}
-        unseen = f"the copies in {ledger.shown} from the key {listed(others, 3)} were not sought"
-        self.warnings = [*ledger.warnings(), unseen] if others else ledger.warnings()
+        self.warnings = ledger.warnings()
+        if others:
+            self.warnings.append(
+                f"the copies in {ledger.shown} from the key {listed(others, 3)} were not sought;"
+                " give every key, with --key for each"
+            )
+        if unused := [fingerprint for fingerprint in fingerprints if fingerprint not in used]:
+            self.warnings.append(f"{ledger.shown} records no copy from the key {listed(unused, 3)}")
 
-    def _hashes(self, releases: Iterable[Release]) -> list[str]:
-        return list(dict.fromkeys(r.plan_sha256 for r in releases if r.plan_sha256))
+    def plan_hashes(self, releases: Iterable[Release]) -> list[str]:
+        """Those of their plans that could be read, each once."""
+        hashes = dict.fromkeys(release.plan_sha256 for release in releases)
+        return [digest for digest in hashes if digest in self._plans]
 
-    def _fitting(self, accusation: Accusation, hashes: list[str]) -> set[str]:
-        """The plans that explain the most columns; then those that explain the rest, and so on."""
+    def copies_with_the_mark(self, accusation: Accusation) -> list[Release]:
+        """The recipient's copies whose scheme, and under the rows scheme whose salt, was found."""
+        releases = self.copies[Mark(accusation.fingerprint or "", accusation.recipient)]
+        plans = {digest: self._plans[digest] for digest in self.plan_hashes(releases)}
+        own = {h for h, p in plans.items() if scheme_of(p).mark_id(p) == accusation.mark_id}
+        return [release for release in releases if release.plan_sha256 in own]
+
+    def _fitting(self, accusation: Accusation, hashes: list[str]) -> list[str]:
+        if accusation.mark_id or not (hashes and accusation.columns):
+            return hashes
         columns = sorted(accusation.columns, key=lambda column: column.log10_p)
         columns = [column for column in columns if column.log10_p <= _CLEAR] or columns[:1]
-        way, mark = accusation.way or "", columns[0].mark_id if columns else None
-        hashes = [h for h in hashes if scheme_of(self._plans[h]).mark_id(self._plans[h]) == mark]
-        if mark:
-            return set(hashes)
+        index = _ColumnIndex([self._plans[digest] for digest in hashes])
+        scores = [index.scores(found, accusation.way or "", self._named) for found in columns]
+        return [hashes[at] for at in np.flatnonzero(_best_fitting(np.array(scores)))]
 
-        def score(found: ColumnEvidence, plan: Plan) -> int:
-            return max((_match_score(found, c, way, self._named) for c in plan.columns), default=0)
-
-        plans = {digest: with_bands_split(self._plans[digest]) for digest in hashes}
-        scores = {h: [score(found, plan) for found in columns] for h, plan in plans.items()}
-        best = list(map(max, zip(*scores.values(), strict=True)))
-        left, fitting = {at for at, score in enumerate(best) if score}, set()
-        while left:
-            merit = {h: sum(own[at] for at in left) for h, own in scores.items()}
-            most = max(merit.values())
-            chosen = [h for h in hashes if merit[h] == most]
-            fitting.update(chosen)
-            reached = {at: max(scores[h][at] for h in chosen) for at in left}
-            explained = {at for at in left if reached[at] >= min(best[at], _BY_WIDTH)}
-            left = left - explained if explained else set()
-        return fitting
-
-    def with_releases(self, accusation: Accusation) -> Accusation:
-        releases = self._by_recipient[accusation.recipient]
-        fitting = self._fitting(accusation, self._hashes(releases))
-        own = {fold(column.name) for digest in fitting for column in self._plans[digest].columns}
+    def with_releases(self, accusation: Accusation, exact: Sequence[Release]) -> Accusation:
+        """Add the copies that fit. `exact` has any whose bytes are those of the leak."""
+        releases = self.copies_with_the_mark(accusation)
+        if not exact:
+            fitting = set(self._fitting(accusation, self.plan_hashes(releases)))
+            releases = [release for release in releases if release.plan_sha256 in fitting]
+        plans = map(self._plans.__getitem__, self.plan_hashes(exact or releases))
+        own = set(map(fold, {column.name for plan in plans for column in plan.columns}))
         # The other plans' names were tried too, and found nothing worth showing.
         columns = (
             c
@@ -107,5 +167,6 @@ class LedgerIndex:
         return replace(
             accusation,
             columns=tuple(columns) or accusation.columns,
-            releases=tuple(release for release in releases if release.plan_sha256 in fitting),
+            releases=tuple(exact or releases),
+            is_exact_copy=bool(exact),
         )

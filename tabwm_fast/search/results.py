@@ -17,7 +17,7 @@ from tabwm_fast.errors import NEEDS_ITS_PLAN, TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint
-from tabwm_fast.pipeline.ledger import Release
+from tabwm_fast.pipeline.ledger.lines import Release
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 from tabwm_fast.schemes.plan import Plan
 
@@ -59,12 +59,21 @@ class Detection:
     from_sample: bool = False
     bytes_read: int | None = None
     bytes_total: int | None = None
+    # That of the key whose mark was found.
+    fingerprint: str | None = None
 
     def __bool__(self) -> bool:
         return self.detected
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+class Mark(NamedTuple):
+    """One recipient's mark, under the owner's key with this fingerprint."""
+
+    fingerprint: str
+    recipient: str
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,15 @@ class Accusation:
     matched_rows: int | None = None
     # From a ledger: this recipient's copies whose plans fit what was found.
     releases: tuple[Release, ...] = ()
+    # That of the owner's key which made the mark.
+    fingerprint: str | None = None
+    # The table's file is, byte for byte, the copy in `releases`.
+    is_exact_copy: bool = False
+
+    @property
+    def mark_id(self) -> str | None:
+        """As for its columns, which all come from one plan's test."""
+        return self.columns[0].mark_id if self.columns else None
 
 
 def check_options(alpha: float, test: str = "exact") -> None:
@@ -90,6 +108,7 @@ def check_options(alpha: float, test: str = "exact") -> None:
 
 class _Finding(NamedTuple):
     log10_p: float
+    key: int
     place: str
     way: str
     evidence: Evidence
@@ -100,9 +119,19 @@ def _in(place: str, text: str) -> str:
 
 
 class ResultCombiner:
-    def __init__(self, keys: Sequence[Key], alpha: float, test: str = "exact") -> None:
+    def __init__(
+        self,
+        keys: Sequence[Key],
+        alpha: float,
+        test: str = "exact",
+        *,
+        tried: int | None = None,
+        needs_only_one: bool = False,
+    ) -> None:
+        """Each p-value is multiplied by `tried`, which is by default the number of keys."""
         check_options(alpha, test)
         self.keys, self._alpha, self.test = keys, float(alpha), test
+        self._tried, self._enough = tried or len(keys), 1 if needs_only_one else len(keys)
         self._threshold = math.log10(alpha)
         # Warnings are always shown. Hints come with a "not found", and errors take its place.
         self.warnings: list[str] = []
@@ -132,7 +161,7 @@ class ResultCombiner:
         """Run the tests of one table, which has this `share` of alpha."""
         named: set[int] = set()
         for test in tests:
-            if len(named) == len(self.keys) or (self.test == "chi2" and self._nearest):
+            if len(named) >= self._enough or (self.test == "chi2" and self._nearest):
                 return
             if named and test.is_last_resort:
                 continue
@@ -145,7 +174,7 @@ class ResultCombiner:
                 problem = detector.matching_problem
                 self.matching_problems.append(problem and _in(place, problem))
             if detector.has_tests:
-                cost = math.log10(len(self.keys) / test.share / share)
+                cost = math.log10(self._tried / test.share / share)
                 so_far = self._nearest, self._could_prove
                 self._score(place, test.name, detector, cost, named)
                 if test.is_of_sample and named:
@@ -159,7 +188,7 @@ class ResultCombiner:
         log10_p = np.minimum(detector.log_p(self.keys) / math.log(10) + cost, 0)
 
         def finding(at: int) -> _Finding:
-            return _Finding(float(log10_p[at]), place, way, detector.evidence(self.keys[at]))
+            return _Finding(float(log10_p[at]), at, place, way, detector.evidence(self.keys[at]))
 
         for at in set(np.flatnonzero(log10_p <= self._threshold).tolist()) - named:
             self._findings.setdefault(at, []).append(finding(at))
@@ -233,10 +262,12 @@ class ResultCombiner:
         return findings[0], tuple(finding.place for finding in findings if finding.place)
 
     def detection(self, plans: Sequence[Plan], is_rescaled: bool, has_original: bool) -> Detection:
-        """The result for a single key. The arguments say which options have been tried."""
-        best, places = self._best_and_places(0) if self._findings else (self._nearest, ())
-        exact, place, way, evidence = best or _Finding(0.0, "", "", Evidence())
-        log10_p = exact if self.test == "exact" else evidence.chi2_log10_p
+        """The result for the strongest key. The arguments say which options have been tried."""
+        found = map(self._best_and_places, self._findings)
+        best, places = min(found, key=lambda each: each[0].log10_p, default=(self._nearest, ()))
+        exact, at, place, way, evidence = best or _Finding(0.0, 0, "", "", Evidence())
+        chi2_log10_p = min(evidence.chi2_log10_p + math.log10(self._tried), 0.0)
+        log10_p = exact if self.test == "exact" else chi2_log10_p
         is_found = log10_p <= self._threshold
         notes = self.notes(is_found)
         of_test = () if self.test == "exact" else evidence.chi2_warnings
@@ -249,7 +280,7 @@ class ResultCombiner:
             test=self.test,
             exact_log10_p=exact,
             chi2=evidence.chi2,
-            chi2_log10_p=evidence.chi2_log10_p,
+            chi2_log10_p=chi2_log10_p,
             columns=evidence.columns,
             warnings=(*of_test, *map(str, notes)),
             way=way if is_found else None,
@@ -259,14 +290,24 @@ class ResultCombiner:
             from_sample=self._from_sample,
             bytes_read=read if self._from_sample else total,
             bytes_total=total,
+            fingerprint=self.keys[at].fingerprint if is_found else None,
         )
 
-    def accusations(self, names: Sequence[str]) -> list[Accusation]:
+    def accusations(self, marks: Sequence[Mark]) -> list[Accusation]:
+        """`marks` says whose each key is."""
         accused = []
         for at in self._findings:
-            (log10_p, place, way, evidence), places = self._best_and_places(at)
-            rows = self._matched_rows.get(place)
-            accused.append(Accusation(names[at], log10_p, evidence.columns, way, places, rows))
+            best, places = self._best_and_places(at)
+            accusation = Accusation(
+                recipient=marks[at].recipient,
+                log10_p=best.log10_p,
+                columns=best.evidence.columns,
+                way=best.way,
+                places=places,
+                matched_rows=self._matched_rows.get(best.place),
+                fingerprint=marks[at].fingerprint,
+            )
+            accused.append(accusation)
         return sorted(accused, key=lambda accusation: accusation.log10_p)
 
 

@@ -38,6 +38,8 @@ class SearchOptions(NamedTuple):
     # Besides the keys that are sought, those whose mark the original must not carry.
     other_keys: Sequence[Key] = ()
     quick: bool = False
+    # As in `SearchRequest`.
+    key_count: int = 1
 
     @property
     def plans_by_rows(self) -> int:
@@ -45,6 +47,7 @@ class SearchOptions(NamedTuple):
 
     def tests(self, request: SearchRequest) -> Iterator[WeightedTest]:
         plans: Sequence[Plan | None] = self.plans
+        request = request._replace(key_count=self.key_count)
         for plan in plans or [None]:
             for test in scheme_of(plan).detectors(request._replace(plan=plan)):
                 yield test._replace(share=test.share / max(len(self.plans), 1))

@@ -26,13 +26,16 @@ class ReadOptions(NamedTuple):
     filesystem: Any
     csv: CsvOptions
 
+    def for_plans(self, plans: Iterable[Plan]) -> "ReadOptions":
+        """With a plan of the rows scheme, text without numbers may be a table too."""
+        may_be_text = any(scheme_of(plan).works_on_rows for plan in plans)
+        return self._replace(csv=with_text_tables(self.csv, may_be_text))
+
 
 def read_options(
     threads: int | None, filesystem: Any, csv: CsvOptions | None, plans: Iterable[Plan] = ()
 ) -> ReadOptions:
-    may_be_text = any(scheme_of(plan).works_on_rows for plan in plans)
-    options = with_text_tables(CsvOptions.given(csv), may_be_text)
-    return ReadOptions(Job.start(threads), filesystem, options)
+    return ReadOptions(Job.start(threads), filesystem, CsvOptions.given(csv)).for_plans(plans)
 
 
 class FoundTable(NamedTuple):

@@ -315,9 +315,9 @@ def digest_of_file(location: Location, job: Job) -> str:
         return file.sha256()
 
 
-def content_of(location: Location) -> bytes:
+def content_of(location: Location, most_bytes: int = sys.maxsize) -> bytes:
     with closing(InputFile(location)) as file:
-        return file.read(0, file.size).tobytes()
+        return file.read(0, min(file.size, most_bytes)).tobytes()
 
 
 class FileTail(NamedTuple):

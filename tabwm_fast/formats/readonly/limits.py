@@ -15,11 +15,13 @@ class LimitError(TabwmError):
 class UnpackBudget:
     """The bytes and tables that one file, with all that is inside it, may still unpack to."""
 
-    def __init__(self, shown: str, size: int) -> None:
-        self._shown, self._tables = shown, 0
+    def __init__(self, shown: str, size: int, way_out: str | None = None) -> None:
+        """`way_out` replaces the advice that suits a leak."""
+        self._shown, self._tables, self._way_out = shown, 0, way_out
         self._most = self.left = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * size)
 
     def exceeded(self, limit: str, way_out: str) -> LimitError:
+        way_out = self._way_out or way_out
         return LimitError(f"{self._shown} is over the limit of {limit}; {way_out}")
 
     def spend(self, size: int) -> None:

@@ -48,7 +48,7 @@ def _histogram_tests(
     request: SearchRequest,
     shares: tuple[float, ...],
 ) -> Iterator[WeightedTest]:
-    plan, keys = request.plan, len(request.keys)
+    plan, keys = request.plan, request.key_count
     if plan:
         yield WeightedTest("plan", shares[0], lambda: HistogramDetector(planned(), plan, keys))
     yield WeightedTest("key alone", shares[1], lambda: HistogramDetector(unplanned(), None, keys))
@@ -109,7 +109,7 @@ def _full_tests(request: SearchRequest) -> Iterator[WeightedTest]:
         with_original = partial(compare, suspect=table, on=request.on, plan=plan, keys=keys)
         extra.append(WeightedTest("original", 1.0, lambda: with_original(original())))
     if request.rescaled and isinstance(table, Source):
-        extra += rescaled_tests(table, plan, len(request.keys))
+        extra += rescaled_tests(table, plan, request.key_count)
     for test in extra:
         yield test._replace(share=test.share / 2 / (bool(original) + request.rescaled))
     for test in plain_tests(request):

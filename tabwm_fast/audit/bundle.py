@@ -1,0 +1,170 @@
+"""The file of an evidence bundle: a zip archive with a claim, and all that is needed to test it."""
+
+import json
+import math
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, fields
+from itertools import count
+from typing import Any, BinaryIO
+
+from tabwm_fast.errors import DamagedError, NewerVersionError, listed
+from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.formats.readonly import archives
+from tabwm_fast.formats.readonly.limits import UnpackBudget
+from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.job import SILENT
+from tabwm_fast.pipeline.ledger.lines import is_sha256
+from tabwm_fast.storage.location import Location, explain_errors
+from tabwm_fast.storage.stream import open_stream
+
+FORMAT, VERSION = "tabwm-evidence", 1
+# The claim is the first member, so its name in a file's first bytes tells an earlier bundle.
+CLAIM, KEY, LINES, REPORT = f"{FORMAT}.json", "recipient.key", "lines.jsonl", "report.html"
+_MOST_CLAIM_BYTES, _MOST_TRIED = 16 << 20, 10**15
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the owner says that the leak shows, how it was found, and each member's hash."""
+
+    made_by: str
+    time: str
+    recipient: str
+    # That of the owner's key.
+    fingerprint: str
+    log10_p: float
+    leak_sha256: str
+    original_sha256: str | None
+    alpha: float
+    on: list[str]
+    rescaled: bool
+    csv: CsvOptions
+    # A name counts once for each of the owner's keys. Plans that can be merged share one search.
+    recipients_tried: int
+    plans_tried: int
+    searches: int
+    key_sha256: str
+    lines: list[str]
+    plans: list[str]
+    report_sha256: str
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and bool(value.strip())
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300
+
+
+def _count_from(least: int) -> Callable[[Any], bool]:
+    return lambda value: type(value) is int and least <= value <= _MOST_TRIED
+
+
+def _list_of(check: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, list) and all(map(check, value))
+
+
+_CHECKS: dict[str, Callable[[Any], bool]] = {
+    "made_by": _is_text,
+    "time": _is_text,
+    "recipient": _is_text,
+    "fingerprint": _is_text,
+    "log10_p": lambda value: _is_number(value) and value <= 0,
+    "leak_sha256": is_sha256,
+    "original_sha256": lambda value: value is None or is_sha256(value),
+    "alpha": lambda value: _is_number(value) and 0 < value < 1,
+    "on": _list_of(lambda name: isinstance(name, str)),
+    "rescaled": lambda value: isinstance(value, bool),
+    "csv": lambda value: isinstance(value, dict),
+    "recipients_tried": _count_from(1),
+    "plans_tried": _count_from(0),
+    "searches": _count_from(1),
+    "key_sha256": is_sha256,
+    "lines": _list_of(is_sha256),
+    "plans": _list_of(is_sha256),
+    "report_sha256": is_sha256,
+}
+
+
+def _parsed_claim(content: bytes) -> Claim:
+    try:
+        tree = json.loads(content)
+    except (ValueError, RecursionError):
+        tree = None
+    if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+        raise DamagedError(f"its {CLAIM} is damaged; ask its sender for it again")
+    if tree.get("version") != VERSION:
+        raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
+    for name, check in _CHECKS.items():
+        if not check(tree.get(name, math.nan)):
+            raise DamagedError(
+                f"the field {name!r} of its {CLAIM} is missing or out of range; ask its sender for"
+                " it again"
+            )
+    csv = CsvOptions(**{option.name: tree["csv"].get(option.name) for option in fields(CsvOptions)})
+    return Claim(csv=csv, **{name: tree[name] for name in _CHECKS if name != "csv"})
+
+
+def write_bundle(file: BinaryIO, claim: Claim, members: Mapping[str, bytes]) -> None:
+    tree = {"format": FORMAT, "version": VERSION, **asdict(claim)}
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(CLAIM, json.dumps(tree, indent=2) + "\n")
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+class Bundle:
+    """A bundle that has been unpacked. Nothing in it has been checked but the claim's form."""
+
+    def __init__(self, members: list[archives.Member]) -> None:
+        names = Counter(member.name for member in members)
+        if repeated := [name for name, uses in names.items() if uses > 1]:
+            # A person and this program might each read another one.
+            raise DamagedError(f"it holds {listed(repeated, 1)} twice; ask its sender for it again")
+        # A bundle that was unpacked and zipped again may have gained a folder.
+        claims = [name for name in names if name == CLAIM or name.endswith(f"/{CLAIM}")]
+        if len(claims) != 1:
+            raise DamagedError(
+                "it is not an evidence bundle; give the file that `tabwm trace --evidence` wrote"
+            )
+        self._folder = claims[0].removesuffix(CLAIM)
+        self._members = {member.name: member for member in members}
+        try:
+            content = self.read(CLAIM, _MOST_CLAIM_BYTES)
+        except DamagedError as error:
+            raise DamagedError(f"its {CLAIM} cannot be read: {error}") from None
+        self.claim = _parsed_claim(content)
+
+    def open(self, name: str) -> BinaryIO:
+        """Raises a DamagedError that says why not."""
+        if (member := self._members.get(self._folder + name)) is None:
+            raise DamagedError("it is missing")
+        if member.fault:
+            raise DamagedError(member.fault)
+        return open(member.path, "rb")
+
+    def read(self, name: str, most_bytes: int) -> bytes:
+        with self.open(name) as file:
+            return file.read(most_bytes + 1)
+
+
+@contextmanager
+def open_bundle(location: Location) -> Iterator[Bundle]:
+    """It comes from the other side of a dispute, so it is unpacked under the limits on archives."""
+    numbers = count()
+    with ExitStack() as resources:
+        with explain_errors(f"cannot read the bundle {location.shown}"):
+            folder = resources.enter_context(temporary_folder())
+            stream = open_stream(location, resources)
+            if not stream.head.startswith(b"PK"):
+                raise DamagedError(
+                    "it is not a zip archive; give the bundle first, and then the leak"
+                )
+            size = archives.save(stream.open(SILENT).read, path := f"{folder}/bundle")
+            budget = UnpackBudget(location.shown, size, way_out="ask its sender for a smaller one")
+            bundle = Bundle(archives.members_of(path, lambda: f"{folder}/{next(numbers)}_", budget))
+        yield bundle

@@ -1,0 +1,179 @@
+"""One line of a ledger: its fields and hashes, and how it is written and parsed."""
+
+import codecs
+import hashlib
+import json
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
+from tabwm_fast.model.key import holds_a_key, recipient_name
+from tabwm_fast.schemes.plan import Plan, json_text, plan_from_json
+
+FORMAT, VERSION = "tabwm-ledger", 2
+# A folder's files of lines, and its plans, which are named by their hashes.
+COPIES_FOLDER, LINES_SUFFIX, PLANS_FOLDER = "copies", ".jsonl", "plans"
+_OPENING, _BEFORE_PLAN = b'{"format":"%s"' % FORMAT.encode(), b',"plan":'
+_ALWAYS_THERE = ("time", "fingerprint", "recipient")
+# Null for a copy that was made in memory, which takes version 2.
+_OF_FILES = ("source", "source_sha256", "output", "output_sha256")
+_HEX_DIGITS, _LONGEST_NOTE = frozenset("0123456789abcdef"), 10_000
+
+
+@dataclass(frozen=True)
+class Release:
+    """One recipient's copy, as a line of the ledger records it."""
+
+    time: str
+    fingerprint: str
+    recipient: str
+    source: str | None
+    source_sha256: str | None
+    output: str | None
+    output_sha256: str | None
+    rows: int | None
+    plan_sha256: str
+    line: int
+    line_sha256: str
+    # Older lines lack these three.
+    note: str | None = None
+    key_sha256: str | None = None
+    output_bytes: int | None = None
+    # The file in which `line` counts.
+    ledger_file: str | None = field(default=None, compare=False)
+
+
+def protected_kind(head: bytes) -> str | None:
+    """Tells a key or a ledger from a file's first bytes. Neither is ever overwritten or listed."""
+    if holds_a_key(head):
+        return "key"
+    return "ledger" if _holds_a_ledger(head) else None
+
+
+def _holds_a_ledger(head: bytes) -> bool:
+    return b'"%s"' % FORMAT.encode() in head.replace(b"\0", b"")
+
+
+def may_be_a_ledger(head: bytes) -> bool:
+    """It may also be empty, or cut short in its first words."""
+    return head.startswith(_OPENING) or _holds_a_ledger(head) or _OPENING.startswith(bare(head))
+
+
+def bare(line: bytes) -> bytes:
+    """A line without its ending or a byte-order mark, which an editor may have changed."""
+    return line.removeprefix(codecs.BOM_UTF8).strip()
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def is_sha256(value: object) -> bool:
+    return isinstance(value, str) and len(value) == 64 and _HEX_DIGITS.issuperset(value)
+
+
+def plan_sha256(tree: object) -> str:
+    """The hash of the file that `--save-plan` would write."""
+    return sha256(json_text(tree).encode())
+
+
+def plan_file_name(digest: str) -> str:
+    return f"{PLANS_FOLDER}/{digest}.json"
+
+
+def check_recordable(recipient: str | None = None, note: object = None) -> None:
+    """Refuse text that a line must not hold."""
+    if note is not None and not (isinstance(note, str) and len(note) <= _LONGEST_NOTE):
+        raise TabwmError(f"a note must be text of at most {_LONGEST_NOTE:,} characters")
+    if holds_a_key((recipient or "").encode(errors="replace")):
+        raise TabwmError("a recipient's name is a key, which must not be written; give names")
+    if holds_a_key(str(note).encode(errors="replace")):
+        raise TabwmError("the note holds a key, which must not be written; leave that out")
+
+
+def encode_line(fields: dict[str, Any], line_before: bytes, plan: dict[str, Any] | str) -> bytes:
+    """`plan` is the plan itself, or in a folder its hash. Version 1 is used if it will do."""
+    is_version_1 = isinstance(plan, dict) and all(fields[name] for name in _OF_FILES)
+    tree = {"format": FORMAT, "version": 1 if is_version_1 else 2, **fields}
+    tree["previous"] = sha256(bare(line_before)) if bare(line_before) else None
+    tree["plan" if isinstance(plan, dict) else "plan_sha256"] = plan
+    return json.dumps(tree, separators=(",", ":")).encode()
+
+
+class ParsedLine(NamedTuple):
+    sha256: str
+    # None if the line lacks what names a copy. Its `plan_sha256` is empty if its plan is damaged.
+    release: Release | None = None
+    previous: object = None
+    # It is the start of a line, as a killed run may leave.
+    is_torn: bool = False
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and bool(value.strip())
+
+
+def _optional(tree: dict[str, Any], name: str, kind: type) -> Any:
+    return tree[name] if type(tree.get(name)) is kind else None
+
+
+class LineParser:
+    """Parses lines, and collects the plans that they hold, by their hashes."""
+
+    def __init__(self) -> None:
+        self.plans: dict[str, Plan] = {}
+        self._hash_by_spelling: dict[bytes, str] = {}
+
+    def parse(self, line: bytes, number: int, shown: str) -> ParsedLine:
+        """`line` is bare. Raises only if it is from a later version."""
+        digest = sha256(line)
+        # Most lines of a file repeat a plan, which is nearly all of their length.
+        before, _, spelling = line.partition(_BEFORE_PLAN)
+        known_plan = self._hash_by_spelling.get(spelling)
+        try:
+            tree = json.loads(before + b"}" if known_plan else line)
+        except (ValueError, RecursionError):
+            is_torn = line.startswith(_OPENING) or _OPENING.startswith(line)
+            return ParsedLine(digest, is_torn=is_torn)
+        if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+            return ParsedLine(digest)
+        if (_optional(tree, "version", int) or 0) > VERSION:
+            raise NewerVersionError(f"line {number} is from a newer version; upgrade tabwm-fast")
+        is_from_memory = tree.get("version") == 2 and all(tree.get(n) is None for n in _OF_FILES)
+        required = _ALWAYS_THERE if is_from_memory else _ALWAYS_THERE + _OF_FILES
+        if not all(_is_text(tree.get(name)) for name in required):
+            return ParsedLine(digest)
+        release = Release(
+            time=tree["time"],
+            fingerprint=tree["fingerprint"],
+            recipient=recipient_name(tree["recipient"]),
+            source=tree.get("source"),
+            source_sha256=tree.get("source_sha256"),
+            output=tree.get("output"),
+            output_sha256=tree.get("output_sha256"),
+            rows=_optional(tree, "rows", int),
+            plan_sha256=known_plan or self._plan_of(tree, spelling),
+            line=number,
+            line_sha256=digest,
+            note=_optional(tree, "note", str),
+            key_sha256=_optional(tree, "key_sha256", str),
+            output_bytes=_optional(tree, "output_bytes", int),
+            ledger_file=shown,
+        )
+        return ParsedLine(digest, release, tree.get("previous"))
+
+    def _plan_of(self, tree: dict[str, Any], spelling: bytes) -> str:
+        """Returns the plan's hash, or an empty string if the plan is damaged."""
+        if "plan" not in tree:
+            # It becomes part of a path, so it must be nothing but a hash.
+            return str(tree["plan_sha256"]) if is_sha256(tree.get("plan_sha256")) else ""
+        try:
+            plan = plan_from_json(tree["plan"])
+        except NewerVersionError:
+            raise
+        except DamagedError:
+            return ""
+        self.plans[digest := plan_sha256(tree["plan"])] = plan
+        if spelling and next(reversed(tree)) == "plan":
+            self._hash_by_spelling[spelling] = digest
+        return digest

@@ -1,0 +1,289 @@
+"""Read ledgers of either kind, and check their chains. Damage hides no line that is whole."""
+
+import codecs
+import posixpath
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from io import BufferedReader, BytesIO, TextIOWrapper
+from itertools import islice
+from typing import Any, BinaryIO
+
+from pyarrow import fs as pafs
+
+from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
+from tabwm_fast.job import Item, Job, Result, gc_paused
+from tabwm_fast.pipeline.ledger.lines import (
+    LINES_SUFFIX,
+    LineParser,
+    Release,
+    bare,
+    may_be_a_ledger,
+    plan_file_name,
+    plan_sha256,
+    sha256,
+)
+from tabwm_fast.pipeline.listing import is_bookkeeping
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, parsed_json, plan_from_json
+from tabwm_fast.storage.folders import list_folder
+from tabwm_fast.storage.input import content_of
+from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
+from tabwm_fast.storage.locks import opened_to_read
+
+UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_HEAD_BYTES, _MOST_SHOWN, _REQUESTS_AT_ONCE = 1 << 20, 3, 32
+# A folder's file is named for its time and the hash of its last line, which no later line covers.
+_OWN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-([0-9a-f]{16})" + re.escape(LINES_SUFFIX))
+
+
+def ledger_at(path: PathOrUri, filesystem: Any = None) -> Location:
+    if (location := locate(path, filesystem)).is_pipe:
+        raise TabwmError("a ledger is a local file, or a folder; give its path")
+    return location
+
+
+def is_folder(location: Location) -> bool:
+    return location.means_folder or location.kind() == pafs.FileType.Directory
+
+
+def checked_head(file: Any, location: Location) -> bytes:
+    file.seek(0)
+    head: bytes = file.read(_HEAD_BYTES)
+    file.seek(0)
+    if not may_be_a_ledger(head):
+        raise TabwmError(
+            f"{location.shown} is not a ledger; give one that `tabwm embed --ledger` wrote, or for"
+            " a new one a path that is free"
+        )
+    return head
+
+
+def _fetched(file: Location) -> BinaryIO | TabwmError | None:
+    """A remote file's bytes, or why they cannot be had. A local file is read as it is parsed."""
+    if file.is_local:
+        return None
+    try:
+        with explain_errors(f"cannot read the ledger {file.shown}"):
+            return BytesIO(content_of(file))
+    except TabwmError as error:
+        return error
+
+
+@contextmanager
+def _lines_in(file: Location, fetched: BinaryIO | TabwmError | None) -> Iterator[Iterator[bytes]]:
+    if isinstance(fetched, TabwmError):
+        raise fetched
+    with (
+        explain_errors(f"cannot read the ledger {file.shown}"),
+        fetched or opened_to_read(file.path) as raw,
+    ):
+        is_utf16 = checked_head(raw, file).startswith(UTF16_MARKS)
+        limit = 2 * MAX_PLAN_BYTES
+        with BufferedReader(raw) as content:  # type: ignore[type-var]
+            if not is_utf16:
+                yield map(bare, iter(partial(content.readline, limit), b""))
+                return
+            with TextIOWrapper(content, "utf-16") as text:
+                yield (bare(line.encode()) for line in iter(partial(text.readline, limit), ""))
+
+
+def _each(
+    work: Callable[[Item], Result], items: Sequence[Item], is_local: bool
+) -> Iterator[Result]:
+    """Threads hide a store's delays. On a disk they would cost more than the work."""
+    return Job(1 if is_local else _REQUESTS_AT_ONCE).map(work, items)
+
+
+def lines_named(numbers: list[int]) -> str:
+    shown, rest = ", ".join(map(str, numbers[:_MOST_SHOWN])), len(numbers) - _MOST_SHOWN
+    more = f" and {rest:,} more" if rest > 0 else ""
+    return f"{'lines' if len(numbers) > 1 else 'line'} {shown}{more}"
+
+
+@dataclass
+class Chain:
+    """The lines of one file."""
+
+    file: Location
+    # The hash of the last line, which vouches for all before it.
+    head: str | None = None
+    # The lines that break the hash chain or lack fields; and those that a killed run cut short.
+    broken: list[int] = field(default_factory=list)
+    torn: list[int] = field(default_factory=list)
+
+
+@dataclass
+class LedgerContents:
+    """What one or more ledgers hold."""
+
+    shown: str
+    # Oldest first.
+    releases: list[Release] = field(default_factory=list)
+    # The plans, by their hashes.
+    plans: dict[str, Plan] = field(default_factory=dict)
+    # By the name of each file, as `Release.ledger_file` has it.
+    chains: dict[str, Chain] = field(default_factory=dict)
+    # Why some of a folder's files could not be used. Their recipients or plans cannot be sought.
+    unread: list[str] = field(default_factory=list)
+    is_one_file: bool = False
+
+    def by_recipient(self, fingerprint: str) -> dict[str, list[Release]]:
+        """The copies that one key has made."""
+        copies: dict[str, list[Release]] = {}
+        for release in (each for each in self.releases if each.fingerprint == fingerprint):
+            copies.setdefault(release.recipient, []).append(release)
+        return copies
+
+    @property
+    def is_intact(self) -> bool:
+        return not (self.unread or any(chain.broken for chain in self.chains.values()))
+
+    @property
+    def sha256(self) -> str:
+        """One hash of every copy's line, and so of its plan, in whatever files and order."""
+        hashes = sorted(release.line_sha256 for release in self.releases)
+        return sha256("".join(f"{digest}\n" for digest in hashes).encode())
+
+    def summary(self) -> dict[str, object]:
+        chains = list(self.chains.values())
+        return {
+            "copies": len(self.releases),
+            "plans": len(self.plans),
+            "intact": self.is_intact,
+            "broken_lines": [number for chain in chains for number in chain.broken],
+            "head": chains[0].head if self.is_one_file else self.sha256,
+        }
+
+    def warnings(self) -> list[str]:
+        chains = self.chains.items()
+        broken = [
+            f"the hash chain of {shown} is broken at {lines_named(chain.broken)}: there or just"
+            " before, a line was changed, removed or inserted. Compare it with a backup"
+            for shown, chain in chains
+            if chain.broken
+        ]
+        torn = [
+            f"{shown} is cut short in {lines_named(chain.torn)}, as by a run that was killed;"
+            " --resume records such a run's copies"
+            for shown, chain in chains
+            if chain.torn and not (chain.broken and _OWN_NAME.search(shown))
+        ]
+        warnings = [*self.unread, *broken, *torn]
+        if (rest := len(warnings) - 2 * _MOST_SHOWN) > 0:
+            return [*warnings[:-rest], f"{self.shown} has {counted(rest, 'more such fault')}"]
+        return warnings
+
+    def lines_of(self, releases: Collection[Release]) -> Iterator[tuple[Release, bytes]]:
+        """These copies' very lines. They are read again, since each may hold a large plan."""
+        wanted = {release.line_sha256: release for release in releases}
+        names = dict.fromkeys(release.ledger_file or "" for release in releases)
+        files = [self.chains[name].file for name in names]
+        fetched = _each(_fetched, files, all(file.is_local for file in files))
+        for file, content in zip(files, fetched, strict=True):
+            with _lines_in(file, content) as lines:
+                for line in lines:
+                    if release := wanted.pop(sha256(line), None):
+                        yield release, line
+        if wanted:
+            raise TabwmError(f"{self.shown} was changed while it was read; run again")
+
+    def plan_file_of(self, release: Release) -> Location:
+        """Where a folder keeps the plan of a line."""
+        folder = self.chains[release.ledger_file or ""].file.parent().parent()
+        return folder.child(plan_file_name(release.plan_sha256))
+
+
+def checked_plan(content: bytes, digest: str) -> Plan:
+    """The plan in a file that is named by its hash. Raises a DamagedError."""
+    try:
+        tree = parsed_json(content)
+    except DamagedError:
+        tree = None
+    # An editor or git may have changed only its line endings.
+    if digest != sha256(content) and digest != plan_sha256(tree):
+        raise DamagedError("it was changed, and no longer has the hash that it is named by")
+    return plan_from_json(tree)
+
+
+class _LedgerReader:
+    def __init__(self, shown: str) -> None:
+        self._parser = LineParser()
+        self.contents = LedgerContents(shown, plans=self._parser.plans)
+        self._seen: set[str] = set()
+
+    def add_file(self, file: Location, fetched: BinaryIO | TabwmError | None) -> None:
+        chain, number = Chain(file), 0
+        self.contents.chains[file.shown] = chain
+        with _lines_in(file, fetched) as lines:
+            for number, line in enumerate(lines, 1):
+                if line:
+                    self._add_line(chain, number, line)
+        name = _OWN_NAME.fullmatch(posixpath.basename(file.path))
+        if name and not (chain.head or "").startswith(name[1]) and number not in chain.broken:
+            chain.broken.append(max(number, 1))
+
+    def _add_line(self, chain: Chain, number: int, line: bytes) -> None:
+        digest, release, previous, is_torn = self._parser.parse(line, number, chain.file.shown)
+        if is_torn:
+            chain.torn.append(number)
+        elif not (release and release.plan_sha256) or previous != chain.head:
+            chain.broken.append(number)
+        chain.head = digest
+        # A ledger may be given together with its backup.
+        if release and digest not in self._seen:
+            self._seen.add(digest)
+            self.contents.releases.append(release)
+
+    def add_folder(self, folder: Location) -> None:
+        entries = list_folder(folder).files
+        if not entries and folder.kind() != pafs.FileType.Directory:
+            raise TabwmError(f"cannot read the ledger {folder.shown}: there is no such folder")
+        names = (e for e in entries if e.name.endswith(LINES_SUFFIX) and not is_bookkeeping(e.name))
+        files = [entry.location for entry in names]
+        for file, fetched in zip(files, _each(_fetched, files, folder.is_local), strict=True):
+            with self._recording_errors():
+                self.add_file(file, fetched)
+
+    @contextmanager
+    def _recording_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except TabwmError as error:
+            if isinstance(error.__cause__, NewerVersionError):
+                raise
+            self.contents.unread.append(str(error))
+
+    def add_stored_plans(self, most: int | None) -> None:
+        """Fetch the plans that lines only name: all of them, or the latest few."""
+        contents = self.contents
+        named = {r.plan_sha256: r for r in reversed(contents.releases) if r.plan_sha256}
+        lacking = (release for digest, release in named.items() if digest not in contents.plans)
+        files = {r.plan_sha256: contents.plan_file_of(r) for r in islice(lacking, most)}
+
+        def load(digest: str) -> Plan | None:
+            # Messages hide a whole hash, since it looks like a key.
+            shown = files[digest].shown.replace(digest, f"{digest[:16]}...")
+            with self._recording_errors(), explain_errors(f"cannot use the ledger's plan {shown}"):
+                return checked_plan(content_of(files[digest], MAX_PLAN_BYTES + 1), digest)
+            return None
+
+        plans = _each(load, list(files), all(file.is_local for file in files.values()))
+        contents.plans.update((h, plan) for h, plan in zip(files, plans, strict=True) if plan)
+
+
+def read_ledgers(locations: Sequence[Location], most_plans: int | None = None) -> LedgerContents:
+    """`most_plans` limits the plans that are fetched from folders."""
+    reader = _LedgerReader(" and ".join(location.shown for location in locations))
+    with gc_paused():
+        for location in locations:
+            if is_folder(location):
+                reader.add_folder(location)
+            else:
+                reader.add_file(location, _fetched(location))
+                reader.contents.is_one_file = len(locations) == 1
+        if not reader.contents.is_one_file:
+            reader.contents.releases.sort(key=lambda release: release.time)
+        reader.add_stored_plans(most_plans)
+    return reader.contents

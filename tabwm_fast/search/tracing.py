@@ -1,0 +1,134 @@
+"""Trace a leak: test the mark of every recipient under every key, and find the copies that fit."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from tabwm_fast.errors import TabwmError, TabwmWarning, listed
+from tabwm_fast.model.key import Key, recipient_names
+from tabwm_fast.pipeline.ledger.lines import Release
+from tabwm_fast.pipeline.ledger.reading import LedgerContents
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
+from tabwm_fast.search.ledger_index import LedgerIndex
+from tabwm_fast.search.results import Accusation, Mark, ResultCombiner
+from tabwm_fast.search.runner import SearchOptions, run_search
+from tabwm_fast.search.tables import ReadOptions
+from tabwm_fast.storage.location import locate
+
+
+@dataclass
+class Trace:
+    """The outcome of a trace, and what a report or a bundle must say of how it was reached."""
+
+    accused: list[Accusation]
+    # The owner's keys, by their fingerprints; and each mark that was tested.
+    owners: dict[str, Key]
+    marks: list[Mark]
+    alpha: float
+    # Its plans are the merged ones. `given_plan` is the one that came from no ledger.
+    options: SearchOptions
+    reading: ReadOptions
+    given_plan: Plan | None
+    ledger: LedgerContents | None
+    index: LedgerIndex | None
+    # None for a pipe, or a table in memory.
+    leak: HashedFiles | None
+    # The first name no recipient, and so may go into any recipient's bundle.
+    general_notes: list[TabwmWarning]
+    notes_with_names: list[str] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[TabwmWarning]:
+        return [*self.general_notes, *map(TabwmWarning, self.notes_with_names)]
+
+    @property
+    def recipient_count(self) -> int:
+        return len({mark.recipient for mark in self.marks})
+
+
+def _mark_of(copy: Release | Accusation) -> Mark:
+    return Mark(copy.fingerprint or "", copy.recipient)
+
+
+def _exact_copies(trace: Trace, ledger: LedgerContents) -> list[Release]:
+    """The recorded copies that have the leak's bytes. It is hashed only if one might."""
+    if leak := trace.leak:
+        accused = set(map(_mark_of, trace.accused))
+        with suppress(TabwmError):  # The search has said what could not be read.
+            possible = [
+                copy
+                for copy in ledger.releases
+                if copy.output_bytes == leak.size
+                or (copy.output_bytes is None and _mark_of(copy) in accused)
+            ]
+            # A copy in which nothing moved is the unmarked table too.
+            possible = [copy for copy in possible if copy.output_sha256 != copy.source_sha256]
+            return [copy for copy in possible if copy.output_sha256 == leak.sha256]
+    return []
+
+
+def _add_copies(trace: Trace, ledger: LedgerContents, index: LedgerIndex) -> None:
+    exact: dict[Mark, list[Release]] = {}
+    for copy in _exact_copies(trace, ledger):
+        exact.setdefault(_mark_of(copy), []).append(copy)
+    notes = trace.notes_with_names
+    if owners := [each for each in trace.accused if _mark_of(each) in exact]:
+        if others := [each.recipient for each in trace.accused if _mark_of(each) not in exact]:
+            notes.append(f"that copy also carries the mark of {listed(others)}, from its source")
+        trace.accused = owners
+    elif exact:
+        lacking = [mark.fingerprint for mark in exact if mark.fingerprint not in trace.owners]
+        why = "its mark is too weak to give proof"
+        if lacking:
+            why = f"proof needs the key {lacking[0]}, which was not given"
+        names = listed(mark.recipient for mark in exact)
+        notes.append(f"the file is, byte for byte, a copy that was made for {names}, but {why}")
+    trace.accused = [index.with_releases(a, exact.get(_mark_of(a), ())) for a in trace.accused]
+    for name in (each.recipient for each in trace.accused if not each.releases):
+        notes.append(f"{name!r} is named, but no copy in the ledger has a plan that fits")
+
+
+def run_trace(
+    source: Any,
+    keys: Sequence[Key],
+    recipients: Iterable[str] | LedgerContents,
+    alpha: float,
+    options: SearchOptions,
+    reading: ReadOptions,
+) -> Trace:
+    """`options` has the one plan that was given, if any."""
+    owners, plan = {key.fingerprint: key for key in keys}, next(iter(options.plans), None)
+    ledger = index = None
+    if isinstance(recipients, LedgerContents):
+        index = LedgerIndex(ledger := recipients, list(owners), plan)
+        marks, options = list(index.copies), options._replace(plans=index.plans)
+    else:
+        names = recipient_names(recipients)
+        marks = [Mark(fingerprint, name) for fingerprint in owners for name in names]
+    options = options._replace(other_keys=keys, key_count=len(marks))
+    reading = reading.for_plans(options.plans)
+    results = ResultCombiner([owners[owner].for_recipient(name) for owner, name in marks], alpha)
+    run_search(results, source, options, reading)
+    if ledger and ledger.unread:
+        results.errors.append(f"no mark was found, but not all were sought: {ledger.unread[0]}")
+    of_ledger = map(TabwmWarning, index.warnings if index else ())
+    place = locate(source, reading.filesystem) if isinstance(source, str | os.PathLike) else None
+    trace = Trace(
+        accused=results.accusations(marks),
+        owners=owners,
+        marks=marks,
+        alpha=alpha,
+        options=options,
+        reading=reading,
+        given_plan=plan,
+        ledger=ledger,
+        index=index,
+        leak=HashedFiles(place, reading) if place and can_be_hashed(place) else None,
+        general_notes=[*of_ledger, *results.notes(results.has_found)],
+    )
+    if ledger and index:
+        _add_copies(trace, ledger, index)
+    return trace
