@@ -7,6 +7,7 @@ import io
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,8 +23,10 @@ from scipy import stats
 import tabwm_fast as tw
 from tabwm_fast.arrow.cells import floats_of, number_type
 from tabwm_fast.cli import run
+from tabwm_fast.pipeline.ledger.reading import read_ledgers
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import groups_of
+from tabwm_fast.storage.location import locate
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = ROOT.parent / "shared" / "data"
@@ -183,6 +186,16 @@ def reasons(plan):
 def most_by_chance(trials, chance):
     """A count that `trials` tries with this chance exceed once in a million runs."""
     return stats.binom.isf(1e-6, trials, chance)
+
+
+def read_ledger(*paths):
+    return read_ledgers([locate(path) for path in paths])
+
+
+def under_key(ledger, owner):
+    """A ledger's contents, as if another key had made its copies."""
+    lines = [replace(copy, fingerprint=owner.fingerprint) for copy in ledger.releases]
+    return replace(ledger, releases=lines)
 
 
 class Outcome(NamedTuple):

@@ -16,10 +16,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.pipeline.ledger import Ledger
 from tests import independent_detector
 from tests.reference import Reference, Squeeze
-from tests.support import ROOT
+from tests.support import ROOT, read_ledger
 
 GOLDEN = ROOT / "tests" / "golden"
 EXPECTED = {v: json.loads((GOLDEN / f"{v}-expected.json").read_text()) for v in ("v1", "v2")}
@@ -145,9 +144,12 @@ def test_the_independent_detector_with_the_key_alone(version, names, tmp_path):
 @pytest.mark.parametrize(("version", "line"), [("v1", 2), ("v2", 4)])
 def test_the_ledger_loads_whole_and_traces(version, line):
     path, key = GOLDEN / "v1-ledger.jsonl", tw.Key.load(GOLDEN / "v1.key")
-    ledger = Ledger.load(path)
+    ledger = read_ledger(path)
     assert (len(ledger.releases), ledger.warnings()) == (4, [])
-    assert ledger.head == "b19fa6bea1aaebd47b93c9f19885c1177c10af5b226b293da0e0c96e602d7be9"
+    assert (
+        ledger.summary()["head"]
+        == "b19fa6bea1aaebd47b93c9f19885c1177c10af5b226b293da0e0c96e602d7be9"
+    )
     (accused,) = tw.trace(GOLDEN / f"{version}-recipient.csv", key, ledger=path)
     (release,) = accused.releases
     assert (accused.recipient, release.line) == ("Zoë GmbH", line)
@@ -164,10 +166,11 @@ def test_the_ledger_is_still_written_so(tmp_path):
     )
     *_, last, added = path.read_bytes().splitlines()
     old, new = json.loads(last), json.loads(added)
-    assert list(new) == list(old)
+    added_since = ["output_bytes", "key_sha256", "note"]
+    assert list(new) == [*list(old)[:-2], *added_since, "previous", "plan"]
     assert new["previous"] == hashlib.sha256(last).hexdigest()
     own = ("time", "made_by", "source", "output", "output_sha256", "previous")
-    assert {n: new[n] for n in new if n not in own} == {n: old[n] for n in old if n not in own}
+    assert {n: new[n] for n in old if n not in own} == {n: old[n] for n in old if n not in own}
 
 
 def test_nested_floats_keep_their_names_and_values(tmp_path):

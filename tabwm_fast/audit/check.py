@@ -11,8 +11,8 @@ from tabwm_fast.audit.bundle import KEY, LINES, REPORT, Bundle, Claim, open_bund
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
 from tabwm_fast.model.key import Key, decode_text, key_sha256
 from tabwm_fast.pipeline.ledger.lines import LineParser, Release, bare, plan_file_name, sha256
-from tabwm_fast.pipeline.ledger.reading import checked_plan
-from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan
+from tabwm_fast.pipeline.ledger.reading import checked_plan_json
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_from_json
 from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.ledger_index import merged_plans
 from tabwm_fast.search.results import Mark, ResultCombiner
@@ -59,7 +59,7 @@ class _Contents:
         for digest in dict.fromkeys(self._claim.plans):
             with self._member(f"the plan {digest[:16]}"):
                 content = bundle.read(plan_file_name(digest), MAX_PLAN_BYTES)
-                self.plans.append(checked_plan(content, digest))
+                self.plans.append(plan_from_json(checked_plan_json(content, digest)))
         with self._member(f"the file of the ledger's lines ({LINES})"):
             self._read_lines()
         with self._member(f"the report ({REPORT})"):

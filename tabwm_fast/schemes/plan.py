@@ -7,8 +7,9 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
@@ -371,10 +372,45 @@ def groups_of(plan: Plan) -> list[list[PlannedColumn]]:
 
 def merge_plans(plans: Sequence[Plan]) -> Plan:
     """One plan to search with, which has each name on each grid that any of these gives it."""
-    every = (column for plan in plans for column in with_bands_split(plan).columns)
+    # Plans from a `SearchPlanParser` share most of their columns.
+    distinct = {id(column): column for plan in plans for column in plan.columns}
+    every = (part for column in distinct.values() for part in split_bands(column))
     columns = {(fold(c.name), c.grid, c.group is None): c for c in every}
     scheme = next((p.scheme for p in plans if p.scheme != DEFAULT_SCHEME), DEFAULT_SCHEME)
     return Plan(scheme, tuple(columns.values()), version=plans[-1].version)
+
+
+class SearchPlanParser:
+    """Parses plans for `merge_plans` alone, the latest first.
+
+    Daily plans of a wide table differ in their ranges, but seldom in their grids, and merging keeps
+    one column for each name and grid. So each is checked and held once, and earlier plans share it.
+    """
+
+    def __init__(self) -> None:
+        self._columns: dict[Hashable, PlannedColumn] = {}
+
+    def parse(self, tree: Any) -> Plan:
+        """As `plan_from_json`."""
+        try:
+            labels = list(map(self._label, tree["columns"]))
+            new = [label not in self._columns for label in labels]
+        except (KeyError, TypeError):  # The full check says what is damaged.
+            return plan_from_json(tree)
+        if "row_rules" in tree:
+            return plan_from_json(tree)
+        plan = plan_from_json(
+            tree | {"columns": list(compress(tree["columns"], new)), "skipped": []}
+        )
+        self._columns.update(zip(compress(labels, new), plan.columns, strict=True))
+        return replace(plan, columns=tuple(map(self._columns.__getitem__, labels)))
+
+    @staticmethod
+    def _label(column: Any) -> Hashable:
+        label = column["name"], column["origin"], column["width"], column["period"]
+        if column.get("group") is not None:  # Bound columns are checked together.
+            return object()
+        return label, *[band["width"] for band in column.get("bands", ())]
 
 
 def largest_relative_move(column: PlannedColumn) -> float:

@@ -1,9 +1,9 @@
 """Trace from a ledger: search with all its plans at once, then find the copies that fit."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from tabwm_fast.model.key import fold
 from tabwm_fast.pipeline.ledger.lines import Release
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.schemes.base import ColumnEvidence, Scheme, scheme_of
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, with_bands_split
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, split_bands
 from tabwm_fast.search.results import Accusation, Mark
 from tabwm_kernels.arrays import Array
 
@@ -51,22 +51,26 @@ class _ColumnIndex:
     """The columns of many plans, by name, so that a found column meets only those it could be."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
-        self._plan_count, folded = len(plans), cache(fold)
-        # Each distinct column, and the positions of the plans that have it.
-        holders: dict[tuple[str, float, bool], tuple[PlannedColumn, list[int]]] = {}
+        self._plan_count = len(plans)
+        # A folder's plans share most of their columns. These are the plans that have each.
+        holders: dict[int, list[int]] = defaultdict(list)
         for position, plan in enumerate(plans):
-            for column in with_bands_split(plan).columns:
-                label = folded(column.name), column.width, column.group is not None
-                holders.setdefault(label, (column, []))[1].append(position)
-        self._by_name: dict[str, list[tuple[PlannedColumn, Array]]] = {}
+            for identity in map(id, plan.columns):
+                holders[identity].append(position)
+        self._by_name: dict[str, list[tuple[PlannedColumn, Array]]] = defaultdict(list)
         # A bound column under another name fits by its width alone, so one of each width will do.
         self._bound: dict[float, tuple[PlannedColumn, Array]] = {}
-        for (name, width, is_bound), (column, positions) in holders.items():
-            self._by_name.setdefault(name, []).append((column, np.array(positions)))
-            if is_bound:
-                if width not in self._bound:  # No found column has this name.
-                    self._bound[width] = replace(column, name="\0"), np.zeros(len(plans), bool)
-                self._bound[width][1][positions] = True
+        for identity, column in {id(c): c for plan in plans for c in plan.columns}.items():
+            for part in split_bands(column):
+                self._add(part, np.array(holders[identity]))
+
+    def _add(self, column: PlannedColumn, plans: Array) -> None:
+        self._by_name[fold(column.name)].append((column, plans))
+        if column.group is not None:
+            if column.width not in self._bound:
+                nameless = replace(column, name="\0")
+                self._bound[column.width] = nameless, np.zeros(self._plan_count, bool)
+            self._bound[column.width][1][plans] = True
 
     def scores(self, found: ColumnEvidence, way: str, named: set[str]) -> Array:
         """For each plan, how well its best column fits the found one."""

@@ -13,11 +13,10 @@ import tabwm_fast as tw
 from tabwm_fast.engines import engine_for
 from tabwm_fast.job import Job
 from tabwm_fast.pipeline import dataset, release, writing
-from tabwm_fast.pipeline.ledger import Ledger, Release
 from tabwm_fast.pipeline.release import marks_in_first_rows
 from tabwm_fast.storage import locks
 from tests.clusters import PARTS, files_in, write_parts
-from tests.support import key_number, most_by_chance, orders, tied
+from tests.support import key_number, most_by_chance, orders, read_ledger, tied, under_key
 
 pytestmark = pytest.mark.usefixtures("here")
 TABLE = orders(6000)
@@ -39,7 +38,7 @@ def with_last_cell_changed(name, value):
 
 
 def recorded():
-    return [line.recipient for line in Ledger.load("ledger").releases]
+    return [line.recipient for line in read_ledger("ledger").releases]
 
 
 @pytest.mark.parametrize("ledger", ["ledger", None])
@@ -132,7 +131,7 @@ def test_a_file_that_changes_after_it_was_hashed(
 ):
     """Small files are marked together, by another route."""
     write_parts("in")
-    last, digest = Path("in", PARTS[-1]), release._LedgerWriter._digest
+    last, digest = Path("in", PARTS[-1]), release._Recorder._digest
 
     def changing_after(*arguments):
         result, before = digest(*arguments), last.stat()
@@ -144,7 +143,7 @@ def test_a_file_that_changes_after_it_was_hashed(
 
     monkeypatch.setattr("tabwm_fast.job.CACHE_BYTES", 0)
     monkeypatch.setattr(dataset, "SMALL_FILE_BYTES", small_file_bytes)
-    monkeypatch.setattr(release._LedgerWriter, "_digest", changing_after)
+    monkeypatch.setattr(release._Recorder, "_digest", changing_after)
     with pytest.raises(tw.TabwmError, match=f"{PARTS[-1]} changed while it was read"):
         tw.release("in", "out/{recipient}", key, ["a"], ledger="ledger")
     assert recorded() == []
@@ -169,9 +168,8 @@ def test_that_warning_is_rarely_given_of_unmarked_tied_data(key, monkeypatch):
     pq.write_table(table := tied(400), "in.parquet")
     names, trials, alpha = list("abcde"), 150, 0.02
     plan = tw.release("in.parquet", "{recipient}", key, names, ledger="ledger")[0].plan
-    ledger, source, alarms = Ledger.load("ledger"), engine_for(table, Job()), 0
+    ledger, source, alarms = read_ledger("ledger"), engine_for(table, Job()), 0
     monkeypatch.setattr("tabwm_fast.pipeline.release._ALPHA", alpha)
     for owner in map(key_number, range(trials)):
-        lines = [Release(**vars(r) | {"fingerprint": owner.fingerprint}) for r in ledger.releases]
-        alarms += bool(marks_in_first_rows(source, plan, owner, Ledger("l", lines, ledger.plans)))
+        alarms += bool(marks_in_first_rows(source, plan, owner, under_key(ledger, owner)))
     assert alarms <= most_by_chance(trials, alpha)

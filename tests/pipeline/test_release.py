@@ -179,7 +179,9 @@ def test_resume_finishes_the_rest(key, source, dies_in):
         if dies_in == "writing":
             failing_after(patch, 14 if source == "folder" else 2, writing, "open_output")
         else:
-            failing_after(patch, 1, sys.modules["tabwm_fast.pipeline.ledger"], "append_line")
+            failing_after(
+                patch, 1, sys.modules["tabwm_fast.pipeline.ledger.writing"], "append_line"
+            )
         with pytest.raises(KeyboardInterrupt):
             tw.release(source, "out/{recipient}", key, NAMES, ledger="ledger", threads=1)
     visible = sorted(name for name in os.listdir("out") if not name.startswith("."))
@@ -243,7 +245,9 @@ def test_a_misfit_leaves_no_copy(key, source):
         ("in.parquet {recipient} --recipients names --ledger owner.key", "not a ledger"),
         ("in.parquet {recipient} --recipients names --ledger in.parquet", "not a ledger"),
         ("in.parquet {recipient} --recipients names --ledger folder", "cannot write the ledger"),
-        ("in.parquet {recipient} --recipients names --ledger s3://b/l", "local file"),
+        ("in.parquet {recipient} --recipients names --ledger names/", "is a file"),
+        ("in.parquet l/{recipient} --recipients names --ledger l/", "part of the ledger"),
+        ("in.parquet {recipient} --recipients names --note x", "--ledger"),
         ("in.parquet {recipient} --recipients names --save-plan owner.key", "another kind"),
         ("in.parquet out --save-plan out", "of its own"),
         (

@@ -18,8 +18,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.pipeline import ledger as ledgers
-from tabwm_fast.pipeline.ledger import Ledger
 from tabwm_fast.schemes.base import PlanOptions
 from tests.support import (
     bars,
@@ -28,8 +26,10 @@ from tests.support import (
     most_by_chance,
     orders,
     outside,
+    read_ledger,
     real_table,
     tabwm,
+    under_key,
 )
 
 NAMES, KEY = ["acme", "globex", "Zoë GmbH"], ("--key", "owner.key")
@@ -130,14 +130,12 @@ def test_every_plan_and_recipient_is_paid_for(released, key):
     assert among_all.log10_p > alone.log10_p + np.log10(3) + 0.1
 
 
-def test_false_alarms_on_tied_data(ledger):
+def test_false_alarms_on_tied_data(ledger, monkeypatch):
     tied = renamed(pa.concat_tables([changed(orders(40), lambda x: np.round(x, 1))] * 10))
-    held, alarms, trials = Ledger.load(ledger), 0, 120
+    held, alarms, trials = read_ledger(ledger), 0, 120
     for key in map(key_number, range(trials)):
-        lines = [
-            ledgers.Release(**vars(r) | {"fingerprint": key.fingerprint}) for r in held.releases
-        ]
-        alarms += bool(tw.trace(tied, key, alpha=0.05, ledger=Ledger("l", lines, held.plans)))
+        monkeypatch.setattr("tabwm_fast.api.read_ledgers", lambda _, k=key: under_key(held, k))
+        alarms += bool(tw.trace(tied, key, alpha=0.05, ledger=ledger))
     assert alarms <= most_by_chance(trials, 0.05)
 
 
@@ -179,15 +177,15 @@ def test_a_broken_chain_is_reported_and_hides_nobody(released, ledger, spoil, br
     ],
 )
 def test_a_ledger_that_an_editor_has_saved(released, key, ledger, save):
-    before = Ledger.load(ledger).summary()
+    before = read_ledger(ledger).summary()
     ledger.write_bytes(content := save(ledger.read_text()))
-    assert Ledger.load(ledger).summary() == before
+    assert read_ledger(ledger).summary() == before
     command = "embed", released / "0.parquet", "out", *KEY, "--recipient", "a", "--ledger", "ledger"
     if content.startswith(codecs.BOM_UTF16):
         tabwm(*command).assert_refused("UTF-8")
     else:
         assert not tabwm(*command).status
-        assert (len((after := Ledger.load(ledger)).releases), after.warnings()) == (15, [])
+        assert (len((after := read_ledger(ledger)).releases), after.warnings()) == (15, [])
 
 
 @pytest.mark.parametrize("kept", [3, 400])
@@ -199,7 +197,7 @@ def test_a_line_that_was_cut_short(released, key, ledger, kept, is_first):
     assert ledger.read_bytes().startswith(before)
     with pytest.warns(tw.TabwmWarning, match="cut short"):
         assert tw.trace("out", key, ledger=ledger)[0].recipient == "late"
-    assert not Ledger.load(ledger).broken
+    assert read_ledger(ledger).is_intact
 
 
 APPENDER = """
@@ -236,7 +234,7 @@ def test_releases_at_once(released, key):
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(release, range(3)))
-    assert (len((held := Ledger.load("new")).releases), held.warnings()) == (30, [])
+    assert (len((held := read_ledger("new")).releases), held.warnings()) == (30, [])
 
 
 def test_several_keys(released, key, ledger):

@@ -4,17 +4,18 @@ import codecs
 import posixpath
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from io import BufferedReader, BytesIO, TextIOWrapper
 from itertools import islice
-from typing import Any, BinaryIO
+from typing import Any
 
 from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
-from tabwm_fast.job import Item, Job, Result, gc_paused
+from tabwm_fast.job import Job, gc_paused
 from tabwm_fast.pipeline.ledger.lines import (
     LINES_SUFFIX,
     LineParser,
@@ -26,14 +27,16 @@ from tabwm_fast.pipeline.ledger.lines import (
     sha256,
 )
 from tabwm_fast.pipeline.listing import is_bookkeeping
-from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, parsed_json, plan_from_json
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, SearchPlanParser, parsed_json
 from tabwm_fast.storage.folders import list_folder
 from tabwm_fast.storage.input import content_of
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_fast.storage.locks import opened_to_read
 
 UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-_HEAD_BYTES, _MOST_SHOWN, _REQUESTS_AT_ONCE = 1 << 20, 3, 32
+_HEAD_BYTES, _BUFFER_BYTES, _MOST_SHOWN, _REQUESTS_AT_ONCE = 1 << 20, 1 << 16, 3, 32
+# It opens a file's bytes.
+Opener = Callable[[], AbstractContextManager[Any]]
 # A folder's file is named for its time and the hash of its last line, which no later line covers.
 _OWN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-([0-9a-f]{16})" + re.escape(LINES_SUFFIX))
 
@@ -60,40 +63,34 @@ def checked_head(file: Any, location: Location) -> bytes:
     return head
 
 
-def _fetched(file: Location) -> BinaryIO | TabwmError | None:
-    """A remote file's bytes, or why they cannot be had. A local file is read as it is parsed."""
+def _opener(file: Location) -> Opener:
+    """A remote file is fetched now, but its error is kept for whoever opens it."""
     if file.is_local:
-        return None
+        return partial(opened_to_read, file.path)
+    fetched: Future[BytesIO] = Future()
     try:
-        with explain_errors(f"cannot read the ledger {file.shown}"):
-            return BytesIO(content_of(file))
-    except TabwmError as error:
-        return error
+        fetched.set_result(BytesIO(content_of(file)))
+    except Exception as error:
+        fetched.set_exception(error)
+    return fetched.result
+
+
+def _openers(files: Collection[Location]) -> Iterator[Opener]:
+    """Threads hide a store's delays. On a disk they would cost more than the work."""
+    is_local = all(file.is_local for file in files)
+    return Job(1 if is_local else _REQUESTS_AT_ONCE).map(_opener, files)
 
 
 @contextmanager
-def _lines_in(file: Location, fetched: BinaryIO | TabwmError | None) -> Iterator[Iterator[bytes]]:
-    if isinstance(fetched, TabwmError):
-        raise fetched
-    with (
-        explain_errors(f"cannot read the ledger {file.shown}"),
-        fetched or opened_to_read(file.path) as raw,
-    ):
-        is_utf16 = checked_head(raw, file).startswith(UTF16_MARKS)
-        limit = 2 * MAX_PLAN_BYTES
-        with BufferedReader(raw) as content:  # type: ignore[type-var]
+def _lines_in(file: Location, opener: Opener) -> Iterator[Iterator[bytes]]:
+    with explain_errors(f"cannot read the ledger {file.shown}"), opener() as raw:
+        is_utf16, limit = checked_head(raw, file).startswith(UTF16_MARKS), 2 * MAX_PLAN_BYTES
+        with BufferedReader(raw, _BUFFER_BYTES) as content:
             if not is_utf16:
                 yield map(bare, iter(partial(content.readline, limit), b""))
                 return
             with TextIOWrapper(content, "utf-16") as text:
                 yield (bare(line.encode()) for line in iter(partial(text.readline, limit), ""))
-
-
-def _each(
-    work: Callable[[Item], Result], items: Sequence[Item], is_local: bool
-) -> Iterator[Result]:
-    """Threads hide a store's delays. On a disk they would cost more than the work."""
-    return Job(1 if is_local else _REQUESTS_AT_ONCE).map(work, items)
 
 
 def lines_named(numbers: list[int]) -> str:
@@ -121,7 +118,7 @@ class LedgerContents:
     shown: str
     # Oldest first.
     releases: list[Release] = field(default_factory=list)
-    # The plans, by their hashes.
+    # The plans, by their hashes. Those from a folder are good only for searching.
     plans: dict[str, Plan] = field(default_factory=dict)
     # By the name of each file, as `Release.ledger_file` has it.
     chains: dict[str, Chain] = field(default_factory=dict)
@@ -180,9 +177,8 @@ class LedgerContents:
         wanted = {release.line_sha256: release for release in releases}
         names = dict.fromkeys(release.ledger_file or "" for release in releases)
         files = [self.chains[name].file for name in names]
-        fetched = _each(_fetched, files, all(file.is_local for file in files))
-        for file, content in zip(files, fetched, strict=True):
-            with _lines_in(file, content) as lines:
+        for file, opener in zip(files, _openers(files), strict=True):
+            with _lines_in(file, opener) as lines:
                 for line in lines:
                     if release := wanted.pop(sha256(line), None):
                         yield release, line
@@ -195,8 +191,8 @@ class LedgerContents:
         return folder.child(plan_file_name(release.plan_sha256))
 
 
-def checked_plan(content: bytes, digest: str) -> Plan:
-    """The plan in a file that is named by its hash. Raises a DamagedError."""
+def checked_plan_json(content: bytes, digest: str) -> object:
+    """The JSON in a plan's file that is named by its hash. Raises a DamagedError."""
     try:
         tree = parsed_json(content)
     except DamagedError:
@@ -204,7 +200,7 @@ def checked_plan(content: bytes, digest: str) -> Plan:
     # An editor or git may have changed only its line endings.
     if digest != sha256(content) and digest != plan_sha256(tree):
         raise DamagedError("it was changed, and no longer has the hash that it is named by")
-    return plan_from_json(tree)
+    return tree
 
 
 class _LedgerReader:
@@ -213,10 +209,10 @@ class _LedgerReader:
         self.contents = LedgerContents(shown, plans=self._parser.plans)
         self._seen: set[str] = set()
 
-    def add_file(self, file: Location, fetched: BinaryIO | TabwmError | None) -> None:
+    def add_file(self, file: Location, opener: Opener) -> None:
         chain, number = Chain(file), 0
         self.contents.chains[file.shown] = chain
-        with _lines_in(file, fetched) as lines:
+        with _lines_in(file, opener) as lines:
             for number, line in enumerate(lines, 1):
                 if line:
                     self._add_line(chain, number, line)
@@ -242,9 +238,9 @@ class _LedgerReader:
             raise TabwmError(f"cannot read the ledger {folder.shown}: there is no such folder")
         names = (e for e in entries if e.name.endswith(LINES_SUFFIX) and not is_bookkeeping(e.name))
         files = [entry.location for entry in names]
-        for file, fetched in zip(files, _each(_fetched, files, folder.is_local), strict=True):
+        for file, opener in zip(files, _openers(files), strict=True):
             with self._recording_errors():
-                self.add_file(file, fetched)
+                self.add_file(file, opener)
 
     @contextmanager
     def _recording_errors(self) -> Iterator[None]:
@@ -262,15 +258,14 @@ class _LedgerReader:
         lacking = (release for digest, release in named.items() if digest not in contents.plans)
         files = {r.plan_sha256: contents.plan_file_of(r) for r in islice(lacking, most)}
 
-        def load(digest: str) -> Plan | None:
+        parser = SearchPlanParser()
+        for (digest, file), opener in zip(files.items(), _openers(files.values()), strict=True):
             # Messages hide a whole hash, since it looks like a key.
-            shown = files[digest].shown.replace(digest, f"{digest[:16]}...")
+            shown = file.shown.replace(digest, f"{digest[:16]}...")
             with self._recording_errors(), explain_errors(f"cannot use the ledger's plan {shown}"):
-                return checked_plan(content_of(files[digest], MAX_PLAN_BYTES + 1), digest)
-            return None
-
-        plans = _each(load, list(files), all(file.is_local for file in files.values()))
-        contents.plans.update((h, plan) for h, plan in zip(files, plans, strict=True) if plan)
+                with opener() as opened:
+                    content = opened.read(MAX_PLAN_BYTES + 1)
+                contents.plans[digest] = parser.parse(checked_plan_json(content, digest))
 
 
 def read_ledgers(locations: Sequence[Location], most_plans: int | None = None) -> LedgerContents:
@@ -281,7 +276,7 @@ def read_ledgers(locations: Sequence[Location], most_plans: int | None = None) -
             if is_folder(location):
                 reader.add_folder(location)
             else:
-                reader.add_file(location, _fetched(location))
+                reader.add_file(location, _opener(location))
                 reader.contents.is_one_file = len(locations) == 1
         if not reader.contents.is_one_file:
             reader.contents.releases.sort(key=lambda release: release.time)
