@@ -1,61 +1,25 @@
-"""Time a release beside separate runs, a year's ledger beside one plan, and other sources."""
+"""Time a release beside separate runs, and other sources."""
 
 import argparse
 import os
-import shutil
-import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
 from bench import data
-from bench.common import figure, key_number, markdown, publish
-from tabwm_fast.speed.workloads import mixed
+from bench.commands import HEADER, beside, process, tabwm
+from bench.common import key_number, markdown, publish
 
-KEY, TEN, ROUNDS = key_number(0), [f"r{number}" for number in range(10)], 3
-# A child's own peak: the one that the system reports to a parent starts from the parent's size.
-PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
-COMMAND = "import sys; from tabwm_fast.cli import run; assert not run(sys.argv[1:])"
+KEY, TEN = key_number(0), [f"r{number}" for number in range(10)]
 STREAM = """
 import sys, deltalake, pyarrow.dataset as ds, tabwm_fast as tw
 table = {source}
 for _ in tw.embed(table, tw.Key.load("key")): pass
 """
-
-
-def process(code, *arguments):
-    """Returns its peak memory in MB."""
-    command = [sys.executable, "-c", f"{code}\n{PEAK}", *map(str, arguments)]
-    done = subprocess.run(command, check=True, capture_output=True, text=True)
-    return int(done.stdout.split()[-1]) * 1024 / 1e6
-
-
-def tabwm(*arguments):
-    return process(COMMAND, *arguments, "--key", "key")
-
-
-def beside(label, ours, peer_label, peer, rounds=ROUNDS):
-    """By turns, so that a busy moment slows both."""
-    times, peaks = ([], []), []
-    for _ in range(rounds):
-        for work, own in zip((ours, peer), times, strict=True):
-            os.mkdir("out")
-            started = time.perf_counter()
-            result = work()
-            own.append(time.perf_counter() - started)
-            peaks += [result] * (work is ours and isinstance(result, float))
-            shutil.rmtree("out")
-    seconds, theirs = map(statistics.median, times)
-    peak = f"{max(peaks):.0f}" if peaks else "-"
-    return [label, figure(seconds), peer_label, f"{seconds / theirs:.2f}", peak]
 
 
 def release(source, names, *more):
@@ -96,28 +60,6 @@ def copies():
         )
 
 
-def a_year():
-    """The prices rise, so that the plans differ in their widths too."""
-    names, random = [f"r{number}" for number in range(100)], np.random.default_rng(0)
-    for week in range(52):
-        table = mixed(random, 0, 2000)
-        prices = pa.array(np.round(table["price"].to_numpy() * 1.05**week, 2))
-        pq.write_table(table.set_column(5, "price", prices), "week.parquet")
-        reports = tw.release(
-            "week.parquet", "year/{recipient}", KEY, names, ledger="ledger", force=True
-        )
-    reports[0].plan.save("plan")
-    Path("names").write_text("\n".join(names))
-    leak = pq.read_table("year/r7")[:200]
-    pyarrow.csv.write_csv(leak.rename_columns([f"c{at}" for at in range(9)]), "leak.csv")
-    return beside(
-        "`trace` on 200 renamed rows, from 52 releases to 100 recipients",
-        lambda: tabwm("trace", "leak.csv", "--ledger", "ledger"),
-        "the same with the one plan and the names",
-        lambda: tabwm("trace", "leak.csv", "--recipients", "names", "--plan", "plan"),
-    )
-
-
 def sources():
     import deltalake
 
@@ -147,7 +89,6 @@ update, home = parser.parse_args().update_docs, os.getcwd()
 with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
     os.chdir(folder)
     KEY.save("key")
-    rows = [*copies(), a_year(), *sources()]
+    rows = [*copies(), *sources()]
     os.chdir(home)
-header = ["", "seconds", "peer", "÷ the peer", "peak MB"]
-publish("performance.md", "releases", markdown(header, rows), update)
+publish("performance.md", "releases", markdown(HEADER, rows), update)

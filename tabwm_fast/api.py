@@ -30,7 +30,7 @@ from tabwm_fast.schemes.report import Report
 from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import read_options, tally_every_table
-from tabwm_fast.search.tracing import Trace, run_trace
+from tabwm_fast.search.tracing import Accusations, run_trace
 from tabwm_fast.storage.location import Location, PathOrUri, locate
 from tabwm_fast.storage.uri import parse_uri
 
@@ -45,7 +45,10 @@ class Ledger:
     """
 
     def __init__(self, path: PathOrUri, *, filesystem: Any = None) -> None:
-        self._location = ledger_at(path, filesystem)
+        self._location = location = ledger_at(path, filesystem)
+        # What a pickle holds. Another process may have another working folder.
+        absolute = f"{location.path}/" if location.means_folder else location.path
+        self._given = (absolute, None) if location.is_local else (path, filesystem)
         # A server records many copies under one plan, which is slow to convert if it is wide.
         self._latest_plan: RecordedPlan | None = None
 
@@ -81,6 +84,12 @@ class Ledger:
         writer, count = ledger_writer(self._location, recorded), rows if rows is None else int(rows)
         writer.add(line_fields(key, name, CopyFiles(), count, note, MADE_BY))
         writer.flush()
+
+    def __getstate__(self) -> tuple[PathOrUri, Any]:
+        return self._given
+
+    def __setstate__(self, state: tuple[PathOrUri, Any]) -> None:
+        Ledger.__init__(self, state[0], filesystem=state[1])
 
     def __repr__(self) -> str:
         return f"Ledger({self._location.shown!r})"
@@ -318,43 +327,11 @@ def trace(
     recipients and their plans. Both `key` and `ledger` may be lists. `original`, `on` and
     `rescaled` are as for `detect`.
     """
-    traced = trace_in_full(
-        source,
-        key,
-        recipients,
-        plan,
-        alpha,
-        ledger=ledger,
-        original=original,
-        on=on,
-        rescaled=rescaled,
-        threads=threads,
-        filesystem=filesystem,
-        csv=csv,
-    )
-    _warn(traced.notes)
-    return traced.accused
-
-
-def trace_in_full(
-    source: Any,
-    key: Key | Iterable[Key],
-    recipients: Iterable[str] | None,
-    plan: Plan | None,
-    alpha: float,
-    *,
-    ledger: LedgerOrPath | Iterable[LedgerOrPath] | None,
-    original: Any,
-    on: Names,
-    rescaled: bool,
-    threads: int | None,
-    filesystem: Any = None,
-    csv: CsvOptions | None,
-) -> Trace:
-    """As `trace`, with all that the command needs for a report and a bundle. It is not public."""
     keys = _keys(key, plan)
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
     sought = read_ledgers(_ledgers(ledger, filesystem)) if recipients is None else recipients
     options = SearchOptions(_listed(plan), original, on, rescaled)
-    return run_trace(source, keys, sought, alpha, options, read_options(threads, filesystem, csv))
+    traced = run_trace(source, keys, sought, alpha, options, read_options(threads, filesystem, csv))
+    _warn(traced.notes)
+    return Accusations(traced)

@@ -103,6 +103,17 @@ def release_and_trace():
     assert NAMES[-1] in Path("report.html").read_text("utf-8")
 
 
+def use_a_ledger_folder_and_a_bundle():
+    folder = "--ledger", os.path.join("records", "folder") + os.sep
+    for name in NAMES[:2]:
+        tabwm("embed", "zstd.parquet", "copy", *KEY, "--recipient", name, *folder, "--force")
+    tw.Ledger(folder[1]).record(tw.Key.load(KEY[1]), "download", tw.fit("zstd.parquet"))
+    listed = tabwm("ledger", folder[1], os.path.join("records", "ledger"))
+    assert (len(listed["copies"]), listed["intact"]) == (19, True)
+    tabwm("trace", "copy", *KEY, *folder, "--evidence", "evidence.zip")
+    assert tabwm("check", "evidence.zip", "copy")["recipient"] == NAMES[1]
+
+
 def search_other_formats():
     os.mkdir("leaks")
     cells = [(cell,) for cell in MARKED["gdp"].to_pylist()]
@@ -133,6 +144,7 @@ if __name__ == "__main__":
     mark_files()
     mark_folders()
     release_and_trace()
+    use_a_ledger_folder_and_a_bundle()
     search_other_formats()
     use_the_other_verbs()
     assert not [path for path in Path().rglob(".*") if "tabwm" in path.name]

@@ -5,6 +5,7 @@ Each `try_` function returns whether the input was taken, which every seed must 
 
 import contextlib
 import gzip
+import hashlib
 import json
 import sqlite3
 import zipfile
@@ -16,11 +17,15 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
+from tabwm_fast.audit.bundle import CLAIM
+from tabwm_fast.audit.check import check
 from tabwm_fast.formats.compression import COMPRESSIONS
 from tabwm_fast.schemes.plan import plan_from_json
+from tabwm_fast.storage.location import locate
 from tests.nests import nests
-from tests.support import delicate, events, key_number, orders, rows_plan, tabwm
+from tests.support import ROOT, delicate, events, key_number, orders, rows_plan, tabwm
 
+GOLDEN = ROOT / "tests" / "golden"
 KEY = key_number(0)
 TABLE = orders(12).drop_columns("id")
 TICKS = delicate(300).select(["future", "people", "shelf"])
@@ -86,6 +91,13 @@ def try_ledger(content, folder):
     (path := folder / "ledger").write_bytes(content)
     with refusal:
         return [accused.recipient for accused in tw.trace(LEAK, KEY, ledger=path)] == ["a"]
+    return False
+
+
+def try_bundle(content, folder):
+    (path := folder / "bundle").write_bytes(content)
+    with refusal:
+        return check(locate(path), locate(GOLDEN / "v2-recipient.csv"), None, 1).ok
     return False
 
 
@@ -173,6 +185,18 @@ def ledger_seeds(folder):
     yield from ((folder / "lines").read_text().encode(code) for code in ("utf-8", "utf-16"))
 
 
+def bundle_seeds(folder):
+    """The second has no compression and no report, so that more edits reach its fields."""
+    yield (path := GOLDEN / "v1-evidence-bins.zip").read_bytes()
+    with zipfile.ZipFile(path) as packed:
+        members = {name: packed.read(name) for name in packed.namelist()} | {"report.html": b""}
+    claim = json.loads(members[CLAIM]) | {"report_sha256": hashlib.sha256().hexdigest()}
+    with zipfile.ZipFile(folder / "seed", "w") as archive:
+        for name, content in (members | {CLAIM: json.dumps(claim)}).items():
+            archive.writestr(name, content)
+    yield (folder / "seed").read_bytes()
+
+
 def key_seeds(folder):
     KEY.save(folder / "seed")
     yield from ((folder / "seed").read_text().encode(code) for code in ("utf-8", "utf-16"))
@@ -185,5 +209,6 @@ TARGETS = {
     "leak": (try_leak, leak_seeds),
     "plan": (try_plan, plan_seeds),
     "ledger": (try_ledger, ledger_seeds),
+    "bundle": (try_bundle, bundle_seeds),
     "key": (try_key, key_seeds),
 }

@@ -146,10 +146,8 @@ def test_the_ledger_loads_whole_and_traces(version, line):
     path, key = GOLDEN / "v1-ledger.jsonl", tw.Key.load(GOLDEN / "v1.key")
     ledger = read_ledger(path)
     assert (len(ledger.releases), ledger.warnings()) == (4, [])
-    assert (
-        ledger.summary()["head"]
-        == "b19fa6bea1aaebd47b93c9f19885c1177c10af5b226b293da0e0c96e602d7be9"
-    )
+    head = ledger.summary()["head"]
+    assert head == "b19fa6bea1aaebd47b93c9f19885c1177c10af5b226b293da0e0c96e602d7be9"
     (accused,) = tw.trace(GOLDEN / f"{version}-recipient.csv", key, ledger=path)
     (release,) = accused.releases
     assert (accused.recipient, release.line) == ("Zoë GmbH", line)

@@ -62,6 +62,7 @@ def test_the_demo_under_wine(wine):
     )
     assert done.returncode == 0, done.stderr
     assert b"The copies for globex that fit" in done.stdout
+    assert b"The claim holds: leak.csv carries the mark of globex" in done.stdout
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])

@@ -56,7 +56,8 @@ class _Contents:
         self.releases: list[Release] = []
         with self._member(f"the key ({KEY})"):
             self.key = self._read_key()
-        for digest in dict.fromkeys(self._claim.plans):
+        self._listed_plans = dict.fromkeys(self._claim.plans)
+        for digest in self._listed_plans:
             with self._member(f"the plan {digest[:16]}"):
                 content = bundle.read(plan_file_name(digest), MAX_PLAN_BYTES)
                 self.plans.append(plan_from_json(checked_plan_json(content, digest)))
@@ -100,7 +101,7 @@ class _Contents:
 
     def _fault_of(self, release: Release | None, is_listed: bool) -> str | None:
         claim = self._claim
-        if release and release.plan_sha256 not in claim.plans:
+        if release and release.plan_sha256 not in self._listed_plans:
             return "was changed, or its plan was: it has a plan that the bundle does not list"
         if not (release and is_listed):
             return "was changed, and no longer has the hash that is listed"

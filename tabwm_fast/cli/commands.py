@@ -266,23 +266,27 @@ def trace(src: str, **options: Any) -> int:
     if (options["recipients"] is None) != bool(ledgers):
         raise TabwmError("give either --ledger FILE, or --recipients FILE with a name on each line")
     names = None if ledgers else read_recipients(options["recipients"])
-    with progress("tracing"), warnings.catch_warnings(record=True) as caught:
+    with progress("tracing"):
         from tabwm_fast import api
         from tabwm_fast.search.results import suggestions
+        from tabwm_fast.search.tracing import Accusations
 
         documents, plan = _documents(src, options), shared.plan_of(options)
-        how = _how(options)
-        traced = api.trace_in_full(src, keys, names, plan, alpha, ledger=ledgers or None, **how)
-        traced.general_notes += [w.message for w in caught if isinstance(w.message, TabwmWarning)]
-        bundles, disclosed = documents.save_for_trace(traced) if documents else ([], [])
+        with warnings.catch_warnings(record=True) as caught:
+            how = _how(options)
+            accused = api.trace(src, keys, names, plan, alpha, ledger=ledgers or None, **how)
+        assert isinstance(accused, Accusations)
+        traced = accused.details
+        messages = [str(each.message) for each in caught if each.category is TabwmWarning]
+        bundles, disclosed = documents.save_for_trace(traced, messages) if documents else ([], [])
+    messages += disclosed
     given = traced.options.plans, options["rescaled"], options["original"] is not None
-    untried = () if traced.accused else suggestions(traced.notes, *given)
-    messages = [*map(str, traced.notes), *disclosed]
+    untried = () if accused else suggestions(traced.notes, *given)
     result = {
-        "detected": bool(traced.accused),
+        "detected": bool(accused),
         "alpha": alpha,
         "recipients": traced.recipient_count,
-        "accused": list(map(asdict, traced.accused)),
+        "accused": list(map(asdict, accused)),
         "warnings": messages,
         "suggestions": untried,
         "ledger": traced.ledger and traced.ledger.summary(),
@@ -291,7 +295,7 @@ def trace(src: str, **options: Any) -> int:
     lines = summaries.of_trace(traced, untried, shared.key_names(options), bundles)
     show(as_json(result) if options["json"] else lines)
     warn(messages)
-    return FOUND if traced.accused else NOT_FOUND
+    return FOUND if accused else NOT_FOUND
 
 
 @click.command()

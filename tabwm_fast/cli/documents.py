@@ -65,7 +65,7 @@ class Documents:
             words += ["--original", self._files["Original"].location.shown]
         return " ".join(quoted(word, can_show) for word in words)
 
-    def save_for_trace(self, trace: Trace) -> tuple[list[str], list[str]]:
+    def save_for_trace(self, trace: Trace, notes: Sequence[str]) -> tuple[list[str], list[str]]:
         """Returns the paths of the bundles that were written, and the warnings about them."""
         if trace.leak:  # It may have been hashed already.
             self._files["File"] = trace.leak
@@ -80,7 +80,6 @@ class Documents:
             if trace.accused and not bundles:
                 owners_command = f"{owners_command} --evidence evidence.zip"
                 commands = [self._check_command("evidence.zip", trace.accused[0])]
-            notes = list(map(str, trace.notes))
             page = render_report(trace.accused, notes, examined, owners_command, commands)
             save_document(self._report, page, replaces=SIGNATURE)
         return list(bundles), warnings

@@ -49,6 +49,18 @@ class Trace:
         return len({mark.recipient for mark in self.marks})
 
 
+class Accusations(list[Accusation]):
+    """The list that `trace` returns. It also holds what a report or a bundle needs."""
+
+    def __init__(self, details: Trace) -> None:
+        super().__init__(details.accused)
+        self.details = details
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The details hold the owner's keys, so a pickle or a copy is a plain list."""
+        return list, (list(self),)
+
+
 def _mark_of(copy: Release | Accusation) -> Mark:
     return Mark(copy.fingerprint or "", copy.recipient)
 

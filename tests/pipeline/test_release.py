@@ -20,6 +20,7 @@ import tabwm_fast as tw
 from tabwm_fast.formats.parquet import tasks
 from tabwm_fast.model.key import recipient_names
 from tabwm_fast.pipeline import dataset, release, writing
+from tabwm_fast.pipeline.ledger import writing as ledger_writing
 from tests.clusters import PARTS, files_in, write_parts
 from tests.counting import Counting
 from tests.nests import NAMED, nests
@@ -179,9 +180,7 @@ def test_resume_finishes_the_rest(key, source, dies_in):
         if dies_in == "writing":
             failing_after(patch, 14 if source == "folder" else 2, writing, "open_output")
         else:
-            failing_after(
-                patch, 1, sys.modules["tabwm_fast.pipeline.ledger.writing"], "append_line"
-            )
+            failing_after(patch, 1, ledger_writing, "append_line")
         with pytest.raises(KeyboardInterrupt):
             tw.release(source, "out/{recipient}", key, NAMES, ledger="ledger", threads=1)
     visible = sorted(name for name in os.listdir("out") if not name.startswith("."))

@@ -10,13 +10,14 @@ from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
 from tabwm_fast.model.key import holds_a_key, recipient_name
 from tabwm_fast.schemes.plan import Plan, json_text, plan_from_json
 
-FORMAT, VERSION = "tabwm-ledger", 2
+FORMAT, VERSION = "tabwm-ledger", 1
 # A folder's files of lines, and its plans, which are named by their hashes.
 COPIES_FOLDER, LINES_SUFFIX, PLANS_FOLDER = "copies", ".jsonl", "plans"
 _OPENING, _BEFORE_PLAN = b'{"format":"%s"' % FORMAT.encode(), b',"plan":'
-_ALWAYS_THERE = ("time", "fingerprint", "recipient")
-# Null for a copy that was made in memory, which takes version 2.
 _OF_FILES = ("source", "source_sha256", "output", "output_sha256")
+_REQUIRED = ("time", "fingerprint", "recipient", *_OF_FILES)
+# It fills those four for a copy that has no file. Earlier releases take null for damage.
+IN_MEMORY = "(in memory)"
 _HEX_DIGITS, _LONGEST_NOTE = frozenset("0123456789abcdef"), 10_000
 
 
@@ -27,6 +28,7 @@ class Release:
     time: str
     fingerprint: str
     recipient: str
+    # These four are None for a copy that was made in memory.
     source: str | None
     source_sha256: str | None
     output: str | None
@@ -92,9 +94,8 @@ def check_recordable(recipient: str | None = None, note: object = None) -> None:
 
 
 def encode_line(fields: dict[str, Any], line_before: bytes, plan: dict[str, Any] | str) -> bytes:
-    """`plan` is the plan itself, or in a folder its hash. Version 1 is used if it will do."""
-    is_version_1 = isinstance(plan, dict) and all(fields[name] for name in _OF_FILES)
-    tree = {"format": FORMAT, "version": 1 if is_version_1 else 2, **fields}
+    """`plan` is the plan itself, or in a folder its hash."""
+    tree = {"format": FORMAT, "version": VERSION, **fields}
     tree["previous"] = sha256(bare(line_before)) if bare(line_before) else None
     tree["plan" if isinstance(plan, dict) else "plan_sha256"] = plan
     return json.dumps(tree, separators=(",", ":")).encode()
@@ -139,18 +140,18 @@ class LineParser:
             return ParsedLine(digest)
         if (_optional(tree, "version", int) or 0) > VERSION:
             raise NewerVersionError(f"line {number} is from a newer version; upgrade tabwm-fast")
-        is_from_memory = tree.get("version") == 2 and all(tree.get(n) is None for n in _OF_FILES)
-        required = _ALWAYS_THERE if is_from_memory else _ALWAYS_THERE + _OF_FILES
-        if not all(_is_text(tree.get(name)) for name in required):
+        if not all(_is_text(tree.get(name)) for name in _REQUIRED):
             return ParsedLine(digest)
+        if tree["output_sha256"] == IN_MEMORY:
+            tree |= dict.fromkeys(_OF_FILES)
         release = Release(
             time=tree["time"],
             fingerprint=tree["fingerprint"],
             recipient=recipient_name(tree["recipient"]),
-            source=tree.get("source"),
-            source_sha256=tree.get("source_sha256"),
-            output=tree.get("output"),
-            output_sha256=tree.get("output_sha256"),
+            source=tree["source"],
+            source_sha256=tree["source_sha256"],
+            output=tree["output"],
+            output_sha256=tree["output_sha256"],
             rows=_optional(tree, "rows", int),
             plan_sha256=known_plan or self._plan_of(tree, spelling),
             line=number,

@@ -236,8 +236,13 @@ class _LedgerReader:
         entries = list_folder(folder).files
         if not entries and folder.kind() != pafs.FileType.Directory:
             raise TabwmError(f"cannot read the ledger {folder.shown}: there is no such folder")
-        names = (e for e in entries if e.name.endswith(LINES_SUFFIX) and not is_bookkeeping(e.name))
-        files = [entry.location for entry in names]
+        # A ledger file that was moved in lies at the top, and is older than the folder's own.
+        entries.sort(key=lambda entry: "/" in entry.name)
+        files = [
+            entry.location
+            for entry in entries
+            if entry.name.endswith(LINES_SUFFIX) and not is_bookkeeping(entry.name)
+        ]
         for file, opener in zip(files, _openers(files), strict=True):
             with self._recording_errors():
                 self.add_file(file, opener)

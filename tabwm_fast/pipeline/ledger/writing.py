@@ -16,6 +16,7 @@ from tabwm_fast.formats.opening import SUFFIXES, suffix_of
 from tabwm_fast.model.key import Key, key_sha256
 from tabwm_fast.pipeline.ledger.lines import (
     COPIES_FOLDER,
+    IN_MEMORY,
     LINES_SUFFIX,
     PLANS_FOLDER,
     encode_line,
@@ -37,10 +38,10 @@ _SECONDS_BETWEEN_UPLOADS = 5.0
 class CopyFiles(NamedTuple):
     """What a line says of a copy's files. A copy that was made in memory has none."""
 
-    source: str | None = None
-    source_sha256: str | None = None
-    output: str | None = None
-    output_sha256: str | None = None
+    source: str = IN_MEMORY
+    source_sha256: str = IN_MEMORY
+    output: str = IN_MEMORY
+    output_sha256: str = IN_MEMORY
     output_bytes: int | None = None
 
 

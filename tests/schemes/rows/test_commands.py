@@ -117,7 +117,7 @@ def test_weekly_snapshots_are_searched_as_one_mark(key):
         pq.write_table(events(8000 + 2000 * week, seed=week), "in.parquet")
         options = "--recipient", "acme", "--anchor", "event_id", "--ledger", "ledger"
         assert tabwm("embed", "in.parquet", f"week{week}", *KEY, *ROWS, *options).status == 0
-    (accused,) = tw.trace("week0", key, ledger="ledger")
+    (accused,) = tw.trace(pq.read_table("week0"), key, ledger="ledger")
     assert len(accused.releases) == 3
     assert accused.log10_p < -40
 
