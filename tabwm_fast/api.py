@@ -53,7 +53,7 @@ class Ledger:
         self._latest_plan: RecordedPlan | None = None
 
     def __iter__(self) -> Iterator[Release]:
-        contents = read_ledgers([self._location])
+        contents = read_ledgers([self._location], most_plans=0)
         _warn(contents.warnings())
         return iter(contents.releases)
 

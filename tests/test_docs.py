@@ -34,6 +34,14 @@ def test_the_examples(page, here, request):
     assert page != "README.md" or "mark of <bdi>globex" in (here / "report.html").read_text()
 
 
+def test_the_recipe_for_downloads_writes_nothing_but_its_line(here, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(here / "absent"))
+    chosen = [e for e in examples("docs/ledgers.md") if e.section == "A copy for each download"]
+    run_examples(chosen, names := {})
+    assert len(names["received"]) == 5000
+    assert sorted(os.listdir()) == ["export.parquet", "ledger", "owner.key"]
+
+
 def test_the_recipe_for_postgresql(here, postgres, key):
     with adbc.connect(postgres, autocommit=True) as connection, connection.cursor() as cursor:
         cursor.execute(

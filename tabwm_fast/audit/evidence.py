@@ -61,9 +61,8 @@ class Disclosure:
             return
         if "plan" in (tree := json.loads(line)):
             self._plans[release.plan_sha256] = json_text(tree["plan"]).encode()
-        else:
+        elif file := self._trace.ledger.plan_files.get(release.plan_sha256):
             with explain_errors(f"cannot read a plan of the ledger {self._trace.ledger.shown}"):
-                file = self._trace.ledger.plan_file_of(release)
                 self._plans[release.plan_sha256] = content_of(file)
 
     def _claim(self, key_hash: str, report: bytes) -> Claim:

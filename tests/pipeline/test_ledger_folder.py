@@ -79,6 +79,10 @@ def test_the_command_lists_checks_and_hashes_ledgers_of_both_kinds(key):
     assert expected in done.out
     assert r"for \x1b[2J review" in done.out
     tabwm("ledger", "absent/").assert_refused("no such folder")
+    tabwm("ledger", "out").assert_refused("holds no ledger")
+    # Each folder's plan is checked, though the others hold it too.
+    next(Path("backup/plans").iterdir()).unlink()
+    assert tabwm("ledger", "file.jsonl", "ledger", "backup").status == 1
 
 
 def test_a_ledger_file_may_be_moved_into_a_folder(key):

@@ -106,6 +106,7 @@ class ParsedLine(NamedTuple):
     # None if the line lacks what names a copy. Its `plan_sha256` is empty if its plan is damaged.
     release: Release | None = None
     previous: object = None
+    holds_its_plan: bool = False
     # It is the start of a line, as a killed run may leave.
     is_torn: bool = False
 
@@ -161,7 +162,7 @@ class LineParser:
             output_bytes=_optional(tree, "output_bytes", int),
             ledger_file=shown,
         )
-        return ParsedLine(digest, release, tree.get("previous"))
+        return ParsedLine(digest, release, tree.get("previous"), bool(known_plan) or "plan" in tree)
 
     def _plan_of(self, tree: dict[str, Any], spelling: bytes) -> str:
         """Returns the plan's hash, or an empty string if the plan is damaged."""

@@ -9,7 +9,6 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from io import BufferedReader, BytesIO, TextIOWrapper
-from itertools import islice
 from typing import Any
 
 from pyarrow import fs as pafs
@@ -18,6 +17,7 @@ from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, count
 from tabwm_fast.job import Job, gc_paused
 from tabwm_fast.pipeline.ledger.lines import (
     LINES_SUFFIX,
+    PLANS_FOLDER,
     LineParser,
     Release,
     bare,
@@ -120,6 +120,7 @@ class LedgerContents:
     releases: list[Release] = field(default_factory=list)
     # The plans, by their hashes. Those from a folder are good only for searching.
     plans: dict[str, Plan] = field(default_factory=dict)
+    plan_files: dict[str, Location] = field(default_factory=dict)
     # By the name of each file, as `Release.ledger_file` has it.
     chains: dict[str, Chain] = field(default_factory=dict)
     # Why some of a folder's files could not be used. Their recipients or plans cannot be sought.
@@ -185,11 +186,6 @@ class LedgerContents:
         if wanted:
             raise TabwmError(f"{self.shown} was changed while it was read; run again")
 
-    def plan_file_of(self, release: Release) -> Location:
-        """Where a folder keeps the plan of a line."""
-        folder = self.chains[release.ledger_file or ""].file.parent().parent()
-        return folder.child(plan_file_name(release.plan_sha256))
-
 
 def checked_plan_json(content: bytes, digest: str) -> object:
     """The JSON in a plan's file that is named by its hash. Raises a DamagedError."""
@@ -208,6 +204,8 @@ class _LedgerReader:
         self._parser = LineParser()
         self.contents = LedgerContents(shown, plans=self._parser.plans)
         self._seen: set[str] = set()
+        # For each folder and plan that lines only name: the last such line, and its file.
+        self._named_plans: dict[tuple[str, str], tuple[Release, Location]] = {}
 
     def add_file(self, file: Location, opener: Opener) -> None:
         chain, number = Chain(file), 0
@@ -221,10 +219,14 @@ class _LedgerReader:
             chain.broken.append(max(number, 1))
 
     def _add_line(self, chain: Chain, number: int, line: bytes) -> None:
-        digest, release, previous, is_torn = self._parser.parse(line, number, chain.file.shown)
-        if is_torn:
+        parsed = self._parser.parse(line, number, chain.file.shown)
+        digest, release = parsed.sha256, parsed.release
+        if release and release.plan_sha256 and not parsed.holds_its_plan:
+            folder = chain.file.path.rpartition("/")[0]
+            self._named_plans[folder, release.plan_sha256] = release, chain.file
+        if parsed.is_torn:
             chain.torn.append(number)
-        elif not (release and release.plan_sha256) or previous != chain.head:
+        elif not (release and release.plan_sha256) or parsed.previous != chain.head:
             chain.broken.append(number)
         chain.head = digest
         # A ledger may be given together with its backup.
@@ -243,6 +245,11 @@ class _LedgerReader:
             for entry in entries
             if entry.name.endswith(LINES_SUFFIX) and not is_bookkeeping(entry.name)
         ]
+        visible = [entry.name for entry in entries if not is_bookkeeping(entry.name)]
+        if visible and not (files or any(name.startswith(f"{PLANS_FOLDER}/") for name in visible)):
+            raise TabwmError(
+                f"{folder.shown} holds no ledger; give the folder that `tabwm embed --ledger` wrote"
+            )
         for file, opener in zip(files, _openers(files), strict=True):
             with self._recording_errors():
                 self.add_file(file, opener)
@@ -257,20 +264,22 @@ class _LedgerReader:
             self.contents.unread.append(str(error))
 
     def add_stored_plans(self, most: int | None) -> None:
-        """Fetch the plans that lines only name: all of them, or the latest few."""
-        contents = self.contents
-        named = {r.plan_sha256: r for r in reversed(contents.releases) if r.plan_sha256}
-        lacking = (release for digest, release in named.items() if digest not in contents.plans)
-        files = {r.plan_sha256: contents.plan_file_of(r) for r in islice(lacking, most)}
-
-        parser = SearchPlanParser()
-        for (digest, file), opener in zip(files.items(), _openers(files.values()), strict=True):
+        """Fetch and check the plans that lines only name: all of them, or the latest few."""
+        contents, parser = self.contents, SearchPlanParser()
+        latest_first = sorted(self._named_plans.values(), key=lambda each: each[0].time)[::-1][
+            :most
+        ]
+        hashes = [release.plan_sha256 for release, _ in latest_first]
+        folders = (lines.parent().parent() for _, lines in latest_first)
+        files = list(map(Location.child, folders, map(plan_file_name, hashes)))
+        for digest, file, opener in zip(hashes, files, _openers(files), strict=True):
             # Messages hide a whole hash, since it looks like a key.
             shown = file.shown.replace(digest, f"{digest[:16]}...")
             with self._recording_errors(), explain_errors(f"cannot use the ledger's plan {shown}"):
                 with opener() as opened:
-                    content = opened.read(MAX_PLAN_BYTES + 1)
-                contents.plans[digest] = parser.parse(checked_plan_json(content, digest))
+                    tree = checked_plan_json(opened.read(MAX_PLAN_BYTES + 1), digest)
+                contents.plans.setdefault(digest, parser.parse(tree))
+                contents.plan_files[digest] = file
 
 
 def read_ledgers(locations: Sequence[Location], most_plans: int | None = None) -> LedgerContents:

@@ -182,10 +182,11 @@ class _FolderWriter(LedgerWriter):
         is_soon = time.monotonic() - self._last_flush < _SECONDS_BETWEEN_UPLOADS
         if not self._waiting or (may_wait and is_soon and not self._folder.is_local):
             return
-        lines, self._waiting = self._waiting, []
+        # They wait until they are stored. If a retry stores them twice, readers count them once.
+        lines = self._waiting
         stem = f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{sha256(lines[-1])[:16]}"
         self._write(f"{COPIES_FOLDER}/{stem}{LINES_SUFFIX}", b"\n".join([*lines, b""]))
-        self._last_flush = time.monotonic()
+        self._waiting, self._last_flush = [], time.monotonic()
 
 
 def require_writable_kind(location: Location) -> None:
