@@ -1,15 +1,19 @@
 """Time whole commands by turns with a peer, in a working folder that holds the file `key`."""
 
+import argparse
+import contextlib
 import os
 import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
-from bench.common import figure
+from bench.common import figure, key_number, markdown, publish
 
-ROUNDS, HEADER = 3, ["", "seconds", "peer", "÷ the peer", "peak MB"]
+KEY, ROUNDS = key_number(0), 3
+HEADER = ["", "seconds", "peer", "÷ the peer", "peak MB"]
 # A child's own peak: the one that the system reports to a parent starts from the parent's size.
 PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
 COMMAND = "import sys; from tabwm_fast.cli import run; assert not run(sys.argv[1:])"
@@ -40,3 +44,13 @@ def beside(label, ours, peer_label, peer, rounds=ROUNDS):
     seconds, theirs = map(statistics.median, times)
     peak = f"{max(peaks):.0f}" if peaks else "-"
     return [label, figure(seconds), peer_label, f"{seconds / theirs:.2f}", peak]
+
+
+def main(description, section, *row_makers):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--update-docs", action="store_true")
+    update = parser.parse_args().update_docs
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder, contextlib.chdir(folder):
+        KEY.save("key")
+        rows = [row for make in row_makers for row in make()]
+    publish("performance.md", section, markdown(HEADER, rows), update)

@@ -1,8 +1,5 @@
 """Time `trace` from large ledgers, beside `trace` with the one plan and the names."""
 
-import argparse
-import os
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +8,12 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import tabwm_fast as tw
-from bench.commands import HEADER, beside, tabwm
-from bench.common import key_number, markdown, publish
+from bench.commands import KEY, beside, main, tabwm
 from tabwm_fast.pipeline.ledger.writing import CopyFiles, RecordedPlan, ledger_writer, line_fields
 from tabwm_fast.speed.workloads import mixed
 from tabwm_fast.storage.location import locate
 
-KEY, NAMES, DAYS = key_number(0), [f"r{number}" for number in range(100)], 365
+NAMES, DAYS = [f"r{number}" for number in range(100)], 365
 RANDOM = np.random.default_rng(0)
 
 
@@ -41,6 +37,7 @@ def traced(label, ledger):
 
 def leak_of(table, plan):
     plan.save("plan")
+    Path("names").write_text("\n".join(NAMES))
     return tw.embed(table, KEY.for_recipient("r7"), plan)[:200]
 
 
@@ -76,13 +73,4 @@ def wide():
     yield traced("2,000 columns: a year, with a new plan each day", "fitted")
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--update-docs", action="store_true")
-update, home = parser.parse_args().update_docs, os.getcwd()
-with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-    os.chdir(folder)
-    KEY.save("key")
-    Path("names").write_text("\n".join(NAMES))
-    rows = [*narrow(), *wide()]
-    os.chdir(home)
-publish("performance.md", "ledgers", markdown(HEADER, rows), update)
+main(__doc__, "ledgers", narrow, wide)

@@ -1,8 +1,5 @@
 """Time a release beside separate runs, and other sources."""
 
-import argparse
-import os
-import tempfile
 from pathlib import Path
 
 import pyarrow as pa
@@ -11,10 +8,9 @@ import pyarrow.parquet as pq
 
 import tabwm_fast as tw
 from bench import data
-from bench.commands import HEADER, beside, process, tabwm
-from bench.common import key_number, markdown, publish
+from bench.commands import KEY, beside, main, process, tabwm
 
-KEY, TEN = key_number(0), [f"r{number}" for number in range(10)]
+TEN = [f"r{number}" for number in range(10)]
 STREAM = """
 import sys, deltalake, pyarrow.dataset as ds, tabwm_fast as tw
 table = {source}
@@ -83,12 +79,4 @@ def sources():
         )
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--update-docs", action="store_true")
-update, home = parser.parse_args().update_docs, os.getcwd()
-with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-    os.chdir(folder)
-    KEY.save("key")
-    rows = [*copies(), *sources()]
-    os.chdir(home)
-publish("performance.md", "releases", markdown(HEADER, rows), update)
+main(__doc__, "releases", copies, sources)
