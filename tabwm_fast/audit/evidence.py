@@ -20,16 +20,14 @@ from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.results import Accusation
 from tabwm_fast.search.tracing import Trace
 from tabwm_fast.storage.input import content_of
-from tabwm_fast.storage.location import Location, explain_errors, locate, path_below
+from tabwm_fast.storage.location import Location, explain_errors, locate
 from tabwm_fast.storage.output import check_document, make_folder_for, open_output
 
 
-def check_bundle_path(target: Location, leak: Location) -> None:
+def check_bundle_path(target: Location) -> None:
     """Refuse before the search, not after it."""
     if target.is_pipe:
         raise TabwmError("a bundle holds a key, and is never printed; give --evidence a path")
-    if path_below(target, leak) is not None:
-        raise TabwmError(f"{target.shown} would change the leak's hash; write the bundle elsewhere")
     check_document(target, replaces=CLAIM)
 
 
@@ -44,9 +42,8 @@ class Disclosure:
         self._lines: list[bytes] = []
         self._plans: dict[str, bytes] = {}
         if trace.ledger and trace.index:
-            for release, line in trace.ledger.lines_of(
-                trace.index.copies_with_the_mark(accusation)
-            ):
+            copies = trace.index.copies_with_the_mark(accusation)
+            for release, line in trace.ledger.lines_of(copies):
                 self._add_line(release, line)
         plan = trace.given_plan
         if plan and scheme_of(plan).mark_id(plan) == accusation.mark_id:

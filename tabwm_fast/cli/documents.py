@@ -15,10 +15,11 @@ from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.search.tables import extent_of, read_options
 from tabwm_fast.search.tracing import Trace
 from tabwm_fast.shell import quoted
-from tabwm_fast.storage.location import locate, resolved_path
+from tabwm_fast.storage.location import locate, path_below, resolved_path
 from tabwm_fast.storage.output import check_document, save_document
 
 _NOT_REPEATED = ("report", "evidence", "json", "threads")
+_PROPOSED_BUNDLE = "evidence.zip"
 
 
 class Documents:
@@ -39,9 +40,15 @@ class Documents:
             check_document(locate(self._report), SIGNATURE)
         if self._evidence is not None:
             (target,) = destinations(self._evidence, ["recipient"], None)
-            check_bundle_path(target, inputs["File"])
-            if self._report and resolved_path(locate(self._report)) == resolved_path(target):
+            check_bundle_path(target)
+            report = None if self._report is None else locate(self._report)
+            if report and resolved_path(report) == resolved_path(target):
                 raise TabwmError("--report and --evidence each need a file of their own")
+            for written in filter(None, (target, report)):
+                if path_below(written, inputs["File"]) is not None:
+                    raise TabwmError(
+                        f"{written.shown} would change the leak's hash; write it elsewhere"
+                    )
 
     def _examined(self, plans: Sequence[Plan]) -> Examined:
         extent = extent_of(self._files["File"].location, self._reading.for_plans(plans))
@@ -73,16 +80,21 @@ class Documents:
         examined = examined._replace(recipients=trace.recipient_count, ledger=trace.ledger)
         bundles, warnings = self._save_bundles(trace, examined)
         if self._report is not None:
-            commands = [self._check_command(path, each) for path, each in bundles.items()]
-            owners_command = None
-            if not bundles:
-                owners_command = current_command(_NOT_REPEATED, can_show=can_show)
-            if trace.accused and not bundles:
-                owners_command = f"{owners_command} --evidence evidence.zip"
-                commands = [self._check_command("evidence.zip", trace.accused[0])]
-            page = render_report(trace.accused, notes, examined, owners_command, commands)
+            page = render_report(trace.accused, notes, examined, *self._commands(trace, bundles))
             save_document(self._report, page, replaces=SIGNATURE)
         return list(bundles), warnings
+
+    def _commands(
+        self, trace: Trace, bundles: dict[str, Accusation]
+    ) -> tuple[str | None, list[str]]:
+        """What the owner must still run to repeat a trace, and what anyone can run after that."""
+        if bundles:
+            return None, [self._check_command(path, each) for path, each in bundles.items()]
+        own = current_command(_NOT_REPEATED, can_show=can_show)
+        if not trace.accused:
+            return own, []
+        check = self._check_command(_PROPOSED_BUNDLE, trace.accused[0])
+        return f"{own} --evidence {_PROPOSED_BUNDLE}", [check]
 
     def _save_bundles(
         self, trace: Trace, examined: Examined

@@ -294,6 +294,7 @@ def test_no_bundle_without_a_finding_and_none_over_another_file():
     ):
         trace(bundle=path).assert_refused(cause)
     trace("bins", bundle="bins/b.zip").assert_refused("elsewhere")
+    trace("bins", "--report", "bins/r.html").assert_refused("elsewhere")
     trace("leak.csv", "--report", "b.zip").assert_refused("of their own")
     assert [trace().status for _ in range(2)] == [0, 0]
 

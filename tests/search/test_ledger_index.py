@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
+from tabwm_fast.pipeline.ledger.lines import LineParser
 from tabwm_fast.schemes.base import PlanOptions
 from tests.support import (
     bars,
@@ -155,6 +156,8 @@ def edited(lines, at, old, new):
         (lambda lines: [lines[0], lines[1][:90], *lines[2:]], [3]),
         (lambda lines: [*lines[:2], b"[1]", *lines[2:]], [3, 4]),
         (lambda lines: [*lines, b"\xff junk"], [15]),
+        (lambda lines: [*lines[:-1], lines[-1][:-1] + b",}"], [14]),
+        (lambda lines: [*lines[:-2], b"\r".join(lines[-2:])], [13]),
     ],
 )
 def test_a_broken_chain_is_reported_and_hides_nobody(released, ledger, spoil, broken):
@@ -198,6 +201,12 @@ def test_a_line_that_was_cut_short(released, key, ledger, kept, is_first):
     with pytest.warns(tw.TabwmWarning, match="cut short"):
         assert tw.trace("out", key, ledger=ledger)[0].recipient == "late"
     assert read_ledger(ledger).is_intact
+
+
+def test_a_line_is_known_as_cut_short_wherever_it_stops(key):
+    tw.Ledger("new").record(key, "Zoë", tw.fit(orders(), ["price"]), note='a "{b}" \\ c')
+    line = Path("new").read_bytes().strip()
+    assert all(LineParser().parse(line[:end], 1, "").is_torn for end in range(1, len(line)))
 
 
 APPENDER = """

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -115,6 +116,14 @@ def _is_text(value: object) -> bool:
     return isinstance(value, str) and bool(value.strip())
 
 
+def _is_torn(line: bytes, error: Exception) -> bool:
+    """Whether a line that is not JSON only stops early. One that goes on was edited."""
+    rest = error.doc[error.pos :] if isinstance(error, json.JSONDecodeError) else ""
+    is_in_a_string = re.fullmatch(r'"(?:[^"\\]++|\\.?+)*+', rest)
+    starts_well = line.startswith(_OPENING) or _OPENING.startswith(line)
+    return starts_well and bool(is_in_a_string or "}" not in rest)
+
+
 def _optional(tree: dict[str, Any], name: str, kind: type) -> Any:
     return tree[name] if type(tree.get(name)) is kind else None
 
@@ -134,9 +143,8 @@ class LineParser:
         known_plan = self._hash_by_spelling.get(spelling)
         try:
             tree = json.loads(before + b"}" if known_plan else line)
-        except (ValueError, RecursionError):
-            is_torn = line.startswith(_OPENING) or _OPENING.startswith(line)
-            return ParsedLine(digest, is_torn=is_torn)
+        except (ValueError, RecursionError) as error:
+            return ParsedLine(digest, is_torn=_is_torn(line, error))
         if not isinstance(tree, dict) or tree.get("format") != FORMAT:
             return ParsedLine(digest)
         if (_optional(tree, "version", int) or 0) > VERSION:
