@@ -136,6 +136,11 @@ def test_an_object_store(store, key):
     with store.filesystem.open_input_file(f"{bucket}/globex.parquet") as file:
         assert lines()[1]["output_sha256"] == hashlib.sha256(file.read()).hexdigest()
     (accused,) = tw.trace(store.uri(f"{bucket}/out/globex"), key, ledger="ledger")
+    assert ([release.line for release in accused.releases], accused.is_exact_copy) == ([5], True)
+    (accused,) = tw.trace(store.uri(f"{bucket}/out/globex/part.parquet"), key, ledger="ledger")
+    assert [release.line for release in accused.releases] == [2]
+    marked = pq.read_table(f"{bucket}/globex.parquet", filesystem=store.filesystem)
+    (accused,) = tw.trace(marked, key, ledger="ledger")
     assert [release.line for release in accused.releases] == [2, 5]
 
 
