@@ -106,19 +106,20 @@ def _ledger_location(ledger: LedgerOrPath, filesystem: Any) -> Location:
     return ledger_at(ledger, filesystem if uri and not (uri.credentials or uri.query) else None)
 
 
-def _ledgers(given: Any, filesystem: Any) -> list[Location]:
+def _one_or_several(given: Any, plural: str) -> list[Any]:
     is_several = isinstance(given, Iterable) and not isinstance(given, Ledger | str | bytes)
-    if not (ledgers := list(given) if is_several else [given]):
-        raise TabwmError("the list of ledgers is empty; give at least one")
-    return [_ledger_location(ledger, filesystem) for ledger in ledgers]
+    if not (items := list(given) if is_several else [given]):
+        raise TabwmError(f"the list of {plural} is empty; give at least one")
+    return items
+
+
+def _ledgers(given: Any, filesystem: Any) -> list[Location]:
+    return [_ledger_location(ledger, filesystem) for ledger in _one_or_several(given, "ledgers")]
 
 
 def _keys(given: Any, plan: object) -> list[Key]:
     """One key or several, as a list without repeats. It checks the plan too."""
-    is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    if not (keys := list(given) if is_several else [given]):
-        raise TabwmError("the list of keys is empty; give at least one")
-    for key in keys:
+    for key in (keys := _one_or_several(given, "keys")):
         require_key_and_plan(key, plan)
     return list(dict.fromkeys(keys))
 
@@ -302,6 +303,8 @@ def detect(
     """
     results = ResultCombiner(_keys(key, plan), alpha, test, needs_only_one=True)
     options = SearchOptions(_listed(plan), original, on, rescaled, quick=bool(quick))
+    # An owner has few keys, so each is sought as widely as one alone would be.
+    options = options._replace(allow_for_keys=1)
     run_search(results, source, options, read_options(threads, filesystem, csv, options.plans))
     return results.detection(options.plans, bool(rescaled), original is not None)
 

@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
 from itertools import count
@@ -16,6 +16,7 @@ from tabwm_fast.formats.readonly import archives
 from tabwm_fast.formats.readonly.limits import UnpackBudget
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT
+from tabwm_fast.model.json_checks import Check, is_number, is_text, list_of, whole_between
 from tabwm_fast.pipeline.ledger.lines import is_sha256
 from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import open_stream
@@ -52,40 +53,28 @@ class Claim:
     report_sha256: str
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) and bool(value.strip())
+def _are_hashes(value: Any) -> bool:
+    return isinstance(value, list) and all(map(is_sha256, value))
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300
-
-
-def _count_from(least: int) -> Callable[[Any], bool]:
-    return lambda value: type(value) is int and least <= value <= _MOST_TRIED
-
-
-def _list_of(check: Callable[[Any], bool]) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, list) and all(map(check, value))
-
-
-_CHECKS: dict[str, Callable[[Any], bool]] = {
-    "made_by": _is_text,
-    "time": _is_text,
-    "recipient": _is_text,
-    "fingerprint": _is_text,
-    "log10_p": lambda value: _is_number(value) and value <= 0,
+_CHECKS: dict[str, Check] = {
+    "made_by": is_text,
+    "time": is_text,
+    "recipient": is_text,
+    "fingerprint": is_text,
+    "log10_p": lambda value: is_number(value) and -1e300 < value <= 0,
     "leak_sha256": is_sha256,
     "original_sha256": lambda value: value is None or is_sha256(value),
-    "alpha": lambda value: _is_number(value) and 0 < value < 1,
-    "on": _list_of(lambda name: isinstance(name, str)),
+    "alpha": lambda value: is_number(value) and 0 < value < 1,
+    "on": list_of(str),
     "rescaled": lambda value: isinstance(value, bool),
     "csv": lambda value: isinstance(value, dict),
-    "recipients_tried": _count_from(1),
-    "plans_tried": _count_from(0),
-    "searches": _count_from(1),
+    "recipients_tried": whole_between(1, _MOST_TRIED),
+    "plans_tried": whole_between(0, _MOST_TRIED),
+    "searches": whole_between(1, _MOST_TRIED),
     "key_sha256": is_sha256,
-    "lines": _list_of(is_sha256),
-    "plans": _list_of(is_sha256),
+    "lines": _are_hashes,
+    "plans": _are_hashes,
     "report_sha256": is_sha256,
 }
 

@@ -4,13 +4,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from typing import Any
 
 from tabwm_fast.audit.bundle import KEY, LINES, REPORT, Bundle, Claim, open_bundle
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
-from tabwm_fast.model.key import Key, decode_text, key_sha256
-from tabwm_fast.pipeline.ledger.lines import LineParser, Release, bare, plan_file_name, sha256
+from tabwm_fast.model.key import MAX_KEY_FILE_BYTES, Key, decode_text, key_sha256
+from tabwm_fast.pipeline.ledger.lines import LineParser, Release, bare_lines, plan_file_name, sha256
 from tabwm_fast.pipeline.ledger.reading import checked_plan_json
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_from_json
 from tabwm_fast.search.hashing import HashedFiles
@@ -20,7 +19,7 @@ from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import ReadOptions, read_options
 from tabwm_fast.storage.location import Location, explain_errors
 
-_MOST_KEY_BYTES, _MOST_REPORT_BYTES, _USUAL_ALPHA = 4096, 64 << 20, 1e-6
+_MOST_REPORT_BYTES, _USUAL_ALPHA = 64 << 20, 1e-6
 
 
 @dataclass
@@ -78,7 +77,7 @@ class _Contents:
 
     def _read_key(self) -> Key:
         try:
-            key = Key.parse(decode_text(self._bundle.read(KEY, _MOST_KEY_BYTES)))
+            key = Key.parse(decode_text(self._bundle.read(KEY, MAX_KEY_FILE_BYTES)))
         except (TabwmError, UnicodeError):
             raise DamagedError("it was changed, and is no longer a valid key") from None
         if key_sha256(key) != self._claim.key_sha256:
@@ -88,8 +87,7 @@ class _Contents:
     def _read_lines(self) -> None:
         parser, expected, number = LineParser(), iter(self._claim.lines), 0
         with self._bundle.open(LINES) as file:
-            lines = filter(None, map(bare, iter(partial(file.readline, 2 * MAX_PLAN_BYTES), b"")))
-            for number, line in enumerate(lines, 1):
+            for number, line in enumerate(filter(None, bare_lines(file)), 1):
                 digest, release, *_ = parser.parse(line, number, LINES)
                 if fault := self._fault_of(release, is_listed=digest == next(expected, None)):
                     self.problems.append(f"line {number} of {LINES} {fault}")
@@ -126,13 +124,14 @@ def _repeat_the_test(
     verdict: Verdict,
     claim: Claim,
     contents: _Contents,
-    files: tuple[Location, Location | None],
+    leak: Location,
+    original: Location | None,
     reading: ReadOptions,
 ) -> None:
     assert contents.key
-    (leak, original), plans = files, merged_plans(contents.plans)
+    plans = merged_plans(contents.plans)
     options = SearchOptions(plans, original, claim.on, claim.rescaled)
-    options = options._replace(key_count=claim.recipients_tried)
+    options = options._replace(allow_for_keys=claim.recipients_tried)
     tried = claim.recipients_tried * claim.searches
     results = ResultCombiner([contents.key], claim.alpha, tried=tried)
     run_search(results, leak, options, reading.for_plans(plans))
@@ -227,7 +226,7 @@ def check(
     hashed = HashedFiles(leak, reading), original and HashedFiles(original, reading)
     verdict.problems += _file_problems(claim, *hashed)
     if verdict.ok:
-        _repeat_the_test(verdict, claim, contents, (leak, original), reading)
+        _repeat_the_test(verdict, claim, contents, leak, original, reading)
     if verdict.ok:
         _add_findings(verdict, claim)
     return verdict

@@ -13,6 +13,7 @@ from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.model.key import key_file_content, key_sha256
 from tabwm_fast.pipeline.ledger.lines import Release, plan_file_name, sha256
+from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.pipeline.ledger.writing import RecordedPlan
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import json_text
@@ -41,25 +42,24 @@ class Disclosure:
         self._releases: list[Release] = []
         self._lines: list[bytes] = []
         self._plans: dict[str, bytes] = {}
-        if trace.ledger and trace.index:
+        if trace.index:
             copies = trace.index.copies_with_the_mark(accusation)
-            for release, line in trace.ledger.lines_of(copies):
-                self._add_line(release, line)
+            for release, line in trace.index.ledger.lines_of(copies):
+                self._add_line(trace.index.ledger, release, line)
         plan = trace.given_plan
         if plan and scheme_of(plan).mark_id(plan) == accusation.mark_id:
             given = RecordedPlan(plan)
             self._plans[given.sha256] = given.content
 
-    def _add_line(self, release: Release, line: bytes) -> None:
-        assert self._trace.ledger
+    def _add_line(self, ledger: LedgerContents, release: Release, line: bytes) -> None:
         self._releases.append(release)
         self._lines.append(line)
         if release.plan_sha256 in self._plans:
             return
         if "plan" in (tree := json.loads(line)):
             self._plans[release.plan_sha256] = json_text(tree["plan"]).encode()
-        elif file := self._trace.ledger.plan_files.get(release.plan_sha256):
-            with explain_errors(f"cannot read a plan of the ledger {self._trace.ledger.shown}"):
+        elif file := ledger.plan_files.get(release.plan_sha256):
+            with explain_errors(f"cannot read a plan of the ledger {ledger.shown}"):
                 self._plans[release.plan_sha256] = content_of(file)
 
     def _claim(self, key_hash: str, report: bytes) -> Claim:
@@ -95,7 +95,7 @@ class Disclosure:
         members = {
             REPORT: report,
             KEY: key_file_content(key),
-            LINES: b"\n".join([*self._lines, b""]) if self._lines else b"",
+            LINES: b"\n".join([*self._lines, b""]),
             **{plan_file_name(digest): content for digest, content in self._plans.items()},
         }
         with explain_errors(f"cannot write {target.shown}"), temporary_folder() as folder:

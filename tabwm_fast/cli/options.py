@@ -159,10 +159,9 @@ def owners_keys(options: Options) -> dict[Key, str]:
     """The owner's keys, each with where it came from. They are read once: a file may be a pipe."""
     remembered: dict[str, dict[Key, str]] = click.get_current_context().meta
     if _OWNERS_KEYS not in remembered:
-        given = options["key"]
-        paths = dict.fromkeys(
-            given if given and isinstance(given, tuple) else [None if given == () else given]
-        )
+        # A verb that takes several keys gives a tuple. None stands for TABWM_KEY.
+        given = options["key"] if isinstance(options["key"], tuple) else (options["key"],)
+        paths = dict.fromkeys(given or (None,))
         remembered[_OWNERS_KEYS] = {_loaded_key(path): path or "TABWM_KEY" for path in paths}
     return remembered[_OWNERS_KEYS]
 

@@ -18,7 +18,7 @@ SEED_BYTES = 8
 # Stands for the recipient in the destination of a release.
 PLACEHOLDER = "{recipient}"
 _LINE = re.compile(r"tabwm-key-v1:([0-9a-f]{64}):([0-9a-f]{16})")
-_MAX_FILE_BYTES = 4096
+MAX_KEY_FILE_BYTES = 4096
 
 
 def _normal(name: str) -> str:
@@ -72,7 +72,7 @@ class Key:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         try:
             with open(path, "rb") as file:
-                return cls.parse(decode_text(file.read(_MAX_FILE_BYTES)))
+                return cls.parse(decode_text(file.read(MAX_KEY_FILE_BYTES)))
         except OSError as error:
             problem = f"{error.strerror}; give the path of a file made by `tabwm keygen`"
         except UnicodeError:

@@ -239,7 +239,6 @@ def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: LedgerConte
         return []
     keys = list(map(key.for_recipient, names))
     request = SearchRequest(TableSource(head[:_SEARCHED_ROWS], Job()), None, keys)
-    request = request._replace(key_count=len(keys))
     # Only the first detector is run, so it has the whole of alpha.
     detector = next(scheme_of(None).detectors(request)).build()
     if not detector.has_tests:

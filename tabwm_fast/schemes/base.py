@@ -124,8 +124,13 @@ class SearchRequest(NamedTuple):
     columns_found: Callable[[str], Iterable[ColumnEvidence]] = lambda _: ()
     # Whether to test a sample first.
     quick: bool = False
-    # The keys that a detector should allow for: the more there are, the fewer guesses it tries.
-    key_count: int = 1
+    # A number of keys for the detectors to allow for, in place of that of `keys`.
+    allow_for_keys: int | None = None
+
+    @property
+    def key_count(self) -> int:
+        """The more there are, the fewer guesses a detector tries."""
+        return self.allow_for_keys or len(self.keys)
 
 
 class PlanOptions(NamedTuple):

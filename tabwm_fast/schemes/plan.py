@@ -7,13 +7,14 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
+from tabwm_fast.model.json_checks import Check, is_number, list_of, whole_between
 from tabwm_fast.model.key import decode_text, fold
 from tabwm_fast.model.source import DOUBLE, NumberType
 from tabwm_fast.model.step import MAX_DECIMALS, Step
@@ -295,16 +296,16 @@ def plan_from_json(tree: object) -> Plan:
     """Check parsed JSON, and make a plan of it. Raises a DamagedError."""
     if not isinstance(tree, dict) or tree.get("format") != FORMAT:
         raise _damaged("it is not a tabwm plan")
-    if (version := _field(tree, "version", _whole(1, math.inf))) > VERSION:
+    if (version := _field(tree, "version", whole_between(1, math.inf))) > VERSION:
         raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
     scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
-    columns, skipped = (_field(tree, name, _list_of(dict)) for name in ("columns", "skipped"))
+    columns, skipped = (_field(tree, name, list_of(dict)) for name in ("columns", "skipped"))
     advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
     plan = Plan(
         scheme,
         tuple(_record(PlannedColumn, item, version) for item in columns),
         tuple(_skipped_column(item, version) for item in skipped),
-        tuple(_field(tree, "warnings", _list_of(str))),
+        tuple(_field(tree, "warnings", list_of(str))),
         None if advice is None else tuple(advice),
         version,
         _field(tree, "outlook", _CHECKS["outlook"]) if version >= 3 else None,
@@ -424,62 +425,50 @@ def _damaged(problem: str) -> DamagedError:
     return DamagedError(f"{problem}; restore it, or make a new one with `tabwm plan`")
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) <= 1.7976931348623157e308
+def _numbers(least: int, most: int) -> Check:
+    return lambda v: isinstance(v, list) and least <= len(v) <= most and all(map(is_number, v))
 
 
-def _list_of(kind: type) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, list) and all(isinstance(v, kind) for v in value)
-
-
-def _whole(least: int, most: float) -> Callable[[Any], bool]:
-    return lambda value: type(value) is int and least <= value <= most
-
-
-def _numbers(least: int, most: int) -> Callable[[Any], bool]:
-    return lambda v: isinstance(v, list) and least <= len(v) <= most and all(map(_is_number, v))
-
-
-_CHECKS: dict[str, Callable[[Any], bool]] = {
+_CHECKS: dict[str, Check] = {
     "name": lambda value: isinstance(value, str),
     "reason": lambda value: isinstance(value, str),
     "named": lambda value: isinstance(value, bool),
-    "period": _whole(1, MAX_PERIOD),
-    "decimals": lambda value: value is None or _whole(0, MAX_DECIMALS)(value),
-    "tick": _whole(1, EXACT),
-    "phase": _whole(0, EXACT),
-    "kept_steps": lambda value: _list_of(dict)(value) and len(value) <= _MOST_KEPT_STEPS,
-    "group": lambda value: value is None or _whole(0, math.inf)(value),
-    "digits": _whole(1, MAX_DIGITS),
+    "period": whole_between(1, MAX_PERIOD),
+    "decimals": lambda value: value is None or whole_between(0, MAX_DECIMALS)(value),
+    "tick": whole_between(1, EXACT),
+    "phase": whole_between(0, EXACT),
+    "kept_steps": lambda value: list_of(dict)(value) and len(value) <= _MOST_KEPT_STEPS,
+    "group": lambda value: value is None or whole_between(0, math.inf)(value),
+    "digits": whole_between(1, MAX_DIGITS),
     "optional": lambda value: isinstance(value, bool),
     "skimmed": lambda value: isinstance(value, bool),
-    "advice": lambda value: value is None or _list_of(str)(value),
+    "advice": lambda value: value is None or list_of(str)(value),
     "spikes": _numbers(0, MAX_SPIKES),
-    "bands": lambda value: _list_of(dict)(value) and len(value) <= MOST_BANDS,
+    "bands": lambda value: list_of(dict)(value) and len(value) <= MOST_BANDS,
     "codes": _numbers(0, MAX_SPIKES),
     "codes_beyond": _numbers(2, 2),
     "widened": lambda value: isinstance(value, bool),
-    "printed_decimals": _whole(0, MAX_DECIMALS),
+    "printed_decimals": whole_between(0, MAX_DECIMALS),
     "series": lambda value: value in get_args(Direction),
-    "series_within": _list_of(str),
+    "series_within": list_of(str),
     "problem": lambda value: isinstance(value, str),
     "code": lambda value: value in get_args(SkipCode),
     "outlook": lambda value: value in get_args(ProofOutlook),
-    "position": _whole(0, math.inf),
+    "position": whole_between(0, math.inf),
     "holds_times": lambda value: isinstance(value, bool),
     "pairs": lambda value: (
-        _list_of(list)(value)
+        list_of(list)(value)
         and len(value) <= MOST_PAIRS
-        and all(len(pair) == 2 and _list_of(str)(pair) for pair in value)
+        and all(len(pair) == 2 and list_of(str)(pair) for pair in value)
         and not any(_NO_BYTE.search(label) for pair in value for label in pair)
     ),
-    "columns": lambda value: _list_of(str)(value) and len(value) > 0,
+    "columns": lambda value: list_of(str)(value) and len(value) > 0,
     "kind": lambda value: value in get_args(CellKind),
 }
 _Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band, Anchor)
 
 
-def _field(tree: dict[str, Any], name: str, check: Callable[[Any], bool]) -> Any:
+def _field(tree: dict[str, Any], name: str, check: Check) -> Any:
     if name not in tree or not check(tree[name]):
         raise _damaged(f"its field {name!r} is missing or out of range")
     return tree[name]
@@ -495,7 +484,7 @@ def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
         )
         if is_unset or is_later:
             continue
-        value = _field(tree, name, _CHECKS.get(name, _is_number))
+        value = _field(tree, name, _CHECKS.get(name, is_number))
         values[name] = value if name in _CHECKS else float(value)
     for name in values.keys() & {"spikes", "codes", "codes_beyond"}:
         values[name] = tuple(map(float, values[name]))
@@ -519,10 +508,10 @@ def _row_rules(tree: object) -> RowRules:
             " wrote, or the ledger"
         )
     salt = _field(tree, "salt", lambda v: isinstance(v, str) and bool(_SALT.fullmatch(v)))
-    anchors = _field(tree, "anchors", lambda v: _list_of(dict)(v) and len(v) <= MOST_ANCHORS)
+    anchors = _field(tree, "anchors", lambda v: list_of(dict)(v) and len(v) <= MOST_ANCHORS)
     return RowRules(
         anchors=tuple(_record(Anchor, anchor, VERSION) for anchor in anchors),
-        rate=_field(tree, "rate", lambda value: _is_number(value) and 0 < value <= MAX_RATE),
+        rate=_field(tree, "rate", lambda value: is_number(value) and 0 < value <= MAX_RATE),
         drop_rows=_field(tree, "drop_rows", lambda value: isinstance(value, bool)),
         salt=bytes.fromhex(salt),
     )

@@ -14,8 +14,10 @@ from tabwm_fast.storage.location import Location
 
 def can_be_hashed(location: Location) -> bool:
     """A pipe, with or without a name, can be read only once."""
-    if location.is_pipe or not (path := location.on_disk):
-        return not location.is_pipe
+    if location.is_pipe:
+        return False
+    if not (path := location.on_disk):
+        return True
     return os.path.isfile(path) or os.path.isdir(path) or not os.path.exists(path)
 
 

@@ -102,11 +102,11 @@ class LedgerIndex:
     def __init__(
         self, ledger: LedgerContents, fingerprints: Sequence[str], plan: Plan | None
     ) -> None:
-        self._plans = ledger.plans
+        self.ledger, self._plans = ledger, ledger.plans
         own = [release for release in ledger.releases if release.fingerprint in fingerprints]
         self.copies: dict[Mark, list[Release]] = {}
         for release in own:
-            self.copies.setdefault(Mark(release.fingerprint, release.recipient), []).append(release)
+            self.copies.setdefault(Mark.of(release), []).append(release)
         used = {release.fingerprint for release in ledger.releases}
         others = sorted(used - set(fingerprints))
         if not own:
@@ -117,7 +117,7 @@ class LedgerIndex:
                 f"{ledger.shown} records no copy from the key {' or '.join(fingerprints)}:"
                 f" {ledger.unread[0] if ledger.unread else cause}"
             )
-        every = [*map(ledger.plans.__getitem__, self.plan_hashes(own)), *filter(None, [plan])]
+        every = [*map(ledger.plans.__getitem__, self._plan_hashes(own)), *filter(None, [plan])]
         self.plan_count, self.plans = len(every), merged_plans(every)
         columns = [
             c for each in self.plans if not scheme_of(each).works_on_rows for c in each.columns
@@ -133,34 +133,34 @@ class LedgerIndex:
         if unused := [fingerprint for fingerprint in fingerprints if fingerprint not in used]:
             self.warnings.append(f"{ledger.shown} records no copy from the key {listed(unused, 3)}")
 
-    def plan_hashes(self, releases: Iterable[Release]) -> list[str]:
+    def _plan_hashes(self, releases: Iterable[Release]) -> list[str]:
         """Those of their plans that could be read, each once."""
         hashes = dict.fromkeys(release.plan_sha256 for release in releases)
         return [digest for digest in hashes if digest in self._plans]
 
     def copies_with_the_mark(self, accusation: Accusation) -> list[Release]:
         """The recipient's copies whose scheme, and under the rows scheme whose salt, was found."""
-        releases = self.copies[Mark(accusation.fingerprint or "", accusation.recipient)]
-        plans = {digest: self._plans[digest] for digest in self.plan_hashes(releases)}
+        releases = self.copies[Mark.of(accusation)]
+        plans = {digest: self._plans[digest] for digest in self._plan_hashes(releases)}
         own = {h for h, p in plans.items() if scheme_of(p).mark_id(p) == accusation.mark_id}
         return [release for release in releases if release.plan_sha256 in own]
 
-    def _fitting(self, accusation: Accusation, hashes: list[str]) -> list[str]:
-        if accusation.mark_id or not (hashes and accusation.columns):
-            return hashes
+    def _copies_that_fit(self, accusation: Accusation) -> list[Release]:
+        releases = self.copies_with_the_mark(accusation)
+        if accusation.mark_id or not (releases and accusation.columns):
+            return releases
+        hashes = self._plan_hashes(releases)
         columns = sorted(accusation.columns, key=lambda column: column.log10_p)
         columns = [column for column in columns if column.log10_p <= _CLEAR] or columns[:1]
         index = _ColumnIndex([self._plans[digest] for digest in hashes])
         scores = [index.scores(found, accusation.way or "", self._named) for found in columns]
-        return [hashes[at] for at in np.flatnonzero(_best_fitting(np.array(scores)))]
+        fitting = {hashes[at] for at in np.flatnonzero(_best_fitting(np.array(scores)))}
+        return [release for release in releases if release.plan_sha256 in fitting]
 
     def with_releases(self, accusation: Accusation, exact: Sequence[Release]) -> Accusation:
         """Add the copies that fit. `exact` has any whose bytes are those of the leak."""
-        releases = self.copies_with_the_mark(accusation)
-        if not exact:
-            fitting = set(self._fitting(accusation, self.plan_hashes(releases)))
-            releases = [release for release in releases if release.plan_sha256 in fitting]
-        plans = map(self._plans.__getitem__, self.plan_hashes(exact or releases))
+        releases = exact or self._copies_that_fit(accusation)
+        plans = map(self._plans.__getitem__, self._plan_hashes(releases))
         own = set(map(fold, {column.name for plan in plans for column in plan.columns}))
         # The other plans' names were tried too, and found nothing worth showing.
         columns = (
@@ -171,6 +171,6 @@ class LedgerIndex:
         return replace(
             accusation,
             columns=tuple(columns) or accusation.columns,
-            releases=tuple(exact or releases),
+            releases=tuple(releases),
             is_exact_copy=bool(exact),
         )

@@ -75,6 +75,10 @@ class Mark(NamedTuple):
     fingerprint: str
     recipient: str
 
+    @classmethod
+    def of(cls, copy: "Release | Accusation") -> "Mark":
+        return cls(copy.fingerprint or "", copy.recipient)
+
 
 @dataclass(frozen=True)
 class Accusation:

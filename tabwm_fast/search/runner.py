@@ -39,7 +39,7 @@ class SearchOptions(NamedTuple):
     other_keys: Sequence[Key] = ()
     quick: bool = False
     # As in `SearchRequest`.
-    key_count: int = 1
+    allow_for_keys: int | None = None
 
     @property
     def plans_by_rows(self) -> int:
@@ -47,7 +47,7 @@ class SearchOptions(NamedTuple):
 
     def tests(self, request: SearchRequest) -> Iterator[WeightedTest]:
         plans: Sequence[Plan | None] = self.plans
-        request = request._replace(key_count=self.key_count)
+        request = request._replace(allow_for_keys=self.allow_for_keys)
         for plan in plans or [None]:
             for test in scheme_of(plan).detectors(request._replace(plan=plan)):
                 yield test._replace(share=test.share / max(len(self.plans), 1))

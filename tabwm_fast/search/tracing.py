@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from tabwm_fast.errors import TabwmError, TabwmWarning, listed
@@ -16,7 +17,7 @@ from tabwm_fast.search.ledger_index import LedgerIndex
 from tabwm_fast.search.results import Accusation, Mark, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import ReadOptions
-from tabwm_fast.storage.location import locate
+from tabwm_fast.storage.location import PathOrUri, locate
 
 
 @dataclass
@@ -32,13 +33,24 @@ class Trace:
     options: SearchOptions
     reading: ReadOptions
     given_plan: Plan | None
-    ledger: LedgerContents | None
     index: LedgerIndex | None
-    # None for a pipe, or a table in memory.
-    leak: HashedFiles | None
+    # None for a table in memory.
+    path: PathOrUri | None
     # The first name no recipient, and so may go into any recipient's bundle.
     general_notes: list[TabwmWarning]
     notes_with_names: list[str] = field(default_factory=list)
+
+    @property
+    def ledger(self) -> LedgerContents | None:
+        return self.index.ledger if self.index else None
+
+    @cached_property
+    def leak(self) -> HashedFiles | None:
+        """None for a pipe too. It is found only when needed, since that may reach a store."""
+        if self.path is None:
+            return None
+        place = locate(self.path, self.reading.filesystem)
+        return HashedFiles(place, self.reading) if can_be_hashed(place) else None
 
     @property
     def notes(self) -> list[TabwmWarning]:
@@ -61,20 +73,16 @@ class Accusations(list[Accusation]):
         return list, (list(self),)
 
 
-def _mark_of(copy: Release | Accusation) -> Mark:
-    return Mark(copy.fingerprint or "", copy.recipient)
-
-
 def _exact_copies(trace: Trace, ledger: LedgerContents) -> list[Release]:
     """The recorded copies that have the leak's bytes. It is hashed only if one might."""
     if leak := trace.leak:
-        accused = set(map(_mark_of, trace.accused))
+        accused = set(map(Mark.of, trace.accused))
         with suppress(TabwmError):  # The search has said what could not be read.
             possible = [
                 copy
                 for copy in ledger.releases
                 if copy.output_bytes == leak.size
-                or (copy.output_bytes is None and _mark_of(copy) in accused)
+                or (copy.output_bytes is None and Mark.of(copy) in accused)
             ]
             # A copy in which nothing moved is the unmarked table too.
             possible = [copy for copy in possible if copy.output_sha256 != copy.source_sha256]
@@ -82,13 +90,13 @@ def _exact_copies(trace: Trace, ledger: LedgerContents) -> list[Release]:
     return []
 
 
-def _add_copies(trace: Trace, ledger: LedgerContents, index: LedgerIndex) -> None:
+def _add_copies(trace: Trace, index: LedgerIndex) -> None:
     exact: dict[Mark, list[Release]] = {}
-    for copy in _exact_copies(trace, ledger):
-        exact.setdefault(_mark_of(copy), []).append(copy)
+    for copy in _exact_copies(trace, index.ledger):
+        exact.setdefault(Mark.of(copy), []).append(copy)
     notes = trace.notes_with_names
-    if owners := [each for each in trace.accused if _mark_of(each) in exact]:
-        if others := [each.recipient for each in trace.accused if _mark_of(each) not in exact]:
+    if owners := [each for each in trace.accused if Mark.of(each) in exact]:
+        if others := [each.recipient for each in trace.accused if Mark.of(each) not in exact]:
             notes.append(f"that copy also carries the mark of {listed(others)}, from its source")
         trace.accused = owners
     elif exact:
@@ -98,7 +106,7 @@ def _add_copies(trace: Trace, ledger: LedgerContents, index: LedgerIndex) -> Non
             why = f"proof needs the key {lacking[0]}, which was not given"
         names = listed(mark.recipient for mark in exact)
         notes.append(f"the file is, byte for byte, a copy that was made for {names}, but {why}")
-    trace.accused = [index.with_releases(a, exact.get(_mark_of(a), ())) for a in trace.accused]
+    trace.accused = [index.with_releases(a, exact.get(Mark.of(a), ())) for a in trace.accused]
     for name in (each.recipient for each in trace.accused if not each.releases):
         notes.append(f"{name!r} is named, but no copy in the ledger has a plan that fits")
 
@@ -113,21 +121,20 @@ def run_trace(
 ) -> Trace:
     """`options` has the one plan that was given, if any."""
     owners, plan = {key.fingerprint: key for key in keys}, next(iter(options.plans), None)
-    ledger = index = None
+    index = None
     if isinstance(recipients, LedgerContents):
-        index = LedgerIndex(ledger := recipients, list(owners), plan)
+        index = LedgerIndex(recipients, list(owners), plan)
         marks, options = list(index.copies), options._replace(plans=index.plans)
     else:
         names = recipient_names(recipients)
         marks = [Mark(fingerprint, name) for fingerprint in owners for name in names]
-    options = options._replace(other_keys=keys, key_count=len(marks))
+    options = options._replace(other_keys=keys)
     reading = reading.for_plans(options.plans)
     results = ResultCombiner([owners[owner].for_recipient(name) for owner, name in marks], alpha)
     run_search(results, source, options, reading)
-    if ledger and ledger.unread:
-        results.errors.append(f"no mark was found, but not all were sought: {ledger.unread[0]}")
+    if index and (unread := index.ledger.unread):
+        results.errors.append(f"no mark was found, but not all were sought: {unread[0]}")
     of_ledger = map(TabwmWarning, index.warnings if index else ())
-    place = locate(source, reading.filesystem) if isinstance(source, str | os.PathLike) else None
     trace = Trace(
         accused=results.accusations(marks),
         owners=owners,
@@ -136,11 +143,10 @@ def run_trace(
         options=options,
         reading=reading,
         given_plan=plan,
-        ledger=ledger,
         index=index,
-        leak=HashedFiles(place, reading) if place and can_be_hashed(place) else None,
+        path=source if isinstance(source, str | os.PathLike) else None,
         general_notes=[*of_ledger, *results.notes(results.has_found)],
     )
-    if ledger and index:
-        _add_copies(trace, ledger, index)
+    if index:
+        _add_copies(trace, index)
     return trace

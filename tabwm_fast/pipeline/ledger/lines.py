@@ -4,16 +4,20 @@ import codecs
 import hashlib
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
+from tabwm_fast.model.json_checks import is_text
 from tabwm_fast.model.key import holds_a_key, recipient_name
-from tabwm_fast.schemes.plan import Plan, json_text, plan_from_json
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text, plan_from_json
 
 FORMAT, VERSION = "tabwm-ledger", 1
 # A folder's files of lines, and its plans, which are named by their hashes.
 COPIES_FOLDER, LINES_SUFFIX, PLANS_FOLDER = "copies", ".jsonl", "plans"
+MAX_LINE_BYTES = 2 * MAX_PLAN_BYTES
 _OPENING, _BEFORE_PLAN = b'{"format":"%s"' % FORMAT.encode(), b',"plan":'
 _OF_FILES = ("source", "source_sha256", "output", "output_sha256")
 _REQUIRED = ("time", "fingerprint", "recipient", *_OF_FILES)
@@ -59,12 +63,18 @@ def _holds_a_ledger(head: bytes) -> bool:
 
 def may_be_a_ledger(head: bytes) -> bool:
     """It may also be empty, or cut short in its first words."""
+    # The first test spares a sound file the search through its whole head.
     return head.startswith(_OPENING) or _holds_a_ledger(head) or _OPENING.startswith(bare(head))
 
 
 def bare(line: bytes) -> bytes:
     """A line without its ending or a byte-order mark, which an editor may have changed."""
     return line.removeprefix(codecs.BOM_UTF8).strip()
+
+
+def bare_lines(file: BinaryIO) -> Iterator[bytes]:
+    """A file's lines, blank ones too. One that is too long for a ledger comes in pieces."""
+    return map(bare, iter(partial(file.readline, MAX_LINE_BYTES), b""))
 
 
 def sha256(content: bytes) -> str:
@@ -84,7 +94,7 @@ def plan_file_name(digest: str) -> str:
     return f"{PLANS_FOLDER}/{digest}.json"
 
 
-def check_recordable(recipient: str | None = None, note: object = None) -> None:
+def check_recordable(recipient: str | None, note: object) -> None:
     """Refuse text that a line must not hold."""
     if note is not None and not (isinstance(note, str) and len(note) <= _LONGEST_NOTE):
         raise TabwmError(f"a note must be text of at most {_LONGEST_NOTE:,} characters")
@@ -110,10 +120,6 @@ class ParsedLine(NamedTuple):
     holds_its_plan: bool = False
     # It is the start of a line, as a killed run may leave.
     is_torn: bool = False
-
-
-def _is_text(value: object) -> bool:
-    return isinstance(value, str) and bool(value.strip())
 
 
 def _is_torn(line: bytes, error: Exception) -> bool:
@@ -149,7 +155,7 @@ class LineParser:
             return ParsedLine(digest)
         if (_optional(tree, "version", int) or 0) > VERSION:
             raise NewerVersionError(f"line {number} is from a newer version; upgrade tabwm-fast")
-        if not all(_is_text(tree.get(name)) for name in _REQUIRED):
+        if not all(is_text(tree.get(name)) for name in _REQUIRED):
             return ParsedLine(digest)
         if tree["output_sha256"] == IN_MEMORY:
             tree |= dict.fromkeys(_OF_FILES)

@@ -17,10 +17,12 @@ from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, count
 from tabwm_fast.job import Job, gc_paused
 from tabwm_fast.pipeline.ledger.lines import (
     LINES_SUFFIX,
+    MAX_LINE_BYTES,
     PLANS_FOLDER,
     LineParser,
     Release,
     bare,
+    bare_lines,
     may_be_a_ledger,
     plan_file_name,
     plan_sha256,
@@ -84,13 +86,14 @@ def _openers(files: Collection[Location]) -> Iterator[Opener]:
 @contextmanager
 def _lines_in(file: Location, opener: Opener) -> Iterator[Iterator[bytes]]:
     with explain_errors(f"cannot read the ledger {file.shown}"), opener() as raw:
-        is_utf16, limit = checked_head(raw, file).startswith(UTF16_MARKS), 2 * MAX_PLAN_BYTES
+        is_utf16 = checked_head(raw, file).startswith(UTF16_MARKS)
         with BufferedReader(raw, _BUFFER_BYTES) as content:
             if not is_utf16:
-                yield map(bare, iter(partial(content.readline, limit), b""))
+                yield bare_lines(content)
                 return
             with TextIOWrapper(content, "utf-16") as text:
-                yield (bare(line.encode()) for line in iter(partial(text.readline, limit), ""))
+                lines = iter(partial(text.readline, MAX_LINE_BYTES), "")
+                yield (bare(line.encode()) for line in lines)
 
 
 def lines_named(numbers: list[int]) -> str:
@@ -238,15 +241,11 @@ class _LedgerReader:
         entries = list_folder(folder).files
         if not entries and folder.kind() != pafs.FileType.Directory:
             raise TabwmError(f"cannot read the ledger {folder.shown}: there is no such folder")
+        visible = [entry for entry in entries if not is_bookkeeping(entry.name)]
         # A ledger file that was moved in lies at the top, and is older than the folder's own.
-        entries.sort(key=lambda entry: "/" in entry.name)
-        files = [
-            entry.location
-            for entry in entries
-            if entry.name.endswith(LINES_SUFFIX) and not is_bookkeeping(entry.name)
-        ]
-        visible = [entry.name for entry in entries if not is_bookkeeping(entry.name)]
-        if visible and not (files or any(name.startswith(f"{PLANS_FOLDER}/") for name in visible)):
+        visible.sort(key=lambda entry: "/" in entry.name)
+        files = [entry.location for entry in visible if entry.name.endswith(LINES_SUFFIX)]
+        if visible and not (files or any(e.name.startswith(f"{PLANS_FOLDER}/") for e in visible)):
             raise TabwmError(
                 f"{folder.shown} holds no ledger; give the folder that `tabwm embed --ledger` wrote"
             )
@@ -266,9 +265,8 @@ class _LedgerReader:
     def add_stored_plans(self, most: int | None) -> None:
         """Fetch and check the plans that lines only name: all of them, or the latest few."""
         contents, parser = self.contents, SearchPlanParser()
-        latest_first = sorted(self._named_plans.values(), key=lambda each: each[0].time)[::-1][
-            :most
-        ]
+        oldest_first = sorted(self._named_plans.values(), key=lambda each: each[0].time)
+        latest_first = oldest_first[::-1][:most]
         hashes = [release.plan_sha256 for release, _ in latest_first]
         folders = (lines.parent().parent() for _, lines in latest_first)
         files = list(map(Location.child, folders, map(plan_file_name, hashes)))
