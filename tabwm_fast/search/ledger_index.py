@@ -113,9 +113,10 @@ class LedgerIndex:
             cause = "it has no whole line; give the ledger of the release"
             if others:
                 cause = f"its copies are from the key {listed(others, 3)}; give that one"
+            if damage := ledger.folder_damage():
+                cause = damage[0]
             raise TabwmError(
-                f"{ledger.shown} records no copy from the key {' or '.join(fingerprints)}:"
-                f" {ledger.unread[0] if ledger.unread else cause}"
+                f"{ledger.shown} records no copy from the key {' or '.join(fingerprints)}: {cause}"
             )
         every = [*map(ledger.plans.__getitem__, self._plan_hashes(own)), *filter(None, [plan])]
         self.plan_count, self.plans = len(every), merged_plans(every)

@@ -132,8 +132,8 @@ def run_trace(
     reading = reading.for_plans(options.plans)
     results = ResultCombiner([owners[owner].for_recipient(name) for owner, name in marks], alpha)
     run_search(results, source, options, reading)
-    if index and (unread := index.ledger.unread):
-        results.errors.append(f"no mark was found, but not all were sought: {unread[0]}")
+    if index and (damage := index.ledger.folder_damage()):
+        results.errors.append(f"no mark was found, but some may not have been sought: {damage[0]}")
     of_ledger = map(TabwmWarning, index.warnings if index else ())
     trace = Trace(
         accused=results.accusations(marks),

@@ -108,6 +108,7 @@ def keep_lines(path, *numbers):
     [
         (lambda lines, _: edit(lines, b"out/acme", b"out/acne"), "broken at line 2"),
         (lambda lines, _: edit(lines, b"GmbH", b"AG"), "broken at line 3"),
+        (lambda lines, _: edit(lines, b'"acme"', b"acme"), "broken at lines 1, 2"),
         (lambda lines, _: keep_lines(lines, 0, 1), "broken at line 2"),
         (lambda lines, _: keep_lines(lines, 1, 2), "broken at line 1"),
         (lambda lines, _: lines.write_bytes(lines.read_bytes()[:-20]), "broken at line 3"),
@@ -123,12 +124,32 @@ def test_damage_is_reported_and_hides_nobody(key, spoil, words):
     assert (listed.status, words in listed.err) == (1, True), listed
     traced = tabwm("trace", "out/globex", *KEY, "--ledger", "ledger", "--json")
     assert (traced.status, traced.json["ledger"]["intact"], words in traced.err) == (0, False, True)
+    # The damage may have taken the line or the plan of the very copy that leaked.
+    unmarked = tabwm("trace", "in.parquet", *KEY, "--ledger", "ledger")
+    unmarked.assert_refused("may not have been sought")
+    assert words in unmarked.err
+
+
+def test_a_folder_with_no_line_left_names_the_damage(key):
+    release_to(key)
+    next(Path("ledger/copies").iterdir()).write_text("")
+    tabwm("trace", "out/globex", *KEY, "--ledger", "ledger").assert_refused("broken at line 1")
+
+
+def test_a_broken_ledger_file_only_warns_also_once_it_is_in_a_folder(key):
+    release_to(key, ledger="old.jsonl")
+    keep_lines(Path("old.jsonl"), 1, 2)
+    Path("ledger").mkdir()
+    shutil.copy("old.jsonl", "ledger")
+    for ledger in ("old.jsonl", "ledger"):
+        traced = tabwm("trace", "out/acme", *KEY, "--ledger", ledger)
+        assert (traced.status, "a copy may be missing" in traced.err) == (1, True), traced
 
 
 def test_a_lost_plan_gives_no_all_clear_and_the_next_run_restores_it(key):
     release_to(key)
     next(Path("ledger/plans").iterdir()).write_text("")
-    tabwm("trace", "in.parquet", *KEY, "--ledger", "ledger").assert_refused("not all were sought")
+    tabwm("trace", "in.parquet", *KEY, "--ledger", "ledger").assert_refused("have been sought")
     release_to(key, ["late"])
     assert tabwm("trace", "in.parquet", *KEY, "--ledger", "ledger").status == 1
 

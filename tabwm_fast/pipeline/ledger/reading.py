@@ -112,6 +112,15 @@ class Chain:
     # The lines that break the hash chain or lack fields; and those that a killed run cut short.
     broken: list[int] = field(default_factory=list)
     torn: list[int] = field(default_factory=list)
+    # It was written whole into a folder, so no kill explains a fault in it.
+    is_from_a_folder: bool = False
+
+    def describe_break(self) -> str:
+        return (
+            f"the hash chain of {self.file.shown} is broken at {lines_named(self.broken)}: there or"
+            " just before, a line was changed, removed or inserted, so a copy may be missing."
+            " Compare it with a backup"
+        )
 
 
 @dataclass
@@ -141,6 +150,11 @@ class LedgerContents:
     def is_intact(self) -> bool:
         return not (self.unread or any(chain.broken for chain in self.chains.values()))
 
+    def folder_damage(self) -> list[str]:
+        """Why some copies that a folder recorded may now lack their lines or plans."""
+        broken = (c for c in self.chains.values() if c.broken and c.is_from_a_folder)
+        return [*self.unread, *(chain.describe_break() for chain in broken)]
+
     @property
     def sha256(self) -> str:
         """One hash of every copy's line, and so of its plan, in whatever files and order."""
@@ -158,18 +172,12 @@ class LedgerContents:
         }
 
     def warnings(self) -> list[str]:
-        chains = self.chains.items()
-        broken = [
-            f"the hash chain of {shown} is broken at {lines_named(chain.broken)}: there or just"
-            " before, a line was changed, removed or inserted. Compare it with a backup"
-            for shown, chain in chains
-            if chain.broken
-        ]
+        broken = [chain.describe_break() for chain in self.chains.values() if chain.broken]
         torn = [
             f"{shown} is cut short in {lines_named(chain.torn)}, as by a run that was killed;"
             " --resume records such a run's copies"
-            for shown, chain in chains
-            if chain.torn and not (chain.broken and _OWN_NAME.search(shown))
+            for shown, chain in self.chains.items()
+            if chain.torn and not chain.is_from_a_folder
         ]
         warnings = [*self.unread, *broken, *torn]
         if (rest := len(warnings) - 2 * _MOST_SHOWN) > 0:
@@ -211,13 +219,13 @@ class _LedgerReader:
         self._named_plans: dict[tuple[str, str], tuple[Release, Location]] = {}
 
     def add_file(self, file: Location, opener: Opener) -> None:
-        chain, number = Chain(file), 0
+        name = _OWN_NAME.fullmatch(posixpath.basename(file.path))
+        chain, number = Chain(file, is_from_a_folder=bool(name)), 0
         self.contents.chains[file.shown] = chain
         with _lines_in(file, opener) as lines:
             for number, line in enumerate(lines, 1):
                 if line:
                     self._add_line(chain, number, line)
-        name = _OWN_NAME.fullmatch(posixpath.basename(file.path))
         if name and not (chain.head or "").startswith(name[1]) and number not in chain.broken:
             chain.broken.append(max(number, 1))
 
