@@ -9,7 +9,7 @@ from typing import Any
 
 from tabwm_fast import __version__
 from tabwm_fast.engines import engine_for
-from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.errors import TabwmError, TabwmWarning, counted, listed, log_info, log_warnings
 from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import Key, recipient_name, recipient_names
@@ -17,14 +17,17 @@ from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.pipeline.dataset import open_path
+from tabwm_fast.pipeline.export import proposing_tables, tables_in
 from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
 from tabwm_fast.pipeline.ledger.reading import ledger_at, read_ledgers
 from tabwm_fast.pipeline.ledger.writing import CopyFiles, RecordedPlan, ledger_writer, line_fields
+from tabwm_fast.pipeline.planning import fit_tables, is_export, require_plan_for_tables
 from tabwm_fast.pipeline.release import destinations, write_copies
 from tabwm_fast.pipeline.writing import Copy, WriteOptions
-from tabwm_fast.schemes import DEFAULT_RATE, scheme_named
+from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
+from tabwm_fast.schemes.new_columns import new_column_warnings
 from tabwm_fast.schemes.plan import Plan, require_markable
 from tabwm_fast.schemes.report import Report
 from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
@@ -138,11 +141,8 @@ def open_source(
 
 def _warn(messages: Iterable[str | TabwmWarning]) -> None:
     for message in messages:
+        log_warnings([message])
         warnings.warn(message, TabwmWarning, stacklevel=3)
-
-
-def _listed(plan: Plan | None) -> list[Plan]:
-    return [plan] if plan else []
 
 
 def fit(
@@ -151,8 +151,9 @@ def fit(
     exclude: Names = None,
     m: int = 1000,
     max_shift: Mapping[str, float] | None = None,
-    scheme: str = "ladder",
+    scheme: str | Mapping[str, str] = "ladder",
     *,
+    tables: bool = False,
     one_step: bool = False,
     together: Iterable[Names] | None = None,
     anchors: Iterable[Names] | None = None,
@@ -172,11 +173,18 @@ def fit(
     With `scheme="rows"`, one cell changes in about `rate` of the rows; or with `drop_rows`, those
     rows are left out. Each list of names in `anchors` tells the rows apart, and `columns` names
     the carriers. Such a plan is secret, and the mark cannot be found without it.
+
+    With `tables`, each file or folder at the top of the source is a table of its own. Names may
+    then be TABLE.COLUMN, and `scheme` may map tables to schemes, with "*" for the rest.
     """
-    with open_source(source, threads, filesystem, csv) as opened:
-        for_bins = m, max_shift, scheme, one_step, together
-        options = PlanOptions(columns, exclude, *for_bins, anchors, rate, drop_rows)
-        return scheme_named(scheme).fit(opened, options)
+    for_bins = m, max_shift, scheme, one_step, together
+    options = PlanOptions(columns, exclude, *for_bins, anchors, rate, drop_rows, tables)
+    with open_source(source, threads, filesystem, csv) as opened, proposing_tables(opened, options):
+        each = tables_in(opened) if is_export(options) else {"": opened}
+        plan = fit_tables(each, options, for_marking=False)
+    log_info(f"planned {counted(len(plan.columns), 'column')}")
+    log_warnings(plan.warnings)
+    return plan
 
 
 def embed(
@@ -205,7 +213,17 @@ def embed(
     monitor = engine.monitor_for(plan, inplace) if is_given or engine.one_pass else None
     keyed = keyed_plan(key, plan, monitor)
     _warn(plan.warnings)
+    if is_given:
+        _warn(new_column_warnings(engine, plan, may_read=engine.can_mark_in_place))
     return engine.marked(keyed, inplace)
+
+
+def _plan_or_options(key: Key, plan: Plan | PlanOptions | None, tables: bool) -> Plan | PlanOptions:
+    # The command passes `PlanOptions` as the plan, since a separate `fit` would use up a pipe.
+    require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
+    if isinstance(plan, Plan):
+        require_plan_for_tables(plan, tables)
+    return plan or PlanOptions(tables=tables)
 
 
 def embed_file(
@@ -214,8 +232,10 @@ def embed_file(
     key: Key,
     plan: Plan | PlanOptions | None = None,
     *,
+    tables: bool = False,
     force: bool = False,
     resume: bool = False,
+    strict: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -225,13 +245,12 @@ def embed_file(
 
     `force` replaces an existing destination. `resume` continues an interrupted dataset. With an
     `executor`, a SparkSession or a `concurrent.futures.Executor`, a dataset's files are marked
-    there, by a task each.
+    there, by a task each. `tables` is as for `fit`, and a saved plan settles it. With `strict`,
+    any warning that a saved plan does not hold is an error, which leaves no output.
     """
-    # The command passes `PlanOptions` as the plan, since a separate `fit` would use up a pipe.
-    require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
+    given = _plan_or_options(key, plan, tables)
     source, copies = locate(src, filesystem), [Copy(locate(dst, filesystem))]
-    job, options = Job.start(threads), WriteOptions(force, resume, executor=executor)
-    given = plan or PlanOptions()
+    job, options = Job.start(threads), WriteOptions(force, resume, executor=executor, strict=strict)
     return write_copies(source, copies, key, given, job, CsvOptions.given(csv), options)[0]
 
 
@@ -244,8 +263,10 @@ def release(
     *,
     ledger: LedgerOrPath | None = None,
     note: str | None = None,
+    tables: bool = False,
     force: bool = False,
     resume: bool = False,
+    strict: bool = False,
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
@@ -254,13 +275,14 @@ def release(
 
     "{recipient}" in `dst` stands for a safe form of each name. `ledger` gets a line for each
     finished copy, with the `note`. `resume` keeps the copies that an interrupted run finished.
+    `tables` and `strict` are as for `embed_file`.
     """
-    require_key_and_plan(key, None if isinstance(plan, PlanOptions) else plan)
+    given = _plan_or_options(key, plan, tables)
     names = recipient_names(recipients)
     copies = list(map(Copy, destinations(dst, names, filesystem), names))
     location = None if ledger is None else _ledger_location(ledger, filesystem)
-    options = WriteOptions(force, resume, location, made_by=MADE_BY, note=note)
-    source, job, given = locate(src, filesystem), Job.start(threads), plan or PlanOptions()
+    options = WriteOptions(force, resume, location, made_by=MADE_BY, note=note, strict=strict)
+    source, job = locate(src, filesystem), Job.start(threads)
     return write_copies(source, copies, key, given, job, CsvOptions.given(csv), options)
 
 
@@ -276,7 +298,8 @@ def tally(
     require_plan(plan)
     if isinstance(source, Tally):
         return source
-    return tally_every_table(source, plan, read_options(threads, filesystem, csv, _listed(plan)))
+    plans = SearchOptions.for_plan(plan).plans
+    return tally_every_table(source, plans, read_options(threads, filesystem, csv, plans))
 
 
 def detect(
@@ -302,11 +325,14 @@ def detect(
     `quick` tests a small sample first, with a tenth of `alpha`, and stops if that gives proof.
     """
     results = ResultCombiner(_keys(key, plan), alpha, test, needs_only_one=True)
-    options = SearchOptions(_listed(plan), original, on, rescaled, quick=bool(quick))
+    options = SearchOptions.for_plan(plan, original, on, rescaled)
     # An owner has few keys, so each is sought as widely as one alone would be.
-    options = options._replace(allow_for_keys=1)
+    options = options._replace(allow_for_keys=1, quick=bool(quick))
     run_search(results, source, options, read_options(threads, filesystem, csv, options.plans))
-    return results.detection(options.plans, bool(rescaled), original is not None)
+    found = results.detection(options.plans, bool(rescaled), original is not None)
+    log_info(f"{'found the' if found else 'found no'} mark: log10 p = {found.log10_p:.1f}")
+    log_warnings(found.warnings)
+    return found
 
 
 def trace(
@@ -334,7 +360,9 @@ def trace(
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
     sought = read_ledgers(_ledgers(ledger, filesystem)) if recipients is None else recipients
-    options = SearchOptions(_listed(plan), original, on, rescaled)
-    traced = run_trace(source, keys, sought, alpha, options, read_options(threads, filesystem, csv))
+    options = SearchOptions.for_plan(plan, original, on, rescaled)
+    reading = read_options(threads, filesystem, csv)
+    traced = run_trace(source, keys, sought, plan, alpha, options, reading)
+    log_info(f"found the mark of {listed(a.recipient for a in traced.accused) or 'no recipient'}")
     _warn(traced.notes)
     return Accusations(traced)

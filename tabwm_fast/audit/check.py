@@ -11,9 +11,9 @@ from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, count
 from tabwm_fast.model.key import MAX_KEY_FILE_BYTES, Key, decode_text, key_sha256
 from tabwm_fast.pipeline.ledger.lines import LineParser, Release, bare_lines, plan_file_name, sha256
 from tabwm_fast.pipeline.ledger.reading import checked_plan_json
+from tabwm_fast.schemes.base import merged_plans
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_from_json
 from tabwm_fast.search.hashing import HashedFiles
-from tabwm_fast.search.ledger_index import merged_plans
 from tabwm_fast.search.results import Mark, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import ReadOptions, read_options
@@ -131,8 +131,10 @@ def _repeat_the_test(
     assert contents.key
     plans = merged_plans(contents.plans)
     options = SearchOptions(plans, original, claim.on, claim.rescaled)
-    options = options._replace(allow_for_keys=claim.recipients_tried)
-    tried = claim.recipients_tried * claim.searches
+    exports = [plan for plan in contents.plans if plan.tables]
+    options = options._replace(allow_for_keys=claim.recipients_tried, exports=exports)
+    # The search itself pays for the bundle's own plans.
+    tried = claim.recipients_tried * math.ceil(claim.searches / max(len(plans), 1))
     results = ResultCombiner([contents.key], claim.alpha, tried=tried)
     run_search(results, leak, options, reading.for_plans(plans))
     verdict.warnings += map(str, results.notes(results.has_found))

@@ -15,8 +15,8 @@ from tabwm_fast.model.key import key_file_content, key_sha256
 from tabwm_fast.pipeline.ledger.lines import Release, plan_file_name, sha256
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.pipeline.ledger.writing import RecordedPlan
-from tabwm_fast.schemes.base import scheme_of
-from tabwm_fast.schemes.plan import json_text
+from tabwm_fast.schemes.base import mark_ids
+from tabwm_fast.schemes.plan import holds_a_salt, json_text
 from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.results import Accusation
 from tabwm_fast.search.tracing import Trace
@@ -33,7 +33,7 @@ def check_bundle_path(target: Location) -> None:
 
 
 class Disclosure:
-    """What the bundle for one accusation holds. Plans of another scheme or salt stay out of it."""
+    """What the bundle for one accusation holds. Plans without the mark that was found stay out."""
 
     def __init__(self, trace: Trace, accusation: Accusation, original: HashedFiles | None) -> None:
         self._trace, self._accusation = trace, accusation
@@ -47,7 +47,7 @@ class Disclosure:
             for release, line in trace.index.ledger.lines_of(copies):
                 self._add_line(trace.index.ledger, release, line)
         plan = trace.given_plan
-        if plan and scheme_of(plan).mark_id(plan) == accusation.mark_id:
+        if plan and accusation.mark_id in mark_ids(plan):
             given = RecordedPlan(plan)
             self._plans[given.sha256] = given.content
 
@@ -123,7 +123,7 @@ class Disclosure:
             " the mark in any copy for that name, so that mark proves nothing in later leaks. For"
             f" later releases, give them a new name, such as {name + ' 2'!r}, or use a new key"
         )
-        if self._accusation.mark_id:
+        if any(map(holds_a_salt, self._plans.values())):
             yield (
                 f"{shown} discloses the salt of the rows plan, which shows the chosen rows in every"
                 " recipient's copy. `embed` derives one salt from your key for all tables. For"

@@ -1,10 +1,11 @@
 """Compare a table with its marked copy, cell by cell. It needs no key."""
 
 import math
+import posixpath
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
-from tabwm_fast.errors import TabwmError, counted, listed
+from tabwm_fast.errors import TabwmError, counted, in_table, listed, naming_table
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import open_file
@@ -20,9 +21,14 @@ from tabwm_fast.job import Job, PassProgress, Progress, ProgressShare
 from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.listing import list_dataset
+from tabwm_fast.pipeline.export import readable, tables_in
+from tabwm_fast.pipeline.listing import Listing, list_dataset
+from tabwm_fast.pipeline.planning import plan_for_file, require_plan_for_tables
+from tabwm_fast.schemes import DEFAULT_SCHEME
 from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier, scheme_of
-from tabwm_fast.schemes.plan import Plan, PlannedColumn
+from tabwm_fast.schemes.plan import VERSION, Plan, PlannedColumn, table_plans
+from tabwm_fast.storage.folders import FileEntry
+from tabwm_fast.storage.input import digest_of_file
 from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
 from tabwm_kernels.arrays import Array, Floats
 
@@ -39,6 +45,7 @@ class ColumnChange:
     mean_change: float | None = None
     sigma_change: float | None = None
     allowed_move: float | None = None
+    table: str | None = None
 
 
 def differing(old: pa.Array, new: pa.Array) -> Array:
@@ -257,27 +264,86 @@ class _Audit:
         return Verification(not problems, self.rows, summaries, *findings, dropped)
 
 
+def _of_dataset(
+    original: Dataset, copies: Mapping[str, FileEntry], plan: Plan | None, progress: Progress
+) -> Verification:
+    audit = _Audit(plan, original.job, original.csv)
+    audit.verifier = scheme_of(plan).verifier(original, plan)
+    for entry in original.listing.tables:
+        share = ProgressShare(progress, entry.size)
+        if entry.name in copies:
+            audit.compare(entry.location, copies[entry.name].location, share)
+        share.finish()
+    return audit.result()
+
+
+def _of_table(
+    table: Dataset, copies: Mapping[str, FileEntry], plan: Plan | None, progress: Progress
+) -> Verification:
+    if readable(table) is table:
+        return _of_dataset(table, copies, plan, progress)
+    pairs = (
+        (e.location, copies[e.name].location) for e in table.listing.tables if e.name in copies
+    )
+    problems = tuple(
+        f"{copy.shown} differs from the original"
+        for original, copy in pairs
+        if digest_of_file(original, table.job) != digest_of_file(copy, table.job)
+    )
+    return Verification(not problems, 0, (), problems)
+
+
+def _combined(tables: Mapping[str, Verification], problems: list[str]) -> Verification:
+    columns, warnings = [], []
+    for name, own in tables.items():
+        columns += [replace(column, table=name or None) for column in own.columns]
+        problems += [in_table(name, problem) for problem in own.problems]
+        warnings += [in_table(name, warning) for warning in own.warnings]
+    return Verification(
+        ok=not problems,
+        rows=sum(own.rows for own in tables.values()),
+        columns=tuple(columns),
+        problems=tuple(problems),
+        warnings=tuple(warnings),
+        rows_dropped=sum(own.rows_dropped for own in tables.values()),
+    )
+
+
+def _of_folders(
+    original: Dataset, marked: Listing, plan: Plan | None, is_export: bool, progress: Progress
+) -> Verification:
+    copies, problems, results = {entry.name: entry for entry in marked.tables}, [], {}
+    if unmatched := {entry.name for entry in original.listing.tables} ^ copies.keys():
+        problems.append(f"only one dataset has {listed(sorted(unmatched))}")
+    progress.expect(sum(entry.size for entry in original.listing.tables))
+    for name, table in tables_in(original, is_export).items():
+        # A table that the plan lacks must be as it was.
+        own = plan and table_plans(plan).get(name, Plan(DEFAULT_SCHEME, (), version=VERSION))
+        with naming_table(name):
+            compare = _of_table if name else _of_dataset
+            results[name] = compare(table, copies, own, progress)
+    return _combined(results, problems)
+
+
 def verify(
-    original_path: PathOrUri, marked_path: PathOrUri, plan: Plan | None, csv: CsvOptions
+    original_path: PathOrUri,
+    marked_path: PathOrUri,
+    plan: Plan | None,
+    csv: CsvOptions,
+    tables: bool = False,
 ) -> Verification:
     original, marked, job = locate(original_path), locate(marked_path), Job.start(None)
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
-    audit = _Audit(plan, job, csv := with_text_tables(csv))
+    require_plan_for_tables(plan, tables)
+    csv = with_text_tables(csv)
     sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
-        before, after = ({e.name: e for e in side.tables} for side in (sources, copies))
-        if unmatched := before.keys() ^ after.keys():
-            audit.problems.append(f"only one dataset has {listed(sorted(unmatched))}")
         with closing(Dataset(sources, job.part(1), csv)) as dataset:
-            audit.verifier = scheme_of(plan).verifier(dataset, plan)
-        job.progress.expect(sum(entry.size for entry in sources.tables))
-        for name in sorted(before.keys() & after.keys()):
-            share = ProgressShare(job.progress, before[name].size)
-            audit.compare(before[name].location, after[name].location, share)
-            share.finish()
-    elif sources or copies:
+            is_export = tables or bool(plan and plan.tables)
+            return _of_folders(dataset, copies, plan, is_export, job.progress)
+    if sources or copies:
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
-    else:
-        audit.compare(original, marked, job.progress)
+    audit = _Audit(plan and plan_for_file(plan, posixpath.basename(original.path)), job, csv)
+    audit.compare(original, marked, job.progress)
     return audit.result()

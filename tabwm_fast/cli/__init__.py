@@ -9,18 +9,18 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import takewhile
 
 import click
 
 from tabwm_fast import __version__
 from tabwm_fast.cli import commands
-from tabwm_fast.cli.options import RefusalWithCommand, overruled_options
-from tabwm_fast.cli.terminal import say, show, warn
-from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.cli.options import USAGE_WARNINGS, RefusalWithCommand, overruled_options
+from tabwm_fast.cli.terminal import as_json, show, warn
+from tabwm_fast.errors import RefusalError, TabwmError, TabwmWarning, printable, without_keys
 from tabwm_fast.interrupts import exit_cleanly_on_signals
 
 ERROR = 2
-_OVERRULED = "tabwm.overruled"
 
 
 class _InOrderOfUse(click.Group):
@@ -28,7 +28,7 @@ class _InOrderOfUse(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, verb, rest = super().resolve_command(ctx, args)
-        ctx.meta[_OVERRULED] = overruled_options(verb, rest) if verb else []
+        ctx.meta[USAGE_WARNINGS] = overruled_options(verb, rest) if verb else []
         return name, verb, rest
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -56,7 +56,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
     try:
         with tabwm.make_context("tabwm", list(arguments)) as context:
             status = int(tabwm.invoke(context) or 0)
-            warn(context.meta[_OVERRULED])
+            warn(context.meta[USAGE_WARNINGS])
             return status
     except click.exceptions.Exit as stop:
         return stop.exit_code
@@ -65,7 +65,22 @@ def _dispatch(arguments: Sequence[str]) -> int:
         return ERROR
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "tabwm"
-        raise TabwmError(f"{error.format_message()} See `{command} --help`.") from None
+        raise TabwmError(
+            f"{error.format_message()} See `{command} --help`.", code="usage"
+        ) from None
+
+
+def _wants_json(arguments: Sequence[str]) -> bool:
+    """It must be known even of a command line that cannot be parsed."""
+    if "--json" not in takewhile(lambda word: word != "--", arguments):
+        return False
+    if arguments[0] != "embed":
+        return True
+    with suppress(click.ClickException):
+        parsed = commands.embed.make_context(None, list(arguments[1:]), resilient_parsing=True)
+        # There, standard output is for the table.
+        return bool(parsed.params["dst"] != "-")
+    return True
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -79,17 +94,21 @@ def run(arguments: Sequence[str]) -> int:
         sys.stdout.flush()
         return status
     except RefusalWithCommand as refusal:
-        with suppress(OSError):
-            show([f"tabwm: {refusal}"], to_stderr=True)
-        return ERROR
-    except (TabwmError, OSError) as error:
-        problem = str(error)
+        problem, code = str(refusal), RefusalError.code
+    except TabwmError as error:
+        problem, code = without_keys(str(error)), error.code
+    except OSError as error:
+        problem, code = without_keys(str(error)), "io"
     except MemoryError:
-        problem = "out of memory; try fewer --threads"
+        problem, code = "out of memory; try fewer --threads", "out_of_memory"
     except Exception as error:
         problem = f"unexpected {type(error).__name__}: {error}; please report this as a bug"
+        problem, code = without_keys(problem), "bug"
     with suppress(OSError):
-        say(f"tabwm: {problem}")
+        show([f"tabwm: {problem}"], to_stderr=True)
+    if _wants_json(arguments):
+        with suppress(OSError):
+            show(as_json({"error": printable(problem), "code": code}))
     return ERROR
 
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,27 +16,28 @@ import click
 from tabwm_fast.cli import options as shared
 from tabwm_fast.cli import summaries
 from tabwm_fast.cli.options import read_recipients, suggesting_a_command
-from tabwm_fast.cli.terminal import as_json, progress, say, show, warn
-from tabwm_fast.errors import TabwmError, TabwmWarning
+from tabwm_fast.cli.terminal import progress, say, show, show_result, warn
+from tabwm_fast.errors import TabwmError, TabwmWarning, refuse_warnings
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import PLACEHOLDER, Key, recipient_name
 
 if TYPE_CHECKING:
     from tabwm_fast.cli.documents import Documents
+    from tabwm_fast.schemes.report import Report
 
 FOUND, NOT_FOUND = 0, 1
 
 
 @click.command()
 @click.argument("keyfile")
-@shared.json
-def keygen(keyfile: str, json: bool) -> None:
+@shared.output
+def keygen(keyfile: str, **options: Any) -> None:
     """Make a secret key. An existing file is never replaced."""
     if keyfile == "-":
         raise TabwmError("a key is never printed; give the path of a new file")
     (key := Key.generate()).save(keyfile)
     done = f"Wrote {keyfile} (fingerprint {key.fingerprint}). Keep it secret, and keep a copy."
-    show(as_json({"path": keyfile, "fingerprint": key.fingerprint}) if json else [done])
+    show_result(lambda: {"path": keyfile, "fingerprint": key.fingerprint}, [done])
 
 
 @click.command()
@@ -44,24 +48,26 @@ def keygen(keyfile: str, json: bool) -> None:
 @shared.common
 def plan(src: str, output: str | None, **options: Any) -> None:
     """Show what embed would change in SRC, and by how much."""
-    with progress("planning"):
+    with progress("planning"), suggesting_a_command():
         from tabwm_fast import api
+        from tabwm_fast.schemes.plan import is_secret
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
         fitted = api.fit(src, **choices._asdict(), threads=options["threads"], csv=csv)
     if output is not None:
         fitted.save(output)
     if output != "-":
-        show(as_json(fitted.to_dict()) if options["json"] else summaries.of_plan(fitted, output))
+        show_result(fitted.to_dict, summaries.of_plan(fitted, output))
     warn(fitted.warnings)
-    if fitted.row_rules and (output == "-" or options["json"]):
+    if is_secret(fitted) and (output == "-" or options["json"]):
         warn(["the printed plan shows which rows carry the mark, so keep it as secret as the key"])
 
 
 def _plans_for_rows(options: shared.Options) -> bool:
-    from tabwm_fast.schemes import scheme_named
+    from tabwm_fast.schemes import any_works_on_rows
+    from tabwm_fast.schemes.option_words import scheme_argument
 
-    return options["scheme"] is not None and scheme_named(options["scheme"]).works_on_rows
+    return bool(options["scheme"]) and any_works_on_rows(scheme_argument(options["scheme"]))
 
 
 def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[str] | None:
@@ -80,7 +86,9 @@ def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[
     if ledger is not None:
         raise TabwmError("a ledger records who got each copy; give --recipient or --recipients")
     if PLACEHOLDER in dst:
-        warn([f"no recipient was given, so {PLACEHOLDER} stays as it is; add --recipients FILE"])
+        shared.usage_warnings().append(
+            f"no recipient was given, so {PLACEHOLDER} stays as it is; add --recipients FILE"
+        )
     return None
 
 
@@ -127,6 +135,9 @@ def _check_plan_path(path: str, dst: str, ledger: str | None, is_secret: bool) -
 @shared.selection
 @click.option("--force", is_flag=True, help="Replace DST if it exists.")
 @click.option("--resume", is_flag=True, help="Continue an interrupted release, or dataset.")
+@click.option(
+    "--strict", is_flag=True, help="Fail, and leave no copy, on any warning that --plan lacks."
+)
 @shared.common
 def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **options: Any) -> None:
     """Write a marked copy of SRC to DST, in the same format.
@@ -138,7 +149,7 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
         raise TabwmError("a note is kept in the ledger; give --ledger too")
     names = _released_to(dst, ledger, options)
     key = shared.key_of(options) if names is None else shared.owners_key(options)
-    chosen = list(shared.selected(options))
+    chosen = [name for name in shared.selected(options) if name not in ("tables", "exclude")]
     if chosen and options["plan"] is not None:
         flag = next(
             p.opts[0] for p in click.get_current_context().command.params if p.name == chosen[0]
@@ -149,18 +160,26 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
             "a mark by rows can be found only with its plan; keep that with --save-plan PLAN, or"
             " with --ledger FILE"
         )
+    if options["strict"]:
+        refuse_warnings(shared.usage_warnings())
     with progress("embedding"), suggesting_a_command():
         from tabwm_fast.speed.warming import compiling_for_embed
-        from tabwm_fast.storage.location import PIPE
-        from tabwm_fast.storage.uri import shown_as
 
         with compiling_for_embed(Job.start(options["threads"]), src, options["plan"] is None):
             from tabwm_fast import api
+            from tabwm_fast.schemes.plan import Plan, is_secret
 
-            if save_plan is not None:
-                _check_plan_path(save_plan, dst, ledger, _plans_for_rows(options))
             planned = shared.plan_of(options) or shared.choices_of(options)
-            how = {name: options[name] for name in ("force", "resume", "threads")}
+            if save_plan is not None:
+                has_salt = (
+                    is_secret(planned) if isinstance(planned, Plan) else _plans_for_rows(options)
+                )
+                _check_plan_path(save_plan, dst, ledger, has_salt)
+            if isinstance(planned, Plan) and options["exclude"]:
+                planned = planned.without(*options["exclude"])
+            how = {
+                name: options[name] for name in ("tables", "force", "resume", "strict", "threads")
+            }
             how["csv"] = shared.csv_of(options)
             if names is None:
                 reports = [api.embed_file(src, dst, key, planned, **how)]
@@ -169,19 +188,48 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
                 reports = api.release(src, dst, key, names, planned, **how)
     if save_plan is not None:
         reports[0].plan.save(save_plan)
-    warnings = list(dict.fromkeys(each for report in reports for each in report.warnings))
+    _show_copies(reports, dst, ledger, save_plan, options)
+
+
+def _with_usage_warnings(warnings: Iterable[str]) -> list[str]:
+    """For a result that lists its warnings. Those of the options are then not printed again."""
+    every = list(dict.fromkeys([*warnings, *shared.usage_warnings()]))
+    shared.usage_warnings().clear()
+    return every
+
+
+def _show_copies(
+    reports: list[Report],
+    dst: str,
+    ledger: str | None,
+    save_plan: str | None,
+    options: shared.Options,
+) -> None:
+    from tabwm_fast.schemes.plan import is_secret, table_plans
+    from tabwm_fast.storage.location import PIPE
+    from tabwm_fast.storage.uri import shown_as
+
+    first = reports[0]
+    warnings = _with_usage_warnings(each for report in reports for each in report.warnings)
+    result: Callable[[], object]
     if options["recipients"] is None:
-        result, lines = reports[0].to_dict(), summaries.of_report(reports[0], shown_as(dst))
+        result = replace(first, warnings=tuple(warnings)).to_dict
+        lines = summaries.of_report(first, shown_as(dst))
     else:
-        result, lines = summaries.release_as_dict(reports, warnings), summaries.of_release(reports)
-    kept = summaries.of_records(ledger, save_plan, reports[0].plan)
-    show(as_json(result) if options["json"] else [*lines, *kept], to_stderr=dst == PIPE)
-    if options["json"] and reports[0].plan.row_rules:
+        result = partial(summaries.release_as_dict, reports, warnings)
+        lines = summaries.of_release(reports)
+    kept = list(summaries.of_records(ledger, save_plan, first.plan))
+    show_result(result, chain(lines, kept), to_stderr=dst == PIPE)
+    if options["json"] and is_secret(first.plan) and not options["quiet"]:
         show(kept, to_stderr=True)
     warn(warnings)
-    if (stronger := reports[0].plan.stronger) is not None:
-        again = [] if options["force"] or options["resume"] else ["--force"]
-        show([shared.proposed_command(stronger, "This would give proof", again)], to_stderr=True)
+    again = [] if options["force"] else ["--force"]
+    for table, plan in table_plans(first.plan).items():
+        better, lead = plan.stronger, f"This would give proof{f' in {table!r}' if table else ''}"
+        if plan.copied:
+            better, lead = plan.advice, f"This would mark {table!r} too"
+        if better is not None:
+            show([shared.proposed_command(better, lead, again)], to_stderr=True)
 
 
 def _documents(src: str, options: shared.Options) -> Documents | None:
@@ -232,7 +280,7 @@ def detect(src: str, **options: Any) -> int:
         if documents:
             documents.save_for_detection(result, plan)
     lines = summaries.of_detection(result, options["quick"], shared.key_names(options))
-    show(as_json(result.to_dict()) if options["json"] else lines)
+    show_result(result.to_dict, lines)
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
 
@@ -279,7 +327,7 @@ def trace(src: str, **options: Any) -> int:
         traced = accused.details
         messages = [str(each.message) for each in caught if each.category is TabwmWarning]
         bundles, disclosed = documents.save_for_trace(traced, messages) if documents else ([], [])
-    messages += disclosed
+    messages = _with_usage_warnings(messages + disclosed)
     given = traced.options.plans, options["rescaled"], options["original"] is not None
     untried = () if accused else suggestions(traced.notes, *given)
     result = {
@@ -293,7 +341,7 @@ def trace(src: str, **options: Any) -> int:
         "evidence": bundles,
     }
     lines = summaries.of_trace(traced, untried, shared.key_names(options), bundles)
-    show(as_json(result) if options["json"] else lines)
+    show_result(lambda: result, lines)
     warn(messages)
     return FOUND if accused else NOT_FOUND
 
@@ -305,7 +353,7 @@ def trace(src: str, **options: Any) -> int:
     "--original", metavar="PATH", help="The unmarked table, if the bundle's test used it."
 )
 @shared.threads
-@shared.json
+@shared.output
 def check(bundle: str, leak: str, original: str | None, **options: Any) -> int:
     """Test the claim of an evidence BUNDLE about LEAK. It needs no key and no ledger.
 
@@ -318,7 +366,7 @@ def check(bundle: str, leak: str, original: str | None, **options: Any) -> int:
         unmarked = None if original is None else locate(original)
         verdict = check(locate(bundle), leak_at := locate(leak), unmarked, options["threads"])
     lines = summaries.of_verdict(verdict, leak_at.shown)
-    show(as_json(verdict.to_dict()) if options["json"] else lines)
+    show_result(verdict.to_dict, lines)
     warn(verdict.warnings)
     return 0 if verdict.ok else 1
 
@@ -326,7 +374,7 @@ def check(bundle: str, leak: str, original: str | None, **options: Any) -> int:
 @click.command()
 @click.argument("ledgers", metavar="LEDGER...", nargs=-1, required=True)
 @click.option("--recipient", metavar="NAME", help="List only this recipient's copies.")
-@shared.json
+@shared.output
 def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> int:
     """List the copies in ledgers, check their hash chains, and print one hash of them all.
 
@@ -344,7 +392,7 @@ def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> i
         "sha256": contents.sha256,
         "warnings": contents.warnings(),
     }
-    show(as_json(result) if options["json"] else summaries.of_ledger(contents, copies, name))
+    show_result(lambda: result, summaries.of_ledger(contents, copies, name))
     warn(contents.warnings())
     return 0 if contents.is_intact else 1
 
@@ -353,8 +401,9 @@ def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> i
 @click.argument("original")
 @click.argument("marked")
 @shared.plan
+@shared.tables
 @shared.csv
-@shared.json
+@shared.output
 def verify(original: str, marked: str, **options: Any) -> int:
     """Show how MARKED differs from ORIGINAL. It needs no key.
 
@@ -365,9 +414,9 @@ def verify(original: str, marked: str, **options: Any) -> int:
         from tabwm_fast.audit.verify import verify
 
         plan = shared.plan_of(options)
-        result = verify(original, marked, plan, shared.csv_of(options))
+        result = verify(original, marked, plan, shared.csv_of(options), options["tables"])
     lines = summaries.of_verification(result, plan is not None)
-    show(as_json(result.to_dict()) if options["json"] else lines)
+    show_result(result.to_dict, lines)
     warn(result.warnings)
     return 0 if result.ok else 1
 
@@ -405,7 +454,7 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
         from tabwm_fast.api import open_source
         from tabwm_fast.audit.stress import stress
 
-        choices, csv = shared.choices_of(options), shared.csv_of(options)
+        choices, csv = shared.choices_for_one_table(options), shared.csv_of(options)
         with open_source(src, options["threads"], None, csv) as source:
             if _plans_for_rows(options):
                 from tabwm_fast.audit.stress_rows import stress_rows
@@ -414,7 +463,7 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
                 result = stress_rows(source, key, choices, rows, options["alpha"])
             else:
                 result = stress(source, key, choices, ms, rows, options["alpha"])
-    show(as_json(result.to_dict()) if options["json"] else summaries.of_stress(result))
+    show_result(result.to_dict, summaries.of_stress(result))
 
 
 @click.command()
@@ -438,7 +487,7 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
 )
 @click.option("--scratch", metavar="FOLDER", help="Where copies are written. [default: TMPDIR]")
 @shared.threads
-@shared.json
+@shared.output
 def bench(file: str | None, size: float, repeats: int, scratch: str | None, **options: Any) -> None:
     """Measure speed and memory on FILE, or on generated data.
 
@@ -447,17 +496,18 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
     from tabwm_fast.speed.bench import bench
 
     def announce(step: str) -> None:
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not options["quiet"]:
             say(f"{step} ...")
 
     threads = Job.start(options["threads"]).threads
     with suggesting_a_command():
-        result = bench(file, shared.choices_of(options), size, threads, repeats, scratch, announce)
-    show(as_json(result.to_dict()) if options["json"] else summaries.of_benchmark(result))
+        choices = shared.choices_for_one_table(options)
+        result = bench(file, choices, size, threads, repeats, scratch, announce)
+    show_result(result.to_dict, summaries.of_benchmark(result))
 
 
 @click.command()
-@shared.json
+@shared.output
 def warm(**options: Any) -> None:
     """Compile every kernel now, so that later runs start at once.
 
@@ -469,7 +519,7 @@ def warm(**options: Any) -> None:
         warmed = warm(Job.start(None))
     done = f"compiled {warmed.compiled} of them now" if warmed.compiled else "all were there"
     line = f"{warmed.kernels} kernels are ready in {warmed.folder}; {done}"
-    show(as_json(warmed._asdict()) if options["json"] else [line])
+    show_result(warmed._asdict, [line])
 
 
 VERBS = (keygen, plan, embed, detect, trace, check, ledger, verify, stress, bench, warm)

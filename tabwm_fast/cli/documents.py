@@ -12,13 +12,14 @@ from tabwm_fast.pipeline.release import destinations
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
 from tabwm_fast.search.results import Accusation, Detection
+from tabwm_fast.search.runner import SearchOptions
 from tabwm_fast.search.tables import extent_of, read_options
 from tabwm_fast.search.tracing import Trace
 from tabwm_fast.shell import quoted
 from tabwm_fast.storage.location import locate, path_below, resolved_path
 from tabwm_fast.storage.output import check_document, save_document
 
-_NOT_REPEATED = ("report", "evidence", "json", "threads")
+_NOT_REPEATED = ("report", "evidence", "json", "quiet", "threads")
 _PROPOSED_BUNDLE = "evidence.zip"
 
 
@@ -57,7 +58,7 @@ class Documents:
     def save_for_detection(self, result: Detection, plan: Plan | None) -> None:
         command = current_command(_NOT_REPEATED, can_show=can_show)
         page = render_report(
-            [result], result.warnings, self._examined([plan] if plan else []), command
+            [result], result.warnings, self._examined(SearchOptions.for_plan(plan).plans), command
         )
         save_document(self._report, page, replaces=SIGNATURE)
 

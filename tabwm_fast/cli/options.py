@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tabwm_fast.errors import RefusalError, TabwmError, without_keys
+from tabwm_fast.errors import RefusalError, TabwmError, listed, without_keys
 from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.model.key import PLACEHOLDER, Key, decode_text, recipient_name, without_key
 from tabwm_fast.shell import quoted, selection_text
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tabwm_fast.schemes.plan import Plan
 
 Options = dict[str, Any]
-_OWNERS_KEYS = "tabwm.keys"
+_OWNERS_KEYS, USAGE_WARNINGS = "tabwm.keys", "tabwm.warnings"
 SELECTION = (
     "columns",
     "exclude",
@@ -35,6 +35,7 @@ SELECTION = (
     "anchors",
     "rate",
     "drop_rows",
+    "tables",
 )
 
 
@@ -79,7 +80,15 @@ changes = _all_of(
         "--rescaled", is_flag=True, help="Also seek columns that were multiplied or shifted."
     ),
 )
-json = click.option("--json", is_flag=True, help="Print the result as JSON.")
+output = _all_of(
+    click.option("--json", is_flag=True, help="Print the result, or an error, as JSON."),
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors, and any JSON."),
+)
+tables = click.option(
+    "--tables",
+    is_flag=True,
+    help="Each file or folder at the top of the source is a table. Names may be TABLE.COLUMN.",
+)
 threads = click.option(
     "--threads", type=int, metavar="N", help="[default: the cores that this process may use]"
 )
@@ -94,9 +103,14 @@ selection = _all_of(
         "--columns",
         multiple=True,
         metavar="A,B",
-        help="Mark only these, integers too. Under --scheme rows: also times and labels.",
+        help="Mark only these, integers too. Patterns work. Under --scheme rows: the carriers.",
     ),
-    click.option("--exclude", multiple=True, metavar="C,D", help="Leave these alone."),
+    click.option(
+        "--exclude",
+        multiple=True,
+        metavar="C,D",
+        help="Leave these alone. Patterns such as '*_id' work.",
+    ),
     click.option(
         "--max-shift",
         multiple=True,
@@ -116,7 +130,8 @@ selection = _all_of(
     ),
     click.option(
         "--scheme",
-        metavar="NAME",
+        multiple=True,
+        metavar="[TABLE=]NAME",
         help="ladder; rows, for tables without fine numbers; paper or paper-raw. [default: ladder]",
     ),
     click.option(
@@ -132,6 +147,7 @@ selection = _all_of(
     click.option(
         "--drop-rows", is_flag=True, help="Rows: leave those rows out, and change no value."
     ),
+    tables,
 )
 csv = _all_of(
     click.option("--delimiter", metavar="CHAR", help="CSV: what parts the cells; `tab` for a tab."),
@@ -141,18 +157,21 @@ csv = _all_of(
         "--header-row", type=int, metavar="N", help="CSV: the header's row, or 0 for none."
     ),
 )
-common = _all_of(csv, threads, json)
+common = _all_of(csv, threads, output)
 
 
 def _loaded_key(path: str | None) -> Key:
     if path is not None:
         return Key.load(path)
     if not (line := os.environ.get("TABWM_KEY")):
-        raise TabwmError("no key was given; pass --key KEYFILE, or put the key's line in TABWM_KEY")
+        raise TabwmError(
+            "no key was given; pass --key KEYFILE, or put the key's line in TABWM_KEY",
+            code="bad_key",
+        )
     try:
         return Key.parse(line)
     except TabwmError as error:
-        raise TabwmError(f"cannot use TABWM_KEY: {error}") from None
+        raise TabwmError(f"cannot use TABWM_KEY: {error}", code="bad_key") from None
 
 
 def owners_keys(options: Options) -> dict[Key, str]:
@@ -214,9 +233,24 @@ def selected(options: Options) -> Options:
 
 def choices_of(options: Options) -> PlanOptions:
     from tabwm_fast.schemes.base import PlanOptions
+    from tabwm_fast.schemes.option_words import scheme_argument
 
-    shifts = dict(map(_shift, options["max_shift"]))
-    return PlanOptions(**selected(options))._replace(max_shift=shifts)
+    shifts, scheme = dict(map(_shift, options["max_shift"])), scheme_argument(options["scheme"])
+    return PlanOptions(**selected(options))._replace(max_shift=shifts, scheme=scheme)
+
+
+def choices_for_one_table(options: Options) -> PlanOptions:
+    choices = choices_of(options)
+    if choices.tables or not isinstance(choices.scheme, str):
+        verb = click.get_current_context().command_path
+        raise TabwmError(f"`{verb}` works on one table; give one, without --tables or TABLE=")
+    return choices
+
+
+def usage_warnings() -> list[str]:
+    """What this command's options have given cause to warn of. Add to the list."""
+    warnings: list[str] = click.get_current_context().meta.setdefault(USAGE_WARNINGS, [])
+    return warnings
 
 
 def read_recipients(path: str) -> list[str]:
@@ -236,7 +270,13 @@ def read_recipients(path: str) -> list[str]:
     if "\0" in text:
         raise TabwmError(f"{path} is not UTF-8 text; save it so, with one name on each line")
     lines = text.replace("\r", "\n").split("\n")
-    return list(dict.fromkeys(recipient_name(line) for line in lines if line.strip()))
+    names = list(dict.fromkeys(recipient_name(line) for line in lines if line.strip()))
+    if commented := [name for name in names if name.startswith("#")]:
+        usage_warnings().append(
+            f"a # starts no comment in {path}, so these count as recipients: {listed(commented)}."
+            " To leave one out, delete its line"
+        )
+    return names
 
 
 # Repeating one of these is an error. For the others, a script may be overriding its own default.
@@ -262,10 +302,14 @@ def overruled_options(verb: click.Command, words: Sequence[str]) -> list[str]:
     warnings = []
     for option, twin_option in zip(options, collecting, strict=True):
         flag, values = option.opts[-1], given[twin_option.name or ""]
-        if option.name == "max_shift":
-            columns = [value.rpartition("=")[0] for value in set(values or ())]
-            if len(set(columns)) < len(columns):
-                warnings.append(f"{flag} was given twice for one column; the last was used")
+        # These two take one value for each column, or for each table.
+        subjects = (
+            [value.rpartition("=")[0] for value in set(values or ())] if option.multiple else []
+        )
+        if option.name == "max_shift" and len(set(subjects)) < len(subjects):
+            warnings.append(f"{flag} was given twice for one column; the last was used")
+        elif option.name == "scheme" and len(set(subjects)) < len(subjects):
+            warnings.append(f"{flag} was given more than once; only the last was used")
         elif not (option.is_flag or option.multiple) and len(set(values or ())) > 1:
             if flag in _ONLY_ONCE:
                 raise TabwmError(f"{flag} was given more than once; {_ONLY_ONCE[flag]}")
@@ -326,13 +370,16 @@ def keeps_no_plan(options: Options) -> bool:
 
 def proposed_command(selection: Sequence[str], lead: str, also: Sequence[str] = ()) -> str:
     """A sentence that gives the running command with other options for choosing columns."""
-    from tabwm_fast.schemes import scheme_in
+    from tabwm_fast.schemes import any_works_on_rows
+    from tabwm_fast.schemes.option_words import schemes_in
 
-    context, left_out = click.get_current_context(), (*SELECTION, "plan")
+    context, left_out = click.get_current_context(), [*SELECTION, "plan"]
+    if "--force" in also:
+        left_out.append("resume")
     uris = filter(None, map(parse_uri, _given_words(context, left_out)))
     if any(uri.credentials or uri.query for uri in uris):
         lead += ", with each URI's credentials and options put back"
-    if keeps_no_plan(context.params) and scheme_in(selection).works_on_rows:
+    if keeps_no_plan(context.params) and any_works_on_rows(schemes_in(selection)):
         also = [*also, "--save-plan", _free_plan_path(context.params["dst"])]
     return f"{lead}: {current_command(left_out, [*also, *selection])}"
 
@@ -343,5 +390,5 @@ def suggesting_a_command() -> Iterator[None]:
     try:
         yield
     except RefusalError as refusal:
-        proposal = proposed_command(refusal.options, "This would work")
+        proposal = proposed_command(refusal.options, refusal.lead)
         raise RefusalWithCommand(f"{without_keys(refusal.problem)}. {proposal}") from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from tabwm_fast.storage.uri import shown_as
 if TYPE_CHECKING:
     from tabwm_fast.audit.check import Verdict
     from tabwm_fast.audit.stress import AttackOutcome, StressResult
-    from tabwm_fast.audit.verify import Verification
+    from tabwm_fast.audit.verify import ColumnChange, Verification
     from tabwm_fast.model.step import Step
     from tabwm_fast.pipeline.ledger.lines import Release
     from tabwm_fast.pipeline.ledger.reading import LedgerContents
@@ -166,7 +166,56 @@ def _what_changes(plan: Plan, rules: RowRules) -> str:
     return f"one cell changes in about {share} of the rows"
 
 
+def _indented(lines: Iterable[str]) -> Iterator[str]:
+    return (f"  {line}" for line in lines)
+
+
+def _bound_across(plan: Plan) -> Iterator[str]:
+    from tabwm_fast.schemes.plan import groups_of
+
+    for group in groups_of(plan):
+        if len({column.table for column in group}) > 1:
+            names = listed((f"{column.table}.{column.name}" for column in group), MOST_ROWS)
+            yield f"These move together, so that joins between their tables still work: {names}."
+
+
+def _of_export(
+    plan: Plan, of_table: Callable[[str, Plan], Iterable[str]], copied: Mapping[str, str]
+) -> Iterator[str]:
+    """A section for each marked table, and then the `copied` ones, each with its reason."""
+    for name, own in (plan.tables or {}).items():
+        if not own.copied:
+            yield f"Table {name!r}:"
+            yield from _indented(of_table(name, own))
+    yield from _bound_across(plan)
+    if copied:
+        yield "Copied as they are:"
+        yield from table(copied.items(), left=2)
+
+
 def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
+    from tabwm_fast.schemes.plan import is_secret
+
+    if plan.tables:
+        copied = {name: own.copied.reason for name, own in plan.tables.items() if own.copied}
+        marked = len(plan.tables) - len(copied)
+        yield f"{marked:,} of {counted(len(plan.tables), 'table')} to mark."
+        yield from _of_export(plan, lambda _, own: _of_table_plan(own), copied)
+        yield "In an option, write a column as TABLE.COLUMN, and a scheme as TABLE=NAME."
+    else:
+        yield from _of_table_plan(plan)
+    if plan.other_scheme:
+        yield f"{plan.other_scheme}."
+    if plan.advice is not None:
+        options = selection_text(plan.advice) or "no options"
+        yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
+    if saved_as:
+        yield f"Saved as {shown_as(saved_as)}." + (
+            f" {secrecy(saved_as)}" if is_secret(plan) else ""
+        )
+
+
+def _of_table_plan(plan: Plan) -> Iterator[str]:
     rules = plan.row_rules
     if not rules:
         yield f"{counted(len(plan.columns), 'column')} to mark, under the {plan.scheme} scheme."
@@ -189,13 +238,6 @@ def of_plan(plan: Plan, saved_as: str | None) -> Iterator[str]:
     if plan.skipped and not (rules and rules.drop_rows):
         yield "Left as they are:"
         yield from table(([column.name, column.reason] for column in plan.skipped), left=2)
-    if plan.other_scheme:
-        yield f"{plan.other_scheme}."
-    if plan.advice is not None:
-        options = selection_text(plan.advice) or "no options"
-        yield f"`tabwm embed` would refuse this plan. It would work with: {options}"
-    if saved_as:
-        yield f"Saved as {shown_as(saved_as)}." + (f" {secrecy(saved_as)}" if rules else "")
 
 
 def _left_alone(plan: Plan) -> Iterator[str]:
@@ -212,47 +254,69 @@ def _left_alone(plan: Plan) -> Iterator[str]:
         yield f"  and {rest:,} more; --json lists them all"
 
 
+def _what_was_done(plan: Plan, columns: Sequence[ColumnReport], rows_dropped: int) -> str:
+    """The start of a sentence, which goes on with the number of rows."""
+    if not plan.row_rules:
+        return f"Marked {counted(len(columns), 'column')}"
+    if plan.row_rules.drop_rows:
+        return f"Left out {rows_dropped:,}"
+    return f"Changed one cell in {sum(column.moved for column in columns):,}"
+
+
+def _of_marked_table(plan: Plan, columns: Sequence[ColumnReport]) -> Iterator[str]:
+    if plan.row_rules:
+        yield from _carriers(plan, columns)
+        yield from _of_row_rules(plan, plan.row_rules)
+        return
+    rows = [[*_MOVES, "cells marked", "cells moved"]]
+    for planned, done in zip(plan.columns, columns, strict=True):
+        rows.append([*_moves(planned), f"{done.marked:,}", f"{done.moved:,}"])
+    yield from capped(rows)
+    yield from _rules(plan)
+    yield from _left_alone(plan)
+
+
+def _copied_tables(report: Report) -> dict[str, str]:
+    return {table.name: table.copied for table in report.tables if table.copied}
+
+
+def _of_marked_export(report: Report) -> Iterator[str]:
+    tables = {table.name: table for table in report.tables}
+
+    def of_table(name: str, plan: Plan) -> Iterator[str]:
+        if name not in tables:
+            yield "It is not in the source."
+            return
+        columns = [column for column in report.columns if column.table == name]
+        what = _what_was_done(plan, columns, tables[name].rows_dropped)
+        yield f"{what} of {counted(tables[name].rows, 'row')}."
+        yield from _of_marked_table(plan, columns)
+
+    return _of_export(report.plan, of_table, _copied_tables(report))
+
+
+def _tables_marked(report: Report) -> str:
+    marked = len(report.tables) - len(_copied_tables(report))
+    return f"{marked:,} of {counted(len(report.tables), 'table')}"
+
+
 def of_report(report: Report, target: str) -> Iterator[str]:
-    target = report.path or target
+    target, plan, rows = report.path or target, report.plan, counted(report.rows, "row")
     files = f" in {counted(report.files, 'file')}" if report.files != 1 else ""
-    what, rules = f"Marked {counted(len(report.columns), 'column')}", report.plan.row_rules
-    if rules and rules.drop_rows:
-        what = f"Left out {report.rows_dropped:,}"
-    elif rules:
-        what = f"Changed one cell in {sum(column.moved for column in report.columns):,}"
+    what = f"{_what_was_done(plan, report.columns, report.rows_dropped)} of {rows}"
+    if plan.tables:
+        what = f"Marked {_tables_marked(report)}, with {rows}"
     yield (
-        f"{what} of {counted(report.rows, 'row')}{files}:"
+        f"{what}{files}:"
         f" {size(report.bytes_written)} to {'standard output' if target == '-' else target} in"
         f" {report.seconds:.1f} s ({size(report.bytes_read / report.seconds)}/s)."
     )
     if report.files_kept:
         yield f"Kept {counted(report.files_kept, 'file')} that an earlier run had finished."
-    if rules:
-        yield from _carriers(report.plan, report.columns)
-        yield from _of_row_rules(report.plan, rules)
-        return
-    rows = [[*_MOVES, "cells marked", "cells moved"]]
-    for planned, done in zip(report.plan.columns, report.columns, strict=True):
-        rows.append([*_moves(planned), f"{done.marked:,}", f"{done.moved:,}"])
-    yield from capped(rows)
-    yield from _rules(report.plan)
-    yield from _left_alone(report.plan)
+    yield from _of_marked_export(report) if plan.tables else _of_marked_table(plan, report.columns)
 
 
-def of_release(reports: Sequence[Report]) -> Iterator[str]:
-    plan, written = reports[0].plan, [report for report in reports if report.files]
-    copies = counted(len(written), "copy", "copies")
-    marked = "" if plan.row_rules else f", with {counted(len(plan.columns), 'column')} marked"
-    if written:
-        yield (
-            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}{marked}:"
-            f" {size(sum(r.bytes_written for r in written))} in"
-            f" {max(r.seconds for r in reports):.1f} s."
-        )
-    if kept := len(reports) - len(written):
-        yield f"Kept {kept:,} that an earlier run had finished."
-    rows = [["recipient", "copy"], *([r.recipient or "", r.path or ""] for r in reports)]
-    yield from capped(rows, left=2)
+def _in_each_copy(plan: Plan) -> Iterator[str]:
     if plan.row_rules:
         yield f"In each copy, {_what_changes(plan, plan.row_rules)}."
         yield from _carriers(plan)
@@ -264,23 +328,44 @@ def of_release(reports: Sequence[Report]) -> Iterator[str]:
     yield from _left_alone(plan)
 
 
+def of_release(reports: Sequence[Report]) -> Iterator[str]:
+    plan, written = reports[0].plan, [report for report in reports if report.files]
+    copies = counted(len(written), "copy", "copies")
+    what = _tables_marked(reports[0]) if plan.tables else counted(len(plan.columns), "column")
+    marked = "" if plan.row_rules else f", with {what} marked"
+    if written:
+        yield (
+            f"Wrote {copies} of {counted(max(r.rows for r in written), 'row')}{marked}:"
+            f" {size(sum(r.bytes_written for r in written))} in"
+            f" {max(r.seconds for r in reports):.1f} s."
+        )
+    if kept := len(reports) - len(written):
+        yield f"Kept {kept:,} that an earlier run had finished."
+    rows = [["recipient", "copy"], *([r.recipient or "", r.path or ""] for r in reports)]
+    yield from capped(rows, left=2)
+    if plan.tables:
+        yield from _of_export(plan, lambda _, own: _in_each_copy(own), _copied_tables(reports[0]))
+    else:
+        yield from _in_each_copy(plan)
+
+
 def release_as_dict(reports: Sequence[Report], warnings: Sequence[str]) -> dict[str, object]:
     from tabwm_fast.schemes.plan import without_salt
 
-    copies = [vars(report) | {"columns": list(map(vars, report.columns))} for report in reports]
-    for copy in copies:
-        del copy["plan"]
+    copies = [report.figures() for report in reports]
     return {"copies": copies, "warnings": warnings, "plan": without_salt(reports[0].plan)}
 
 
 def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
+    from tabwm_fast.schemes.plan import is_secret
+
     for path, wording in (
         (ledger, "Recorded in {}. With the key, it is all that `tabwm trace` needs."),
         (saved_as, "Saved the plan as {}."),
     ):
         if path is not None:
             line = wording.format(shown_as(path))
-            yield f"{line} {secrecy(path)}" if plan.row_rules else line
+            yield f"{line} {secrecy(path)}" if is_secret(plan) else line
 
 
 _WAYS = {
@@ -309,6 +394,12 @@ def circumstances(result: Detection | Accusation) -> Iterator[str]:
     """Where and how the mark was found."""
     if result.places:
         yield f"It is in {listed(result.places)}."
+    by_table: dict[str, list[str]] = {}
+    for column in result.columns:
+        if column.table:
+            by_table.setdefault(column.table, []).append(column.name)
+    for name, columns in list(by_table.items())[:MOST_ROWS]:
+        yield f"{listed(columns)} {'are' if columns[1:] else 'is'} from table {name!r}."
     yield from (_WAYS[way] for way in (result.way or "").split(", ") if way in _WAYS)
     if result.matched_rows is not None:
         yield f"{counted(result.matched_rows, 'row')} matched the original's."
@@ -469,6 +560,10 @@ def _figures(form: str, *values: float | None) -> list[str]:
     return ["-" if value is None else format(value, form) for value in values]
 
 
+def _full_name(column: ColumnChange) -> str:
+    return f"{column.table}.{column.name}" if column.table else column.name
+
+
 def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
     changed = [column for column in result.columns if column.changed]
     differ = f"{len(changed)} of {len(result.columns)} columns differ"
@@ -478,9 +573,9 @@ def of_verification(result: Verification, has_plan: bool) -> Iterator[str]:
         for c in changed:
             moves = _figures(".4g", c.largest_move, c.allowed_move, c.rms_move)
             shifts = _figures("+.2g", c.mean_change, c.sigma_change)
-            rows.append([c.name, f"{c.changed_share:.1%}", *moves, *shifts])
+            rows.append([_full_name(c), f"{c.changed_share:.1%}", *moves, *shifts])
         yield from table(rows)
-    if same := [column.name for column in result.columns if not column.changed]:
+    if same := [_full_name(column) for column in result.columns if not column.changed]:
         yield f"Identical: {listed(same, MOST_ROWS)}."
     yield from (f"BROKEN: {problem}." for problem in result.problems)
     if result.rows_dropped:

@@ -5,9 +5,11 @@ import math
 import sys
 import threading
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+import click
 
 from tabwm_fast.errors import printable, without_keys
 from tabwm_fast.job import Progress, current_progress
@@ -34,6 +36,23 @@ def show(lines: Iterable[str], to_stderr: bool = False) -> None:
 
 def as_json(tree: object) -> list[str]:
     return json.dumps(tree, indent=2, allow_nan=False).split("\n")
+
+
+def _option(name: str) -> bool:
+    context = click.get_current_context(silent=True)
+    return bool(context and context.params.get(name))
+
+
+def is_quiet() -> bool:
+    return _option("quiet")
+
+
+def show_result(tree: Callable[[], object], lines: Iterable[str], to_stderr: bool = False) -> None:
+    """Print a verb's result in the form that its options ask for."""
+    if _option("json"):
+        show(as_json(tree()), to_stderr)
+    elif not is_quiet():
+        show(lines, to_stderr)
 
 
 def _width(text: str) -> int:
@@ -108,7 +127,7 @@ def _compiling_notice() -> Iterator[None]:
 @contextmanager
 def progress(label: str) -> Iterator[None]:
     """A bar with the rate and the time left, if stderr is a terminal."""
-    if not sys.stderr.isatty():
+    if is_quiet() or not sys.stderr.isatty():
         yield
         return
     token = current_progress.set(bar := _Bar(label))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.formats.csv_options import CsvOptions
@@ -12,6 +13,7 @@ from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.output import Sink
 from tabwm_fast.storage.stream import ByteStream
+from tabwm_kernels.arrays import Floats
 
 
 class TableFile(CellSource):
@@ -42,6 +44,20 @@ class TableFile(CellSource):
     def stated_profiles(self, names: Collection[str]) -> dict[str, Profile]:
         """The rows and range of each column whose range the file states. It reads no value."""
         return {}
+
+    def holding_numbers(self, names: Collection[str]) -> list[str]:
+        """Those of these names that are numeric columns here."""
+        numeric = {column.name for column in self.columns if column.number}
+        return [name for name in names if name in numeric]
+
+    def ranges_by_file(self, names: Sequence[str]) -> Floats:
+        """For each of its files and these columns: the least and greatest value, or else NaN.
+
+        Unless the format states them, they are those of a quick sample.
+        """
+        found = self.quick_sample(lambda _: self.holding_numbers(names), 1)
+        ranges = {name: (own.minimum, own.maximum) for name, own in found.items()}
+        return np.array([ranges.get(name, (np.nan, np.nan)) for name in names]).reshape(1, -1, 2)
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
         """The options with which a marked copy is split into the same cells as this file."""

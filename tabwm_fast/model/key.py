@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import ExistsError, TabwmError
 
 KEY_BYTES = 32
 SEED_BYTES = 8
@@ -80,7 +80,7 @@ class Key:
         except TabwmError as error:
             problem = str(error)
         # Raised out here so that no chained exception carries the file's content.
-        raise TabwmError(f"cannot use the key file {os.fspath(path)}: {problem}")
+        raise TabwmError(f"cannot use the key file {os.fspath(path)}: {problem}", code="bad_key")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the key to a file that only its owner can read. No file is ever replaced."""
@@ -92,13 +92,15 @@ class Key:
                 file.flush()
                 os.fsync(file.fileno())
         except FileExistsError:
-            raise TabwmError(
+            raise ExistsError(
                 f"{os.fspath(path)} exists, and a key is never overwritten; choose another path"
             ) from None
         except OSError as error:
             if created:
                 Path(path).unlink()
-            raise TabwmError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+            raise TabwmError(
+                f"cannot write {os.fspath(path)}: {error.strerror}", code="io"
+            ) from None
 
     @property
     def fingerprint(self) -> str:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -106,6 +106,8 @@ class Source(ABC):
     one_pass = False
     # Set if a profile may take its range from a sample, to save a pass over the table.
     may_skim = False
+    # If set, it is given each survey that a planner makes of the table.
+    on_survey: Callable[[Any], None] | None = None
 
     def require_unambiguous(self) -> None:  # noqa: B027
         """Raises if the table could be read in two ways, so that marking might spoil it."""

@@ -40,6 +40,7 @@ from tabwm_fast.pipeline.listing import Listing, list_dataset
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import JoinedFiles
 from tabwm_fast.storage.location import Location
+from tabwm_kernels.arrays import Floats
 
 
 def _type_rank(column: Column) -> tuple[bool, bool, int, str]:
@@ -225,12 +226,18 @@ def _widened(rows: RowSample, own: list[str], names: list[str]) -> RowSample:
 class Dataset(Source):
     """The tables of a listing, as one source. Close it, since it keeps some files open."""
 
-    def __init__(self, listing: Listing, job: Job, csv: CsvOptions) -> None:
+    def __init__(
+        self, listing: Listing, job: Job, csv: CsvOptions, cache: OpenFileCache | None = None
+    ) -> None:
         self.listing, self.job, self.csv = listing, job, csv
-        self._cache = OpenFileCache(csv)
+        self._cache = cache or OpenFileCache(csv)
         self._groups = _group_files(listing.tables, self._cache)
         self._size = sum(entry.size for entry in listing.tables)
         self.close = self._cache.close
+
+    def subset(self, entries: list[FileEntry]) -> "Dataset":
+        """Some of its files as a dataset, which is closed when this one is."""
+        return Dataset(self.listing._replace(tables=entries), self.job, self.csv, self._cache)
 
     def map_parts(
         self, work: Callable[[DatasetPart, Job], Result], quick: bool = False
@@ -385,6 +392,15 @@ class Dataset(Source):
                 return table.count_rows()
 
         return sum(self.map_parts(count, quick=True))
+
+    def ranges_by_file(self, names: Sequence[str]) -> Floats:
+        """As for a `TableFile`, in the order of the listing."""
+
+        def ranges(part: DatasetPart, job: Job) -> Floats:
+            with part.opened(job, whole=False) as table, np.errstate(invalid="ignore"):
+                return table.ranges_by_file(names)
+
+        return np.concatenate(list(self.map_parts(ranges, quick=True)))
 
     def hints(self) -> list[Hint]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]

@@ -40,7 +40,7 @@ def run_task(packed: bytes, name: str, force: bool) -> Outcome:
             raise TabwmError("the run has been stopped")
         return name, task(name, force)
     except TabwmError as error:
-        return name, type(error)(str(error))
+        return name, type(error)(str(error), code=error.code)
 
 
 def _on_spark(spark: Any, packed: bytes, files: Mapping[str, bool]) -> Iterator[Outcome]:

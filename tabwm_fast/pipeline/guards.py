@@ -6,7 +6,7 @@ from contextlib import suppress
 import pyarrow as pa
 from pyarrow import fs as pafs
 
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import ExistsError, TabwmError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
@@ -116,7 +116,7 @@ def check_folder_target(source: Listing, target: Location, may_exist: bool) -> s
         if entry.size or target.on_disk or not any(n.startswith(f"{entry.name}/") for n in ours)
     }
     if present and not may_exist:
-        raise TabwmError(
+        raise ExistsError(
             f"{target.shown} is not empty; pass --resume (resume=True) to continue an"
             " interrupted run, or --force (force=True) to write it again"
         )

@@ -272,7 +272,8 @@ def list_files(location: Location, job: Job, csv: CsvOptions) -> Listing | None:
         return None
     root, patterns = split_glob(location)
     if (kind := root.kind()) == pafs.FileType.NotFound:
-        raise TabwmError(f"cannot read {location.shown}: there is no such file or folder")
+        problem = f"cannot read {location.shown}: there is no such file or folder"
+        raise TabwmError(problem, code="no_such_file")
     if kind != pafs.FileType.Directory and not patterns:
         return None
     everything, broken_links = list_folder(root, patterns)

@@ -6,20 +6,29 @@ A release makes a copy for each recipient. `embed_file` is a release of one copy
 import hashlib
 import math
 import os
+import posixpath
 import re
 import sys
 import time
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 from urllib.parse import quote
 
 from tabwm_fast.arrow.batches import TableSource
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import (
+    TabwmError,
+    counted,
+    in_table,
+    listed,
+    log_info,
+    log_warnings,
+    refuse_warnings,
+)
 from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
@@ -28,6 +37,7 @@ from tabwm_fast.model.key import PLACEHOLDER, Key, fold
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset, open_path
 from tabwm_fast.pipeline.executors import require_executor
+from tabwm_fast.pipeline.export import proposing_tables, readable, tables_in
 from tabwm_fast.pipeline.guards import refuse_managed_table
 from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
 from tabwm_fast.pipeline.ledger.reading import LedgerContents, read_ledgers
@@ -39,11 +49,19 @@ from tabwm_fast.pipeline.ledger.writing import (
     require_writable_kind,
 )
 from tabwm_fast.pipeline.listing import sha256_of_files
-from tabwm_fast.pipeline.writing import SUCCESS, Copy, DatasetWriter, FileWriter, WriteOptions
-from tabwm_fast.schemes.base import PlanOptions, SearchRequest, scheme_of
+from tabwm_fast.pipeline.planning import fit_tables, is_export, plan_for_file, saved_plan_warnings
+from tabwm_fast.pipeline.writing import (
+    SUCCESS,
+    Copy,
+    CopyHooks,
+    DatasetWriter,
+    FileWriter,
+    WriteOptions,
+)
+from tabwm_fast.schemes.base import KeyedPlan, PlanOptions, SearchRequest, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
 from tabwm_fast.schemes.marker import keyed_plan
-from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.schemes.plan import Plan, marked_tables, require_markable, table_plans, with_tables
 from tabwm_fast.schemes.report import Report, Totals
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import digest_of_file
@@ -55,6 +73,7 @@ from tabwm_fast.storage.uri import parse_uri
 AT_ONCE, _OPEN_FILES, _UPLOADS, _COLUMNS = 16, 512, 4, 1536
 # The search for earlier marks in the source: ample for proof, and little beside the release itself.
 _SEARCHED_ROWS, _SEARCHED_COLUMNS, _SEARCHED_PLANS, _ALPHA = 2048, 8, 16, 1e-6
+_HOW_TO_ACCEPT = ". To accept a plan's warnings, save it with `tabwm plan` or `fit`, and pass it"
 # Engines pass over a name that starts with . or _, and commands take a - for an option.
 _PLAIN = re.compile(r"[^\W_](?:[\w-]|\.(?=\w))*")
 _WINDOWS_DEVICE = re.compile(r"(?i)(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)")
@@ -115,6 +134,8 @@ def destinations(template: PathOrUri, names: Sequence[str], filesystem: Any) -> 
 
 def _check_request(copies: Sequence[Copy], options: WriteOptions) -> None:
     require_executor(options.executor)
+    if options.strict not in (True, False):
+        raise TabwmError(f"strict must be True or False, not {options.strict!r}")
     if options.force and options.resume:
         raise TabwmError("--force starts again and --resume continues; pick one")
     for copy in copies:
@@ -149,6 +170,147 @@ def _passes(copies: Sequence[Copy], plan: Plan, files_at_once: int) -> list[Sequ
     return [copies[start : start + size] for start in range(0, len(copies), size)]
 
 
+def _keyed_tables(
+    key: Key, plan: Plan, monitors: Mapping[str, DriftMonitor]
+) -> dict[str, KeyedPlan]:
+    tables = marked_tables(plan).items()
+    return {name: keyed_plan(key, own, monitors.get(name)) for name, own in tables}
+
+
+def _repeatable(plan: Plan, key: Key) -> Plan:
+    each = {name: scheme_of(own).repeatable(own, key) for name, own in table_plans(plan).items()}
+    return with_tables(plan, each) if plan.tables else each[""]
+
+
+class _Run:
+    """The copies of one source that is open. Making one checks and plans, and writes nothing."""
+
+    def __init__(
+        self,
+        source: Location,
+        opened: FileOrDataset,
+        copies: Sequence[Copy],
+        key: Key,
+        given: Plan | PlanOptions,
+        options: WriteOptions,
+        progress: PassProgress,
+    ) -> None:
+        self._source, self._opened, self._copies = source, opened, copies
+        self._key, self._options, self._progress = key, options, progress
+        if isinstance(given, Plan) and not isinstance(opened, Dataset):
+            given = plan_for_file(given, posixpath.basename(source.path))
+        self._tables: Mapping[str, FileOrDataset]
+        self._writer: FileWriter | DatasetWriter
+        if is_export(given) or isinstance(opened, Dataset):
+            self._tables = tables = tables_in(opened, bool(given.tables))
+            self._writer = DatasetWriter(cast(Dataset, opened), tables, source, options)
+        else:
+            self._tables, self._writer = {"": opened}, FileWriter(opened, source, options)
+        for copy in copies:
+            self._writer.check(copy)
+        self._monitors: dict[str, DriftMonitor] = {}
+        self._warnings = opened.listing.copy_warnings() if isinstance(opened, Dataset) else []
+        self._is_saved = isinstance(given, Plan)
+        choices = (
+            given if isinstance(given, PlanOptions) else PlanOptions(tables=bool(given.tables))
+        )
+        with proposing_tables(opened, choices), progress.taking_share():
+            self._plan = self._with_saved(given) if isinstance(given, Plan) else self._fitted(given)
+        self._require_no_warning([*self._plan.warnings, *self._warnings])
+        self._ledger: _Recorder | None = None
+        self._finished: dict[str | None, tuple[Totals, float]] = {}
+
+    def _check(self, plan: Plan) -> None:
+        require_markable(plan)
+        if isinstance(self._writer, DatasetWriter):
+            self._writer.check_files(_keyed_tables(self._key, plan, {}))
+
+    def _fitted(self, choices: PlanOptions) -> Plan:
+        plan = _repeatable(fit_tables(self._tables, choices, for_marking=True), self._key)
+        self._check(plan)
+        if self._opened.one_pass:
+            self._monitors[""] = PipeMonitor()
+        return plan
+
+    def _with_saved(self, plan: Plan) -> Plan:
+        if not plan.tables:
+            self._opened.require_unambiguous()
+        self._check(plan)
+        self._warnings += saved_plan_warnings(self._tables, plan)
+        for name, own in marked_tables(plan).items():
+            self._monitors[name] = scheme_of(own).monitor_for(own)
+        return plan
+
+    def _require_no_warning(self, warnings: Iterable[str]) -> None:
+        if not self._options.strict:
+            return
+        if self._is_saved:  # The user has accepted the plan's own.
+            refuse_warnings(text for text in warnings if text not in self._plan.warnings)
+        else:
+            refuse_warnings(warnings, _HOW_TO_ACCEPT if self._plan.warnings else "")
+
+    def _warnings_of(self, copy: Copy, totals: Totals) -> list[str]:
+        warnings = [*totals.all_warnings(self._plan), *self._warnings]
+        for name, monitor in self._monitors.items():
+            warnings += (in_table(name, text) for text in monitor.warnings())
+        return warnings + (self._ledger.warnings_for(copy) if self._ledger else [])
+
+    def _approve(self, copy: Copy, totals: Totals) -> None:
+        totals.require_a_mark(self._plan)
+        self._require_no_warning(self._warnings_of(copy, totals) if self._options.strict else ())
+
+    def _on_finish(self, copy: Copy, totals: Totals) -> None:
+        if self._ledger:
+            self._ledger.record(copy, totals)
+        self._finished[copy.recipient] = totals, time.perf_counter()
+        whose = f" for {copy.recipient!r}" if copy.recipient else ""
+        log_info(f"finished {copy.target.shown}{whose}: {counted(totals.rows, 'row')} written")
+
+    def _keep_recorded_copies(self) -> None:
+        remove_temporaries(copy.target for copy in self._copies)
+        for copy in self._copies:
+            if self._ledger and self._ledger.vouches_for(copy):
+                kept = {
+                    name: Totals(files_kept=len(t.listing.tables) if isinstance(t, Dataset) else 1)
+                    for name, t in self._tables.items()
+                }
+                self._finished[copy.recipient] = Totals.of_tables(kept), time.perf_counter()
+
+    def _write_due_copies(self) -> None:
+        due = [copy for copy in self._copies if copy.recipient not in self._finished]
+        passes = _passes(due, self._plan, min(self._opened.job.threads, self._writer.files))
+        for number, some in enumerate(passes):
+            keyed = []
+            for copy in some:
+                key = self._key.for_recipient(copy.recipient) if copy.recipient else self._key
+                # All copies are made from the same cells, so only the first is monitored.
+                monitors = self._monitors if copy is due[0] else {}
+                keyed.append((copy, _keyed_tables(key, self._plan, monitors)))
+            with self._progress.taking_share(1 / (len(passes) - number)):
+                self._writer.write(keyed, CopyHooks(self._approve, self._on_finish))
+            if self._ledger:
+                self._ledger.writer.flush(may_wait=True)
+
+    def write(self) -> None:
+        with ExitStack() as at_end:
+            if self._options.ledger:
+                source = _RecordedSource(self._source, self._opened, self._tables)
+                self._ledger = ledger = _Recorder(source, self._key, self._plan, self._options)
+                self._require_no_warning(w for c in self._copies for w in ledger.warnings_for(c))
+                # The copies that are finished get their lines even if a later one fails.
+                at_end.callback(ledger.writer.flush)
+            if self._options.resume:
+                self._keep_recorded_copies()
+            self._write_due_copies()
+
+    def report(self, copy: Copy, started: float) -> Report:
+        totals, ended = self._finished[copy.recipient]
+        report = totals.report(self._plan, ended - started, self._warnings_of(copy, totals))
+        if copy.recipient is None:
+            return report
+        return replace(report, recipient=copy.recipient, path=copy.target.shown)
+
+
 def write_copies(
     source: Location,
     copies: Sequence[Copy],
@@ -160,72 +322,15 @@ def write_copies(
 ) -> list[Report]:
     started, progress = time.perf_counter(), PassProgress(job.progress)
     _check_request(copies, options)
+    log_info(f"marking {source.shown}, for {counted(len(copies), 'copy', 'copies')}")
     # The source's hash is true of the copies only if no file changes between their passes.
     job = Job(job.threads, progress, versions=FileVersions(is_strict=bool(options.ledger)))
-    finished: dict[str | None, tuple[Totals, float]] = {}
-
-    def on_finish(copy: Copy, totals: Totals) -> None:
-        if ledger:
-            ledger.record(copy, totals)
-        finished[copy.recipient] = totals, time.perf_counter() - started
-
     # A release may take several passes, which a pipe could not serve.
-    with (
-        open_path(
-            source, job, with_text_tables(csv), rereadable=bool(copies[0].recipient)
-        ) as table,
-        ExitStack() as at_end,
-    ):
-        writer: FileWriter | DatasetWriter
-        if isinstance(table, Dataset):
-            writer = DatasetWriter(table, source, options)
-        else:
-            writer = FileWriter(table, source, options)
-        for copy in copies:
-            writer.check(copy)
-
-        monitor: DriftMonitor | None
-        if isinstance(given, Plan):
-            table.require_unambiguous()
-            plan, monitor = given, scheme_of(given).monitor_for(given)
-        else:
-            with progress.taking_share():
-                plan = scheme_of(given).fit(table, given, for_marking=True)
-            plan = scheme_of(plan).repeatable(plan, key)
-            monitor = PipeMonitor() if table.one_pass else None
-        require_markable(plan)
-
-        ledger = _Recorder(source, table, key, plan, options) if options.ledger else None
-        if ledger:  # The copies that are finished get their lines even if a later one fails.
-            at_end.callback(ledger.writer.flush)
-        if options.resume:
-            remove_temporaries(copy.target for copy in copies)
-            for copy in copies:
-                if ledger and ledger.vouches_for(copy):
-                    elapsed = time.perf_counter() - started
-                    finished[copy.recipient] = Totals(files_kept=writer.files), elapsed
-        due = [copy for copy in copies if copy.recipient not in finished]
-        passes = _passes(due, plan, min(job.threads, writer.files))
-        for number, some in enumerate(passes):
-            keyed = []
-            for copy in some:
-                own_key = key.for_recipient(copy.recipient) if copy.recipient else key
-                # All copies are made from the same cells, so only the first is monitored.
-                keyed.append((copy, keyed_plan(own_key, plan, monitor if copy is due[0] else None)))
-            with progress.taking_share(1 / (len(passes) - number)):
-                writer.write(keyed, on_finish)
-            if ledger:
-                ledger.writer.flush(may_wait=True)
-
-    reports, seen = [], monitor.warnings() if monitor else []
-    for target, recipient in copies:
-        totals, seconds = finished[recipient]
-        if recipient is None:
-            totals.warnings += seen
-            return [totals.report(plan, seconds)]
-        report = totals.report(plan, seconds)
-        warnings = (*report.warnings, *seen, *(ledger.warnings_for(recipient) if ledger else ()))
-        reports.append(replace(report, warnings=warnings, recipient=recipient, path=target.shown))
+    with open_path(source, job, with_text_tables(csv), bool(copies[0].recipient)) as opened:
+        run = _Run(source, opened, copies, key, given, options, progress)
+        run.write()
+    reports = [run.report(copy, started) for copy in copies]
+    log_warnings(dict.fromkeys(text for report in reports for text in report.warnings))
     return reports
 
 
@@ -247,24 +352,32 @@ def marks_in_first_rows(table: Source, plan: Plan, key: Key, ledger: LedgerConte
     return [name for log_p, name in ranked if log_p <= math.log(_ALPHA / len(names))]
 
 
+class _RecordedSource(NamedTuple):
+    location: Location
+    whole: FileOrDataset
+    tables: Mapping[str, FileOrDataset]
+
+
 class _Recorder:
     """Adds a line for each finished copy, and looks up what the ledger held before this run."""
 
     def __init__(
-        self, source: Location, table: FileOrDataset, key: Key, plan: Plan, options: WriteOptions
+        self, source: _RecordedSource, key: Key, plan: Plan, options: WriteOptions
     ) -> None:
         assert options.ledger
-        self._location, self._table, self._plan = options.ledger, table, RecordedPlan(plan)
-        self._source, self._key, self._options = source, key, options
+        self._source, self._table, self._tables = source
+        self._location, self._plan = options.ledger, RecordedPlan(plan)
+        self._key, self._options = key, options
         self.writer = ledger_writer(options.ledger, self._plan)
         self.writer.check_writable()
-        self._source_sha256 = self._digest(None, table.job)
+        self._source_sha256 = self._digest(None, self._table.job)
         # The recipients whose copy the source is. One that was saved again has another hash.
         self._earlier: list[str] = []
         with suppress(TabwmError):  # A ledger from a later version can still be added to.
             copies = self._ledger.releases
-            by_hash = [c.recipient for c in copies if c.output_sha256 == self._source_sha256]
-            self._earlier = by_hash + marks_in_first_rows(table, plan, key, self._ledger)
+            self._earlier = [c.recipient for c in copies if c.output_sha256 == self._source_sha256]
+            for name in filter(self._tables.__contains__, marked_tables(plan)):
+                self._earlier += marks_in_first_rows(self._tables[name], plan, key, self._ledger)
 
     @cached_property
     def _ledger(self) -> LedgerContents:
@@ -272,7 +385,8 @@ class _Recorder:
 
     @cached_property
     def _rows(self) -> int:
-        return self._table.count_rows()
+        tables = self._tables.values()
+        return sum(readable(table).count_rows() for table in tables)
 
     @cached_property
     def _lines_of_this_release(self) -> dict[str | None, list[Release]]:
@@ -337,8 +451,8 @@ class _Recorder:
         note, made_by = self._options.note, self._options.made_by
         self.writer.add(line_fields(self._key, copy.recipient, files, rows, note, made_by))
 
-    def warnings_for(self, recipient: str) -> list[str]:
-        if not (others := dict.fromkeys(name for name in self._earlier if name != recipient)):
+    def warnings_for(self, copy: Copy) -> list[str]:
+        if not (others := dict.fromkeys(n for n in self._earlier if n != copy.recipient)):
             return []
         return [
             f"the source carries the mark of {listed(others)} already, so a leak of a copy made"

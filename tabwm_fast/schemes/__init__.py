@@ -3,9 +3,8 @@
 `base.py` says what a scheme must offer. Each family of schemes is a package, and is listed here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from importlib import import_module
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from tabwm_fast.errors import TabwmError, listed
@@ -27,7 +26,7 @@ def scheme_named(name: object) -> "Scheme":
     return scheme
 
 
-def scheme_in(options: Sequence[str]) -> "Scheme":
-    """The scheme that a plan's advice names."""
-    following = dict(pairwise(options))
-    return scheme_named(following.get("--scheme", DEFAULT_SCHEME))
+def any_works_on_rows(schemes: str | Mapping[str, str]) -> bool:
+    """For `fit`'s argument: one name, or one for each of several tables."""
+    names = [schemes] if isinstance(schemes, str) else schemes.values()
+    return any(scheme_named(name).works_on_rows for name in names)

@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.batches import aligned
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.names import Names
@@ -18,7 +18,7 @@ from tabwm_fast.model.source import Column, NumberType, Source
 from tabwm_fast.model.tally import Hint, Tally
 from tabwm_fast.schemes import DEFAULT_RATE, DEFAULT_SCHEME, scheme_named
 from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, merge_plans
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, marked_tables, merge_plans
 from tabwm_fast.schemes.report import Counts, drift_warnings, require_marked_cells
 from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.cells import CellRuns, Cells
@@ -44,6 +44,8 @@ class ColumnEvidence:
     is_guessed: bool = False
     # Under the rows scheme: a public name for the salt, anchors and carriers that were tested.
     mark_id: str | None = None
+    # Under an export's plan: the table that it was marked in, if that can be told.
+    table: str | None = None
 
 
 class Evidence(NamedTuple):
@@ -140,12 +142,23 @@ class PlanOptions(NamedTuple):
     exclude: Names = None
     m: int = DEFAULT_M
     max_shift: Mapping[str, float] | None = None
-    scheme: str = DEFAULT_SCHEME
+    scheme: Any = DEFAULT_SCHEME
     one_step: bool = False
     together: Iterable[Names] | None = None
     anchors: Iterable[Names] | None = None
     rate: float = DEFAULT_RATE
     drop_rows: bool = False
+    # The source is an export, and `scheme` may map its tables to schemes. No scheme is given this.
+    tables: bool = False
+
+
+class TableToBind(NamedTuple):
+    """One table of an export, and those of its planned columns whose values recur in others."""
+
+    source: Source
+    options: PlanOptions
+    plan: Plan
+    names: Sequence[str]
 
 
 class CellRule(ABC):
@@ -287,6 +300,14 @@ class Scheme(ABC):
         """A plan that was just fitted, with what was drawn at random derived from the key."""
         return fitted
 
+    def bind_across(self, tables: Sequence[TableToBind], group: int) -> list[Plan] | None:
+        """The tables' plans, changed so that equal values in those columns stay equal; or None."""
+        return None
+
+    def expected_marks(self, plan: Plan) -> float:
+        """How many cells or rows should take the mark, for each row of a table."""
+        return sum(column.markable_share for column in plan.columns)
+
     def merged(self, plans: Sequence[Plan]) -> list[Plan]:
         """As few plans as will find the marks of all these. They are only for searching."""
         return [merge_plans(plans)]
@@ -328,4 +349,21 @@ class Scheme(ABC):
 
 
 def scheme_of(plan: Plan | PlanOptions | None) -> Scheme:
+    if isinstance(plan, Plan) and plan.tables:
+        raise TabwmError(
+            "this plan is for a folder of several tables; for one of them, give plan.tables[name]"
+            f" with one of {listed(plan.tables)}"
+        )
     return scheme_named(plan.scheme if plan else DEFAULT_SCHEME)
+
+
+def merged_plans(plans: Iterable[Plan]) -> list[Plan]:
+    """As few plans, each for one table, as will find the marks of all these."""
+    by_scheme: dict[Scheme, list[Plan]] = {}
+    for own in (own for plan in plans for own in marked_tables(plan).values()):
+        by_scheme.setdefault(scheme_of(own), []).append(own)
+    return [plan for scheme, own in by_scheme.items() for plan in scheme.merged(own)]
+
+
+def mark_ids(plan: Plan) -> set[str | None]:
+    return {scheme_of(own).mark_id(own) for own in marked_tables(plan).values()}

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.errors import listed
+from tabwm_fast.job import Item
 from tabwm_fast.model.column_stats import ColumnInfo
 from tabwm_fast.model.names import as_option
 from tabwm_fast.model.sampling import spaced_indices
@@ -469,11 +470,11 @@ def _find(survey: Survey, marked: Array) -> Iterator[Identity]:
         yield from _long_sums(features, names)
 
 
-def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[list[str]]:
+def connected(names: Iterable[Item], ties: Iterable[Collection[Item]]) -> list[list[Item]]:
     """The connected components of `names`, where each of the `ties` joins some. In order."""
     leaders = {name: name for name in names}
 
-    def leader(name: str) -> str:
+    def leader(name: Item) -> Item:
         while leaders[name] != name:
             leaders[name] = leaders[leaders[name]]
             name = leaders[name]
@@ -482,7 +483,7 @@ def connected(names: Iterable[str], ties: Iterable[Collection[str]]) -> list[lis
     for tie in ties:
         found = [leader(name) for name in tie if name in leaders]
         leaders.update(dict.fromkeys(found, found[0]) if found else {})
-    groups: dict[str, list[str]] = {}
+    groups: dict[Item, list[Item]] = {}
     for name in leaders:
         groups.setdefault(leader(name), []).append(name)
     return list(groups.values())

@@ -1,24 +1,33 @@
 """A plan: which columns are marked, and within which limits; and its file.
 
-Only a plan of the rows scheme holds a secret: its salt.
+Only a plan of the rows scheme holds a secret: its salt. An export's plan has one for each table.
 """
 
 import json
 import math
 import os
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
-from tabwm_fast.errors import DamagedError, NewerVersionError, RefusalError, TabwmError
+from tabwm_fast.errors import (
+    DamagedError,
+    NewerVersionError,
+    RefusalError,
+    TabwmError,
+    in_table,
+    naming_table,
+)
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
 from tabwm_fast.model.json_checks import Check, is_number, list_of, whole_between
 from tabwm_fast.model.key import decode_text, fold
-from tabwm_fast.model.source import DOUBLE, NumberType
+from tabwm_fast.model.names import ExportIndex, split_names
+from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import MAX_DECIMALS, Step
 from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
+from tabwm_fast.schemes.option_words import as_call
 from tabwm_fast.shell import selection_text
 from tabwm_fast.storage.input import content_of
 from tabwm_fast.storage.location import explain_errors, locate
@@ -47,9 +56,14 @@ _RARE_SINCE_VERSION_3 = {
     "position": None,
     "holds_times": False,
     "pairs": (),
+    "table": None,
 }
 _RARE = {"digits": None, "optional": False, "skimmed": False, **_RARE_SINCE_VERSION_3}
 MAX_DIGITS = 15
+KEEP_ROWS_MARK = (
+    "to keep the same marks in the other columns, put the column back, if only with nulls; or else"
+    " fit a new plan"
+)
 _MOST_KEPT_STEPS, MOST_BANDS = 24, 16
 # The last is for groups of which some rise and others fall.
 Direction = Literal["rises", "falls", "rises or falls"]
@@ -108,6 +122,8 @@ class PlannedColumn:
     # It holds dates or times, and its numbers are seconds since 1970; or labels, in these pairs.
     holds_times: bool = False
     pairs: tuple[tuple[str, str], ...] = ()
+    # In an export's plan: the table that it is in.
+    table: str | None = None
     # Only `split_bands` sets this: no move starts or ends above this size. It is not saved.
     ceiling: float = field(default=math.inf, compare=False, repr=False)
 
@@ -126,7 +142,10 @@ class PlannedColumn:
         return stored
 
 
-SkipCode = Literal["unnamed", "nested and unnamed", "over budget", "other"]
+# A column that was "excluded later" was not there when the plan was fitted.
+SkipCode = Literal[
+    "unnamed", "nested and unnamed", "over budget", "not numeric", "excluded later", "other"
+]
 
 
 class SkipCause(NamedTuple):
@@ -144,6 +163,7 @@ class SkippedColumn:
     named: bool = False
     # It is saved from version 3 on. Read it with `cause_of`.
     cause: SkipCause | None = field(default=None, compare=False, repr=False)
+    table: str | None = None
 
 
 CellKind = Literal["number", "time", "text"]
@@ -178,6 +198,15 @@ class RowRules:
         return list(dict.fromkeys(name for anchor in self.anchors for name in anchor.columns))
 
 
+@dataclass(frozen=True)
+class CopiedTable:
+    """Why a table of an export is copied as it is."""
+
+    reason: str
+    # Its rows when it was planned, if more of them could change that.
+    rows: int | None = None
+
+
 ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 
 
@@ -201,21 +230,33 @@ class Plan:
     stronger: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
     # Where embedding is refused: a sentence on the scheme that `advice` does not use. Not saved.
     other_scheme: str | None = field(default=None, compare=False, repr=False)
+    # For an export: each table's own plan, by its name. `columns` and `skipped` list all of theirs.
+    tables: "dict[str, Plan] | None" = field(default=None, hash=False, repr=False)
+    # For one of those tables that is not marked. Its `advice` has options for the whole export.
+    copied: CopiedTable | None = None
 
     def to_dict(self) -> dict[str, Any]:
         version = max([self.version, *map(_version_needed, self.columns)])
-        tree = {"format": FORMAT, "version": version, **asdict(replace(self, version=version))}
+        # Salts come near the start, where `holds_a_salt` looks.
+        tree: dict[str, Any] = {
+            "format": FORMAT,
+            "version": version,
+            **_optional_parts(self),
+            "scheme": self.scheme,
+            "columns": tuple(map(asdict, self.columns)),
+            "skipped": tuple(map(asdict, self.skipped)),
+            "warnings": self.warnings,
+            "advice": self.advice,
+        }
         for column in tree["columns"]:
             del column["ceiling"]
             for name, default in _RARE.items():
                 if column[name] == default or (version < 3 and name in _RARE_SINCE_VERSION_3):
                     del column[name]
-        del tree["outlook"], tree["row_rules"], tree["stronger"], tree["other_scheme"]
-        if rules := self.row_rules:  # Near the start, where `holds_a_salt` looks.
-            saved = {"salt": "", **asdict(rules)} | {"salt": rules.salt.hex()}
-            tree = {"format": FORMAT, "version": version, "row_rules": saved, **tree}
         for column in tree["skipped"]:
             del column["cause"]
+            if column["table"] is None:
+                del column["table"]
         if version == 1:
             for part in (tree, *tree["columns"]):
                 for name in _SINCE_VERSION_2:
@@ -231,7 +272,15 @@ class Plan:
 
         A plan of the rows scheme is secret, so only its owner can read the file.
         """
-        save_document(path, json_text(self.to_dict()), SIGNATURE, private=bool(self.row_rules))
+        save_document(path, json_text(self.to_dict()), SIGNATURE, private=is_secret(self))
+
+    def without(self, *columns: str) -> "Plan":
+        """This plan, but leaving some columns alone. The others get the very same marks.
+
+        It is for a table that has lost a planned column, or has gained one that is to stay as it
+        is. Names may be patterns, and in an export's plan TABLE.COLUMN.
+        """
+        return plan_without(self, columns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -249,11 +298,118 @@ class Plan:
             raise TabwmError(f"cannot use the plan {shown_as(text)}: {error}") from None
 
 
+def _optional_parts(plan: Plan) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    if rules := plan.row_rules:
+        tree["row_rules"] = {"salt": "", **asdict(rules)} | {"salt": rules.salt.hex()}
+    if plan.copied:
+        tree["copied"] = asdict(plan.copied)
+    if plan.tables:
+        tree["tables"] = [
+            {
+                "name": name,
+                **_optional_parts(own),
+                "scheme": own.scheme,
+                "warnings": own.warnings,
+                "advice": own.advice,
+                "outlook": outlook_of(own),
+            }
+            for name, own in plan.tables.items()
+        ]
+    return tree
+
+
+def every_column(plan: Plan) -> list[PlannedColumn | SkippedColumn]:
+    return [*plan.columns, *plan.skipped]
+
+
+def table_plans(plan: Plan) -> dict[str, Plan]:
+    """The plan of each table, by its name. An only table has an empty name."""
+    return plan.tables or {"": plan}
+
+
+def marked_tables(plan: Plan) -> dict[str, Plan]:
+    return {name: own for name, own in table_plans(plan).items() if not own.copied}
+
+
+def with_tables(export: Plan, tables: Mapping[str, Plan]) -> Plan:
+    """An export's plan with these plans for its tables, and with all their columns."""
+    named = {
+        name: replace(
+            own,
+            columns=tuple(replace(column, table=name) for column in own.columns),
+            skipped=tuple(replace(column, table=name) for column in own.skipped),
+        )
+        for name, own in tables.items()
+    }
+    columns = tuple(column for own in named.values() for column in own.columns)
+    skipped = tuple(column for own in named.values() for column in own.skipped)
+    return replace(export, columns=columns, skipped=skipped, tables=named)
+
+
+def is_secret(plan: Plan) -> bool:
+    return any(own.row_rules for own in table_plans(plan).values())
+
+
 def without_salt(plan: Plan) -> dict[str, Any]:
     """The plan as it may be shown in a log."""
     tree = plan.to_dict()
-    tree.get("row_rules", {}).pop("salt", None)
+    for part in (tree, *tree.get("tables", ())):
+        part.get("row_rules", {}).pop("salt", None)
     return tree
+
+
+def _barriers_of(columns: Iterable[PlannedColumn]) -> set[float]:
+    return {value for c in columns for value in (c.minimum, c.maximum, *c.spikes)}
+
+
+def with_barriers(column: PlannedColumn, others: Iterable[PlannedColumn]) -> PlannedColumn | None:
+    """A bound column that gets the same map as if the others were in its group too.
+
+    No move crosses an extreme or a spike of any member, so theirs become spikes of its own. None if
+    they are too many.
+    """
+    added = _barriers_of(others) - {column.minimum, column.maximum}
+    spikes = tuple(sorted({*column.spikes, *added}))
+    return replace(column, spikes=spikes) if len(spikes) <= MAX_SPIKES else None
+
+
+def _excluded(name: str, code: SkipCode) -> SkippedColumn:
+    return SkippedColumn(name, "excluded", cause=SkipCause("excluded", code))
+
+
+def _table_without(plan: Plan, name: str) -> Plan:
+    if plan.row_rules and name in (*(c.name for c in plan.columns), *plan.row_rules.anchor_columns):
+        raise TabwmError(
+            f"without {name!r}, other cells would carry the mark by rows; {KEEP_ROWS_MARK}"
+        )
+    if not (gone := [column for column in plan.columns if column.name == name]):
+        is_known = any(column.name == name for column in plan.skipped)
+        added = () if is_known else (_excluded(name, "excluded later"),)
+        return replace(plan, skipped=plan.skipped + added)
+    kept = [column for column in plan.columns if column.name != name]
+    if bound := [at for at, c in enumerate(kept) if c.group == gone[0].group is not None]:
+        heirs = ((at, with_barriers(kept[at], gone)) for at in bound)
+        if not (heir := next(((at, column) for at, column in heirs if column), None)):
+            raise TabwmError(f"the columns that move with {name!r} need it; fit a new plan")
+        kept[heir[0]] = heir[1]
+    skipped = *plan.skipped, _excluded(name, "other")
+    copied = None if kept else CopiedTable("its planned columns were excluded")
+    return replace(plan, columns=tuple(kept), skipped=skipped, copied=copied)
+
+
+def plan_without(plan: Plan, names: Iterable[str]) -> Plan:
+    tables = dict(table_plans(plan))
+    known = {
+        table: [Column(column.name, "", None) for column in every_column(own)]
+        for table, own in tables.items()
+    }
+    index = ExportIndex(known)
+    for name in split_names(list(names), index):
+        for table, column in index.resolve(name) or [index.unknown_column(name)]:
+            with naming_table(table):
+                tables[table] = _table_without(tables[table], column)
+    return with_tables(plan, tables) if plan.tables else replace(tables[""], copied=None)
 
 
 def holds_a_salt(content: bytes) -> bool:
@@ -298,24 +454,54 @@ def plan_from_json(tree: object) -> Plan:
         raise _damaged("it is not a tabwm plan")
     if (version := _field(tree, "version", whole_between(1, math.inf))) > VERSION:
         raise NewerVersionError("it is from a newer version; upgrade tabwm-fast")
-    scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
     columns, skipped = (_field(tree, name, list_of(dict)) for name in ("columns", "skipped"))
-    advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
-    plan = Plan(
-        scheme,
-        tuple(_record(PlannedColumn, item, version) for item in columns),
-        tuple(_skipped_column(item, version) for item in skipped),
-        tuple(_field(tree, "warnings", list_of(str))),
-        None if advice is None else tuple(advice),
-        version,
-        _field(tree, "outlook", _CHECKS["outlook"]) if version >= 3 else None,
-        _row_rules(tree["row_rules"]) if version >= 3 and "row_rules" in tree else None,
+    plan = replace(
+        _without_columns(tree, version),
+        columns=tuple(_record(PlannedColumn, item, version) for item in columns),
+        skipped=tuple(_skipped_column(item, version) for item in skipped),
     )
-    if len({column.name for column in plan.columns}) < len(plan.columns):
-        raise _damaged("it lists a column twice")
-    if fault := scheme_named(scheme).plan_fault(plan):
-        raise _damaged(fault)
+    if version >= 3 and "tables" in tree:
+        plan = replace(plan, tables=_tables_of(plan, _field(tree, "tables", list_of(dict))))
+    for own in table_plans(plan).values():
+        if len({column.name for column in own.columns}) < len(own.columns):
+            raise _damaged("it lists a column twice")
+        if own.copied and (own.columns or own.row_rules):
+            raise _damaged("it both marks a table and copies it")
+        if fault := scheme_named(own.scheme).plan_fault(own):
+            raise _damaged(fault)
     return plan
+
+
+def _without_columns(tree: dict[str, Any], version: int) -> Plan:
+    """From a plan's file, or from the entry for one of its tables."""
+    scheme = _field(tree, "scheme", lambda value: value in list(SCHEMES))
+    advice = None if version == 1 else _field(tree, "advice", _CHECKS["advice"])
+    warnings = tuple(_field(tree, "warnings", list_of(str)))
+    plan = Plan(scheme, (), (), warnings, None if advice is None else tuple(advice), version)
+    if version < 3:
+        return plan
+    plan = replace(plan, outlook=_field(tree, "outlook", _CHECKS["outlook"]))
+    if "row_rules" in tree:
+        plan = replace(plan, row_rules=_row_rules(tree["row_rules"]))
+    if "copied" in tree:
+        copied = _field(tree, "copied", lambda value: isinstance(value, dict))
+        plan = replace(plan, copied=_record(CopiedTable, copied, version))
+    return plan
+
+
+def _tables_of(export: Plan, entries: list[dict[str, Any]]) -> dict[str, Plan]:
+    names = [_field(entry, "name", _CHECKS["table"]) for entry in entries]
+    used = {column.table for column in every_column(export)}
+    if not names or len(set(names)) < len(names) or used - set(names) or export.row_rules:
+        raise _damaged("its tables and its columns contradict each other")
+    return {
+        name: replace(
+            _without_columns(entry, export.version),
+            columns=tuple(column for column in export.columns if column.table == name),
+            skipped=tuple(column for column in export.skipped if column.table == name),
+        )
+        for name, entry in zip(names, entries, strict=True)
+    }
 
 
 def json_text(tree: object) -> str:
@@ -398,7 +584,7 @@ class SearchPlanParser:
             new = [label not in self._columns for label in labels]
         except (KeyError, TypeError):  # The full check says what is damaged.
             return plan_from_json(tree)
-        if "row_rules" in tree:
+        if "row_rules" in tree or "tables" in tree:
             return plan_from_json(tree)
         plan = plan_from_json(
             tree | {"columns": list(compress(tree["columns"], new)), "skipped": []}
@@ -464,8 +650,10 @@ _CHECKS: dict[str, Check] = {
     ),
     "columns": lambda value: list_of(str)(value) and len(value) > 0,
     "kind": lambda value: value in get_args(CellKind),
+    "table": lambda value: isinstance(value, str) and value != "",
+    "rows": lambda value: value is None or whole_between(0, math.inf)(value),
 }
-_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band, Anchor)
+_Record = TypeVar("_Record", PlannedColumn, SkippedColumn, Step, Band, Anchor, CopiedTable)
 
 
 def _field(tree: dict[str, Any], name: str, check: Check) -> Any:
@@ -477,7 +665,7 @@ def _field(tree: dict[str, Any], name: str, check: Check) -> Any:
 def _record(kind: type[_Record], tree: dict[str, Any], version: int) -> _Record:
     values: dict[str, Any] = {}
     for name in (each.name for each in fields(kind) if each.compare):
-        is_rare = kind is PlannedColumn and name in _RARE
+        is_rare = kind in (PlannedColumn, SkippedColumn) and name in _RARE
         is_unset = is_rare and (version == 1 or tree.get(name) is None)
         is_later = (version == 1 and name in _SINCE_VERSION_2) or (
             version < 3 and name in _RARE_SINCE_VERSION_3
@@ -525,28 +713,10 @@ def _skipped_column(tree: dict[str, Any], version: int) -> SkippedColumn:
     return replace(column, cause=cause)
 
 
-def _as_arguments(options: Sequence[str]) -> str:
-    """The command's options as `fit` takes them."""
-    arguments: dict[str, Any] = {}
-    words = iter(options)
-    for flag in words:
-        name = flag.lstrip("-").replace("-", "_")
-        value = True if name in ("one_step", "drop_rows") else next(words, "")
-        if name == "max_shift":
-            column, _, amount = str(value).rpartition("=")
-            arguments.setdefault(name, []).append(f"{column!r}: {amount}")
-        elif name in ("together", "anchor"):
-            arguments.setdefault(name.replace("anchor", "anchors"), []).append(repr(value))
-        else:
-            arguments[name] = value if name in ("m", "rate") else repr(value)
-    for name, brackets in (("max_shift", "{}"), ("together", "[]"), ("anchors", "[]")):
-        if name in arguments:
-            arguments[name] = ", ".join(arguments[name]).join(brackets)
-    return ", ".join(["...", *(f"{name}={value}" for name, value in arguments.items())])
-
-
 def refusal_reason(plan: Plan) -> str | None:
     """Why embedding with this plan is refused, if it is."""
+    if plan.tables:
+        return _export_refusal_reason(plan)
     for column in plan.skipped:
         if column.named:
             return f"column {column.name!r} cannot be marked: {column.reason}"
@@ -555,6 +725,8 @@ def refusal_reason(plan: Plan) -> str | None:
     if plan.columns:
         return None
     codes = {column: cause_of(column).code for column in plan.skipped}
+    if set(codes.values()) == {"not numeric"}:
+        return "nothing can be marked: the table has no numbers to mark"
     order = ["over budget", "nested and unnamed", "unnamed"]
     admissible = [column for code in order for column in plan.skipped if codes[column] == code]
     shown, reasons = (admissible or plan.skipped)[:3], []
@@ -572,14 +744,32 @@ def refusal_reason(plan: Plan) -> str | None:
     return f"nothing can be marked. {'. '.join(reasons) if shown else 'The table has no columns'}"
 
 
+def _export_refusal_reason(plan: Plan) -> str | None:
+    for name, own in marked_tables(plan).items():
+        if problem := refusal_reason(own):
+            return in_table(name, problem)
+    if marked_tables(plan):
+        return None
+    reasons = [
+        f"{name!r}: {own.copied.reason}" for name, own in table_plans(plan).items() if own.copied
+    ]
+    more = [f"The plan lists {len(reasons) - 3} more"] if reasons[3:] else []
+    return ". ".join(["nothing can be marked in any table", *reasons[:3], *more])
+
+
+def refusal(problem: str, options: tuple[str, ...], lead: str = RefusalError.lead) -> RefusalError:
+    """The error that proposes these options for choosing columns."""
+    typed = selection_text(options) or "no options"
+    error = RefusalError(f"{problem}. {lead}: {as_call(options)}, or {typed}")
+    error.problem, error.options, error.lead = problem, options, lead
+    return error
+
+
 def require_markable(plan: Plan) -> None:
     if (problem := refusal_reason(plan)) is None:
         return
     if plan.other_scheme:
         problem += f". {plan.other_scheme}"
     if plan.advice is None:
-        raise TabwmError(problem)
-    call, options = f"fit({_as_arguments(plan.advice)})", selection_text(plan.advice)
-    refusal = RefusalError(f"{problem}. This would work: {call}, or {options or 'no options'}")
-    refusal.problem, refusal.options = problem, plan.advice
-    raise refusal
+        raise TabwmError(problem, code=RefusalError.code)
+    raise refusal(problem, plan.advice)

@@ -3,12 +3,19 @@
 import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
-from tabwm_fast.errors import PlanMismatchError, listed
+from tabwm_fast.errors import PlanMismatchError, in_table, listed, naming_table
 from tabwm_fast.schemes import scheme_named
-from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of, without_salt
+from tabwm_fast.schemes.plan import (
+    CopiedTable,
+    Plan,
+    PlannedColumn,
+    marked_tables,
+    outlook_of,
+    without_salt,
+)
 
 # In place of a column's name: the counts of the chosen rows that stayed, and that were left out.
 WHOLE_ROWS = "\0whole rows"
@@ -54,6 +61,18 @@ class ColumnReport:
     max_move: float
     marked: int
     moved: int
+    table: str | None = None
+
+
+@dataclass(frozen=True)
+class TableReport:
+    """One table of an export."""
+
+    name: str
+    rows: int
+    rows_dropped: int
+    # Why it was copied as it is; None if it was marked.
+    copied: str | None
 
 
 @dataclass(frozen=True)
@@ -73,9 +92,16 @@ class Report:
     path: str | None = None
     # Of the `rows` that were read, those that the copy lacks.
     rows_dropped: int = 0
+    tables: tuple[TableReport, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "plan": without_salt(self.plan)}
+        return {**self.figures(), "plan": without_salt(self.plan)}
+
+    def figures(self) -> dict[str, Any]:
+        """As `to_dict`, without the plan."""
+        tree = asdict(replace(self, plan=Plan(self.plan.scheme, ())))
+        del tree["plan"]
+        return tree
 
 
 @dataclass
@@ -92,6 +118,21 @@ class Totals:
     # The SHA-256 of each file that was hashed as it was written, by its path.
     digests: dict[str, str] = field(default_factory=dict)
     dropped_from_kept_files: int = 0
+    # For an export: each table's own totals, which hold its counts and its warnings.
+    tables: dict[str, "Totals"] = field(default_factory=dict)
+
+    @classmethod
+    def of_tables(cls, tables: dict[str, "Totals"]) -> "Totals":
+        """An only table has an empty name."""
+        if "" in tables:
+            return tables[""]
+        whole = cls(tables=tables)
+        for own in tables.values():
+            whole.add(replace(own, warnings=[]))
+        return whole
+
+    def _of_table(self, name: str) -> "Totals":
+        return self.tables.get(name, Totals()) if name else self
 
     @property
     def rows_dropped(self) -> int:
@@ -114,18 +155,46 @@ class Totals:
         self.warnings += other.warnings
 
     def require_a_mark(self, plan: Plan) -> None:
-        if self.rows and self.counts and not self.files_kept:
-            scheme_named(plan.scheme).require_a_mark(plan, self.counts)
+        for name, own in marked_tables(plan).items():
+            done = self._of_table(name)
+            if done.rows and done.counts and not done.files_kept:
+                with naming_table(name):
+                    scheme_named(own.scheme).require_a_mark(own, done.counts)
 
-    def report(self, plan: Plan, seconds: float) -> Report:
+    def all_warnings(self, plan: Plan) -> list[str]:
+        """The plan's, and those of this run."""
+        warnings = [*plan.warnings, *self.warnings]
+        for name, own in marked_tables(plan).items():
+            done = self._of_table(name)
+            drift = scheme_named(own.scheme).warnings(own, done.counts, not done.files_kept)
+            warnings += (in_table(name, text) for text in (*done.warnings, *drift))
+        return warnings
+
+    def _table_reports(self, plan: Plan) -> Iterator[TableReport]:
+        for name, done in self.tables.items():
+            own = (plan.tables or {}).get(name)
+            copied = own.copied if own else CopiedTable("the plan has no such table")
+            yield TableReport(name, done.rows, done.rows_dropped, copied.reason if copied else None)
+
+    def report(self, plan: Plan, seconds: float, warnings: Iterable[str]) -> Report:
         columns = []
-        for planned in plan.columns:
-            _, marked, moved = self.counts.get(planned.name, Counts())
-            columns.append(ColumnReport(planned.name, planned.max_move, marked, moved))
-        scheme = scheme_named(plan.scheme)
-        drift = scheme.warnings(plan, self.counts, is_whole=not self.files_kept)
-        warnings = tuple(dict.fromkeys([*plan.warnings, *self.warnings, *drift]))
-        figures = (self.rows, self.files, self.files_kept, self.bytes_read, self.bytes_written)
+        for name, own in marked_tables(plan).items():
+            counts = self._of_table(name).counts
+            for column in own.columns:
+                _, marked, moved = counts.get(column.name, Counts())
+                columns.append(
+                    ColumnReport(column.name, column.max_move, marked, moved, column.table)
+                )
         return Report(
-            *figures, seconds, tuple(columns), warnings, plan, rows_dropped=self.rows_dropped
+            rows=self.rows,
+            files=self.files,
+            files_kept=self.files_kept,
+            bytes_read=self.bytes_read,
+            bytes_written=self.bytes_written,
+            seconds=seconds,
+            columns=tuple(columns),
+            warnings=tuple(dict.fromkeys(warnings)),
+            plan=plan,
+            rows_dropped=self.rows_dropped,
+            tables=tuple(self._table_reports(plan)),
         )

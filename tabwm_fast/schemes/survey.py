@@ -84,6 +84,8 @@ class Survey:
                 info = ColumnInfo(name, numbers[name], profile, stats, *place, name in listed)
                 self.info[name] = info = _with_codes(info)
                 table[name.lower()] = info.stats
+        if source.on_survey:
+            source.on_survey(self)
 
     def _profile_of_rows(self, position: int) -> Profile:
         values, total = self.rows.values[position], self.rows.total

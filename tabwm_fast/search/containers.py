@@ -1,7 +1,7 @@
 """Find every table at a path: in a file or a folder, and in archives, workbooks and databases."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -35,6 +35,7 @@ from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.export import files_of_known_tables
 from tabwm_fast.pipeline.listing import (
     Classification,
     FileKind,
@@ -158,8 +159,8 @@ def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Locat
 
 
 class _TableFinder:
-    def __init__(self, places: FoundPlaces, csv: CsvOptions) -> None:
-        self._places, self._job, self._csv = places, places.job, csv
+    def __init__(self, places: FoundPlaces, csv: CsvOptions, tables: Collection[str]) -> None:
+        self._places, self._job, self._csv, self._tables = places, places.job, csv, tables
         # The paths of the logs that were read with their databases.
         self._side_files: set[str] = set()
 
@@ -206,7 +207,7 @@ class _TableFinder:
             self._places.add(name, partial(_explaining, is_delta=True), table, folder.shown)
 
     def _add_files(self, listing: Listing, name: str) -> None:
-        """Add the listing's tables as one dataset, and what each container among the rest holds."""
+        """Add the listing's tables as datasets, and what each container among the rest holds."""
         first = len(self._places.found)
         unread = [
             (entry, classified)
@@ -214,12 +215,16 @@ class _TableFinder:
             if not (classified.kind == FileKind.UNCERTAIN and self._add_if_container(entry, None))
         ]
         notes = [pair for pair in unread if self._is_note(*pair)]
-        if listing.tables:
-            rest = listing._replace(others=notes)
-            dataset = Place(name, lambda: closing(Dataset(rest, self._job, self._csv)))
-            self._places.found.insert(first, dataset)
-        else:
+        tables = files_of_known_tables(listing.tables, () if name else self._tables)
+        if not tables:
             self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
+        for number, (table, files) in enumerate(tables.items()):
+            own = listing._replace(tables=files, others=[] if number else notes)
+            place = table or name or ("the other files" if len(tables) > 1 else "")
+            self._places.found.insert(first + number, Place(place, partial(self._opened, own)))
+
+    def _opened(self, listing: Listing) -> AbstractContextManager[Source]:
+        return closing(Dataset(listing, self._job, self._csv))
 
     def _is_note(self, entry: FileEntry, classified: Classification) -> bool:
         """Whether an unread file holds no table. If it might, it is recorded as unsearched."""
@@ -347,11 +352,13 @@ class _TableFinder:
             self._places.passed_over.append(name)
 
 
-def find_places(location: Location, places: FoundPlaces, csv: CsvOptions) -> None:
+def find_places(
+    location: Location, places: FoundPlaces, csv: CsvOptions, tables: Collection[str] = ()
+) -> None:
     if listing := list_files(location, places.job, csv):
-        _TableFinder(places, csv).add_folder(listing, location.shown)
+        _TableFinder(places, csv, tables).add_folder(listing, location.shown)
     else:
-        _TableFinder(places, csv).add_file(location)
+        _TableFinder(places, csv, tables).add_file(location)
     if not places.found:
         passed = f", only {listed(places.passed_over)}" if places.passed_over else ""
         nothing = f"{source_name(location)} holds no table with numbers{passed}; check the export"

@@ -12,7 +12,7 @@ from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import fold
 from tabwm_fast.pipeline.ledger.lines import Release
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
-from tabwm_fast.schemes.base import ColumnEvidence, Scheme, scheme_of
+from tabwm_fast.schemes.base import ColumnEvidence, mark_ids, merged_plans, scheme_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, split_bands
 from tabwm_fast.search.results import Accusation, Mark
 from tabwm_kernels.arrays import Array
@@ -37,14 +37,6 @@ def _match_score(found: ColumnEvidence, planned: PlannedColumn, way: str, named:
     if round(decades):
         return _IN_OTHER_UNIT if is_namesake else _BY_NAME
     return _SAME if is_namesake else _BY_WIDTH
-
-
-def merged_plans(plans: Iterable[Plan]) -> list[Plan]:
-    """As few plans as will find the marks of all these."""
-    by_scheme: dict[Scheme, list[Plan]] = {}
-    for plan in plans:
-        by_scheme.setdefault(scheme_of(plan), []).append(plan)
-    return [plan for scheme, own in by_scheme.items() for plan in scheme.merged(own)]
 
 
 class _ColumnIndex:
@@ -120,6 +112,7 @@ class LedgerIndex:
             )
         every = [*map(ledger.plans.__getitem__, self._plan_hashes(own)), *filter(None, [plan])]
         self.plan_count, self.plans = len(every), merged_plans(every)
+        self.exports = [each for each in every if each.tables]
         columns = [
             c for each in self.plans if not scheme_of(each).works_on_rows for c in each.columns
         ]
@@ -143,7 +136,7 @@ class LedgerIndex:
         """The recipient's copies whose scheme, and under the rows scheme whose salt, was found."""
         releases = self.copies[Mark.of(accusation)]
         plans = {digest: self._plans[digest] for digest in self._plan_hashes(releases)}
-        own = {h for h, p in plans.items() if scheme_of(p).mark_id(p) == accusation.mark_id}
+        own = {h for h, p in plans.items() if accusation.mark_id in mark_ids(p)}
         return [release for release in releases if release.plan_sha256 in own]
 
     def _copies_that_fit(self, accusation: Accusation) -> list[Release]:
@@ -151,7 +144,7 @@ class LedgerIndex:
         if accusation.mark_id or not (releases and accusation.columns):
             return releases
         hashes = self._plan_hashes(releases)
-        columns = sorted(accusation.columns, key=lambda column: column.log10_p)
+        columns = sorted((c for c in accusation.columns if not c.mark_id), key=lambda c: c.log10_p)
         columns = [column for column in columns if column.log10_p <= _CLEAR] or columns[:1]
         index = _ColumnIndex([self._plans[digest] for digest in hashes])
         scores = [index.scores(found, accusation.way or "", self._named) for found in columns]

@@ -20,6 +20,7 @@ from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger.lines import Release
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.search.planned_tables import PlannedTables
 
 _RESTORE_ANCHORS = (
     "rows are chosen by {}: if those values were renumbered or rewritten, restore them, with any"
@@ -99,7 +100,7 @@ class Accusation:
 
     @property
     def mark_id(self) -> str | None:
-        """As for its columns, which all come from one plan's test."""
+        """As for its columns, of which the first are from the strongest test."""
         return self.columns[0].mark_id if self.columns else None
 
 
@@ -150,6 +151,7 @@ class ResultCombiner:
         self._could_prove = self._from_sample = False
         # Whether every plan is of the rows scheme, which changes what a "not found" says.
         self.seeks_rows = False
+        self.tables = PlannedTables(())
         # With `quick`, for files: the bytes that have been read, and those in all.
         self.extent: tuple[int, int] | None = None
         # The key that was found last, the detector that found it, and what its p-value was charged.
@@ -263,7 +265,11 @@ class ResultCombiner:
 
     def _best_and_places(self, at: int) -> tuple[_Finding, tuple[str, ...]]:
         findings = sorted(self._findings[at], key=lambda finding: finding.log10_p)
-        return findings[0], tuple(finding.place for finding in findings if finding.place)
+        best = findings[0]
+        if self.tables.names:
+            each = [(finding.place, finding.evidence.columns) for finding in findings]
+            best = best._replace(evidence=best.evidence._replace(columns=self.tables.columns(each)))
+        return best, tuple(finding.place for finding in findings if finding.place)
 
     def detection(self, plans: Sequence[Plan], is_rescaled: bool, has_original: bool) -> Detection:
         """The result for the strongest key. The arguments say which options have been tried."""

@@ -4,15 +4,16 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint, Tally
-from tabwm_fast.schemes.base import SearchRequest, WeightedTest, scheme_of
+from tabwm_fast.schemes.base import SearchRequest, WeightedTest, merged_plans, scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.containers import FoundPlaces
+from tabwm_fast.search.planned_tables import PlannedTables
 from tabwm_fast.search.results import ResultCombiner
 from tabwm_fast.search.tables import (
     FoundTable,
@@ -40,6 +41,16 @@ class SearchOptions(NamedTuple):
     quick: bool = False
     # As in `SearchRequest`.
     allow_for_keys: int | None = None
+    # The plans of exports from which any of `plans` come. They name the tables.
+    exports: Sequence[Plan] = ()
+
+    @classmethod
+    def for_plan(
+        cls, plan: Plan | None, original: Any = None, on: Any = None, rescaled: bool = False
+    ) -> Self:
+        if plan and plan.tables:
+            return cls(merged_plans([plan]), original, on, rescaled, exports=[plan])
+        return cls([plan] if plan else [], original, on, rescaled)
 
     @property
     def plans_by_rows(self) -> int:
@@ -80,6 +91,8 @@ def run_search(
         )
     if options.plans_by_rows and results.test == "chi2":
         raise TabwmError("the chi2 test does not apply to a mark by rows; use the exact test")
+    results.tables = planned = PlannedTables(options.exports)
+    reading = reading._replace(tables=planned.names)
     results.seeks_rows = 0 < options.plans_by_rows == len(options.plans)
     if options.plans_by_rows and options.is_extended:
         results.warnings.append(

@@ -1,7 +1,7 @@
 """Open a suspect or an original as tables. Those with the same columns are also pooled."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import Any, NamedTuple, Self
 
@@ -25,6 +25,8 @@ class ReadOptions(NamedTuple):
     job: Job
     filesystem: Any
     csv: CsvOptions
+    # In a folder, files and folders with these names are tables of their own.
+    tables: Collection[str] = ()
 
     def for_plans(self, plans: Iterable[Plan]) -> "ReadOptions":
         """With a plan of the rows scheme, text without numbers may be a table too."""
@@ -67,7 +69,7 @@ def places_in(source: Any, reading: ReadOptions, is_suspect: bool = True) -> Ite
         if isinstance(source, str | os.PathLike):
             source = locate(source, reading.filesystem)
         if isinstance(source, Location):
-            find_places(source, places, reading.csv)
+            find_places(source, places, reading.csv, reading.tables)
         else:
             places.add("", nullcontext, engine_for(source, reading.job))
         yield places
@@ -133,7 +135,7 @@ class Original:
         return self._opened[table]
 
 
-def tally_every_table(source: Any, plan: Plan | None, reading: ReadOptions) -> Tally:
+def tally_every_table(source: Any, plans: Sequence[Plan], reading: ReadOptions) -> Tally:
     """One tally of all the tables in a source. Columns with the same name add up."""
     counted = Tally()
     with places_in(source, reading) as places:
@@ -142,7 +144,10 @@ def tally_every_table(source: Any, plan: Plan | None, reading: ReadOptions) -> T
                 places.recording_errors(place.name) if place.name else nullcontext(),
                 place.open() as table,
             ):
-                counted += scheme_of(plan).tally(table, plan)
+                if table.one_pass and plans[1:]:
+                    table = rereadable_copy(table, [c.name for c in table.columns], places)
+                for plan in plans or (None,):
+                    counted += scheme_of(plan).tally(table, plan)
         if places.faults:
             raise TabwmError(places.faults[0])
     unsearched = [Hint(text, "unsearched") for text in places.unsearched[:1]]

@@ -115,16 +115,19 @@ def run_trace(
     source: Any,
     keys: Sequence[Key],
     recipients: Iterable[str] | LedgerContents,
+    plan: Plan | None,
     alpha: float,
     options: SearchOptions,
     reading: ReadOptions,
 ) -> Trace:
-    """`options` has the one plan that was given, if any."""
-    owners, plan = {key.fingerprint: key for key in keys}, next(iter(options.plans), None)
-    index = None
+    """`options` is for the `plan` that was given, if any."""
+    owners, index = {key.fingerprint: key for key in keys}, None
     if isinstance(recipients, LedgerContents):
         index = LedgerIndex(recipients, list(owners), plan)
-        marks, options = list(index.copies), options._replace(plans=index.plans)
+        marks, options = (
+            list(index.copies),
+            options._replace(plans=index.plans, exports=index.exports),
+        )
     else:
         names = recipient_names(recipients)
         marks = [Mark(fingerprint, name) for fingerprint in owners for name in names]

@@ -84,7 +84,9 @@ def explain_errors(action: str) -> Iterator[None]:
     except (OSError, pa.ArrowException, DamagedError, UnicodeError, EOFError, zlib.error) as error:
         number = getattr(error, "errno", None)
         cause = os.strerror(number) if number else " ".join(str(error).split())
-        raise TabwmError(f"{action}: {cause}") from error
+        code = "io" if isinstance(error, OSError) else "unreadable"
+        code = "no_such_file" if isinstance(error, FileNotFoundError) else code
+        raise TabwmError(f"{action}: {cause}", code=code) from error
 
 
 def _store_of(uri: Uri) -> pafs.FileSystem:
@@ -96,7 +98,7 @@ def _store_of(uri: Uri) -> pafs.FileSystem:
         return pafs.FileSystem.from_uri(spelled := uri.for_pyarrow())[0]
     except (OSError, ValueError, ImportError, pa.ArrowException) as error:
         cause = " ".join(str(error).replace(spelled, uri.shown).split())
-        raise TabwmError(f"cannot reach {uri.shown}: {cause}") from None
+        raise TabwmError(f"cannot reach {uri.shown}: {cause}", code="io") from None
 
 
 def _check_fit(uri: Uri, filesystem: Any) -> None:

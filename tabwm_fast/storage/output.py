@@ -134,6 +134,16 @@ class MemorySink(Sink):
         self.buffers += buffers
 
 
+class NullSink(Sink):
+    """Only counts the bytes."""
+
+    def __init__(self, shown: str) -> None:
+        super().__init__(shown, None)
+
+    def _write(self, buffers: list[Any]) -> None:
+        pass
+
+
 class ComparingSink(Sink):
     """Writes nothing. It checks that a file holds these very bytes."""
 

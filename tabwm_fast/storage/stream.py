@@ -100,19 +100,19 @@ class SpoolFile(ExitStack):
                 file: Any = create(self.path)
             else:
                 file = tempfile.TemporaryFile(prefix="tabwm-", buffering=0)  # noqa: SIM115
-        self._file = self.enter_context(file)
+        self.file = self.enter_context(file)
 
     def append(self, content: Any) -> tuple[int, int]:
         """Returns the content's position in the file, and its size."""
         with self._lock, explain_errors(self.failure):
-            start = self._file.seek(0, os.SEEK_END)
-            write_all(self._file, content)
-            return start, self._file.tell() - start
+            start = self.file.seek(0, os.SEEK_END)
+            write_all(self.file, content)
+            return start, self.file.tell() - start
 
     def read(self, start: int, size: int) -> bytes:
         with self._lock:
-            self._file.seek(start)
-            return bytes(self._file.read(size))
+            self.file.seek(start)
+            return bytes(self.file.read(size))
 
 
 def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:

@@ -80,10 +80,10 @@ def test_a_copy_that_the_ledger_vouches_for_is_not_marked_again(key, source, mon
 def once_writing_begins(monkeypatch, act):
     output, pending = writing.OutputDirectory.output, [act]
 
-    def acting_first(directory, name):
+    def acting_first(directory, *how):
         while pending:
             pending.pop()()
-        return output(directory, name)
+        return output(directory, *how)
 
     monkeypatch.setattr(writing.OutputDirectory, "output", acting_first)
 

@@ -53,7 +53,7 @@ from tabwm_fast.schemes.report import Totals
 from tabwm_fast.storage.input import FileTail, InputFile, JoinedFiles, RangeReader
 from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import Sink
-from tabwm_kernels.arrays import Array, Ints
+from tabwm_kernels.arrays import Array, Floats, Ints
 from tabwm_kernels.method.cells import AnyCells
 from tabwm_kernels.parquet.thrift import BINARY, LIST
 
@@ -274,6 +274,9 @@ class ParquetFile(TableFile):
         ranges, rows = self._statistics.stated_ranges(), self.stated_rows or 0
         unseen = np.empty(0), 0, 0
         return {n: Profile(*unseen, *ranges[n], unsampled=rows) for n in names if n in ranges}
+
+    def ranges_by_file(self, names: Sequence[str]) -> Floats:
+        return self._statistics.ranges_by_file(names)
 
     def _batches(
         self, names: Collection[str] | None, groups: Iterable[int] | None = None

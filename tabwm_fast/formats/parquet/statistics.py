@@ -1,5 +1,6 @@
 """The minimum and maximum in a chunk's statistics: read for planning, rebuilt after marking."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,19 +103,37 @@ class ChunkStatistics:
         signed = [number for number, leaf in footer.leaves.items() if _has_signed_order(leaf)]
         self._signed[footer.chunks_of(signed)] = True
 
-    def stated_ranges(self) -> dict[str, tuple[float, float]]:
-        """The range of each column for which every chunk states an exact and finite one."""
-        footer, extremes = self._footer, []
+    def _bounds_by_group(self) -> Iterator[tuple[Floats, np.ufunc, float]]:
+        """The minima, and then the maxima, of each row group's chunks; and how to combine them."""
+        footer = self._footer
         is_empty = footer.values <= self._structs.field(_NULL_COUNT, I64).numbers
         minimum, maximum = self._sides
-        for side, pick, neutral in ((minimum, np.min, np.inf), (maximum, np.max, -np.inf)):
+        for side, pick, neutral in ((minimum, np.minimum, np.inf), (maximum, np.maximum, -np.inf)):
             bounds = np.where(side.has_new | ~self._signed, side.new, side.old)
             bounds = np.where(side.is_inexact | np.isinf(bounds), np.nan, bounds)
             by_group = np.where(is_empty, neutral, bounds).reshape(-1, max(footer.width, 1))
-            extremes.append(pick(by_group, axis=0, initial=neutral).tolist())
-        low, high = extremes
-        leaves = footer.leaves.items()
+            yield by_group, pick, neutral
+
+    def stated_ranges(self) -> dict[str, tuple[float, float]]:
+        """The range of each column for which every chunk states an exact and finite one."""
+        low, high = (
+            pick.reduce(by_group, axis=0, initial=neutral).tolist()
+            for by_group, pick, neutral in self._bounds_by_group()
+        )
+        leaves = self._footer.leaves.items()
         return {leaf.name: (low[n], high[n]) for n, leaf in leaves if low[n] <= high[n]}
+
+    def ranges_by_file(self, names: Sequence[str]) -> Floats:
+        footer = self._footer
+        numbers = {leaf.name: number for number, leaf in footer.leaves.items()}
+        present = [at for at, name in enumerate(names) if name in numbers]
+        files = np.repeat(np.arange(footer.file_count), footer.groups_per_file)
+        ranges = np.full((footer.file_count, len(names), 2), np.nan)
+        for side, (by_group, pick, neutral) in enumerate(self._bounds_by_group()):
+            bounds = np.full((footer.file_count, len(present)), neutral)
+            pick.at(bounds, files, by_group[:, [numbers[names[at]] for at in present]])
+            ranges[:, present, side] = bounds
+        return ranges
 
     def rebuilt(self, marked: Array, found: list[tuple[int, Extremes]]) -> ThriftValues:
         """Every chunk's statistics, with the bounds of marked chunks replaced."""

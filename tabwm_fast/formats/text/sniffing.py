@@ -261,7 +261,8 @@ class DialectCandidate:
 
     def is_table_of_text(self) -> bool:
         """Without numbers it must be plainly a table: enough rows, and names that fit them."""
-        if not (self.header_row and len(self.records) >= _LEAST_TEXT_ROWS and self.is_regular()):
+        least = _LEAST_TEXT_ROWS if self.width == 1 else 2
+        if not (self.header_row and len(self.records) >= least and self.is_regular()):
             return False
         names = self.texts(self.header_row - 1)
         is_markup = names[0].lstrip().startswith((b"<", b"{", b"["))

@@ -24,7 +24,7 @@ from tabwm_fast.pipeline.ledger.lines import (
     sha256,
 )
 from tabwm_fast.pipeline.ledger.reading import UTF16_MARKS, checked_head, is_folder
-from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text
+from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, is_secret, json_text
 from tabwm_fast.storage.folders import list_folder
 from tabwm_fast.storage.input import content_of
 from tabwm_fast.storage.location import Location, explain_errors
@@ -49,7 +49,7 @@ class RecordedPlan:
     """A plan in the forms that a ledger needs. A wide one is slow to convert."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.tree, self.is_secret = plan, plan.to_dict(), bool(plan.row_rules)
+        self.plan, self.tree, self.is_secret = plan, plan.to_dict(), is_secret(plan)
 
     @cached_property
     def content(self) -> bytes:

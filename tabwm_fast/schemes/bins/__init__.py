@@ -4,7 +4,7 @@
 "paper-raw" use the paper's grids, and need the plan.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
@@ -14,6 +14,7 @@ from tabwm_fast.schemes.base import (
     PlanOptions,
     Scheme,
     SearchRequest,
+    TableToBind,
     Verifier,
     WeightedTest,
 )
@@ -29,6 +30,11 @@ class Bins(Scheme):
 
     def fit(self, source: Source, options: PlanOptions, *, for_marking: bool = False) -> Plan:
         return fit_plan(source, options, for_marking)
+
+    def bind_across(self, tables: Sequence[TableToBind], group: int) -> list[Plan] | None:
+        from tabwm_fast.schemes.bins.planning.across_tables import bind_across
+
+        return bind_across(tables, group)
 
     def plan_fault(self, plan: Plan) -> str | None:
         return find_contradiction(plan)

@@ -12,14 +12,15 @@ import pyarrow as pa
 from tabwm_fast.arrow.cells import chunks_of, number_type, writable_cells
 from tabwm_fast.arrow.columns import is_numeral, map_leaves
 from tabwm_fast.arrow.text import mark_numerals
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import PlanMismatchError, TabwmError, listed
 from tabwm_fast.model.key import SEED_BYTES, Key, column_stream
-from tabwm_fast.model.names import NameIndex
+from tabwm_fast.model.names import NameIndex, qualified
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import FLOAT_KINDS
 from tabwm_fast.schemes.base import BatchMarker, CellRule, KeyedPlan
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits, split_bands
 from tabwm_fast.schemes.report import Counts
+from tabwm_fast.shell import quoted_names
 from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.method import dispatch, embed, kinds, squeeze
 from tabwm_kernels.method import rule as at
@@ -189,20 +190,29 @@ def _squeezes(group: list[tuple[PlannedColumn, NumberType]], stream: bytes) -> l
     return [ColumnRule(*member, own) for member, own in zip(group, kernels, strict=True)]
 
 
+def _how_to_go_on_without(planned: PlannedColumn) -> str:
+    name = qualified(planned.table, planned.name)
+    return (
+        ", but the plan marks it. To go on with the same marks in the other columns, add --exclude"
+        f" {quoted_names(name)}, or in Python use plan.without({name!r}); or else fit a new plan"
+    )
+
+
 def _place_of(
     planned: PlannedColumn, columns: Sequence[Column], index: NameIndex
 ) -> tuple[int, NumberType] | None:
     """The column's position and type. None if it is optional, and absent or without fractions."""
     if planned.optional and not index.matches(planned.name):
         return None
-    position = index.position(planned.name, ", but the plan marks it; fit a new plan")
+    advice = "" if index.matches(planned.name) else _how_to_go_on_without(planned)
+    position = index.position(planned.name, advice, PlanMismatchError)
     number = columns[position].number
     needed = math.inf if planned.decimals is None else planned.decimals
     if number and (number.is_float or number.scale >= needed):
         return position, number
     if planned.optional:
         return None
-    raise TabwmError(
+    raise PlanMismatchError(
         f"planned column {planned.name!r} now has type {columns[position].type_name}, which cannot"
         " hold its mark; cast it back, or fit a new plan"
     )
@@ -212,7 +222,7 @@ def _require_nothing_to_mark(plan: Plan, columns: Sequence[Column], index: NameI
     """Optional columns do not excuse a table that would get no mark at all."""
     types = {columns[p].type_name.lower() for c in plan.columns for p in index.matches(c.name)}
     if types != {"null"}:
-        raise TabwmError(
+        raise PlanMismatchError(
             f"it has none of the planned columns ({listed(c.name for c in plan.columns)}) in a type"
             " that can hold the mark; cast one, mark this table on its own, or leave it out"
         )

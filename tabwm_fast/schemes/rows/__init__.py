@@ -29,6 +29,7 @@ from tabwm_fast.schemes.rows.marking import (
     rules_of,
 )
 from tabwm_fast.schemes.rows.planning.planner import find_contradiction, fit_plan
+from tabwm_fast.schemes.rows.proof import carrying_share
 
 
 def _covering_both(earlier: Plan, later: Plan) -> Plan:
@@ -57,6 +58,9 @@ class Rows(Scheme):
 
     def repeatable(self, fitted: Plan, owner: Key) -> Plan:
         return replace(fitted, row_rules=replace(rules_of(fitted), salt=salt_of(owner, SALT_BYTES)))
+
+    def expected_marks(self, plan: Plan) -> float:
+        return carrying_share(plan)
 
     def merged(self, plans: Sequence[Plan]) -> list[Plan]:
         by_mark: dict[str, Plan] = {}

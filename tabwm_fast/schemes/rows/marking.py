@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.edits import cells_at
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import PlanMismatchError, TabwmError, listed
 from tabwm_fast.model.key import Key, fold, slot_bits
 from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
-from tabwm_fast.schemes.plan import Plan, RowRules
+from tabwm_fast.schemes.plan import KEEP_ROWS_MARK, Plan, RowRules
 from tabwm_fast.schemes.report import WHOLE_ROWS, Counts
 from tabwm_fast.schemes.rows.carriers import (
     NO_PARITY,
@@ -54,7 +54,7 @@ class RowChooser:
         self.rules, index = rules_of(plan), NameIndex(columns)
 
         def position(name: str, role: str) -> int:
-            at = index.position(name, f", but the plan {role}; fit a new plan")
+            at = index.position(name, f", but the plan {role}; {KEEP_ROWS_MARK}", PlanMismatchError)
             if columns[at].parent:
                 raise TabwmError(f"planned column {name!r} is now nested; fit a new plan")
             return at
@@ -107,7 +107,7 @@ class RowMarker(BatchMarker):
             raise TabwmError("two planned columns match the same column; fit a new plan")
         for at, carrier in zip(self.writes, chooser.carriers, strict=True):
             if not (carrier.suits(columns[at].number) or columns[at].type_name.lower() == "null"):
-                raise TabwmError(
+                raise PlanMismatchError(
                     f"planned column {carrier.planned.name!r} now has type {columns[at].type_name},"
                     " which cannot hold its mark; cast it back, or fit a new plan"
                 )

@@ -153,7 +153,9 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     if column.is_nested and not selection.is_named(column.name):
         return NeedsNaming(column.name, "its floats lie inside a list or a struct", is_nested=True)
     if column.number is None:
-        return SkipColumn(f"its type, {column.type_name}, is not one that can be marked")
+        skip = SkipColumn(f"its type, {column.type_name}, is not one that can be marked")
+        skip.cause = skip.cause._replace(code="not numeric")
+        return skip
     if not selection.is_named(column.name):
         if column.role:
             return NeedsNaming(column.name, f"it is a {column.role} column")

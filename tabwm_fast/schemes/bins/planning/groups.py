@@ -46,7 +46,8 @@ class Grouping:
     warnings: list[str] = field(default_factory=list)
 
 
-def _fits(members: list[ColumnLimits]) -> bool:
+def share_a_step(members: list[ColumnLimits]) -> bool:
+    """Whether their coarsest step fits the smallest of their budgets."""
     step = step_of(members)
     return step is None or step.size <= budget_of(members, step)
 
@@ -72,7 +73,7 @@ def _cheap_precautions(
         if larger is smaller:
             continue
         least, most, _ = limiting = _limiting(limiting_of[larger[0]] + limiting_of[smaller[0]])
-        if most.budget <= MOST_SHRINKING * least.budget and _fits(limiting):
+        if most.budget <= MOST_SHRINKING * least.budget and share_a_step(limiting):
             group_of |= dict.fromkeys(smaller, larger)
             larger += smaller
             limiting_of[larger[0]] = limiting
@@ -168,7 +169,7 @@ class GroupPlanner:
 
     def _plan_group(self, members: list[ColumnLimits], fixed: list[str]) -> None:
         selection, result, too_coarse = self._selection, self._result, []
-        while len(members) > 1 and not _fits(members):
+        while len(members) > 1 and not share_a_step(members):
             coarsest = max(members, key=_step_size)
             members = [limits for limits in members if limits is not coarsest]
             too_coarse.append(coarsest)

@@ -42,6 +42,10 @@ from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import selection_text
 
 MOST_PROPOSED = 8
+_TOO_FEW_ROWS = (
+    "Its distinct rows are too few for --scheme rows, which needs no numbers, but some hundreds of"
+    " rows"
+)
 
 
 def _without(selection: Selection, names: set[str]) -> Selection:
@@ -230,7 +234,7 @@ def _fit(source: Source, choices: PlanOptions) -> Plan | None:
         other = f"Another scheme would give proof too ({_typed(better[1])})" if better[1:] else None
         return replace(plan, advice=better[0], other_scheme=other)
     if is_refused:
-        return replace(plan, other_scheme="Its distinct rows are too few for --scheme rows")
+        return replace(plan, other_scheme=_TOO_FEW_ROWS)
     # Bound columns share one map, which must know the true extremes of each.
     if is_skimmed and groups_of(plan):
         return None

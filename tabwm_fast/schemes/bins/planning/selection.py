@@ -1,21 +1,19 @@
 """The user's choice of columns and distortion, checked against a table's columns."""
 
 import math
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from numbers import Integral, Real
 from typing import NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import MAX_PERIOD
-from tabwm_fast.model.names import NameIndex, Names, split_names
+from tabwm_fast.model.names import NameIndex, split_groups, split_shifts, without_patterns
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions
 
 LADDER = "ladder"
-_FIRST_SHIFT = re.compile(r"(.*?)=((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?),")
 _GROUPS_ADVICE = (
     "each group needs two or more columns: give --together low,high, or together=[['low', 'high']]"
 )
@@ -46,24 +44,6 @@ class Selection(NamedTuple):
         return self.is_chosen(name) or name in chain(*self.together)
 
 
-def _split_shifts(shifts: Mapping[str, float], index: NameIndex) -> Iterator[tuple[str, object]]:
-    """Split the command line's `a=1,b=2`, which arrives as the name "a=1,b" and the amount 2."""
-    for name, amount in ((str(name), amount) for name, amount in shifts.items()):
-        while not index.matches(name) and (first := _FIRST_SHIFT.match(name)):
-            yield first[1], float(first[2])
-            name = name[first.end() :]
-        yield name, amount
-
-
-def _split_groups(groups: Iterable[Names] | None, index: NameIndex) -> list[list[str]]:
-    if groups is None:
-        return []
-    if not isinstance(groups, Iterable):
-        raise TabwmError(_GROUPS_ADVICE)
-    given = [groups] if isinstance(groups, str) else groups
-    return [split_names(names, index) for names in given]
-
-
 def select(table: Sequence[Column], choices: PlanOptions) -> Selection:
     columns, exclude, m, max_shift, scheme, one_step, together, *_ = choices
     if choices.anchors is not None or choices.drop_rows or choices.rate != DEFAULT_RATE:
@@ -72,8 +52,6 @@ def select(table: Sequence[Column], choices: PlanOptions) -> Selection:
         )
     if not isinstance(m, Integral) or isinstance(m, bool) or not 1 <= m <= MAX_PERIOD:
         raise TabwmError(f"m must be a whole number from 1 to {MAX_PERIOD}, not {m!r}")
-    if not isinstance(max_shift or {}, Mapping):
-        raise TabwmError("max_shift maps column names to amounts, such as {'price': 0.01}")
     if one_step not in (True, False):
         raise TabwmError(f"one_step must be True or False, not {one_step!r}")
     index = NameIndex(table)
@@ -82,16 +60,17 @@ def select(table: Sequence[Column], choices: PlanOptions) -> Selection:
         return list(dict.fromkeys(each for name in names for each in index.meant(name)))
 
     shifts: dict[str, float] = {}
-    for name, amount in _split_shifts(max_shift or {}, index):
+    for name, amount in split_shifts(max_shift, index):
         if not isinstance(amount, Real) or not 0 < float(amount) < math.inf:
             raise TabwmError(f"max_shift for {name!r} must be a positive number, not {amount!r}")
         shifts |= dict.fromkeys(exact([name]), float(amount))
-    only = None if columns is None else set(exact(split_names(columns, index)))
+    columns, exclude = without_patterns(columns, exclude, index, numbers_first=True)
+    only = None if columns is None else set(exact(columns))
     excluded: set[str] = set()
-    for name in split_names(exclude, index):
+    for name in exclude:
         excluded.update(namesakes := [table[position].name for position in index.matches(name)])
         excluded.update(exact([name]) if len(namesakes) < 2 else ())
-    groups = list(map(exact, _split_groups(together, index)))
+    groups = list(map(exact, split_groups(together, index)))
     if any(len(group) < 2 for group in groups):
         raise TabwmError(_GROUPS_ADVICE)
     if scheme != LADDER and (one_step or groups):

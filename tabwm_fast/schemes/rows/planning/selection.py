@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import DEFAULT_M
-from tabwm_fast.model.names import NameIndex, Names, as_option, split_names
+from tabwm_fast.model.names import NameIndex, as_option, split_groups, without_patterns
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes import DEFAULT_RATE, ROWS_SCHEME
 from tabwm_fast.schemes.base import PlanOptions
@@ -78,27 +78,26 @@ def _check_options(options: PlanOptions) -> None:
             "--columns names the columns to change, and --drop-rows changes none; leave one out,"
             " or name the columns that tell rows apart with --anchor"
         )
-    if not isinstance(options.anchors, Iterable | None):
-        raise TabwmError("give the anchors as a list of lists of names, such as [['id']]")
 
 
 def select(table: Sequence[Column], options: PlanOptions) -> RowSelection:
     _check_options(options)
     index = NameIndex(table)
 
-    def exact(names: Names) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(table[index.position(n)].name for n in split_names(names, index))
-        )
+    def exact(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(table[index.position(name)].name for name in names))
 
-    given = [options.anchors] if isinstance(options.anchors, str) else options.anchors or ()
-    anchors = tuple({frozenset(each): each for each in map(exact, given)}.values())
+    given = map(exact, split_groups(options.anchors, index))
+    anchors = tuple({frozenset(each): each for each in given}.values())
     if len(anchors) > MOST_ANCHORS or not all(anchors):
         raise TabwmError(f"give up to {MOST_ANCHORS} anchors, each of one column or more")
     reasons = unusable(table)
     for name in (name for anchor in anchors for name in anchor if name in reasons):
         raise TabwmError(f"column {name!r} cannot be an anchor: {reasons[name]}; name another")
-    carriers, excluded = exact(options.columns), exact(options.exclude)
+    chosen, exclude = without_patterns(options.columns, options.exclude, index, numbers_first=False)
+    if chosen == [] and options.columns:
+        raise TabwmError("every column that --columns matches is excluded; change one of the two")
+    carriers, excluded = exact(chosen or ()), exact(exclude)
     if clash := [name for name in carriers if name in excluded]:
         raise TabwmError(f"{listed(clash)} is both chosen and excluded; pick one")
     return RowSelection(carriers, excluded, anchors, float(options.rate), bool(options.drop_rows))
