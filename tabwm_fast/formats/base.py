@@ -3,11 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 
-import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.formats.csv_options import CsvOptions
-from tabwm_fast.model.sampling import Profile
+from tabwm_fast.model.sampling import Profile, ranges_in
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.report import Totals
@@ -55,9 +54,7 @@ class TableFile(CellSource):
 
         Unless the format states them, they are those of a quick sample.
         """
-        found = self.quick_sample(lambda _: self.holding_numbers(names), 1)
-        ranges = {name: (own.minimum, own.maximum) for name, own in found.items()}
-        return np.array([ranges.get(name, (np.nan, np.nan)) for name in names]).reshape(1, -1, 2)
+        return ranges_in(self.quick_sample(lambda _: self.holding_numbers(names), 1), names)
 
     def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
         """The options with which a marked copy is split into the same cells as this file."""

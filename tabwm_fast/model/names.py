@@ -141,7 +141,10 @@ def split_groups(groups: Iterable[Names] | None, index: NameIndex) -> list[list[
     if groups is None:
         return []
     if not isinstance(groups, Iterable):
-        raise TabwmError("give groups and anchors as lists of lists of names, such as [['a', 'b']]")
+        raise TabwmError(
+            "give a list of lists of names, such as anchors=[['id']]; each group in together needs"
+            " two or more"
+        )
     return [
         split_names(names, index) for names in ([groups] if isinstance(groups, str) else groups)
     ]

@@ -4,7 +4,7 @@ The samples of a table's parts can be merged.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -96,6 +96,15 @@ def merge_profiles(
     return {
         name: parts[0] if len(parts) == 1 else _merge(parts, size) for name, parts in held.items()
     }
+
+
+def ranges_in(profiles: Mapping[str, Profile], names: Sequence[str]) -> Floats:
+    """As `TableFile.ranges_by_file` gives them for one file."""
+    found = (
+        (profiles[n].minimum, profiles[n].maximum) if n in profiles else (np.nan, np.nan)
+        for n in names
+    )
+    return np.array(list(found)).reshape(1, -1, 2)
 
 
 def _sampled_by_blocks(cells: Cells, size: int, whole: bool) -> Profile:

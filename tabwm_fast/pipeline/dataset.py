@@ -4,7 +4,7 @@ It is processed in parts. A part is one file, or several small Parquet files tha
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
 from urllib.parse import unquote
@@ -31,6 +31,7 @@ from tabwm_fast.model.sampling import (
     RowSampler,
     is_too_sparse,
     merge_profiles,
+    ranges_in,
     spaced_indices,
     with_unsampled_rows,
 )
@@ -39,7 +40,7 @@ from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.pipeline.listing import Listing, list_dataset
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import JoinedFiles
-from tabwm_fast.storage.location import Location
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_kernels.arrays import Floats
 
 
@@ -118,6 +119,22 @@ class DatasetPart:
         self.size = sum(entry.size for entry in entries)
         self.columns: tuple[Column, ...] | None = None
         self._table: TableFile | None = None
+        # Some columns' ranges in each file, noted while it was open for another purpose.
+        self._ranged: Sequence[str] = ()
+        self._ranges = np.empty((len(entries), 0, 2))
+
+    def note_ranges(self, names: Sequence[str], ranges: Floats) -> None:
+        self._ranged, self._ranges = names, ranges
+
+    def knows_ranges(self, names: Sequence[str]) -> bool:
+        return set(names).issubset(self._ranged)
+
+    def ranges(self, names: Sequence[str], job: Job) -> Floats:
+        """As `TableFile.ranges_by_file`."""
+        if self.knows_ranges(names):
+            return self._ranges[:, list(map(self._ranged.index, names))]
+        with self.opened(job, whole=False) as table:
+            return table.ranges_by_file(names)
 
     def singly(self) -> list["DatasetPart"]:
         return [DatasetPart([entry], self._cache) for entry in self.entries]
@@ -136,6 +153,11 @@ class DatasetPart:
             table.job = job
             with explain_read_errors(location, table.stream):
                 yield table
+
+    def opened_file(self, number: int, job: Job) -> AbstractContextManager[TableFile]:
+        """One of its files, to be sampled."""
+        alone = self if len(self.entries) == 1 else DatasetPart([self.entries[number]], self._cache)
+        return alone.opened(job, whole=False)
 
 
 class _JoinedPart(DatasetPart):
@@ -160,6 +182,18 @@ class _JoinedPart(DatasetPart):
             table = ParquetFile(files, job)
         with files.loaded(whole):
             yield table
+
+    @contextmanager
+    def opened_file(self, number: int, job: Job) -> Iterator[TableFile]:
+        location = self.entries[number].location
+        with explain_errors(f"cannot read {location.shown}"):
+            tail = (
+                self._held[0].files[number]
+                if self._held
+                else read_tail(location, True, job.versions)
+            )
+            with (alone := JoinedFiles([tail])).loaded(True):
+                yield ParquetFile(alone, job)
 
 
 class FileGroup:
@@ -209,7 +243,7 @@ def _group_files(entries: Sequence[FileEntry], cache: OpenFileCache) -> list[Fil
 
 
 _LEAST_SAMPLE = 1024
-_MOST_SAMPLED_PARTS = 32
+_MOST_SAMPLED_PARTS, _MOST_RANGES = 32, 64
 # A quick sample takes enough files to fill these bytes, within these numbers of files.
 _QUICK_BYTES, _QUICK_FILES = 256 << 10, (2, 16)
 
@@ -316,25 +350,37 @@ class Dataset(Source):
             own = {n for n, number in numeric if number.has_fractions or n not in fractional}
             return [name for name in wanted if name not in uneven or name in own]
 
-        def survey(part: DatasetPart, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
+        def survey(
+            part: DatasetPart, table: TableFile
+        ) -> tuple[dict[str, Profile], RowSample | None]:
             def share(of: int) -> int:
                 return min(of, max(_LEAST_SAMPLE, 2 * of * part.size // max(sampled_bytes, 1)))
 
+            wanted, table.may_skim = held(names, table), self.may_skim
+            if part.entries[0].name not in sampled:
+                found = table.stated_profiles([name for name in wanted if name not in in_full])
+                if rest := [name for name in wanted if name not in found]:
+                    found |= table.profile(rest, share(size), whole)
+                return found, None
+            if not sampler:
+                return table.profile(wanted, share(size), whole), None
+            own = RowSampler(held(sampler.names, table), share(sampler.size))
+            profiles = table.profile(wanted, share(size), whole, own)
+            return profiles, _widened(own.rows(), own.names, sampler.names)
+
+        ranged = list(names) if sampler and len(names) <= _MOST_RANGES else []
+
+        def of_part(part: DatasetPart, job: Job) -> tuple[dict[str, Profile], RowSample | None]:
             with part.opened(job, whole=False) as table:
-                wanted, table.may_skim = held(names, table), self.may_skim
-                if part.entries[0].name not in sampled:
-                    found = table.stated_profiles([name for name in wanted if name not in in_full])
-                    if rest := [name for name in wanted if name not in found]:
-                        found |= table.profile(rest, share(size), whole)
-                    return found, None
-                if not sampler:
-                    return table.profile(wanted, share(size), whole), None
-                own = RowSampler(held(sampler.names, table), share(sampler.size))
-                profiles = table.profile(wanted, share(size), whole, own)
-                return profiles, _widened(own.rows(), own.names, sampler.names)
+                profiles, rows = survey(part, table)
+                if ranged and not part.knows_ranges(ranged):
+                    is_joined = len(part.entries) > 1
+                    own = table.ranges_by_file(ranged) if is_joined else ranges_in(profiles, ranged)
+                    part.note_ranges(ranged, own)
+                return profiles, rows
 
         def pieces() -> Iterator[tuple[str, Profile]]:
-            for profiles, rows in self.map_parts(survey):
+            for profiles, rows in self.map_parts(of_part):
                 if sampler and rows:
                     sampler.add_part(rows._replace(total=rows.total * stored // sampled_bytes))
                 yield from profiles.items()
@@ -393,14 +439,24 @@ class Dataset(Source):
 
         return sum(self.map_parts(count, quick=True))
 
+    def map_files(
+        self, work: Callable[[TableFile], Result], numbers: Sequence[int]
+    ) -> list[Result]:
+        """Sample some files, by their places in the listing. One that is open is not read again."""
+        places = [(part, at) for part, _ in self._inspected for at in range(len(part.entries))]
+
+        def work_on(number: int) -> Result:
+            part, at = places[number]
+            with part.opened_file(at, self.job.part(len(numbers))) as table:
+                return work(table)
+
+        return list(self.job.map(work_on, numbers))
+
     def ranges_by_file(self, names: Sequence[str]) -> Floats:
         """As for a `TableFile`, in the order of the listing."""
-
-        def ranges(part: DatasetPart, job: Job) -> Floats:
-            with part.opened(job, whole=False) as table, np.errstate(invalid="ignore"):
-                return table.ranges_by_file(names)
-
-        return np.concatenate(list(self.map_parts(ranges, quick=True)))
+        parts, job = [part for part, _ in self._inspected], self.job.part(self.job.threads)
+        each = map if all(part.knows_ranges(names) for part in parts) else self.job.map
+        return np.concatenate(list(each(lambda part: part.ranges(names, job), parts)))
 
     def hints(self) -> list[Hint]:
         unread = [entry.name for entry, _ in self.listing.others if entry.size]

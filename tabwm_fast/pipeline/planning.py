@@ -16,7 +16,7 @@ from tabwm_fast.schemes.plan import Plan, marked_tables, refusal_reason, table_p
 _GROWTH, _LEAST_ROWS = 4, 200
 
 
-def _of_uneven_files(tables: Mapping[str, Source], plan: Plan) -> Iterator[str]:
+def uneven_files_in(tables: Mapping[str, Source], plan: Plan) -> Iterator[str]:
     for name, own in marked_tables(plan).items():
         if isinstance(table := tables.get(name), Dataset):
             with naming_table(name):
@@ -41,7 +41,7 @@ def fit_tables(tables: Mapping[str, Source], options: PlanOptions, for_marking: 
                 " several, add --tables (tables=True)"
             )
     if not refusal_reason(plan):
-        warnings += _of_uneven_files(tables, plan)
+        warnings += uneven_files_in(tables, plan)
     return replace(plan, warnings=(*plan.warnings, *warnings)) if warnings else plan
 
 
@@ -101,4 +101,3 @@ def saved_plan_warnings(tables: Mapping[str, FileOrDataset], plan: Plan) -> Iter
             source = readable(table) if own.copied else table
             changes = *new_column_warnings(source, own), *_of_growth(source, own)
         yield from (in_table(name, text) for text in changes)
-    yield from _of_uneven_files(tables, plan)

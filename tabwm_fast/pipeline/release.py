@@ -49,7 +49,13 @@ from tabwm_fast.pipeline.ledger.writing import (
     require_writable_kind,
 )
 from tabwm_fast.pipeline.listing import sha256_of_files
-from tabwm_fast.pipeline.planning import fit_tables, is_export, plan_for_file, saved_plan_warnings
+from tabwm_fast.pipeline.planning import (
+    fit_tables,
+    is_export,
+    plan_for_file,
+    saved_plan_warnings,
+    uneven_files_in,
+)
 from tabwm_fast.pipeline.writing import (
     SUCCESS,
     Copy,
@@ -249,15 +255,20 @@ class _Run:
         else:
             refuse_warnings(warnings, _HOW_TO_ACCEPT if self._plan.warnings else "")
 
+    @cached_property
+    def _of_uneven_files(self) -> list[str]:
+        """Asked for only after marking, which notes what the check needs. A new plan has them."""
+        return list(uneven_files_in(self._tables, self._plan)) if self._is_saved else []
+
     def _warnings_of(self, copy: Copy, totals: Totals) -> list[str]:
-        warnings = [*totals.all_warnings(self._plan), *self._warnings]
+        warnings = [*totals.all_warnings(self._plan), *self._warnings, *self._of_uneven_files]
         for name, monitor in self._monitors.items():
             warnings += (in_table(name, text) for text in monitor.warnings())
         return warnings + (self._ledger.warnings_for(copy) if self._ledger else [])
 
     def _approve(self, copy: Copy, totals: Totals) -> None:
         totals.require_a_mark(self._plan)
-        self._require_no_warning(self._warnings_of(copy, totals) if self._options.strict else ())
+        self._require_no_warning(self._warnings_of(copy, totals))
 
     def _on_finish(self, copy: Copy, totals: Totals) -> None:
         if self._ledger:
@@ -329,7 +340,7 @@ def write_copies(
     with open_path(source, job, with_text_tables(csv), bool(copies[0].recipient)) as opened:
         run = _Run(source, opened, copies, key, given, options, progress)
         run.write()
-    reports = [run.report(copy, started) for copy in copies]
+        reports = [run.report(copy, started) for copy in copies]
     log_warnings(dict.fromkeys(text for report in reports for text in report.warnings))
     return reports
 

@@ -1,9 +1,10 @@
 """Find the files of a dataset that its one plan does not suit, as if they were other tables.
 
-A sample of a file is marked with a throwaway key. In a large dataset, the ranges of the files'
-values say which few are worth that.
+A sample of a file is marked with a throwaway key. In a large dataset, the files' names and
+the ranges of their values say which few are worth that.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,15 +18,16 @@ from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.arrow.first_rows import FirstRows
 from tabwm_fast.errors import PlanMismatchError, listed
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.opening import open_file
 from tabwm_fast.model.column_stats import describe
 from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.key import KEY_BYTES, Key
 from tabwm_fast.model.sampling import Profile, spaced_indices
 from tabwm_fast.pipeline.dataset import Dataset
+from tabwm_fast.pipeline.listing import pattern_of
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, mark_batch
-from tabwm_fast.schemes.plan import Plan, outlook_of
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of
+from tabwm_fast.storage.folders import FileEntry
 from tabwm_kernels.arrays import Array, Floats
 
 _MOST_FILES, _MOST_COLUMNS, _SAMPLE = 32, 32, 1024
@@ -33,7 +35,7 @@ _MOST_FILES, _MOST_COLUMNS, _SAMPLE = 32, 32, 1024
 _LEAST_CELLS = 30
 # How many times too large a move must be, and how small a share of the expected marks.
 _FAR, _NEXT_TO_NONE = 10, 0.05
-_MOST_ROWS = 1 << 16
+_MOST_ROWS, _FEW_FILES, _FEW_BYTES = 1 << 16, 8, 8 << 20
 
 
 class _FileFaults(NamedTuple):
@@ -42,16 +44,29 @@ class _FileFaults(NamedTuple):
     overmoved: Mapping[str, tuple[float, float]] = {}
 
 
+def _checked(plan: Plan) -> list[PlannedColumn]:
+    some = (plan.columns[at] for at in spaced_indices(len(plan.columns), _MOST_COLUMNS).tolist())
+    return [column for column in some if not (column.pairs or column.holds_times)]
+
+
+def checked_columns(plan: Plan) -> list[str]:
+    """The columns whose range in each file is needed."""
+    return [column.name for column in _checked(plan)]
+
+
+def _kind_of_name(entry: FileEntry) -> tuple[str, str]:
+    """It is the same for the numbered parts, and the partitions, of one table."""
+    top, slash, _ = entry.name.partition("/")
+    return pattern_of(top.partition("=")[0] if slash else ""), pattern_of(entry.name)
+
+
 class _FileCheck:
     def __init__(self, dataset: Dataset, plan: Plan) -> None:
         self._dataset, self._by_rows = dataset, scheme_of(plan).works_on_rows
-        if not self._by_rows:
-            some = spaced_indices(len(plan.columns), _MOST_COLUMNS).tolist()
-            plan = replace(plan, columns=tuple(plan.columns[at] for at in some))
-        self._plan, self._keyed = plan, keyed_plan(Key(bytes(KEY_BYTES)), plan, None)
-        self._expected = scheme_of(plan).expected_marks(plan)
-        self._numbers = [c for c in plan.columns if not (c.pairs or c.holds_times)]
-        self._names = [column.name for column in self._numbers]
+        self._numbers, self._names = _checked(plan), checked_columns(plan)
+        self._plan = plan if self._by_rows else replace(plan, columns=tuple(self._numbers))
+        self._keyed = keyed_plan(Key(bytes(KEY_BYTES)), self._plan, None)
+        self._expected = scheme_of(plan).expected_marks(self._plan)
 
     def _marked(self, sample: pa.RecordBatch) -> tuple[pa.RecordBatch, bool]:
         """The sample with a mark; and whether it took next to none."""
@@ -73,7 +88,8 @@ class _FileCheck:
         marked, is_unmarked = self._marked(batch_of(self._names, list(map(from_numpy, before))))
         overmoved = {}
         for planned, old, new in zip(self._numbers, before, marked.columns, strict=True):
-            move = np.nanmax(np.abs(floats_of(new) - old), initial=0)
+            finite = np.isfinite(old)
+            move = np.abs(floats_of(new)[finite] - old[finite]).max(initial=0)
             stats = describe(profiles[planned.name].sample) if move else None
             if stats and len(stats.body) >= _LEAST_CELLS and stats.scale:
                 # The user may have set a wider or a narrower budget than the default.
@@ -95,19 +111,16 @@ class _FileCheck:
         except PlanMismatchError:  # Marking will say so, and more clearly.
             return _FileFaults()
 
-    def faults(self, number: int) -> _FileFaults:
-        dataset = self._dataset
-        location, job = dataset.listing.tables[number].location, dataset.job.part(_MOST_FILES)
-        with open_file(location, job, dataset.csv) as table, np.errstate(all="ignore"):
-            if self._by_rows:
-                return self._of_rows(table)
-            names = table.holding_numbers(self._names)
-            rows = 0 if names else table.count_rows()
-            found = self._of_values(table.quick_sample(lambda _: names, _SAMPLE), rows)
-            # A quick sample of sorted rows shows only a part of their spread.
-            if names and (found.is_unmarked or found.overmoved):
-                return self._of_values(table.profile(names, _SAMPLE, whole=True), rows)
-            return found
+    def faults(self, table: TableFile) -> _FileFaults:
+        if self._by_rows:
+            return self._of_rows(table)
+        names = table.holding_numbers(self._names)
+        rows = 0 if names else table.count_rows()
+        found = self._of_values(table.quick_sample(lambda _: names, _SAMPLE), rows)
+        # A quick sample of sorted rows shows only a part of their spread.
+        if names and (found.is_unmarked or found.overmoved):
+            return self._of_values(table.profile(names, _SAMPLE, whole=True), rows)
+        return found
 
     @cached_property
     def _ranges(self) -> Floats:
@@ -121,14 +134,18 @@ class _FileCheck:
         return bool(0 <= np.nanmin(gaps, initial=np.inf) <= high - low)
 
     def suspects(self) -> Sequence[int]:
-        """The files to examine: all, or the largest of those whose ranges look odd."""
-        sizes = np.array([entry.size for entry in self._dataset.listing.tables])
-        if len(sizes) <= _MOST_FILES:
-            return range(len(sizes))
+        """The files to examine: all of a few small ones; or those with odd ranges or names."""
+        files = self._dataset.listing.tables
+        sizes = np.array([entry.size for entry in files])
+        is_small = len(files) <= _FEW_FILES and sizes.sum() <= _FEW_BYTES
+        # Ranges say nothing of anchors.
+        if is_small or (self._by_rows and len(files) <= _MOST_FILES):
+            return range(len(files))
         lows, highs = self._ranges[..., 0], self._ranges[..., 1]
         scales, floors = np.array([(c.scale, c.floor) for c in self._numbers]).reshape(-1, 2).T
         is_usual: Array = (highs - lows >= 2 * scales) & (np.maximum(highs, -lows) > 2 * floors)
-        odd = np.flatnonzero(~is_usual.all(axis=1))
+        uses = Counter(kinds := list(map(_kind_of_name, files)))
+        odd = np.flatnonzero(~is_usual.all(axis=1) | np.array([uses[k] == 1 for k in kinds]))
         return sorted(odd[np.argsort(-sizes[odd], kind="stable")[:_MOST_FILES]].tolist())
 
 
@@ -140,7 +157,7 @@ def uneven_file_warnings(dataset: Dataset, plan: Plan) -> Iterator[str]:
     check = _FileCheck(dataset, plan)
     with np.errstate(all="ignore"):
         suspects = check.suspects()
-        faults = dict(zip(suspects, dataset.job.map(check.faults, suspects), strict=True))
+        faults = dict(zip(suspects, dataset.map_files(check.faults, suspects), strict=True))
         overmoved = [
             (files[number], name)
             for number, own in faults.items()

@@ -38,6 +38,7 @@ from tabwm_fast.pipeline.guards import (
     refuse_overlap,
 )
 from tabwm_fast.pipeline.listing import FileKind, Listing, is_bookkeeping
+from tabwm_fast.pipeline.uneven_files import checked_columns
 from tabwm_fast.schemes.base import KeyedPlan
 from tabwm_fast.schemes.drift import DriftMonitor
 from tabwm_fast.schemes.report import Totals
@@ -301,7 +302,7 @@ class OutputDirectory:
         self.remove(self.made - self._present)
         if self.folder is not self.copy.target:
             shutil.rmtree(self.folder.path, ignore_errors=True)
-        elif self._is_new:
+        elif self._is_new and self._options.strict:
             for path, _, _ in os.walk(self.folder.path, topdown=False):
                 with suppress(OSError):  # It holds someone else's file.
                     os.rmdir(path)
@@ -413,8 +414,13 @@ class _TablePass(NamedTuple):
             return list(zip(due, _write_file(fill, firsts, alone=False), strict=True))
         with part.opened(job, whole=True) as table:
             if names[1:]:  # Each copy of these is held in memory, so they are made in turn.
-                return [(d, _mark_joined(table, own)) for d, own in zip(due, outputs, strict=True)]
-            return list(zip(due, _mark_member(table, names[0], firsts), strict=True))
+                each = [_mark_joined(table, own) for own in outputs]
+            else:
+                each = _mark_member(table, names[0], firsts)
+            # For the check of uneven files. They cost next to nothing while the part is open.
+            if not part.knows_ranges(ranged := checked_columns(due[0].keyed[self.name].plan)):
+                part.note_ranges(ranged, table.ranges_by_file(ranged))
+        return list(zip(due, each, strict=True))
 
     def run_here(self, directories: Sequence[OutputDirectory]) -> Iterator[DirectoryTotals]:
         work, is_quiet = partial(self._of_part, directories), self.action is not Action.WRITE

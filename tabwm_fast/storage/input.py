@@ -343,7 +343,7 @@ class FileTail(NamedTuple):
 
 class JoinedFiles(RangeReader):
     def __init__(self, files: Sequence[FileTail]) -> None:
-        self._files = files
+        self.files = files
         self.bounds = np.cumsum([0, *(file.size for file in files)])
         self.size = int(self.bounds[-1])
         self._whole: Bytes | None = None
@@ -351,7 +351,7 @@ class JoinedFiles(RangeReader):
     @contextmanager
     def loaded(self, whole: bool) -> Iterator[None]:
         """With `whole`, each file is read now, with one opening."""
-        is_at_hand = all(len(file.tail) == file.size for file in self._files)
+        is_at_hand = all(len(file.tail) == file.size for file in self.files)
         self._whole = self.read(0, self.size) if whole or is_at_hand else None
         try:
             yield
@@ -374,8 +374,8 @@ class JoinedFiles(RangeReader):
         number = int(self.bounds.searchsorted(start, "right")) - 1
         start -= int(self.bounds[number])
         while len(out):
-            length = self._files[number].size - start
-            self._files[number].read_into(start, out[:length])
+            length = self.files[number].size - start
+            self.files[number].read_into(start, out[:length])
             number, start, out = number + 1, 0, out[length:]
 
     def check_unchanged(self) -> None:

@@ -131,7 +131,8 @@ class ChunkStatistics:
         ranges = np.full((footer.file_count, len(names), 2), np.nan)
         for side, (by_group, pick, neutral) in enumerate(self._bounds_by_group()):
             bounds = np.full((footer.file_count, len(present)), neutral)
-            pick.at(bounds, files, by_group[:, [numbers[names[at]] for at in present]])
+            with np.errstate(invalid="ignore"):  # NaN stands for a bound that is not stated.
+                pick.at(bounds, files, by_group[:, [numbers[names[at]] for at in present]])
             ranges[:, present, side] = bounds
         return ranges
 

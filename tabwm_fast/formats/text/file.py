@@ -27,6 +27,7 @@ from tabwm_fast.model.sampling import (
     RowSampler,
     is_too_sparse,
     profile_cells,
+    ranges_in,
     scaled_to,
     spaced_indices,
 )
@@ -66,6 +67,8 @@ class CsvFile(BatchSource, TableFile):
             for field in self._fields
         ]
         self._parser = RowParser(self._dialect)
+        # The range of each column in the first block that was marked.
+        self._marked_ranges: dict[str, Profile] = {}
 
     def require_unambiguous(self) -> None:
         if self._dialect.ambiguity:
@@ -246,11 +249,22 @@ class CsvFile(BatchSource, TableFile):
         hints.append(Hint(self.how_it_was_read(header, marks, texts)))
         return hints + list(map(Hint, self._parser.unread_warnings(range(len(self._fields)))))
 
+    def _note_ranges(self, positions: list[int], columns: Floats) -> None:
+        lows, highs = (pick.reduce(columns, axis=1).tolist() for pick in (np.fmin, np.fmax))
+        for position, low, high in zip(positions, lows, highs, strict=True):
+            self._marked_ranges[self._fields[position].name] = Profile(np.empty(0), 0, 0, low, high)
+
+    def ranges_by_file(self, names: Sequence[str]) -> Floats:
+        known = self._marked_ranges
+        return ranges_in(known, names) if known else super().ranges_by_file(names)
+
     def _cell_editor(self, block: RecordBlock, first: BatchMarker) -> BlockEditor:
         positions, rows = sorted(first.cell_rules() or ()), self._parser.rows(block)
         if not (positions and len(rows)):
             return lambda _: (block.cells.data, Totals(rows=len(rows)))
         marks, numbers = self._parser.marks(positions), self._parser.numbers(block, positions, rows)
+        if not block.before:
+            self._note_ranges(positions, numbers[1].values.reshape(len(positions), -1))
 
         def edit(marker: BatchMarker) -> tuple[Bytes, Totals]:
             new, done = duplicate(numbers[1].values.view(np.uint8)), Totals(rows=len(rows))

@@ -29,7 +29,7 @@ from tabwm_fast.schemes.plan import (
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names, selection_text
 
-_MOST_TOTALS = 6
+_MOST_TOTALS, _FEW_ROWS = 6, 100
 
 
 def _names(columns: Sequence[TableColumn], most: int = 8) -> str:
@@ -46,7 +46,7 @@ def _as_copied(plan: Plan, reason: str, rows: int | None = None) -> Plan:
         DEFAULT_SCHEME,
         (),
         skipped,
-        advice=plan.advice or plan.stronger,
+        advice=plan.stronger if plan.advice is None else plan.advice,
         version=VERSION,
         outlook="likely",
         copied=CopiedTable(reason, rows),
@@ -56,10 +56,10 @@ def _as_copied(plan: Plan, reason: str, rows: int | None = None) -> Plan:
 def _why_unmarked(plan: Plan, rows: int) -> str:
     if plan.skipped and not rows:
         return "it has no rows"
-    if outlook_of(plan) == "hopeless":
-        return "it is too small to give proof"
-    if all(cause_of(column).code == "not numeric" for column in plan.skipped):
+    if not plan.columns and all(cause_of(c).code == "not numeric" for c in plan.skipped):
         return "it has no numbers to mark"
+    if outlook_of(plan) == "hopeless" or (plan.advice is None and rows < _FEW_ROWS):
+        return "it is too small to give proof"
     return "none of its columns is marked by default"
 
 
@@ -225,34 +225,36 @@ class ExportPlanner:
                 f" since {_names([column for column in columns if column in marked])} was named"
             )
 
-    def _for_the_export(self, table: str, advice: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        """A table's advice as options for the whole export, unless those would harm another."""
+    def _harm_of(self, table: str, options: PlanOptions) -> str | None:
+        """Why these options for one table must not be proposed, if they must not."""
+        if options.drop_rows and (referrers := self._links.referrers[table]):
+            return f"dropping rows would mark it, but rows of {listed(referrers, 3)} refer to them"
+        by_rows = scheme_of(options).works_on_rows
+        others = (own for name, own in self._selection.options.items() if name != table)
+        has_others = any(scheme_of(own).works_on_rows for own in others)
+        if by_rows and has_others and options.drop_rows != self._given.drop_rows:
+            way = "with" if options.drop_rows else "without"
+            return f"--scheme rows would mark it {way} --drop-rows, unlike the other tables"
+        index = NameIndex(self._sources[table].columns)
+        chosen, excluded = (split_names(n, index) for n in (options.columns, options.exclude))
+        marks_held = any(n in chosen if chosen else n not in excluded for n in self._held[table])
+        return "marking those would break a join" if marks_held and not options.drop_rows else None
+
+    def _with_advice_for_the_export(self, table: str, plan: Plan) -> Plan:
+        """A table's advice is in options for it alone, and takes no account of the others."""
+        advice = plan.stronger if plan.advice is None else plan.advice
+        bare = replace(plan, advice=None, stronger=None, other_scheme=None)
         if advice is None:
-            return None
-        options, index = (
-            PlanOptions(**arguments_of(advice)),
-            NameIndex(self._sources[table].columns),
-        )
-        others = [plan for name, plan in self._plans.items() if name != table]
-        if options.drop_rows:
-            changes_cells = any(plan.row_rules and not _drops_rows(plan) for plan in others)
-            is_default = scheme_of(self._selection.options[table]).works_on_rows
-            if (
-                self._links.referrers[table]
-                or changes_cells
-                or (is_default and not self._given.drop_rows)
-            ):
-                return None
-        elif scheme_of(options).works_on_rows and self._given.drop_rows:
-            return None
-        else:
-            chosen, excluded = (split_names(n, index) for n in (options.columns, options.exclude))
-            if any(n in chosen if chosen else n not in excluded for n in self._held[table]):
-                return None
+            return bare
+        options = PlanOptions(**arguments_of(advice))
+        if harm := self._harm_of(table, options):
+            copied = plan.copied and replace(plan.copied, reason=f"{plan.copied.reason}; {harm}")
+            return replace(bare, copied=copied)
         if options.one_step and not self._given.one_step:  # That would apply to every table.
             shifts = {c.name: c.max_move for c in self._fitted(table, options).columns}
             options = options._replace(one_step=False, max_shift=shifts)
-        return self._selection.words_with(table, options)
+        words = self._selection.words_with(table, options)
+        return replace(bare, stronger=words) if plan.advice is None else replace(bare, advice=words)
 
     def _warning_of_totals(self) -> Iterator[str]:
         marked = set(self._marked_columns())
@@ -289,9 +291,7 @@ class ExportPlanner:
     def plan(self) -> Plan:
         self._protect_referenced_rows()
         self._keep_joins()
-        for table, own in list(self._plans.items()):
-            advice, stronger = (self._for_the_export(table, a) for a in (own.advice, own.stronger))
-            self._plans[table] = replace(own, advice=advice, stronger=stronger, other_scheme=None)
+        self._plans = {t: self._with_advice_for_the_export(t, p) for t, p in self._plans.items()}
         given, plans = self._given.scheme, self._plans
         scheme = given.get(OTHER_TABLES, DEFAULT_SCHEME) if isinstance(given, Mapping) else given
         warnings = tuple(self._all_warnings())

@@ -164,6 +164,7 @@ class ExportSelection:
             anchors += map(in_full, split_groups(own.anchors, index))
             together += map(in_full, split_groups(own.together, index))
             shifts |= {qualified(name, c): amount for c, amount in (own.max_shift or {}).items()}
+        by_rows = [own for own in tables.values() if scheme_named(own.scheme).works_on_rows]
         merged = self._given._replace(
             columns=columns,
             exclude=exclude,
@@ -172,9 +173,7 @@ class ExportSelection:
             together=together,
             anchors=anchors,
             one_step=any(own.one_step for own in tables.values()),
-            rate=max(own.rate for own in tables.values()),
-            drop_rows=any(own.drop_rows for own in tables.values()),
+            rate=max((own.rate for own in by_rows), default=DEFAULT_RATE),
+            drop_rows=any(own.drop_rows for own in by_rows),
         )
-        if not any(scheme_named(own.scheme).works_on_rows for own in tables.values()):
-            merged = merged._replace(rate=DEFAULT_RATE)
         return tuple(words_of(merged._asdict()))
