@@ -101,3 +101,16 @@ def test_a_line_of_the_released_ledger_has_no_hash_of_the_key_and_check_says_so(
     assert verdict["ok"]
     assert "no hash of the recipient's key" in verdict["not_confirmed"][-1]
     assert not [sentence for sentence in verdict["confirmed"] if "recorded" in sentence]
+
+
+def test_an_exports_plan_gives_the_same_files_and_its_ledger_traces_each_table(here):
+    key, plan = tw.Key.load(GOLDEN / "v1.key"), tw.Plan.load(GOLDEN / "v3-export.json")
+    assert pickle.loads((GOLDEN / "v3-pickles" / "plan-export.pickle").read_bytes()) == plan
+    plan.save("plan.json")
+    assert (here / "plan.json").read_bytes() == (GOLDEN / "v3-export.json").read_bytes()
+    tw.release(GOLDEN / "v3-export-original", "out", key, ["acme"], plan)
+    assert files_in("out") == files_in(GOLDEN / "v3-export")
+    for name in ("customers", "events", "lines", "orders", "products"):
+        leak = GOLDEN / "v3-export" / f"{name}.csv"
+        (accused,) = tw.trace(leak, key, ledger=GOLDEN / "v3-export-ledger")
+        assert (accused.recipient, accused.columns[0].table) == ("acme", name)

@@ -154,8 +154,10 @@ class DatasetPart:
             with explain_read_errors(location, table.stream):
                 yield table
 
-    def opened_file(self, number: int, job: Job) -> AbstractContextManager[TableFile]:
-        """One of its files, to be sampled."""
+    def opened_file(
+        self, number: int, job: Job, by_rows: bool
+    ) -> AbstractContextManager[TableFile]:
+        """One of its files, to sample its numbers, or else its rows."""
         alone = self if len(self.entries) == 1 else DatasetPart([self.entries[number]], self._cache)
         return alone.opened(job, whole=False)
 
@@ -183,8 +185,16 @@ class _JoinedPart(DatasetPart):
         with files.loaded(whole):
             yield table
 
+    def opened_file(
+        self, number: int, job: Job, by_rows: bool
+    ) -> AbstractContextManager[TableFile]:
+        # Rows come through pyarrow, which reads only real files.
+        return (
+            super().opened_file(number, job, by_rows) if by_rows else self._from_memory(number, job)
+        )
+
     @contextmanager
-    def opened_file(self, number: int, job: Job) -> Iterator[TableFile]:
+    def _from_memory(self, number: int, job: Job) -> Iterator[TableFile]:
         location = self.entries[number].location
         with explain_errors(f"cannot read {location.shown}"):
             tail = (
@@ -440,14 +450,14 @@ class Dataset(Source):
         return sum(self.map_parts(count, quick=True))
 
     def map_files(
-        self, work: Callable[[TableFile], Result], numbers: Sequence[int]
+        self, work: Callable[[TableFile], Result], numbers: Sequence[int], by_rows: bool
     ) -> list[Result]:
         """Sample some files, by their places in the listing. One that is open is not read again."""
         places = [(part, at) for part, _ in self._inspected for at in range(len(part.entries))]
 
         def work_on(number: int) -> Result:
             part, at = places[number]
-            with part.opened_file(at, self.job.part(len(numbers))) as table:
+            with part.opened_file(at, self.job.part(len(numbers)), by_rows) as table:
                 return work(table)
 
         return list(self.job.map(work_on, numbers))

@@ -72,10 +72,16 @@ class Classification(NamedTuple):
         return self.kind == FileKind.UNCERTAIN or self.is_opaque
 
 
-def pattern_of(name: str) -> str:
+def _pattern_of(name: str) -> str:
     """A file's stem with its numbers and hashes replaced by #, as in part-#."""
     stem = posixpath.basename(name).split(".")[0]
     return re.sub(r"[0-9a-f]*\d[0-9a-f]*", "#", stem)
+
+
+def kind_of_name(entry: FileEntry) -> tuple[str, str]:
+    """It is the same for the numbered parts, and for the partitions, of one table."""
+    top, slash, _ = entry.name.partition("/")
+    return _pattern_of(top.partition("=")[0]) if slash else "", _pattern_of(entry.name)
 
 
 def _is_manifest(entry: FileEntry, text: str, siblings: Siblings) -> bool:
@@ -84,7 +90,7 @@ def _is_manifest(entry: FileEntry, text: str, siblings: Siblings) -> bool:
     for path in {path for pattern in _PATHS for path in pattern.findall(text)}:
         path = unquote(path).replace("\\", "/")
         named = siblings.get(posixpath.basename(path), [])
-        if not named or pattern_of(path) == pattern_of(entry.name):
+        if not named or _pattern_of(path) == _pattern_of(entry.name):
             continue
         meant = {posixpath.normpath(posixpath.join(base, path)) for base in ("", folder)}
         if meant.isdisjoint(each.name for each in named) and not re.search(r"\s.*/", path):
@@ -188,7 +194,7 @@ def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> l
     each = map if not entries or entries[0].location.is_local else job.map
     classifications = list(each(lambda entry: _classify(entry, job, csv, siblings), entries))
     if any(classified.among_parts for classified in classifications):
-        pairs = list(zip((pattern_of(e.name) for e in entries), classifications, strict=True))
+        pairs = list(zip((_pattern_of(e.name) for e in entries), classifications, strict=True))
         of_tables = {pattern for pattern, found in pairs if found.kind == FileKind.TABLE}
         for at, (pattern, found) in enumerate(pairs):
             if found.among_parts and "#" in pattern and pattern in of_tables:

@@ -23,11 +23,10 @@ from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.key import KEY_BYTES, Key
 from tabwm_fast.model.sampling import Profile, spaced_indices
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.listing import pattern_of
+from tabwm_fast.pipeline.listing import kind_of_name
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, outlook_of
-from tabwm_fast.storage.folders import FileEntry
 from tabwm_kernels.arrays import Array, Floats
 
 _MOST_FILES, _MOST_COLUMNS, _SAMPLE = 32, 32, 1024
@@ -54,17 +53,11 @@ def checked_columns(plan: Plan) -> list[str]:
     return [column.name for column in _checked(plan)]
 
 
-def _kind_of_name(entry: FileEntry) -> tuple[str, str]:
-    """It is the same for the numbered parts, and the partitions, of one table."""
-    top, slash, _ = entry.name.partition("/")
-    return pattern_of(top.partition("=")[0] if slash else ""), pattern_of(entry.name)
-
-
 class _FileCheck:
     def __init__(self, dataset: Dataset, plan: Plan) -> None:
-        self._dataset, self._by_rows = dataset, scheme_of(plan).works_on_rows
+        self._dataset, self.by_rows = dataset, scheme_of(plan).works_on_rows
         self._numbers, self._names = _checked(plan), checked_columns(plan)
-        self._plan = plan if self._by_rows else replace(plan, columns=tuple(self._numbers))
+        self._plan = plan if self.by_rows else replace(plan, columns=tuple(self._numbers))
         self._keyed = keyed_plan(Key(bytes(KEY_BYTES)), self._plan, None)
         self._expected = scheme_of(plan).expected_marks(self._plan)
 
@@ -112,7 +105,7 @@ class _FileCheck:
             return _FileFaults()
 
     def faults(self, table: TableFile) -> _FileFaults:
-        if self._by_rows:
+        if self.by_rows:
             return self._of_rows(table)
         names = table.holding_numbers(self._names)
         rows = 0 if names else table.count_rows()
@@ -139,12 +132,12 @@ class _FileCheck:
         sizes = np.array([entry.size for entry in files])
         is_small = len(files) <= _FEW_FILES and sizes.sum() <= _FEW_BYTES
         # Ranges say nothing of anchors.
-        if is_small or (self._by_rows and len(files) <= _MOST_FILES):
+        if is_small or (self.by_rows and len(files) <= _MOST_FILES):
             return range(len(files))
         lows, highs = self._ranges[..., 0], self._ranges[..., 1]
         scales, floors = np.array([(c.scale, c.floor) for c in self._numbers]).reshape(-1, 2).T
         is_usual: Array = (highs - lows >= 2 * scales) & (np.maximum(highs, -lows) > 2 * floors)
-        uses = Counter(kinds := list(map(_kind_of_name, files)))
+        uses = Counter(kinds := list(map(kind_of_name, files)))
         odd = np.flatnonzero(~is_usual.all(axis=1) | np.array([uses[k] == 1 for k in kinds]))
         return sorted(odd[np.argsort(-sizes[odd], kind="stable")[:_MOST_FILES]].tolist())
 
@@ -157,7 +150,8 @@ def uneven_file_warnings(dataset: Dataset, plan: Plan) -> Iterator[str]:
     check = _FileCheck(dataset, plan)
     with np.errstate(all="ignore"):
         suspects = check.suspects()
-        faults = dict(zip(suspects, dataset.map_files(check.faults, suspects), strict=True))
+        found = dataset.map_files(check.faults, suspects, check.by_rows)
+        faults = dict(zip(suspects, found, strict=True))
         overmoved = [
             (files[number], name)
             for number, own in faults.items()

@@ -35,7 +35,7 @@ from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT, Job, Progress
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.export import files_of_known_tables
+from tabwm_fast.pipeline.export import files_of_known_tables, files_without_numbers
 from tabwm_fast.pipeline.listing import (
     Classification,
     FileKind,
@@ -215,7 +215,11 @@ class _TableFinder:
             if not (classified.kind == FileKind.UNCERTAIN and self._add_if_container(entry, None))
         ]
         notes = [pair for pair in unread if self._is_note(*pair)]
-        tables = files_of_known_tables(listing.tables, () if name else self._tables)
+        with closing(Dataset(listing, self._job, self._csv)) as whole:
+            texts = dict.fromkeys(entry.name for entry in files_without_numbers(whole))
+        self._places.passed_over += texts
+        with_numbers = [entry for entry in listing.tables if entry.name not in texts]
+        tables = files_of_known_tables(with_numbers, () if name else self._tables)
         if not tables:
             self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
         for number, (table, files) in enumerate(tables.items()):

@@ -2,17 +2,40 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
+from tabwm_fast.model.column_stats import ColumnStats, describe
 from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import fold
+from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.export import known_table_in
 from tabwm_fast.schemes.base import ColumnEvidence, scheme_of
-from tabwm_fast.schemes.plan import Plan, marked_tables, split_bands, table_plans
+from tabwm_fast.schemes.plan import (
+    Plan,
+    PlannedColumn,
+    every_column,
+    marked_tables,
+    split_bands,
+    table_plans,
+)
 
 # Every table's columns are sought in each leak. With less evidence, a column was only tried.
 _CLEAR = -4.0
+# By how much one table must fit better than another: in its values, or in its share of columns.
+_SAMPLE, _VALUES_MARGIN, _COLUMNS_MARGIN = 1024, 0.35, 0.1
+
+
+def _unlikeness(planned: PlannedColumn, found: ColumnStats) -> float:
+    if not (planned.scale and found.scale):
+        return math.inf
+    apart = abs(found.centre - planned.centre) / planned.scale
+    return apart + abs(math.log(found.scale / planned.scale))
+
+
+def _nearest(tables: set[str], distance: Callable[[str], float], margin: float) -> set[str]:
+    least = min(map(distance, tables))
+    return {table for table in tables if distance(table) <= least + margin}
 
 
 class PlannedTables:
@@ -21,47 +44,51 @@ class PlannedTables:
     def __init__(self, exports: Iterable[Plan]) -> None:
         self.names: set[str] = set()
         self._by_mark: dict[str, set[str]] = defaultdict(set)
-        # For each folded name of a column: its tables, each with a width of its bins.
-        self._by_name: dict[str, set[tuple[str, float]]] = defaultdict(set)
+        # Both have folded names of columns.
+        self._by_name: dict[str, dict[tuple[str, float], PlannedColumn]] = defaultdict(dict)
+        self._columns: dict[str, set[str]] = {}
         for export in exports:
             self.names.update(table_plans(export))
             for table, plan in marked_tables(export).items():
                 self._add(table, plan)
 
     def _add(self, table: str, plan: Plan) -> None:
+        self._columns[table] = {fold(column.name) for column in every_column(plan)}
         if mark := scheme_of(plan).mark_id(plan):
             self._by_mark[mark].add(table)
             return
-        for column in plan.columns:
-            self._by_name[fold(column.name)].update((table, b.width) for b in split_bands(column))
+        for band in (band for column in plan.columns for band in split_bands(column)):
+            self._by_name[fold(band.name)][table, band.width] = band
 
-    def _tables_with(self, column: ColumnEvidence) -> set[str]:
-        """Those with its name: on its width, or else on that in another unit, or else on any."""
-        if column.mark_id:
-            return self._by_mark[column.mark_id]
-        own = self._by_name.get(fold(column.marked_as), set())
+    def _namesakes(self, column: ColumnEvidence) -> dict[str, PlannedColumn]:
+        """By table: those on its width, or else on that in another unit, or else on any."""
+        own = self._by_name.get(fold(column.marked_as), {}).items()
         width = column.width / abs(column.factor or 1)
         return (
-            {table for table, planned in own if math.isclose(planned, width)}
-            or {table for table, planned in own if is_change_of_unit(math.log10(width / planned))}
-            or {table for table, _ in own}
+            {table: c for (table, _), c in own if math.isclose(c.width, width)}
+            or {table: c for (table, _), c in own if is_change_of_unit(math.log10(width / c.width))}
+            or {table: c for (table, _), c in own}
         )
 
-    def _table_of(self, column: ColumnEvidence, place: str) -> str | None:
+    def _table_of(self, column: ColumnEvidence, place: str, leak: Source) -> str | None:
         """None where several tables have such a column, and nothing tells which it was."""
-        tables = self._tables_with(column)
+        planned = {} if column.mark_id else self._namesakes(column)
+        tables = self._by_mark[column.mark_id] if column.mark_id else set(planned)
         if (named := known_table_in(place.replace(": ", "/"), self.names)) in tables:
             return named
+        if len(planned) > 1 and not leak.one_pass and column.name in leak.testable():
+            stats = describe(leak.profile([column.name], _SAMPLE, False)[column.name].sample)
+            tables = _nearest(tables, lambda t: _unlikeness(planned[t], stats), _VALUES_MARGIN)
+        if len(tables) > 1:
+            present = {fold(each.name) for each in leak.columns}
+            lacking = {t: len(self._columns[t] - present) / len(self._columns[t]) for t in tables}
+            tables = _nearest(tables, lacking.__getitem__, _COLUMNS_MARGIN)
         return next(iter(tables)) if len(tables) == 1 else None
 
-    def columns(
-        self, findings: Sequence[tuple[str, Sequence[ColumnEvidence]]]
+    def labelled(
+        self, columns: Sequence[ColumnEvidence], place: str, leak: Source
     ) -> tuple[ColumnEvidence, ...]:
-        """From each place's evidence, the strongest first: the columns worth showing."""
-        shown: dict[tuple[str | None, str], ColumnEvidence] = {}
-        for place, columns in findings:
-            clear = [c for c in columns if c.log10_p <= _CLEAR or c.mark_id]
-            for column in clear or [c for c in columns if c.name == c.marked_as] or columns:
-                table = self._table_of(column, place)
-                shown.setdefault((table, column.name), replace(column, table=table))
-        return tuple(shown.values())
+        """The columns that are worth showing, each with its table."""
+        clear = [column for column in columns if column.log10_p <= _CLEAR or column.mark_id]
+        shown = clear or [column for column in columns if column.name == column.marked_as]
+        return tuple(replace(c, table=self._table_of(c, place, leak)) for c in shown or columns)

@@ -20,7 +20,6 @@ from tabwm_fast.model.tally import Hint
 from tabwm_fast.pipeline.ledger.lines import Release
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.planned_tables import PlannedTables
 
 _RESTORE_ANCHORS = (
     "rows are chosen by {}: if those values were renumbered or rewritten, restore them, with any"
@@ -37,6 +36,7 @@ _NO_ALL_CLEAR = {
 
 
 TESTS = ("exact", "chi2")
+Columns = tuple[ColumnEvidence, ...]
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,6 @@ class ResultCombiner:
         self._could_prove = self._from_sample = False
         # Whether every plan is of the rows scheme, which changes what a "not found" says.
         self.seeks_rows = False
-        self.tables = PlannedTables(())
         # With `quick`, for files: the bytes that have been read, and those in all.
         self.extent: tuple[int, int] | None = None
         # The key that was found last, the detector that found it, and what its p-value was charged.
@@ -240,6 +239,14 @@ class ResultCombiner:
             if (finding.place, finding.way) == (place, way):
                 yield from finding.evidence.columns
 
+    def relabel(self, place: str, change: Callable[[Columns], Columns]) -> None:
+        """Change the columns that are shown for each mark which was found at a place."""
+        for findings in self._findings.values():
+            for at, finding in enumerate(findings):
+                if finding.place == place:
+                    evidence = finding.evidence._replace(columns=change(finding.evidence.columns))
+                    findings[at] = finding._replace(evidence=evidence)
+
     @property
     def has_found(self) -> bool:
         return bool(self._findings)
@@ -265,10 +272,12 @@ class ResultCombiner:
 
     def _best_and_places(self, at: int) -> tuple[_Finding, tuple[str, ...]]:
         findings = sorted(self._findings[at], key=lambda finding: finding.log10_p)
-        best = findings[0]
-        if self.tables.names:
-            each = [(finding.place, finding.evidence.columns) for finding in findings]
-            best = best._replace(evidence=best.evidence._replace(columns=self.tables.columns(each)))
+        best, shown = findings[0], findings[0].evidence.columns
+        # Each table of an export has columns of its own.
+        more = {(c.table, c.name): c for each in findings[1:] for c in each.evidence.columns}
+        tables = {column.table for column in shown} | {None}
+        if added := tuple(column for column in more.values() if column.table not in tables):
+            best = best._replace(evidence=best.evidence._replace(columns=shown + added))
         return best, tuple(finding.place for finding in findings if finding.place)
 
     def detection(self, plans: Sequence[Plan], is_rescaled: bool, has_original: bool) -> Detection:

@@ -91,7 +91,7 @@ def run_search(
         )
     if options.plans_by_rows and results.test == "chi2":
         raise TabwmError("the chi2 test does not apply to a mark by rows; use the exact test")
-    results.tables = planned = PlannedTables(options.exports)
+    planned = PlannedTables(options.exports)
     reading = reading._replace(tables=planned.names)
     results.seeks_rows = 0 < options.plans_by_rows == len(options.plans)
     if options.plans_by_rows and options.is_extended:
@@ -126,6 +126,8 @@ def run_search(
                 recheck = None if table.is_pool else rechecks.get(table.names)
                 if not (recheck and recheck(name, source)):
                     _search_table(results, table, source, len(tables), options, original, places)
+                    if planned.names:
+                        results.relabel(name, partial(planned.labelled, place=name, leak=source))
                     # A part that bins fill may still hold another mark by rows.
                     may_skip = is_one_of_many and not options.plans_by_rows
                     rechecks[table.names] = (may_skip and results.recheck_in(name)) or recheck

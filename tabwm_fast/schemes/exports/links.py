@@ -17,7 +17,7 @@ from tabwm_kernels.arrays import Floats
 _PROBES, _FIRST_PROBES, _MOST_CANDIDATES = 8192, 1 << 24, 32
 _LEAST_RECURRING, _LEAST_SHARE, _SIGMAS = 5, 0.2, 5
 _MOST_AMOUNTS, _MOST_WEIGHTS, _JOINED_ROWS = 12, 3, 8192
-_LEAST_ROWS, _LEAST_LEVELS = 20, 8
+_LEAST_ROWS, _LEAST_LEVELS, _LEAST_EXACT, _HALF_A_CENT = 20, 8, 3, 0.0051
 
 
 def values_recur(own: DistinctValues, other: DistinctValues) -> bool:
@@ -51,11 +51,16 @@ def _adds_up(sums: Floats, totals: Floats) -> bool:
     """Exactly in some rows, since the other parts may not have been read; or nearly in most."""
     usable = np.isfinite(sums + totals) & (sums != 0) & (totals != 0)
     sums, totals = sums[usable], totals[usable]
-    errors = np.abs(sums - totals)
-    is_exact = errors <= np.minimum(0.0051, 1e-4 * np.abs(totals)) + 1e-9 * np.abs(totals)
-    if len(np.unique(totals[is_exact])) >= max(3, 0.05 * len(totals)):
+    sizes = np.abs(totals)
+    rounding = np.minimum(_HALF_A_CENT, 1e-4 * sizes) + 1e-9 * sizes
+
+    def exact(sums: Floats) -> int:
+        return len(np.unique(totals[np.abs(sums - totals) <= rounding]))
+
+    # The sums of other rows show how often that happens by chance.
+    if exact(sums) >= _LEAST_EXACT + len(totals) // 1000 + _SIGMAS * exact(np.roll(sums, 1)):
         return True
-    is_near = len(totals) >= _LEAST_ROWS and np.mean(errors <= 0.25 * np.abs(totals)) >= 0.8
+    is_near = len(totals) >= _LEAST_ROWS and np.mean(np.abs(sums - totals) <= sizes / 4) >= 0.8
     return bool(is_near and np.corrcoef(sums, totals)[0, 1] > 0.95)
 
 
