@@ -181,7 +181,7 @@ def fit(
     options = PlanOptions(columns, exclude, *for_bins, anchors, rate, drop_rows, tables)
     with open_source(source, threads, filesystem, csv) as opened, proposing_tables(opened, options):
         each = tables_in(opened) if is_export(options) else {"": opened}
-        plan = fit_tables(each, options, for_marking=False)
+        plan = fit_tables(opened, each, options, for_marking=False)
     log_info(f"planned {counted(len(plan.columns), 'column')}")
     log_warnings(plan.warnings)
     return plan

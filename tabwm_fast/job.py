@@ -54,6 +54,16 @@ class ProgressShare(Progress):
         self._whole.advance(self._left)
 
 
+class ProgressOfPart(Progress):
+    """One part's progress, in a pass whose whole size has been announced already."""
+
+    def __init__(self, whole: Progress) -> None:
+        self._whole = whole
+
+    def advance(self, done: int) -> None:
+        self._whole.advance(done)
+
+
 class PassProgress(Progress):
     """Several passes over the same bytes, shown as one that never starts again."""
 

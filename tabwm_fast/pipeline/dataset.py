@@ -24,7 +24,7 @@ from tabwm_fast.formats.opening import (
     suffix_of,
 )
 from tabwm_fast.formats.parquet.file import ParquetFile, joinable_runs, read_tail
-from tabwm_fast.job import SILENT, Job, MemoryBudget, ProgressShare, Result
+from tabwm_fast.job import SILENT, Job, MemoryBudget, ProgressOfPart, ProgressShare, Result
 from tabwm_fast.model.sampling import (
     Profile,
     RowSample,
@@ -281,7 +281,12 @@ class Dataset(Source):
 
     def subset(self, entries: list[FileEntry]) -> "Dataset":
         """Some of its files as a dataset, which is closed when this one is."""
-        return Dataset(self.listing._replace(tables=entries), self.job, self.csv, self._cache)
+        job = self.job.part(1, ProgressOfPart(self.job.progress))
+        return Dataset(self.listing._replace(tables=entries), job, self.csv, self._cache)
+
+    def announce_pass(self) -> None:
+        """Call it before a pass over its subsets, which only advance the progress bar."""
+        self.job.progress.expect(self._size)
 
     def map_parts(
         self, work: Callable[[DatasetPart, Job], Result], quick: bool = False

@@ -23,19 +23,22 @@ def uneven_files_in(tables: Mapping[str, Source], plan: Plan) -> Iterator[str]:
                 yield from (in_table(name, text) for text in uneven_file_warnings(table, own))
 
 
-def fit_tables(tables: Mapping[str, Source], options: PlanOptions, for_marking: bool) -> Plan:
+def fit_tables(
+    whole: Source, tables: Mapping[str, Source], options: PlanOptions, for_marking: bool
+) -> Plan:
     """Unless the options are for an export, the only table has an empty name."""
     warnings = []
-    if options.tables:
+    if options.tables and isinstance(whole, Dataset):
         from tabwm_fast.schemes.exports.planner import ExportPlanner
 
         sources = {name: readable(table) for name, table in tables.items()}
-        plan = ExportPlanner(sources, options, for_marking).plan()
+        whole.announce_pass()
+        plan = ExportPlanner(sources, options, for_marking, whole.job).plan()
     elif isinstance(options.scheme, Mapping):
         raise TabwmError("a scheme for one table of several needs --tables (tables=True)")
     else:
-        plan = scheme_of(options).fit(tables[""], options, for_marking=for_marking)
-        if has_unlike_tables(tables[""]):
+        plan = scheme_of(options).fit(whole, options, for_marking=for_marking)
+        if has_unlike_tables(whole):
             warnings.append(
                 "the files have few columns in common, yet are planned as one table; if they are"
                 " several, add --tables (tables=True)"

@@ -232,7 +232,9 @@ class _Run:
             self._writer.check_files(_keyed_tables(self._key, plan, {}))
 
     def _fitted(self, choices: PlanOptions) -> Plan:
-        plan = _repeatable(fit_tables(self._tables, choices, for_marking=True), self._key)
+        plan = _repeatable(
+            fit_tables(self._opened, self._tables, choices, for_marking=True), self._key
+        )
         self._check(plan)
         if self._opened.one_pass:
             self._monitors[""] = PipeMonitor()

@@ -463,7 +463,7 @@ class DatasetWriter:
         self, whole: Dataset, tables: Mapping[str, Dataset], source: Location, options: WriteOptions
     ) -> None:
         """`tables` divides the files of the `whole` folder."""
-        self._job, self._listing = whole.job, whole.listing
+        self._whole, self._listing = whole, whole.listing
         self._tables, self._options, self.files = tables, options, len(whole.listing.tables)
         below = options.ledger and path_below(options.ledger, self._listing.root)
         if below and self._listing.would_include(below) and not is_bookkeeping(below):
@@ -492,13 +492,15 @@ class DatasetWriter:
             for directory, totals in self._mark_all(directories, hooks).items():
                 directory.finish(totals)
                 if self._options.ledger and self._options.force and not all(locked):
-                    directory.check_unmixed(totals, Job(self._job.threads))
+                    directory.check_unmixed(totals, Job(self._whole.job.threads))
                 hooks.on_finish(directory.copy, totals)
 
     def _run(
         self, directories: list[OutputDirectory], action: Action
     ) -> Iterator[tuple[OutputDirectory, str, Totals]]:
         executor = self._options.executor
+        if action is Action.WRITE and "" not in self._tables:
+            self._whole.announce_pass()
         for name, table in self._tables.items():
             if not any(d.needs(action, e.name) for d in directories for e in table.listing.tables):
                 continue

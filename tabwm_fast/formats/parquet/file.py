@@ -279,7 +279,7 @@ class ParquetFile(TableFile):
         return self._statistics.ranges_by_file(names)
 
     def _batches(
-        self, names: Collection[str] | None, groups: Iterable[int] | None = None
+        self, names: Collection[str] | None, groups: Iterable[int] | None = None, most: int = 0
     ) -> Iterator[pa.RecordBatch]:
         footer, chosen, leaves = self._footer, None, list(range(self._footer.width))
         if names is not None:
@@ -289,7 +289,7 @@ class ParquetFile(TableFile):
         # A row of lists may hold thousands of cells.
         in_lists = int(footer.values[footer.chunks_of(leaves)].sum()) // (self.stated_rows or 1)
         width = max(1, in_lists, len(chosen or ()))
-        rows = max(_LEAST_ROWS, min(1 << 16, _BATCH_CELLS // width))
+        rows = max(_LEAST_ROWS, min(most or 1 << 16, 1 << 16, _BATCH_CELLS // width))
         for group in range(len(footer.group_rows)) if groups is None else groups:
             yield from self._reader.file.iter_batches(rows, [group], chosen, use_threads=False)
 
@@ -311,7 +311,7 @@ class ParquetFile(TableFile):
     def first_rows(
         self, names: Collection[str], verbatim: Collection[str], wanted: int = 0
     ) -> Iterator[pa.RecordBatch]:
-        return self._batches(names)
+        return self._batches(names, most=wanted)
 
     def _rows_of_groups(self, names: Collection[str], groups: Ints) -> Iterator[pa.RecordBatch]:
         """For a worker, which needs a reader of its own. Small groups are joined."""

@@ -16,7 +16,7 @@ from tabwm_kernels.arrays import Floats
 # The values of one column that are sought in another; and in all, for a first look at every pair.
 _PROBES, _FIRST_PROBES, _MOST_CANDIDATES = 8192, 1 << 24, 32
 _LEAST_RECURRING, _LEAST_SHARE, _SIGMAS = 5, 0.2, 5
-_MOST_AMOUNTS, _MOST_WEIGHTS, _JOINED_ROWS = 12, 3, 8192
+_MOST_AMOUNTS, _MOST_WEIGHTS = 12, 3
 _LEAST_ROWS, _LEAST_LEVELS, _LEAST_EXACT, _HALF_A_CENT = 20, 8, 3, 0.0051
 
 
@@ -80,8 +80,6 @@ class Links:
         count = int(np.clip(_FIRST_PROBES // max(len(self._columns), 1) ** 2, 8, 1024))
         probes = [np.resize(thinned(own.values, count), count) for own in self._distinct.values()]
         self._probes = np.array(probes).reshape(-1, count)
-        # Who refers to each table.
-        self.referrers: dict[str, list[str]] = defaultdict(list)
         self.totals: list[Total] = []
         self._joined: dict[TableColumn, set[TableColumn]] = defaultdict(set)
         self._recurring: dict[TableColumn, set[TableColumn]] = {}
@@ -100,13 +98,12 @@ class Links:
         return {name: sample.numbers[name] for name in names[:_MOST_AMOUNTS]}
 
     def _add(self, reference: Reference) -> None:
-        child, columns, parent, keys, parent_rows = reference
-        if child not in self.referrers[parent]:
-            self.referrers[parent].append(child)
+        child, columns, parent, keys, _ = reference
         for column, key in zip(columns, keys, strict=True):
             self._join((child, column), (parent, key))
-        # Whole groups of rows, so that their sums are complete.
-        rows = np.flatnonzero((parent_rows >= 0) & (parent_rows < _JOINED_ROWS))
+        if not (self._amounts(child) and self._amounts(parent)):
+            return
+        rows = np.flatnonzero((parent_rows := reference.parent_rows()) >= 0)
         joined, parts = parent_rows[rows], {n: v[rows] for n, v in self._amounts(child).items()}
         wholes = (name for name in self._samples[child].numbers if self._is_quantity(child, name))
         quantities = list(islice(wholes, _MOST_WEIGHTS))

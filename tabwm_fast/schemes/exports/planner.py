@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 
 from tabwm_fast.errors import TabwmError, in_table, listed, naming_table
+from tabwm_fast.job import Job
 from tabwm_fast.model.names import NameIndex, qualified, split_names
 from tabwm_fast.model.source import Source
 from tabwm_fast.schemes import DEFAULT_SCHEME
 from tabwm_fast.schemes.base import PlanOptions, TableToBind, scheme_of
 from tabwm_fast.schemes.exports.links import Links, Total
-from tabwm_fast.schemes.exports.samples import TableSample, rows_to_sample
+from tabwm_fast.schemes.exports.references import find_references
+from tabwm_fast.schemes.exports.samples import TableSample, cells_for_each
 from tabwm_fast.schemes.exports.selection import ExportSelection, TableColumn
 from tabwm_fast.schemes.identities import connected
 from tabwm_fast.schemes.option_words import OTHER_TABLES, arguments_of
@@ -29,7 +32,7 @@ from tabwm_fast.schemes.plan import (
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names, selection_text
 
-_MOST_TOTALS, _FEW_ROWS = 6, 100
+_MOST_TOTALS, _FEW_ROWS, _TABLES_AT_ONCE = 6, 100, 2
 
 
 def _names(columns: Sequence[TableColumn], most: int = 8) -> str:
@@ -73,18 +76,25 @@ def _described(total: Total) -> str:
 
 
 class ExportPlanner:
-    def __init__(self, sources: Mapping[str, Source], given: PlanOptions, for_marking: bool):
+    def __init__(
+        self, sources: Mapping[str, Source], given: PlanOptions, for_marking: bool, job: Job
+    ) -> None:
         self._sources, self._given, self._for_marking = sources, given, for_marking
         columns = {}
         for table, source in sources.items():
             with naming_table(table):
                 columns[table] = source.columns
         self._selection = ExportSelection(columns, given)
-        self._rows_to_sample = rows_to_sample(sum(map(len, columns.values())))
+        self._most_cells = cells_for_each(sum(map(len, columns.values())))
         self._samples: dict[str, TableSample] = {}
         # For each table: the columns that stay for the sake of a join, and why.
         self._held: dict[str, dict[str, str]] = {table: {} for table in sources}
-        self._plans = {table: self._first_plan(table) for table in sources}
+        # Planning one table keeps little more than one core busy.
+        pairs = Job(min(job.threads, _TABLES_AT_ONCE), parent=job).map(self._first_plan, sources)
+        self._plans: dict[str, Plan] = {}
+        for table, (plan, sample) in zip(sources, pairs, strict=True):
+            self._samples[table] = sample
+            self._plans[table] = self._marked_or_copied(table, plan)
         self._links = Links(self._samples)
         self._warnings: list[str] = []
 
@@ -97,8 +107,8 @@ class ExportPlanner:
             source = self._sources[table]
             return scheme_of(options).fit(source, options, for_marking=self._for_marking)
 
-    def _first_plan(self, table: str) -> Plan:
-        """Also samples the table. The planner's own survey spares a second pass over it."""
+    def _first_plan(self, table: str) -> tuple[Plan, TableSample]:
+        """The planner's own survey spares a second pass over it."""
         source, surveys = self._sources[table], list[Survey]()
         source.on_survey = surveys.append
         if reason := self._selection.left_out.get(table):
@@ -113,9 +123,9 @@ class ExportPlanner:
             names = {c.name: None for c in source.columns if c.number and not c.is_nested}
             is_enough = surveys and names.keys() <= surveys[-1].info.keys()
             survey = surveys[-1] if is_enough else Survey(source, names)
-            self._samples[table] = TableSample(source, survey, self._rows_to_sample)
+            sample = TableSample.of(source, survey, self._most_cells)
         source.may_skim = False
-        return self._marked_or_copied(table, plan)
+        return plan, sample
 
     def _marked_or_copied(self, table: str, plan: Plan) -> Plan:
         """A mark that can give no proof would only do harm, so the user must ask for it."""
@@ -128,9 +138,21 @@ class ExportPlanner:
         rows = sample.rows if sample.is_complete else None
         return _as_copied(plan, _why_unmarked(plan, sample.rows), rows)
 
+    @cached_property
+    def _referrers(self) -> dict[str, dict[str, None]]:
+        """The tables that refer to each. It takes a closer look, so ask only if rows would go."""
+        samples = {
+            table: sample.with_every_key(self._sources[table], self._most_cells)
+            for table, sample in self._samples.items()
+        }
+        referrers: dict[str, dict[str, None]] = {}
+        for reference in find_references(samples):
+            referrers.setdefault(reference.parent, {})[reference.child] = None
+        return referrers
+
     def _protect_referenced_rows(self) -> None:
         for table, plan in self._plans.items():
-            if not (_drops_rows(plan) and (referrers := self._links.referrers[table])):
+            if not (_drops_rows(plan) and (referrers := self._referrers.get(table))):
                 continue
             if table in self._selection.own_schemes:
                 self._warnings.append(
@@ -227,7 +249,7 @@ class ExportPlanner:
 
     def _harm_of(self, table: str, options: PlanOptions) -> str | None:
         """Why these options for one table must not be proposed, if they must not."""
-        if options.drop_rows and (referrers := self._links.referrers[table]):
+        if options.drop_rows and (referrers := self._referrers.get(table)):
             return f"dropping rows would mark it, but rows of {listed(referrers, 3)} refer to them"
         by_rows = scheme_of(options).works_on_rows
         others = (own for name, own in self._selection.options.items() if name != table)

@@ -1,15 +1,21 @@
 """Find the columns by which one table refers to the rows of another, from their first rows."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from tabwm_fast.model.names import words_in
-from tabwm_fast.schemes.exports.samples import SALT, TableSample, thinned
+from tabwm_fast.schemes.exports.samples import (
+    SALT,
+    TableSample,
+    firsts_of_runs,
+    names_a_key,
+    thinned,
+)
 from tabwm_fast.schemes.rows.hashing import hash_anchor
 from tabwm_kernels.arrays import Array, Ints
 from tabwm_kernels.rows.siphash import NULL
@@ -27,8 +33,8 @@ class Reference(NamedTuple):
     columns: tuple[str, ...]
     parent: str
     keys: tuple[str, ...]
-    # For each of the child's first rows, its row among the parent's first, or else -1.
-    parent_rows: Ints
+    # It gives, for each of the child's first rows, its row among the parent's first, or else -1.
+    parent_rows: Callable[[], Ints]
 
 
 def found_in(ordered: Array, values: Array) -> Array:
@@ -61,18 +67,18 @@ class _Key:
     def __init__(self, sample: TableSample, names: Sequence[str]) -> None:
         self.names = tuple(names)
         self.hashes = hash_anchor([sample.hashes[name] for name in names], SALT).copy()
-        self.values, self._rows = np.unique(self.hashes, return_index=True)
-        self.values, self._rows = (each[self.values != NULL] for each in (self.values, self._rows))
-        filled = np.count_nonzero(self.hashes != NULL)
-        self.is_unique = len(self.values) >= max(2, _NEARLY_UNIQUE * filled)
+        filled = np.sort(self.hashes[self.hashes != NULL])
+        self.values = filled[firsts_of_runs(filled)]
+        self.is_unique = len(self.values) >= max(2, _NEARLY_UNIQUE * len(filled))
         self._probes = thinned(self.values, _PROBES)
 
     def share_found_in(self, other: "_Key") -> float:
         return float(np.mean(found_in(other.values, self._probes))) if len(self._probes) else 0.0
 
     def rows_of(self, other: "_Key") -> Ints:
-        rows = self._rows.take(self.values.searchsorted(other.hashes), mode="clip")
-        return np.where(found_in(self.values, other.hashes), rows, -1)
+        order = self.hashes.argsort()
+        rows = order.take(self.hashes[order].searchsorted(other.hashes), mode="clip")
+        return np.where((self.hashes[rows] == other.hashes) & (other.hashes != NULL), rows, -1)
 
 
 class _ReferenceSearch:
@@ -90,8 +96,10 @@ class _ReferenceSearch:
 
     def _refers(self, child: str, column: _Key, parent: str, key: _Key) -> bool:
         (name,), (key_name,) = column.names, key.names
-        if _names_agree(name, parent, key_name):
+        if names_a_key(key_name) and _names_agree(name, parent, key_name):
             return not self._samples[parent].is_complete or column.share_found_in(key) > 0
+        if stem_of(name) == stem_of(key_name) and not _OWN_KEY.fullmatch(stem_of(name)):
+            return self._is_contained(column, parent, key)
         own, theirs = self._samples[child].distinct, self._samples[parent].distinct
         if key_name not in theirs:
             return name not in own and self._is_contained(column, parent, key)
@@ -131,7 +139,7 @@ class _ReferenceSearch:
         if not pairs and (composite := self._by_shared_names(child, parent)):
             pairs.append(composite)
         for column, key in pairs:
-            yield Reference(child, column.names, parent, key.names, key.rows_of(column))
+            yield Reference(child, column.names, parent, key.names, partial(key.rows_of, column))
 
 
 def find_references(samples: Mapping[str, TableSample]) -> Iterator[Reference]:
