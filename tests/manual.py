@@ -30,16 +30,20 @@ def examples(page):
     ]
 
 
+def run_script(script):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    command = ["bash", "-o", "pipefail", "-c", script]
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
 def run_examples(chosen, names):
     """In the working folder, beside a small export. A command's comment may give its status."""
     assert chosen
     pq.write_table(mixed(np.random.default_rng(0), 0, 5000), "export.parquet")
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for example in chosen:
         if example.language == "python":
             exec(example.code, names)
             continue
         for line in example.code.splitlines():
-            command = ["bash", "-o", "pipefail", "-c", line]
-            done = subprocess.run(command, env=environment, capture_output=True, text=True)
+            done = run_script(line)
             assert done.returncode == line.endswith("exit 1"), (line, done.stderr)

@@ -11,7 +11,8 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.cli import tabwm
 from tabwm_fast.speed.workloads import mixed
-from tests.manual import PAGES, examples, run_examples
+from tests.manual import PAGES, examples, run_examples, run_script
+from tests.shop import shop, with_plain_tables, write_tables
 from tests.support import ROOT
 
 
@@ -27,6 +28,8 @@ def test_the_examples(page, here, request):
             "exports/export.parquet",
             filesystem=names["s3"],
         )
+    if page == "docs/exports.md":
+        write_tables("shop", with_plain_tables(shop()))
     if page == "README.md":
         os.remove("owner.key")
     # These need a server, and have tests of their own.
@@ -40,6 +43,37 @@ def test_the_recipe_for_downloads_writes_nothing_but_its_line(here, monkeypatch)
     run_examples(chosen, names := {})
     assert len(names["received"]) == 5000
     assert sorted(os.listdir()) == ["export.parquet", "ledger", "owner.key"]
+
+
+def test_the_recipe_for_a_nightly_export(here, store, monkeypatch):
+    page = (ROOT / "docs/unattended.md").read_text()
+    page = re.sub(r'(?<=")s3://([^"]*)', lambda uri: store.uri(uri[1]), page)
+    once, nightly, tracing = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    for bucket in ("records", "deliveries"):
+        store.filesystem.create_dir(bucket)
+    (here / "recipients.txt").write_text("acme\nglobex\n")
+    monkeypatch.setenv("TABWM_KEY", (here / "owner.key").read_text())
+    os.remove("owner.key")
+    write_tables("shop", shop())
+    assert "no longer reconcile" in (accepted := run_script(once).stderr)
+
+    def on(day):
+        return run_script(nightly.replace("date -u", f"date -u -d 2030-01-{day}"))
+
+    write_tables("shop", tables := shop(seed=1))
+    for done in (on("01"), on("01")):
+        assert (done.returncode, done.stdout, done.stderr) == (0, "", accepted)
+    ledger = tw.Ledger(store.uri("records/ledger/"))
+    assert [copy.note for copy in ledger] == ["nightly export of 2030-01-01"] * 2
+    assert "acme/2030-01-01/_SUCCESS" in (delivered := store.names("deliveries"))
+
+    write_tables("shop", {"orders": tables["orders"].eval("tax = total * 0.19")})
+    assert ((done := on("02")).returncode, "'tax'" in done.stderr) == (2, True)
+    assert (store.names("deliveries"), len(list(ledger))) == (delivered, 2)
+
+    copy = "deliveries/globex/2030-01-01/orders.parquet"
+    pq.read_table(copy, filesystem=store.filesystem).to_pandas()[:300].to_csv("leak.csv")
+    assert ((done := run_script(tracing)).returncode, "globex" in done.stdout) == (0, True)
 
 
 def test_the_recipe_for_postgresql(here, postgres, key):
