@@ -8,6 +8,7 @@ import numpy as np
 
 from tabwm_fast.model.column_stats import ColumnInfo, ColumnStats
 from tabwm_fast.model.source import Column
+from tabwm_kernels.arrays import Ints
 
 # About a metre, as an angle and on a map's grid.
 DEGREES, METRES = 1e-5, 1.0
@@ -101,6 +102,12 @@ def _usual_range(stats: ColumnStats, one_in: int = 100) -> tuple[float, float]:
     return float(stats.body[skipped]), float(stats.body[-1 - skipped])
 
 
+def _histogram(stats: ColumnStats, bins: int, low: float, high: float) -> Ints:
+    """As `np.histogram`, which refuses a range whose width overflows."""
+    starts = np.linspace(low / 2, high / 2, bins, endpoint=False) * 2
+    return np.diff([*stats.body.searchsorted(starts), stats.body.searchsorted(high, "right")])
+
+
 def _is_evenly_spaced(stats: ColumnStats) -> bool:
     gaps = stats.body[1:] / 2 - stats.body[:-1] / 2
     gaps = gaps[gaps > 0]
@@ -109,7 +116,7 @@ def _is_evenly_spaced(stats: ColumnStats) -> bool:
     if len(some) < 8 or some[-1 - len(some) // 16] > 1.25 * some[len(some) // 16]:
         return False
     # A large sample of prices also fills every step, but it is thicker in some places.
-    counts, _ = np.histogram(stats.body, 4)
+    counts = _histogram(stats, 4, stats.body[0], stats.body[-1])
     return bool(counts.max() < 1.5 * counts.min() or not stats.step or some[0] > stats.step.size)
 
 
@@ -339,7 +346,7 @@ def is_amount(info: ColumnInfo) -> bool:
     if goes_both_ways and np.quantile(np.abs(changes), 0.9) < 0.5 * stats.scale:
         return True
     # Ids fill their range evenly, and codes fall in clumps. Amounts thin out towards their top.
-    counts, _ = np.histogram(stats.body, 10, _usual_range(stats, 1000))
+    counts = _histogram(stats, 10, *_usual_range(stats, 1000))
     is_clumped = np.count_nonzero(counts[:8] == 0) >= 3 and counts[0] < 0.5 * counts.sum()
     return bool(counts[-1] < 0.5 * counts.mean() and not is_clumped)
 

@@ -239,3 +239,11 @@ def test_two_axes_whose_values_are_places(names, x, y, most):
 def test_axes_that_are_no_places(columns):
     for column in tw.fit(pa.table(columns)).columns:
         assert column.max_move > column.scale / 2600
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_values_too_far_apart_for_a_histogram_are_planned():
+    values = np.random.default_rng(0).uniform(-1, 1, 2000) * 1e308
+    for scheme in ("ladder", "rows"):
+        plan = tw.fit(pa.table({"id": np.arange(2000), "x": values}), scheme=scheme)
+        assert "x" in [column.name for column in (*plan.columns, *plan.skipped)]
