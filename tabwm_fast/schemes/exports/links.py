@@ -14,7 +14,9 @@ from tabwm_fast.schemes.exports.selection import TableColumn
 from tabwm_kernels.arrays import Floats
 
 # The values of one column that are sought in another; and in all, for a first look at every pair.
-_PROBES, _FIRST_PROBES, _MOST_CANDIDATES = 8192, 1 << 24, 32
+_PROBES, _FIRST_PROBES = 8192, 1 << 24
+# The columns that one is then compared with in full, and the comparisons in all.
+_LEAST_CANDIDATES, _MOST_CANDIDATES, _COMPARISONS = 4, 32, 1 << 14
 _LEAST_RECURRING, _LEAST_SHARE, _SIGMAS = 5, 0.2, 5
 _MOST_AMOUNTS, _MOST_WEIGHTS = 12, 3
 _LEAST_ROWS, _LEAST_LEVELS, _LEAST_EXACT, _HALF_A_CENT = 20, 8, 3, 0.0051
@@ -39,10 +41,15 @@ def values_recur(own: DistinctValues, other: DistinctValues) -> bool:
         return stands_out(0) and all(stands_out(int(each.sum())) for each in controls)
 
 
-def _are_copies(first: Floats, second: Floats) -> bool:
+def _rounding_of(values: Floats) -> Floats:
+    sizes = np.abs(values)
+    return np.minimum(_HALF_A_CENT, 1e-4 * sizes) + 1e-9 * sizes
+
+
+def _mostly_agree(first: Floats, second: Floats, tolerance: Floats | float = 0.0) -> bool:
     """Whether two columns of joined rows mostly hold the same value."""
     filled = np.isfinite(first + second) & (first != 0)
-    same = first[filled & (first == second)]
+    same = first[filled & (np.abs(first - second) <= tolerance)]
     is_common = len(same) >= max(_LEAST_ROWS, np.count_nonzero(filled) / 2)
     return bool(is_common and len(np.unique(same)) >= _LEAST_LEVELS)
 
@@ -51,8 +58,7 @@ def _adds_up(sums: Floats, totals: Floats) -> bool:
     """Exactly in some rows, since the other parts may not have been read; or nearly in most."""
     usable = np.isfinite(sums + totals) & (sums != 0) & (totals != 0)
     sums, totals = sums[usable], totals[usable]
-    sizes = np.abs(totals)
-    rounding = np.minimum(_HALF_A_CENT, 1e-4 * sizes) + 1e-9 * sizes
+    sizes, rounding = np.abs(totals), _rounding_of(totals)
 
     def exact(sums: Floats) -> int:
         return len(np.unique(totals[np.abs(sums - totals) <= rounding]))
@@ -64,28 +70,69 @@ def _adds_up(sums: Floats, totals: Floats) -> bool:
     return bool(is_near and np.corrcoef(sums, totals)[0, 1] > 0.95)
 
 
+def _is_partial_sum(sums: Floats, totals: Floats) -> bool:
+    """Whether the parts that were read never exceed their total, as those of other rows do."""
+    usable = (sums > 0) & (totals > 0)
+    sums, limits = sums[usable], (totals + _rounding_of(totals))[usable]
+    by_chance = np.count_nonzero(np.roll(sums, 1) > limits)
+    return bool(by_chance >= _LEAST_ROWS and np.count_nonzero(sums > limits) <= by_chance / 50)
+
+
 class Total(NamedTuple):
     """One table's column is the sum of another's, perhaps times a quantity beside that."""
 
     total: TableColumn
     part: TableColumn
     quantity: str | None
+    # Otherwise each row is one product, as a line's amount is of its article's price.
+    is_sum: bool = True
+
+
+class _Shortlist:
+    """Finds the columns of other tables that are worth a full comparison with one."""
+
+    def __init__(self, distinct: Mapping[TableColumn, DistinctValues]) -> None:
+        self._distinct, self._columns = distinct, list(distinct)
+        self._tables = np.array([table for table, _ in distinct])
+        self._stems = np.array([stem_of(name) for _, name in distinct])
+        self._are_whole = np.array([own.is_whole for own in distinct.values()])
+        count = max(len(distinct), 1)
+        self._length = int(np.clip(_COMPARISONS // count, _LEAST_CANDIDATES, _MOST_CANDIDATES))
+        self._each = each = int(np.clip(_FIRST_PROBES // count**2, 8, 1024))
+        probes = np.ravel([np.resize(thinned(own.values, each), each) for own in distinct.values()])
+        # Sorted values are sought several times faster.
+        order = probes.argsort()
+        self._probes, self._owners = probes[order], order // each
+
+    def of(self, column: TableColumn) -> list[TableColumn]:
+        own = self._distinct[column]
+        found = self._owners[found_in(own.values, self._probes)]
+        shares = np.bincount(found, minlength=len(self._columns)) / self._each
+        scores = shares + 0.5 * (self._stems == stem_of(column[1]))
+        others = np.flatnonzero((self._tables != column[0]) & (self._are_whole == own.is_whole))
+        best = others[np.argsort(-scores[others], kind="stable")[: self._length]]
+        return [self._columns[at] for at in best]
 
 
 class Links:
     def __init__(self, samples: Mapping[str, TableSample]) -> None:
         self._samples = samples
         self._distinct = {(t, n): own for t, s in samples.items() for n, own in s.distinct.items()}
-        self._columns = list(self._distinct)
-        count = int(np.clip(_FIRST_PROBES // max(len(self._columns), 1) ** 2, 8, 1024))
-        probes = [np.resize(thinned(own.values, count), count) for own in self._distinct.values()]
-        self._probes = np.array(probes).reshape(-1, count)
-        self.totals: list[Total] = []
+        self._shortlist = _Shortlist(self._distinct)
+        self._sums: list[Total] = []
+        self._products: list[Total] = []
         self._joined: dict[TableColumn, set[TableColumn]] = defaultdict(set)
         self._recurring: dict[TableColumn, set[TableColumn]] = {}
         for reference in find_references(samples):
             with np.errstate(all="ignore"):
                 self._add(reference)
+
+    @property
+    def totals(self) -> list[Total]:
+        """Where its quantity is 1, a product passes for a sum too."""
+        products = {frozenset(total[:2]): total for total in self._products}
+        sums = [total for total in self._sums if frozenset(total[:2]) not in products]
+        return [*sums, *products.values()]
 
     def _join(self, first: TableColumn, second: TableColumn) -> None:
         self._joined[first].add(second)
@@ -105,21 +152,36 @@ class Links:
             return
         rows = np.flatnonzero((parent_rows := reference.parent_rows()) >= 0)
         joined, parts = parent_rows[rows], {n: v[rows] for n, v in self._amounts(child).items()}
-        wholes = (name for name in self._samples[child].numbers if self._is_quantity(child, name))
+        numbers = self._samples[child].numbers
+        wholes = (name for name in numbers if self._is_quantity(child, name))
         quantities = list(islice(wholes, _MOST_WEIGHTS))
         totals = self._amounts(parent)
         copies = [
-            (p, t) for p, t in product(parts, totals) if _are_copies(parts[p], totals[t][joined])
+            (p, t) for p, t in product(parts, totals) if _mostly_agree(parts[p], totals[t][joined])
         ]
         for part, total in copies:
             self._join((child, part), (parent, total))
         for part, quantity in product(parts, [None, *quantities]):
-            factor = self._samples[child].numbers[quantity][rows] if quantity else 1.0
-            sums = np.bincount(joined, np.nan_to_num(parts[part] * factor)).astype(float)
+            factor = numbers[quantity] if quantity else np.ones(len(parent_rows))
+            terms = numbers[part] * factor
+            sums = np.bincount(joined, np.nan_to_num(terms[rows])).astype(float)
             for total, values in totals.items():
-                is_new = all(known.total != (parent, total) for known in self.totals)
-                if is_new and (part, total) not in copies and _adds_up(sums, values[: len(sums)]):
-                    self.totals.append(Total((parent, total), (child, part), quantity))
+                if (part, total) in copies:
+                    continue
+                own, products = parts[part], values[joined] * factor[rows]
+                if quantity and _mostly_agree(own, products, _rounding_of(own)):
+                    self._products.append(Total((child, part), (parent, total), quantity, False))
+                    continue
+                # In large tables, the first rows may hold no total together with all its parts.
+                ratio = self._grand_total(child, terms) / self._grand_total(parent, values)
+                is_sum = _adds_up(sums, values[: len(sums)]) or (
+                    abs(ratio - 1) < 0.1 and _is_partial_sum(sums, values[: len(sums)])
+                )
+                if is_sum and all(known.total != (parent, total) for known in self._sums):
+                    self._sums.append(Total((parent, total), (child, part), quantity))
+
+    def _grand_total(self, table: str, first_rows: Floats) -> np.float64:
+        return np.float64(np.nan_to_num(first_rows).mean() * self._samples[table].total_rows)
 
     def _is_quantity(self, table: str, name: str) -> bool:
         own = self._distinct.get((table, name))
@@ -127,21 +189,10 @@ class Links:
             own and own.is_whole and (own.is_amount or stem_of(name) in ("qty", "quantity"))
         )
 
-    def _candidates(self, column: TableColumn) -> list[TableColumn]:
-        """The columns of other tables that are worth a full comparison: namesakes first."""
-        own, stem = self._distinct[column], stem_of(column[1])
-        shares = found_in(own.values, self._probes).mean(axis=1).tolist()
-        ranked = sorted(
-            (stem_of(other[1]) != stem, -share, other)
-            for other, share in zip(self._columns, shares, strict=True)
-            if other[0] != column[0] and self._distinct[other].is_whole == own.is_whole
-        )
-        return [other for *_, other in ranked[:_MOST_CANDIDATES]]
-
     def partners(self, column: TableColumn) -> set[TableColumn]:
         """The columns of other tables that hold this one's values too."""
         if column not in self._recurring and (own := self._distinct.get(column)):
-            others = {other: self._distinct[other] for other in self._candidates(column)}
+            others = {other: self._distinct[other] for other in self._shortlist.of(column)}
             self._recurring[column] = {
                 other
                 for other, theirs in others.items()

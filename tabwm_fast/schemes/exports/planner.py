@@ -43,13 +43,17 @@ def _skipped(name: str, problem: str) -> SkippedColumn:
     return SkippedColumn(name, problem, cause=SkipCause(problem))
 
 
+def _advice_of(plan: Plan) -> tuple[str, ...] | None:
+    return plan.stronger if plan.advice is None else plan.advice
+
+
 def _as_copied(plan: Plan, reason: str, rows: int | None = None) -> Plan:
     skipped = (*plan.skipped, *(_skipped(column.name, reason) for column in plan.columns))
     return Plan(
         DEFAULT_SCHEME,
         (),
         skipped,
-        advice=plan.stronger if plan.advice is None else plan.advice,
+        advice=_advice_of(plan),
         version=VERSION,
         outlook="likely",
         copied=CopiedTable(reason, rows),
@@ -72,7 +76,8 @@ def _drops_rows(plan: Plan) -> bool:
 
 def _described(total: Total) -> str:
     times = f" times {total.quantity!r}" if total.quantity else ""
-    return f"{_names([total.total])} follows the sum of {_names([total.part])}{times}"
+    verb = "follows the sum of" if total.is_sum else "is"
+    return f"{_names([total.total])} {verb} {_names([total.part])}{times}"
 
 
 class ExportPlanner:
@@ -247,6 +252,22 @@ class ExportPlanner:
                 f" since {_names([column for column in columns if column in marked])} was named"
             )
 
+    def _keys_chosen(self, table: str, options: PlanOptions) -> list[str]:
+        """The columns that these options choose, and the user's did not, that join two tables."""
+        chosen = split_names(options.columns, NameIndex(self._sources[table].columns))
+        named = self._selection.named_columns(table)
+        return [n for n in chosen if n not in named and self._links.partners((table, n))]
+
+    def _advice_without_keys(self, table: str, advice: tuple[str, ...]) -> PlanOptions:
+        """The advice as options; or other advice, if there is any that leaves joins alone."""
+        own, options = self._options(table), PlanOptions(**arguments_of(advice))
+        while keys := set(self._keys_chosen(table, options)).difference(own.exclude or ()):
+            own = own._replace(exclude=[*(own.exclude or ()), *sorted(keys)])
+            if (other := _advice_of(self._fitted(table, own))) is None:
+                break
+            options = PlanOptions(**arguments_of(other))
+        return options
+
     def _harm_of(self, table: str, options: PlanOptions) -> str | None:
         """Why these options for one table must not be proposed, if they must not."""
         if options.drop_rows and (referrers := self._referrers.get(table)):
@@ -260,15 +281,16 @@ class ExportPlanner:
         index = NameIndex(self._sources[table].columns)
         chosen, excluded = (split_names(n, index) for n in (options.columns, options.exclude))
         marks_held = any(n in chosen if chosen else n not in excluded for n in self._held[table])
-        return "marking those would break a join" if marks_held and not options.drop_rows else None
+        is_harmful = (marks_held or self._keys_chosen(table, options)) and not options.drop_rows
+        return "the options that would mark it would break a join" if is_harmful else None
 
     def _with_advice_for_the_export(self, table: str, plan: Plan) -> Plan:
         """A table's advice is in options for it alone, and takes no account of the others."""
-        advice = plan.stronger if plan.advice is None else plan.advice
+        advice = _advice_of(plan)
         bare = replace(plan, advice=None, stronger=None, other_scheme=None)
         if advice is None:
             return bare
-        options = PlanOptions(**arguments_of(advice))
+        options = self._advice_without_keys(table, advice)
         if harm := self._harm_of(table, options):
             copied = plan.copied and replace(plan.copied, reason=f"{plan.copied.reason}; {harm}")
             return replace(bare, copied=copied)

@@ -105,6 +105,7 @@ class TableSample(NamedTuple):
     """The values of the numeric columns, and the first rows of those that may be keys or totals."""
 
     distinct: dict[str, DistinctValues]
+    total_rows: int
     # How many first rows were read, and whether the table has no more.
     rows: int
     is_complete: bool
@@ -128,7 +129,7 @@ class TableSample(NamedTuple):
                 for name, info in survey.info.items()
                 if len(info.stats.body) and not info.is_listed
             }
-        sample = cls(distinct, 0, False, numbers, {})._with_keys(cells, most_rows)
+        sample = cls(distinct, total, 0, False, numbers, {})._with_keys(cells, most_rows)
         return sample._replace(is_complete=sample.is_complete and sample.rows >= total)
 
     def _may_be_a_key(self, name: str) -> bool:

@@ -182,6 +182,26 @@ def test_rows_are_dropped_if_the_user_names_the_table_but_that_is_never_proposed
     assert tw.fit("db", tables=True).tables["users"].advice is None
 
 
+@pytest.mark.parametrize("has_amounts", [True, False])
+def test_a_key_that_looks_like_an_amount_is_never_proposed(has_amounts):
+    random = np.random.default_rng(0)
+    keys = random.permutation(np.unique(random.lognormal(11, 0.8, 400).astype(int)))
+    visits = pd.DataFrame({"hdemo_sk": random.choice(keys, 400)})
+    if has_amounts:
+        visits["amount"] = random.lognormal(11, 0.8, 400).astype(int)
+    customers = pd.DataFrame({"hdemo_sk": keys, "balance": cents(random, 7, len(keys))})
+    write_tables("db", {"visits": visits, "customers": customers})
+    assert "hdemo_sk" in " ".join(tw.fit("db/visits.parquet").advice)
+    plan = tw.fit("db", tables=True).tables["visits"]
+    if has_amounts:
+        assert [
+            plan.advice[at + 1] for at, word in enumerate(plan.advice) if word == "--columns"
+        ] == ["visits.amount"]
+    else:
+        assert plan.advice is None
+        assert "would break a join" in plan.copied.reason
+
+
 def test_tables_that_only_number_their_own_rows_refer_to_nothing(key):
     tables = {name: contacts().to_pandas().reset_index(names="id") for name in ("a", "b")}
     tables["b"] = tables["b"].assign(email="x" + tables["b"].email, name="x")
@@ -201,6 +221,24 @@ def test_totals_are_named_once(orders):
     (warning,) = totals(tables)
     assert "'orders.total' follows the sum of 'lines.unit_price' times 'quantity'." in warning
     assert "balance" not in warning
+
+
+def test_an_amount_that_only_stays_under_a_total_is_no_part_of_it():
+    tables = shop()
+    shares = np.random.default_rng(0).uniform(0, 1, 1500)
+    refunds = tables["orders"][["order_id"]].assign(
+        refund=(tables["orders"].total * shares).round(2)
+    )
+    (warning,) = totals({"orders": tables["orders"], "refunds": refunds})
+    assert warning.endswith("reconcile exactly")
+
+
+def test_a_price_times_a_quantity_is_not_called_a_sum():
+    products = shop(orders=100)["products"]
+    lines = products.sample(500, random_state=0).assign(quantity=np.arange(500) % 8 + 1)
+    lines["amount"] = (lines.pop("price") * lines.quantity).round(2)
+    (warning,) = totals({"products": products, "lines": lines})
+    assert ": 'lines.amount' is 'products.price' times 'quantity'. To keep" in warning
 
 
 def test_a_summary_of_a_few_groups():
