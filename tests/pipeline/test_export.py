@@ -17,7 +17,7 @@ from tabwm_fast.pipeline.export import files_by_table
 from tabwm_fast.storage.folders import FileEntry
 from tests.clusters import files_in, write_parts
 from tests.shop import cents, marked, read_tables, shop, with_plain_tables, write_tables
-from tests.support import TABLES, real_table, survey, tabwm
+from tests.support import TABLES, contacts, events, real_table, survey, tabwm
 
 pytestmark = pytest.mark.usefixtures("here")
 KEY = ("--key", "owner.key")
@@ -338,3 +338,13 @@ def test_in_a_store(key, store):
     with pytest.raises(tw.TabwmError, match="totals"):
         tw.release("s3://shop/db", "s3://shop/c", key, ["c"], tables=True, strict=True, **how)
     assert store.names("shop") == before
+
+
+def test_a_refused_export_gets_one_command_that_marks_all_it_can_without_dropping_rows():
+    amounts = pd.DataFrame({"salary": np.random.default_rng(0).lognormal(11, 1, 900).astype(int)})
+    write_tables("plain", {"contacts": contacts(), "events": events(), "salaries": amounts})
+    refused = tabwm("embed", "plain", "copy", "--key", "owner.key", "--tables")
+    command = shlex.split(refused.err.partition("This would work: tabwm ")[2])
+    tables = tabwm(*command, "--json").json["tables"]
+    assert [table["name"] for table in tables if not table["copied"]] == ["events", "salaries"]
+    assert "--drop-rows" not in command

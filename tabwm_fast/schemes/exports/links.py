@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import islice, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from tabwm_fast.schemes.exports.references import Reference, find_references, found_in, stem_of
 from tabwm_fast.schemes.exports.samples import DistinctValues, TableSample, thinned
 from tabwm_fast.schemes.exports.selection import TableColumn
-from tabwm_kernels.arrays import Floats
+from tabwm_kernels.arrays import Floats, Ints
 
 # The values of one column that are sought in another; and in all, for a first look at every pair.
 _PROBES, _FIRST_PROBES = 8192, 1 << 24
@@ -37,8 +37,11 @@ def values_recur(own: DistinctValues, other: DistinctValues) -> bool:
         return bool(found - by_chance >= least)
 
     with np.errstate(all="ignore"):
-        controls = (found_in(other.values, moved) for moved in own.neighbours(probes))
-        return stands_out(0) and all(stands_out(int(each.sum())) for each in controls)
+        if not stands_out(0):
+            return False
+        theirs = other.values.astype(own.dtype)
+        controls = (found_in(theirs, moved) for moved in own.neighbours(probes.astype(own.dtype)))
+        return all(stands_out(int(each.sum())) for each in controls)
 
 
 def _rounding_of(values: Floats) -> Floats:
@@ -63,8 +66,9 @@ def _adds_up(sums: Floats, totals: Floats) -> bool:
     def exact(sums: Floats) -> int:
         return len(np.unique(totals[np.abs(sums - totals) <= rounding]))
 
-    # The sums of other rows show how often that happens by chance.
-    if exact(sums) >= _LEAST_EXACT + len(totals) // 1000 + _SIGMAS * exact(np.roll(sums, 1)):
+    # Near misses, and the sums of other rows, show how often that happens by chance.
+    by_chance = max(map(exact, (np.roll(sums, 1), sums + 1, sums - 1)))
+    if exact(sums) >= _LEAST_EXACT + len(totals) // 1000 + _SIGMAS * by_chance:
         return True
     is_near = len(totals) >= _LEAST_ROWS and np.mean(np.abs(sums - totals) <= sizes / 4) >= 0.8
     return bool(is_near and np.corrcoef(sums, totals)[0, 1] > 0.95)
@@ -148,46 +152,53 @@ class Links:
         child, columns, parent, keys, _ = reference
         for column, key in zip(columns, keys, strict=True):
             self._join((child, column), (parent, key))
-        if not (self._amounts(child) and self._amounts(parent)):
+        parts, totals = self._amounts(child), self._amounts(parent)
+        if not (parts and totals):
             return
         rows = np.flatnonzero((parent_rows := reference.parent_rows()) >= 0)
-        joined, parts = parent_rows[rows], {n: v[rows] for n, v in self._amounts(child).items()}
-        numbers = self._samples[child].numbers
-        wholes = (name for name in numbers if self._is_quantity(child, name))
-        quantities = list(islice(wholes, _MOST_WEIGHTS))
-        totals = self._amounts(parent)
-        copies = [
-            (p, t) for p, t in product(parts, totals) if _mostly_agree(parts[p], totals[t][joined])
-        ]
-        for part, total in copies:
-            self._join((child, part), (parent, total))
-        for part, quantity in product(parts, [None, *quantities]):
-            factor = numbers[quantity] if quantity else np.ones(len(parent_rows))
-            terms = numbers[part] * factor
-            sums = np.bincount(joined, np.nan_to_num(terms[rows])).astype(float)
-            for total, values in totals.items():
-                if (part, total) in copies:
-                    continue
-                own, products = parts[part], values[joined] * factor[rows]
-                if quantity and _mostly_agree(own, products, _rounding_of(own)):
-                    self._products.append(Total((child, part), (parent, total), quantity, False))
-                    continue
-                # In large tables, the first rows may hold no total together with all its parts.
-                ratio = self._grand_total(child, terms) / self._grand_total(parent, values)
-                is_sum = _adds_up(sums, values[: len(sums)]) or (
-                    abs(ratio - 1) < 0.1 and _is_partial_sum(sums, values[: len(sums)])
-                )
-                if is_sum and all(known.total != (parent, total) for known in self._sums):
-                    self._sums.append(Total((parent, total), (child, part), quantity))
+        joined, quantities = parent_rows[rows], self._quantities(child)
+        for total, values in totals.items():
+            theirs = values[joined]
+            if copies := [part for part in parts if _mostly_agree(parts[part][rows], theirs)]:
+                for part in copies:
+                    self._join((child, part), (parent, total))
+                continue
+            for part, quantity in product(parts, [None, *quantities]):
+                own, factor = parts[part], quantities[quantity] if quantity else 1.0
+                found = Total((parent, total), (child, part), quantity)
+                if quantity and _mostly_agree(
+                    own[rows], theirs * quantities[quantity][rows], _rounding_of(own[rows])
+                ):
+                    self._products.append(Total(found.part, found.total, quantity, is_sum=False))
+                elif self._is_new_sum(found, own * factor, parent_rows):
+                    self._sums.append(found)
+
+    def _is_new_sum(self, found: Total, terms: Floats, parent_rows: Ints) -> bool:
+        (parent, total), (child, _) = found.total, found.part
+        joined = parent_rows[parent_rows >= 0]
+        is_one_to_one = np.count_nonzero(np.bincount(joined)) >= 0.9 * len(joined)
+        if is_one_to_one and self._samples[child].is_complete:
+            return False
+        if any(known.total == found.total for known in self._sums):
+            return False
+        sums = np.bincount(joined, np.nan_to_num(terms[parent_rows >= 0])).astype(float)
+        totals = self._samples[parent].numbers[total]
+        # In large tables, the first rows may hold no total together with all its parts.
+        ratio = self._grand_total(child, terms) / self._grand_total(parent, totals)
+        pair = sums, totals[: len(sums)]
+        return _adds_up(*pair) or bool(abs(ratio - 1) < 0.1 and _is_partial_sum(*pair))
 
     def _grand_total(self, table: str, first_rows: Floats) -> np.float64:
         return np.float64(np.nan_to_num(first_rows).mean() * self._samples[table].total_rows)
 
-    def _is_quantity(self, table: str, name: str) -> bool:
-        own = self._distinct.get((table, name))
-        return bool(
-            own and own.is_whole and (own.is_amount or stem_of(name) in ("qty", "quantity"))
-        )
+    def _quantities(self, table: str) -> dict[str, Floats]:
+        sample = self._samples[table]
+        names = [
+            name
+            for name, own in sample.distinct.items()
+            if own.is_whole and (own.is_amount or stem_of(name) in ("qty", "quantity"))
+        ]
+        return {n: sample.numbers[n] for n in names[:_MOST_WEIGHTS] if n in sample.numbers}
 
     def partners(self, column: TableColumn) -> set[TableColumn]:
         """The columns of other tables that hold this one's values too."""

@@ -7,7 +7,7 @@ from itertools import count
 
 from tabwm_fast.errors import TabwmError, in_table, listed, naming_table
 from tabwm_fast.job import Job
-from tabwm_fast.model.names import NameIndex, qualified, split_names
+from tabwm_fast.model.names import qualified
 from tabwm_fast.model.source import Source
 from tabwm_fast.schemes import DEFAULT_SCHEME
 from tabwm_fast.schemes.base import PlanOptions, TableToBind, scheme_of
@@ -65,6 +65,8 @@ def _why_unmarked(plan: Plan, rows: int) -> str:
         return "it has no rows"
     if not plan.columns and all(cause_of(c).code == "not numeric" for c in plan.skipped):
         return "it has no numbers to mark"
+    if scheme_of(plan).works_on_rows and rows >= _FEW_ROWS:
+        return "too few of its rows could carry a mark to give proof"
     if outlook_of(plan) == "hopeless" or (plan.advice is None and rows < _FEW_ROWS):
         return "it is too small to give proof"
     return "none of its columns is marked by default"
@@ -102,6 +104,8 @@ class ExportPlanner:
             self._plans[table] = self._marked_or_copied(table, plan)
         self._links = Links(self._samples)
         self._warnings: list[str] = []
+        # For some tables: their own options that would mark them, or give proof.
+        self._advised: dict[str, PlanOptions] = {}
 
     def _options(self, table: str) -> PlanOptions:
         own = self._selection.options[table]
@@ -138,7 +142,7 @@ class ExportPlanner:
         if plan.copied or not is_useless or self._selection.is_asked_for(table):
             return plan
         sample = self._samples[table]
-        if held := self._held[table]:
+        if held := [name for name in self._held[table] if self._links.partners((table, name))]:
             return _as_copied(plan, f"the values in {listed(held, 3)} recur in other tables")
         rows = sample.rows if sample.is_complete else None
         return _as_copied(plan, _why_unmarked(plan, sample.rows), rows)
@@ -224,9 +228,16 @@ class ExportPlanner:
         tables = set()
         for table, name in set(columns).intersection(self._marked_columns()):
             partners = sorted(self._links.partners((table, name)))
-            if partners and name not in self._selection.named_columns(table):
-                self._held[table][name] = f"its values recur in {_names(partners, 3)}"
-                tables.add(table)
+            named, held = self._selection.named_columns(table), self._held[table]
+            if not partners or name in named:
+                continue
+            held[name] = f"its values recur in {_names(partners, 3)}"
+            tables.add(table)
+            # Moving the rest of its group without it would break their order.
+            groups = ([c.name for c in group] for group in groups_of(self._plans[table]))
+            for mate in next((group for group in groups if name in group), ()):
+                if mate not in named:
+                    held.setdefault(mate, f"it keeps an order with {name!r}, which stays")
         return tables
 
     def _keep_joins(self) -> None:
@@ -252,24 +263,33 @@ class ExportPlanner:
                 f" since {_names([column for column in columns if column in marked])} was named"
             )
 
-    def _keys_chosen(self, table: str, options: PlanOptions) -> list[str]:
-        """The columns that these options choose, and the user's did not, that join two tables."""
-        chosen = split_names(options.columns, NameIndex(self._sources[table].columns))
-        named = self._selection.named_columns(table)
-        return [n for n in chosen if n not in named and self._links.partners((table, n))]
+    def _join_columns_in(self, table: str, proposed: Plan) -> list[str]:
+        """The columns that a proposed plan would also mark, whose values are in other tables."""
+        marked = {column.name for column in self._plans[table].columns}
+        added = (column.name for column in proposed.columns if column.name not in marked)
+        return [name for name in added if self._links.partners((table, name))]
 
-    def _advice_without_keys(self, table: str, advice: tuple[str, ...]) -> PlanOptions:
-        """The advice as options; or other advice, if there is any that leaves joins alone."""
-        own, options = self._options(table), PlanOptions(**arguments_of(advice))
-        while keys := set(self._keys_chosen(table, options)).difference(own.exclude or ()):
-            own = own._replace(exclude=[*(own.exclude or ()), *sorted(keys)])
-            if (other := _advice_of(self._fitted(table, own))) is None:
+    def _keeping_joins(self, table: str, advice: tuple[str, ...] | None) -> PlanOptions | None:
+        """The advice as options; or if it would break a join, other advice that does not."""
+        own = self._options(table)
+        while advice is not None:
+            options = PlanOptions(**arguments_of(advice))
+            proposed = self._fitted(table, options)
+            if not (joining := self._join_columns_in(table, proposed)):
+                if options.one_step and not own.one_step:  # That would apply to every table.
+                    shifts = {column.name: column.max_move for column in proposed.columns}
+                    return options._replace(one_step=False, max_shift=shifts)
+                return options
+            if {*(own.exclude or ()), *self._selection.named_columns(table)} & set(joining):
                 break
-            options = PlanOptions(**arguments_of(other))
-        return options
+            own = own._replace(exclude=[*(own.exclude or ()), *joining])
+            advice = _advice_of(self._fitted(table, own))
+        return None
 
-    def _harm_of(self, table: str, options: PlanOptions) -> str | None:
+    def _harm_of(self, table: str, options: PlanOptions | None) -> str | None:
         """Why these options for one table must not be proposed, if they must not."""
+        if options is None:
+            return "the options that would mark it would break a join"
         if options.drop_rows and (referrers := self._referrers.get(table)):
             return f"dropping rows would mark it, but rows of {listed(referrers, 3)} refer to them"
         by_rows = scheme_of(options).works_on_rows
@@ -278,27 +298,37 @@ class ExportPlanner:
         if by_rows and has_others and options.drop_rows != self._given.drop_rows:
             way = "with" if options.drop_rows else "without"
             return f"--scheme rows would mark it {way} --drop-rows, unlike the other tables"
-        index = NameIndex(self._sources[table].columns)
-        chosen, excluded = (split_names(n, index) for n in (options.columns, options.exclude))
-        marks_held = any(n in chosen if chosen else n not in excluded for n in self._held[table])
-        is_harmful = (marks_held or self._keys_chosen(table, options)) and not options.drop_rows
-        return "the options that would mark it would break a join" if is_harmful else None
+        return None
 
     def _with_advice_for_the_export(self, table: str, plan: Plan) -> Plan:
         """A table's advice is in options for it alone, and takes no account of the others."""
-        advice = _advice_of(plan)
         bare = replace(plan, advice=None, stronger=None, other_scheme=None)
-        if advice is None:
+        if (advice := _advice_of(plan)) is None:
             return bare
-        options = self._advice_without_keys(table, advice)
-        if harm := self._harm_of(table, options):
+        options = self._keeping_joins(table, advice)
+        if (harm := self._harm_of(table, options)) or options is None:
             copied = plan.copied and replace(plan.copied, reason=f"{plan.copied.reason}; {harm}")
             return replace(bare, copied=copied)
-        if options.one_step and not self._given.one_step:  # That would apply to every table.
-            shifts = {c.name: c.max_move for c in self._fitted(table, options).columns}
-            options = options._replace(one_step=False, max_shift=shifts)
-        words = self._selection.words_with(table, options)
+        self._advised[table] = options
+        words = self._selection.words_with({table: options})
         return replace(bare, stronger=words) if plan.advice is None else replace(bare, advice=words)
+
+    def _advice_for_a_refusal(self) -> tuple[str, ...] | None:
+        """Options that mend the tables that are refused; or else that mark as many as they can."""
+        refused = [t for t, own in self._plans.items() if not own.copied and refusal_reason(own)]
+        if not self._advised or any(table not in self._advised for table in refused):
+            return None
+        advised = {table: self._advised[table] for table in refused} or self._advised
+        # Tables that are marked by rows share these two options, so take the least harmful.
+        ways = {
+            table: (own.drop_rows, own.rate)
+            for table, own in advised.items()
+            if scheme_of(own).works_on_rows
+        }
+        if refused and len({drops for drops, _ in ways.values()}) > 1:
+            return None
+        chosen = (t for t in advised if refused or t not in ways or ways[t] == min(ways.values()))
+        return self._selection.words_with({table: advised[table] for table in chosen})
 
     def _warning_of_totals(self) -> Iterator[str]:
         marked = set(self._marked_columns())
@@ -342,6 +372,4 @@ class ExportPlanner:
         export = with_tables(Plan(scheme, (), (), warnings, None, VERSION, "likely"), plans)
         if not refusal_reason(export):
             return export
-        refused = [own for own in plans.values() if not own.copied and refusal_reason(own)]
-        advised = (own.advice for own in refused[:1] or plans.values() if own.advice is not None)
-        return replace(export, advice=next(advised, None))
+        return replace(export, advice=self._advice_for_a_refusal())

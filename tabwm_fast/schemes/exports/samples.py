@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.first_rows import FirstRows
 from tabwm_fast.arrow.numbers import numbers_in
 from tabwm_fast.model import semantic_types
-from tabwm_fast.model.column_stats import ColumnInfo
+from tabwm_fast.model.column_stats import ColumnInfo, as_widened
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.source import Column, Source
 from tabwm_fast.model.step import Step
@@ -48,23 +48,23 @@ class DistinctValues(NamedTuple):
     # The share of its rows whose value is likely to be among those.
     coverage: float
     step: Step | None
+    # "f4" also for doubles that passed through float32.
     dtype: str
     scale: float
     maximum: float
     is_whole: bool
     is_amount: bool
 
-    def neighbours(self, values: Floats) -> Iterator[Floats]:
+    def neighbours(self, values: Array) -> Iterator[Array]:
         """Some of its values, moved in turn by small round amounts: others that it could hold."""
         if not self.step:
-            is_narrow = np.array_equal(values.astype("f4"), values)
-            yield np.nextafter(values.astype("f4" if is_narrow else "f8"), np.inf).astype("f8")
+            yield np.nextafter(values, np.inf)
             return
         unit = self.step.size
         while unit == self.step.size or unit < self.scale / 2:
             for count in _STEPS_OF_A_DECADE:
-                moved = (values + count * unit).round(self.step.decimals)
-                yield moved.astype(self.dtype).astype("f8")
+                moved = (values.astype("f8") + count * unit).round(self.step.decimals)
+                yield moved.astype(values.dtype)
             unit *= 10
 
 
@@ -81,11 +81,12 @@ def _distinct_values(info: ColumnInfo, first_rows: Floats, most: int) -> Distinc
     more = first_rows[np.isfinite(first_rows) & ~np.isin(first_rows, [0, *stats.spikes])]
     values = np.sort(np.append(stats.body[firsts], more))
     values = values[firsts_of_runs(values)]
+    widened = as_widened(info)
     return DistinctValues(
         values=thinned(values, most),
         coverage=max(coverage * min(1, most / len(values)), _LEAST_COVERAGE),
-        step=stats.step,
-        dtype=info.number.float_dtype,
+        step=(widened or info).stats.step,
+        dtype="f4" if widened or np.array_equal(values.astype("f4"), values) else "f8",
         scale=stats.scale,
         maximum=info.profile.maximum,
         is_whole=stats.is_whole,

@@ -141,10 +141,10 @@ class ExportSelection:
         has_anchors = any(_in(table, anchor) for anchor in self._anchors)
         return bool(table in self.own_schemes or self.named_columns(table) or has_anchors)
 
-    def words_with(self, table: str, changed: PlanOptions) -> tuple[str, ...]:
-        """The command's options that give one table other choices, and the rest what they have."""
-        tables = self.options | {table: changed}
-        left_out = [name for name in self.left_out if name != table]
+    def words_with(self, changed: dict[str, PlanOptions]) -> tuple[str, ...]:
+        """The command's options that give some tables other choices, and the rest their own."""
+        tables = self.options | changed
+        left_out = [name for name in self.left_out if name not in changed]
         schemes = {OTHER_TABLES: self._default_scheme}
         columns, exclude, anchors = [], [f"{name}.*" for name in left_out], list[list[str]]()
         together = [[qualified(*column) for column in group] for group in self.bound_across]

@@ -68,6 +68,14 @@ def test_values_that_coincide_by_chance_are_not_bound(kind):
     assert {column.group for column in plan.columns} == {None}
 
 
+def test_round_values_that_passed_through_float32_coincide_by_chance_too():
+    random = np.random.default_rng(1)
+    tables = {name: random.normal(5, 1, 3000).round(2).astype("f4").astype("f8") for name in "ab"}
+    write_tables("db", {name: pd.DataFrame({"x": x}) for name, x in tables.items()})
+    plan = tw.fit("db", tables=True, max_shift={"x": 0.05})
+    assert [column.group for column in plan.columns] == [None, None]
+
+
 def test_a_small_table_is_linked_to_one_that_is_only_sampled(key):
     random = np.random.default_rng(0)
     paid = random.lognormal(5, 1, 600_000)
@@ -113,6 +121,14 @@ def test_a_column_is_left_alone_if_its_partner_cannot_move_with_it(key, options)
     assert copy["lines"].equals(SHOP["lines"])
     is_broken = any("a join on them will lose rows" in warning for warning in plan.warnings)
     assert is_broken == ("max_shift" in options)
+
+
+def test_a_group_stays_whole_if_one_of_its_columns_is_left_alone(key):
+    days = bars().to_pandas()
+    tables = {"days": days, "closes": days[["close"]][::3], "customers": SHOP["customers"]}
+    plan, copy = embedded(key, tables, exclude="closes")
+    assert not {"days.low", "days.close"} & marked(plan)
+    assert copy["days"].low.equals(days.low)
 
 
 def test_the_rows_scheme_changes_no_value_that_another_table_has(key):
@@ -230,6 +246,17 @@ def test_an_amount_that_only_stays_under_a_total_is_no_part_of_it():
         refund=(tables["orders"].total * shares).round(2)
     )
     (warning,) = totals({"orders": tables["orders"], "refunds": refunds})
+    assert warning.endswith("reconcile exactly")
+
+
+def test_small_counts_that_rise_and_fall_together_are_no_sums():
+    random = np.random.default_rng(0)
+    games, ids = random.lognormal(2.5, 1.2, 4000), np.arange(4000)
+    tables = {
+        name: pd.DataFrame({"player_id": ids, f"{name}_count": random.poisson(share * games)})
+        for name, share in (("hit", 1.0), ("run", 0.7))
+    }
+    (warning,) = totals(tables, columns=["hit_count"], max_shift={"hit_count": 1})
     assert warning.endswith("reconcile exactly")
 
 
