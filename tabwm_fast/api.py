@@ -28,7 +28,8 @@ from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
 from tabwm_fast.schemes.new_columns import new_column_warnings
-from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Report
 from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search

@@ -16,7 +16,8 @@ from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, mark_batch
-from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.search.results import check_options
 from tabwm_kernels.arrays import Floats, Ints
 

@@ -17,7 +17,7 @@ from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import kind_of_name
 from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.option_words import words_of
-from tabwm_fast.schemes.plan import refusal
+from tabwm_fast.schemes.refusals import refusal
 from tabwm_fast.storage.folders import FileEntry
 
 

@@ -10,7 +10,8 @@ from tabwm_fast.pipeline.export import has_unlike_tables, readable, table_name
 from tabwm_fast.pipeline.uneven_files import uneven_file_warnings
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.new_columns import new_column_warnings
-from tabwm_fast.schemes.plan import Plan, marked_tables, refusal_reason, table_plans
+from tabwm_fast.schemes.plan import Plan, marked_tables, table_plans
+from tabwm_fast.schemes.refusals import refusal_reason
 
 # A table that was too small to mark is worth planning again once it has grown so much.
 _GROWTH, _LEAST_ROWS = 4, 200

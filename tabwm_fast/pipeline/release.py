@@ -67,7 +67,8 @@ from tabwm_fast.pipeline.writing import (
 from tabwm_fast.schemes.base import KeyedPlan, PlanOptions, SearchRequest, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
 from tabwm_fast.schemes.marker import keyed_plan
-from tabwm_fast.schemes.plan import Plan, marked_tables, require_markable, table_plans, with_tables
+from tabwm_fast.schemes.plan import Plan, marked_tables, table_plans, with_tables
+from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Report, Totals
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import digest_of_file

@@ -15,7 +15,8 @@ from tabwm_fast.errors import TabwmError, TabwmWarning
 from tabwm_fast.model.key import Key
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor
-from tabwm_fast.schemes.plan import Plan, require_markable
+from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Counts, Totals, add_counts
 from tabwm_kernels.arrays import Array
 

@@ -12,7 +12,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.schemes import scheme_named
 from tabwm_fast.schemes.base import PlanOptions
-from tabwm_fast.schemes.plan import require_markable
+from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.speed import peers, workloads
 from tabwm_fast.speed.timing import DETECT, DETECT_ALONE, EMBED, Task, measure
 from tabwm_fast.storage.location import explain_errors

@@ -26,9 +26,9 @@ from tabwm_fast.schemes.plan import (
     cause_of,
     groups_of,
     outlook_of,
-    refusal_reason,
     with_tables,
 )
+from tabwm_fast.schemes.refusals import refusal_reason
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names, selection_text
 

@@ -22,8 +22,8 @@ from tabwm_fast.schemes.plan import (
     RowRules,
     SkipCause,
     SkippedColumn,
-    refusal_reason,
 )
+from tabwm_fast.schemes.refusals import refusal_reason
 from tabwm_fast.schemes.rows.carriers import carriers_of
 from tabwm_fast.schemes.rows.marking import anchor_names, rules_of
 from tabwm_fast.schemes.rows.matching import kind_and_size
