@@ -114,6 +114,15 @@ def use_a_ledger_folder_and_a_bundle():
     assert tabwm("check", "evidence.zip", "copy")["recipient"] == NAMES[1]
 
 
+def mark_an_export():
+    source, plan = GOLDEN / "v3-export-original", ("--plan", "export.json")
+    tabwm("plan", source, "--tables", "--scheme", "events=rows", "-o", plan[1])
+    tabwm("embed", source, "export", *KEY, *plan, "--strict")
+    tabwm("verify", source, "export", *plan)
+    found = tabwm("detect", os.path.join("export", "orders.csv"), *KEY, *plan)
+    assert found["columns"][0]["table"] == "orders"
+
+
 def search_other_formats():
     os.mkdir("leaks")
     cells = [(cell,) for cell in MARKED["gdp"].to_pylist()]
@@ -145,6 +154,7 @@ if __name__ == "__main__":
     mark_folders()
     release_and_trace()
     use_a_ledger_folder_and_a_bundle()
+    mark_an_export()
     search_other_formats()
     use_the_other_verbs()
     assert not [path for path in Path().rglob(".*") if "tabwm" in path.name]

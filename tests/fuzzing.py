@@ -20,7 +20,7 @@ import tabwm_fast as tw
 from tabwm_fast.audit.bundle import CLAIM
 from tabwm_fast.audit.check import check
 from tabwm_fast.formats.compression import COMPRESSIONS
-from tabwm_fast.schemes.plan import plan_from_json
+from tabwm_fast.schemes.plan import marked_tables, plan_from_json
 from tabwm_fast.storage.location import locate
 from tests.nests import nests
 from tests.support import ROOT, delicate, events, key_number, orders, rows_plan, tabwm
@@ -82,7 +82,8 @@ def try_plan(content, folder):
         table = TICKS if "future" in (column.name for column in plan.columns) else TABLE
         table = EVENTS if plan.row_rules else table
         json.dumps(tw.detect(table, KEY, plan).to_dict(), allow_nan=False)
-        tw.embed(table, KEY, plan).validate(full=True)
+        for own in marked_tables(plan).values():
+            tw.embed(EVENTS if own.row_rules else table, KEY, own).validate(full=True)
         return True
     return False
 
@@ -176,6 +177,11 @@ def plan_seeds(folder):
     yield json.dumps(tw.fit(TICKS).to_dict()).encode()
     for options in ({"columns": ["at", "kind", "items"]}, {"drop_rows": True}):
         yield json.dumps(rows_plan(EVENTS, rate=0.3, **options).to_dict()).encode()
+    (export := folder / "export").mkdir(exist_ok=True)
+    for name, table in (("a", orders()), ("b", TABLE[:2]), ("events", events())):
+        pq.write_table(table, export / name)
+    plan = tw.fit(export, m=5, tables=True, scheme={"events": "rows"})
+    yield json.dumps(plan.to_dict()).encode()
 
 
 def ledger_seeds(folder):
