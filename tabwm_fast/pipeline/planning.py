@@ -7,6 +7,7 @@ from tabwm_fast.errors import PlanMismatchError, TabwmError, counted, in_table, 
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset
 from tabwm_fast.pipeline.export import has_unlike_tables, readable, table_name
+from tabwm_fast.pipeline.listing import FileKind
 from tabwm_fast.pipeline.uneven_files import uneven_file_warnings
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.new_columns import new_column_warnings
@@ -35,6 +36,10 @@ def fit_tables(
         sources = {name: readable(table) for name, table in tables.items()}
         whole.announce_pass()
         plan = ExportPlanner(sources, options, for_marking, whole.job).plan()
+        # Among a table's parts, an empty file is routine. At the top, its export may have failed.
+        others = whole.listing.of_kind(FileKind.OTHER)
+        if empty := [entry.name for entry in others if not entry.size and "/" not in entry.name]:
+            warnings.append(f"these files are empty, and are copied as they are: {listed(empty)}")
     elif isinstance(options.scheme, Mapping):
         raise TabwmError("a scheme for one table of several needs --tables (tables=True)")
     else:

@@ -109,3 +109,8 @@ def test_a_table_of_text_is_told_how_else_to_mark_it(name, rows):
     done = tabwm("embed", name, "out", *KEY)
     done.assert_refused("the table has no numbers to mark", "--scheme rows")
     assert ("This would work" in done.err) == (rows > 100)
+
+
+def test_an_empty_column_beside_text_holds_no_numbers_either():
+    Path("text.csv").write_text("name,city,\n" + "Ann,Oslo,\nBo,Rome,\n" * 20)
+    tabwm("embed", "text.csv", "out", *KEY).assert_refused("the table has no numbers to mark")

@@ -348,3 +348,17 @@ def test_a_refused_export_gets_one_command_that_marks_all_it_can_without_droppin
     tables = tabwm(*command, "--json").json["tables"]
     assert [table["name"] for table in tables if not table["copied"]] == ["events", "salaries"]
     assert "--drop-rows" not in command
+
+
+def test_a_warning_gives_options_for_the_export_not_for_one_table_alone():
+    write_tables("few", {"events": events(1500), "customers": shop()["customers"]})
+    warnings = tw.fit("few", tables=True, scheme={"events": "rows"}).warnings
+    (doubt,) = (warning for warning in warnings if "would give proof" in warning)
+    assert doubt.endswith("give proof: --tables --scheme events=rows --rate 0.02")
+
+
+def test_an_empty_file_in_place_of_a_table_is_named(key):
+    write_tables("few", {"customers": shop()["customers"]})
+    Path("few/orders.csv").touch()
+    (warning,) = tw.embed_file("few", "copy", key, tables=True).warnings
+    assert warning == "these files are empty, and are copied as they are: 'orders.csv'"

@@ -47,6 +47,13 @@ def _advice_of(plan: Plan) -> tuple[str, ...] | None:
     return plan.stronger if plan.advice is None else plan.advice
 
 
+def _rewording(plan: Plan, advice: tuple[str, ...], text: str) -> Plan:
+    """With this text in place of the advice, in the warning that gives it."""
+    old, new = f": {selection_text(advice)}", f": {text}"
+    warnings = (w.removesuffix(old) + new if w.endswith(old) else w for w in plan.warnings)
+    return replace(plan, warnings=tuple(warnings))
+
+
 def _as_copied(plan: Plan, reason: str, rows: int | None = None) -> Plan:
     skipped = (*plan.skipped, *(_skipped(column.name, reason) for column in plan.columns))
     return Plan(
@@ -308,9 +315,11 @@ class ExportPlanner:
         options = self._keeping_joins(table, advice)
         if (harm := self._harm_of(table, options)) or options is None:
             copied = plan.copied and replace(plan.copied, reason=f"{plan.copied.reason}; {harm}")
-            return replace(bare, copied=copied)
+            alone = f"{selection_text(advice)}, but only outside this export ({harm})"
+            return replace(_rewording(bare, advice, alone), copied=copied)
         self._advised[table] = options
         words = self._selection.words_with({table: options})
+        bare = _rewording(bare, advice, selection_text(words))
         return replace(bare, stronger=words) if plan.advice is None else replace(bare, advice=words)
 
     def _advice_for_a_refusal(self) -> tuple[str, ...] | None:

@@ -111,6 +111,12 @@ class SkipColumn(Exception):
         return self
 
 
+class _NoNumbers(SkipColumn):
+    def __init__(self, problem: str) -> None:
+        super().__init__(problem)
+        self.cause = SkipCause(problem, "not numeric")
+
+
 class NeedsNaming(SkipColumn):
     def __init__(self, name: str, problem: str, is_nested: bool = False) -> None:
         option = quoted_names(as_option([name]))
@@ -153,9 +159,7 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     if column.is_nested and not selection.is_named(column.name):
         return NeedsNaming(column.name, "its floats lie inside a list or a struct", is_nested=True)
     if column.number is None:
-        skip = SkipColumn(f"its type, {column.type_name}, is not one that can be marked")
-        skip.cause = skip.cause._replace(code="not numeric")
-        return skip
+        return _NoNumbers(f"its type, {column.type_name}, is not one that can be marked")
     if not selection.is_named(column.name):
         if column.role:
             return NeedsNaming(column.name, f"it is a {column.role} column")
@@ -265,7 +269,7 @@ def basic_limits(info: ColumnInfo, selection: Selection) -> ColumnLimits:
     """The limits that the budget and the decimals alone give, with no further precautions."""
     name, profile, stats = info.name, info.profile, info.stats
     if not len(profile.sample):
-        raise SkipColumn("it holds no numbers")
+        raise _NoNumbers("it holds no numbers")
     if profile.minimum == profile.maximum:
         raise SkipColumn("it is constant")
     if not len(stats.body):
