@@ -116,7 +116,7 @@ def use_a_ledger_folder_and_a_bundle():
 
 def mark_an_export():
     source, plan = GOLDEN / "v3-export-original", ("--plan", "export.json")
-    tabwm("plan", source, "--tables", "--scheme", "events=rows", "-o", plan[1])
+    tabwm("plan", source, "--tables", "--scheme", "events=rows", "--rate", 0.1, "-o", plan[1])
     tabwm("embed", source, "export", *KEY, *plan, "--strict")
     tabwm("verify", source, "export", *plan)
     found = tabwm("detect", os.path.join("export", "orders.csv"), *KEY, *plan)

@@ -5,6 +5,7 @@ import logging
 import re
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
@@ -114,3 +115,10 @@ def test_a_table_of_text_is_told_how_else_to_mark_it(name, rows):
 def test_an_empty_column_beside_text_holds_no_numbers_either():
     Path("text.csv").write_text("name,city,\n" + "Ann,Oslo,\nBo,Rome,\n" * 20)
     tabwm("embed", "text.csv", "out", *KEY).assert_refused("the table has no numbers to mark")
+
+
+def test_numbers_of_a_type_that_cannot_be_marked_are_not_denied():
+    pq.write_table(pa.table({"x": pa.array([1, 2, 3], pa.decimal256(50, 2))}), "wide")
+    done = tabwm("embed", "wide", "out", *KEY)
+    done.assert_refused("decimal256")
+    assert "no numbers to mark" not in done.err

@@ -1,6 +1,7 @@
 """How one column may be marked: its largest move (its budget), steps, digits and floor."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from tabwm_kernels.method.kinds import FLOAT64
 from tabwm_kernels.method.rule import EXACT
 
 _ENOUGH, _PROBES, _SAMPLE = 4, 16, 400
+# Among the names of the types that cannot be marked, as the engines spell them.
+_MAY_HOLD_NUMBERS = re.compile(r"(?i)unknown|decimal|int128|map|list|array|struct|union|extension")
 
 
 def _digits_in(value: float) -> int:
@@ -159,7 +162,8 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     if column.is_nested and not selection.is_named(column.name):
         return NeedsNaming(column.name, "its floats lie inside a list or a struct", is_nested=True)
     if column.number is None:
-        return _NoNumbers(f"its type, {column.type_name}, is not one that can be marked")
+        skip = SkipColumn if _MAY_HOLD_NUMBERS.search(column.type_name) else _NoNumbers
+        return skip(f"its type, {column.type_name}, is not one that can be marked")
     if not selection.is_named(column.name):
         if column.role:
             return NeedsNaming(column.name, f"it is a {column.role} column")
