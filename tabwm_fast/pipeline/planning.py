@@ -4,6 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from tabwm_fast.errors import PlanMismatchError, TabwmError, counted, in_table, listed, naming_table
+from tabwm_fast.formats.csv_options import TEXT_SUFFIXES
+from tabwm_fast.formats.opening import suffix_of
+from tabwm_fast.job import Job
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset
 from tabwm_fast.pipeline.export import has_unlike_tables, readable, table_name
@@ -16,6 +19,7 @@ from tabwm_fast.schemes.refusals import refusal_reason
 
 # A table that was too small to mark is worth planning again once it has grown so much.
 _GROWTH, _LEAST_ROWS = 4, 200
+_SMALL_TEXT_BYTES = 1 << 20
 
 
 def uneven_files_in(tables: Mapping[str, Source], plan: Plan) -> Iterator[str]:
@@ -23,6 +27,13 @@ def uneven_files_in(tables: Mapping[str, Source], plan: Plan) -> Iterator[str]:
         if isinstance(table := tables.get(name), Dataset):
             with naming_table(name):
                 yield from (in_table(name, text) for text in uneven_file_warnings(table, own))
+
+
+def _job_for_tables(export: Dataset) -> Job:
+    """Planning Parquet keeps little more than one core busy. Parsing text takes all, and memory."""
+    texts = (e.size for e in export.listing.tables if suffix_of(e.name) in TEXT_SUFFIXES)
+    at_once = 1 if max(texts, default=0) > _SMALL_TEXT_BYTES else 2
+    return Job(min(export.job.threads, at_once), parent=export.job)
 
 
 def fit_tables(
@@ -35,7 +46,7 @@ def fit_tables(
 
         sources = {name: readable(table) for name, table in tables.items()}
         whole.announce_pass()
-        plan = ExportPlanner(sources, options, for_marking, whole.job).plan()
+        plan = ExportPlanner(sources, options, for_marking, _job_for_tables(whole)).plan()
         # Among a table's parts, an empty file is routine. At the top, its export may have failed.
         others = whole.listing.of_kind(FileKind.OTHER)
         if empty := [entry.name for entry in others if not entry.size and "/" not in entry.name]:

@@ -44,6 +44,10 @@ def values_recur(own: DistinctValues, other: DistinctValues) -> bool:
         return all(stands_out(int(each.sum())) for each in controls)
 
 
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def _rounding_of(values: Floats) -> Floats:
     sizes = np.abs(values)
     return np.minimum(_HALF_A_CENT, 1e-4 * sizes) + 1e-9 * sizes
@@ -157,6 +161,8 @@ class Links:
             return
         rows = np.flatnonzero((parent_rows := reference.parent_rows()) >= 0)
         joined, quantities = parent_rows[rows], self._quantities(child)
+        is_one_to_one = np.count_nonzero(np.bincount(joined)) >= 0.9 * len(joined)
+        may_add_up = not (is_one_to_one and self._samples[child].is_complete)
         for total, values in totals.items():
             theirs = values[joined]
             if copies := [part for part in parts if _mostly_agree(parts[part][rows], theirs)]:
@@ -170,18 +176,15 @@ class Links:
                     own[rows], theirs * quantities[quantity][rows], _rounding_of(own[rows])
                 ):
                     self._products.append(Total(found.part, found.total, quantity, is_sum=False))
-                elif self._is_new_sum(found, own * factor, parent_rows):
+                elif may_add_up and self._is_new_sum(found, own * factor, rows, joined):
                     self._sums.append(found)
 
-    def _is_new_sum(self, found: Total, terms: Floats, parent_rows: Ints) -> bool:
+    def _is_new_sum(self, found: Total, terms: Floats, rows: Ints, joined: Ints) -> bool:
+        """The child's `rows` belong to the parent's rows in `joined`."""
         (parent, total), (child, _) = found.total, found.part
-        joined = parent_rows[parent_rows >= 0]
-        is_one_to_one = np.count_nonzero(np.bincount(joined)) >= 0.9 * len(joined)
-        if is_one_to_one and self._samples[child].is_complete:
-            return False
         if any(known.total == found.total for known in self._sums):
             return False
-        sums = np.bincount(joined, np.nan_to_num(terms[parent_rows >= 0])).astype(float)
+        sums = np.bincount(joined, _or_zero(terms[rows])).astype(float)
         totals = self._samples[parent].numbers[total]
         # In large tables, the first rows may hold no total together with all its parts.
         ratio = self._grand_total(child, terms) / self._grand_total(parent, totals)
@@ -189,7 +192,7 @@ class Links:
         return _adds_up(*pair) or bool(abs(ratio - 1) < 0.1 and _is_partial_sum(*pair))
 
     def _grand_total(self, table: str, first_rows: Floats) -> np.float64:
-        return np.float64(np.nan_to_num(first_rows).mean() * self._samples[table].total_rows)
+        return np.float64(_or_zero(first_rows).mean() * self._samples[table].total_rows)
 
     def _quantities(self, table: str) -> dict[str, Floats]:
         sample = self._samples[table]

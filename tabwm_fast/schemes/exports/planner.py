@@ -32,7 +32,7 @@ from tabwm_fast.schemes.refusals import refusal_reason
 from tabwm_fast.schemes.survey import Survey
 from tabwm_fast.shell import quoted_names, selection_text
 
-_MOST_TOTALS, _FEW_ROWS, _TABLES_AT_ONCE = 6, 100, 2
+_MOST_TOTALS, _FEW_ROWS = 6, 100
 
 
 def _names(columns: Sequence[TableColumn], most: int = 8) -> str:
@@ -93,6 +93,7 @@ class ExportPlanner:
     def __init__(
         self, sources: Mapping[str, Source], given: PlanOptions, for_marking: bool, job: Job
     ) -> None:
+        """The `job` has a thread for each table that may be planned at once."""
         self._sources, self._given, self._for_marking = sources, given, for_marking
         columns = {}
         for table, source in sources.items():
@@ -103,8 +104,7 @@ class ExportPlanner:
         self._samples: dict[str, TableSample] = {}
         # For each table: the columns that stay for the sake of a join, and why.
         self._held: dict[str, dict[str, str]] = {table: {} for table in sources}
-        # Planning one table keeps little more than one core busy.
-        pairs = Job(min(job.threads, _TABLES_AT_ONCE), parent=job).map(self._first_plan, sources)
+        pairs = job.map(self._first_plan, sources)
         self._plans: dict[str, Plan] = {}
         for table, (plan, sample) in zip(sources, pairs, strict=True):
             self._samples[table] = sample
