@@ -260,6 +260,21 @@ def test_small_counts_that_rise_and_fall_together_are_no_sums():
     assert warning.endswith("reconcile exactly")
 
 
+@pytest.mark.parametrize(("rows_each", "noise"), [(1, 0.02), (2, 0.3)])
+def test_counts_that_come_near_each_other_are_no_sums(rows_each, noise):
+    """With one row each they nearly agree. With two, some add up exactly by chance."""
+    random = np.random.default_rng(0)
+    ids, games = np.arange(4000), random.lognormal(6, 1.5, 4000)
+    parts = np.repeat(games / rows_each, rows_each) * random.lognormal(0, noise, 4000 * rows_each)
+    hits = pd.DataFrame({"player_id": ids, "hit_count": random.poisson(games)})
+    runs = pd.DataFrame(
+        {"player_id": np.repeat(ids, rows_each), "run_count": random.poisson(parts)}
+    )
+    options = {"columns": ["hit_count"], "max_shift": {"hit_count": 1}}
+    (warning,) = totals({"hits": hits, "runs": runs}, **options)
+    assert warning.endswith("reconcile exactly")
+
+
 def test_a_price_times_a_quantity_is_not_called_a_sum():
     products = shop(orders=100)["products"]
     lines = products.sample(500, random_state=0).assign(quantity=np.arange(500) % 8 + 1)
