@@ -12,12 +12,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
-from tabwm_fast.errors import (
-    DamagedError,
-    NewerVersionError,
-    TabwmError,
-    naming_table,
-)
+from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, naming_table
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
 from tabwm_fast.model.json_checks import Check, is_number, list_of, whole_between
 from tabwm_fast.model.key import decode_text, fold

@@ -186,10 +186,11 @@ class Links:
             return False
         sums = np.bincount(joined, _or_zero(terms[rows])).astype(float)
         totals = self._samples[parent].numbers[total]
+        if _adds_up(sums, totals[: len(sums)]):
+            return True
         # In large tables, the first rows may hold no total together with all its parts.
         ratio = self._grand_total(child, terms) / self._grand_total(parent, totals)
-        pair = sums, totals[: len(sums)]
-        return _adds_up(*pair) or bool(abs(ratio - 1) < 0.1 and _is_partial_sum(*pair))
+        return bool(abs(ratio - 1) < 0.1 and _is_partial_sum(sums, totals[: len(sums)]))
 
     def _grand_total(self, table: str, first_rows: Floats) -> np.float64:
         return np.float64(_or_zero(first_rows).mean() * self._samples[table].total_rows)

@@ -11,12 +11,13 @@ from tabwm_fast.model.names import qualified
 from tabwm_fast.model.source import Source
 from tabwm_fast.schemes import DEFAULT_SCHEME
 from tabwm_fast.schemes.base import PlanOptions, TableToBind, scheme_of
+from tabwm_fast.schemes.exports.advice import ExportAdviser, advice_of
 from tabwm_fast.schemes.exports.links import Links, Total
 from tabwm_fast.schemes.exports.references import find_references
 from tabwm_fast.schemes.exports.samples import TableSample, cells_for_each
 from tabwm_fast.schemes.exports.selection import ExportSelection, TableColumn
 from tabwm_fast.schemes.identities import connected
-from tabwm_fast.schemes.option_words import OTHER_TABLES, arguments_of
+from tabwm_fast.schemes.option_words import OTHER_TABLES
 from tabwm_fast.schemes.plan import (
     VERSION,
     CopiedTable,
@@ -43,24 +44,13 @@ def _skipped(name: str, problem: str) -> SkippedColumn:
     return SkippedColumn(name, problem, cause=SkipCause(problem))
 
 
-def _advice_of(plan: Plan) -> tuple[str, ...] | None:
-    return plan.stronger if plan.advice is None else plan.advice
-
-
-def _rewording(plan: Plan, advice: tuple[str, ...], text: str) -> Plan:
-    """With this text in place of the advice, in the warning that gives it."""
-    old, new = f": {selection_text(advice)}", f": {text}"
-    warnings = (w.removesuffix(old) + new if w.endswith(old) else w for w in plan.warnings)
-    return replace(plan, warnings=tuple(warnings))
-
-
 def _as_copied(plan: Plan, reason: str, rows: int | None = None) -> Plan:
     skipped = (*plan.skipped, *(_skipped(column.name, reason) for column in plan.columns))
     return Plan(
         DEFAULT_SCHEME,
         (),
         skipped,
-        advice=_advice_of(plan),
+        advice=advice_of(plan),
         version=VERSION,
         outlook="likely",
         copied=CopiedTable(reason, rows),
@@ -111,8 +101,6 @@ class ExportPlanner:
             self._plans[table] = self._marked_or_copied(table, plan)
         self._links = Links(self._samples)
         self._warnings: list[str] = []
-        # For some tables: their own options that would mark them, or give proof.
-        self._advised: dict[str, PlanOptions] = {}
 
     def _options(self, table: str) -> PlanOptions:
         own = self._selection.options[table]
@@ -270,75 +258,6 @@ class ExportPlanner:
                 f" since {_names([column for column in columns if column in marked])} was named"
             )
 
-    def _join_columns_in(self, table: str, proposed: Plan) -> list[str]:
-        """The columns that a proposed plan would also mark, whose values are in other tables."""
-        marked = {column.name for column in self._plans[table].columns}
-        added = (column.name for column in proposed.columns if column.name not in marked)
-        return [name for name in added if self._links.partners((table, name))]
-
-    def _keeping_joins(self, table: str, advice: tuple[str, ...] | None) -> PlanOptions | None:
-        """The advice as options; or if it would break a join, other advice that does not."""
-        own = self._options(table)
-        while advice is not None:
-            options = PlanOptions(**arguments_of(advice))
-            proposed = self._fitted(table, options)
-            if not (joining := self._join_columns_in(table, proposed)):
-                if options.one_step and not own.one_step:  # That would apply to every table.
-                    shifts = {column.name: column.max_move for column in proposed.columns}
-                    return options._replace(one_step=False, max_shift=shifts)
-                return options
-            if {*(own.exclude or ()), *self._selection.named_columns(table)} & set(joining):
-                break
-            own = own._replace(exclude=[*(own.exclude or ()), *joining])
-            advice = _advice_of(self._fitted(table, own))
-        return None
-
-    def _harm_of(self, table: str, options: PlanOptions | None) -> str | None:
-        """Why these options for one table must not be proposed, if they must not."""
-        if options is None:
-            return "the options that would mark it would break a join"
-        if options.drop_rows and (referrers := self._referrers.get(table)):
-            return f"dropping rows would mark it, but rows of {listed(referrers, 3)} refer to them"
-        by_rows = scheme_of(options).works_on_rows
-        others = (own for name, own in self._selection.options.items() if name != table)
-        has_others = any(scheme_of(own).works_on_rows for own in others)
-        if by_rows and has_others and options.drop_rows != self._given.drop_rows:
-            way = "with" if options.drop_rows else "without"
-            return f"--scheme rows would mark it {way} --drop-rows, unlike the other tables"
-        return None
-
-    def _with_advice_for_the_export(self, table: str, plan: Plan) -> Plan:
-        """A table's advice is in options for it alone, and takes no account of the others."""
-        bare = replace(plan, advice=None, stronger=None, other_scheme=None)
-        if (advice := _advice_of(plan)) is None:
-            return bare
-        options = self._keeping_joins(table, advice)
-        if (harm := self._harm_of(table, options)) or options is None:
-            copied = plan.copied and replace(plan.copied, reason=f"{plan.copied.reason}; {harm}")
-            alone = f"{selection_text(advice)}, but only outside this export ({harm})"
-            return replace(_rewording(bare, advice, alone), copied=copied)
-        self._advised[table] = options
-        words = self._selection.words_with({table: options})
-        bare = _rewording(bare, advice, selection_text(words))
-        return replace(bare, stronger=words) if plan.advice is None else replace(bare, advice=words)
-
-    def _advice_for_a_refusal(self) -> tuple[str, ...] | None:
-        """Options that mend the tables that are refused; or else that mark as many as they can."""
-        refused = [t for t, own in self._plans.items() if not own.copied and refusal_reason(own)]
-        if not self._advised or any(table not in self._advised for table in refused):
-            return None
-        advised = {table: self._advised[table] for table in refused} or self._advised
-        # Tables that are marked by rows share these two options, so take the least harmful.
-        ways = {
-            table: (own.drop_rows, own.rate)
-            for table, own in advised.items()
-            if scheme_of(own).works_on_rows
-        }
-        if refused and len({drops for drops, _ in ways.values()}) > 1:
-            return None
-        chosen = (t for t in advised if refused or t not in ways or ways[t] == min(ways.values()))
-        return self._selection.words_with({table: advised[table] for table in chosen})
-
     def _warning_of_totals(self) -> Iterator[str]:
         marked = set(self._marked_columns())
         changed = {table for table, plan in self._plans.items() if not plan.copied}
@@ -374,11 +293,14 @@ class ExportPlanner:
     def plan(self) -> Plan:
         self._protect_referenced_rows()
         self._keep_joins()
-        self._plans = {t: self._with_advice_for_the_export(t, p) for t, p in self._plans.items()}
+        adviser = ExportAdviser(
+            self._selection, self._given, self._links, self._fitted, lambda: self._referrers
+        )
+        self._plans = {t: adviser.advise(t, p, self._options(t)) for t, p in self._plans.items()}
         given, plans = self._given.scheme, self._plans
         scheme = given.get(OTHER_TABLES, DEFAULT_SCHEME) if isinstance(given, Mapping) else given
         warnings = tuple(self._all_warnings())
         export = with_tables(Plan(scheme, (), (), warnings, None, VERSION, "likely"), plans)
         if not refusal_reason(export):
             return export
-        return replace(export, advice=self._advice_for_a_refusal())
+        return replace(export, advice=adviser.for_a_refusal(plans))
