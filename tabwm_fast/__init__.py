@@ -12,7 +12,7 @@ from tabwm_fast.old_pickles import forward_moved_modules
 if TYPE_CHECKING:
     from tabwm_fast.api import Ledger, detect, embed, embed_file, fit, release, tally, trace
     from tabwm_fast.errors import TabwmError, TabwmWarning
-    from tabwm_fast.formats.csv_options import CsvOptions
+    from tabwm_fast.model.csv_options import CsvOptions
     from tabwm_fast.model.key import Key
     from tabwm_fast.model.tally import Tally
     from tabwm_fast.schemes.marker import Marker
@@ -37,7 +37,7 @@ __all__ = [
     "trace",
 ]
 _HOMES = {
-    "CsvOptions": "formats.csv_options",
+    "CsvOptions": "model.csv_options",
     "Key": "model.key",
     "Marker": "schemes.marker",
     "Plan": "schemes.plan",

@@ -10,8 +10,8 @@ from typing import Any
 from tabwm_fast import __version__
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning, counted, listed, log_info, log_warnings
-from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.model.key import Key, recipient_name, recipient_names
 from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Source
@@ -28,7 +28,7 @@ from tabwm_fast.schemes import DEFAULT_RATE
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, require_key_and_plan, require_plan
 from tabwm_fast.schemes.new_columns import new_column_warnings
-from tabwm_fast.schemes.plan import Plan
+from tabwm_fast.schemes.plan import Plan, with_csv_options
 from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Report
 from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
@@ -183,6 +183,7 @@ def fit(
     with open_source(source, threads, filesystem, csv) as opened, proposing_tables(opened, options):
         each = tables_in(opened) if is_export(options) else {"": opened}
         plan = fit_tables(opened, each, options, for_marking=False)
+    plan = with_csv_options(plan, csv)
     log_info(f"planned {counted(len(plan.columns), 'column')}")
     log_warnings(plan.warnings)
     return plan
@@ -300,7 +301,7 @@ def tally(
     if isinstance(source, Tally):
         return source
     plans = SearchOptions.for_plan(plan).plans
-    return tally_every_table(source, plans, read_options(threads, filesystem, csv, plans))
+    return tally_every_table(source, plans, read_options(threads, filesystem, csv, plan))
 
 
 def detect(
@@ -329,7 +330,7 @@ def detect(
     options = SearchOptions.for_plan(plan, original, on, rescaled)
     # An owner has few keys, so each is sought as widely as one alone would be.
     options = options._replace(allow_for_keys=1, quick=bool(quick))
-    run_search(results, source, options, read_options(threads, filesystem, csv, options.plans))
+    run_search(results, source, options, read_options(threads, filesystem, csv, plan))
     found = results.detection(options.plans, bool(rescaled), original is not None)
     log_info(f"{'found the' if found else 'found no'} mark: log10 p = {found.log10_p:.1f}")
     log_warnings(found.warnings)
@@ -362,7 +363,7 @@ def trace(
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
     sought = read_ledgers(_ledgers(ledger, filesystem)) if recipients is None else recipients
     options = SearchOptions.for_plan(plan, original, on, rescaled)
-    reading = read_options(threads, filesystem, csv)
+    reading = read_options(threads, filesystem, csv, plan)
     traced = run_trace(source, keys, sought, plan, alpha, options, reading)
     log_info(f"found the mark of {listed(a.recipient for a in traced.accused) or 'no recipient'}")
     _warn(traced.notes)

@@ -136,8 +136,12 @@ class NewerVersionError(DamagedError):
     """The file is in a format from a later release."""
 
 
-class NoNumbersError(DamagedError):
-    """The text holds no numbers. Among several sheets or members, it is skipped."""
+class NotATableError(DamagedError):
+    """The text is not laid out as a table. A search takes its numbers wherever they stand."""
+
+
+class NoNumbersError(NotATableError):
+    """No cell of the text is a number. An export copies it as it is."""
 
 
 tabwm_kernels.error_class, tabwm_kernels.warning_class = TabwmError, TabwmWarning

@@ -11,13 +11,14 @@ from typing import Any
 
 # The modules that pickles may name, with their parent packages, which Python imports first.
 _REMOVED_MODULES = """
-    arrow.marker detection detection.evidence formats.foreign formats.foreign.limits
-    formats.text.options marking marking.report marking.rules method method.evidence method.grid
-    method.key method.plan method.report method.rules method.tally model.ledger model.plan
+    arrow.marker detection detection.evidence formats.csv_options formats.foreign
+    formats.foreign.limits formats.text.options marking marking.report marking.rules method
+    method.evidence method.grid method.key method.plan method.report method.rules method.tally
+    model.ledger model.plan
 """
 # Each module of today, with the classes that came to it from those.
 _HOMES = {
-    "formats.csv_options": ["CsvOptions"],
+    "model.csv_options": ["CsvOptions"],
     "formats.readonly.limits": ["LimitError"],
     "model.grid": ["Grid"],
     "model.key": ["Key"],

@@ -96,6 +96,11 @@ class TextColumns(NamedTuple):
     vectors: list[str]
 
 
+def may_hold_text(column: Column) -> bool:
+    is_untyped = column.type_name in (TEXT_TYPE, OTHER_TYPE)
+    return not column.number and bool(is_untyped or _TEXT_TYPE.match(column.type_name))
+
+
 def _find_text_columns(source: Source) -> TextColumns:
     counted, may_be_numbers, may_be_vectors = set(source.testable()), set(), set()
     for column in source.columns:
@@ -103,7 +108,7 @@ def _find_text_columns(source: Source) -> TextColumns:
         is_text_in_a_file = column.gap and _TEXT_TYPE.match(column.gap.type_name or "")
         if (is_text and column.name not in counted) or is_text_in_a_file:
             may_be_numbers.add(column.name)
-        if not column.number and (is_text or column.type_name in (TEXT_TYPE, OTHER_TYPE)):
+        if may_hold_text(column):
             may_be_vectors.add(column.name)
     found, names = TextColumns([], []), may_be_numbers | may_be_vectors
     heads = source.rows(names, head_only=True, verbatim=may_be_vectors) if names else ()

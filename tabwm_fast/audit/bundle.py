@@ -11,11 +11,11 @@ from itertools import count
 from typing import Any, BinaryIO
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, listed
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.readonly import archives
 from tabwm_fast.formats.readonly.limits import UnpackBudget
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.model.json_checks import Check, is_number, is_text, list_of, whole_between
 from tabwm_fast.pipeline.ledger.lines import is_sha256
 from tabwm_fast.storage.location import Location, explain_errors
@@ -155,5 +155,7 @@ def open_bundle(location: Location) -> Iterator[Bundle]:
                 )
             size = archives.save(stream.open(SILENT).read, path := f"{folder}/bundle")
             budget = UnpackBudget(location.shown, size, way_out="ask its sender for a smaller one")
-            bundle = Bundle(archives.members_of(path, lambda: f"{folder}/{next(numbers)}_", budget))
+            bundle = Bundle(
+                archives.zip_members(path, lambda: f"{folder}/{next(numbers)}_", budget)
+            )
         yield bundle

@@ -9,7 +9,14 @@ from typing import Any
 from tabwm_fast.audit.bundle import KEY, LINES, REPORT, Bundle, Claim, open_bundle
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
 from tabwm_fast.model.key import MAX_KEY_FILE_BYTES, Key, decode_text, key_sha256
-from tabwm_fast.pipeline.ledger.lines import LineParser, Release, bare_lines, plan_file_name, sha256
+from tabwm_fast.pipeline.ledger.lines import (
+    LineParser,
+    Release,
+    bare_lines,
+    plan_file_name,
+    plans_as_used,
+    sha256,
+)
 from tabwm_fast.pipeline.ledger.reading import checked_plan_json
 from tabwm_fast.schemes.base import merged_plans
 from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, plan_from_json
@@ -136,7 +143,9 @@ def _repeat_the_test(
     # The search itself pays for the bundle's own plans.
     tried = claim.recipients_tried * math.ceil(claim.searches / max(len(plans), 1))
     results = ResultCombiner([contents.key], claim.alpha, tried=tried)
-    run_search(results, leak, options, reading.for_plans(plans))
+    by_hash = dict(zip(dict.fromkeys(claim.plans), contents.plans, strict=True))
+    used = [*plans_as_used(contents.releases, by_hash), *contents.plans]
+    run_search(results, leak, options, reading.for_plans(used))
     verdict.warnings += map(str, results.notes(results.has_found))
     found = results.accusations([Mark(claim.fingerprint, claim.recipient)])
     # The owner also paid for other recipients' plans, which the bundle does not hold.

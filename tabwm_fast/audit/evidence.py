@@ -11,6 +11,7 @@ from tabwm_fast.audit.bundle import CLAIM, KEY, LINES, REPORT, Claim, write_bund
 from tabwm_fast.audit.check import check
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.model.csv_options import CsvOptions, stated_options
 from tabwm_fast.model.key import key_file_content, key_sha256
 from tabwm_fast.pipeline.ledger.lines import Release, plan_file_name, sha256
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
@@ -77,7 +78,7 @@ class Disclosure:
             alpha=trace.alpha,
             on=list(trace.options.on) if self.original else [],
             rescaled=trace.options.rescaled and not accusation.mark_id,
-            csv=trace.reading.csv,
+            csv=CsvOptions(**stated_options(trace.reading.csv)),
             recipients_tried=len(trace.marks),
             plans_tried=trace.index.plan_count if trace.index else len(trace.options.plans),
             searches=max(len(trace.options.plans), 1),

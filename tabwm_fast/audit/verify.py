@@ -15,15 +15,19 @@ from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy,
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
 from tabwm_fast.errors import TabwmError, counted, in_table, listed, naming_table
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import Job, PassProgress, Progress, ProgressShare
+from tabwm_fast.model.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.model.names import NameIndex
 from tabwm_fast.model.source import NumberType
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.export import readable, tables_in
 from tabwm_fast.pipeline.listing import Listing, list_dataset
-from tabwm_fast.pipeline.planning import plan_for_file, require_plan_for_tables
+from tabwm_fast.pipeline.planning import (
+    plan_for_file,
+    require_plan_for_tables,
+    with_remembered_options,
+)
 from tabwm_fast.schemes import DEFAULT_SCHEME
 from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier, scheme_of
 from tabwm_fast.schemes.plan import VERSION, Plan, PlannedColumn, table_plans
@@ -218,7 +222,7 @@ class _Audit:
         passes = PassProgress(progress)
         with (
             open_file(original, self._job.part(1, passes), self._csv) as before,
-            open_file(marked, self._job.part(1), before.options_for_copy(self._csv)) as after,
+            open_file(marked, self._job.part(1), before.options_for_copy()) as after,
         ):
             if before.format_name != after.format_name:
                 raise TabwmError(
@@ -336,7 +340,7 @@ def verify(
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
     require_plan_for_tables(plan, tables)
-    csv = with_text_tables(csv)
+    csv = with_text_tables(with_remembered_options(csv, [plan] if plan else []))
     sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
         with closing(Dataset(sources, job.part(1), csv)) as dataset:

@@ -12,8 +12,7 @@ from tabwm_fast.pipeline.release import destinations
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
 from tabwm_fast.search.results import Accusation, Detection
-from tabwm_fast.search.runner import SearchOptions
-from tabwm_fast.search.tables import extent_of, read_options
+from tabwm_fast.search.tables import ReadOptions, extent_of, read_options
 from tabwm_fast.search.tracing import Trace
 from tabwm_fast.shell import quoted
 from tabwm_fast.storage.location import locate, path_below, resolved_path
@@ -51,15 +50,14 @@ class Documents:
                         f"{written.shown} would change the leak's hash; write it elsewhere"
                     )
 
-    def _examined(self, plans: Sequence[Plan]) -> Examined:
-        extent = extent_of(self._files["File"].location, self._reading.for_plans(plans))
+    def _examined(self, reading: ReadOptions) -> Examined:
+        extent = extent_of(self._files["File"].location, reading)
         return Examined(self._files, extent, self._options)
 
     def save_for_detection(self, result: Detection, plan: Plan | None) -> None:
         command = current_command(_NOT_REPEATED, can_show=can_show)
-        page = render_report(
-            [result], result.warnings, self._examined(SearchOptions.for_plan(plan).plans), command
-        )
+        examined = self._examined(self._reading.for_plans([plan] if plan else []))
+        page = render_report([result], result.warnings, examined, command)
         save_document(self._report, page, replaces=SIGNATURE)
 
     def _check_command(self, bundle: str, accusation: Accusation) -> str:
@@ -77,7 +75,7 @@ class Documents:
         """Returns the paths of the bundles that were written, and the warnings about them."""
         if trace.leak:  # It may have been hashed already.
             self._files["File"] = trace.leak
-        examined = self._examined(trace.options.plans)
+        examined = self._examined(trace.reading)
         examined = examined._replace(recipients=trace.recipient_count, ledger=trace.ledger)
         bundles, warnings = self._save_bundles(trace, examined)
         if self._report is not None:

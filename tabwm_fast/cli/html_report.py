@@ -22,6 +22,7 @@ from tabwm_fast.pipeline.ledger.reading import LedgerContents, lines_named
 from tabwm_fast.schemes.base import ColumnEvidence
 from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.results import Accusation, Detection
+from tabwm_fast.search.tables import Extent
 
 # A file that holds this is an earlier report, and may be replaced.
 SIGNATURE = '<meta name="generator" content="tabwm-fast">'
@@ -86,8 +87,7 @@ class Examined(NamedTuple):
 
     # By their labels on the page: the leak, and any plan and original.
     files: dict[str, HashedFiles]
-    # The number of tables, of their rows, and their columns' names.
-    extent: tuple[int, int, list[str]]
+    extent: Extent
     options: Options
     # For a trace.
     recipients: int | None = None
@@ -109,7 +109,7 @@ def render_report(
 
     `owners_command` needs the owner's key. Each of the `check_commands` needs only a bundle.
     """
-    options, (tables, rows, columns) = examined.options, examined.extent
+    options, (tables, rows, columns, texts) = examined.options, examined.extent
     keys = [key.fingerprint for key in owners_keys(options)]
     return _template().render(
         results=results,
@@ -127,6 +127,7 @@ def render_report(
         fingerprints=list(dict.fromkeys(r.fingerprint for r in results if r.fingerprint)) or keys,
         digests={label: files.by_file for label, files in examined.files.items()},
         tables=tables,
+        texts=texts,
         rows=rows,
         columns=columns,
         ledger=examined.ledger,

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tabwm_fast.errors import RefusalError, TabwmError, listed, without_keys
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.model.key import PLACEHOLDER, Key, decode_text, recipient_name, without_key
 from tabwm_fast.shell import quoted, selection_text
 from tabwm_fast.storage.uri import parse_uri, shown_as

@@ -373,6 +373,10 @@ _WAYS = {
     "original": "It shows in the differences from the original.",
     "rescaled": "It shows once a rescaling is undone.",
     "respelled": "It shows under another spelling of a column's name.",
+    "loose numbers": (
+        "It shows among loose numbers: all were tested together, whatever their places. Each"
+        " column is named as it was when it was marked, and its cells include other numbers."
+    ),
     "numbers as text": "The numbers are stored as text.",
 }
 _GUESSED = (
@@ -450,7 +454,7 @@ def of_detection(result: Detection, is_quick: bool, key_names: Mapping[str, str]
     yield from circumstances(result)
     if is_quick:
         yield _how_much_was_read(result)
-    if result.columns and not result.detected:
+    if (result.columns or result.suggestions) and not result.detected:
         yield "A recipient's copy needs --recipient, or `tabwm trace`."
     yield from _to_try(result.suggestions)
     yield from _columns(result.columns)

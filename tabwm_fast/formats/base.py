@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import pyarrow as pa
 
-from tabwm_fast.formats.csv_options import CsvOptions
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.model.sampling import Profile, ranges_in
 from tabwm_fast.model.source import CellSource
 from tabwm_fast.schemes.base import KeyedPlan
@@ -21,6 +21,8 @@ class TableFile(CellSource):
     # What it was opened from. Several files that are read as one have none.
     stream: ByteStream
     can_be_compressed = False
+    # Text such as an SQL dump may split into rows and cells, without being written as a table.
+    is_plainly_a_table = True
     # The number of rows, where the format states it.
     stated_rows: int | None = None
 
@@ -56,9 +58,9 @@ class TableFile(CellSource):
         """
         return ranges_in(self.quick_sample(lambda _: self.holding_numbers(names), 1), names)
 
-    def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
+    def options_for_copy(self) -> CsvOptions:
         """The options with which a marked copy is split into the same cells as this file."""
-        return csv
+        return CsvOptions()
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """One of the `batches`, with its numeric columns as numbers even if the file has text."""

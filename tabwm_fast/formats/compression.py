@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from tabwm_fast.errors import DamagedError
 
 # Each stream that we write is a few megabytes, so a larger dictionary would only take memory.
 _XZ_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 << 20}]
+_LEAST_STEP = 4096
 
 
 class Compression(NamedTuple):
@@ -65,9 +67,63 @@ def compression_named(name: str) -> Compression | None:
     return next((each for each in COMPRESSIONS if name.lower().endswith(each.suffixes)), None)
 
 
-def reader_of(file: BinaryIO, compression: Compression | None) -> Callable[[int], bytes]:
-    """A function that reads at most `size` decompressed bytes, however far the file expands."""
-    stream = compression.open(file) if compression else file
+class _WatchedFile(io.RawIOBase):
+    """Notes a read past the end. Arrow has no error of its own for a stream that stops early."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.has_ended = file, False
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        content = self._file.read(size)
+        self.has_ended = not content
+        return content
+
+
+class _CutShortReader:
+    """Decompresses in small steps, since a read that fails loses all that it had."""
+
+    def __init__(
+        self, file: BinaryIO, compression: Compression, on_cut_short: Callable[[], None]
+    ) -> None:
+        self._file, self._on_cut_short = _WatchedFile(file), on_cut_short
+        self._stream, self._done, self._is_cut_short = compression.open(self._file), 0, False
+
+    def _step(self, most: int) -> bytes:
+        if not isinstance(self._stream, pa.NativeFile):
+            return bytes(self._stream.read1(most))
+        return bytes(self._stream.read(min(most, max(_LEAST_STEP, self._done >> 8))))
+
+    def read(self, size: int) -> bytes:
+        parts, wanted = [], self._done + size
+        try:
+            while not self._is_cut_short and self._done < wanted:
+                if not (part := self._step(wanted - self._done)):
+                    break
+                parts.append(part)
+                self._done += len(part)
+        except (EOFError, OSError):
+            if not (self._file.has_ended and self._done):
+                raise
+            self._is_cut_short = True
+            self._on_cut_short()
+        return b"".join(parts)
+
+
+def reader_of(
+    file: BinaryIO, compression: Compression | None, on_cut_short: Callable[[], None] | None = None
+) -> Callable[[int], bytes]:
+    """A function that reads at most `size` decompressed bytes, however far the file expands.
+
+    With `on_cut_short`, a stream that stops early ends there, and is no error.
+    """
+    stream: Any = file
+    if compression and on_cut_short:
+        stream = _CutShortReader(file, compression, on_cut_short)
+    elif compression:
+        stream = compression.open(file)
 
     def read(size: int) -> bytes:
         try:

@@ -15,11 +15,12 @@ from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats import ipc
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named, compression_of, reader_of
-from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.parquet.file import ParquetFile
 from tabwm_fast.formats.parquet.footer import ENCRYPTED_MAGIC
 from tabwm_fast.formats.parquet.schema import MAGIC
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import TEXT_SUFFIXES, CsvOptions
+from tabwm_fast.storage.input import first_bytes
 from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
@@ -35,6 +36,7 @@ _JSON_HEAD_BYTES = 1 << 16
 
 class ReadOnlyFormat(Enum):
     ZIP = "a workbook or a zip archive"
+    TAR = "a tar archive"
     OLD_WORKBOOK = "a workbook"
     SQLITE = "a SQLite database"
     DUCKDB = "a DuckDB database"
@@ -50,6 +52,7 @@ LOG_SUFFIXES = {
 SIDE_FILE_SUFFIXES = ("-shm", *(end for ends in LOG_SUFFIXES.values() for end in ends))
 _MAGICS = {
     rb"PK\x03\x04|PK\x05\x06\0\0": ReadOnlyFormat.ZIP,
+    rb"(?s).{257}ustar(?:\0|  \0)": ReadOnlyFormat.TAR,
     rb"\xd0\xcf\x11\xe0": ReadOnlyFormat.OLD_WORKBOOK,
     rb"SQLite format 3": ReadOnlyFormat.SQLITE,
     rb"(?s).{8}DUCK..\0\0": ReadOnlyFormat.DUCKDB,
@@ -81,17 +84,41 @@ def readonly_format_of(head: bytes) -> ReadOnlyFormat | None:
 
 
 _UNPACKED_BYTES = 4096
+PDF_MAGIC = rb"%PDF-"
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
+_SAS_MAGIC = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
+
+
+def _converted(what: str, reader: str) -> str:
+    return f"it is {what}, which is not read; convert it to Parquet or CSV, as with {reader}"
+
+
 _REFUSED = {
-    rb"Obj\x01": f"it is Avro; {_EXPORT}",
-    rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n.{0,8}[\0-\x08]": f"it is ORC; {_EXPORT}",
-    rb"FEA1": f"it is Feather version 1; {_EXPORT}",
+    rb"Obj\x01": _converted("Avro", "polars.read_avro(path).write_parquet(new)"),
+    rb"ORC[\0-\x08\x0b\x0e-\x1f]|(?s:ORC[\t\n\r -\xff].{0,64}?[\0-\x08])": _converted(
+        "ORC", "pandas.read_orc(path).to_parquet(new)"
+    ),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": _converted(
+        "a Stata file", "pandas.read_stata(path).to_parquet(new)"
+    ),
+    rb"\$FL[23]@\(#\)|(?s:.{0,480}SPSSPORT)": _converted(
+        "an SPSS file", "pandas.read_spss(path).to_parquet(new)"
+    ),
+    rb"(?s:.{12})%s|HEADER RECORD\*{7}LIB" % re.escape(_SAS_MAGIC): _converted(
+        "a SAS file", "pandas.read_sas(path).to_parquet(new)"
+    ),
+    rb"RD[AXB][23]\n|X\n\0\0\0[\x02\x03]": _converted("an R data file", "write.csv in R"),
+    rb"\x89HDF\r\n": _converted("HDF5", "pandas.read_hdf(path).to_parquet(new)"),
+    rb"FEA1": _converted("Feather version 1", "pandas.read_feather(path).to_parquet(new)"),
+    PDF_MAGIC: "it is a PDF, which is not read; convert it to text, as with pdftotext -layout",
+    rb"PGDMP[\0-\x08]": "it is a PostgreSQL archive; convert it to SQL, with pg_restore -f NEW.sql",
+    rb"7z\xbc\xaf|Rar!\x1a": "it is a 7z or RAR archive, which is not read; unpack it",
     rb"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",
-    rb"(?s).{257}ustar(?:\0|  \0)": "it is a tar archive; unpack it",
     rb"tabwm-key-": "it is a key, not a table; give the key with --key",
 }
 _ONLY_SEARCHED = {
     ReadOnlyFormat.ZIP: "save the sheet as CSV, or unpack it",
+    ReadOnlyFormat.TAR: "unpack it",
     ReadOnlyFormat.OLD_WORKBOOK: "save the sheet as CSV",
 }
 _NEEDS_SEEKING = (MAGIC, ENCRYPTED_MAGIC, ipc.FILE_MAGIC)
@@ -117,6 +144,13 @@ def is_binary_table(head: bytes) -> bool:
     return head.startswith((*_NEEDS_SEEKING, ipc.STREAM_MAGIC)) and not (is_text and len(head) > 8)
 
 
+def starts_as_binary_table(location: Location) -> bool:
+    """Whether a file is Parquet or Arrow IPC. A suffix that says so is trusted."""
+    if (suffix := suffix_of(location.path)) in SUFFIXES and suffix not in TEXT_SUFFIXES:
+        return True
+    return is_binary_table(first_bytes(location))
+
+
 def refuse_unmarkable(head: bytes) -> None:
     """Raise if the decompressed head is that of a known format other than CSV."""
     if is_binary_table(head) or compression_of(head):
@@ -136,7 +170,7 @@ def decompressed_head(stream: ByteStream) -> bytes:
         return stream.head
     # The reader of the whole file will say what is wrong, if anything.
     with suppress(OSError, EOFError, zlib.error, DamagedError, pa.ArrowException):
-        return reader_of(io.BytesIO(stream.head), compression)(_UNPACKED_BYTES)
+        return reader_of(io.BytesIO(stream.head), compression, lambda: None)(_UNPACKED_BYTES)
     return b""
 
 

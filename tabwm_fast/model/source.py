@@ -10,6 +10,7 @@ from tabwm_fast.job import Job, Result
 from tabwm_fast.model.sampling import Profile, RowSampler
 from tabwm_fast.model.step import LAST_DIGIT, THROUGH_FLOAT32
 from tabwm_fast.model.tally import Hint, Tally
+from tabwm_fast.storage.location import Location
 from tabwm_kernels.method import kinds
 from tabwm_kernels.method.cells import AnyCells
 
@@ -161,6 +162,10 @@ class Source(ABC):
 
     def hints(self) -> list[Hint]:
         """What a user should check before trusting a "not found"."""
+        return []
+
+    def partly_read(self) -> list[Location]:
+        """The text files in which a tally has met words where it expected numbers."""
         return []
 
     @abstractmethod

@@ -15,7 +15,6 @@ import pyarrow as pa
 from tabwm_fast.arrow.cells import texts_of
 from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import (
     SUFFIXES,
     explain_read_errors,
@@ -25,6 +24,7 @@ from tabwm_fast.formats.opening import (
 )
 from tabwm_fast.formats.parquet.file import ParquetFile, joinable_runs, read_tail
 from tabwm_fast.job import SILENT, Job, MemoryBudget, ProgressOfPart, ProgressShare, Result
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.model.sampling import (
     Profile,
     RowSample,
@@ -277,6 +277,7 @@ class Dataset(Source):
         self._cache = cache or OpenFileCache(csv)
         self._groups = _group_files(listing.tables, self._cache)
         self._size = sum(entry.size for entry in listing.tables)
+        self._partly_read: dict[str, Location] = {}
         self.close = self._cache.close
 
     def subset(self, entries: list[FileEntry]) -> "Dataset":
@@ -477,10 +478,15 @@ class Dataset(Source):
         unread = [entry.name for entry, _ in self.listing.others if entry.size]
         return [Hint(f"not read, because they are not tables: {listed(unread)}")] if unread else []
 
+    def partly_read(self) -> list[Location]:
+        return [self._partly_read[path] for path in sorted(self._partly_read)]
+
     def tally(self, count: TallyMaker) -> Tally:
         def tally(part: DatasetPart, job: Job) -> Tally:
             with part.opened(job, whole=True) as table:
-                return table.tally(count)
+                counted = table.tally(count)
+                self._partly_read.update((file.path, file) for file in table.partly_read())
+                return counted
 
         return sum_tallies(self.map_parts(tally), self.hints())
 

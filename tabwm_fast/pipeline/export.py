@@ -10,11 +10,9 @@ import pyarrow as pa
 from tabwm_fast.arrow.batches import TableSource
 from tabwm_fast.errors import NoNumbersError, PlanMismatchError, TabwmError
 from tabwm_fast.formats.compression import compression_named
-from tabwm_fast.formats.csv_options import TEXT_SUFFIXES
 from tabwm_fast.formats.opening import SUFFIXES, suffix_of
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.listing import kind_of_name
 from tabwm_fast.schemes.base import PlanOptions
 from tabwm_fast.schemes.option_words import words_of
 from tabwm_fast.schemes.refusals import refusal
@@ -103,21 +101,6 @@ def readable(table: Source) -> Source:
     if is_plain_text(table) and all(map(is_plain_text, each)):
         return TableSource(pa.table({}), table.job)
     return table
-
-
-def files_without_numbers(dataset: Dataset) -> list[FileEntry]:
-    """The tables of plain text among others, which must not stop the search of those."""
-    kinds: dict[tuple[str, str], list[FileEntry]] = {}
-    for entry in dataset.listing.tables:
-        kinds.setdefault(kind_of_name(entry), []).append(entry)
-
-    def has_no_columns(files: list[FileEntry]) -> bool:
-        # The first is tried alone, so that a table with numbers is not opened whole.
-        tables = (dataset.subset(some) for some in (files[:1], files))
-        return all(readable(table) is not table for table in tables)
-
-    texts = (own for own in kinds.values() if suffix_of(own[0].name) in TEXT_SUFFIXES)
-    return [e for own in filter(has_no_columns, texts) for e in own] if len(kinds) > 1 else []
 
 
 def has_unlike_tables(source: Source, least_shared: float = 0.5) -> bool:

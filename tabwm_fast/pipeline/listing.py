@@ -15,8 +15,8 @@ from pyarrow import fs as pafs
 
 from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.compression import compression_named
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import (
+    PDF_MAGIC,
     SUFFIXES,
     ReadOnlyFormat,
     is_binary_table,
@@ -25,6 +25,7 @@ from tabwm_fast.formats.opening import (
     suffix_of,
 )
 from tabwm_fast.job import SILENT, Job
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.model.key import holds_a_key
 from tabwm_fast.pipeline.table_logs import TableLogs, read_logs
 from tabwm_fast.schemes.plan import holds_a_salt
@@ -40,10 +41,10 @@ _LABELLED_FRACTION = re.compile(r"""(\w{0,40})["']?\s?[:=>\[(,]\s*["']?-?\d+\.\d
 # A path in a text ends at a space, or else at a quote, since a name may hold spaces.
 _PATHS = (re.compile(r"""[^\s"'`,;|<>()\[\]*]+"""), re.compile(r"""[^"'\r\n]+"""))
 # Two decimals or more, since a licence's sections and most version numbers have one.
-_FRACTION = re.compile(r"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
-_FRACTIONS_OF_A_TABLE = 50
+_FRACTION = re.compile(rb"(?<![\w.:/])\d+\.\d{2,}(?![\w.])")
+_MANY_FRACTIONS = 50
 # Twenty lines of Base64: more than a cryptographic signature has.
-_BASE64_BLOCK = re.compile(r"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
+_BASE64_BLOCK = re.compile(rb"(?m)(?:^[A-Za-z0-9+/]{64,76}\r?\n){20}")
 _DIGEST = re.compile(r"(?i)\b[0-9a-f]{32,}\b|\"\w*(?:hash|md5|sha\d*|checksum)\w*\"\s*:")
 # A dataset's files, by the last part of their names.
 Siblings = Mapping[str, list[FileEntry]]
@@ -66,10 +67,17 @@ class Classification(NamedTuple):
     among_parts: FileKind | None = None
     # Marking treats it by its kind, but a search cannot say that it holds no table.
     is_opaque: bool = False
+    # It is text, and all that it may hold shows in its numbers.
+    is_plain_text: bool = False
 
     @property
     def may_hold_a_table(self) -> bool:
         return self.kind == FileKind.UNCERTAIN or self.is_opaque
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether it may be where a mark is found, though it is no table."""
+        return self.kind == FileKind.UNCERTAIN or (self.is_opaque and self.is_plain_text)
 
 
 def _pattern_of(name: str) -> str:
@@ -82,6 +90,13 @@ def kind_of_name(entry: FileEntry) -> tuple[str, str]:
     """It is the same for the numbered parts, and for the partitions, of one table."""
     top, slash, _ = entry.name.partition("/")
     return _pattern_of(top.partition("=")[0]) if slash else "", _pattern_of(entry.name)
+
+
+def files_by_kind(entries: Iterable[FileEntry]) -> list[list[FileEntry]]:
+    kinds: dict[tuple[str, str], list[FileEntry]] = {}
+    for entry in entries:
+        kinds.setdefault(kind_of_name(entry), []).append(entry)
+    return list(kinds.values())
 
 
 def _is_manifest(entry: FileEntry, text: str, siblings: Siblings) -> bool:
@@ -110,12 +125,10 @@ def _is_mostly_numbers(text: str) -> bool:
     return numerals >= 12 and 6 * numerals > len(re.findall(r"[^\W\d]{2,}", text))
 
 
-def _sign_of_a_table(text: str) -> str | None:
-    """Why text that was taken for a note, a manifest or a key may still hold a table."""
-    if _BASE64_BLOCK.search(text):
+def encoded_part_in(head: bytes) -> str | None:
+    """Why a search of this text's numbers could miss a table in it."""
+    if _BASE64_BLOCK.search(head):
         return "it has a part in Base64, such as a mail's attachment; save that as a file"
-    if len(_FRACTION.findall(text)) >= _FRACTIONS_OF_A_TABLE:
-        return "it has many fractions among other text; save their table as a CSV file of its own"
     return None
 
 
@@ -162,27 +175,31 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
         return Classification(FileKind.TABLE)
     if head.startswith(_PICTURES):
         return Classification(FileKind.OTHER)
-    if head.startswith(b"%PDF-"):
-        reason = "it is a PDF; export any tables in it as CSV"
-        return Classification(FileKind.OTHER, reason, is_opaque=True)
+    is_pdf = head.startswith(PDF_MAGIC)
     from tabwm_fast.formats.text.encoding import DecodedText
+    from tabwm_fast.formats.text.remembered import options_for
     from tabwm_fast.formats.text.sniffing import dialect_of
 
     with explain_errors(f"cannot read {entry.location.shown}"), ExitStack() as resources:
         try:
             stream = open_stream(entry.location, resources, job)
+            csv = options_for(stream, csv, job)
             head, is_whole = DecodedText(stream, SILENT, csv).head()
             sniff = partial(dialect_of, stream, (head, is_whole), csv, job)
             classified = _classify_text(entry, head, is_whole, sniff, siblings)
         except DamagedError as error:
-            return Classification(FileKind.UNCERTAIN, str(error))
-    if classified.kind in (FileKind.TABLE, FileKind.UNCERTAIN):
+            kind = FileKind.OTHER if is_pdf else FileKind.UNCERTAIN
+            return Classification(kind, str(error), is_opaque=is_pdf)
+    if classified.kind == FileKind.TABLE:
         return classified
     if is_named and head and classified.kind == FileKind.OTHER:
         return Classification(FileKind.TABLE)
-    if sign := _sign_of_a_table(head.decode(errors="replace")):
-        return classified._replace(reason=sign, is_opaque=True)
-    return classified
+    if reason := encoded_part_in(head):
+        return classified._replace(reason=reason, is_opaque=True)
+    if classified.kind != FileKind.UNCERTAIN and len(_FRACTION.findall(head)) >= _MANY_FRACTIONS:
+        reason = "it has many fractions among other text; save their table as a CSV file of its own"
+        classified = classified._replace(reason=reason, is_opaque=True)
+    return classified._replace(is_plain_text=True)
 
 
 def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> list[Classification]:

@@ -1,12 +1,13 @@
 """Plan a source, which may be an export; or else see how it differs from its saved plan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from tabwm_fast.errors import PlanMismatchError, TabwmError, counted, in_table, listed, naming_table
-from tabwm_fast.formats.csv_options import TEXT_SUFFIXES
 from tabwm_fast.formats.opening import suffix_of
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import TEXT_SUFFIXES, CsvOptions, RememberedOptions, as_reading
+from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset
 from tabwm_fast.pipeline.export import has_unlike_tables, readable, table_name
@@ -87,6 +88,18 @@ def plan_for_file(plan: Plan, file_name: str) -> Plan:
         f"the plan is for a folder with the tables {listed(own)}; give that folder, or a file with"
         " the name of one of them"
     )
+
+
+def with_remembered_options(csv: CsvOptions, plans: Iterable[Plan]) -> CsvOptions:
+    """Add the options for CSV with which these plans' tables were marked."""
+    names: dict[CsvOptions, set[str]] = {}
+    for plan in (own for each in plans for own in marked_tables(each).values()):
+        if plan.csv:
+            anchors = plan.row_rules.anchor_columns if plan.row_rules else []
+            planned = (*anchors, *(column.name for column in plan.columns))
+            names.setdefault(plan.csv, set()).update(map(fold, planned))
+    remembered = tuple(RememberedOptions(own, frozenset(names[own])) for own in names)
+    return as_reading(csv, remembered=remembered) if remembered else csv
 
 
 def _of_changed_tables(tables: Mapping[str, FileOrDataset], plan: Plan) -> Iterator[str]:

@@ -30,9 +30,9 @@ from tabwm_fast.errors import (
     refuse_warnings,
 )
 from tabwm_fast.formats.compression import compression_named
-from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.formats.opening import OTHER_SUFFIXES, SUFFIXES, suffix_of
 from tabwm_fast.job import FileVersions, Job, PassProgress
+from tabwm_fast.model.csv_options import CsvOptions, stated_options, with_text_tables
 from tabwm_fast.model.key import PLACEHOLDER, Key, fold
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset, open_path
@@ -67,7 +67,7 @@ from tabwm_fast.pipeline.writing import (
 from tabwm_fast.schemes.base import KeyedPlan, PlanOptions, SearchRequest, scheme_of
 from tabwm_fast.schemes.drift import DriftMonitor, PipeMonitor
 from tabwm_fast.schemes.marker import keyed_plan
-from tabwm_fast.schemes.plan import Plan, marked_tables, table_plans, with_tables
+from tabwm_fast.schemes.plan import Plan, marked_tables, table_plans, with_csv_options, with_tables
 from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Report, Totals
 from tabwm_fast.storage.folders import FileEntry
@@ -233,9 +233,8 @@ class _Run:
             self._writer.check_files(_keyed_tables(self._key, plan, {}))
 
     def _fitted(self, choices: PlanOptions) -> Plan:
-        plan = _repeatable(
-            fit_tables(self._opened, self._tables, choices, for_marking=True), self._key
-        )
+        plan = fit_tables(self._opened, self._tables, choices, for_marking=True)
+        plan = with_csv_options(_repeatable(plan, self._key), self._options.csv)
         self._check(plan)
         if self._opened.one_pass:
             self._monitors[""] = PipeMonitor()
@@ -335,7 +334,7 @@ def write_copies(
     options: WriteOptions,
 ) -> list[Report]:
     started, progress = time.perf_counter(), PassProgress(job.progress)
-    _check_request(copies, options)
+    _check_request(copies, options := options._replace(csv=csv))
     log_info(f"marking {source.shown}, for {counted(len(copies), 'copy', 'copies')}")
     # The source's hash is true of the copies only if no file changes between their passes.
     job = Job(job.threads, progress, versions=FileVersions(is_strict=bool(options.ledger)))
@@ -463,7 +462,10 @@ class _Recorder:
         )
         assert copy.recipient
         note, made_by = self._options.note, self._options.made_by
-        self.writer.add(line_fields(self._key, copy.recipient, files, rows, note, made_by))
+        fields = line_fields(self._key, copy.recipient, files, rows, note, made_by)
+        # A plan from an earlier run may not have been fitted with this run's options.
+        stated = self._options.csv and stated_options(self._options.csv)
+        self.writer.add(fields | {"csv": stated} if stated else fields)
 
     def warnings_for(self, copy: Copy) -> list[str]:
         if not (others := dict.fromkeys(n for n in self._earlier if n != copy.recipient)):

@@ -26,9 +26,9 @@ from tabwm_fast.errors import (
     listed,
 )
 from tabwm_fast.formats.base import TableFile
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.opening import open_file
 from tabwm_fast.job import SILENT, Job
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.pipeline.dataset import Dataset, DatasetPart
 from tabwm_fast.pipeline.executors import run_tasks
 from tabwm_fast.pipeline.guards import (
@@ -78,6 +78,8 @@ class WriteOptions(NamedTuple):
     note: str | None = None
     executor: Any = None
     strict: bool = False
+    # As the user gave them, for the plan and the ledger to remember.
+    csv: CsvOptions | None = None
 
 
 # By the table's name, which is empty for an only table. One that is absent is copied as it is.

@@ -135,6 +135,28 @@ class SearchRequest(NamedTuple):
         return self.allow_for_keys or len(self.keys)
 
 
+# Numbers that were taken whatever their places: by decimal mark, and by the scanner's kind.
+LooseNumbers = Mapping[tuple[str, int], Floats]
+# The search for loose numbers has this share of alpha, which each scheme's detectors leave free.
+LOOSE_SHARE, LOOSE_WAY = 0.01, "loose numbers"
+
+
+class LooseSearch(ABC):
+    """Seeks a mark in numbers whose columns are not known. No choice depends on a key."""
+
+    @abstractmethod
+    def count(self, numbers: LooseNumbers) -> Tally:
+        """The counts of parts add up."""
+
+    @abstractmethod
+    def with_plan(self, counted: Tally) -> Detector:
+        """A test for the planned columns. Without a plan, it has no trials."""
+
+    @abstractmethod
+    def with_names(self, counted: Tally, names: Sequence[str]) -> Detector:
+        """A test for columns that were marked under any of these names, or were bound."""
+
+
 class PlanOptions(NamedTuple):
     """The arguments of `fit`, as the user gave them."""
 
@@ -342,7 +364,11 @@ class Scheme(ABC):
 
     @abstractmethod
     def detectors(self, request: SearchRequest) -> Iterator[WeightedTest]:
-        """The tests, in the order to run them. Their shares of alpha add up to at most 1."""
+        """The tests, in the order to run them. Their shares of alpha leave `LOOSE_SHARE` free."""
+
+    def loose_search(self, plan: Plan | None) -> LooseSearch | None:
+        """None if the mark cannot be found without the table's rows."""
+        return None
 
     @abstractmethod
     def verifier(self, original: Source, plan: Plan | None) -> Verifier: ...

@@ -13,6 +13,7 @@ from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, naming_table
+from tabwm_fast.model.csv_options import CsvOptions, options_from_json, stated_options
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
 from tabwm_fast.model.json_checks import Check, is_number, list_of, whole_between
 from tabwm_fast.model.key import decode_text, fold
@@ -225,6 +226,8 @@ class Plan:
     tables: "dict[str, Plan] | None" = field(default=None, hash=False, repr=False)
     # For one of those tables that is not marked. Its `advice` has options for the whole export.
     copied: CopiedTable | None = None
+    # The options for CSV that it was fitted with, if any.
+    csv: CsvOptions | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         version = max([self.version, *map(_version_needed, self.columns)])
@@ -254,6 +257,8 @@ class Plan:
                     part.pop(name, None)
         elif version >= 3:
             tree["outlook"] = outlook_of(self)
+            if self.csv:
+                tree["csv"] = stated_options(self.csv)
             for entry, skipped in zip(tree["skipped"], self.skipped, strict=True):
                 entry |= cause_of(skipped)._asdict()
         return tree
@@ -336,6 +341,14 @@ def with_tables(export: Plan, tables: Mapping[str, Plan]) -> Plan:
     columns = tuple(column for own in named.values() for column in own.columns)
     skipped = tuple(column for own in named.values() for column in own.skipped)
     return replace(export, columns=columns, skipped=skipped, tables=named)
+
+
+def with_csv_options(plan: Plan, options: CsvOptions | None) -> Plan:
+    """The plan, with a record of those options that the user stated."""
+    if not (options and (stated := stated_options(options))):
+        return plan
+    tables = plan.tables and {n: with_csv_options(own, options) for n, own in plan.tables.items()}
+    return replace(plan, csv=CsvOptions(**stated), tables=tables)
 
 
 def is_secret(plan: Plan) -> bool:
@@ -460,6 +473,10 @@ def plan_from_json(tree: object) -> Plan:
             raise _damaged("it both marks a table and copies it")
         if fault := scheme_named(own.scheme).plan_fault(own):
             raise _damaged(fault)
+    if version >= 3 and "csv" in tree:
+        if (options := options_from_json(tree["csv"])) is None:
+            raise _damaged("its field 'csv' is out of range")
+        plan = with_csv_options(plan, options)
     return plan
 
 

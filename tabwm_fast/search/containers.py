@@ -1,7 +1,7 @@
 """Find every table at a path: in a file or a folder, and in archives, workbooks and databases."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -11,114 +11,51 @@ from contextlib import (
     suppress,
 )
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import count
+from functools import partial
 from typing import Any, NamedTuple
 
 from tabwm_fast.arrow.spool import SpooledTable
 from tabwm_fast.engines import engine_for
-from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NoNumbersError, TabwmError, listed
+from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NotATableError, TabwmError, listed
 from tabwm_fast.formats.compression import compression_of, reader_of
-from tabwm_fast.formats.csv_options import CsvOptions, reads_text_tables
 from tabwm_fast.formats.opening import (
     LOG_SUFFIXES,
     SIDE_FILE_SUFFIXES,
     ReadOnlyFormat,
     explain_read_errors,
+    is_binary_table,
     open_bytes,
     open_file,
     readonly_format_in,
     source_name,
+    starts_as_binary_table,
 )
-from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, LimitError, UnpackBudget
-from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, UnpackBudget
 from tabwm_fast.job import SILENT, Job, Progress
+from tabwm_fast.model.csv_options import CsvOptions, as_reading, reads_text_tables
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset
-from tabwm_fast.pipeline.export import files_of_known_tables, files_without_numbers
+from tabwm_fast.pipeline.export import files_of_known_tables
 from tabwm_fast.pipeline.listing import (
     Classification,
     FileKind,
     Listing,
     classify_files,
+    files_by_kind,
     list_files,
     refuse_empty,
 )
 from tabwm_fast.pipeline.table_logs import deltalake_errors, has_deltalake
+from tabwm_fast.search.places import FoundPlaces, LooseText, Place
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.location import Location, explain_errors, locate
-from tabwm_fast.storage.stream import ByteStream, SpoolFile, open_stream, spooled
-
-
-class Place(NamedTuple):
-    """A table within a leak: a sheet, a database's table or a member. An only table has no name."""
-
-    name: str
-    open: Callable[[], AbstractContextManager[Source]]
-
-
-class FoundPlaces:
-    """The tables found so far, and what could not be read. Close it: it has temporary files."""
-
-    def __init__(self, job: Job, is_suspect: bool = True) -> None:
-        """In a suspect, hidden files count too. An original is what an engine would read."""
-        self.is_suspect = is_suspect
-        self.job, self.resources, self._numbers = job, ExitStack(), count()
-        self.close = self.resources.close
-        self.found: list[Place] = []
-        # The names of what holds no numbers; and why something that may hold some was not read.
-        self.passed_over: list[str] = []
-        self.faults: list[str] = []
-        # What may hold a table, but is in no form that is read, or is not there.
-        self.unsearched: list[str] = []
-        # Warnings for a search that finds nothing, besides those that the tables give.
-        self.hints: list[str] = []
-        # The bytes of all its files. A pipe, or a table in memory, has none.
-        self.size: int | None = None
-
-    def add(self, name: str, opener: Callable[..., Any], *arguments: Any) -> None:
-        """`opener(*arguments)` gives a context manager, inside which the table can be read."""
-        self.found.append(Place(name, partial(opener, *arguments)))
-
-    @contextmanager
-    def recording_errors(self, name: str) -> Iterator[None]:
-        """Record an error and go on, since one bad member must not hide the mark in another."""
-        try:
-            yield
-        except LimitError:
-            raise
-        except TabwmError as error:
-            if isinstance(error.__cause__, NoNumbersError):
-                self.passed_over.append(name)
-            else:
-                self.faults.append(str(error))
-
-    def nothing_to_search(self, otherwise: str) -> TabwmError:
-        """The error for a source with no table. It names the first thing that was not read."""
-        unread = self.faults + self.unsearched
-        return TabwmError(unread[0] if unread else otherwise)
-
-    def new_spool(self) -> SpooledTable:
-        return SpooledTable(self._spool_file, self.job)
-
-    def scratch(self) -> str:
-        """A new temporary path, to which a suffix may be added."""
-        return os.path.join(self._folder, f"{next(self._numbers)}_")
-
-    @cached_property
-    def _spool_file(self) -> SpoolFile:
-        return self.resources.enter_context(SpoolFile("the table"))
-
-    @cached_property
-    def _folder(self) -> str:
-        with explain_errors("cannot unpack the file in the temporary folder (TMPDIR)"):
-            return self.resources.enter_context(temporary_folder())
-
+from tabwm_fast.storage.stream import ByteStream, open_stream, spooled
 
 # Beside a larger table, one with fewer numbers is a note. It could give no proof.
 _FEWEST_NUMBERS = 12
 # A smaller member is searched in less time than it takes to start threads.
 _LEAST_FOR_THREADS = 256 << 10
+_OF_DOUBTFUL: dict[str, Any] = {"is_among_texts": True, "is_doubtful": True}
 
 
 class _Container(NamedTuple):
@@ -136,8 +73,14 @@ class _Container(NamedTuple):
         return locate(path)._replace(shown=f"{self.shown}: {inner}")
 
 
-def _reader(stream: ByteStream, budget: UnpackBudget, progress: Progress) -> Callable[[int], bytes]:
-    read = reader_of(stream.open(progress), compression := compression_of(stream.head))
+def _reader(
+    stream: ByteStream,
+    budget: UnpackBudget,
+    progress: Progress = SILENT,
+    on_cut_short: Callable[[], None] | None = None,
+) -> Callable[[int], bytes]:
+    compression = compression_of(stream.head)
+    read = reader_of(stream.open(progress), compression, on_cut_short)
     return budget.counting(read) if compression else read
 
 
@@ -156,6 +99,29 @@ def _logs_beside(database: Location, suffixes: Iterable[str]) -> dict[str, Locat
             if present := {end: log for end, log in logs.items() if log.info().size}:
                 return present
     return {}
+
+
+class _Layout(NamedTuple):
+    """What the head of a file shows. An error other than `no_table` is left to its reader."""
+
+    is_doubtful: bool = False
+    no_table: TabwmError | None = None
+
+    @property
+    def is_loose(self) -> bool:
+        return self.is_doubtful or self.no_table is not None
+
+
+def _layout_of(location: Location, stream: ByteStream, job: Job, csv: CsvOptions) -> _Layout:
+    if is_binary_table(stream.head):
+        return _Layout()
+    if not stream.file:
+        stream, csv = stream.head_alone(), as_reading(csv, on_cut_short=lambda _: None)
+    try:
+        with open_file(location, job, csv, stream) as table:
+            return _Layout(is_doubtful=not table.is_plainly_a_table)
+    except TabwmError as error:
+        return _Layout(no_table=error if isinstance(error.__cause__, NotATableError) else None)
 
 
 class _TableFinder:
@@ -190,7 +156,7 @@ class _TableFinder:
             place = names[0] if len(names) == 1 else "the files that engines pass over"
             self._add_files(hidden, place)
         unread = places.faults or places.unsearched or listing.of_kind(FileKind.UNCERTAIN)
-        if not (places.found or unread):
+        if not (places.found or places.texts or unread):
             refuse_empty(listing, shown)
 
     def _add_mapped_delta_table(self, folder: Location, name: str, is_whole: bool) -> None:
@@ -214,31 +180,67 @@ class _TableFinder:
             for entry, classified in listing.others
             if not (classified.kind == FileKind.UNCERTAIN and self._add_if_container(entry, None))
         ]
-        notes = [pair for pair in unread if self._is_note(*pair)]
-        with closing(Dataset(listing, self._job, self._csv)) as whole:
-            texts = dict.fromkeys(entry.name for entry in files_without_numbers(whole))
-        self._places.passed_over += texts
-        with_numbers = [entry for entry in listing.tables if entry.name not in texts]
-        tables = files_of_known_tables(with_numbers, () if name else self._tables)
+        notes = [pair for pair in unread if self._is_note(*pair, name=pair[0].name)]
+        plain, doubtful = self._without_loose_texts(listing.tables)
+        tables = files_of_known_tables(plain, () if name else self._tables)
         if not tables:
             self._places.passed_over += [entry.name for entry, _ in notes if entry.size]
         for number, (table, files) in enumerate(tables.items()):
             own = listing._replace(tables=files, others=[] if number else notes)
             place = table or name or ("the other files" if len(tables) > 1 else "")
-            self._places.found.insert(first + number, Place(place, partial(self._opened, own)))
+            self._places.found.insert(
+                first + number, Place(place, partial(self._opened, own), files)
+            )
+        for files in files_by_kind(doubtful):
+            own = listing._replace(tables=files, others=[])
+            self._places.add(files[0].name, self._opened, own, **_OF_DOUBTFUL)
+
+    def _without_loose_texts(
+        self, entries: Sequence[FileEntry]
+    ) -> tuple[list[FileEntry], list[FileEntry]]:
+        """The files that are plainly tables, and the doubtful ones. The others are no tables."""
+        layouts: dict[str, _Layout] = {}
+        for files in files_by_kind(entries):
+            # A kind's first file stands for all, so that a large dataset is not opened twice.
+            if not starts_as_binary_table(files[0].location) and self._layout(files[0]).is_loose:
+                for entry in files:
+                    layouts[entry.name] = layout = self._layout(entry)
+                    self._add_text(entry.name, entry.location, layout)
+        plain = [entry for entry in entries if not layouts.get(entry.name, _Layout()).is_loose]
+        return plain, [entry for entry in entries if layouts.get(entry.name, _Layout()).is_doubtful]
+
+    def _layout(self, entry: FileEntry, csv: CsvOptions | None = None) -> _Layout:
+        with suppress(TabwmError), ExitStack() as resources:
+            stream = open_bytes(entry.location, self._job, resources)
+            return _layout_of(entry.location, stream, self._job, csv or self._csv)
+        return _Layout()
+
+    def _add_text(self, name: str, location: Location, layout: _Layout) -> None:
+        if layout.is_loose:
+            problem = self._places.record(name, layout.no_table) if layout.no_table else None
+            self._places.texts.append(LooseText(name, location, problem=problem))
+
+    def _add_one_file(self, entry: FileEntry, name: str, layout: _Layout, *opener: Any) -> None:
+        self._add_text(name, entry.location, layout)
+        if layout.is_doubtful:
+            self._places.add(name, *opener, **_OF_DOUBTFUL)
+        elif not layout.no_table:
+            self._places.add(name, *opener, files=[entry] if entry.size else [])
 
     def _opened(self, listing: Listing) -> AbstractContextManager[Source]:
         return closing(Dataset(listing, self._job, self._csv))
 
-    def _is_note(self, entry: FileEntry, classified: Classification) -> bool:
+    def _is_note(self, entry: FileEntry, classified: Classification, name: str) -> bool:
         """Whether an unread file holds no table. If it might, it is recorded as unsearched."""
         if entry.location.path in self._side_files:
             return False
         if classified.may_hold_a_table:
             self._places.unsearched.append(
-                f"{entry.location.shown} may hold a table, but was not read: {classified.reason}."
-                " To search only the other files, move it away from them"
+                problem := f"{entry.location.shown} may hold a table, but was not read:"
+                f" {classified.reason}. To search only the other files, move it away from them"
             )
+            if classified.is_plain_text:
+                self._places.texts.append(LooseText(name, entry.location, problem=problem))
         return not classified.may_hold_a_table
 
     def add_file(self, location: Location) -> None:
@@ -247,7 +249,15 @@ class _TableFinder:
         if stream.file and stream.file.location.path == location.path:
             self._places.size = stream.file.size
         if not (kind := readonly_format_in(stream)):
-            self._places.add("", open_file, location, self._job, self._csv, stream)
+            layout = _layout_of(location, stream, self._job, self._csv)
+            if layout.is_loose and not stream.file:  # It may be read twice.
+                stream = spooled(stream, self._places.resources)
+                layout = _layout_of(location, stream, self._job, self._csv)
+            self._places.only_error = layout.no_table
+            # A pipe has no size here, and cannot be searched again.
+            size, saved = (stream.size, stream.file.location) if stream.file else (0, location)
+            opener = open_file, location, self._job, self._csv, stream
+            self._add_one_file(FileEntry("", size, saved), "", layout, *opener)
             return
         origin = location if stream.file else None
         if not stream.file:  # Its limits depend on its size.
@@ -274,14 +284,15 @@ class _TableFinder:
     ) -> None:
         """A pipe has no `origin`."""
         from tabwm_fast.formats.readonly import archives, databases
-        from tabwm_fast.formats.readonly.json import json_tables
 
         places, budget = self._places, within.budget
         self._job.versions.count_read(stream.size)  # Other libraries read it, and mostly whole.
         if kind == ReadOnlyFormat.JSON:
-            read = _reader(stream, budget, SILENT if within.name else self._job.progress)
-            found = json_tables(read, self._csv.encoding, places.new_spool, budget)
-            self._add_spools(*found, within)
+            self._add_json(stream, within)
+            return
+        if kind == ReadOnlyFormat.TAR:
+            read = _reader(stream, budget, SILENT, on_cut_short=lambda: None)
+            self._add_members(partial(archives.tar_members, read), within)
             return
         path, logs = origin.on_disk if origin else None, {}
         if origin and kind in LOG_SUFFIXES:
@@ -289,7 +300,7 @@ class _TableFinder:
             self._side_files.update(origin.path + end for end in SIDE_FILE_SUFFIXES)
         # A database must have its logs beside it, and SQLite writes there even to read them.
         if not path or logs or compression_of(stream.head):
-            archives.save(_reader(stream, budget, SILENT), path := places.scratch())
+            archives.save(_reader(stream, budget), path := places.scratch())
         for end, log in logs.items():
             with ExitStack() as resources:
                 archives.save(open_stream(log, resources).open(SILENT).read, path + end)
@@ -306,15 +317,35 @@ class _TableFinder:
         elif kind == ReadOnlyFormat.OLD_WORKBOOK or archives.is_workbook(path):
             self._add_sheets(path, within)
         else:
-            self._add_members(path, within)
+            self._add_members(partial(archives.zip_members, path), within)
+
+    def _add_json(self, stream: ByteStream, within: _Container) -> None:
+        from tabwm_fast.formats.readonly.json import json_tables
+
+        assert stream.file
+        places, tell = self._places, as_reading(self._csv).on_cut_short
+        progress = SILENT if within.name else self._job.progress
+        read = _reader(stream, within.budget, progress, tell and partial(tell, stream.shown))
+        tables, fault = json_tables(read, self._csv.encoding, places.new_spool, within.budget)
+        fault = None if places.is_cut_short(stream.shown) else fault
+        self._add_spools(tables, fault, within, is_among_texts=True)
+        places.texts.append(LooseText(within.name, stream.file.location, is_a_table=True))
 
     def _add_spools(
-        self, tables: dict[str, SpooledTable], fault: DamagedError | None, within: _Container
+        self,
+        tables: dict[str, SpooledTable],
+        fault: DamagedError | None,
+        within: _Container,
+        is_among_texts: bool = False,
     ) -> None:
         least = min(_FEWEST_NUMBERS, max([1, *(spool.cells for spool in tables.values())]))
         for name, spool in tables.items():
             if spool.cells >= least or (spool.columns and reads_text_tables(self._csv)):
-                self._places.add(within.named(name), nullcontext, spool)
+                self._places.add(
+                    within.named(name), nullcontext, spool, is_among_texts=is_among_texts
+                )
+            elif spool.columns and not is_among_texts:
+                self._places.text_tables[within.named(name)] = spool
         if fault:
             self._places.faults.append(f"cannot read all of {within.shown}: {fault}")
 
@@ -326,18 +357,22 @@ class _TableFinder:
         csv = replace(self._csv, delimiter="\t", encoding=None)
         for name, saved, figures in sheets:
             if figures >= least or (reads_text_tables(csv) and os.path.getsize(saved)):
-                sheet = within.located(name, saved)
-                self._places.add(within.named(name), open_sheet, sheet, self._job, csv)
+                sheet, place = within.located(name, saved), within.named(name)
+                layout = self._layout(FileEntry(name, 0, sheet), csv)
+                self._add_text(place, sheet, layout)
+                if not layout.is_loose:  # A sheet may have further tables, anywhere.
+                    self._places.texts.append(LooseText(place, sheet, is_a_table=True))
+                if not layout.no_table:
+                    facts = {"is_among_texts": True, "is_doubtful": layout.is_doubtful}
+                    self._places.add(place, open_sheet, sheet, self._job, csv, **facts)
 
-    def _add_members(self, path: str, within: _Container) -> None:
-        from tabwm_fast.formats.readonly.archives import members_of
-
+    def _add_members(self, unpack: Callable[..., Iterable[Any]], within: _Container) -> None:
         if within.archives >= MOST_ARCHIVES_DEEP:
             raise within.budget.exceeded(
                 f"{MOST_ARCHIVES_DEEP} archives inside each other", "unpack the outer ones"
             )
         places, within = self._places, within._replace(archives=within.archives + 1)
-        for name, saved, size, fault in members_of(path, places.scratch, within.budget):
+        for name, saved, size, fault in unpack(places.scratch, within.budget):
             entry = FileEntry(name, size, within.located(name, saved))
             if fault:
                 places.faults.append(f"cannot read {entry.location.shown}: {fault}")
@@ -351,21 +386,23 @@ class _TableFinder:
             job = self._job
             if entry.size < _LEAST_FOR_THREADS:
                 job = job.part(job.threads, job.progress)
-            self._places.add(name, open_file, entry.location, job, self._csv)
-        elif self._is_note(entry, classified):
+            opener = open_file, entry.location, job, self._csv
+            self._add_one_file(entry, name, self._layout(entry), *opener)
+        elif self._is_note(entry, classified, name):
             self._places.passed_over.append(name)
 
 
 def find_places(
     location: Location, places: FoundPlaces, csv: CsvOptions, tables: Collection[str] = ()
 ) -> None:
+    if places.is_suspect:
+        csv = as_reading(csv, on_cut_short=places.note_cut_short)
     if listing := list_files(location, places.job, csv):
         _TableFinder(places, csv, tables).add_folder(listing, location.shown)
     else:
         _TableFinder(places, csv, tables).add_file(location)
-    if not places.found:
-        passed = f", only {listed(places.passed_over)}" if places.passed_over else ""
-        nothing = f"{source_name(location)} holds no table with numbers{passed}; check the export"
-        if not reads_text_tables(csv):
-            nothing += f". {NEEDS_ITS_PLAN}"
-        raise places.nothing_to_search(nothing)
+    passed = f", only {listed(places.passed_over)}" if places.passed_over else ""
+    by_rows = "" if reads_text_tables(csv) else f". {NEEDS_ITS_PLAN}"
+    places.if_empty = (
+        f"{source_name(location)} holds no table with numbers{passed}; check the export{by_rows}"
+    )

@@ -4,8 +4,8 @@ import os
 from functools import cached_property
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.formats.csv_options import with_text_tables
-from tabwm_fast.pipeline.listing import FileKind, list_files, sha256_of_files
+from tabwm_fast.model.csv_options import as_reading
+from tabwm_fast.pipeline.listing import list_files, sha256_of_files
 from tabwm_fast.search.tables import ReadOptions
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import digest_of_file
@@ -29,13 +29,15 @@ class HashedFiles:
             raise TabwmError(
                 "a report or a bundle holds the file's SHA-256; save the pipe to a file first"
             )
-        self.location, self._job, self._csv = location, reading.job, with_text_tables(reading.csv)
+        self.location, self._job = location, reading.job
+        self._csv = as_reading(reading.csv, text_tables=True, on_cut_short=lambda _: None)
 
     @cached_property
     def _entries(self) -> list[FileEntry] | None:
         """None for a single file."""
         if listing := list_files(self.location, self._job, self._csv):
-            return listing.tables + listing.of_kind(FileKind.UNCERTAIN) + listing.hidden
+            others = (entry for entry, found in listing.others if found.is_searched)
+            return [*listing.tables, *others, *listing.hidden]
         return None
 
     @cached_property

@@ -70,25 +70,25 @@ class PlannedTables:
             or {table: c for (table, _), c in own}
         )
 
-    def _table_of(self, column: ColumnEvidence, place: str, leak: Source) -> str | None:
+    def _table_of(self, column: ColumnEvidence, place: str, leak: Source | None) -> str | None:
         """None where several tables have such a column, and nothing tells which it was."""
         planned = {} if column.mark_id else self._namesakes(column)
         tables = self._by_mark[column.mark_id] if column.mark_id else set(planned)
         if (named := known_table_in(place.replace(": ", "/"), self.names)) in tables:
             return named
-        if len(planned) > 1 and not leak.one_pass and column.name in leak.testable():
+        if len(planned) > 1 and leak and not leak.one_pass and column.name in leak.testable():
             stats = describe(leak.profile([column.name], _SAMPLE, False)[column.name].sample)
             tables = _nearest(tables, lambda t: _unlikeness(planned[t], stats), _VALUES_MARGIN)
-        if len(tables) > 1:
+        if len(tables) > 1 and leak:
             present = {fold(each.name) for each in leak.columns}
             lacking = {t: len(self._columns[t] - present) / len(self._columns[t]) for t in tables}
             tables = _nearest(tables, lacking.__getitem__, _COLUMNS_MARGIN)
         return next(iter(tables)) if len(tables) == 1 else None
 
     def labelled(
-        self, columns: Sequence[ColumnEvidence], place: str, leak: Source
+        self, columns: Sequence[ColumnEvidence], place: str, leak: Source | None
     ) -> tuple[ColumnEvidence, ...]:
-        """The columns that are worth showing, each with its table."""
+        """The columns that are worth showing, each with its table. Loose numbers have no `leak`."""
         clear = [column for column in columns if column.log10_p <= _CLEAR or column.mark_id]
         shown = clear or [column for column in columns if column.name == column.marked_as]
         return tuple(replace(c, table=self._table_of(c, place, leak)) for c in shown or columns)

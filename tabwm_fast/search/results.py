@@ -6,6 +6,7 @@ of them are run, or in what order: a later one is run only if it could name anot
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from itertools import chain
 from numbers import Real
@@ -186,6 +187,18 @@ class ResultCombiner:
                     self._from_sample = True
                 elif test.is_of_sample:
                     self._nearest, self._could_prove = so_far
+
+    @contextmanager
+    def silent_unless_found(self) -> Iterator[None]:
+        """A "not found" will say nothing of the tests that are run in here."""
+        hints, errors = len(self.hints), len(self.errors)
+        so_far = self._nearest, self._could_prove
+        try:
+            yield
+        finally:
+            del self.hints[hints:], self.errors[errors:]
+            if not self.has_found:
+                self._nearest, self._could_prove = so_far
 
     def _score(
         self, place: str, way: str, detector: Detector, cost: float, named: set[int]

@@ -6,13 +6,20 @@ from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-from tabwm_fast.errors import TabwmError, listed
+from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint, Tally
-from tabwm_fast.schemes.base import SearchRequest, WeightedTest, merged_plans, scheme_of
+from tabwm_fast.schemes.base import (
+    LOOSE_SHARE,
+    SearchRequest,
+    WeightedTest,
+    merged_plans,
+    scheme_of,
+)
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.containers import FoundPlaces
+from tabwm_fast.search.loose.stage import LooseRequest, LooseStage
+from tabwm_fast.search.places import FoundPlaces
 from tabwm_fast.search.planned_tables import PlannedTables
 from tabwm_fast.search.results import ResultCombiner
 from tabwm_fast.search.tables import (
@@ -67,6 +74,12 @@ class SearchOptions(NamedTuple):
     def is_extended(self) -> bool:
         return self.original is not None or self.rescaled
 
+    def loose_request(self) -> LooseRequest:
+        """Its share of alpha shrinks as those of a table's plain tests do."""
+        share = LOOSE_SHARE / max(len(self.plans), 1)
+        share *= (0.5 if self.is_extended else 1) * (0.9 if self.quick else 1)
+        return LooseRequest(self.plans, self.allow_for_keys, share, self.quick, self.is_extended)
+
     def checked(self) -> "SearchOptions":
         """The options, validated, with `on` as a list of names."""
         names = [self.on] if isinstance(self.on, str | int) else self.on or []
@@ -113,28 +126,63 @@ def run_search(
         tables = tables_of(places)
         if results.test == "chi2" and len(tables) > 1:
             raise TabwmError("the chi2 test is for a single table; use the exact test")
-        # By their columns: for the many parts of one table, which mostly carry the same mark.
-        rechecks: dict[tuple[str, ...], Callable[[str, Source], bool] | None] = {}
-        for table in tables:
-            if options.quick and results.has_found:
-                break
-            name, is_one_of_many = table.place.name, table.alike > _MOST_ALIKE
-            if table.is_pool and results.has_found and not (is_one_of_many and options.is_extended):
-                continue
-            errors = places.recording_errors(name) if len(tables) > 1 else nullcontext()
-            with errors, table.place.open() as source:
-                recheck = None if table.is_pool else rechecks.get(table.names)
-                if not (recheck and recheck(name, source)):
-                    _search_table(results, table, source, len(tables), options, original, places)
-                    if planned.names:
-                        results.relabel(name, partial(planned.labelled, place=name, leak=source))
-                    # A part that bins fill may still hold another mark by rows.
-                    may_skip = is_one_of_many and not options.plans_by_rows
-                    rechecks[table.names] = (may_skip and results.recheck_in(name)) or recheck
+        loose = LooseStage(results, places, reading.csv, options.loose_request())
+        failure = _search_tables(results, tables, options, original, places, planned, loose)
+        for name in loose.run(has_tables=bool(tables)):
+            if planned.names:
+                results.relabel(name, partial(planned.labelled, place=name, leak=None))
+        if failure and not results.has_found:
+            raise failure
         _add_what_was_missed(results, places)
         if options.quick and places.size is not None:
             read = reading.job.versions.bytes_read.total()
             results.extent = min(read, places.size), places.size
+
+
+def _search_tables(
+    results: ResultCombiner,
+    tables: Sequence[FoundTable],
+    options: SearchOptions,
+    original: Original | None,
+    places: FoundPlaces,
+    planned: PlannedTables,
+    loose: LooseStage,
+) -> TabwmError | None:
+    """Returns the error of an only table that is damaged, since its text may yet show the mark."""
+    # By their columns: for the many parts of one table, which mostly carry the same mark.
+    rechecks: dict[tuple[str, ...], Callable[[str, Source], bool] | None] = {}
+    for table in tables:
+        if options.quick and results.has_found:
+            break
+        place, is_one_of_many = table.place, table.alike > _MOST_ALIKE
+        if table.is_pool and results.has_found and not (is_one_of_many and options.is_extended):
+            continue
+        silence = results.silent_unless_found() if place.is_doubtful else nullcontext()
+        try:
+            with silence, place.open() as source:
+                recheck = None if table.is_pool else rechecks.get(table.names)
+                if recheck and recheck(place.name, source):
+                    continue
+                # Of many tables that are alike, only the pool is sampled.
+                with (
+                    loose.sampling(place, source)
+                    if table.is_pool == is_one_of_many
+                    else nullcontext()
+                ):
+                    _search_table(results, table, source, len(tables), options, original, places)
+                if planned.names:
+                    label = partial(planned.labelled, place=place.name, leak=source)
+                    results.relabel(place.name, label)
+                # A part that bins fill may still hold another mark by rows.
+                may_skip = is_one_of_many and not options.plans_by_rows
+                rechecks[table.names] = (may_skip and results.recheck_in(place.name)) or recheck
+        except TabwmError as error:
+            if len(tables) == 1 and not isinstance(error.__cause__, DamagedError):
+                raise
+            places.record_failure(place, error)
+            if len(tables) == 1 and not place.is_doubtful:
+                return error
+    return None
 
 
 def _search_table(
@@ -176,6 +224,7 @@ def _search_table(
 def _add_what_was_missed(results: ResultCombiner, places: FoundPlaces) -> None:
     if places.passed_over:
         results.hints.append(f"not read, because they are not tables: {listed(places.passed_over)}")
+    results.warnings += places.cut_short_warnings()
     results.errors += places.faults
     for text in places.unsearched:
         results.add_hint(Hint(text, "unsearched"))

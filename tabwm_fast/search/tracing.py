@@ -9,7 +9,7 @@ from typing import Any
 
 from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key, recipient_names
-from tabwm_fast.pipeline.ledger.lines import Release
+from tabwm_fast.pipeline.ledger.lines import Release, plans_as_used
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
@@ -128,11 +128,14 @@ def run_trace(
             list(index.copies),
             options._replace(plans=index.plans, exports=index.exports),
         )
+        copies = (copy for own in index.copies.values() for copy in own)
+        reading = reading.for_plans(
+            [*plans_as_used(copies, recipients.plans), *filter(None, [plan])]
+        )
     else:
         names = recipient_names(recipients)
         marks = [Mark(fingerprint, name) for fingerprint in owners for name in names]
     options = options._replace(other_keys=keys)
-    reading = reading.for_plans(options.plans)
     results = ResultCombiner([owners[owner].for_recipient(name) for owner, name in marks], alpha)
     run_search(results, source, options, reading)
     if index and (damage := index.ledger.folder_damage()):

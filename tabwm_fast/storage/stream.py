@@ -56,6 +56,14 @@ class ByteStream:
         self.size += len(content := self._origin.read(length))
         return content
 
+    @property
+    def shown(self) -> str:
+        return self.file.location.shown if self.file else "standard input"
+
+    def head_alone(self) -> "ByteStream":
+        """A stream of only the first bytes. Reading it uses up nothing of a pipe."""
+        return ByteStream(io.BytesIO(self.head))
+
     def check_unchanged(self) -> None:
         if self.file:
             self.file.check_unchanged()
@@ -120,4 +128,4 @@ def spooled(pipe: ByteStream, resources: ExitStack) -> ByteStream:
     spool = resources.enter_context(SpoolFile("the piped file", needs_path=True))
     for chunk in pipe.chunks(1 << 20, SILENT):
         spool.append(chunk)
-    return open_stream(locate(spool.path), resources)
+    return open_stream(locate(spool.path)._replace(shown=pipe.shown), resources)

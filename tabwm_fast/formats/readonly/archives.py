@@ -1,13 +1,16 @@
-"""Unpack a zip archive. Members get file names of our own, so none can escape the folder."""
+"""Unpack a zip or tar archive. Members get new file names, so none can escape the folder."""
 
 import lzma
+import os
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
 
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.opening import SIDE_FILE_SUFFIXES
@@ -57,13 +60,21 @@ def is_workbook(path: str) -> bool:
             return bool(_WORKBOOK_TYPE.search(types.read(_CHUNK_BYTES)))
 
 
-def _path_for(name: str, earlier: dict[str, str], scratch: Callable[[], str]) -> str:
-    """A new path for a member. A database's log goes beside that database, found in `earlier`."""
-    for end in SIDE_FILE_SUFFIXES:
-        if name.endswith(end) and name not in earlier and name.removesuffix(end) in earlier:
-            return earlier[name.removesuffix(end)] + end
+def _new_path(name: str, scratch: Callable[[], str]) -> str:
     suffixes = _SUFFIXES.search(name)
     return scratch() + (suffixes[0] if suffixes else "")
+
+
+def _with_logs_moved(members: list[Member]) -> list[Member]:
+    """A database's log goes beside that database."""
+    paths = {member.name: member.path for member in members}
+    for at, member in enumerate(members):
+        for end in filter(member.name.endswith, SIDE_FILE_SUFFIXES):
+            if member.size and (database := paths.get(member.name.removesuffix(end))):
+                os.replace(member.path, database + end)
+                members[at] = member._replace(path=database + end)
+                break
+    return sorted(members, key=lambda member: member.name.endswith(SIDE_FILE_SUFFIXES))
 
 
 def _unpacked(
@@ -79,16 +90,56 @@ def _unpacked(
         return Member(name, path, 0, f"{error}; unpack it with another tool, or copy it again")
 
 
-def members_of(path: str, scratch: Callable[[], str], budget: UnpackBudget) -> list[Member]:
+def zip_members(path: str, scratch: Callable[[], str], budget: UnpackBudget) -> list[Member]:
     with _opened(path) as archive:
         infos = [info for info in archive.infolist() if not _BOOKKEEPING.search(info.filename)]
         budget.count_tables(len(infos))
         if (stated := sum(info.file_size for info in infos)) > budget.left:
             budget.spend(stated)
-        members = []
-        paths: dict[str, str] = {}
-        # Each database comes before its logs.
-        for info in sorted(infos, key=lambda info: info.filename.endswith(SIDE_FILE_SUFFIXES)):
-            paths[info.filename] = _path_for(info.filename, paths, scratch)
-            members.append(_unpacked(archive, info, paths[info.filename], budget))
-        return members
+        paths = (_new_path(info.filename, scratch) for info in infos)
+        members = map(partial(_unpacked, archive, budget=budget), infos, paths)
+        return _with_logs_moved(list(members))
+
+
+class _StrictHeader(tarfile.TarInfo):
+    """On its own, `tarfile` takes a damaged or missing header for the end of the archive."""
+
+    @classmethod
+    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
+        try:
+            return super().fromtarfile(archive)
+        except tarfile.HeaderError as error:
+            if type(error).__name__ == "EOFHeaderError":  # It is not exported.
+                raise
+            raise tarfile.ReadError(str(error)) from None
+
+
+def _save_tar_members(
+    archive: tarfile.TarFile, scratch: Callable[[], str], budget: UnpackBudget, into: list[Member]
+) -> None:
+    """A link is passed over. What it leads to is another member, or is no part of the leak."""
+    for info in archive:
+        budget.count_tables()
+        name = info.name.removeprefix("./")
+        if info.isreg() and not _BOOKKEEPING.search(name) and (file := archive.extractfile(info)):
+            if info.issparse():  # Its holes take no room in the archive.
+                budget.spend(info.size)
+            into.append(member := Member(name, _new_path(name, scratch), info.size))
+            save(file.read1, member.path)  # type: ignore[attr-defined]
+
+
+def tar_members(
+    read: Callable[[int], bytes], scratch: Callable[[], str], budget: UnpackBudget
+) -> list[Member]:
+    """In one pass over the archive's bytes. If it is damaged, a last member has the fault."""
+    members: list[Member] = []
+    content: Any = SimpleNamespace(read=read)
+    try:
+        with tarfile.open(fileobj=content, mode="r|", tarinfo=_StrictHeader) as archive:
+            _save_tar_members(archive, scratch, budget, members)
+    except (tarfile.TarError, DamagedError, OSError, *_FAULTS) as error:
+        members = [each._replace(size=os.path.getsize(each.path)) for each in members]
+        rest = f"what follows {members[-1].name}" if members else "its members"
+        fault = f"the tar archive is damaged or cut short ({error}); copy it again"
+        members.append(Member(rest, scratch(), 0, fault))
+    return _with_logs_moved(members)

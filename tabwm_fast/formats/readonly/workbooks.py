@@ -10,11 +10,11 @@ from importlib.util import find_spec
 from typing import NamedTuple
 
 from tabwm_fast.errors import DamagedError
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.readonly import sheet_exporter
 from tabwm_fast.formats.readonly.limits import UnpackBudget
 from tabwm_fast.formats.text.file import CsvFile
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import CsvOptions
 from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_fast.storage.stream import open_stream
 

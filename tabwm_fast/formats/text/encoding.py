@@ -1,7 +1,7 @@
 """From a file's bytes to text that the kernels can split, and back again."""
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -9,9 +9,9 @@ from typing import Any
 from tabwm_fast.arrow.batches import Peekable, head_of
 from tabwm_fast.errors import DamagedError
 from tabwm_fast.formats.compression import Compression, compression_of, reader_of
-from tabwm_fast.formats.csv_options import CsvOptions
 from tabwm_fast.formats.text.records import MAX_RECORD_BYTES
 from tabwm_fast.job import Progress
+from tabwm_fast.model.csv_options import CsvOptions, as_reading
 from tabwm_fast.storage.stream import ByteStream
 
 BLOCK_BYTES = 2 << 20
@@ -45,8 +45,11 @@ class DecodedText:
     def __init__(self, stream: ByteStream, progress: Progress, options: CsvOptions) -> None:
         self.compression = compression_of(stream.head)
         self._raw: Iterator[Any]
+        self._is_cut_short = False
         if self.compression:
-            read = reader_of(stream.open(progress), self.compression)
+            tell = as_reading(options).on_cut_short
+            note = tell and partial(self._note_cut_short, tell, stream.shown)
+            read = reader_of(stream.open(progress), self.compression, note)
             self._raw = iter(partial(read, BLOCK_BYTES), b"")
         else:
             self._raw = stream.chunks(BLOCK_BYTES, progress)
@@ -54,7 +57,16 @@ class DecodedText:
         self.encoding = _encoding_of(bytes(first[:4096]), options.encoding)
         self.is_plain = not self.compression and self.encoding == "utf-8"
         self._raw = chain([first], self._raw)
-        self.chunks = Peekable(self._decoded())
+        self.chunks = Peekable(map(self._without_a_cut_line, self._decoded()))
+
+    def _note_cut_short(self, tell: Callable[[str], None], shown: str) -> None:
+        self._is_cut_short = True
+        tell(shown)
+
+    def _without_a_cut_line(self, chunk: bytes | memoryview) -> bytes | memoryview:
+        if self._is_cut_short and (end := bytes(chunk).rfind(b"\n")) >= 0:
+            return chunk[: end + 1]
+        return chunk
 
     def head(self) -> tuple[bytes, bool]:
         """Enough text to sniff, and whether it is all that there is. It uses nothing up."""
@@ -73,7 +85,10 @@ class DecodedText:
             return
         try:
             yield from (text.encode() for text in codecs.iterdecode(self._raw, self.encoding))
-        except UnicodeError:
+        except UnicodeError as error:
+            is_at_the_end = isinstance(error, UnicodeDecodeError) and len(error.object) < 4
+            if self._is_cut_short and is_at_the_end:
+                return
             raise DamagedError(
                 f"it is not {self.encoding} text throughout; name its encoding with --encoding"
             ) from None

@@ -15,13 +15,14 @@ from tabwm_fast.arrow.text import TextCells, splice_numbers
 from tabwm_fast.errors import DamagedError, listed
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.compression import compression_named
-from tabwm_fast.formats.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.formats.text.encoding import BLOCK_BYTES, DecodedText, encoded
 from tabwm_fast.formats.text.parallel_split import TextPiece, blocks_of, pieces_of
 from tabwm_fast.formats.text.parsing import RowParser
 from tabwm_fast.formats.text.records import RecordBlock, byte_order_mark, split
+from tabwm_fast.formats.text.remembered import options_for
 from tabwm_fast.formats.text.sniffing import OPTIONS, dialect_of
 from tabwm_fast.job import SILENT, Job, Result
+from tabwm_fast.model.csv_options import TEXT_SUFFIXES, CsvOptions
 from tabwm_fast.model.sampling import (
     Profile,
     RowSampler,
@@ -36,6 +37,7 @@ from tabwm_fast.model.tally import Hint, Tally, sum_tallies
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.input import RangeReader, duplicate
+from tabwm_fast.storage.location import Location
 from tabwm_fast.storage.output import Sink, write_in_order
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.arrays import Bytes, Floats, Ints
@@ -55,11 +57,12 @@ class CsvFile(BatchSource, TableFile):
     cheap_to_sample, can_be_compressed = False, True
 
     def __init__(self, stream: ByteStream, job: Job, options: CsvOptions) -> None:
+        options = options_for(stream, options, job)
         self.stream, self._options, self.job = stream, options, job
         self.one_pass = stream.file is None
         self._first_pass = DecodedText(stream, job.progress if self.one_pass else SILENT, options)
         self._dialect = dialect_of(stream, self._first_pass.head(), options, job)
-        self._fields = self._dialect.fields
+        self._fields, self.is_plainly_a_table = self._dialect.fields, self._dialect.looks_like_csv
         self.columns = [
             Column(field.name, "number", DOUBLE, "code" if field.is_code else None)
             if field.is_numeric
@@ -200,10 +203,10 @@ class CsvFile(BatchSource, TableFile):
             rows = self._parser.rows_and_totals(block)
             yield batch_of(names, [block.column(p, rows).to_arrow() for p in range(len(names))])
 
-    def options_for_copy(self, csv: CsvOptions) -> CsvOptions:
+    def options_for_copy(self) -> CsvOptions:
         # A first row of equal numbers is data. Marked, they may differ, and pass for names.
-        header_row = csv.header_row if self._dialect.preamble else 0
-        return replace(csv, delimiter=self._dialect.delimiter, header_row=header_row)
+        header_row = self._options.header_row if self._dialect.preamble else 0
+        return replace(self._options, delimiter=self._dialect.delimiter, header_row=header_row)
 
     def with_numbers(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         arrays = [
@@ -248,6 +251,10 @@ class CsvFile(BatchSource, TableFile):
         hints = [Hint(dialect.ambiguity, "ambiguous")] if dialect.ambiguity else []
         hints.append(Hint(self.how_it_was_read(header, marks, texts)))
         return hints + list(map(Hint, self._parser.unread_warnings(range(len(self._fields)))))
+
+    def partly_read(self) -> list[Location]:
+        has_unread_cells = self._parser.unread_warnings(range(len(self._fields)))
+        return [self.stream.file.location] if self.stream.file and has_unread_cells else []
 
     def _note_ranges(self, positions: list[int], columns: Floats) -> None:
         lows, highs = (pick.reduce(columns, axis=1).tolist() for pick in (np.fmin, np.fmax))

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NoNumbersError
-from tabwm_fast.formats.csv_options import CsvOptions, reads_text_tables
+from tabwm_fast.errors import NEEDS_ITS_PLAN, DamagedError, NoNumbersError, NotATableError
 from tabwm_fast.formats.text.non_data_rows import (
     comments_in,
     is_quoted,
@@ -28,6 +27,7 @@ from tabwm_fast.formats.text.records import (
     split,
 )
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import CsvOptions, reads_text_tables
 from tabwm_fast.model.semantic_types import names_a_code, names_a_row, names_an_amount
 from tabwm_fast.storage.stream import ByteStream
 from tabwm_kernels.arrays import Array, Ints
@@ -36,7 +36,8 @@ from tabwm_kernels.text.numerals import BLANK, NUMBER, TEXT
 from tabwm_kernels.text.records import BACKSLASH
 
 DELIMITERS = ",;\t|"
-_FRACTION, _ENOUGH_FOR_PROOF = re.compile(rb"(?<![\w.])\d+\.\d\d+(?![\w.])"), 25
+# A line that is drawn under a header, as Markdown and a database's shell do.
+_RULE = re.compile(rb"[-=+|: ]*[-=]{3}[-=+|: ]*")
 _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 MAX_COLUMNS = 100_000
@@ -72,13 +73,15 @@ class DialectCandidate:
         self.delimiter, self.escape = delimiter, escape
         self.header_row = self.preamble = self.width = 0
         self.other_header_row: int | None = None
+        # A row of words that fits the data, below a header that is wider than the data.
+        self._narrower_header_row: int | None = None
         block = split(head, delimiter, escape, is_whole, byte_order_mark(head))
         self._stopped_short = is_whole and len(block.cells.data) < len(head)
         firsts = block.firsts[: _MOST_RECORDS + (header_row or 0) + 1]
         self._firsts = firsts = firsts[: max(2, np.searchsorted(firsts, _MOST_CELLS))]
         self._sizes = np.diff(firsts)
         if self._sizes.max(initial=0) > MAX_COLUMNS:
-            raise DamagedError(f"it has more than the limit of {MAX_COLUMNS} columns; split it")
+            raise NotATableError(f"it has more than the limit of {MAX_COLUMNS} columns; split it")
         self._cells = block.cells.take(slice(firsts[-1]))
         self._record = np.repeat(np.arange(len(self._sizes)), self._sizes)
         self._column = np.arange(firsts[-1]) - firsts[self._record]
@@ -219,6 +222,10 @@ class DialectCandidate:
         words = self._by_record(in_numeric & self.word)
         usual = statistics.median(filled[late].tolist())
         is_data = (figures > words) & (2 * filled > usual)
+        is_heading = (words > figures) & (self._sizes == self.width) & (filled >= usual)
+        # A logger's first line describes the device. It may be wider than the table, with numbers.
+        is_wide = filled > self.width
+        is_data[:-1] &= ~(is_wide[:-1] & is_heading[1:])
         first_data = self.preamble = int(np.argmax(is_data))
         above = np.flatnonzero(((words > 0) & (2 * self._sizes > self.width))[:first_data])
         above = above[2 * filled[above] >= min(usual, self.width)]
@@ -228,6 +235,9 @@ class DialectCandidate:
             above = above[np.cumsum(filled == 0)[above] == np.sum(filled[: above[-1]] == 0)]
             self.header_row = self.preamble = int(above[0]) + 1
             self.other_header_row = int(above[1]) + 1 if len(above) > 1 else None
+            below = np.flatnonzero(is_heading[self.header_row : first_data])
+            if is_wide[above[0]] and len(below):
+                self._narrower_header_row = self.header_row + int(below[0]) + 1
         elif row := self._header_among_comments(first_data, in_numeric):
             self.header_row = self.preamble = row
         elif self._has_numbers_for_names(first_data, late):
@@ -268,6 +278,30 @@ class DialectCandidate:
         is_markup = names[0].lstrip().startswith((b"<", b"{", b"["))
         is_sentence = len(names) == 1 and len(names[0].split()) > 2
         return len(names) >= self.width - 1 and not (is_markup or is_sentence)
+
+    def _cuts_through_code(self) -> bool:
+        """Whether the delimiter parts most rows inside brackets, as in SQL, JSON or a script."""
+
+        def is_unbalanced(cell: bytes) -> bool:
+            return sum(map(cell.count, b"([{")) != sum(map(cell.count, b")]}"))
+
+        rows = [self.texts(record) for record in self.records[:_MOST_HEADER_ROWS].tolist()]
+        return 2 * sum(any(map(is_unbalanced, (row[0], row[-1]))) for row in rows) > len(rows)
+
+    def looks_like_csv(self) -> bool:
+        """Whether the text was written as a table of this dialect, and does not just split so."""
+        if len(self.records) and _RULE.fullmatch(b"".join(self.texts(int(self.records[0])))):
+            return False
+        sizes = self._sizes[self.records]
+        if self.header_row:
+            header_size = self._sizes[self.header_row - 1]
+            fits = header_size > 1 and np.count_nonzero(sizes > header_size + 1) <= len(sizes) / 5
+        else:
+            # A dump's statements come before its rows. A title is a line or two.
+            title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
+            fits = title <= 2 and self.is_regular()
+        is_one_column = self.width == 1 and self.is_regular()
+        return bool((fits or is_one_column) and not self._cuts_through_code())
 
     def score(self) -> tuple[Any, ...]:
         """The best candidate splits the header as it splits the data, and finds most numbers."""
@@ -370,6 +404,11 @@ class DialectCandidate:
                 f"rows {self.header_row or further[0] + 1} to {further[-1] + 1} could all be its"
                 " header; say which names the columns with --header-row"
             )
+        if row := self._narrower_header_row:
+            ambiguity = (
+                f"row {self.header_row} has more cells than the rows of data, so row {row} may be"
+                f" its header; say which it is, as with --header-row {row}"
+            )
         if not self.header_row:
             return CsvHeader(self._positions(), preamble, ambiguity)
         names = self.texts(self.header_row - 1)
@@ -418,6 +457,7 @@ class Dialect(NamedTuple):
     # Why this may be the wrong way to read the file, and the way out.
     ambiguity: str | None
     regular_numbers: int
+    looks_like_csv: bool
     # By position, other names that a column may have been marked under.
     former_names: dict[int, str]
 
@@ -438,7 +478,7 @@ def _best_candidate(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect
     is_plausible = any(best_with(delimiter)[0][:1] == (True,) for delimiter in present)
     _, best = max(map(best_with, present if is_plausible else delimiters), key=itemgetter(0))
     if not best.width:
-        raise DamagedError(
+        raise NotATableError(
             "it has no complete row; check the export, and look for a quote that is never closed"
             f" or a row over the limit of {MAX_RECORD_BYTES >> 20} MiB"
         )
@@ -479,23 +519,32 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
     """`is_whole` says that the head is the entire file."""
     refuse_binary(head)
     candidate = _best_candidate(head, is_whole, options)
+    has_numbers = candidate.count(candidate.status == NUMBER).any() or candidate.numeric.all()
+    if not (has_numbers or (reads_text_tables(options) and candidate.is_table_of_text())):
+        how = f"read as CSV with {candidate.width} columns parted by {candidate.delimiter!r}"
+        by_rows = f". {NEEDS_ITS_PLAN}" if candidate.is_table_of_text() else ""
+        raise NoNumbersError(
+            f"no numbers were found in cells of their own, {how}; export it as CSV, or give"
+            f" {OPTIONS}{by_rows}"
+        )
+    looks_like_csv = candidate.looks_like_csv()
+    try:
+        return _dialect_from(candidate, head, is_whole, options, looks_like_csv)
+    except DamagedError as error:
+        raise error if looks_like_csv else NotATableError(*error.args) from None
+
+
+def _dialect_from(
+    candidate: DialectCandidate,
+    head: bytes,
+    is_whole: bool,
+    options: CsvOptions,
+    looks_like_csv: bool,
+) -> Dialect:
     if candidate.other_header_row is not None:
         raise DamagedError(
             f"row {candidate.header_row} or row {candidate.other_header_row} could be its header;"
             " say which with --header-row"
-        )
-    has_numbers = candidate.count(candidate.status == NUMBER).any() or candidate.numeric.all()
-    if not (has_numbers or (reads_text_tables(options) and candidate.is_table_of_text())):
-        how = f"read as CSV with {candidate.width} columns parted by {candidate.delimiter!r}"
-        # Numbers that lie inside the cells, as in aligned text, may still carry the mark.
-        if len(set(_FRACTION.findall(head))) >= _ENOUGH_FOR_PROOF:
-            raise DamagedError(
-                f"it has no numbers in cells of their own, {how}; export it as CSV, or give"
-                f" {OPTIONS}"
-            )
-        by_rows = f". {NEEDS_ITS_PLAN}" if candidate.is_table_of_text() else ""
-        raise NoNumbersError(
-            f"no numbers were found in it, {how}; if it holds some, give {OPTIONS}{by_rows}"
         )
     marks = candidate.decimal_marks(options.decimal)
     unsettled = options.delimiter is None and options.decimal is None and not candidate.header_row
@@ -517,6 +566,7 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
         candidate.has_comments,
         header.ambiguity,
         candidate.regular_numbers(),
+        looks_like_csv,
         _former_names(candidate, head, is_whole, options, names),
     )
 

@@ -4,15 +4,22 @@ import codecs
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
+from tabwm_fast.model.csv_options import CsvOptions, options_from_json, stated_options
 from tabwm_fast.model.json_checks import is_text
 from tabwm_fast.model.key import holds_a_key, recipient_name
-from tabwm_fast.schemes.plan import MAX_PLAN_BYTES, Plan, json_text, plan_from_json
+from tabwm_fast.schemes.plan import (
+    MAX_PLAN_BYTES,
+    Plan,
+    json_text,
+    plan_from_json,
+    with_csv_options,
+)
 
 FORMAT, VERSION = "tabwm-ledger", 1
 # A folder's files of lines, and its plans, which are named by their hashes.
@@ -48,6 +55,16 @@ class Release:
     output_bytes: int | None = None
     # The file in which `line` counts.
     ledger_file: str | None = field(default=None, compare=False)
+    # The options for CSV that the copy was made with, by name.
+    csv: dict[str, Any] | None = field(default=None, compare=False)
+
+
+def plans_as_used(releases: Iterable[Release], plans: Mapping[str, Plan]) -> Iterator[Plan]:
+    """Each plan of these copies, once for each set of options for CSV that it was used with."""
+    used = ((copy.plan_sha256, copy.csv and CsvOptions(**copy.csv)) for copy in releases)
+    for digest, options in dict.fromkeys((digest, own or None) for digest, own in used):
+        if digest in plans:
+            yield with_csv_options(plans[digest], options)
 
 
 def protected_kind(head: bytes) -> str | None:
@@ -159,6 +176,7 @@ class LineParser:
             return ParsedLine(digest)
         if tree["output_sha256"] == IN_MEMORY:
             tree |= dict.fromkeys(_OF_FILES)
+        csv = options_from_json(tree.get("csv"))
         release = Release(
             time=tree["time"],
             fingerprint=tree["fingerprint"],
@@ -175,6 +193,7 @@ class LineParser:
             key_sha256=_optional(tree, "key_sha256", str),
             output_bytes=_optional(tree, "output_bytes", int),
             ledger_file=shown,
+            csv=stated_options(csv) if csv else None,
         )
         return ParsedLine(digest, release, tree.get("previous"), bool(known_plan) or "plan" in tree)
 

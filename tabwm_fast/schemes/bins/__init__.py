@@ -11,6 +11,7 @@ from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.schemes.base import (
     KeyedPlan,
+    LooseSearch,
     PlanOptions,
     Scheme,
     SearchRequest,
@@ -54,6 +55,11 @@ class Bins(Scheme):
         from tabwm_fast.schemes.bins.detection.detectors import list_tests
 
         return list_tests(request)
+
+    def loose_search(self, plan: Plan | None) -> LooseSearch:
+        from tabwm_fast.schemes.bins.detection.loose import LooseBins
+
+        return LooseBins(plan)
 
     def verifier(self, original: Source, plan: Plan | None) -> Verifier:
         from tabwm_fast.schemes.bins.checks import BinsVerifier

@@ -43,7 +43,7 @@ def _by_carrier(entry: SlotCounts) -> tuple[Hashable, Hashable] | None:
 
 
 # The later two find the mark where some anchors or carriers were spoiled, or wrongly guessed.
-_TESTS = ((_all_as_one, 0.8), (_by_anchor, 0.1), (_by_carrier, 0.1))
+_TESTS = ((_all_as_one, 0.8), (_by_anchor, 0.1), (_by_carrier, 0.09))
 
 
 class SlotDetector(Detector):

@@ -18,8 +18,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from tabwm_fast.formats.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.job import Job
+from tabwm_fast.model.csv_options import CsvOptions, with_text_tables
 from tabwm_fast.schemes.rows.hashing import hash_anchor, hash_cells
 from tabwm_fast.search.tables import ReadOptions, places_in
 from tests.independent_detector import anchor_hash, canonical, number_bytes, siphash

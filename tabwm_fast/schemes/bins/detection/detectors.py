@@ -21,7 +21,7 @@ from tabwm_fast.schemes.plan import Plan
 
 # Shares of alpha for the plan, the key alone, and other spellings of the names. The plan's share is
 # set aside even without a plan, so that giving one never costs evidence.
-_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
+_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.01)
 # Shares for the columns' own names, for other names, and for the sliding search.
 _OF_RESCALED = (0.5, 0.25, 0.25)
 # A quick sample's shares, as for numbers. The tests of the whole table keep the rest.

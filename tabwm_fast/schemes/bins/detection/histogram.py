@@ -9,6 +9,7 @@ independent. Bound columns count as one name.
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -111,7 +112,7 @@ def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) ->
     return tests
 
 
-def _pooled(counted: list[PairDifferences]) -> PairDifferences:
+def pooled(counted: list[PairDifferences]) -> PairDifferences:
     differences = np.zeros(len(counted[0].differences), np.int64)
     for diffs in counted:
         differences += diffs.differences
@@ -126,54 +127,25 @@ def _packed(rows: list[Array], words: int) -> Array:
     return packed.view(np.uint64)
 
 
-class HistogramDetector(Detector):
-    """Tests a tally. Its arrays have an entry per trial, and `bounds` divides them by test."""
+class TrialDetector(Detector):
+    """Tries counts against names. Its arrays have an entry per trial; `bounds` parts the tests."""
 
-    def __init__(
-        self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
-    ) -> None:
-        counted, self.hints = tally_contents(tally)
-        plan = plan and with_bands_split(plan)
-        self._plan, self._other_spellings = plan, other_spellings
-        self.probes, self.counted = list(counted), list(counted.values())
-        if other_spellings:
-            self.tests = _respelled_tests(self.probes, keys)
-        else:
-            self.tests = _list_tests(self.probes, plan, keys)
-        self.has_tests = bool(self.tests)
-        for test in self.tests:
-            if test.name is None:
-                self._add_pools(test)
-        self._folded = [None if test.name is None else fold(test.name) for test in self.tests]
-        self._words = max((-(-grid.period // 64) for _, grid in self.probes), default=0)
-        self._leaning = _packed([diffs.differences != 0 for diffs in self.counted], self._words)
-        self._towards = _packed([diffs.differences < 0 for diffs in self.counted], self._words)
+    def __init__(self, counted: list[PairDifferences], tests: list[NameTest]) -> None:
+        self.counted, self.tests, self.has_tests = counted, tests, bool(tests)
+        self._folded = [None if test.name is None else fold(test.name) for test in tests]
+        self._words = max((-(-len(diffs.differences) // 64) for diffs in counted), default=0)
+        self._leaning = _packed([diffs.differences != 0 for diffs in counted], self._words)
+        self._towards = _packed([diffs.differences < 0 for diffs in counted], self._words)
         self.pairs: Ints = np.bitwise_count(self._leaning).sum(axis=1, dtype=np.int64)
 
-        classes = [group for test in self.tests for group in (test.expected, test.others)]
+        classes = [group for test in tests for group in (test.expected, test.others)]
         sizes = np.array(list(map(len, classes)), np.int64).reshape(-1, 2)
-        self.tallies: Ints = np.array([p for group in classes for p in group], np.int64)
+        self.tallies: Ints = np.fromiter(chain.from_iterable(classes), np.int64)
         self.bounds: Ints = np.append(0, np.cumsum(sizes.sum(axis=1)))
-        self._test_of_trial = np.repeat(np.arange(len(self.tests)), sizes.sum(axis=1))
+        self._test_of_trial = np.repeat(np.arange(len(tests)), sizes.sum(axis=1))
         # Where there are both, the expected trials get half of alpha and the others the rest.
         shares = np.count_nonzero(sizes, axis=1)[:, None]
         self.searched: Floats = np.repeat((sizes * shares).ravel(), sizes.ravel()).astype(float)
-
-    def _add_pools(self, test: NameTest) -> None:
-        """Bound columns are also tried added up, so that a few rows of several still give proof.
-
-        Such a pool is appended to `counted`, and has no entry in `probes`.
-        """
-        by_grid: dict[Grid, list[int]] = {}
-        for position in (*test.expected, *test.others):
-            if (grid := self.probes[position][1]).period == LADDER_PERIOD:
-                by_grid.setdefault(grid, []).append(position)
-        expected = set(test.expected)
-        pools = [(test.others, pool) for pool in by_grid.values() if not expected.issuperset(pool)]
-        for trials, pool in [(test.expected, list(test.expected)), *pools]:
-            if len(pool) > 1:
-                trials.append(len(self.counted))
-                self.counted.append(_pooled([self.counted[position] for position in pool]))
 
     def green_bits(self, keys: Sequence[Key]) -> Array:
         content = green_bytes(keys, self._folded, 8 * self._words)
@@ -198,6 +170,47 @@ class HistogramDetector(Detector):
         scores = (self.score_trials(self.green_bits(some))[1] for some in batches)
         return np.concatenate([combine(self.best_of_tests(log_p)) for log_p in scores])
 
+    def _perfect_log_p(self) -> Floats:
+        """For each trial, the log p-value if all its pairs leaned green."""
+        log_p: Floats = np.log(self.searched) - self.pairs[self.tallies] * math.log(2)
+        return log_p
+
+
+class HistogramDetector(TrialDetector):
+    """Tests a table's tally."""
+
+    def __init__(
+        self, tally: Tally, plan: Plan | None, keys: int, other_spellings: bool = False
+    ) -> None:
+        counted, self.hints = tally_contents(tally)
+        plan = plan and with_bands_split(plan)
+        self._plan, self._other_spellings = plan, other_spellings
+        self.probes, self.counted = list(counted), list(counted.values())
+        if other_spellings:
+            tests = _respelled_tests(self.probes, keys)
+        else:
+            tests = _list_tests(self.probes, plan, keys)
+        for test in tests:
+            if test.name is None:
+                self._add_pools(test)
+        super().__init__(self.counted, tests)
+
+    def _add_pools(self, test: NameTest) -> None:
+        """Bound columns are also tried added up, so that a few rows of several still give proof.
+
+        Such a pool is appended to `counted`, and has no entry in `probes`.
+        """
+        by_grid: dict[Grid, list[int]] = {}
+        for position in (*test.expected, *test.others):
+            if (grid := self.probes[position][1]).period == LADDER_PERIOD:
+                by_grid.setdefault(grid, []).append(position)
+        expected = set(test.expected)
+        pools = [(test.others, pool) for pool in by_grid.values() if not expected.issuperset(pool)]
+        for trials, pool in [(test.expected, list(test.expected)), *pools]:
+            if len(pool) > 1:
+                trials.append(len(self.counted))
+                self.counted.append(pooled([self.counted[position] for position in pool]))
+
     def evidence(self, key: Key) -> Evidence:
         return _evidence_for(self, key, self._plan)
 
@@ -208,11 +221,6 @@ class HistogramDetector(Detector):
             return None
         is_filled = _leaves_no_room(found, [self.counted[each.tally] for each in found])
         return partial(_recheck, found) if is_filled else None
-
-    def _perfect_log_p(self) -> Floats:
-        """For each trial, the log p-value if all its pairs leaned green."""
-        log_p: Floats = np.log(self.searched) - self.pairs[self.tallies] * math.log(2)
-        return log_p
 
     def _markable_columns(self) -> set[str]:
         """The columns with enough values to show a mark. Without a plan, those with fractions."""
@@ -235,7 +243,7 @@ _CLEAR_MATCH = math.log(1e-4)
 _HOPELESS_Z = 4
 
 
-def _green_cells(diffs: PairDifferences, green: Array) -> int:
+def green_cells(diffs: PairDifferences, green: Array) -> int:
     second = np.unpackbits(green.view(np.uint8), count=len(diffs.differences), bitorder="little")
     in_first_bins = (diffs.cells + int(diffs.differences.sum(dtype=np.int64))) // 2
     return in_first_bins - int(np.dot(diffs.differences, second.astype(np.int64)))
@@ -292,7 +300,7 @@ class _Trials:
         test = self.detector.tests[number]
         diffs = self.detector.counted[self.detector.tallies[trial]]
         searched = len(test.expected) or len(test.others)
-        return _green_cells(diffs, self._green[number]), diffs.cells, searched
+        return green_cells(diffs, self._green[number]), diffs.cells, searched
 
     def evidence(
         self, number: int, trial: int, marked_as: str, log_p: float, binomial: float
@@ -311,7 +319,7 @@ def _leaves_no_room(columns: list[_MarkedColumn], counted: list[PairDifferences]
     """
     squares = 0.0
     for column, diffs in zip(columns, counted, strict=True):
-        squares += 4 * (diffs.cells - _green_cells(diffs, column.green)) ** 2 / diffs.cells
+        squares += 4 * (diffs.cells - green_cells(diffs, column.green)) ** 2 / diffs.cells
     return squares <= _HOPELESS_Z**2
 
 

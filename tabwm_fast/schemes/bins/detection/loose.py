@@ -1,0 +1,210 @@
+"""The exact test on loose numbers: those of a text or a table, without regard to their columns.
+
+A column's values are among those of a fitting size and precision, so each grid counts only these.
+The other numbers that it counts are noise. They weaken the test, but cannot bias it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from tabwm_fast.model.grid import Grid, ladder_grid
+from tabwm_fast.model.key import Key, fold
+from tabwm_fast.model.step import THROUGH_FLOAT32, Step
+from tabwm_fast.model.tally import (
+    PairDifferences,
+    Tally,
+    sum_tallies,
+    tally_cells,
+    tally_contents,
+)
+from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, LooseNumbers, LooseSearch
+from tabwm_fast.schemes.bins.detection.histogram import NameTest, TrialDetector, green_cells, pooled
+from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits, with_bands_split
+from tabwm_fast.schemes.statistics import LN10, combine
+from tabwm_kernels.arrays import Floats
+from tabwm_kernels.method.cells import Cells
+from tabwm_kernels.text.loose import GROUPED, PIECE, PLAIN
+
+# With the key alone, the widths 1, 2 and 5 x 10^k count the sizes from 10^(k+2) to 10^(k+6).
+_LEAST_DECADES, _MOST_DECADES = 2, 6
+_POWERS = range(-30, 25)
+# Beyond the first number, planned columns on one grid share a range. The second bounds the time.
+_MOST_OWN_RANGES, _MOST_RANGES = 64, 256
+# A trial with fewer leaning pairs could add next to no evidence, but would be paid for.
+_FEWEST_PAIRS = 12
+# A name is reported if chance would give so good a match, to any name, this seldom.
+_CLEAR = math.log(1e-3)
+BOUND_COLUMNS = "(bound columns)"
+
+
+class _Filter(NamedTuple):
+    """Which numbers to count on a grid."""
+
+    minimum: float
+    maximum: float
+    # Their sizes are above the floor, and at most the ceiling.
+    floor: float
+    ceiling: float
+    step: Step | None
+    # They are no multiples of this. Most that are come from columns with fewer decimals.
+    too_round: float | None
+
+    def chosen(self, ordered: Floats) -> Floats:
+        least, most = np.nextafter(self.floor, math.inf), self.ceiling
+        lows = max(self.minimum, -most), max(self.minimum, least)
+        highs = min(self.maximum, -least), min(self.maximum, most)
+        spans = zip(ordered.searchsorted(lows), ordered.searchsorted(highs, "right"), strict=True)
+        values = np.concatenate([ordered[start:end] for start, end in spans])
+        if self.step and len(values):
+            values = values[self.step.holds(values, "f8", THROUGH_FLOAT32)]
+        if self.too_round and len(values):
+            multiples = values / self.too_round
+            values = values[np.abs(multiples - np.rint(multiples)) > 1e-6]
+        return values
+
+
+def _too_round_for(width: float) -> float:
+    return min(1.0, 10.0 ** (math.floor(math.log10(width) + 1e-9) + 1))
+
+
+@cache
+def _ladder_filters() -> dict[_Filter, list[Grid]]:
+    """Fractions and whole numbers are counted apart, so that ids and years hide no prices."""
+    filters = {}
+    for power in _POWERS:
+        grids = [ladder_grid(3 * power + rung) for rung in range(3)]
+        sizes = 10.0 ** (power + _LEAST_DECADES), 10.0 ** (power + _MOST_DECADES)
+        filters[_Filter(-math.inf, math.inf, *sizes, None, _too_round_for(10.0**power))] = grids
+        if power >= 0:
+            filters[_Filter(-math.inf, math.inf, *sizes, Step(0), None)] = grids
+    return filters
+
+
+def _filter_for(columns: Sequence[PlannedColumn]) -> _Filter:
+    """For columns on the same grid and step."""
+    first = columns[0]
+    return _Filter(
+        minimum=min(column.minimum for column in columns),
+        maximum=max(column.maximum for column in columns),
+        floor=min(column.floor for column in columns),
+        ceiling=max(column.ceiling for column in columns),
+        step=first.step,
+        too_round=None if first.decimals == 0 else _too_round_for(first.width),
+    )
+
+
+def _planned_filters(plan: Plan) -> dict[tuple[_Filter, Grid], list[PlannedColumn]]:
+    columns = with_bands_split(plan).columns
+    alike: dict[object, list[PlannedColumn]] = {}
+    for at, column in enumerate(columns):
+        label = at if len(columns) <= _MOST_OWN_RANGES else (column.grid, column.step)
+        alike.setdefault(label, []).append(column)
+    filters: dict[tuple[_Filter, Grid], list[PlannedColumn]] = {}
+    for own in sorted(alike.values(), key=len, reverse=True)[:_MOST_RANGES]:
+        filters.setdefault((_filter_for(own), own[0].grid), []).extend(own)
+    return filters
+
+
+class _Counted(NamedTuple):
+    """The numbers of one reading that passed one filter, on one grid."""
+
+    filter: _Filter
+    grid: Grid
+    diffs: PairDifferences
+
+
+class LooseBins(LooseSearch):
+    def __init__(self, plan: Plan | None) -> None:
+        self._planned = _planned_filters(plan) if plan else {}
+        grids = {own: list(ladder) for own, ladder in _ladder_filters().items()}
+        for own, grid in self._planned:
+            grids.setdefault(own, []).append(grid)
+        self._filters, self._grids = list(grids), list(grids.values())
+        self._sizes = np.array([(own.floor, own.ceiling) for own in grids]).T
+
+    def count(self, numbers: LooseNumbers) -> Tally:
+        """A count is named by its decimal mark, its kind and the number of its filter."""
+        tallies = []
+        for (mark, kind), values in numbers.items():
+            ordered = np.sort(values[np.isfinite(values) & (values != 0)])
+            if not len(ordered):
+                continue
+            sizes, (floors, ceilings) = np.abs(ordered), self._sizes
+            for at in np.flatnonzero((floors < sizes.max()) & (sizes.min() <= ceilings)).tolist():
+                if len(chosen := self._filters[at].chosen(ordered)):
+                    cells = Cells(chosen.view(np.uint8))
+                    tallies.append(tally_cells(f"{mark} {kind} {at}", cells, self._grids[at], 0.0))
+        return sum_tallies(tallies)
+
+    def _readings(self, tally: Tally) -> Iterator[_Counted]:
+        """For each decimal mark: without separators of thousands, and where it differs, with."""
+        by_kind: dict[tuple[str, int, Grid], dict[int, PairDifferences]] = {}
+        for (name, grid), diffs in tally_contents(tally)[0].items():
+            mark, kind, at = name.split()
+            by_kind.setdefault((mark, int(at), grid), {})[int(kind)] = diffs
+        for (_, number, grid), kinds in by_kind.items():
+            for extra in (PIECE, GROUPED) if kinds.keys() - {PLAIN} else (PIECE,):
+                parts = [kinds[each] for each in (PLAIN, extra) if each in kinds]
+                if parts and np.count_nonzero((both := pooled(parts)).differences) >= _FEWEST_PAIRS:
+                    yield _Counted(self._filters[number], grid, both)
+
+    def with_plan(self, counted: Tally) -> Detector:
+        readings = [each for each in self._readings(counted) if each[:2] in self._planned]
+        tests: dict[str | None, NameTest] = {}
+        bound: dict[int, list[str]] = {}
+        for at, reading in enumerate(readings):
+            columns = self._planned[reading.filter, reading.grid]
+            bound[at] = [column.name for column in columns if column.group is not None]
+            for bits, column in {name_of_bits(column): column for column in columns}.items():
+                name = None if bits is None else column.name
+                tests.setdefault(bits, NameTest(name, [], [])).others.append(at)
+        return _LooseDetector(readings, list(tests.values()), bound)
+
+    def with_names(self, counted: Tally, names: Sequence[str]) -> Detector:
+        readings = [each for each in self._readings(counted) if each.filter in _ladder_filters()]
+        every = list(range(len(readings)))
+        # Names with the same bits would not be independent.
+        distinct = {fold(name): name for name in reversed(names)}
+        tests = [NameTest(name, [], every) for name in (*distinct.values(), None)]
+        return _LooseDetector(readings, tests if readings else [], {})
+
+
+class _LooseDetector(TrialDetector):
+    def __init__(
+        self, readings: list[_Counted], tests: list[NameTest], bound: dict[int, list[str]]
+    ) -> None:
+        """`bound` has the names of the bound columns that the plan expects in each reading."""
+        super().__init__([each.diffs for each in readings], tests)
+        self._readings, self._bound = readings, bound
+
+    def least_log_p(self) -> float:
+        return float(self._perfect_log_p().min()) + math.log(len(self.tests))
+
+    def evidence(self, key: Key) -> Evidence:
+        """Most names are only words of the text, so only those that clearly match are shown."""
+        (green,) = bits = self.green_bits([key])
+        (agreeing,), (log_p,) = self.score_trials(bits)
+        shown = np.flatnonzero(log_p <= _CLEAR - math.log(len(self.tests)))
+        if not len(shown) and combine(self.best_of_tests(log_p[None]))[0] <= _CLEAR:
+            shown = log_p.argmin(keepdims=True)
+        columns: dict[str, ColumnEvidence] = {}
+        for trial in shown[log_p[shown].argsort(kind="stable")].tolist():
+            test, at = int(self._test_of_trial[trial]), int(self.tallies[trial])
+            own, (_, grid, diffs) = self.tests[test].name, self._readings[at]
+            for name in self._bound.get(at) or [BOUND_COLUMNS] if own is None else [own]:
+                found = ColumnEvidence(
+                    name=name,
+                    marked_as=name,
+                    width=grid.width,
+                    cells=diffs.cells,
+                    green_share=green_cells(diffs, green[test]) / diffs.cells,
+                    pairs=int(self.pairs[at]),
+                    green_pairs=int(agreeing[trial]),
+                    log10_p=float(log_p[trial]) / LN10,
+                )
+                columns.setdefault(name, found)
+        return Evidence(tuple(columns.values()))

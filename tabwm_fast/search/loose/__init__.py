@@ -1,0 +1,1 @@
+"""The search for loose numbers: every number of a text or a table, whatever its place."""
