@@ -141,19 +141,26 @@ LooseNumbers = Mapping[tuple[str, int], Floats]
 LOOSE_SHARE, LOOSE_WAY = 0.01, "loose numbers"
 
 
+class LooseCounts(dict[Any, Array]):
+    """Counts of loose numbers, under a scheme's own labels. Those of a text's parts add up."""
+
+    def add(self, other: "LooseCounts") -> None:
+        for label, counts in other.items():
+            self[label] = np.add(self.get(label, 0), counts, dtype=np.int64)
+
+
 class LooseSearch(ABC):
     """Seeks a mark in numbers whose columns are not known. No choice depends on a key."""
 
     @abstractmethod
-    def count(self, numbers: LooseNumbers) -> Tally:
-        """The counts of parts add up."""
+    def count(self, numbers: LooseNumbers) -> LooseCounts: ...
 
     @abstractmethod
-    def with_plan(self, counted: Tally) -> Detector:
+    def with_plan(self, counted: LooseCounts) -> Detector:
         """A test for the planned columns. Without a plan, it has no trials."""
 
     @abstractmethod
-    def with_names(self, counted: Tally, names: Sequence[str]) -> Detector:
+    def with_names(self, counted: LooseCounts, names: Sequence[str]) -> Detector:
         """A test for columns that were marked under any of these names, or were bound."""
 
 

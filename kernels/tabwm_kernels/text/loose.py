@@ -8,7 +8,7 @@ from tabwm_kernels.arrays import Array, Bytes, Floats, Ints, writes
 from tabwm_kernels.intrinsics import load_byte, word_at
 from tabwm_kernels.jit import helper, kernel, routine
 from tabwm_kernels.text.doubles import nearest_double
-from tabwm_kernels.text.numerals import COMMA, DOT, LETTER_E, MINUS, PLUS, ZERO
+from tabwm_kernels.text.numerals import COMMA, DOT, LETTER_E, MINUS, PLUS, ZERO, add_digits
 
 # "1,234.5" is one GROUPED number if the comma parts thousands, and two PIECEs if it parts cells.
 PLAIN, PIECE, GROUPED = range(3)
@@ -24,6 +24,7 @@ def _table_of(spellings: list[bytes]) -> Ints:
 _SEPARATORS = _table_of(
     [*map(str.encode, " '_\xa0\u2009\u202f\u2019"), b"\xa0", b"&nbsp;", b"&#160;", b"&#8239;"]
 )
+_STARTS_A_SEPARATOR = np.isin(np.arange(256), [*_SEPARATORS[:, 1] & 255, DOT, COMMA])
 _MINUS_SIGNS = _table_of([*map(str.encode, "-\u2212\u2013"), b"&minus;", b"&#8722;"])
 _CURRENCIES = _table_of([*map(str.encode, "$€£¥₹"), b"\x80", b"\xa3"])
 
@@ -46,9 +47,7 @@ def _is_letter(data: Bytes, at: int) -> bool:
 
 @helper
 def _after_digits(data: Bytes, at: int) -> int:
-    while _is_digit(data, at):
-        at += 1
-    return at
+    return add_digits(data, at, len(data), 0)[0]
 
 
 @helper
@@ -100,9 +99,14 @@ def _exponent(data: Bytes, at: int) -> tuple[int, int]:
 
 @helper
 def _value(data: Bytes, start: int, point: int, end: int, power: int, separator: int) -> float:
-    """Of the digits from `start` to `end`. Each separator before `point` has so many bytes."""
+    """Of the digits from `start` to `end`. Any separator before `point` has so many bytes."""
     whole = digits = 0
     at = start
+    if separator == 0 and end - start <= _MOST_DIGITS + 1:  # The usual case, which is quicker.
+        at, whole = add_digits(data, start, point, 0)
+        if at < end:
+            whole, power = add_digits(data, at + 1, end, whole)[1], power - (end - at - 1)
+        at, digits = end, end - start
     while at < end:
         digit = load_byte(data, at) - ZERO
         if not 0 <= digit <= 9:
@@ -144,21 +148,24 @@ def _grouped(data: Bytes, start: int, at: int, mark: int) -> tuple[float, int]:
     return _value(data, start, point, end, 0, size), end
 
 
-@kernel(values=writes("float64"), kinds=writes("uint8"), starts=writes("int64"))
-def find_numbers(data: Bytes, mark: int, values: Floats, kinds: Array, starts: Ints) -> int:
+@kernel(values=writes("float64"), kinds=writes("uint8"), starts=writes("int32"))
+def find_numbers(data: Bytes, mark: int, values: Floats, kinds: Array, starts: Array) -> int:
     """Write each number that this decimal mark gives, its kind and its place. Returns how many.
 
-    A comma gives only what a point would not. The arrays need room for as many as `data` has bytes.
+    A comma gives only what a point would not. If the arrays are too short, it returns -1.
     """
     count = at = grouped_until = 0
-    while at < len(data) and count + 1 < len(values):
+    while at < len(data):
         if not 48 <= load_byte(data, at) <= 57:
             at += 1
             continue
+        if count + 2 > len(values):
+            return -1
         start = at
         point = at = _after_digits(data, at)
         may_be_grouped = point - start <= 3 and load_byte(data, start) != ZERO
-        if may_be_grouped and start >= grouped_until and _byte(data, point) != mark:
+        may_be_grouped &= _STARTS_A_SEPARATOR[_byte(data, point)] and _byte(data, point) != mark
+        if may_be_grouped and start >= grouped_until:
             value, end = _grouped(data, start, point, mark)
             if end and not _comes_after(data, start, mark):
                 values[count], kinds[count], starts[count] = value, GROUPED, start
@@ -179,7 +186,7 @@ def find_numbers(data: Bytes, mark: int, values: Floats, kinds: Array, starts: I
             continue  # It is part of a name or a code.
         end = at
         power, at = _exponent(data, end)
-        values[count], starts[count] = _value(data, start, point, end, power, 1), start
+        values[count], starts[count] = _value(data, start, point, end, power, 0), start
         kinds[count] = PIECE if start < grouped_until else PLAIN
         count += 1
     return count

@@ -181,7 +181,7 @@ def _read_number(
 
 
 @helper
-def _add_digits(data: Bytes, at: int, end: int, whole: int) -> tuple[int, int]:
+def add_digits(data: Bytes, at: int, end: int, whole: int) -> tuple[int, int]:
     """Eight at a time. Returns the position after them, and `whole` with them, wrapped round."""
     count = 8
     while count == 8:
@@ -201,17 +201,17 @@ def _read_plain(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int, 
     """A form such as -12.5e3: its value, or else NaN; FIRST, WHOLE_DIGITS, DECIMALS, EXPONENT."""
     is_negative = load_byte(data, at) == MINUS
     first = at + is_negative
-    at, whole = _add_digits(data, first, end, 0)
+    at, whole = add_digits(data, first, end, 0)
     whole_digits, decimals, exponent, power = at - first, -1, 0, 0
     if at < end and load_byte(data, at) == mark:
-        after, whole = _add_digits(data, at + 1, end, whole)
+        after, whole = add_digits(data, at + 1, end, whole)
         decimals, at = after - at - 1, after
     digits = whole_digits + max(decimals, 0)
     is_number = digits > 0
     if at + 1 < end and load_byte(data, at) | 32 == LETTER_E:
         exponent, sign = at, load_byte(data, at + 1)
         lead = at + 1 + int((sign == PLUS) | (sign == MINUS))
-        at, power = _add_digits(data, lead, end, 0)
+        at, power = add_digits(data, lead, end, 0)
         power, is_number = -power if sign == MINUS else power, is_number & (1 <= at - lead <= 3)
     if digits > 19:  # Leading zeros take no room.
         for i in range(first, end):

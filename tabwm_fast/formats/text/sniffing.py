@@ -41,6 +41,8 @@ _RULE = re.compile(rb"[-=+|: ]*[-=]{3}[-=+|: ]*")
 _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 MAX_COLUMNS = 100_000
+# A statement or a list with more items holds many rows, so its items are no columns.
+_MOST_COLUMNS_OF_CODE = 256
 _MOST_RECORDS, _MOST_CELLS = 4096, 1 << 19
 
 
@@ -279,7 +281,7 @@ class DialectCandidate:
         is_sentence = len(names) == 1 and len(names[0].split()) > 2
         return len(names) >= self.width - 1 and not (is_markup or is_sentence)
 
-    def _cuts_through_code(self) -> bool:
+    def cuts_through_code(self) -> bool:
         """Whether the delimiter parts most rows inside brackets, as in SQL, JSON or a script."""
 
         def is_unbalanced(cell: bytes) -> bool:
@@ -301,7 +303,7 @@ class DialectCandidate:
             title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
             fits = title <= 2 and self.is_regular()
         is_one_column = self.width == 1 and self.is_regular()
-        return bool((fits or is_one_column) and not self._cuts_through_code())
+        return bool((fits or is_one_column) and not self.cuts_through_code())
 
     def score(self) -> tuple[Any, ...]:
         """The best candidate splits the header as it splits the data, and finds most numbers."""
@@ -527,6 +529,8 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             f"no numbers were found in cells of their own, {how}; export it as CSV, or give"
             f" {OPTIONS}{by_rows}"
         )
+    if candidate.width > _MOST_COLUMNS_OF_CODE and candidate.cuts_through_code():
+        raise NotATableError("its lines are lists in brackets, as in SQL; export its table as CSV")
     looks_like_csv = candidate.looks_like_csv()
     try:
         return _dialect_from(candidate, head, is_whole, options, looks_like_csv)

@@ -10,7 +10,8 @@ from tabwm_fast.model.key import fold
 from tabwm_fast.model.names import likely_spellings
 
 _LONGEST_NAME, _MOST_WORDS, _RESPELLED = 80, 8, 128
-_FRACTION = re.compile(r"(?<![\w.])\d+[.,]\d+(?:[eE][-+]?\d+)?")
+# Numbers that are no part of a name: fractions, and long ones.
+_NUMBER = re.compile(r"\d(?<![\w.]\d)(?:\d*[.,]\d+(?:[eE][-+]?\d+)?|\d{4,}(?!\w))")
 # How JSON, XML, and LaTeX or Markdown escape a character of a name.
 _ESCAPE = re.compile(r"\\u([0-9a-fA-F]{4})|_x([0-9A-F]{4})_|\\(?=[_%#$/])")
 # Each list of delimiters adds to the one before, and so cuts the text into smaller pieces.
@@ -42,7 +43,7 @@ def _readable(content: bytes) -> str:
     text = content.decode(errors="replace")
     if "\ufffd" in text.strip("\ufffd"):
         text += "\n" + content.decode("cp1252", "replace")
-    return _FRACTION.sub("\n", _ESCAPE.sub(_unescaped, html.unescape(text)))
+    return _NUMBER.sub("\n", _ESCAPE.sub(_unescaped, html.unescape(text)))
 
 
 def _interleaved(lists: Iterable[Iterable[str]]) -> Iterator[str]:
@@ -68,7 +69,7 @@ def _runs_of_words(piece: str) -> Iterator[str]:
                 yield piece[first.start() : last.end()]
 
 
-def _candidates(known: Sequence[str], passages: Sequence[Passage]) -> Iterator[str]:
+def _candidates(known: Sequence[str], passages: Sequence[Passage], most: int) -> Iterator[str]:
     pieces = dict.fromkeys(known)
     yield from known
     for piece in chain.from_iterable(map(_pieces, passages)):
@@ -78,7 +79,7 @@ def _candidates(known: Sequence[str], passages: Sequence[Passage]) -> Iterator[s
                 yield piece
     # Without a header, a column's name is its position.
     yield from map(str, range(16))
-    yield from _interleaved(map(_runs_of_words, pieces))
+    yield from _interleaved(map(_runs_of_words, islice(pieces, 2 * most)))
     yield from pieces
     yield from _WHOLE_NUMBER.findall(_readable(passages[0].before)) if passages else ()
     yield from likely_spellings(islice(pieces, _RESPELLED))
@@ -88,7 +89,7 @@ def _candidates(known: Sequence[str], passages: Sequence[Passage]) -> Iterator[s
 def names_to_try(known: Sequence[str], passages: Sequence[Passage], most: int) -> list[str]:
     """The `known` names and then guesses, likeliest first. No two have the same green bits."""
     names: dict[str, str] = {}
-    for name in _candidates(known, passages):
+    for name in _candidates(known, passages, most):
         if len(name) <= _LONGEST_NAME and not _SECRET.search(name):
             names.setdefault(fold(name), name)
         if len(names) >= most:

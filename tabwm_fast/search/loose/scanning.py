@@ -1,7 +1,7 @@
 """Count all the numbers of a text in one pass, and keep a few parts of it for a closer look.
 
 A small marked table would be lost among the numbers of a large one. So a text is also divided into
-sections, at each unusually long gap between two fractions, which is mostly a heading.
+sections, at each heading: an unusually long gap between two fractions, with a new word in it.
 """
 
 import heapq
@@ -17,11 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tabwm_fast.job import Job
-from tabwm_fast.model.tally import Tally
-from tabwm_fast.schemes.base import LooseNumbers, LooseSearch
+from tabwm_fast.schemes.base import LooseCounts, LooseNumbers, LooseSearch
 from tabwm_fast.search.loose.names import Passage
-from tabwm_fast.storage.input import allocate
-from tabwm_kernels.arrays import Floats, Ints
+from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.text.loose import GROUPED, PIECE, PLAIN, find_numbers
 
 MOST_SECTIONS = 64
@@ -29,11 +27,13 @@ _SECTION_BYTES, _FEWEST_FRACTIONS = 256 << 10, 24
 _BEFORE_BYTES, _AFTER_BYTES, _MOST_GLIMPSES = 8 << 10, 1 << 10, 256
 _LAST_BREAK = re.compile(rb'(?s).*[\n<>;|()"\t]|.*[ ,]')
 _TAIL_BYTES = 4096
+_WORD = re.compile(rb"[A-Za-z_\x80-\xff][\w\x80-\xff]*")
 
 
 class Section(NamedTuple):
     # How far the gap before it stands out from the others.
     prominence: float
+    new_words: frozenset[bytes]
     passage: Passage
     # Its first bytes.
     text: bytes
@@ -41,7 +41,7 @@ class Section(NamedTuple):
 
 @dataclass
 class ScannedText:
-    tally: Tally = field(default_factory=Tally)
+    counts: LooseCounts = field(default_factory=LooseCounts)
     numbers: int = 0
     # The text around its first fraction; and other stretches from all over it.
     opening: Passage | None = None
@@ -49,19 +49,27 @@ class ScannedText:
     sections: list[Section] = field(default_factory=list)
 
 
-def scan_numbers(text: bytes) -> tuple[LooseNumbers, Ints]:
+def numbers_with_mark(text: bytes, mark: str) -> tuple[Floats, Array, Array]:
+    """The values, kinds and places of the numbers that one decimal mark gives."""
+    room = len(text) // 6 + 2
+    while True:
+        values, kinds, starts = np.empty(room), np.empty(room, np.uint8), np.empty(room, np.int32)
+        count = find_numbers(np.frombuffer(text, np.uint8), ord(mark), values, kinds, starts)
+        if count >= 0:
+            return values[:count], kinds[:count], starts[:count]
+        room *= 4
+
+
+def scan_numbers(text: bytes) -> tuple[LooseNumbers, Array]:
     """Its numbers, and the places of the fractions under the decimal mark that gives most."""
-    data, room = np.frombuffer(text, np.uint8), len(text) + 2
-    values, starts = allocate(8 * room).view(np.float64), allocate(8 * room).view(np.int64)
-    kinds, fractions = allocate(room), []
     numbers: dict[tuple[str, int], Floats] = {}
+    fractions = []
     for mark in ".,":
-        count = find_numbers(data, ord(mark), values, kinds, starts)
-        found, own = values[:count], kinds[:count]
+        values, kinds, starts = numbers_with_mark(text, mark)
         for kind in (PLAIN, PIECE, GROUPED):
-            if len(some := found[own == kind]):
+            if len(some := values[kinds == kind]):
                 numbers[mark, kind] = some
-        fractions.append(starts[:count][(found != np.rint(found)) & (own != PIECE)])
+        fractions.append(starts[(values != np.rint(values)) & (kinds != PIECE)])
     return numbers, max(fractions, key=len)
 
 
@@ -76,12 +84,17 @@ def _blocks(chunks: Iterable[bytes | memoryview]) -> Iterator[bytes]:
         rest = text[end:]
 
 
-def _prominence(text: bytes, fractions: Ints) -> Floats:
+def _longest_usual(gaps: Array) -> int:
+    """The longest but for as many as there may be sections; or the median of a few."""
+    rank = max(len(gaps) - MOST_SECTIONS - 1, len(gaps) // 2)
+    return int(np.bincount(np.minimum(gaps, _BEFORE_BYTES)).cumsum().searchsorted(rank, "right"))
+
+
+def _prominence(text: bytes, fractions: Array) -> Floats:
     """For the gap before each fraction: above 1 if it has unusually many bytes or lines."""
     breaks = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
     sizes, lines = np.diff(fractions, prepend=0), np.diff(breaks.searchsorted(fractions), prepend=0)
-    rank = max(len(fractions) - MOST_SECTIONS - 1, len(fractions) // 2)
-    usual_size, usual_lines = (np.partition(each, rank)[rank] for each in (sizes, lines))
+    usual_size, usual_lines = map(_longest_usual, (sizes, lines))
     prominence: Floats = np.maximum(sizes / (1.5 * usual_size + 1), lines / (usual_lines + 0.5))
     return prominence
 
@@ -90,17 +103,28 @@ def _passage_at(text: bytes, start: int) -> Passage:
     return Passage(text[max(0, start - _BEFORE_BYTES) : start], text[start : start + _AFTER_BYTES])
 
 
-def _sections(text: bytes, following: bytes, fractions: Ints, is_first: bool) -> Iterator[Section]:
+def _new_words(text: bytes, fractions: Array, at: int) -> frozenset[bytes]:
+    """In the gap before a fraction. One that is long because of a few null cells has none."""
+    start, end = int(fractions[at - 1]) if at else 0, int(fractions[at])
+    earlier = text[max(0, start - _BEFORE_BYTES) : start]
+    words = set(_WORD.findall(text, max(start, end - _BEFORE_BYTES), end))
+    return frozenset(word for word in words if word not in earlier)
+
+
+def _sections(text: bytes, following: bytes, fractions: Array, is_first: bool) -> Iterator[Section]:
     prominence = _prominence(text, fractions)
     if is_first:
         prominence[0] = math.inf
-    for first, after in pairwise([*np.flatnonzero(prominence > 1).tolist(), len(fractions)]):
+    words = {at: _new_words(text, fractions, at) for at in np.flatnonzero(prominence > 1).tolist()}
+    headings = [at for at in words if words[at] or not at]
+    for first, after in pairwise([*headings, len(fractions)]):
         # A minus sign may stand before the first digit.
         start, is_last = max(0, int(fractions[first]) - 1), after == len(fractions)
         end = min(start + _SECTION_BYTES, len(text) if is_last else int(fractions[after]))
-        own = text[start:end] + following[: _SECTION_BYTES - end + start if is_last else 0]
         if after - first >= _FEWEST_FRACTIONS or (is_last and following):
-            yield Section(float(prominence[first]), _passage_at(text, start + 1), own)
+            own = text[start:end] + following[: _SECTION_BYTES - end + start if is_last else 0]
+            passage = _passage_at(text, int(fractions[first]))
+            yield Section(float(prominence[first]), words[first], passage, own)
 
 
 def _scan_block(search: LooseSearch, numbered: tuple[int, tuple[bytes, bytes]]) -> ScannedText:
@@ -121,10 +145,11 @@ def _scan_block(search: LooseSearch, numbered: tuple[int, tuple[bytes, bytes]]) 
 def scan_text(chunks: Iterable[bytes | memoryview], search: LooseSearch, job: Job) -> ScannedText:
     whole, with_the_next = ScannedText(), pairwise(chain(_blocks(chunks), [b""]))
     for part in job.map(partial(_scan_block, search), enumerate(with_the_next)):
-        whole.tally += part.tally
+        whole.counts.add(part.counts)
         whole.numbers += part.numbers
         whole.opening = whole.opening or part.opening
         whole.glimpses[_MOST_GLIMPSES:] = part.glimpses
-        candidates = whole.sections + part.sections
-        whole.sections = heapq.nlargest(MOST_SECTIONS, candidates, attrgetter("prominence"))
+        # A heading that recurs, such as INSERT INTO, starts only one section.
+        distinct = {each.new_words: each for each in reversed(whole.sections + part.sections)}
+        whole.sections = heapq.nlargest(MOST_SECTIONS, distinct.values(), attrgetter("prominence"))
     return whole

@@ -5,8 +5,7 @@ from functools import cache, partial
 from itertools import chain
 
 from tabwm_fast.job import Job
-from tabwm_fast.model.tally import Tally
-from tabwm_fast.schemes.base import LOOSE_WAY, Detector, WeightedTest, scheme_of
+from tabwm_fast.schemes.base import LOOSE_WAY, Detector, LooseCounts, WeightedTest, scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.loose.names import Passage, names_to_try, words_of_path
 from tabwm_fast.search.loose.scanning import ScannedText, Section, scan_numbers, scan_text
@@ -49,8 +48,8 @@ class LooseTester:
         text = scan_text(source.chunks(), self._search, job)
         self._added.append(source.name)
         if len(source.values):
-            text.tally += self._search.count({(".", PLAIN): source.values})
-        self._pool.tally += text.tally
+            text.counts.add(self._search.count({(".", PLAIN): source.values}))
+        self._pool.counts.add(text.counts)
         self._pool.numbers += text.numbers
         if len(self._added) <= MOST_SOURCES:
             self._pool.glimpses += _passages(text)[:1]
@@ -75,21 +74,21 @@ class LooseTester:
             self._results.run(name, self._tests(self._pool, self._pooled_names), self._share)
 
     def _with_names(
-        self, tally: Tally, known: Sequence[str], passages: Sequence[Passage], most: int
+        self, counts: LooseCounts, known: Sequence[str], passages: Sequence[Passage], most: int
     ) -> Detector:
         # The plan's names come first, but leave room for those of a table that it is not for.
         names = names_to_try([*self._planned[: most // 2], *known], passages, most)
-        return self._search.with_names(tally, names)
+        return self._search.with_names(counts, names)
 
     def _tests(self, text: ScannedText, known: Sequence[str]) -> Iterator[WeightedTest]:
         if self._planned:
-            yield WeightedTest(LOOSE_WAY, _WITH_PLAN, partial(self._search.with_plan, text.tally))
-        likely = partial(self._with_names, text.tally, known, _passages(text), self._likely)
+            yield WeightedTest(LOOSE_WAY, _WITH_PLAN, partial(self._search.with_plan, text.counts))
+        likely = partial(self._with_names, text.counts, known, _passages(text), self._likely)
         yield WeightedTest(LOOSE_WAY, _WITH_LIKELY_NAMES, likely)
 
     def _slow_tests(self, text: ScannedText, known: Sequence[str]) -> Iterator[WeightedTest]:
         if (most := min(self._affordable, _MOST_NAMES)) > self._likely:
-            every = partial(self._with_names, text.tally, known, _passages(text), most)
+            every = partial(self._with_names, text.counts, known, _passages(text), most)
             yield WeightedTest(LOOSE_WAY, _WITH_ALL_NAMES, every, is_last_resort=True)
         sections = text.sections[: max(self._affordable // self._likely, _FEWEST_SECTIONS)]
         for section in sections:
@@ -97,14 +96,14 @@ class LooseTester:
 
     def _section_tests(self, section: Section, among: int) -> Iterator[WeightedTest]:
         @cache
-        def tally() -> Tally:
+        def counts() -> LooseCounts:
             return self._search.count(scan_numbers(section.text)[0])
 
         def with_plan() -> Detector:
-            return self._search.with_plan(tally())
+            return self._search.with_plan(counts())
 
         def with_names() -> Detector:
-            return self._with_names(tally(), (), [section.passage], self._likely)
+            return self._with_names(counts(), (), [section.passage], self._likely)
 
         if self._planned:
             yield WeightedTest(LOOSE_WAY, _SECTIONS_WITH_PLAN / among, with_plan, True)

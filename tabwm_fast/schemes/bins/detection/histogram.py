@@ -112,7 +112,7 @@ def _list_tests(probes: list[tuple[str, Grid]], plan: Plan | None, keys: int) ->
     return tests
 
 
-def pooled(counted: list[PairDifferences]) -> PairDifferences:
+def _pooled(counted: list[PairDifferences]) -> PairDifferences:
     differences = np.zeros(len(counted[0].differences), np.int64)
     for diffs in counted:
         differences += diffs.differences
@@ -209,7 +209,7 @@ class HistogramDetector(TrialDetector):
         for trials, pool in [(test.expected, list(test.expected)), *pools]:
             if len(pool) > 1:
                 trials.append(len(self.counted))
-                self.counted.append(pooled([self.counted[position] for position in pool]))
+                self.counted.append(_pooled([self.counted[position] for position in pool]))
 
     def evidence(self, key: Key) -> Evidence:
         return _evidence_for(self, key, self._plan)

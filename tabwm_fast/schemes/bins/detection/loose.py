@@ -16,16 +16,20 @@ from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.step import THROUGH_FLOAT32, Step
 from tabwm_fast.model.tally import (
     PairDifferences,
-    Tally,
-    sum_tallies,
-    tally_cells,
-    tally_contents,
 )
-from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, LooseNumbers, LooseSearch
-from tabwm_fast.schemes.bins.detection.histogram import NameTest, TrialDetector, green_cells, pooled
+from tabwm_fast.schemes.base import (
+    ColumnEvidence,
+    Detector,
+    Evidence,
+    LooseCounts,
+    LooseNumbers,
+    LooseSearch,
+)
+from tabwm_fast.schemes.bins.detection.histogram import NameTest, TrialDetector, green_cells
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, name_of_bits, with_bands_split
 from tabwm_fast.schemes.statistics import LN10, combine
-from tabwm_kernels.arrays import Floats
+from tabwm_kernels.arrays import Array, Floats
+from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text.loose import GROUPED, PIECE, PLAIN
 
@@ -109,6 +113,15 @@ def _planned_filters(plan: Plan) -> dict[tuple[_Filter, Grid], list[PlannedColum
     return filters
 
 
+def _differences(values: Floats, grids: Sequence[Grid]) -> Array:
+    origins, widths, _ = np.array(grids).T.copy()
+    bins = dispatch.tally(Cells(values.view(np.uint8)), origins, widths, grids[0].period, 1)
+    rows = np.empty((len(grids), grids[0].period + 1), np.int32)
+    np.subtract(bins[:, 0::2], bins[:, 1::2], out=rows[:, :-1])
+    rows[:, -1] = bins.sum(axis=1)
+    return rows
+
+
 class _Counted(NamedTuple):
     """The numbers of one reading that passed one filter, on one grid."""
 
@@ -118,41 +131,41 @@ class _Counted(NamedTuple):
 
 
 class LooseBins(LooseSearch):
+    """Counts are labelled by their decimal mark, their kind and the number of their filter.
+
+    They have a row for each grid: the difference in each pair of bins, and then the cells.
+    """
+
     def __init__(self, plan: Plan | None) -> None:
         self._planned = _planned_filters(plan) if plan else {}
-        grids = {own: list(ladder) for own, ladder in _ladder_filters().items()}
-        for own, grid in self._planned:
-            grids.setdefault(own, []).append(grid)
-        self._filters, self._grids = list(grids), list(grids.values())
-        self._sizes = np.array([(own.floor, own.ceiling) for own in grids]).T
+        self._filters = [*_ladder_filters().items(), *((own, [g]) for own, g in self._planned)]
+        self._sizes = np.array([(own.floor, own.ceiling) for own, _ in self._filters]).T
 
-    def count(self, numbers: LooseNumbers) -> Tally:
-        """A count is named by its decimal mark, its kind and the number of its filter."""
-        tallies = []
+    def count(self, numbers: LooseNumbers) -> LooseCounts:
+        counted = LooseCounts()
         for (mark, kind), values in numbers.items():
             ordered = np.sort(values[np.isfinite(values) & (values != 0)])
             if not len(ordered):
                 continue
             sizes, (floors, ceilings) = np.abs(ordered), self._sizes
             for at in np.flatnonzero((floors < sizes.max()) & (sizes.min() <= ceilings)).tolist():
-                if len(chosen := self._filters[at].chosen(ordered)):
-                    cells = Cells(chosen.view(np.uint8))
-                    tallies.append(tally_cells(f"{mark} {kind} {at}", cells, self._grids[at], 0.0))
-        return sum_tallies(tallies)
+                own, grids = self._filters[at]
+                if len(chosen := own.chosen(ordered)):
+                    counted[mark, kind, at] = _differences(chosen, grids)
+        return counted
 
-    def _readings(self, tally: Tally) -> Iterator[_Counted]:
+    def _readings(self, counted: LooseCounts) -> Iterator[_Counted]:
         """For each decimal mark: without separators of thousands, and where it differs, with."""
-        by_kind: dict[tuple[str, int, Grid], dict[int, PairDifferences]] = {}
-        for (name, grid), diffs in tally_contents(tally)[0].items():
-            mark, kind, at = name.split()
-            by_kind.setdefault((mark, int(at), grid), {})[int(kind)] = diffs
-        for (_, number, grid), kinds in by_kind.items():
-            for extra in (PIECE, GROUPED) if kinds.keys() - {PLAIN} else (PIECE,):
-                parts = [kinds[each] for each in (PLAIN, extra) if each in kinds]
-                if parts and np.count_nonzero((both := pooled(parts)).differences) >= _FEWEST_PAIRS:
-                    yield _Counted(self._filters[number], grid, both)
+        for mark, at in dict.fromkeys((mark, at) for mark, _, at in counted):
+            own, grids = self._filters[at]
+            plain, pieces, grouped = (counted.get((mark, k, at)) for k in (PLAIN, PIECE, GROUPED))
+            for extra in [pieces] if pieces is None and grouped is None else [pieces, grouped]:
+                if parts := [part for part in (plain, extra) if part is not None]:
+                    for grid, row in zip(grids, np.sum(parts, axis=0), strict=True):
+                        if np.count_nonzero(row[:-1]) >= _FEWEST_PAIRS:
+                            yield _Counted(own, grid, PairDifferences(row[:-1], int(row[-1])))
 
-    def with_plan(self, counted: Tally) -> Detector:
+    def with_plan(self, counted: LooseCounts) -> Detector:
         readings = [each for each in self._readings(counted) if each[:2] in self._planned]
         tests: dict[str | None, NameTest] = {}
         bound: dict[int, list[str]] = {}
@@ -164,7 +177,7 @@ class LooseBins(LooseSearch):
                 tests.setdefault(bits, NameTest(name, [], [])).others.append(at)
         return _LooseDetector(readings, list(tests.values()), bound)
 
-    def with_names(self, counted: Tally, names: Sequence[str]) -> Detector:
+    def with_names(self, counted: LooseCounts, names: Sequence[str]) -> Detector:
         readings = [each for each in self._readings(counted) if each.filter in _ladder_filters()]
         every = list(range(len(readings)))
         # Names with the same bits would not be independent.
