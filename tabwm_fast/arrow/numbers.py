@@ -101,7 +101,8 @@ def may_hold_text(column: Column) -> bool:
     return not column.number and bool(is_untyped or _TEXT_TYPE.match(column.type_name))
 
 
-def _find_text_columns(source: Source) -> TextColumns:
+def _find_text_columns(source: Source) -> tuple[TextColumns, list[pa.RecordBatch]]:
+    """Also gives the first batch that was read."""
     counted, may_be_numbers, may_be_vectors = set(source.testable()), set(), set()
     for column in source.columns:
         is_text = _TEXT_TYPE.match(column.type_name)
@@ -113,7 +114,9 @@ def _find_text_columns(source: Source) -> TextColumns:
     found, names = TextColumns([], []), may_be_numbers | may_be_vectors
     heads = source.rows(names, head_only=True, verbatim=may_be_vectors) if names else ()
     most_batches = _CHECKED_BATCHES if may_be_numbers else 1
+    first = []
     for number, batch in enumerate(islice(filter(len, heads), most_batches)):
+        first += [] if number else [batch]
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
             if name in may_be_numbers and _spells_numbers(array):
                 may_be_numbers.remove(name)
@@ -122,11 +125,16 @@ def _find_text_columns(source: Source) -> TextColumns:
                 texts = plain_array(array[:_CHECKED_ROWS])
                 if pa.types.is_large_binary(texts.type) and spells_vectors(texts):
                     found.vectors.append(name)
-    return found
+    return found, first
 
 
 def text_columns(source: Source) -> TextColumns:
-    return source.cached("text columns", partial(_find_text_columns, source))
+    return source.cached("text columns", partial(_find_text_columns, source))[0]
+
+
+def first_batch_of_text(source: Source) -> list[pa.RecordBatch]:
+    """The first rows of the text columns, if there are any. They are read only once."""
+    return source.cached("text columns", partial(_find_text_columns, source))[1]
 
 
 class RowSource(BatchSource):

@@ -121,7 +121,12 @@ def _layout_of(location: Location, stream: ByteStream, job: Job, csv: CsvOptions
         with open_file(location, job, csv, stream) as table:
             return _Layout(is_doubtful=not table.is_plainly_a_table)
     except TabwmError as error:
-        return _Layout(no_table=error if isinstance(error.__cause__, NotATableError) else None)
+        if not isinstance(cause := error.__cause__, NotATableError):
+            return _Layout()
+        # A traceback would keep the file's head in memory.
+        kept = TabwmError(str(error), code=error.code)
+        kept.__cause__ = type(cause)(*cause.args)
+        return _Layout(no_table=kept)
 
 
 class _TableFinder:
@@ -327,7 +332,7 @@ class _TableFinder:
         progress = SILENT if within.name else self._job.progress
         read = _reader(stream, within.budget, progress, tell and partial(tell, stream.shown))
         tables, fault = json_tables(read, self._csv.encoding, places.new_spool, within.budget)
-        fault = None if places.is_cut_short(stream.shown) else fault
+        fault = None if stream.shown in places.cut_short else fault
         self._add_spools(tables, fault, within, is_among_texts=True)
         places.texts.append(LooseText(within.name, stream.file.location, is_a_table=True))
 
@@ -396,7 +401,7 @@ def find_places(
     location: Location, places: FoundPlaces, csv: CsvOptions, tables: Collection[str] = ()
 ) -> None:
     if places.is_suspect:
-        csv = as_reading(csv, on_cut_short=places.note_cut_short)
+        csv = as_reading(csv, on_cut_short=places.cut_short.add)
     if listing := list_files(location, places.job, csv):
         _TableFinder(places, csv, tables).add_folder(listing, location.shown)
     else:

@@ -58,7 +58,7 @@ class FoundPlaces:
         # Tables of text alone, whose cells may hold numbers among other things.
         self.text_tables: dict[str, Source] = {}
         # The names of compressed texts that stop early.
-        self._cut_short: dict[str, None] = {}
+        self.cut_short: set[str] = set()
         # What to say if it holds nothing to search; and if it is one text, why that is no table.
         self.if_empty = "none of its tables holds numbers; check the export"
         self.only_error: TabwmError | None = None
@@ -117,17 +117,11 @@ class FoundPlaces:
         if not self.found:
             raise self.nothing_to_search()
 
-    def note_cut_short(self, shown: str) -> None:
-        self._cut_short[shown] = None
-
-    def is_cut_short(self, shown: str) -> bool:
-        return shown in self._cut_short
-
     def cut_short_warnings(self) -> list[str]:
         return [
             f"{shown} is cut short, and was searched as far as it goes; get the whole file to"
             " search the rest"
-            for shown in list(self._cut_short)[:3]
+            for shown in sorted(self.cut_short)[:3]
         ]
 
     def new_spool(self) -> SpooledTable:

@@ -4,6 +4,7 @@ import codecs
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
+from threading import Event
 from typing import Any
 
 from tabwm_fast.arrow.batches import Peekable, head_of
@@ -39,34 +40,47 @@ def _encoding_of(head: bytes, given: str | None) -> str:
     return _WITHOUT_MARK.get(given or "utf-8-sig", given or "")
 
 
+def _as_utf8(raw: Iterator[Any], encoding: str, is_cut_short: Event) -> Iterator[Any]:
+    try:
+        yield from (text.encode() for text in codecs.iterdecode(raw, encoding))
+    except UnicodeError as error:
+        is_in_the_last_character = isinstance(error, UnicodeDecodeError) and len(error.object) < 4
+        if not (is_cut_short.is_set() and is_in_the_last_character):
+            raise DamagedError(
+                f"it is not {encoding} text throughout; name its encoding with --encoding"
+            ) from None
+
+
+def _without_a_cut_line(chunks: Iterator[Any], is_cut_short: Event) -> Iterator[Any]:
+    for chunk in chunks:
+        yield chunk[: chunk.rfind(b"\n") + 1 or None] if is_cut_short.is_set() else chunk
+
+
+def _note_cut_short(is_cut_short: Event, tell: Callable[[str], None], shown: str) -> None:
+    is_cut_short.set()
+    tell(shown)
+
+
 class DecodedText:
     """A file's text as UTF-8. Bytes of an unnamed code page pass through as they are."""
 
     def __init__(self, stream: ByteStream, progress: Progress, options: CsvOptions) -> None:
-        self.compression = compression_of(stream.head)
-        self._raw: Iterator[Any]
-        self._is_cut_short = False
+        self.compression, is_cut_short = compression_of(stream.head), Event()
+        chunks: Iterator[Any]
         if self.compression:
             tell = as_reading(options).on_cut_short
-            note = tell and partial(self._note_cut_short, tell, stream.shown)
+            note = tell and partial(_note_cut_short, is_cut_short, tell, stream.shown)
             read = reader_of(stream.open(progress), self.compression, note)
-            self._raw = iter(partial(read, BLOCK_BYTES), b"")
+            chunks = iter(partial(read, BLOCK_BYTES), b"")
         else:
-            self._raw = stream.chunks(BLOCK_BYTES, progress)
-        first = next(self._raw, b"")
+            chunks = stream.chunks(BLOCK_BYTES, progress)
+        first = next(chunks, b"")
         self.encoding = _encoding_of(bytes(first[:4096]), options.encoding)
         self.is_plain = not self.compression and self.encoding == "utf-8"
-        self._raw = chain([first], self._raw)
-        self.chunks = Peekable(map(self._without_a_cut_line, self._decoded()))
-
-    def _note_cut_short(self, tell: Callable[[str], None], shown: str) -> None:
-        self._is_cut_short = True
-        tell(shown)
-
-    def _without_a_cut_line(self, chunk: bytes | memoryview) -> bytes | memoryview:
-        if self._is_cut_short and (end := bytes(chunk).rfind(b"\n")) >= 0:
-            return chunk[: end + 1]
-        return chunk
+        chunks = chain([first], chunks)
+        if self.encoding != "utf-8":
+            chunks = _as_utf8(chunks, self.encoding, is_cut_short)
+        self.chunks = Peekable(_without_a_cut_line(chunks, is_cut_short))
 
     def head(self) -> tuple[bytes, bool]:
         """Enough text to sniff, and whether it is all that there is. It uses nothing up."""
@@ -78,20 +92,6 @@ class DecodedText:
                     return head[:size], False
                 size *= 2
         return head, len(head) < MAX_RECORD_BYTES
-
-    def _decoded(self) -> Iterator[bytes | memoryview]:
-        if self.encoding == "utf-8":
-            yield from self._raw
-            return
-        try:
-            yield from (text.encode() for text in codecs.iterdecode(self._raw, self.encoding))
-        except UnicodeError as error:
-            is_at_the_end = isinstance(error, UnicodeDecodeError) and len(error.object) < 4
-            if self._is_cut_short and is_at_the_end:
-                return
-            raise DamagedError(
-                f"it is not {self.encoding} text throughout; name its encoding with --encoding"
-            ) from None
 
 
 def encoded(content: Any, encoding: str, compression: Compression | None) -> Any:

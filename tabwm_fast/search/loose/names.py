@@ -10,6 +10,7 @@ from tabwm_fast.model.key import fold
 from tabwm_fast.model.names import likely_spellings
 
 _LONGEST_NAME, _MOST_WORDS, _RESPELLED = 80, 8, 128
+_LIKELY_POSITIONS, _MOST_POSITIONS = 4, 256
 # Numbers that are no part of a name: fractions, and long ones.
 _NUMBER = re.compile(r"\d(?<![\w.]\d)(?:\d*[.,]\d+(?:[eE][-+]?\d+)?|\d{4,}(?!\w))")
 # How JSON, XML, and LaTeX or Markdown escape a character of a name.
@@ -69,7 +70,9 @@ def _runs_of_words(piece: str) -> Iterator[str]:
                 yield piece[first.start() : last.end()]
 
 
-def _candidates(known: Sequence[str], passages: Sequence[Passage], most: int) -> Iterator[str]:
+def _candidates(
+    known: Sequence[str], passages: Sequence[Passage], most: int, unlikely_too: bool
+) -> Iterator[str]:
     pieces = dict.fromkeys(known)
     yield from known
     for piece in chain.from_iterable(map(_pieces, passages)):
@@ -78,18 +81,21 @@ def _candidates(known: Sequence[str], passages: Sequence[Passage], most: int) ->
             if piece.count(" ") < _MOST_WORDS and not _OF_A_ROW.search(piece):
                 yield piece
     # Without a header, a column's name is its position.
-    yield from map(str, range(16))
+    yield from map(str, range(_LIKELY_POSITIONS))
     yield from _interleaved(map(_runs_of_words, islice(pieces, 2 * most)))
-    yield from pieces
-    yield from _WHOLE_NUMBER.findall(_readable(passages[0].before)) if passages else ()
-    yield from likely_spellings(islice(pieces, _RESPELLED))
-    yield from map(str, range(16, 256))
+    if unlikely_too:
+        yield from likely_spellings(islice(pieces, _RESPELLED))
+        yield from _WHOLE_NUMBER.findall(_readable(passages[0].before)) if passages else ()
+        yield from map(str, range(_MOST_POSITIONS))
+        yield from pieces
 
 
-def names_to_try(known: Sequence[str], passages: Sequence[Passage], most: int) -> list[str]:
+def names_to_try(
+    known: Sequence[str], passages: Sequence[Passage], most: int, unlikely_too: bool = False
+) -> list[str]:
     """The `known` names and then guesses, likeliest first. No two have the same green bits."""
     names: dict[str, str] = {}
-    for name in _candidates(known, passages, most):
+    for name in _candidates(known, passages, most, unlikely_too):
         if len(name) <= _LONGEST_NAME and not _SECRET.search(name):
             names.setdefault(fold(name), name)
         if len(names) >= most:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.batches import ColumnSource, flat_columns, head_of
 from tabwm_fast.arrow.cells import floats_of
-from tabwm_fast.arrow.numbers import may_hold_text, plain_array
+from tabwm_fast.arrow.numbers import first_batch_of_text, may_hold_text, plain_array
 from tabwm_fast.arrow.text import TextCells
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.formats.base import TableFile
@@ -46,8 +46,10 @@ _SMALL_CELLS = 1 << 19
 _OF_SMALL = _SampleSize(values=1 << 17, rows=1 << 17, columns=4096, bytes=4 << 20)
 _OF_LARGE = _SampleSize(values=1 << 14, rows=1024, columns=32, bytes=128 << 10)
 _FEWEST_POOLED, _MOST_POOLED = 16, 4096
-# Of a dataset: the kinds of file that are sampled, the text files of each, and the bytes of those.
-_MOST_KINDS, _MOST_FILES, _LEAST_BYTES, _DATASET_BYTES = 64, 64, 64 << 10, 2 << 20
+# The bytes that are scanned of a large table in text, or of all the text files of a dataset.
+_HEAD_BYTES = 512 << 10
+# Of a dataset: the kinds of file that are sampled, the text files of each, and their least bytes.
+_MOST_KINDS, _MOST_FILES, _LEAST_BYTES = 64, 64, 64 << 10
 
 
 class LooseSource(NamedTuple):
@@ -134,10 +136,8 @@ def _text_cells(table: Source, size: _SampleSize) -> bytes:
     names = [column.name for column in table.columns if may_hold_text(column)][: size.columns]
     if not names:
         return b""
-    if isinstance(table, ColumnSource) and size is _OF_LARGE:
-        batches = table.rows(names, head_only=True)
-    else:
-        batches = table.first_rows(names, names, size.rows)
+    is_large = size is _OF_LARGE
+    batches = first_batch_of_text(table) if is_large else table.first_rows(names, names, size.rows)
     cells: dict[str, dict[bytes, None]] = {name: {} for name in names}
     room = dict.fromkeys(names, size.bytes // len(names))
     for batch in head_of(batches, len, size.rows):
@@ -188,7 +188,7 @@ def _samples_of_dataset(name: str, dataset: Dataset, csv: CsvOptions) -> Iterato
         if starts_as_binary_table(files[0].location):
             yield _sample_of_cells(own, dataset if len(kinds) == 1 else dataset.subset(files))
         else:
-            most_bytes = max(_DATASET_BYTES // len(kinds), _LEAST_BYTES)
+            most_bytes = max(_HEAD_BYTES // len(kinds), _LEAST_BYTES)
             yield _sample_of_files(own, files, dataset.job, csv, most_bytes)
 
 
@@ -198,5 +198,6 @@ def samples_of(name: str, table: Source, csv: CsvOptions) -> list[LooseSource]:
         return list(_samples_of_dataset(name, table, csv))
     if isinstance(table, TableFile) and not is_binary_table(table.stream.head):
         head, is_whole = _head_of_text(table.stream, csv)
+        head = head if is_whole else head[:_HEAD_BYTES]
         return [LooseSource(name, partial(iter, [head]), is_of_large_table=not is_whole)]
     return [_sample_of_cells(name, table)]

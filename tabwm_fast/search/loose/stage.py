@@ -40,7 +40,7 @@ class LooseStage:
         self, results: ResultCombiner, places: FoundPlaces, csv: CsvOptions, request: LooseRequest
     ) -> None:
         self._results, self._places, self._request = results, places, request
-        self._csv = as_reading(csv, on_cut_short=places.note_cut_short)
+        self._csv = as_reading(csv, on_cut_short=places.cut_short.add)
         self._samples: list[LooseSource] = []
         # Whether tables are searched again. A mark by rows would not show in their loose numbers.
         self._takes_tables = results.test == "exact" and not results.seeks_rows
@@ -142,6 +142,6 @@ class LooseStage:
         elif with_numbers:
             results.hints.append(
                 f"{_called(with_numbers)} is not laid out as a table, so its numbers were tested"
-                " together, whatever their places. That can miss a mark in under 200 rows, or in a"
-                f" few rows among many; to be sure, {_LOAD_IT}"
+                " together, whatever their places. That can miss a mark in a few hundred rows, or in"
+                f" a few rows among many; to be sure, {_LOAD_IT}"
             )

@@ -56,6 +56,8 @@ class LooseTester:
             self._pooled_names += source.column_names[:_LIKELY_NAMES]
             # A file or a sheet may be named after the one column that it holds.
             known = [*source.column_names[:_MOST_NAMES], *words_of_path(source.name)]
+            if source.is_of_large_table:  # Guessing from all its words would take too long.
+                text.glimpses, text.sections = [] if text.opening else text.glimpses[:1], []
             tests = self._tests(text, known)
             if not source.is_of_large_table:
                 tests = chain(tests, self._slow_tests(text, known))
@@ -77,7 +79,9 @@ class LooseTester:
         self, counts: LooseCounts, known: Sequence[str], passages: Sequence[Passage], most: int
     ) -> Detector:
         # The plan's names come first, but leave room for those of a table that it is not for.
-        names = names_to_try([*self._planned[: most // 2], *known], passages, most)
+        names = names_to_try(
+            [*self._planned[: most // 2], *known], passages, most, most > self._likely
+        )
         return self._search.with_names(counts, names)
 
     def _tests(self, text: ScannedText, known: Sequence[str]) -> Iterator[WeightedTest]:

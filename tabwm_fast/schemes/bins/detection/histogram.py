@@ -151,15 +151,23 @@ class TrialDetector(Detector):
         content = green_bytes(keys, self._folded, 8 * self._words)
         return np.frombuffer(content, np.uint64).reshape(len(keys), len(self.tests), self._words)
 
-    def score_trials(self, green: Array) -> tuple[Ints, Floats]:
-        """For each key and trial: the pairs that lean green, and log p, paying for the search."""
+    def trial_outcomes(self, green: Array) -> tuple[Ints, Floats]:
+        """For each key and trial: the pairs that lean green, and log p."""
         agreeing = np.empty((len(green), len(self.tallies)), np.int64)
         trials = (self._test_of_trial, self.tallies)
         count_agreement(green, self._leaning, self._towards, *trials, agreeing)
         # Many keys give few distinct outcomes.
         outcomes, where = np.unique(self.pairs[self.tallies] << 32 | agreeing, return_inverse=True)
         log_p = log_binomial_tail(outcomes & 0xFFFFFFFF, outcomes >> 32)[where]
-        return agreeing, np.minimum(log_p.reshape(agreeing.shape) + np.log(self.searched), 0.0)
+        return agreeing, log_p.reshape(agreeing.shape)
+
+    def paying_for_search(self, trial_log_p: Floats) -> Floats:
+        paid: Floats = np.minimum(trial_log_p + np.log(self.searched), 0.0)
+        return paid
+
+    def combined(self, trial_log_p: Floats) -> Floats:
+        """Each key's log p-value, from those of its trials."""
+        return combine(self.best_of_tests(self.paying_for_search(trial_log_p)))
 
     def best_of_tests(self, trial_log_p: Floats) -> Floats:
         return np.minimum.reduceat(trial_log_p, self.bounds[:-1], axis=1)
@@ -167,8 +175,8 @@ class TrialDetector(Detector):
     def log_p(self, keys: Sequence[Key]) -> Floats:
         at_once = max(1, _SCORES_AT_ONCE // max(len(self.tallies), len(self.tests) * self._words))
         batches = (keys[start : start + at_once] for start in range(0, len(keys), at_once))
-        scores = (self.score_trials(self.green_bits(some))[1] for some in batches)
-        return np.concatenate([combine(self.best_of_tests(log_p)) for log_p in scores])
+        scores = (self.trial_outcomes(self.green_bits(some)) for some in batches)
+        return np.concatenate([self.combined(log_p) for _, log_p in scores])
 
     def _perfect_log_p(self) -> Floats:
         """For each trial, the log p-value if all its pairs leaned green."""
@@ -272,7 +280,8 @@ class _Trials:
 
     def __init__(self, detector: HistogramDetector, key: Key) -> None:
         self.detector, self._green = detector, detector.green_bits([key])[0]
-        (self._agreeing,), (self.log_p,) = detector.score_trials(self._green[None])
+        (self._agreeing,), (log_p,) = detector.trial_outcomes(self._green[None])
+        self.log_p = detector.paying_for_search(log_p)
 
     def of_test(self, number: int) -> range:
         return range(*self.detector.bounds[number : number + 2])

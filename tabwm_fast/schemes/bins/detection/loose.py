@@ -183,7 +183,7 @@ class LooseBins(LooseSearch):
         # Names with the same bits would not be independent.
         distinct = {fold(name): name for name in reversed(names)}
         tests = [NameTest(name, [], every) for name in (*distinct.values(), None)]
-        return _LooseDetector(readings, tests if readings else [], {})
+        return _NameGuesser(readings, tests if readings else [], {})
 
 
 class _LooseDetector(TrialDetector):
@@ -200,9 +200,10 @@ class _LooseDetector(TrialDetector):
     def evidence(self, key: Key) -> Evidence:
         """Most names are only words of the text, so only those that clearly match are shown."""
         (green,) = bits = self.green_bits([key])
-        (agreeing,), (log_p,) = self.score_trials(bits)
+        (agreeing,), unpaid = self.trial_outcomes(bits)
+        (log_p,) = self.paying_for_search(unpaid)
         shown = np.flatnonzero(log_p <= _CLEAR - math.log(len(self.tests)))
-        if not len(shown) and combine(self.best_of_tests(log_p[None]))[0] <= _CLEAR:
+        if not len(shown) and self.combined(unpaid)[0] <= _CLEAR:
             shown = log_p.argmin(keepdims=True)
         columns: dict[str, ColumnEvidence] = {}
         for trial in shown[log_p[shown].argsort(kind="stable")].tolist():
@@ -221,3 +222,18 @@ class _LooseDetector(TrialDetector):
                 )
                 columns.setdefault(name, found)
         return Evidence(tuple(columns.values()))
+
+
+class _NameGuesser(_LooseDetector):
+    """It tries every name on every reading."""
+
+    def combined(self, trial_log_p: Floats) -> Floats:
+        """Half of alpha is for names that share one reading, as many similar columns do.
+
+        They hide each other, so each alone may be too weak to pay for the choice of a width.
+        """
+        keys, names, readings = len(trial_log_p), len(self.tests), len(self.counted)
+        by_reading = trial_log_p.reshape(keys, names, readings).swapaxes(1, 2).reshape(-1, names)
+        shared = combine(by_reading).reshape(keys, readings).min(axis=1) + math.log(readings)
+        best: Floats = np.minimum(super().combined(trial_log_p), shared) + math.log(2)
+        return np.minimum(best, 0.0)
