@@ -67,8 +67,7 @@ class Classification(NamedTuple):
     among_parts: FileKind | None = None
     # Marking treats it by its kind, but a search cannot say that it holds no table.
     is_opaque: bool = False
-    # It is text, and all that it may hold shows in its numbers.
-    is_plain_text: bool = False
+    is_text: bool = False
 
     @property
     def may_hold_a_table(self) -> bool:
@@ -77,7 +76,7 @@ class Classification(NamedTuple):
     @property
     def is_searched(self) -> bool:
         """Whether it may be where a mark is found, though it is no table."""
-        return self.kind == FileKind.UNCERTAIN or (self.is_opaque and self.is_plain_text)
+        return self.kind == FileKind.UNCERTAIN or (self.is_opaque and self.is_text)
 
 
 def _pattern_of(name: str) -> str:
@@ -195,11 +194,11 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
     if is_named and head and classified.kind == FileKind.OTHER:
         return Classification(FileKind.TABLE)
     if reason := encoded_part_in(head):
-        return classified._replace(reason=reason, is_opaque=True)
-    if classified.kind != FileKind.UNCERTAIN and len(_FRACTION.findall(head)) >= _MANY_FRACTIONS:
+        classified = classified._replace(reason=reason, is_opaque=True)
+    elif classified.kind != FileKind.UNCERTAIN and len(_FRACTION.findall(head)) >= _MANY_FRACTIONS:
         reason = "it has many fractions among other text; save their table as a CSV file of its own"
         classified = classified._replace(reason=reason, is_opaque=True)
-    return classified._replace(is_plain_text=True)
+    return classified._replace(is_text=True)
 
 
 def classify_files(entries: Sequence[FileEntry], job: Job, csv: CsvOptions) -> list[Classification]:

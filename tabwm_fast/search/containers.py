@@ -244,7 +244,7 @@ class _TableFinder:
                 problem := f"{entry.location.shown} may hold a table, but was not read:"
                 f" {classified.reason}. To search only the other files, move it away from them"
             )
-            if classified.is_plain_text:
+            if classified.is_text:
                 self._places.texts.append(LooseText(name, entry.location, problem=problem))
         return not classified.may_hold_a_table
 

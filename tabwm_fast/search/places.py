@@ -1,7 +1,7 @@
 """What a leak holds: its tables, its other texts, and what could not be read."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -98,10 +98,14 @@ class FoundPlaces:
         """Of a table that could not be read. Its text may still be searched."""
         if not (place.is_doubtful and self.is_suspect):
             self.record(place.name, error)
-        for file in place.files:
-            if not starts_as_binary_table(file.location):
-                name = file.name if len(place.files) > 1 else place.name
-                self.texts.append(LooseText(name, file.location, is_a_table=True))
+        files = (file.location for file in place.files)
+        self.add_texts_of(place, [file for file in files if not starts_as_binary_table(file)])
+
+    def add_texts_of(self, place: Place, files: Iterable[Location]) -> None:
+        """Have all the numbers searched in some of a table's files."""
+        names = {file.location.path: file.name for file in place.files} if place.files[1:] else {}
+        for file in files:
+            self.texts.append(LooseText(names.get(file.path, place.name), file, is_a_table=True))
 
     def withdraw(self, problems: Collection[str | None]) -> None:
         """Forget these entries, since what they are about has been searched after all."""

@@ -287,7 +287,8 @@ class DialectCandidate:
         def is_unbalanced(cell: bytes) -> bool:
             return sum(map(cell.count, b"([{")) != sum(map(cell.count, b")]}"))
 
-        rows = [self.texts(record) for record in self.records[:_MOST_HEADER_ROWS].tolist()]
+        records = self.records[:_MOST_HEADER_ROWS].tolist() or [max(self.header_row - 1, 0)]
+        rows = list(map(self.texts, records))
         return 2 * sum(any(map(is_unbalanced, (row[0], row[-1]))) for row in rows) > len(rows)
 
     def looks_like_csv(self) -> bool:

@@ -23,7 +23,7 @@ from tabwm_kernels.arrays import Array, Floats
 from tabwm_kernels.text.loose import GROUPED, PIECE, PLAIN, find_numbers
 
 MOST_SECTIONS = 64
-_SECTION_BYTES, _FEWEST_FRACTIONS = 256 << 10, 24
+SECTION_BYTES, _FEWEST_FRACTIONS = 256 << 10, 24
 _BEFORE_BYTES, _AFTER_BYTES, _MOST_GLIMPSES = 8 << 10, 1 << 10, 256
 _LAST_BREAK = re.compile(rb'(?s).*[\n<>;|()"\t]|.*[ ,]')
 _TAIL_BYTES = 4096
@@ -43,6 +43,7 @@ class Section(NamedTuple):
 class ScannedText:
     counts: LooseCounts = field(default_factory=LooseCounts)
     numbers: int = 0
+    size: int = 0
     # The text around its first fraction; and other stretches from all over it.
     opening: Passage | None = None
     glimpses: list[Passage] = field(default_factory=list)
@@ -120,9 +121,9 @@ def _sections(text: bytes, following: bytes, fractions: Array, is_first: bool) -
     for first, after in pairwise([*headings, len(fractions)]):
         # A minus sign may stand before the first digit.
         start, is_last = max(0, int(fractions[first]) - 1), after == len(fractions)
-        end = min(start + _SECTION_BYTES, len(text) if is_last else int(fractions[after]))
+        end = min(start + SECTION_BYTES, len(text) if is_last else int(fractions[after]))
         if after - first >= _FEWEST_FRACTIONS or (is_last and following):
-            own = text[start:end] + following[: _SECTION_BYTES - end + start if is_last else 0]
+            own = text[start:end] + following[: SECTION_BYTES - end + start if is_last else 0]
             passage = _passage_at(text, int(fractions[first]))
             yield Section(float(prominence[first]), words[first], passage, own)
 
@@ -131,12 +132,12 @@ def _scan_block(search: LooseSearch, numbered: tuple[int, tuple[bytes, bytes]]) 
     number, (text, following) = numbered
     numbers, fractions = scan_numbers(text)
     count = sum(len(values) for (_, kind), values in numbers.items() if kind != PIECE)
-    scanned = ScannedText(search.count(numbers), count)
+    scanned = ScannedText(search.count(numbers), count, len(text))
     if len(fractions):
         scanned.opening = _passage_at(text, int(fractions[0]))
         scanned.sections = list(_sections(text, following, fractions, not number))
     # The names may also stand in the rows, or after them.
-    scanned.glimpses = [Passage(b"", text[: _AFTER_BYTES if number else _SECTION_BYTES])]
+    scanned.glimpses = [Passage(b"", text[: _AFTER_BYTES if number else SECTION_BYTES])]
     if not following:
         scanned.glimpses.insert(0, Passage(text[-_BEFORE_BYTES:], b""))
     return scanned
@@ -147,6 +148,7 @@ def scan_text(chunks: Iterable[bytes | memoryview], search: LooseSearch, job: Jo
     for part in job.map(partial(_scan_block, search), enumerate(with_the_next)):
         whole.counts.add(part.counts)
         whole.numbers += part.numbers
+        whole.size += part.size
         whole.opening = whole.opening or part.opening
         whole.glimpses[_MOST_GLIMPSES:] = part.glimpses
         # A heading that recurs, such as INSERT INTO, starts only one section.

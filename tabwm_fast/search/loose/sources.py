@@ -1,6 +1,6 @@
 """What is searched for loose numbers: all of a text, or a bounded sample of a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from tabwm_fast.arrow.batches import ColumnSource, flat_columns, head_of
 from tabwm_fast.arrow.cells import floats_of
 from tabwm_fast.arrow.numbers import first_batch_of_text, may_hold_text, plain_array
 from tabwm_fast.arrow.text import TextCells
-from tabwm_fast.errors import DamagedError, TabwmError
+from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.opening import (
     explain_read_errors,
@@ -42,14 +42,15 @@ class _SampleSize(NamedTuple):
     bytes: int
 
 
+# Of more tables than this, each is sampled as a large one is.
+FEW_TABLES = 8
 _SMALL_CELLS = 1 << 19
 _OF_SMALL = _SampleSize(values=1 << 17, rows=1 << 17, columns=4096, bytes=4 << 20)
 _OF_LARGE = _SampleSize(values=1 << 14, rows=1024, columns=32, bytes=128 << 10)
 _FEWEST_POOLED, _MOST_POOLED = 16, 4096
-# The bytes that are scanned of a large table in text, or of all the text files of a dataset.
-_HEAD_BYTES = 512 << 10
-# Of a dataset: the kinds of file that are sampled, the text files of each, and their least bytes.
-_MOST_KINDS, _MOST_FILES, _LEAST_BYTES = 64, 64, 64 << 10
+# For a table in text: the bytes up to which it is small, and the stretches read of a large one.
+_SMALL_BYTES, _WINDOWS, _WINDOW_BYTES, _MOST_FILES = 8 << 20, 8, 48 << 10, 256
+_MOST_KINDS, _CHUNK_BYTES, _GLIMPSE_BYTES = 64, 2 << 20, 512
 
 
 class LooseSource(NamedTuple):
@@ -60,36 +61,62 @@ class LooseSource(NamedTuple):
     column_names: Sequence[str] = ()
     # It is a sample of a large table, on which little time may be spent.
     is_of_large_table: bool = False
+    # Short stretches of such a sample, in which to look for names.
+    glimpses: Sequence[bytes] = ()
 
 
 def _chunks_of_file(location: Location, job: Job, csv: CsvOptions) -> Chunks:
     from tabwm_fast.formats.text.encoding import DecodedText
+    from tabwm_fast.formats.text.sniffing import refuse_binary
 
     with ExitStack() as resources:
         stream = open_bytes(location, job, resources)
         with explain_read_errors(location, stream):
-            yield from DecodedText(stream, job.progress, csv).chunks
+            chunks = DecodedText(stream, job.progress, csv).chunks
+            refuse_binary(bytes(next(chunks.peek(), b"")[:4096]))
+            yield from chunks
 
 
 def whole_text(name: str, location: Location, job: Job, csv: CsvOptions) -> LooseSource:
     return LooseSource(name, partial(_chunks_of_file, location, job, csv))
 
 
-def _head_of_text(stream: ByteStream, csv: CsvOptions) -> tuple[bytes, bool]:
-    """Its first bytes, and whether they are all. They were kept on opening, so a pipe will do."""
+def _first_bytes(stream: ByteStream, csv: CsvOptions, size: int) -> bytes:
+    """A pipe gives only those that were kept when it was opened."""
     from tabwm_fast.formats.text.encoding import DecodedText
 
+    is_in_head = stream.file is None or size <= _WINDOWS * _WINDOW_BYTES
     reading = as_reading(csv, on_cut_short=lambda _: None)
-    with suppress(DamagedError, OSError, EOFError):  # The table's own reader has said so.
-        chunks = iter(DecodedText(stream.head_alone(), SILENT, reading).chunks)
-        head = bytes(next(chunks, b""))
-        return head, stream.size <= len(stream.head) and not next(chunks, b"")
-    return b"", False
+    text = DecodedText(stream.head_alone() if is_in_head else stream, SILENT, reading)
+    return b"".join(head_of(text.chunks, len, size))[:size]
 
 
-def _head_of_file(location: Location, job: Job, csv: CsvOptions, size: int) -> bytes:
-    with ExitStack() as resources:
-        return _head_of_text(open_bytes(location, job, resources), csv)[0][:size] + b"\n"
+def _windows(stream: ByteStream, csv: CsvOptions, count: int) -> list[bytes]:
+    """Stretches of a large text: from all over it if its bytes are its text, or else its start."""
+    first = _first_bytes(stream, csv, count * _WINDOW_BYTES)
+    if not (stream.file and stream.head.startswith(first)):
+        return [first]
+    places = spaced_indices(stream.size // _WINDOW_BYTES, count)[1:] * _WINDOW_BYTES
+    later = (stream.file.read(start, _WINDOW_BYTES).tobytes() for start in places.tolist())
+    return [first[:_WINDOW_BYTES], *later]
+
+
+def _in_chunks(text: bytes) -> Chunks:
+    return (text[start : start + _CHUNK_BYTES] for start in range(0, len(text), _CHUNK_BYTES))
+
+
+def _sample_of_text(
+    name: str, streams: Iterable[ByteStream], count: int, csv: CsvOptions, is_small: bool
+) -> LooseSource:
+    """From `count` files of one table."""
+    if is_small:
+        each = (_first_bytes(stream, csv, _SMALL_BYTES) for stream in streams)
+        parts = list(head_of(each, len, _SMALL_BYTES))
+        return LooseSource(name, partial(_in_chunks, b"\n".join(parts)))
+    parts = [part for stream in streams for part in _windows(stream, csv, _WINDOWS // count)]
+    glimpses = [part[:_GLIMPSE_BYTES] for part in parts]
+    chunks = partial(_in_chunks, b"\n".join(parts))
+    return LooseSource(name, chunks, is_of_large_table=True, glimpses=glimpses)
 
 
 def _known_rows(table: Source) -> int | None:
@@ -156,48 +183,52 @@ def _first_batch_rows(table: Source) -> int:
     return sum(map(len, head_of(table.rows(names, head_only=True), len, _SMALL_CELLS)))
 
 
-def _sample_of_cells(name: str, table: Source) -> LooseSource:
+def _sample_of_cells(name: str, table: Source, may_be_small: bool) -> LooseSource:
     rows = _known_rows(table)
     rows = _first_batch_rows(table) if rows is None else rows
-    size = _OF_SMALL if rows * len(table.columns) <= _SMALL_CELLS else _OF_LARGE
+    size = _OF_SMALL if may_be_small and rows * len(table.columns) <= _SMALL_CELLS else _OF_LARGE
     values, text = _pooled_values(table, rows, size), b""
     # The table's own search has said so if its text cannot be read.
     with suppress(TabwmError), explain_errors("its text was not searched for numbers"):
         text = _text_cells(table, size)
     names = [column.name for column in table.columns]
-    return LooseSource(name, partial(iter, [text]), values, names, size is _OF_LARGE)
+    return LooseSource(name, partial(_in_chunks, text), values, names, size is _OF_LARGE)
 
 
-def _sample_of_files(
-    name: str, files: Sequence[FileEntry], job: Job, csv: CsvOptions, most_bytes: int
-) -> LooseSource:
-    """The heads of some text files of one kind."""
-    size = sum(entry.size for entry in files)
-    count = min(max(most_bytes * len(files) // max(size, 1), 1), _MOST_FILES)
-    chosen = [files[at].location for at in spaced_indices(len(files), count).tolist()]
-    head = partial(_head_of_file, job=job, csv=csv, size=most_bytes)
-    return LooseSource(name, partial(map, head, chosen), is_of_large_table=size > most_bytes)
+def _opened(files: Sequence[FileEntry], job: Job) -> Iterator[ByteStream]:
+    for file in files:
+        with ExitStack() as resources:
+            yield open_bytes(file.location, job, resources)
 
 
-def _samples_of_dataset(name: str, dataset: Dataset, csv: CsvOptions) -> Iterator[LooseSource]:
+def _samples_of_dataset(
+    name: str, dataset: Dataset, csv: CsvOptions, may_be_small: bool
+) -> Iterator[LooseSource]:
     """A folder's files may be different tables, so each kind of name gets a sample."""
     kinds = files_by_kind(dataset.listing.tables)
-    kinds = [kinds[at] for at in spaced_indices(len(kinds), _MOST_KINDS).tolist()]
-    for files in kinds:
+    may_be_small &= len(kinds) <= FEW_TABLES
+    for files in (kinds[at] for at in spaced_indices(len(kinds), _MOST_KINDS).tolist()):
         own = name if len(kinds) == 1 else files[0].name
         if starts_as_binary_table(files[0].location):
-            yield _sample_of_cells(own, dataset if len(kinds) == 1 else dataset.subset(files))
-        else:
-            most_bytes = max(_HEAD_BYTES // len(kinds), _LEAST_BYTES)
-            yield _sample_of_files(own, files, dataset.job, csv, most_bytes)
+            table = dataset if len(kinds) == 1 else dataset.subset(files)
+            yield _sample_of_cells(own, table, may_be_small)
+            continue
+        is_small = may_be_small and sum(file.size for file in files) <= _SMALL_BYTES
+        chosen = spaced_indices(len(files), _MOST_FILES if is_small else _WINDOWS).tolist()
+        streams = _opened([files[at] for at in chosen], dataset.job)
+        yield _sample_of_text(own, streams, len(chosen), csv, is_small)
 
 
-def samples_of(name: str, table: Source, csv: CsvOptions) -> list[LooseSource]:
+def samples_of(
+    name: str, table: Source, csv: CsvOptions, may_be_small: bool
+) -> Iterator[LooseSource]:
     """No stream is used up. A text file is taken as text, which holds any second header too."""
     if isinstance(table, Dataset):
-        return list(_samples_of_dataset(name, table, csv))
-    if isinstance(table, TableFile) and not is_binary_table(table.stream.head):
-        head, is_whole = _head_of_text(table.stream, csv)
-        head = head if is_whole else head[:_HEAD_BYTES]
-        return [LooseSource(name, partial(iter, [head]), is_of_large_table=not is_whole)]
-    return [_sample_of_cells(name, table)]
+        yield from _samples_of_dataset(name, table, csv, may_be_small)
+    elif isinstance(table, TableFile) and not is_binary_table(table.stream.head):
+        stream = table.stream
+        # A pipe's size is known only if all of it came at once.
+        is_small = stream.size <= (_SMALL_BYTES if stream.file else len(stream.head))
+        yield _sample_of_text(name, [stream], 1, csv, is_small and may_be_small)
+    else:
+        yield _sample_of_cells(name, table, may_be_small)

@@ -1,15 +1,16 @@
 """The last stage of a search: which of a leak's parts it takes, and what "not found" then means."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.csv_options import CsvOptions, as_reading
 from tabwm_fast.model.source import Source
+from tabwm_fast.pipeline.listing import encoded_part_in
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.loose.sources import LooseSource, samples_of, whole_text
+from tabwm_fast.search.loose.sources import FEW_TABLES, LooseSource, samples_of, whole_text
 from tabwm_fast.search.loose.testing import MOST_SOURCES, LooseTester
 from tabwm_fast.search.places import FoundPlaces, LooseText, Place
 from tabwm_fast.search.results import ResultCombiner
@@ -30,9 +31,9 @@ class LooseRequest(NamedTuple):
     is_extended: bool
 
 
-def _called(texts: Sequence[LooseText]) -> str:
+def _is_no_table(texts: Sequence[LooseText]) -> str:
     names = [text.name for text in texts if text.name]
-    return f"the text of {listed(names, 3)}" if names else "the text"
+    return f"the text {f'of {listed(names, 3)} ' if names else ''}is not laid out as a table"
 
 
 class LooseStage:
@@ -50,7 +51,7 @@ class LooseStage:
         if is_needed and len(self._samples) < MOST_SOURCES:
             # What cannot be read is for the table's own search to say.
             with suppress(TabwmError), explain_errors("cannot take a sample"):
-                self._samples += samples_of(name, table, self._csv)
+                self._samples += samples_of(name, table, self._csv, len(self._samples) < FEW_TABLES)
 
     @contextmanager
     def sampling(self, place: Place, table: Source) -> Iterator[None]:
@@ -60,88 +61,86 @@ class LooseStage:
         yield
         if place.is_among_texts:
             return
-        partly_read = table.partly_read()
-        for file in partly_read:
-            name = next((e.name for e in place.files[1:] if e.location == file), place.name)
-            self._places.texts.append(LooseText(name, file, is_a_table=True))
-        if not table.one_pass and (len(place.files) > 1 or not partly_read):
+        self._places.add_texts_of(place, partly_read := table.partly_read())
+        if not table.one_pass and (place.files[1:] or not partly_read):
             self._sample(place.name, table)
 
     def run(self, has_tables: bool) -> list[str]:
         """Returns the names of what was searched."""
         results, places = self._results, self._places
+        if results.test != "exact":
+            self._refuse_for_chi2(has_tables)
+            return []
+        if self._request.quick and results.has_found:
+            return []
         if_empty = places.nothing_to_search()
         for name, table in places.text_tables.items():
             self._sample(name, table)
         takes_tables = self._takes_tables and not results.has_found
         texts = [text for text in places.texts if takes_tables or not text.is_a_table]
-        if results.test != "exact" or (self._request.quick and results.has_found):
-            texts = []
         samples = self._samples if takes_tables else []
         counts, numbers = self._search(texts, samples) if texts or samples else ({}, 0)
         if not results.has_found:
-            self._explain(counts)
+            self._say_what_needs_a_table(counts)
             if not (has_tables or numbers >= _FEWEST_NUMBERS or results.errors):
                 raise if_empty
         places.withdraw({text.problem for text in counts})
-        places.passed_over += [
-            text.name for text, count in counts.items() if text.problem and count < _FEWEST_NUMBERS
-        ]
-        return [*(text.name for text in texts), *(sample.name for sample in samples)]
+        places.passed_over += [t.name for t in counts if t.problem and counts[t] < _FEWEST_NUMBERS]
+        return [each.name for each in texts] + [each.name for each in samples]
+
+    def _refuse_for_chi2(self, has_tables: bool) -> None:
+        places = self._places
+        if not has_tables:
+            raise places.nothing_to_search()
+        if any(place.is_doubtful for place in places.found):
+            self._results.errors.append(
+                "the chi2 test needs a table, and this text is not laid out as one; use the exact"
+                " test"
+            )
 
     def _search(
         self, texts: Sequence[LooseText], samples: Sequence[LooseSource]
     ) -> tuple[dict[LooseText, int], int]:
-        """Returns the count of numbers in each text that is no table, and that in everything."""
-        results, job, request = self._results, self._places.job, self._request
+        """Returns the count of numbers in each text that is no table, and that in all the text."""
+        results, places, request = self._results, self._places, self._request
         keys, sources = request.allow_for_keys or len(results.keys), len(texts) + len(samples)
         tester, counts = LooseTester(results, request.plans, keys, sources, request.share), {}
+        of_tables = list(samples)
         for text in texts:
-            silence = results.silent_unless_found() if text.is_a_table else nullcontext()
-            # A table's own reader has said what is wrong with its text.
-            errors = (
-                suppress(TabwmError)
-                if text.is_a_table
-                else self._places.recording_errors(text.name)
-            )
-            with silence, errors:
-                count = tester.add(whole_text(text.name, text.location, job, self._csv), job)
-                if not text.is_a_table:
-                    counts[text] = count
+            source = whole_text(text.name, text.location, places.job, self._csv)
+            if text.is_a_table:
+                of_tables.append(source)
+                continue
+            with places.recording_errors(text.name):
+                counts[text] = (scanned := tester.add(source, places.job)).numbers
+                if reason := encoded_part_in(b"\n".join(each.after for each in scanned.glimpses)):
+                    places.unsearched.append(f"{text.location.shown} may hold a table: {reason}")
         with results.silent_unless_found():
-            for sample in samples:
-                with suppress(TabwmError):
-                    tester.add(sample, job)
+            for source in of_tables:
+                with suppress(TabwmError):  # The table's own reader has said what is wrong.
+                    tester.add(source, places.job)
             tester.search_the_pool()
         return counts, tester.numbers
 
-    def _explain(self, counts: dict[LooseText, int]) -> None:
-        """Say what the search of text that is no table could not do."""
-        results, places, request = self._results, self._places, self._request
-        if results.test != "exact":
-            if texts := [
-                t for t in places.texts if t.problem not in places.passed_over and not t.is_a_table
-            ]:
-                results.errors.append(
-                    f"the chi2 test needs a table; for {_called(texts)}, use the exact test"
-                )
-            return
-        with_numbers = [text for text, count in counts.items() if count >= _FEWEST_NUMBERS]
-        notes = {text.problem for text in counts if text.name} & set(places.passed_over)
-        with_rows = [text for text in counts if text in with_numbers or text.problem not in notes]
+    def _say_what_needs_a_table(self, counts: dict[LooseText, int]) -> None:
+        results, request = self._results, self._request
+        with_numbers = [text for text in counts if counts[text] >= _FEWEST_NUMBERS]
+        # Rows of text alone may be marked too, but a note beside a table has none.
+        notes = set(self._places.passed_over) - {""}
+        with_rows = [t for t in counts if counts[t] >= _FEWEST_NUMBERS or t.problem not in notes]
         if with_rows and any(scheme_of(plan).works_on_rows for plan in request.plans):
             results.errors.append(
                 "the mark was not found, but a mark by rows needs its rows, and"
-                f" {_called(with_rows)} is not laid out as a table; {_LOAD_IT}"
+                f" {_is_no_table(with_rows)}; {_LOAD_IT}"
             )
         elif with_numbers and request.is_extended:
             results.errors.append(
                 "the mark was not found, but --original and --rescaled need columns, and"
-                f" {_called(with_numbers)} is not laid out as a table; {_LOAD_IT}"
+                f" {_is_no_table(with_numbers)}; {_LOAD_IT}"
             )
         elif with_numbers:
             results.hints.append(
-                f"{_called(with_numbers)} is not laid out as a table, so its numbers were tested"
-                " together, whatever their places. That can miss a mark in a few hundred rows, or in"
-                f" a few rows among many; to be sure, {_LOAD_IT}"
+                f"{_is_no_table(with_numbers)}, so all its numbers were tested together. That can"
+                " miss a mark in a few hundred rows, or in a few rows among many. To be sure,"
+                f" {_LOAD_IT}; or if it is CSV, give --delimiter, --decimal or --header-row"
             )

@@ -8,7 +8,13 @@ from tabwm_fast.job import Job
 from tabwm_fast.schemes.base import LOOSE_WAY, Detector, LooseCounts, WeightedTest, scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.loose.names import Passage, names_to_try, words_of_path
-from tabwm_fast.search.loose.scanning import ScannedText, Section, scan_numbers, scan_text
+from tabwm_fast.search.loose.scanning import (
+    SECTION_BYTES,
+    ScannedText,
+    Section,
+    scan_numbers,
+    scan_text,
+)
 from tabwm_fast.search.loose.sources import LooseSource
 from tabwm_fast.search.results import ResultCombiner
 from tabwm_kernels.text.loose import PLAIN
@@ -17,8 +23,8 @@ from tabwm_kernels.text.loose import PLAIN
 _WITH_PLAN, _WITH_LIKELY_NAMES, _WITH_ALL_NAMES = 0.3, 0.3, 0.1
 _SECTIONS_WITH_PLAN, _SECTIONS_WITH_NAMES = 0.1, 0.2
 _FEWEST_NAMES, _LIKELY_NAMES, _MOST_NAMES, _FEWEST_SECTIONS = 32, 128, 4096, 4
-# The bits of each name under each key take some microseconds to derive and test.
-_MOST_KEYED_NAMES = 1 << 19
+# These bound the time: to guess names, and to derive and test their bits under each key.
+_MOST_GUESSES, _MOST_KEYED_NAMES = 1 << 14, 1 << 19
 # Any further sources are searched only in the pool of all.
 MOST_SOURCES = 256
 
@@ -39,16 +45,19 @@ class LooseTester:
         self._results, self._search = results, search
         self._planned = [column.name for column in plan.columns] if plan else []
         parts = min(sources, MOST_SOURCES) + (sources > 1)
-        self._share, self._affordable = share / parts, _MOST_KEYED_NAMES // keys // parts
+        self._share = share / parts
+        self._affordable = min(_MOST_KEYED_NAMES // keys, _MOST_GUESSES) // parts
         self._likely = min(max(self._affordable, _FEWEST_NAMES), _LIKELY_NAMES)
         self._pool, self._pooled_names, self._added = ScannedText(), list[str](), list[str]()
 
-    def add(self, source: LooseSource, job: Job) -> int:
-        """Search a source. Returns how many numbers its text has."""
+    def add(self, source: LooseSource, job: Job) -> ScannedText:
         text = scan_text(source.chunks(), self._search, job)
         self._added.append(source.name)
         if len(source.values):
             text.counts.add(self._search.count({(".", PLAIN): source.values}))
+        if source.is_of_large_table:  # Guessing from all its words would take too long.
+            few = [Passage(b"", glimpse) for glimpse in source.glimpses]
+            text.glimpses, text.sections = few or ([] if text.opening else text.glimpses[:1]), []
         self._pool.counts.add(text.counts)
         self._pool.numbers += text.numbers
         if len(self._added) <= MOST_SOURCES:
@@ -56,13 +65,9 @@ class LooseTester:
             self._pooled_names += source.column_names[:_LIKELY_NAMES]
             # A file or a sheet may be named after the one column that it holds.
             known = [*source.column_names[:_MOST_NAMES], *words_of_path(source.name)]
-            if source.is_of_large_table:  # Guessing from all its words would take too long.
-                text.glimpses, text.sections = [] if text.opening else text.glimpses[:1], []
-            tests = self._tests(text, known)
-            if not source.is_of_large_table:
-                tests = chain(tests, self._slow_tests(text, known))
-            self._results.run(source.name, tests, self._share)
-        return text.numbers
+            slow = () if source.is_of_large_table else self._slow_tests(text, known)
+            self._results.run(source.name, chain(self._tests(text, known), slow), self._share)
+        return text
 
     @property
     def numbers(self) -> int:
@@ -95,7 +100,8 @@ class LooseTester:
             every = partial(self._with_names, text.counts, known, _passages(text), most)
             yield WeightedTest(LOOSE_WAY, _WITH_ALL_NAMES, every, is_last_resort=True)
         sections = text.sections[: max(self._affordable // self._likely, _FEWEST_SECTIONS)]
-        for section in sections:
+        # The only section of a short text is all of it.
+        for section in sections if text.size > SECTION_BYTES or sections[1:] else ():
             yield from self._section_tests(section, len(sections))
 
     def _section_tests(self, section: Section, among: int) -> Iterator[WeightedTest]:
