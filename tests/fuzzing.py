@@ -6,12 +6,15 @@ Each `try_` function returns whether the input was taken, which every seed must 
 import contextlib
 import gzip
 import hashlib
+import io
 import json
 import sqlite3
+import tarfile
 import zipfile
 
 import duckdb
 import fastparquet
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -21,7 +24,9 @@ from tabwm_fast.audit.bundle import CLAIM
 from tabwm_fast.audit.check import check
 from tabwm_fast.formats.compression import COMPRESSIONS
 from tabwm_fast.schemes.plan import marked_tables, plan_from_json
+from tabwm_fast.search.loose.scanning import numbers_with_mark
 from tabwm_fast.storage.location import locate
+from tests.layouts import LAYOUTS
 from tests.nests import nests
 from tests.support import ROOT, delicate, events, key_number, orders, rows_plan, tabwm
 
@@ -73,6 +78,16 @@ def try_leak(content, folder):
     # A leak that can be read may still lack rows that match the original's.
     _is_searched(source, None, original=TABLE, on="region")
     return _is_searched(source, None)
+
+
+def try_loose(content, folder):
+    """The scanner also gets the bytes as they are, and must stay inside its arrays."""
+    for mark in ".,":
+        values, _, starts = numbers_with_mark(content, mark)
+        assert not np.isnan(values).any()
+        assert ((starts >= 0) & (starts < len(content))).all()
+    (source := folder / "source").write_bytes(content)
+    return _is_searched(source, PLAN) and _is_searched(source, None)
 
 
 def try_plan(content, folder):
@@ -163,11 +178,23 @@ def leak_seeds(folder):
         archive.writestr("a/b.json", b"".join(lines.splitlines(keepends=True)[:3]))
         archive.writestr("c.csv", "region,price\nnorth,2.5\n", zipfile.ZIP_DEFLATED)
     yield (folder / "seed").read_bytes()
+    with tarfile.open(folder / "seed", "w") as archive:
+        (info := tarfile.TarInfo("é" * 60 + ".json")).size = len(lines)
+        archive.addfile(info, io.BytesIO(lines))
+    yield (folder / "seed").read_bytes()[:5120]
     (folder / "seed").unlink()
     with contextlib.closing(sqlite3.connect(folder / "seed")) as database:
         database.execute("PRAGMA page_size = 512")
         frame.to_sql("orders", database, index=False)
     yield (folder / "seed").read_bytes()
+
+
+def loose_seeds(folder):
+    frame = TABLE.drop_columns("total").to_pandas()
+    texts = [write(frame).encode() for name, write in LAYOUTS.items() if name != "melted"]
+    yield from (text for text in texts if not text.startswith(b","))
+    yield "Größe −1 234,5 € 12'345.6e-3 &minus;1&nbsp;234,56 12,34,567.8 .5\n".encode() * 9  # noqa: RUF001
+    yield gzip.compress(texts[0] * 40)[:-30]
 
 
 def plan_seeds(folder):
@@ -213,6 +240,7 @@ TARGETS = {
     "pages": (try_table, parquet_seeds),
     "csv": (try_text, text_seeds),
     "leak": (try_leak, leak_seeds),
+    "loose": (try_loose, loose_seeds),
     "plan": (try_plan, plan_seeds),
     "ledger": (try_ledger, ledger_seeds),
     "bundle": (try_bundle, bundle_seeds),

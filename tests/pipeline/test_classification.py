@@ -87,7 +87,7 @@ DOUBTFUL = {
     "twice.gz": gzip.compress(gzip.compress(as_csv())),
     "lookup": b"code,rate\n1,2\n3,4\n5,6\n",
 }
-SEARCHABLE = ["rows.jsonl", "rows", "rows.gz", "book.xlsx", "lookup"]
+SEARCHABLE = DOUBTFUL.keys() - {"frame.pkl", "part.orc", "twice.gz"}
 
 
 @pytest.mark.parametrize("name", DOUBTFUL)

@@ -18,6 +18,7 @@ from tabwm_fast.schemes.base import SearchRequest
 from tabwm_fast.schemes.bins.detection import detectors
 from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.search.results import ResultCombiner
+from tabwm_fast.search.runner import SearchOptions
 from tabwm_fast.storage.location import locate
 from tests.support import (
     TIED_TABLES,
@@ -150,7 +151,9 @@ def test_the_shares_add_up_to_no_more_than_alpha():
     for rescaled, original, quick in product(*[[False, True]] * 3):
         opener = (lambda: source(table)) if original else None
         request = SearchRequest(source(table), plan, [OWNER], rescaled, opener, quick=quick)
-        assert sum(test.share for test in detectors.list_tests(request)) == pytest.approx(1)
+        options = SearchOptions([plan], table if original else None, [], rescaled, quick=quick)
+        shares = [test.share for test in detectors.list_tests(request)]
+        assert sum(shares) + options.loose_request().share == pytest.approx(1)
     marked = tw.embed(table, OWNER, plan).take(np.arange(len(table))[::-1])
     alone = tw.detect(marked, OWNER, plan).log10_p
     # Its rows do not match the original's, so the same test finds it, at half the share.

@@ -1,10 +1,8 @@
 """A search that finds nothing is an error if it passed over something that may hold a table."""
 
 import base64
-import io
 import os
 import shutil
-import tarfile
 from pathlib import Path
 
 import pyarrow.csv
@@ -20,18 +18,10 @@ MARKED = tw.embed(orders(400, 1).select(["id", "price", "score"]), KEY.for_recip
 PRICES = MARKED["price"].to_pylist()
 
 
-def tar_archive():
-    with tarfile.open(fileobj=(content := io.BytesIO()), mode="w:gz") as archive:
-        archive.addfile(tarfile.TarInfo("orders.csv"))
-    return content.getvalue()
-
-
 UNREADABLE = {
-    "more.tar.gz": tar_archive(),
+    "more.7z": b"7z\xbc\xaf\x27\x1c" + bytes(99),
     "orders.orc": b"ORC\x0a\x06\x12\x04\x08\0",
     "orders.pdf": b"%PDF-1.7\n" + bytes(99),
-    "dump.sql": "".join(f"INSERT INTO t VALUES (1, {price});\n" for price in PRICES).encode(),
-    "aligned.txt": "".join(f"north  {price:10}  kg\n" for price in PRICES).encode(),
     "mail.eml": b"Subject: orders\n\n" + base64.encodebytes(str(PRICES).encode()),
     ".file-0_20260101000000000.log.1_0-1-2": b"#HUDI#" + bytes(range(256)),
 }
@@ -74,8 +64,9 @@ def test_it_is_an_error_unless_the_mark_is_found_elsewhere(container, name):
 
 @pytest.mark.parametrize("container", ["folder", "zip"])
 def test_a_csv_file_with_its_numbers_inside_the_cells(container):
-    Path("leak/aligned.csv").write_bytes(UNREADABLE["aligned.txt"])
-    trace(packed(container)).assert_refused("aligned.csv")
+    Path("leak/aligned.csv").write_text("price\n" + "".join(f"north {p:9} kg\n" for p in PRICES))
+    (accused,) = tw.trace(packed(container), KEY, ["a", "b"])
+    assert (accused.recipient, accused.places) == ("a", ("aligned.csv",))
 
 
 def test_a_saved_tally_remembers_it():
@@ -109,7 +100,9 @@ def test_a_table_in_text_that_looks_like_something_else(looks_like):
         else Path("owner.key").read_text()
     )
     Path("leak/notes").write_text(first + "".join(f"\nnorth\t{price}" for price in PRICES))
-    trace("leak").assert_refused("notes", "many fractions")
+    result = trace("leak")
+    assert (result.status, "'notes" in result.out) == (0, True)
+    assert Path("owner.key").read_text().split(":")[1] not in result.out + result.err
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ from tabwm_fast.formats.opening import SIDE_FILE_SUFFIXES
 from tabwm_fast.formats.readonly.limits import UnpackBudget
 
 _CHUNK_BYTES = 1 << 20
+# A read that meets the end of a cut archive loses all that it had.
+_TAR_CHUNK_BYTES = 16 << 10
 _FAULTS = (zipfile.BadZipFile, RuntimeError, ValueError, EOFError, zlib.error, lzma.LZMAError)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin"}
 # The main part may have any name. The package's list of content types says that there is one.
@@ -32,9 +34,9 @@ class Member(NamedTuple):
     fault: str | None = None
 
 
-def save(read: Callable[[int], bytes], path: str) -> int:
+def save(read: Callable[[int], bytes], path: str, chunk_bytes: int = _CHUNK_BYTES) -> int:
     with open(path, "xb") as copy:
-        copy.writelines(iter(partial(read, _CHUNK_BYTES), b""))
+        copy.writelines(iter(partial(read, chunk_bytes), b""))
         return copy.tell()
 
 
@@ -125,7 +127,7 @@ def _save_tar_members(
             if info.issparse():  # Its holes take no room in the archive.
                 budget.spend(info.size)
             into.append(member := Member(name, _new_path(name, scratch), info.size))
-            save(file.read1, member.path)  # type: ignore[attr-defined]
+            save(file.read, member.path, _TAR_CHUNK_BYTES)
 
 
 def tar_members(

@@ -38,6 +38,7 @@ from tabwm_kernels.text.records import BACKSLASH
 DELIMITERS = ",;\t|"
 # A line that is drawn under a header, as Markdown and a database's shell do.
 _RULE = re.compile(rb"[-=+|: ]*[-=]{3}[-=+|: ]*")
+_CODE = re.compile(rb"(?s).*\);|<.*>")
 _CONTROL = re.compile(rb"[\0\2-\10\16-\32]")
 OPTIONS = "--delimiter, --decimal, --header-row or --encoding"
 MAX_COLUMNS = 100_000
@@ -281,15 +282,18 @@ class DialectCandidate:
         is_sentence = len(names) == 1 and len(names[0].split()) > 2
         return len(names) >= self.width - 1 and not (is_markup or is_sentence)
 
-    def cuts_through_code(self) -> bool:
-        """Whether the delimiter parts most rows inside brackets, as in SQL, JSON or a script."""
+    def is_code(self) -> bool:
+        """Whether most rows are statements or tags, or are parted inside brackets."""
 
         def is_unbalanced(cell: bytes) -> bool:
             return sum(map(cell.count, b"([{")) != sum(map(cell.count, b")]}"))
 
+        def is_of_code(cells: list[bytes]) -> bool:
+            line = self.delimiter.encode().join(cells).strip()
+            return bool(_CODE.fullmatch(line)) or any(map(is_unbalanced, (cells[0], cells[-1])))
+
         records = self.records[:_MOST_HEADER_ROWS].tolist() or [max(self.header_row - 1, 0)]
-        rows = list(map(self.texts, records))
-        return 2 * sum(any(map(is_unbalanced, (row[0], row[-1]))) for row in rows) > len(rows)
+        return 2 * sum(is_of_code(self.texts(record)) for record in records) > len(records)
 
     def looks_like_csv(self) -> bool:
         """Whether the text was written as a table of this dialect, and does not just split so."""
@@ -304,7 +308,7 @@ class DialectCandidate:
             title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
             fits = title <= 2 and self.is_regular()
         is_one_column = self.width == 1 and self.is_regular()
-        return bool((fits or is_one_column) and not self.cuts_through_code())
+        return bool((fits or is_one_column) and not self.is_code())
 
     def score(self) -> tuple[Any, ...]:
         """The best candidate splits the header as it splits the data, and finds most numbers."""
@@ -530,7 +534,7 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
             f"no numbers were found in cells of their own, {how}; export it as CSV, or give"
             f" {OPTIONS}{by_rows}"
         )
-    if candidate.width > _MOST_COLUMNS_OF_CODE and candidate.cuts_through_code():
+    if candidate.width > _MOST_COLUMNS_OF_CODE and candidate.is_code():
         raise NotATableError("its lines are lists in brackets, as in SQL; export its table as CSV")
     looks_like_csv = candidate.looks_like_csv()
     try:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.names import likely_spellings
 
-_LONGEST_NAME, _MOST_WORDS, _RESPELLED = 80, 8, 128
+_LONGEST_NAME, _MOST_WORDS, _RESPELLED = 80, 8, 64
 _LIKELY_POSITIONS, _MOST_POSITIONS = 4, 256
 # Numbers that are no part of a name: fractions, and long ones.
 _NUMBER = re.compile(r"\d(?<![\w.]\d)(?:\d*[.,]\d+(?:[eE][-+]?\d+)?|\d{4,}(?!\w))")
@@ -22,8 +22,10 @@ _OF_WORDS = rf"{_OF_LISTS}\s()\[\]{{}}/"
 _OF_PATHS = rf"{_OF_WORDS}.$@#-"
 _SPLITTERS = [re.compile(f"{own}]") for own in (_OF_CELLS, _OF_LISTS, _OF_WORDS, _OF_PATHS)]
 _LETTER, _WORD = re.compile(r"[^\W\d_]"), re.compile(r"[^\W_]+")
+# It has a letter, or is a year.
+_MAY_BE_A_NAME = re.compile(r"[^\W\d_]|^(?:1[89]|20)\d\d$")
 _WHOLE_NUMBER = re.compile(r"(?<![\w.^])\d{1,4}(?![\w.])")
-_OF_A_ROW = re.compile(r"(?<![\w.^])\d+(?![\w.])|^[,:=)\]}/]|[,=(\[{]$")
+_OF_A_ROW = re.compile(r"(?<![\w.^])(?!(?:1[89]|20)\d\d\b)\d+(?![\w.])|^[,:=)\]}/]|[,=(\[{]$")
 # A name may be shown in a result, so none may be a part of a key or of a salt.
 _SECRET = re.compile(r"(?i)[0-9a-f]{32}")
 
@@ -57,7 +59,7 @@ def _pieces(passage: Passage) -> Iterator[str]:
     lists = []
     for splitter in _SPLITTERS:
         for pieces in (reversed(splitter.split(before)), splitter.split(after)):
-            lists.append(filter(_LETTER.search, map(str.strip, dict.fromkeys(pieces))))
+            lists.append(filter(_MAY_BE_A_NAME.search, map(str.strip, dict.fromkeys(pieces))))
     return _interleaved(lists)
 
 
@@ -84,9 +86,9 @@ def _candidates(
     yield from map(str, range(_LIKELY_POSITIONS))
     yield from _interleaved(map(_runs_of_words, islice(pieces, 2 * most)))
     if unlikely_too:
-        yield from likely_spellings(islice(pieces, _RESPELLED))
         yield from _WHOLE_NUMBER.findall(_readable(passages[0].before)) if passages else ()
         yield from map(str, range(_MOST_POSITIONS))
+        yield from likely_spellings(islice(pieces, _RESPELLED))
         yield from pieces
 
 

@@ -116,7 +116,10 @@ AMBIGUOUS = {
 def test_an_ambiguous_file_names_the_option_that_settles_it(here, key, plan, form):
     save, option, value = AMBIGUOUS[form]
     Path("in.csv").write_bytes(save(TABLE))
-    tabwm("detect", "in.csv", "--key", "owner.key").assert_refused(option)
+    tabwm("embed", "in.csv", "out.csv", "--key", "owner.key").assert_refused(option)
+    searched = tabwm("detect", "in.csv", "--key", "owner.key")
+    # Text that is parted by spaces is searched as it is, for loose numbers.
+    assert (searched.status, option in searched.err) == (1 if form == "spaces" else 2, True)
     assert tabwm("embed", "in.csv", "out.csv", "--key", "owner.key", option, value).status == 0
     assert Path("out.csv").read_bytes() == save(tw.embed(TABLE, key, plan))
     assert tabwm("detect", "out.csv", "--key", "owner.key", option, value).status == 0
@@ -148,7 +151,7 @@ def test_not_found_says_how_the_file_was_read(here, key, plan):
     assert "no header" in tw.detect("bare.csv", key).warnings[0]
     matches = [(c.name, c.marked_as) for c in tw.detect("bare.csv", key, plan).columns]
     assert matches == [("2", "price"), ("3", "größe")]
-    Path("units.csv").write_text(write(marked, number="{:.{}f} kg".format))
+    Path("units.csv").write_text(write(TABLE, number="{:.{}f} kg".format))
     assert re.search("text in .*'price'", tw.detect("units.csv", key).warnings[-1])
 
 
@@ -215,7 +218,8 @@ def test_gzip_follows_the_destinations_name(here, key, plan):
         tw.embed_file("in.csv.gz", name, key)
         assert unpack(Path(name).read_bytes()) == expected
     Path("cut.csv.gz").write_bytes(Path("in.csv.gz").read_bytes()[:-99])
-    tabwm("detect", "cut.csv.gz", "--key", "owner.key").assert_refused("cut.csv.gz", "ended before")
+    cut = tabwm("embed", "cut.csv.gz", "new.csv", "--key", "owner.key")
+    cut.assert_refused("cut.csv.gz", "ended before")
 
 
 @pytest.mark.slow

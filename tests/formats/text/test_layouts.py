@@ -238,7 +238,8 @@ def test_compression_in_and_out(here, key, compression, monkeypatch):
     whole = Path("packed").read_bytes()
     for damaged in (whole[:-20], whole[:12] + bytes(len(whole))):
         Path("bad").write_bytes(damaged)
-        tabwm("detect", "bad", "--key", "owner.key").assert_refused("cannot read bad")
+        tabwm("embed", "bad", "new.csv", "--key", "owner.key").assert_refused("cannot read bad")
+    tabwm("detect", "bad", "--key", "owner.key").assert_refused("cannot read bad")
 
 
 @pytest.mark.sweep(quick=1)

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
-from tabwm_fast.schemes.base import ColumnEvidence, SearchRequest, WeightedTest
+from tabwm_fast.schemes.base import LOOSE_SHARE, ColumnEvidence, SearchRequest, WeightedTest
 from tabwm_fast.schemes.bins.detection.comparison import compare
 from tabwm_fast.schemes.bins.detection.histogram import HistogramDetector
 from tabwm_fast.schemes.bins.detection.quick import quick_sample
@@ -21,7 +21,9 @@ from tabwm_fast.schemes.plan import Plan
 
 # Shares of alpha for the plan, the key alone, and other spellings of the names. The plan's share is
 # set aside even without a plan, so that giving one never costs evidence.
-_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.01)
+_OF_NUMBERS, _OF_TEXT = (0.45, 0.45, 0.04), (0.02, 0.02, 0.02)
+# Loose numbers need a share too. With a plan, renamed text is found without other spellings.
+_OF_TEXT_WITH_PLAN = (0.02, 0.02, 0.02 - LOOSE_SHARE)
 # Shares for the columns' own names, for other names, and for the sliding search.
 _OF_RESCALED = (0.5, 0.25, 0.25)
 # A quick sample's shares, as for numbers. The tests of the whole table keep the rest.
@@ -79,7 +81,7 @@ def plain_tests(request: SearchRequest) -> Iterator[WeightedTest]:
 
     yield from _histogram_tests(planned, unplanned, request, _OF_NUMBERS)
     text = cache(partial(tally_text, table, plan))
-    for test in _histogram_tests(text, text, request, _OF_TEXT):
+    for test in _histogram_tests(text, text, request, _OF_TEXT_WITH_PLAN if plan else _OF_TEXT):
         yield test._replace(name=f"{test.name}, numbers as text")
 
 

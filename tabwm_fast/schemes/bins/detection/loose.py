@@ -33,8 +33,9 @@ from tabwm_kernels.method import dispatch
 from tabwm_kernels.method.cells import Cells
 from tabwm_kernels.text.loose import GROUPED, PIECE, PLAIN
 
-# With the key alone, the widths 1, 2 and 5 x 10^k count the sizes from 10^(k+2) to 10^(k+6).
-_LEAST_DECADES, _MOST_DECADES = 2, 6
+# With the key alone, the widths 1, 2 and 5 x 10^k count the sizes between these powers of ten, each
+# plus k. Most columns lie in the first range. Coordinates, with their fine bins, need the second.
+_OF_FRACTIONS, _OF_WHOLE_NUMBERS = ((2, 5), (4, 10)), (2, 6)
 _POWERS = range(-30, 25)
 # Beyond the first number, planned columns on one grid share a range. The second bounds the time.
 _MOST_OWN_RANGES, _MOST_RANGES = 64, 256
@@ -81,10 +82,11 @@ def _ladder_filters() -> dict[_Filter, list[Grid]]:
     filters = {}
     for power in _POWERS:
         grids = [ladder_grid(3 * power + rung) for rung in range(3)]
-        sizes = 10.0 ** (power + _LEAST_DECADES), 10.0 ** (power + _MOST_DECADES)
-        filters[_Filter(-math.inf, math.inf, *sizes, None, _too_round_for(10.0**power))] = grids
-        if power >= 0:
-            filters[_Filter(-math.inf, math.inf, *sizes, Step(0), None)] = grids
+        kinds = [(own, None, _too_round_for(10.0**power)) for own in _OF_FRACTIONS]
+        whole = [(_OF_WHOLE_NUMBERS, Step(0), None)] if power >= 0 else []
+        for (least, most), step, too_round in (*kinds, *whole):
+            sizes = 10.0 ** (power + least), 10.0 ** (power + most)
+            filters[_Filter(-math.inf, math.inf, *sizes, step, too_round)] = grids
     return filters
 
 
