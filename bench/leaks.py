@@ -1,7 +1,9 @@
-"""Time the search of a 500 MB SQL dump, beside `detect` on as many bytes of CSV."""
+"""Time the search for loose numbers: in an SQL dump, and after a table shows no mark."""
 
 import os
 from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +13,8 @@ import pyarrow.csv
 import tabwm_fast as tw
 from bench.commands import COMMAND, KEY, beside, main, process
 from bench.common import key_number
-from tabwm_fast.speed.workloads import mixed
+from tabwm_fast.search.loose.stage import LooseStage
+from tabwm_fast.speed.workloads import dense, mixed, write
 
 BYTES, ROWS_AT_ONCE = 500e6, 200_000
 
@@ -68,7 +71,7 @@ def detect(path, key, status):
     return process(code, "detect", path, "--key", key)
 
 
-def rows():
+def dumps():
     key_number(1).save("other")
     for layout, rows_in_each in (("a row in each statement", 1), ("5,000 rows in each", 5000)):
         write_dump("dump.sql", rows_in_each)
@@ -78,5 +81,24 @@ def rows():
             yield beside(f"SQL, {layout}: {outcome}", ours, "the same on CSV", peer)
 
 
+def without_loose_numbers(search):
+    with patch.object(LooseStage, "_sample"):
+        search()
+
+
+def well_read_tables():
+    os.remove("dump.sql")
+    write(Path("dense.parquet"), dense, 2 * BYTES)
+    write(Path("mixed.parquet"), mixed, 2 * BYTES)
+    for label, path in (
+        ("1 GB of dense Parquet", "dense.parquet"),
+        ("1 GB of mixed Parquet", "mixed.parquet"),
+        ("500 MB of CSV", "table.csv"),
+    ):
+        (search := partial(tw.detect, path, key_number(1)))()
+        peer = partial(without_loose_numbers, search)
+        yield beside(f"{label}: not found, in a running process", search, "without", peer, 15)
+
+
 if __name__ == "__main__":
-    main(__doc__, "leaks", rows)
+    main(__doc__, "leaks", dumps, well_read_tables)

@@ -43,7 +43,8 @@ def mutator_of_parquet(part):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "target", choices=["footer", "pages", "csv", "leak", "plan", "ledger", "bundle", "key"]
+        "target",
+        choices=["footer", "pages", "csv", "leak", "loose", "plan", "ledger", "bundle", "key"],
     )
     parser.add_argument("seconds", type=int, nargs="?", default=600)
     name, seconds = vars(parser.parse_args()).values()

@@ -135,6 +135,9 @@ def search_other_formats():
         tabwm("detect", "leaks/b.db", *KEY)
     found = tabwm("detect", shutil.make_archive("leaks", "zip", "leaks"), *KEY)
     assert sorted(found["places"]) == ["a.json", "b.db: t"]
+    Path("leaks/c.html").write_text("".join(f"<gdp>{cell}</gdp>\n" for (cell,) in cells))
+    found = tabwm("detect", shutil.make_archive("leaks", "gztar", "leaks"), *KEY)
+    assert sorted(found["places"]) == ["a.json", "b.db: t", "c.html"]
 
 
 def use_the_other_verbs():
