@@ -114,3 +114,16 @@ def test_an_exports_plan_gives_the_same_files_and_its_ledger_traces_each_table(h
         leak = GOLDEN / "v3-export" / f"{name}.csv"
         (accused,) = tw.trace(leak, key, ledger=GOLDEN / "v3-export-ledger")
         assert (accused.recipient, accused.columns[0].table) == ("acme", name)
+
+
+def test_a_plan_and_a_ledger_keep_their_options_for_csv(here):
+    key, plan = tw.Key.load(GOLDEN / "v1.key"), tw.Plan.load(GOLDEN / "v3-options.json")
+    original, copy = GOLDEN / "v3-options-original.csv", GOLDEN / "v3-options.csv"
+    plan.save("plan.json")
+    assert (here / "plan.json").read_bytes() == (GOLDEN / "v3-options.json").read_bytes()
+    tw.release(original, "out.csv", key, ["acme"], plan, csv=tw.CsvOptions(header_row=2))
+    assert (here / "out.csv").read_bytes() == copy.read_bytes()
+    assert tabwm("verify", original, copy, "--plan", "plan.json").status == 0
+    (accused,) = tw.trace(copy, key, ledger=GOLDEN / "v3-options-ledger.jsonl")
+    assert (accused.way, accused.log10_p) == ("plan", pytest.approx(-110.3, abs=0.1))
+    assert accused.releases[0].csv == {"header_row": 2}

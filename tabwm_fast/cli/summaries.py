@@ -373,10 +373,7 @@ _WAYS = {
     "original": "It shows in the differences from the original.",
     "rescaled": "It shows once a rescaling is undone.",
     "respelled": "It shows under another spelling of a column's name.",
-    "loose numbers": (
-        "It shows among loose numbers: all were tested together, whatever their places. Each"
-        " column is named as it was when it was marked, and its cells include other numbers."
-    ),
+    "loose numbers": "It shows among loose numbers, which were tested whatever their places.",
     "numbers as text": "The numbers are stored as text.",
 }
 _GUESSED = (
@@ -405,6 +402,8 @@ def circumstances(result: Detection | Accusation) -> Iterator[str]:
     for name, columns in list(by_table.items())[:MOST_ROWS]:
         yield f"{listed(columns)} {'are' if columns[1:] else 'is'} from table {name!r}."
     yield from (_WAYS[way] for way in (result.way or "").split(", ") if way in _WAYS)
+    if result.way == "loose numbers" and result.columns:
+        yield f"They were marked as {listed(column.marked_as for column in result.columns)}."
     if result.matched_rows is not None:
         yield f"{counted(result.matched_rows, 'row')} matched the original's."
     if any(column.is_guessed for column in result.columns):

@@ -76,7 +76,7 @@ def _candidates(
     known: Sequence[str], passages: Sequence[Passage], most: int, unlikely_too: bool
 ) -> Iterator[str]:
     pieces = dict.fromkeys(known)
-    yield from known
+    yield from known[: most // 2]  # A wide pivot's columns must leave room for their parts.
     for piece in chain.from_iterable(map(_pieces, passages)):
         if piece not in pieces:
             pieces[piece] = None

@@ -85,7 +85,7 @@ class LooseTester:
     ) -> Detector:
         # The plan's names come first, but leave room for those of a table that it is not for.
         names = names_to_try(
-            [*self._planned[: most // 2], *known], passages, most, most > self._likely
+            [*self._planned[: most // 4], *known], passages, most, most > self._likely
         )
         return self._search.with_names(counts, names)
 

@@ -206,7 +206,9 @@ def test_a_table_that_was_reshaped(reshape, holder):
 @pytest.mark.parametrize("holder", ["pandas", "Parquet", "CSV"])
 def test_a_large_table_is_only_sampled(holder):
     prices = pd.DataFrame({"price": np.random.default_rng(0).lognormal(5, 1, 1_500_000).round(2)})
-    wide = pd.DataFrame(tw.embed(prices, KEY).to_numpy().reshape(-1, 50)).add_prefix("price, week ")
+    wide = pd.DataFrame(tw.embed(prices, KEY).to_numpy().reshape(-1, 300)).add_prefix(
+        "price, week "
+    )
     (column,) = tw.detect(HOLDERS[holder](wide), KEY).columns
     assert (column.name, 5000 < column.cells < 70_000) == ("price", True)
 

@@ -48,6 +48,7 @@ def test_a_trace_its_report_and_its_bundle(ledger):
     )
     result = tabwm("trace", leak, *WITH_KEY, "--ledger", ledger, *documents)
     assert (result.status, "loose numbers" in result.out, "b.parquet" in result.out) == (0, 1, 1)
+    assert "marked as 'score', 'price'" in result.out
     page = Path("r.html").read_text()
     assert all(words in page for words in ("loose numbers", "not laid out as a table", "price"))
     assert "0 rows" not in page.replace("600 rows", "")
