@@ -33,7 +33,7 @@ from tabwm_fast.model.sampling import (
     spaced_indices,
 )
 from tabwm_fast.model.source import DOUBLE, TEXT_TYPE, Column, RowCounter, TallyMaker
-from tabwm_fast.model.tally import Hint, Tally, sum_tallies
+from tabwm_fast.model.tally import Hint, Tally, sum_tallies, tally_contents, tally_of
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.report import Counts, Totals
 from tabwm_fast.storage.input import RangeReader, duplicate
@@ -226,12 +226,13 @@ class CsvFile(BatchSource, TableFile):
         return list(dict.fromkeys(field.name for field in self._fields))
 
     def tally(self, count: TallyMaker) -> Tally:
-        renamed = self._dialect.former_names.items()
-        former = {at: name for at, name in renamed if self._fields[at].is_numeric}
-        if not former or self.one_pass:
-            return count(self)
-        again = CsvFile(self.stream, self.job.part(1), self._options)
-        return sum_tallies([count(self), count(_UnderFormerNames(again, former))])
+        """A column's counts are also entered under any name that version 1 marked it with."""
+        former = {self._fields[at].name: name for at, name in self._dialect.former_names.items()}
+        counted = count(self)
+        counts = tally_contents(counted)[0] if former else {}
+        # A space does not change a name's bits, but keeps its counts apart from its namesake's.
+        again = {(f"{former[n]} ", grid): own for (n, grid), own in counts.items() if n in former}
+        return counted + tally_of(again)
 
     def how_it_was_read(self, header: str, marks: str, texts: str) -> str:
         return (
@@ -310,19 +311,3 @@ class CsvFile(BatchSource, TableFile):
         notes = self._parser.unread_warnings(sorted(markers[0].writes))
         notes += self._parser.left_alone_warnings()
         return [replace(each, bytes_read=self.stream.size, warnings=[*notes]) for each in totals]
-
-
-class _UnderFormerNames(BatchSource):
-    """Some columns of a file, by position, under the names that version 1 marked them with."""
-
-    cheap_to_sample = False
-
-    def __init__(self, file: CsvFile, names: dict[int, str]) -> None:
-        self._file, self._in_file, self.job = file, list(names), file.job
-        # A space does not change a name's bits, but keeps its counts apart from its namesake's.
-        self.columns = [Column(f"{name} ", "number", DOUBLE) for name in names.values()]
-
-    def read(self, positions: list[int], head_only: bool) -> Iterator[pa.RecordBatch]:
-        batches = self._file.read([self._in_file[at] for at in positions], head_only)
-        names = [self.columns[at].name for at in positions]
-        return (batch.rename_columns(names) for batch in batches)
