@@ -163,12 +163,9 @@ def _search_tables(
                 recheck = None if table.is_pool else rechecks.get(table.names)
                 if recheck and recheck(place.name, source):
                     continue
-                # Of many tables that are alike, only the pool is sampled.
-                with (
-                    loose.sampling(place, source)
-                    if table.is_pool == is_one_of_many
-                    else nullcontext()
-                ):
+                # Of a few tables that are alike, each is sampled; of many, only their pool.
+                is_sampled = is_one_of_many if table.is_pool else not is_one_of_many
+                with loose.sampling(place, source) if is_sampled else nullcontext():
                     _search_table(results, table, source, len(tables), options, original, places)
                 if planned.names:
                     label = partial(planned.labelled, place=place.name, leak=source)

@@ -295,8 +295,10 @@ class DialectCandidate:
         records = self.records[:_MOST_HEADER_ROWS].tolist() or [max(self.header_row - 1, 0)]
         return 2 * sum(is_of_code(self.texts(record)) for record in records) > len(records)
 
-    def looks_like_csv(self) -> bool:
+    def looks_like_csv(self, is_header_given: bool) -> bool:
         """Whether the text was written as a table of this dialect, and does not just split so."""
+        if (is_code := self.is_code()) or is_header_given:
+            return not is_code
         if len(self.records) and _RULE.fullmatch(b"".join(self.texts(int(self.records[0])))):
             return False
         sizes = self._sizes[self.records]
@@ -307,8 +309,7 @@ class DialectCandidate:
             # A dump's statements come before its rows. A title is a line or two.
             title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
             fits = title <= 2 and self.is_regular()
-        is_one_column = self.width == 1 and self.is_regular()
-        return bool((fits or is_one_column) and not self.is_code())
+        return bool(fits or (self.width == 1 and self.is_regular()))
 
     def score(self) -> tuple[Any, ...]:
         """The best candidate splits the header as it splits the data, and finds most numbers."""
@@ -536,7 +537,7 @@ def sniff(head: bytes, is_whole: bool, options: CsvOptions) -> Dialect:
         )
     if candidate.width > _MOST_COLUMNS_OF_CODE and candidate.is_code():
         raise NotATableError("its lines are lists in brackets, as in SQL; export its table as CSV")
-    looks_like_csv = candidate.looks_like_csv()
+    looks_like_csv = candidate.looks_like_csv(options.header_row is not None)
     try:
         return _dialect_from(candidate, head, is_whole, options, looks_like_csv)
     except DamagedError as error:

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import ColumnSource, flat_columns, head_of
-from tabwm_fast.arrow.cells import floats_of
+from tabwm_fast.arrow.batches import ColumnSource, TableSource, head_of
 from tabwm_fast.arrow.numbers import first_batch_of_text, may_hold_text, plain_array
 from tabwm_fast.arrow.text import TextCells
 from tabwm_fast.errors import TabwmError
@@ -23,7 +22,7 @@ from tabwm_fast.formats.opening import (
 from tabwm_fast.job import SILENT, Job
 from tabwm_fast.model.csv_options import CsvOptions, as_reading
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.model.source import CellSource, Column, Source
+from tabwm_fast.model.source import Column, Source
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import files_by_kind
 from tabwm_fast.storage.folders import FileEntry
@@ -120,11 +119,28 @@ def _sample_of_text(
 
 
 def _known_rows(table: Source) -> int | None:
+    """About how many it has, if that can be told without a pass."""
     if isinstance(table, Dataset):
         return sum(entry.size for entry in table.listing.tables) // (4 * len(table.columns) + 1)
     if isinstance(table, ColumnSource):
         return table.length
     return table.stated_rows if isinstance(table, TableFile) else None
+
+
+def _is_text_file(table: Source) -> TypeGuard[TableFile]:
+    return isinstance(table, TableFile) and not is_binary_table(table.stream.head)
+
+
+def sampleable(table: Source) -> Source:
+    """The table, if it can be sampled later; or else its first rows. No stream is used up."""
+    if _is_text_file(table) or _known_rows(table) is not None:
+        return table
+    names = [column.name for column in table.columns]
+    texts = [column.name for column in table.columns if may_hold_text(column)]
+    rows = filter(len, table.rows(names, head_only=True, verbatim=texts))
+    batches = list(head_of(rows, len, _SMALL_CELLS // max(len(names), 1) + 1))
+    alike = [batch for batch in batches if batch.schema == batches[0].schema]
+    return TableSource(pa.Table.from_batches(alike) if alike else pa.table({}), table.job)
 
 
 def _columns_to_pool(most: int, columns: Sequence[Column]) -> list[str]:
@@ -140,14 +156,8 @@ def _pooled_values(table: Source, rows: int, size: _SampleSize) -> Floats:
     )
     if not (names := choose(table.columns)):
         return np.empty(0)
-    each = size.values // len(names)
-    if isinstance(table, CellSource | Dataset):
-        samples = [profile.sample for profile in table.quick_sample(choose, each).values()]
-    else:  # On a cluster, a sample from all the rows would take a pass over them.
-        batches = head_of(table.rows(names, head_only=True), len, each)
-        columns = (array for batch in batches for _, array in flat_columns(batch, names))
-        samples = [floats_of(array[:each]) for array in columns]
-    return np.concatenate([np.empty(0), *samples])
+    profiles = table.quick_sample(choose, size.values // len(names))
+    return np.concatenate([np.empty(0), *(profile.sample for profile in profiles.values())])
 
 
 def _first_cells(array: pa.Array, most_bytes: int) -> list[bytes]:
@@ -177,15 +187,8 @@ def _text_cells(table: Source, size: _SampleSize) -> bytes:
     return b"\n".join(line for column in columns for line in column)
 
 
-def _first_batch_rows(table: Source) -> int:
-    """A stand-in for the number of rows, where counting them would take a pass."""
-    names = [column.name for column in table.columns[:1]]
-    return sum(map(len, head_of(table.rows(names, head_only=True), len, _SMALL_CELLS)))
-
-
 def _sample_of_cells(name: str, table: Source, may_be_small: bool) -> LooseSource:
-    rows = _known_rows(table)
-    rows = _first_batch_rows(table) if rows is None else rows
+    rows = _known_rows(table) or 0
     size = _OF_SMALL if may_be_small and rows * len(table.columns) <= _SMALL_CELLS else _OF_LARGE
     values, text = _pooled_values(table, rows, size), b""
     # The table's own search has said so if its text cannot be read.
@@ -222,13 +225,13 @@ def _samples_of_dataset(
 def samples_of(
     name: str, table: Source, csv: CsvOptions, may_be_small: bool
 ) -> Iterator[LooseSource]:
-    """No stream is used up. A text file is taken as text, which holds any second header too."""
+    """A text file is taken as text, which holds any second header too."""
     if isinstance(table, Dataset):
         yield from _samples_of_dataset(name, table, csv, may_be_small)
-    elif isinstance(table, TableFile) and not is_binary_table(table.stream.head):
+    elif _is_text_file(table):
         stream = table.stream
-        # A pipe's size is known only if all of it came at once.
+        # Of a pipe, only the head is kept.
         is_small = stream.size <= (_SMALL_BYTES if stream.file else len(stream.head))
         yield _sample_of_text(name, [stream], 1, csv, is_small and may_be_small)
     else:
-        yield _sample_of_cells(name, table, may_be_small)
+        yield _sample_of_cells(name, sampleable(table), may_be_small)

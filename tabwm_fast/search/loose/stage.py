@@ -10,7 +10,13 @@ from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.listing import encoded_part_in
 from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import Plan
-from tabwm_fast.search.loose.sources import FEW_TABLES, LooseSource, samples_of, whole_text
+from tabwm_fast.search.loose.sources import (
+    FEW_TABLES,
+    LooseSource,
+    sampleable,
+    samples_of,
+    whole_text,
+)
 from tabwm_fast.search.loose.testing import MOST_SOURCES, LooseTester
 from tabwm_fast.search.places import FoundPlaces, LooseText, Place
 from tabwm_fast.search.results import ResultCombiner
@@ -56,14 +62,12 @@ class LooseStage:
     @contextmanager
     def sampling(self, place: Place, table: Source) -> Iterator[None]:
         """Around a table's own search: keep what this stage needs of it, should that fail."""
-        if table.one_pass and not place.is_among_texts:
-            self._sample(place.name, table)
+        kept = sampleable(table) if table.one_pass and self._takes_tables else table
         yield
-        if place.is_among_texts:
-            return
-        self._places.add_texts_of(place, partly_read := table.partly_read())
-        if not table.one_pass and (place.files[1:] or not partly_read):
-            self._sample(place.name, table)
+        if not place.is_among_texts:
+            self._places.add_texts_of(place, partly_read := table.partly_read())
+            if place.files[1:] or not partly_read:
+                self._sample(place.name, kept)
 
     def run(self, has_tables: bool) -> list[str]:
         """Returns the names of what was searched."""
@@ -142,5 +146,5 @@ class LooseStage:
             results.hints.append(
                 f"{_is_no_table(with_numbers)}, so all its numbers were tested together. That can"
                 " miss a mark in a few hundred rows, or in a few rows among many. To be sure,"
-                f" {_LOAD_IT}; or if it is CSV, give --delimiter, --decimal or --header-row"
+                f" {_LOAD_IT}; or if it is CSV, give --delimiter and --header-row"
             )

@@ -48,7 +48,7 @@ def test_a_trace_its_report_and_its_bundle(ledger):
     )
     result = tabwm("trace", leak, *WITH_KEY, "--ledger", ledger, *documents)
     assert (result.status, "loose numbers" in result.out, "b.parquet" in result.out) == (0, 1, 1)
-    assert "marked as 'score', 'price'" in result.out
+    assert "marked as 'price', 'score'" in result.out
     page = Path("r.html").read_text()
     assert all(words in page for words in ("loose numbers", "not laid out as a table", "price"))
     assert "0 rows" not in page.replace("600 rows", "")
@@ -166,3 +166,12 @@ def test_a_trace_among_many_names_only_the_guilty():
     leak = dump(tw.embed(TABLE, OWNER.for_recipient("7")))
     accused = tw.trace(leak, OWNER, map(str, range(300)), alpha=0.01)
     assert [each.recipient for each in accused] == ["7"]
+
+
+def test_a_stated_header_makes_an_odd_file_a_table():
+    rows = TABLE.to_pandas().to_csv(header=False, index=False)
+    Path("odd.csv").write_text(f"Orders\nNorth\nMarch\nDraft\n{rows}")
+    tabwm("detect", "odd.csv", *WITH_KEY, "--rescaled").assert_refused("not laid out as a table")
+    Path("odd.csv").write_text(f"Orders\nNorth\nMarch\nid,region,price,score\n---\n{rows}")
+    for options, is_table in (([], False), (["--header-row", 4], True)):
+        assert ("read as CSV" in tabwm("detect", "odd.csv", *WITH_KEY, *options).err) == is_table
