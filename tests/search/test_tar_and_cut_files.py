@@ -58,8 +58,11 @@ def test_a_link_leads_to_nothing_outside():
     MARKED.to_csv("outside.csv")
     os.mkdir("folder")
     PLAIN[:100].to_csv("folder/plain.csv")
-    os.symlink(Path("outside.csv").absolute(), "folder/link.csv")
+    os.symlink("plain.csv", "folder/inner.csv")
     assert not tw.detect(shutil.make_archive("leak", "tar", "folder"), KEY)
+    os.symlink(Path("outside.csv").absolute(), "folder/link.csv")
+    leak = shutil.make_archive("leak", "tar", "folder")
+    tabwm("detect", leak, *WITH_KEY).assert_refused("link.csv", "the archive lacks")
 
 
 def test_a_log_that_comes_before_its_database():

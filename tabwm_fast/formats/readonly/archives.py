@@ -2,6 +2,7 @@
 
 import lzma
 import os
+import posixpath
 import re
 import tarfile
 import zipfile
@@ -119,7 +120,7 @@ class _StrictHeader(tarfile.TarInfo):
 def _save_tar_members(
     archive: tarfile.TarFile, scratch: Callable[[], str], budget: UnpackBudget, into: list[Member]
 ) -> None:
-    """A link is passed over. What it leads to is another member, or is no part of the leak."""
+    """No link is followed. One to another member needs no search of its own."""
     for info in archive:
         budget.count_tables()
         name = info.name.removeprefix("./")
@@ -128,6 +129,12 @@ def _save_tar_members(
                 budget.spend(info.size)
             into.append(member := Member(name, _new_path(name, scratch), info.size))
             save(file.read, member.path, _TAR_CHUNK_BYTES)
+    names = {posixpath.normpath(name) for name in archive.getnames()}
+    for link in (info for info in archive.getmembers() if info.issym()):
+        target = posixpath.join(posixpath.dirname(link.name), link.linkname)
+        if posixpath.normpath(target) not in names:
+            fault = "it is a link to a file that the archive lacks; fetch that file too"
+            into.append(Member(link.name.removeprefix("./"), scratch(), 0, fault))
 
 
 def tar_members(
