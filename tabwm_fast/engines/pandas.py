@@ -172,6 +172,12 @@ class PandasFrame(InMemoryTable):
         self._kinds = list(map(_arrow_type, self._series))
         self.columns = describe_columns([(s.name, s.dtype) for s in self._series], self._kinds)
 
+    def row_labels(self, most: int) -> list[str]:
+        index = self._frame.index[:most]
+        levels = (index.get_level_values(level) for level in range(index.nlevels))
+        texts = (label for level in levels for label in level if isinstance(label, str))
+        return list(dict.fromkeys(texts))
+
     def _holds_objects(self, position: int) -> bool:
         return bool(self.columns[position].parent and self._series[position].dtype == object)
 

@@ -164,6 +164,10 @@ class Source(ABC):
         """What a user should check before trusting a "not found"."""
         return []
 
+    def row_labels(self, most: int) -> list[str]:
+        """Text that labels rows outside any column. After a transpose, it holds the old names."""
+        return []
+
     def partly_read(self) -> list[Location]:
         """The text files in which a tally has met words where it expected numbers."""
         return []

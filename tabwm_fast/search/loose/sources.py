@@ -195,6 +195,9 @@ def _sample_of_cells(name: str, table: Source, may_be_small: bool) -> LooseSourc
     with suppress(TabwmError), explain_errors("its text was not searched for numbers"):
         text = _text_cells(table, size)
     names = [column.name for column in table.columns]
+    labels = table.row_labels(_OF_LARGE.rows)
+    # A transposed table has many columns, and its few rows have the names.
+    names = labels + names if len(labels) < len(names) else names + labels
     return LooseSource(name, partial(_in_chunks, text), values, names, size is _OF_LARGE)
 
 

@@ -203,6 +203,12 @@ def test_a_table_that_was_reshaped(reshape, holder):
     assert not tw.detect(HOLDERS[holder](reshape(MARKED)), key_number(1))
 
 
+def test_a_frame_whose_index_has_the_names():
+    numbers = MARKED[["unit price", "score"]]
+    for frame in (numbers.T, MARKED.T, numbers.stack()):
+        assert names(tw.detect(frame, KEY)) == set(numbers)
+
+
 @pytest.mark.parametrize("holder", ["pandas", "Parquet", "CSV"])
 def test_a_large_table_is_only_sampled(holder):
     prices = pd.DataFrame({"price": np.random.default_rng(0).lognormal(5, 1, 1_500_000).round(2)})
