@@ -116,7 +116,8 @@ def _find_text_columns(source: Source) -> tuple[TextColumns, list[pa.RecordBatch
     most_batches = _CHECKED_BATCHES if may_be_numbers else 1
     first = []
     for number, batch in enumerate(islice(filter(len, heads), most_batches)):
-        first += [] if number else [batch]
+        if number == 0:
+            first.append(batch)
         for name, array in zip(batch.schema.names, batch.columns, strict=True):
             if name in may_be_numbers and _spells_numbers(array):
                 may_be_numbers.remove(name)

@@ -6,7 +6,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any, BinaryIO
 
@@ -15,7 +15,7 @@ from tabwm_fast.formats.readonly import archives
 from tabwm_fast.formats.readonly.limits import UnpackBudget
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.job import SILENT
-from tabwm_fast.model.csv_options import CsvOptions
+from tabwm_fast.model.csv_options import CsvOptions, options_in
 from tabwm_fast.model.json_checks import Check, is_number, is_text, list_of, whole_between
 from tabwm_fast.pipeline.ledger.lines import is_sha256
 from tabwm_fast.storage.location import Location, explain_errors
@@ -94,7 +94,7 @@ def _parsed_claim(content: bytes) -> Claim:
                 f"the field {name!r} of its {CLAIM} is missing or out of range; ask its sender for"
                 " it again"
             )
-    csv = CsvOptions(**{option.name: tree["csv"].get(option.name) for option in fields(CsvOptions)})
+    csv = options_in(tree["csv"])
     return Claim(csv=csv, **{name: tree[name] for name in _CHECKS if name != "csv"})
 
 

@@ -85,6 +85,7 @@ def readonly_format_of(head: bytes) -> ReadOnlyFormat | None:
 
 _UNPACKED_BYTES = 4096
 PDF_MAGIC = rb"%PDF-"
+PDF_PROBLEM = "it is a PDF, which is not read; convert it to text, as with pdftotext -layout"
 _EXPORT = "export it as Parquet, Arrow IPC or CSV"
 _SAS_MAGIC = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 
@@ -110,7 +111,7 @@ _REFUSED = {
     rb"RD[AXB][23]\n|X\n\0\0\0[\x02\x03]": _converted("an R data file", "write.csv in R"),
     rb"\x89HDF\r\n": _converted("HDF5", "pandas.read_hdf(path).to_parquet(new)"),
     rb"FEA1": _converted("Feather version 1", "pandas.read_feather(path).to_parquet(new)"),
-    PDF_MAGIC: "it is a PDF, which is not read; convert it to text, as with pdftotext -layout",
+    PDF_MAGIC: PDF_PROBLEM,
     rb"PGDMP[\0-\x08]": "it is a PostgreSQL archive; convert it to SQL, with pg_restore -f NEW.sql",
     rb"7z\xbc\xaf|Rar!\x1a": "it is a 7z or RAR archive, which is not read; unpack it",
     rb"\x93NUMPY": "it is a NumPy file; load it, and pass the array to the library",

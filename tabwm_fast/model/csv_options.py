@@ -48,12 +48,17 @@ def stated_options(options: CsvOptions) -> dict[str, Any]:
     return {name: value for name, value in every.items() if value is not None}
 
 
+def options_in(tree: dict[str, Any]) -> CsvOptions:
+    """It ignores other fields, and raises for an option that is out of range."""
+    return CsvOptions(**{each.name: tree.get(each.name) for each in fields(CsvOptions)})
+
+
 def options_from_json(tree: object) -> CsvOptions | None:
     """None if it is no set of options."""
     if not isinstance(tree, dict):
         return None
     try:
-        return CsvOptions(**{each.name: tree.get(each.name) for each in fields(CsvOptions)})
+        return options_in(tree)
     except TabwmError:
         return None
 
@@ -79,6 +84,11 @@ class CsvReading(CsvOptions):
 
 def as_reading(options: CsvOptions, **changes: Any) -> CsvReading:
     return CsvReading(**vars(options) | changes)
+
+
+def ignoring_cuts(options: CsvOptions) -> CsvReading:
+    """For a look at a file's head alone, or at a file whose cut has been noted already."""
+    return as_reading(options, on_cut_short=lambda _: None)
 
 
 def with_text_tables(options: CsvOptions) -> CsvReading:

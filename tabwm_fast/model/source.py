@@ -93,6 +93,12 @@ class Column(NamedTuple):
         return self.is_listed or self.is_inner or bool(self.parent and not self.number)
 
 
+def likely_marked(columns: Sequence[Column]) -> list[str]:
+    """The names of the columns with fractions; or else of any with numbers."""
+    numbers = {column.name: column.number for column in columns if column.number}
+    return [name for name, number in numbers.items() if number.has_fractions] or list(numbers)
+
+
 def parent_positions(columns: Sequence[Column], names: Collection[str]) -> list[int]:
     """The positions of the table's columns that have these names, or hold leaves that do."""
     wanted = {column.parent or column.name for column in columns if column.name in names}

@@ -17,6 +17,7 @@ from tabwm_fast.errors import DamagedError, TabwmError, listed
 from tabwm_fast.formats.compression import compression_named
 from tabwm_fast.formats.opening import (
     PDF_MAGIC,
+    PDF_PROBLEM,
     SUFFIXES,
     ReadOnlyFormat,
     is_binary_table,
@@ -174,7 +175,8 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
         return Classification(FileKind.TABLE)
     if head.startswith(_PICTURES):
         return Classification(FileKind.OTHER)
-    is_pdf = head.startswith(PDF_MAGIC)
+    if head.startswith(PDF_MAGIC):
+        return Classification(FileKind.OTHER, PDF_PROBLEM, is_opaque=True)
     from tabwm_fast.formats.text.encoding import DecodedText
     from tabwm_fast.formats.text.remembered import options_for
     from tabwm_fast.formats.text.sniffing import dialect_of
@@ -187,8 +189,7 @@ def _classify(entry: FileEntry, job: Job, csv: CsvOptions, siblings: Siblings) -
             sniff = partial(dialect_of, stream, (head, is_whole), csv, job)
             classified = _classify_text(entry, head, is_whole, sniff, siblings)
         except DamagedError as error:
-            kind = FileKind.OTHER if is_pdf else FileKind.UNCERTAIN
-            return Classification(kind, str(error), is_opaque=is_pdf)
+            return Classification(FileKind.UNCERTAIN, str(error))
     if classified.kind == FileKind.TABLE:
         return classified
     if is_named and head and classified.kind == FileKind.OTHER:

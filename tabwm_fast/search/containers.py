@@ -32,7 +32,7 @@ from tabwm_fast.formats.opening import (
 )
 from tabwm_fast.formats.readonly.limits import MOST_ARCHIVES_DEEP, UnpackBudget
 from tabwm_fast.job import SILENT, Job, Progress
-from tabwm_fast.model.csv_options import CsvOptions, as_reading, reads_text_tables
+from tabwm_fast.model.csv_options import CsvOptions, as_reading, ignoring_cuts, reads_text_tables
 from tabwm_fast.model.source import Source
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.export import files_of_known_tables
@@ -116,7 +116,7 @@ def _layout_of(location: Location, stream: ByteStream, job: Job, csv: CsvOptions
     if is_binary_table(stream.head):
         return _Layout()
     if not stream.file:
-        stream, csv = stream.head_alone(), as_reading(csv, on_cut_short=lambda _: None)
+        stream, csv = stream.head_alone(), ignoring_cuts(csv)
     try:
         with open_file(location, job, csv, stream) as table:
             return _Layout(is_doubtful=not table.is_plainly_a_table)
@@ -205,12 +205,13 @@ class _TableFinder:
     ) -> tuple[list[FileEntry], list[FileEntry]]:
         """The files that are plainly tables, and the doubtful ones. The others are no tables."""
         layouts: dict[str, _Layout] = {}
-        for files in files_by_kind(entries):
+        for first, *others in files_by_kind(entries):
             # A kind's first file stands for all, so that a large dataset is not opened twice.
-            if not starts_as_binary_table(files[0].location) and self._layout(files[0]).is_loose:
-                for entry in files:
-                    layouts[entry.name] = layout = self._layout(entry)
-                    self._add_text(entry.name, entry.location, layout)
+            if starts_as_binary_table(first.location) or not (own := self._layout(first)).is_loose:
+                continue
+            layouts |= {first.name: own} | {entry.name: self._layout(entry) for entry in others}
+            for entry in (first, *others):
+                self._add_text(entry.name, entry.location, layouts[entry.name])
         plain = [entry for entry in entries if not layouts.get(entry.name, _Layout()).is_loose]
         return plain, [entry for entry in entries if layouts.get(entry.name, _Layout()).is_doubtful]
 

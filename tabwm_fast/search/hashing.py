@@ -4,7 +4,7 @@ import os
 from functools import cached_property
 
 from tabwm_fast.errors import TabwmError
-from tabwm_fast.model.csv_options import as_reading
+from tabwm_fast.model.csv_options import ignoring_cuts, with_text_tables
 from tabwm_fast.pipeline.listing import list_files, sha256_of_files
 from tabwm_fast.search.tables import ReadOptions
 from tabwm_fast.storage.folders import FileEntry
@@ -30,7 +30,7 @@ class HashedFiles:
                 "a report or a bundle holds the file's SHA-256; save the pipe to a file first"
             )
         self.location, self._job = location, reading.job
-        self._csv = as_reading(reading.csv, text_tables=True, on_cut_short=lambda _: None)
+        self._csv = ignoring_cuts(with_text_tables(reading.csv))
 
     @cached_property
     def _entries(self) -> list[FileEntry] | None:

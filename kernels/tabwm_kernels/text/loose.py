@@ -89,11 +89,9 @@ def _exponent(data: Bytes, at: int) -> tuple[int, int]:
         return 0, at
     sign = _byte(data, at + 1)
     first = at + 1 + int((sign == PLUS) | (sign == MINUS))
-    end, power = _after_digits(data, first), 0
+    end, power = add_digits(data, first, len(data), 0)
     if not 1 <= end - first <= _MOST_EXPONENT_DIGITS:
         return 0, at
-    for i in range(first, end):
-        power = 10 * power + load_byte(data, i) - ZERO
     return -power if sign == MINUS else power, end
 
 

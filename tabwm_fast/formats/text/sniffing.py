@@ -259,12 +259,14 @@ class DialectCandidate:
             and len(names) == self._sizes[record]
         )
 
+    def _rows_above_the_data(self) -> int:
+        return int(np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble]))
+
     def is_regular(self) -> bool:
         """Whether it looks like a table, not prose."""
         sizes = self._sizes[self.records]
         is_regular = len(sizes) and np.mean(sizes == self._usual_size) > 0.8
-        title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
-        return bool(is_regular and title <= len(self.records) + 1)
+        return bool(is_regular and self._rows_above_the_data() <= len(self.records) + 1)
 
     def regular_numbers(self) -> int:
         """How many numbers its numeric columns hold, if it looks like a table."""
@@ -307,8 +309,7 @@ class DialectCandidate:
             fits = header_size > 1 and np.count_nonzero(sizes > header_size + 1) <= len(sizes) / 5
         else:
             # A dump's statements come before its rows. A title is a line or two.
-            title = np.count_nonzero(self._by_record(self.status != BLANK)[: self.preamble])
-            fits = title <= 2 and self.is_regular()
+            fits = self._rows_above_the_data() <= 2 and self.is_regular()
         return bool(fits or (self.width == 1 and self.is_regular()))
 
     def score(self) -> tuple[Any, ...]:

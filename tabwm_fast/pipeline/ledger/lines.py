@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError
-from tabwm_fast.model.csv_options import CsvOptions, options_from_json, stated_options
+from tabwm_fast.model.csv_options import options_from_json, stated_options
 from tabwm_fast.model.json_checks import is_text
 from tabwm_fast.model.key import holds_a_key, recipient_name
 from tabwm_fast.schemes.plan import (
@@ -61,8 +61,8 @@ class Release:
 
 def plans_as_used(releases: Iterable[Release], plans: Mapping[str, Plan]) -> Iterator[Plan]:
     """Each plan of these copies, once for each set of options for CSV that it was used with."""
-    used = ((copy.plan_sha256, copy.csv and CsvOptions(**copy.csv)) for copy in releases)
-    for digest, options in dict.fromkeys((digest, own or None) for digest, own in used):
+    used = ((copy.plan_sha256, options_from_json(copy.csv)) for copy in releases)
+    for digest, options in dict.fromkeys(used):
         if digest in plans:
             yield with_csv_options(plans[digest], options)
 

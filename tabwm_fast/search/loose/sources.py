@@ -20,9 +20,9 @@ from tabwm_fast.formats.opening import (
     starts_as_binary_table,
 )
 from tabwm_fast.job import SILENT, Job
-from tabwm_fast.model.csv_options import CsvOptions, as_reading
+from tabwm_fast.model.csv_options import CsvOptions, ignoring_cuts
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.model.source import Column, Source
+from tabwm_fast.model.source import Column, Source, likely_marked
 from tabwm_fast.pipeline.dataset import Dataset
 from tabwm_fast.pipeline.listing import files_by_kind
 from tabwm_fast.storage.folders import FileEntry
@@ -41,6 +41,8 @@ class _SampleSize(NamedTuple):
     bytes: int
 
 
+# Any further sources are searched only in the pool of all.
+MOST_SOURCES = 256
 # Of more tables than this, each is sampled as a large one is.
 FEW_TABLES = 8
 _SMALL_CELLS = 1 << 19
@@ -85,8 +87,7 @@ def _first_bytes(stream: ByteStream, csv: CsvOptions, size: int) -> bytes:
     from tabwm_fast.formats.text.encoding import DecodedText
 
     is_in_head = stream.file is None or size <= _WINDOWS * _WINDOW_BYTES
-    reading = as_reading(csv, on_cut_short=lambda _: None)
-    text = DecodedText(stream.head_alone() if is_in_head else stream, SILENT, reading)
+    text = DecodedText(stream.head_alone() if is_in_head else stream, SILENT, ignoring_cuts(csv))
     return b"".join(head_of(text.chunks, len, size))[:size]
 
 
@@ -144,9 +145,7 @@ def sampleable(table: Source) -> Source:
 
 
 def _columns_to_pool(most: int, columns: Sequence[Column]) -> list[str]:
-    """Some of those with fractions; or else of any numbers."""
-    numbers = {column.name: column.number for column in columns if column.number}
-    names = [name for name, number in numbers.items() if number.has_fractions] or list(numbers)
+    names = likely_marked(columns)
     return [names[at] for at in spaced_indices(len(names), most).tolist()]
 
 

@@ -12,12 +12,12 @@ from tabwm_fast.schemes.base import scheme_of
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.loose.sources import (
     FEW_TABLES,
+    MOST_SOURCES,
     LooseSource,
     sampleable,
     samples_of,
     whole_text,
 )
-from tabwm_fast.search.loose.testing import MOST_SOURCES, LooseTester
 from tabwm_fast.search.places import FoundPlaces, LooseText, Place
 from tabwm_fast.search.results import ResultCombiner
 from tabwm_fast.storage.location import explain_errors
@@ -106,6 +106,8 @@ class LooseStage:
         self, texts: Sequence[LooseText], samples: Sequence[LooseSource]
     ) -> tuple[dict[LooseText, int], int]:
         """Returns the count of numbers in each text that is no table, and that in all the text."""
+        from tabwm_fast.search.loose.testing import LooseTester  # Most runs never get here.
+
         results, places, request = self._results, self._places, self._request
         keys, sources = request.allow_for_keys or len(results.keys), len(texts) + len(samples)
         tester, counts = LooseTester(results, request.plans, keys, sources, request.share), {}

@@ -15,7 +15,7 @@ from tabwm_fast.search.loose.scanning import (
     scan_numbers,
     scan_text,
 )
-from tabwm_fast.search.loose.sources import LooseSource
+from tabwm_fast.search.loose.sources import MOST_SOURCES, LooseSource
 from tabwm_fast.search.results import ResultCombiner
 from tabwm_kernels.text.loose import PLAIN
 
@@ -25,8 +25,6 @@ _SECTIONS_WITH_PLAN, _SECTIONS_WITH_NAMES = 0.1, 0.2
 _FEWEST_NAMES, _LIKELY_NAMES, _MOST_NAMES, _FEWEST_SECTIONS = 32, 128, 4096, 4
 # These bound the time: to guess names, and to derive and test their bits under each key.
 _MOST_GUESSES, _MOST_KEYED_NAMES = 1 << 14, 1 << 19
-# Any further sources are searched only in the pool of all.
-MOST_SOURCES = 256
 
 
 def _passages(text: ScannedText) -> list[Passage]:

@@ -14,9 +14,7 @@ import numpy as np
 from tabwm_fast.model.grid import Grid, ladder_grid
 from tabwm_fast.model.key import Key, fold
 from tabwm_fast.model.step import THROUGH_FLOAT32, Step
-from tabwm_fast.model.tally import (
-    PairDifferences,
-)
+from tabwm_fast.model.tally import PairDifferences
 from tabwm_fast.schemes.base import (
     ColumnEvidence,
     Detector,
@@ -116,6 +114,7 @@ def _planned_filters(plan: Plan) -> dict[tuple[_Filter, Grid], list[PlannedColum
 
 
 def _differences(values: Floats, grids: Sequence[Grid]) -> Array:
+    """As `tally_cells`, in one array. A `Tally` for every block would hold up other threads."""
     origins, widths, _ = np.array(grids).T.copy()
     bins = dispatch.tally(Cells(values.view(np.uint8)), origins, widths, grids[0].period, 1)
     rows = np.empty((len(grids), grids[0].period + 1), np.int32)

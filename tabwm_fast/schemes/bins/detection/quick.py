@@ -10,7 +10,7 @@ from tabwm_fast.arrow.cells import batch_of, from_numpy
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.sampling import spaced_indices
-from tabwm_fast.model.source import DOUBLE, Column, Source
+from tabwm_fast.model.source import DOUBLE, Column, Source, likely_marked
 from tabwm_fast.schemes.plan import Plan
 from tabwm_kernels.arrays import Floats
 
@@ -35,11 +35,10 @@ class _SampledColumns(BatchSource):
 def _likely_columns(plan: Plan | None, columns: Sequence[Column]) -> list[str]:
     """Some of the planned columns; or else of those with fractions; or else of any numbers."""
     planned = {fold(column.name) for column in plan.columns} if plan else set()
-    numbers = {column.name: column.number for column in columns if column.number}
+    numbers = dict.fromkeys(column.name for column in columns if column.number)
     names, most = [name for name in numbers if fold(name) in planned], _MOST_PLANNED
     if not names:
-        fractional = [name for name, number in numbers.items() if number.has_fractions]
-        names, most = fractional or list(numbers), _MOST_OTHERS
+        names, most = likely_marked(columns), _MOST_OTHERS
     return [names[at] for at in spaced_indices(len(names), most).tolist()]
 
 
