@@ -205,13 +205,16 @@ class _TableFinder:
     ) -> tuple[list[FileEntry], list[FileEntry]]:
         """The files that are plainly tables, and the doubtful ones. The others are no tables."""
         layouts: dict[str, _Layout] = {}
-        for first, *others in files_by_kind(entries):
-            # A kind's first file stands for all, so that a large dataset is not opened twice.
-            if starts_as_binary_table(first.location) or not (own := self._layout(first)).is_loose:
+        for files in files_by_kind(entries):
+            if starts_as_binary_table(files[0].location):
                 continue
-            layouts |= {first.name: own} | {entry.name: self._layout(entry) for entry in others}
-            for entry in (first, *others):
-                self._add_text(entry.name, entry.location, layouts[entry.name])
+            for entry in files:
+                layout = self._layout(entry)
+                # A kind's first file stands for all, so that a large dataset is not opened twice.
+                if entry is files[0] and not layout.is_loose:
+                    break
+                layouts[entry.name] = layout
+                self._add_text(entry.name, entry.location, layout)
         plain = [entry for entry in entries if not layouts.get(entry.name, _Layout()).is_loose]
         return plain, [entry for entry in entries if layouts.get(entry.name, _Layout()).is_doubtful]
 

@@ -228,9 +228,10 @@ class CsvFile(BatchSource, TableFile):
     def tally(self, count: TallyMaker) -> Tally:
         """A column's counts are also entered under any name that version 1 marked it with."""
         former = {self._fields[at].name: name for at, name in self._dialect.former_names.items()}
+        counted = count(self)
         if not former:
-            return count(self)
-        counts, _ = tally_contents(counted := count(self))
+            return counted
+        counts, _ = tally_contents(counted)
         # A space does not change a name's bits, but keeps its counts apart from its namesake's.
         again = {(f"{former[n]} ", grid): own for (n, grid), own in counts.items() if n in former}
         return counted + tally_of(again)
