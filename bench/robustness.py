@@ -1,71 +1,94 @@
-"""Run `tabwm stress` on real tables, and count those in which the mark survives each attack."""
+"""Run `stress` on real tables, and count those in which the mark survives each attack."""
 
 import argparse
 import textwrap
 import warnings
+from collections import Counter
 from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
 from tabwm_fast.api import open_source
-from tabwm_fast.audit.stress import attacks, stress
-from tabwm_fast.schemes.base import PlanOptions
+from tabwm_fast.audit.stress import attacks
 
 LEVELS = (1000, 100, 20, 4)
-
-
-def survivors(attack, tables):
-    """With the key alone, the plan, the original and, where it is tried, `rescaled`."""
-    outcomes = [o for level in tables for o in level.outcomes if o.attack == attack.name]
-    ways = ["survived_without_plan", "survived", "survived_with_original"]
-    ways += ["survived_rescaled"] * attack.only_rescales
-    # A further way is not tried where the key alone is enough.
-    counts = [sum(getattr(o, way) is not False for o in outcomes) for way in ways]
-    return str(counts[0]) if len(set(counts)) == 1 else " / ".join(map(str, counts))
-
-
-def levels_by_m(results):
-    """For each m, its level in every table that can be marked at that m."""
-    marked = [level for result in results for level in result.levels if level.columns]
-    return {m: [level for level in marked if level.m == m] for m in LEVELS}
+HEADER = [f"m = {m}" for m in LEVELS]
 
 
 def cost(levels):
-    def span(values):
-        return f"{min(values):.2g} to {max(values):.2g}" if values else "-"
-
-    def largest(tables):
-        return max((level.largest_move for level in tables), default=0)
-
-    return [
-        ["**columns marked, in all**", *(sum(len(t.columns) for t in each) for each in levels)],
-        ["**largest move ÷ sigma**", *(f"{largest(each):.2g}" for each in levels)],
-        ["**RMS move ÷ sigma**", *(span([t.rms_move for t in each]) for each in levels)],
+    rows = [
+        ["columns marked, in all", *(sum(len(t.columns) for t in each) for each in levels)],
+        ["largest move, in σ", *(f"{max(t.largest_move for t in each):.2g}" for each in levels)],
+        ["RMS move, in σ, at worst", *(f"{max(t.rms_move for t in each):.2g}" for each in levels)],
     ]
+    return markdown(["", *HEADER], rows)
 
 
-def survival(results):
-    """A row for each attack. Those that every table survives at every m follow in a sentence."""
-    levels = levels_by_m(results).values()
-    counts = {
-        attack.name: [survivors(attack, tables) for tables in levels]
-        for attack in attacks()
-        if attack.name != "none"
-    }
-    harmless = [attack for attack, row in counts.items() if set(row) == {str(len(results))}]
-    rows = [[attack, *row] for attack, row in counts.items() if attack not in harmless]
-    table = markdown(["", *(f"m = {m}" for m in LEVELS)], cost(levels) + rows)
-    sentence = f"The key alone finds these in every table at every m: {'; '.join(harmless)}."
-    return f"{table}\n{textwrap.fill(sentence, 100)}\n" if harmless else table
+def survivors(levels, way):
+    """For each attack, at each m: the tables in which this way finds the mark."""
+
+    def count(attack, tables):
+        outcomes = (o for table in tables for o in table.outcomes if o.attack == attack.name)
+        # A further way is not tried where the key alone is enough.
+        return sum(getattr(outcome, way) is not False for outcome in outcomes)
+
+    return {attack.name: [count(attack, tables) for tables in levels] for attack in attacks()}
+
+
+def table_of(counts, names):
+    return markdown(["change", *HEADER], [[n, *counts[n]] for n in names])
+
+
+def default_scheme(paths):
+    results = [tw.stress(path, key_number(0), m=LEVELS) for path in paths]
+    marked = [level for result in results for level in result.levels if level.columns]
+    levels = [[level for level in marked if level.m == m] for m in LEVELS]
+    ways = "survived_without_plan", "survived", "survived_with_original", "survived_rescaled"
+    alone, planned, compared, rescaled = (survivors(levels, way) for way in ways)
+    harmless = [name for name, counts in alone.items() if set(counts) == {len(paths)}]
+    sentence = f"Every table survives these at every m: {'; '.join(harmless[1:])}."
+    harmful = [name for name in alone if name not in harmless]
+    yield "cost", cost(levels)
+    yield "key-alone", f"{textwrap.fill(sentence, 100)}\n\n{table_of(alone, harmful)}"
+    yield "with-plan", table_of(planned, [name for name in harmful if planned[name] != alone[name]])
+    scalings = [attack.name for attack in attacks() if attack.only_rescales]
+    yield "rescaled", table_of(rescaled, [name for name in harmful if name in scalings])
+    yield "with-original", table_of(compared, [n for n in harmful if compared[n] != planned[n]])
+
+
+def with_ids(path):
+    """The file's numeric columns, after a row number."""
+    with open_source(path, None, None, None) as source:
+        table = pa.Table.from_batches(source.rows([c.name for c in source.columns if c.number]))
+    return table.add_column(0, "id", [np.arange(len(table))])
+
+
+def rows_scheme(paths):
+    tables, columns = list(map(with_ids, paths)), []
+    for drop_rows in (False, True):
+        options = {"scheme": "rows", "anchors": [["id"]], "drop_rows": drop_rows}
+        survived = Counter()
+        for table in (table for table in tables if len(table) >= 10_000):
+            for outcome in tw.stress(table, key_number(0), **options).levels[0].outcomes:
+                # That attack's name lists the columns of each table.
+                is_narrowed = outcome.attack.startswith("keep only")
+                name = (
+                    "keep only the id and any one changed column" if is_narrowed else outcome.attack
+                )
+                survived[name] += outcome.survived
+        columns.append(survived)
+    rows = [[name, *(survived[name] for survived in columns)] for name in columns[0]]
+    yield "by-rows", markdown(["change", "cells changed", "rows dropped"], rows)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", type=Path, help="a folder of CSV files")
 parser.add_argument("--update-docs", action="store_true")
-options = parser.parse_args()
+arguments = parser.parse_args()
 warnings.simplefilter("ignore", tw.TabwmWarning)
-results = []
-for path in sorted(options.tables.glob("*.csv")):
-    with open_source(path, None, None, None) as source:
-        results.append(stress(source, key_number(0), PlanOptions(), LEVELS, 20_000, 1e-6))
-publish("robustness.md", "survival", survival(results), options.update_docs)
+files = sorted(arguments.tables.glob("*.csv"))
+for section, text in (*default_scheme(files), *rows_scheme(files)):
+    publish("robustness.md", section, text, arguments.update_docs)

@@ -5,20 +5,25 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol, TypeVar, overload
 
-from tabwm_fast import __version__
-from tabwm_fast.engines import engine_for
+import pyarrow as pa
+
+from tabwm_fast.audit.stress import AttackSearch, StressResult, check_stress_options, stress_bins
+from tabwm_fast.audit.stress_rows import stress_rows
+from tabwm_fast.audit.verify import Verification, compare_tables
+from tabwm_fast.engines import Engine, engine_for
 from tabwm_fast.errors import TabwmError, TabwmWarning, counted, listed, log_info, log_warnings
 from tabwm_fast.job import Job
 from tabwm_fast.model.csv_options import CsvOptions, with_text_tables
+from tabwm_fast.model.grid import DEFAULT_M
 from tabwm_fast.model.key import Key, recipient_name, recipient_names
 from tabwm_fast.model.names import Names
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Tally
 from tabwm_fast.pipeline.dataset import open_path
 from tabwm_fast.pipeline.export import proposing_tables, tables_in
-from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry, check_recordable
 from tabwm_fast.pipeline.ledger.reading import ledger_at, read_ledgers
 from tabwm_fast.pipeline.ledger.writing import CopyFiles, RecordedPlan, ledger_writer, line_fields
 from tabwm_fast.pipeline.planning import fit_tables, is_export, require_plan_for_tables
@@ -31,21 +36,56 @@ from tabwm_fast.schemes.new_columns import new_column_warnings
 from tabwm_fast.schemes.plan import Plan, with_csv_options
 from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.schemes.report import Report
-from tabwm_fast.search.results import Accusation, Detection, ResultCombiner
-from tabwm_fast.search.runner import SearchOptions, run_search
-from tabwm_fast.search.tables import read_options, tally_every_table
-from tabwm_fast.search.tracing import Accusations, run_trace
+from tabwm_fast.search.results import Detection
+from tabwm_fast.search.runner import SearchOptions, run_detection
+from tabwm_fast.search.tables import ReadOptions, read_options, tally_every_table
+from tabwm_fast.search.tracing import Trace, run_trace, trace_of
 from tabwm_fast.storage.location import Location, PathOrUri, locate
 from tabwm_fast.storage.uri import parse_uri
+from tabwm_fast.summaries.finished_search import FinishedSearch
+from tabwm_fast.version import MADE_BY
 
-MADE_BY = f"tabwm-fast {__version__}"
+STRESS_LEVELS = (1000, 100, 20, 4)
+
+
+class _Indexable(Protocol):
+    """Arrays, frames, tables and relations can be indexed. Streams and datasets cannot."""
+
+    def __getitem__(self, item: Any, /) -> Any: ...
+
+
+Table = TypeVar("Table")
+SameKind = TypeVar("SameKind", bound=_Indexable)
 
 
 class Ledger:
-    """The record of who got each copy: a local file, or a folder on a disk or in a store.
+    """The record of who got each copy. It holds no key.
 
-    A path that is a folder, or ends in "/", is a folder, to which any number of hosts may add at
-    once. Iterating reads the ledger anew, and gives its copies, oldest first.
+    Iterating reads it anew, and gives a `LedgerEntry` for each copy, oldest first.
+
+    Parameters
+    ----------
+    path : path
+        A folder, on a disk or in a store, if it is one or ends in ``/``. Any number of hosts may
+        add to a folder at once. Any other path is one local file.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the path lies. By default, the path or URI says so itself.
+
+    Raises
+    ------
+    TabwmError
+        If the path cannot hold a ledger; or, on iterating, if it cannot be read.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key, plan, ledger = tw.Key.generate(), tw.fit(table), tw.Ledger("ledger/")
+    >>> ledger.record(key, "acme", plan, note="order 17")
+    >>> copy = tw.embed(table, key.for_recipient("acme"), plan)
+    >>> tw.trace(copy, key, ledger=ledger)[0].releases[0].note
+    'order 17'
     """
 
     def __init__(self, path: PathOrUri, *, filesystem: Any = None) -> None:
@@ -56,7 +96,7 @@ class Ledger:
         # A server records many copies under one plan, which is slow to convert if it is wide.
         self._latest_plan: RecordedPlan | None = None
 
-    def __iter__(self) -> Iterator[Release]:
+    def __iter__(self) -> Iterator[LedgerEntry]:
         contents = read_ledgers([self._location], most_plans=0)
         _warn(contents.warnings())
         return iter(contents.releases)
@@ -70,10 +110,25 @@ class Ledger:
         note: str | None = None,
         rows: int | None = None,
     ) -> None:
-        """Enter a copy that is made in memory, as by `embed(data, key.for_recipient(name), plan)`.
+        """Record a copy that is made in memory. Call it before the copy is sent.
 
-        `key` is the owner's, not the recipient's. The line is stored when this returns, so call it
-        before the copy is sent.
+        Parameters
+        ----------
+        key : Key
+            The owner's key, not the recipient's.
+        recipient : str
+            Who gets the copy.
+        plan : Plan
+            The plan that marks it.
+        note : str, optional
+            Text to record with it, such as its contract.
+        rows : int, optional
+            The number of its rows.
+
+        Raises
+        ------
+        TabwmError
+            If the plan marks nothing, or the ledger cannot be written.
         """
         require_key_and_plan(key, plan)
         if plan is None:
@@ -117,6 +172,11 @@ def _one_or_several(given: Any, plural: str) -> list[Any]:
     return items
 
 
+def _reusable(names: Any) -> Any:
+    """A generator as a list, so that it can serve several plans."""
+    return list(names) if isinstance(names, Iterator) else names
+
+
 def _ledgers(given: Any, filesystem: Any) -> list[Location]:
     return [_ledger_location(ledger, filesystem) for ledger in _one_or_several(given, "ledgers")]
 
@@ -138,6 +198,21 @@ def open_source(
             yield opened
     else:
         yield engine_for(source, job)
+
+
+def _located(table: Any, filesystem: Any) -> Any:
+    return locate(table, filesystem) if isinstance(table, str | os.PathLike) else table
+
+
+def _located_or_wrapped(table: Any, filesystem: Any, job: Job) -> Location | Engine:
+    table = _located(table, filesystem)
+    return table if isinstance(table, Location) else engine_for(table, job)
+
+
+def _to_search(source: Any, reading: ReadOptions) -> Location | Engine | Tally:
+    if isinstance(source, Tally):
+        return source
+    return _located_or_wrapped(source, reading.filesystem, reading.job)
 
 
 def _warn(messages: Iterable[str | TabwmWarning]) -> None:
@@ -166,17 +241,65 @@ def fit(
 ) -> Plan:
     """Decide which columns to mark, and how far their values may move.
 
-    No value moves by more than its column's scale / `m`, or by more than `max_shift[name]`.
-    Integers and whole numbers are marked only if they are named in `columns` or `max_shift`.
-    `one_step` also marks columns whose step exceeds that budget, by one step. Each list of names in
-    `together` is marked so that order and equality between those columns survive.
+    It needs no key, and changes nothing. Reuse the plan to mark later data in the same way.
 
-    With `scheme="rows"`, one cell changes in about `rate` of the rows; or with `drop_rows`, those
-    rows are left out. Each list of names in `anchors` tells the rows apart, and `columns` names
-    the carriers. Such a plan is secret, and the mark cannot be found without it.
+    Parameters
+    ----------
+    source : path or table
+        A path, URI, folder or glob; or any table that `embed` takes.
+    columns : str or list of str, optional
+        Mark only these, even if they hold integers. Patterns such as ``"price_*"`` work. By
+        default, every column with finely divided numbers is marked.
+    exclude : str or list of str, optional
+        Leave these columns alone. Patterns work.
+    m : int, default 1000
+        No value moves by more than its column's spread divided by `m`. A smaller `m` moves values
+        further, and gives a mark that survives more noise.
+    max_shift : dict of str to float, optional
+        The largest move for each named column, in its own units. It takes the place of `m`.
+    scheme : str or dict of str to str, default "ladder"
+        ``"ladder"`` nudges numbers. ``"rows"`` changes a few rows, and needs no fine numbers.
+        ``"paper"`` and ``"paper-raw"`` follow the paper. With `tables`, a dict gives each table
+        its scheme, and ``"*"`` stands for the rest.
+    tables : bool, default False
+        Treat each file or folder at the top of `source` as a table of its own. A column's name
+        may then be ``"TABLE.COLUMN"``.
+    one_step : bool, default False
+        Also mark coarse columns, such as tenths of a degree, by at most one step.
+    together : list of lists of str, optional
+        Groups of columns whose order and equality must survive, such as ``[["low", "high"]]``.
+    anchors : list of lists of str, optional
+        For the rows scheme: up to three sets of columns that each tell the rows apart.
+    rate : float, default 0.01
+        For the rows scheme: the share of rows to change, up to 0.5.
+    drop_rows : bool, default False
+        For the rows scheme: leave those rows out, and change no value.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
 
-    With `tables`, each file or folder at the top of the source is a table of its own. Names may
-    then be TABLE.COLUMN, and `scheme` may map tables to schemes, with "*" for the rest.
+    Returns
+    -------
+    Plan
+        Print it to see what will change. A plan of the rows scheme is secret, and the mark
+        cannot be found without it.
+
+    Raises
+    ------
+    TabwmError
+        If the source cannot be read, a named column does not exist, or an option is out of range.
+        A table with nothing to mark is no error here: the plan says why, and marking refuses it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> tw.fit(table, exclude=["2"])
+    <Plan: marks '0', '1'>
     """
     for_bins = m, max_shift, scheme, one_step, together
     options = PlanOptions(columns, exclude, *for_bins, anchors, rate, drop_rows, tables)
@@ -189,17 +312,80 @@ def fit(
     return plan
 
 
+@overload
 def embed(
-    data: Any,
+    data: SameKind,
     key: Key,
     plan: Plan | None = None,
     inplace: bool = False,
     *,
     threads: int | None = None,
-) -> Any:
-    """Mark a table in memory, and return the kind of table that was given.
+) -> SameKind: ...
 
-    A stream of any other kind comes back as a lazy `pyarrow.RecordBatchReader`.
+
+@overload
+def embed(
+    data: object,
+    key: Key,
+    plan: Plan | None = None,
+    inplace: bool = False,
+    *,
+    threads: int | None = None,
+) -> pa.RecordBatchReader: ...
+
+
+def embed(
+    data: Table,
+    key: Key,
+    plan: Plan | None = None,
+    inplace: bool = False,
+    *,
+    threads: int | None = None,
+) -> Table | pa.RecordBatchReader:
+    """Mark a table that is in memory.
+
+    Parameters
+    ----------
+    data : table
+        A NumPy array; an Arrow table or record batch; a pandas or Polars frame or series; a Polars
+        `LazyFrame`; a DuckDB relation; a Spark frame; a pyarrow `Dataset` or `Scanner`; a
+        `DeltaTable`; or any object with ``__arrow_c_stream__``.
+    key : Key
+        The owner's key, or ``key.for_recipient(name)`` for one recipient's copy.
+    plan : Plan, optional
+        What to mark. By default, the plan that ``fit(data)`` would make.
+    inplace : bool, default False
+        Change `data` itself. That works for arrays, Arrow tables, and pandas and Polars frames.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+
+    Returns
+    -------
+    table
+        The marked table, of the same kind as `data`. A dataset, a scanner, a Delta table or a
+        stream comes back as a lazy `pyarrow.RecordBatchReader`.
+
+    Raises
+    ------
+    TabwmError
+        If nothing can be marked, or the data does not suit the plan.
+
+    Warns
+    -----
+    TabwmWarning
+        If the mark is weak, or breaks a relation such as a sum of columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> marked = tw.embed(table, key)
+    >>> bool(abs(marked - table).max() < 0.001)
+    True
+    >>> tw.detect(marked, key).detected
+    True
     """
     require_key_and_plan(key, plan)
     if isinstance(data, str | os.PathLike):
@@ -232,7 +418,7 @@ def embed_file(
     src: PathOrUri,
     dst: PathOrUri,
     key: Key,
-    plan: Plan | PlanOptions | None = None,
+    plan: Plan | None = None,
     *,
     tables: bool = False,
     force: bool = False,
@@ -243,12 +429,56 @@ def embed_file(
     csv: CsvOptions | None = None,
     executor: Any = None,
 ) -> Report:
-    """Write a marked copy of a file or a dataset, in the same format.
+    """Write a marked copy of a file or a folder, in the same format.
 
-    `force` replaces an existing destination. `resume` continues an interrupted dataset. With an
-    `executor`, a SparkSession or a `concurrent.futures.Executor`, a dataset's files are marked
-    there, by a task each. `tables` is as for `fit`, and a saved plan settles it. With `strict`,
-    any warning that a saved plan does not hold is an error, which leaves no output.
+    Parameters
+    ----------
+    src : path
+        A Parquet, Arrow IPC or CSV file, or a folder or glob of them; on a disk or as a URI.
+    dst : path
+        Where the copy goes. No file there is ever left half written.
+    key : Key
+        The owner's key, or ``key.for_recipient(name)`` for one recipient's copy.
+    plan : Plan, optional
+        What to mark. By default, one is fitted with no options.
+    tables : bool, default False
+        Treat each file or folder at the top of `src` as a table of its own. A plan that was
+        fitted so implies it.
+    force : bool, default False
+        Replace a destination that exists.
+    resume : bool, default False
+        Continue an interrupted run, and keep the files that it finished.
+    strict : bool, default False
+        Make any warning an error that leaves no copy, unless `plan` holds that warning already.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+    executor : SparkSession or concurrent.futures.Executor, optional
+        Mark a folder's files there, with one task for each file.
+
+    Returns
+    -------
+    Report
+        What was written. Check its `warnings`.
+
+    Raises
+    ------
+    TabwmError
+        If `dst` exists, nothing can be marked, the data does not suit the plan, or a file cannot
+        be read or written.
+
+    Examples
+    --------
+    >>> import numpy as np, pyarrow as pa, pyarrow.parquet as pq
+    >>> import tabwm_fast as tw
+    >>> prices = np.random.default_rng(0).uniform(10, 500, 1000).round(2)
+    >>> pq.write_table(pa.table({"price": prices}), "prices.parquet")
+    >>> key = tw.Key.generate()
+    >>> tw.embed_file("prices.parquet", "marked.parquet", key)
+    <Report: 1,000 rows, 1 column marked, 0 warnings>
     """
     given = _plan_or_options(key, plan, tables)
     source, copies = locate(src, filesystem), [Copy(locate(dst, filesystem))]
@@ -261,7 +491,7 @@ def release(
     dst: PathOrUri,
     key: Key,
     recipients: Iterable[str],
-    plan: Plan | PlanOptions | None = None,
+    plan: Plan | None = None,
     *,
     ledger: LedgerOrPath | None = None,
     note: str | None = None,
@@ -273,11 +503,62 @@ def release(
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> list[Report]:
-    """Write a copy of a file or a dataset for each recipient, under one plan.
+    """Write a copy of a file or a folder for each recipient, each with a mark of their own.
 
-    "{recipient}" in `dst` stands for a safe form of each name. `ledger` gets a line for each
-    finished copy, with the `note`. `resume` keeps the copies that an interrupted run finished.
-    `tables` and `strict` are as for `embed_file`.
+    Parameters
+    ----------
+    src : path
+        As for `embed_file`.
+    dst : path
+        Where each copy goes. ``{recipient}`` in it stands for a safe form of the name, and may be
+        left out if there is only one.
+    key : Key
+        The owner's key. Each recipient's key is derived from it.
+    recipients : list of str
+        Their names. Case matters.
+    plan : Plan, optional
+        What to mark in every copy. By default, one is fitted with no options.
+    ledger : Ledger or path, optional
+        Where to record each copy. With the key, it is all that `trace` needs.
+    note : str, optional
+        Text to record with each copy, such as its contract.
+    tables : bool, default False
+        Treat each file or folder at the top of `src` as a table of its own. A plan that was
+        fitted so implies it.
+    force : bool, default False
+        Replace a destination that exists.
+    resume : bool, default False
+        Continue an interrupted run, and keep the files that it finished.
+    strict : bool, default False
+        Make any warning an error that leaves no copy, unless `plan` holds that warning already.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    list of Report
+        One for each recipient, with the `path` of their copy.
+
+    Raises
+    ------
+    TabwmError
+        As `embed_file` does, or if the ledger cannot be written.
+
+    Examples
+    --------
+    >>> import numpy as np, pyarrow as pa, pyarrow.parquet as pq
+    >>> import tabwm_fast as tw
+    >>> prices = np.random.default_rng(0).uniform(10, 500, 1000).round(2)
+    >>> pq.write_table(pa.table({"price": prices}), "prices.parquet")
+    >>> key = tw.Key.generate()
+    >>> names = ["acme", "globex"]
+    >>> reports = tw.release("prices.parquet", "out/{recipient}.parquet", key, names)
+    >>> [report.path for report in reports]
+    ['out/acme.parquet', 'out/globex.parquet']
     """
     given = _plan_or_options(key, plan, tables)
     names = recipient_names(recipients)
@@ -296,7 +577,41 @@ def tally(
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> Tally:
-    """Count a table's values for `detect` or `trace`, with no key. Tallies of parts add up."""
+    """Count a table's values, so that the table can be searched in parts. It needs no key.
+
+    Parameters
+    ----------
+    source : path or table
+        A path, URI, folder or glob; or any table that `embed` takes.
+    plan : Plan, optional
+        The plan that `detect` or `trace` will be given with the tally.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    Tally
+        Add those of all the parts, and give the sum to `detect` or `trace`.
+
+    Raises
+    ------
+    TabwmError
+        If the source cannot be read.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> marked = tw.embed(table, key)
+    >>> tw.detect(tw.tally(marked[:500]) + tw.tally(marked[500:]), key).detected
+    True
+    """
     require_plan(plan)
     if isinstance(source, Tally):
         return source
@@ -319,19 +634,64 @@ def detect(
     filesystem: Any = None,
     csv: CsvOptions | None = None,
 ) -> Detection:
-    """Test a table, or a tally, for the mark of a key, or of any in a list of keys.
+    """Test whether a table carries a key's mark.
 
-    Data made without the key is `detected` with a chance of at most `alpha`. With the unmarked
-    `original`, the mark is found under noise and rounding too; rows are matched by the columns in
-    `on`, or else by their order. `rescaled` also seeks columns that were multiplied or shifted.
-    `quick` tests a small sample first, with a tenth of `alpha`, and stops if that gives proof.
+    Parameters
+    ----------
+    source : path, table or Tally
+        A path, URI, folder or glob, in nearly any format; any table that `embed` takes; or a
+        tally.
+    key : Key or list of Key
+        The key that marked it, or several to try. For a recipient's copy, give
+        ``key.for_recipient(name)``, or use `trace`.
+    plan : Plan, optional
+        The plan that marked it. It finds renamed columns, and a mark by rows needs it.
+    alpha : float, default 1e-6
+        The largest chance of finding the mark in data that was made without the key.
+    test : str, default "exact"
+        ``"chi2"`` takes the verdict from the paper's test, which repeated values can fool.
+    original : path or table, optional
+        The unmarked table. With it, the mark is found under noise and rounding too.
+    on : str or list of str, optional
+        The columns that identify a row in both tables. By default, rows are matched by order.
+    rescaled : bool, default False
+        Also search for columns that were multiplied or shifted.
+    quick : bool, default False
+        Test a small sample first, and stop if it gives proof.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    Detection
+        It is true if the mark was found.
+
+    Raises
+    ------
+    TabwmError
+        If the source cannot be read; or if no mark was found, and some of it went unsearched.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> tw.detect(tw.embed(table, key)[:200], key).detected
+    True
+    >>> tw.detect(table, key).detected
+    False
     """
-    results = ResultCombiner(_keys(key, plan), alpha, test, needs_only_one=True)
-    options = SearchOptions.for_plan(plan, original, on, rescaled)
-    # An owner has few keys, so each is sought as widely as one alone would be.
-    options = options._replace(allow_for_keys=1, quick=bool(quick))
-    run_search(results, source, options, read_options(threads, filesystem, csv, plan))
-    found = results.detection(options.plans, bool(rescaled), original is not None)
+    keys, reading = _keys(key, plan), read_options(threads, filesystem, csv, plan)
+    options = SearchOptions.for_plan(plan, _located(original, filesystem), on, rescaled)
+    options, source = options._replace(quick=bool(quick)).checked(), _to_search(source, reading)
+    found = run_detection(source, keys, alpha, options, reading, test)
+    search = FinishedSearch.of(source, keys, plan, options, reading)
+    object.__setattr__(found, "_save_report", search.save_report)  # A detection is frozen.
     log_info(f"{'found the' if found else 'found no'} mark: log10 p = {found.log10_p:.1f}")
     log_warnings(found.warnings)
     return found
@@ -351,20 +711,237 @@ def trace(
     threads: int | None = None,
     filesystem: Any = None,
     csv: CsvOptions | None = None,
-) -> list[Accusation]:
-    """The recipients whose mark the table carries, strongest first.
+) -> Trace:
+    """Name the recipients whose mark a table carries.
 
-    The chance that any innocent recipient is named is at most `alpha`. A `ledger` supplies the
-    recipients and their plans. Both `key` and `ledger` may be lists. `original`, `on` and
-    `rescaled` are as for `detect`.
+    Parameters
+    ----------
+    source : path, table or Tally
+        A path, URI, folder or glob, in nearly any format; any table that `embed` takes; or a
+        tally.
+    key : Key or list of Key
+        The owner's key, or several to try.
+    recipients : list of str, optional
+        The names to test. Give either these or a `ledger`.
+    plan : Plan, optional
+        The plan that marked the copies, if no ledger has it.
+    alpha : float, default 1e-6
+        The largest chance of naming any innocent recipient, however many are tested.
+    ledger : Ledger, path, or list of them, optional
+        Take the recipients and their plans from here.
+    original : path or table, optional
+        The unmarked table. With it, the mark is found under noise and rounding too.
+    on : str or list of str, optional
+        The columns that identify a row in both tables. By default, rows are matched by order.
+    rescaled : bool, default False
+        Also search for columns that were multiplied or shifted.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    Trace
+        A list with an `Accusation` for each recipient who is named, strongest first.
+
+    Raises
+    ------
+    TabwmError
+        If the source cannot be read; or if no mark was found, and some of it went unsearched.
+
+    Warns
+    -----
+    TabwmWarning
+        If the ledger is damaged, or the table is too small to give proof.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> leak = tw.embed(table, key.for_recipient("globex"))[:200]
+    >>> [each.recipient for each in tw.trace(leak, key, ["acme", "globex", "initech"])]
+    ['globex']
     """
     keys = _keys(key, plan)
     if (recipients is None) == (ledger is None):
         raise TabwmError("give either the recipients, as a list of names, or a ledger")
-    sought = read_ledgers(_ledgers(ledger, filesystem)) if recipients is None else recipients
-    options = SearchOptions.for_plan(plan, original, on, rescaled)
+    ledgers = _ledgers(ledger, filesystem) if recipients is None else []
+    sought = read_ledgers(ledgers) if recipients is None else recipients
+    options = SearchOptions.for_plan(plan, _located(original, filesystem), on, rescaled).checked()
     reading = read_options(threads, filesystem, csv, plan)
+    source = _to_search(source, reading)
     traced = run_trace(source, keys, sought, plan, alpha, options, reading)
     log_info(f"found the mark of {listed(a.recipient for a in traced.accused) or 'no recipient'}")
     _warn(traced.notes)
-    return Accusations(traced)
+    search = FinishedSearch.of(source, keys, plan, options, traced.reading, ledgers)
+    return trace_of(traced, search.save_report)
+
+
+def verify(
+    original: Any,
+    marked: Any,
+    plan: Plan | None = None,
+    *,
+    tables: bool = False,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> Verification:
+    """Compare a marked table with its original, cell by cell. It needs no key.
+
+    Parameters
+    ----------
+    original : path or table
+        The unmarked file or folder, or any table that `embed` takes. A table in memory is copied
+        to a temporary file first. A pandas index is not compared.
+    marked : path or table
+        The marked copy, with its rows in the same order. A table in memory can be compared with
+        any other, or with a Parquet or Arrow file.
+    plan : Plan, optional
+        With it, only planned columns may differ, and only as far as it allows. Without it, any
+        number may.
+    tables : bool, default False
+        Treat each file or folder at the top of two folders as a table of its own.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    Verification
+        It is true if nothing changed that should not have.
+
+    Raises
+    ------
+    TabwmError
+        If a table cannot be read, or the two are of forms that cannot be compared.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> plan = tw.fit(table)
+    >>> tw.verify(table, tw.embed(table, tw.Key.generate(), plan), plan)
+    <Verification: ok, 1,000 rows, 3 columns changed>
+    >>> tw.verify(table, table.round(1), plan).ok
+    False
+    """
+    require_plan(plan)
+    job = Job.start(threads)
+    before, after = (_located_or_wrapped(table, filesystem, job) for table in (original, marked))
+    result = compare_tables(before, after, plan, tables, job, CsvOptions.given(csv))
+    log_info(f"verified {counted(result.rows, 'row')}: {counted(len(result.problems), 'problem')}")
+    log_warnings(result.warnings)
+    return result
+
+
+def stress(
+    source: Any,
+    key: Key,
+    *,
+    m: int | Iterable[int] | None = None,
+    columns: Names = None,
+    exclude: Names = None,
+    max_shift: Mapping[str, float] | None = None,
+    scheme: str = "ladder",
+    one_step: bool = False,
+    together: Iterable[Names] | None = None,
+    anchors: Iterable[Names] | None = None,
+    rate: float = DEFAULT_RATE,
+    drop_rows: bool = False,
+    rows: int = 20_000,
+    alpha: float = 1e-6,
+    threads: int | None = None,
+    filesystem: Any = None,
+    csv: CsvOptions | None = None,
+) -> StressResult:
+    """Mark a sample of a table, change it as a leaker might, and see whether the mark survives.
+
+    It writes nothing. The changes include sampling, rounding, rescaling and noise.
+
+    Parameters
+    ----------
+    source : path or table
+        One unmarked table, as for `fit`. It is read several times, so it cannot be a stream.
+    key : Key
+        Any key.
+    m : int or list of int, optional
+        The values of `m` to try. By default 1000, 100, 20 and 4. The rows scheme takes none.
+    columns : str or list of str, optional
+        Mark only these columns.
+    exclude : str or list of str, optional
+        Leave these columns alone.
+    max_shift : dict of str to float, optional
+        The largest move for each named column, in its own units.
+    scheme : str, default "ladder"
+        The scheme to try, as for `fit`.
+    one_step : bool, default False
+        Also mark coarse columns, by at most one step.
+    together : list of lists of str, optional
+        Groups of columns whose order and equality must survive.
+    anchors : list of lists of str, optional
+        For the rows scheme: sets of columns that each tell the rows apart.
+    rate : float, default 0.01
+        For the rows scheme: the share of rows to change.
+    drop_rows : bool, default False
+        For the rows scheme: leave those rows out, and change no value.
+    rows : int, default 20000
+        The size of the sample.
+    alpha : float, default 1e-6
+        The mark survives a change if its p-value is no more than this.
+    threads : int, optional
+        The most threads to use. By default, as many as this process has cores.
+    filesystem : pyarrow.fs.FileSystem or fsspec filesystem, optional
+        Where the paths lie. By default, each path or URI says so itself.
+    csv : CsvOptions, optional
+        How to read CSV, where that cannot be told from the file.
+
+    Returns
+    -------
+    StressResult
+        Print it for a table of each change, and what it then takes to find the mark.
+
+    Raises
+    ------
+    TabwmError
+        If the source cannot be read, or nothing in it can be marked.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> (level,) = tw.stress(table[:, 0], tw.Key.generate(), m=1000).levels
+    >>> survived = {outcome.attack: outcome.survived for outcome in level.outcomes}
+    >>> survived["keep 200 rows"], survived["round to 0 decimals"]
+    (True, False)
+    """
+    require_key_and_plan(key, None)
+    levels = list(STRESS_LEVELS) if m is None else _one_or_several(m, "values of m")
+    options = PlanOptions(
+        columns=_reusable(columns),
+        exclude=_reusable(exclude),
+        m=DEFAULT_M if m is None else levels[0],
+        max_shift=max_shift,
+        scheme=scheme,
+        one_step=one_step,
+        together=_reusable(together),
+        anchors=anchors,
+        rate=rate,
+        drop_rows=drop_rows,
+    )
+    with open_source(source, threads, filesystem, csv) as opened:
+        check_stress_options(opened, rows, alpha)
+        search = AttackSearch(key, float(alpha), opened.job.threads)
+        if scheme_of(options).works_on_rows:
+            return stress_rows(opened, options, int(rows), search)
+        return stress_bins(opened, options, levels, int(rows), search)

@@ -52,9 +52,31 @@ def log_warnings(messages: Iterable[object]) -> None:
 
 
 class TabwmError(Exception):
-    """The base of every error that a user can cause. Its message is one line."""
+    """The base of every error that input or options can cause.
 
-    # For programs. Each is listed in docs/cli.md, and never changes.
+    Parameters
+    ----------
+    message : str
+        One line, with the cause and the way out. Anything that looks like a key is hidden.
+    code : str, optional
+        Sets the attribute of that name.
+
+    Attributes
+    ----------
+    code : str
+        The kind of error, for programs, such as ``"exists"``. Unlike a message, it never changes.
+
+    Examples
+    --------
+    >>> import tabwm_fast as tw
+    >>> try:
+    ...     tw.fit("absent.parquet")
+    ... except tw.TabwmError as error:
+    ...     print(error.code)
+    no_such_file
+    """
+
+    # For programs. Each is listed in docs/reference/cli.md, and never changes.
     code = "invalid"
 
     def __init__(self, message: str, *, code: str | None = None) -> None:
@@ -121,7 +143,25 @@ def naming_table(table: str) -> Iterator[None]:
 
 
 class TabwmWarning(UserWarning):
-    """The work was done, but the result is weaker than the caller may expect."""
+    """The work was done, but the result is weaker than you may expect.
+
+    Parameters
+    ----------
+    *args : object
+        The message.
+    code : str, optional
+        The kind of warning, if it has one.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     marked = tw.embed(np.random.default_rng(0).normal(size=15), tw.Key.generate())
+    >>> caught[0].category is tw.TabwmWarning, "too small" in str(caught[0].message)
+    (True, True)
+    """
 
     def __init__(self, *args: object, code: str | None = None) -> None:
         super().__init__(*args)

@@ -158,7 +158,8 @@ class FileVersions:
 
     # Also heed a local file's change time, which no tool can set back, but which `chmod` moves too.
     is_strict: bool = False
-    first_seen: dict[object, object] = field(default_factory=dict)
+    # By each file's name as it is shown, and its path.
+    first_seen: dict[tuple[str, str], object] = field(default_factory=dict)
     # The bytes that each thread has read from them, so that none needs a lock.
     bytes_read: Counter[int] = field(default_factory=Counter)
 

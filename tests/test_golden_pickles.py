@@ -3,6 +3,7 @@
 Release d84aeae wrote version 1's, and release 86c5019 wrote version 2's.
 """
 
+import html
 import json
 import math
 import pickle
@@ -165,4 +166,19 @@ import pathlib, pickle, sys
 print(*{type(pickle.loads(pathlib.Path(path).read_bytes())).__name__ for path in sys.argv[1:]})
 """
     loaded = python(code, first, *GOLDEN.glob("*/*.pickle")).split()
-    assert set(loaded) >= {name for name in tw.__all__ if name[0].isupper()}
+    classes = {name for name in tw.__all__ if name[0].isupper()}
+    assert set(loaded) >= classes - {"Trace"} | {"list"}  # A trace is pickled as a plain list.
+
+
+@pytest.mark.parametrize("name", ["verification", "stress-result", "ledger-entry"])
+def test_the_results_of_version_3(name):
+    expected = json.loads((GOLDEN / "v3-pickles" / "results.json").read_text())
+    assert_has(load(name, GOLDEN / "v3-pickles").to_dict(), expected[name])
+
+
+def test_the_results_of_earlier_releases_can_be_shown():
+    results = [load(name) for name in ("report", "detection", "accusation", "plan-ladder")]
+    results += [each for name in ("release", "detect", "trace") for each in load(name, PICKLES_2)]
+    for result in results:
+        assert repr(result).startswith(f"<{type(result).__name__}")
+        assert str(result).splitlines()[0] in html.unescape(result._repr_html_())

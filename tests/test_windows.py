@@ -61,7 +61,7 @@ def test_the_demo_under_wine(wine):
         [ROOT / "scripts" / "demo"], input=b"", capture_output=True, env=os.environ | settings
     )
     assert done.returncode == 0, done.stderr
-    assert b"The copies for globex that fit" in done.stdout
+    assert b"any of these copies for globex" in done.stdout
     assert b"The claim holds: leak.csv carries the mark of globex" in done.stdout
 
 

@@ -10,8 +10,8 @@ from tabwm_fast.audit.bundle import KEY, LINES, REPORT, Bundle, Claim, open_bund
 from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, counted
 from tabwm_fast.model.key import MAX_KEY_FILE_BYTES, Key, decode_text, key_sha256
 from tabwm_fast.pipeline.ledger.lines import (
+    LedgerEntry,
     LineParser,
-    Release,
     bare_lines,
     plan_file_name,
     plans_as_used,
@@ -40,7 +40,7 @@ class Verdict:
     problems: list[str] = field(default_factory=list)
     confirmed: list[str] = field(default_factory=list)
     not_confirmed: list[str] = field(default_factory=list)
-    releases: list[Release] = field(default_factory=list)
+    releases: list[LedgerEntry] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -59,7 +59,7 @@ class _Contents:
         self.problems: list[str] = []
         self.key: Key | None = None
         self.plans: list[Plan] = []
-        self.releases: list[Release] = []
+        self.releases: list[LedgerEntry] = []
         with self._member(f"the key ({KEY})"):
             self.key = self._read_key()
         self._listed_plans = dict.fromkeys(self._claim.plans)
@@ -104,7 +104,7 @@ class _Contents:
         if number < len(self._claim.lines):
             self.problems.append(f"line {number + 1} of {LINES} was removed")
 
-    def _fault_of(self, release: Release | None, is_listed: bool) -> str | None:
+    def _fault_of(self, release: LedgerEntry | None, is_listed: bool) -> str | None:
         claim = self._claim
         if release and release.plan_sha256 not in self._listed_plans:
             return "was changed, or its plan was: it has a plan that the bundle does not list"

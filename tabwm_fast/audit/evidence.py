@@ -6,24 +6,24 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-from tabwm_fast.api import MADE_BY
 from tabwm_fast.audit.bundle import CLAIM, KEY, LINES, REPORT, Claim, write_bundle
 from tabwm_fast.audit.check import check
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.interrupts import temporary_folder
 from tabwm_fast.model.csv_options import CsvOptions, stated_options
 from tabwm_fast.model.key import key_file_content, key_sha256
-from tabwm_fast.pipeline.ledger.lines import Release, plan_file_name, sha256
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry, plan_file_name, sha256
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.pipeline.ledger.writing import RecordedPlan
 from tabwm_fast.schemes.base import mark_ids
 from tabwm_fast.schemes.plan import holds_a_salt, json_text
 from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.results import Accusation
-from tabwm_fast.search.tracing import Trace
+from tabwm_fast.search.tracing import TraceDetails
 from tabwm_fast.storage.input import content_of
 from tabwm_fast.storage.location import Location, explain_errors, locate
 from tabwm_fast.storage.output import check_document, make_folder_for, open_output
+from tabwm_fast.version import MADE_BY
 
 
 def check_bundle_path(target: Location) -> None:
@@ -36,11 +36,13 @@ def check_bundle_path(target: Location) -> None:
 class Disclosure:
     """What the bundle for one accusation holds. Plans without the mark that was found stay out."""
 
-    def __init__(self, trace: Trace, accusation: Accusation, original: HashedFiles | None) -> None:
+    def __init__(
+        self, trace: TraceDetails, accusation: Accusation, original: HashedFiles | None
+    ) -> None:
         self._trace, self._accusation = trace, accusation
         # A mark by rows is sought without the original.
         self.original = None if accusation.mark_id else original
-        self._releases: list[Release] = []
+        self._releases: list[LedgerEntry] = []
         self._lines: list[bytes] = []
         self._plans: dict[str, bytes] = {}
         if trace.index:
@@ -52,7 +54,7 @@ class Disclosure:
             given = RecordedPlan(plan)
             self._plans[given.sha256] = given.content
 
-    def _add_line(self, ledger: LedgerContents, release: Release, line: bytes) -> None:
+    def _add_line(self, ledger: LedgerContents, release: LedgerEntry, line: bytes) -> None:
         self._releases.append(release)
         self._lines.append(line)
         if release.plan_sha256 in self._plans:

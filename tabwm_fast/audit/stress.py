@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy
 from tabwm_fast.arrow.columns import columns_of
-from tabwm_fast.errors import TabwmError
+from tabwm_fast.display import Summarised
+from tabwm_fast.errors import TabwmError, counted
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.sampling import Profile
 from tabwm_fast.model.source import Source
@@ -22,6 +23,8 @@ from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.refusals import require_markable
 from tabwm_fast.search.results import check_options
+from tabwm_fast.search.runner import SearchOptions, run_detection
+from tabwm_fast.search.tables import read_options
 from tabwm_kernels.arrays import Array, Floats
 
 
@@ -172,13 +175,76 @@ class StressLevel:
 
 
 @dataclass(frozen=True)
-class StressResult:
+class StressResult(Summarised):
+    """What a mark survived in `stress`. Print it to see that as a table.
+
+    Attributes
+    ----------
+    rows : int
+        The rows in the sample.
+    alpha : float
+        The largest p-value that counts as proof.
+    levels : tuple
+        One for each value of `m`, or only one for the rows scheme. Each has its `m` or `rate`;
+        the names of its `columns`; its `largest_move` and `rms_move`, in standard deviations; and
+        its `outcomes`. An outcome names its `attack`, and says whether the mark `survived` with
+        the plan, with which `log10_p`, and [more](cli.md#the-outcome-of-an-attack).
+
+    Examples
+    --------
+    >>> import numpy as np, pyarrow as pa
+    >>> import tabwm_fast as tw
+    >>> visits = np.random.default_rng(0).poisson(20, 9000)
+    >>> table = pa.table({"id": np.arange(9000), "visits": visits})
+    >>> result = tw.stress(table, tw.Key.generate(), scheme="rows")
+    >>> result
+    <StressResult: 9,000 rows, at rate 0.01>
+    >>> outcome = result.to_dict()["levels"][0]["outcomes"][1]
+    >>> outcome["attack"], outcome["survived"]
+    ('shuffle the rows', True)
+    """
+
     rows: int
     alpha: float
     levels: tuple[StressLevel, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            What ``tabwm stress --json`` prints.
+        """
         return asdict(self)
+
+    def __repr__(self) -> str:
+        levels = [f"rate {each.rate:g}" if each.rate else f"m = {each.m}" for each in self.levels]
+        return f"<StressResult: {counted(self.rows, 'row')}, at {', '.join(levels)}>"
+
+
+def check_stress_options(source: Source, rows: int, alpha: float) -> None:
+    check_options(alpha)
+    if not (isinstance(rows, Integral) and 1 <= rows <= 10**6):
+        raise TabwmError(f"rows must be a whole number from 1 to 1,000,000, not {rows!r:.60}")
+    if source.one_pass:
+        raise TabwmError(
+            "stress reads its source several times; give a file or a table, not a pipe or a stream"
+        )
+
+
+class AttackSearch(NamedTuple):
+    """Searches the attacked copies of a sample for one key's mark."""
+
+    key: Key
+    alpha: float
+    threads: int
+
+    def verdict(self, suspect: pa.RecordBatch, plan: Plan | None, **how: Any) -> Verdict:
+        options = SearchOptions.for_plan(plan, **how)
+        reading = read_options(self.threads, None, None, plan)
+        result = run_detection(suspect, [self.key], self.alpha, options, reading)
+        return result.detected, result.log10_p
 
 
 def _column(profile: Profile, rows: int, random: np.random.Generator) -> Floats:
@@ -193,13 +259,8 @@ def _table(names: Sequence[str], columns: Iterable[Array]) -> pa.RecordBatch:
     return batch_of(list(names), [from_numpy(np.ascontiguousarray(each)) for each in columns])
 
 
-def _outcome(
-    attack: Attack, trial: AttackInput, key: Key, plan: Plan, alpha: float
-) -> AttackOutcome:
-    def verdict(suspect: pa.RecordBatch, given: Plan | None, **how: Any) -> Verdict:
-        result = api.detect(suspect, key, given, alpha, **how)
-        return result.detected, result.log10_p
-
+def _outcome(attack: Attack, trial: AttackInput, plan: Plan, search: AttackSearch) -> AttackOutcome:
+    verdict = search.verdict
     names, rows = [column.name for column in plan.columns], attack.rows(trial)
     with np.errstate(all="ignore"):
         values = attack.values(trial)[:, rows]
@@ -219,16 +280,16 @@ def _outcome(
     return AttackOutcome(attack.name, *planned, *alone, *compared, *rescaled)
 
 
-def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: float) -> StressLevel:
+def _level(m: int, plan: Plan, sample: dict[str, pa.Array], search: AttackSearch) -> StressLevel:
     names = [column.name for column in plan.columns]
     if not names:
         return StressLevel(m)
     table = batch_of(names, [sample[name] for name in names])
-    marker = keyed_plan(key, plan, DriftMonitor()).bind(columns_of(table.schema))
+    marker = keyed_plan(search.key, plan, DriftMonitor()).bind(columns_of(table.schema))
     tables = table, mark_batch(marker, table)[0]
     original, marked = (np.stack(list(map(floats_of, side.columns))) for side in tables)
     outcomes = [
-        _outcome(attack, AttackInput(original, marked, np.random.default_rng(0)), key, plan, alpha)
+        _outcome(attack, AttackInput(original, marked, np.random.default_rng(0)), plan, search)
         for attack in attacks()
     ]
     sigma = np.nanstd(original, axis=1, keepdims=True)
@@ -237,12 +298,9 @@ def _level(m: int, plan: Plan, sample: dict[str, pa.Array], key: Key, alpha: flo
     return StressLevel(m, tuple(names), *sizes, tuple(outcomes))
 
 
-def stress(
-    source: Source, key: Key, choices: PlanOptions, ms: Sequence[int], rows: int, alpha: float
+def stress_bins(
+    source: Source, choices: PlanOptions, ms: Sequence[int], rows: int, search: AttackSearch
 ) -> StressResult:
-    check_options(alpha)
-    if source.one_pass:
-        raise TabwmError("stress reads its source several times; give a file, not a pipe")
     plans = {m: scheme_of(choices).fit(source, choices._replace(m=m)) for m in ms}
     require_markable(max(plans.values(), key=lambda plan: len(plan.columns)))
     # At a level where a named column cannot be marked, embed would refuse.
@@ -259,5 +317,5 @@ def stress(
         if column.number and column.name in names:
             values = _column(profiles[column.name], rows, random)
             sample[column.name] = from_numpy(values.astype(column.number.float_dtype))
-    levels = (_level(m, plan, sample, key, alpha) for m, plan in plans.items())
-    return StressResult(rows, alpha, tuple(levels))
+    levels = (_level(m, plan, sample, search) for m, plan in plans.items())
+    return StressResult(rows, search.alpha, tuple(levels))

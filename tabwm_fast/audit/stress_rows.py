@@ -6,19 +6,16 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from tabwm_fast import api
 from tabwm_fast.arrow.cells import batch_of, floats_of, from_numpy, number_type
 from tabwm_fast.arrow.columns import columns_of
 from tabwm_fast.arrow.first_rows import FirstRows
-from tabwm_fast.audit.stress import AttackOutcome, StressLevel, StressResult
-from tabwm_fast.errors import TabwmError, listed
-from tabwm_fast.model.key import Key
+from tabwm_fast.audit.stress import AttackOutcome, AttackSearch, StressLevel, StressResult
+from tabwm_fast.errors import listed
 from tabwm_fast.model.source import Source
 from tabwm_fast.schemes.base import PlanOptions, scheme_of
 from tabwm_fast.schemes.marker import keyed_plan, mark_batch
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.schemes.refusals import require_markable
-from tabwm_fast.search.results import check_options
 from tabwm_kernels.arrays import Floats, Ints
 
 Attacked = tuple[str, pa.RecordBatch]
@@ -88,11 +85,9 @@ def _first_rows(source: Source, plan: Plan, anchors: set[str], rows: int) -> pa.
 
 
 def stress_rows(
-    source: Source, key: Key, choices: PlanOptions, rows: int, alpha: float
+    source: Source, choices: PlanOptions, rows: int, search: AttackSearch
 ) -> StressResult:
-    check_options(alpha)
-    if source.one_pass:
-        raise TabwmError("stress reads its source several times; give a file, not a pipe")
+    key = search.key
     scheme = scheme_of(choices)
     require_markable(plan := scheme.repeatable(scheme.fit(source, choices), key))
     assert plan.row_rules
@@ -107,9 +102,8 @@ def stress_rows(
             *_of_columns(marked, anchors, [column.name for column in plan.columns]),
             *_of_values(marked, in_anchors - {column.name for column in plan.columns}, random),
         ):
-            found = api.detect(attacked, key, plan, alpha)
-            outcomes.append(AttackOutcome(name, found.detected, found.log10_p, False, 0.0))
+            outcomes.append(AttackOutcome(name, *search.verdict(attacked, plan), False, 0.0))
     names, rate = tuple(original.schema.names), plan.row_rules.rate
     return StressResult(
-        len(original), alpha, (StressLevel(0, names, outcomes=tuple(outcomes), rate=rate),)
+        len(original), search.alpha, (StressLevel(0, names, outcomes=tuple(outcomes), rate=rate),)
     )

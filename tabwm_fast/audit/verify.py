@@ -4,7 +4,7 @@ import math
 import posixpath
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +13,9 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.cells import floats_of, from_numpy, number_type, to_numpy, valid_of
 from tabwm_fast.arrow.columns import leaf_values, map_leaves
+from tabwm_fast.audit.in_memory import OpenTable, as_files, changed_types
+from tabwm_fast.display import Summarised
+from tabwm_fast.engines import Engine
 from tabwm_fast.errors import TabwmError, counted, in_table, listed, naming_table
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.formats.opening import open_file
@@ -33,7 +36,7 @@ from tabwm_fast.schemes.base import CellCheck, ValuePair, Verifier, scheme_of
 from tabwm_fast.schemes.plan import VERSION, Plan, PlannedColumn, table_plans
 from tabwm_fast.storage.folders import FileEntry
 from tabwm_fast.storage.input import digest_of_file
-from tabwm_fast.storage.location import Location, PathOrUri, explain_errors, locate
+from tabwm_fast.storage.location import Location, explain_errors
 from tabwm_kernels.arrays import Array, Floats
 
 
@@ -144,7 +147,39 @@ class ColumnComparison:
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(Summarised):
+    """How a marked table differs from its original, as `verify` found. It is true if `ok`.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether there are no `problems`.
+    problems : tuple of str
+        Each change that marking must not make.
+    warnings : tuple of str
+        Lesser changes, such as an order that became a tie.
+    rows : int
+        The rows that were compared.
+    rows_dropped : int
+        Besides those, the rows that the copy leaves out, as its plan allows.
+    columns : tuple
+        For each column: its `name` and `table`; the cells that `changed`, and their
+        `changed_share`; and for numbers, in their own units, the `largest_move`, `allowed_move`,
+        `rms_move`, `mean_change` and `sigma_change`, which is that of the standard deviation.
+    has_plan : bool
+        Whether the moves were checked against a plan.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> plan = tw.fit(table)
+    >>> result = tw.verify(table, tw.embed(table, tw.Key.generate(), plan), plan)
+    >>> result.to_dict()["ok"], result.columns[0].largest_move <= plan.columns[0].max_move
+    (True, True)
+    """
+
     ok: bool
     rows: int
     columns: tuple[ColumnChange, ...]
@@ -152,9 +187,27 @@ class Verification:
     warnings: tuple[str, ...] = ()
     # Besides the `rows` that were compared: those that the copy lacks, as its plan allows.
     rows_dropped: int = 0
+    has_plan: bool = False
+
+    def __bool__(self) -> bool:
+        return self.ok
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            What ``tabwm verify --json`` prints.
+        """
+        tree = asdict(self)
+        del tree["has_plan"]
+        return tree
+
+    def __repr__(self) -> str:
+        verdict = "ok" if self.ok else counted(len(self.problems), "problem")
+        changed = counted(sum(bool(column.changed) for column in self.columns), "column")
+        return f"<Verification: {verdict}, {counted(self.rows, 'row')}, {changed} changed>"
 
 
 def _batches(table: TableFile, location: Location) -> Iterator[pa.RecordBatch]:
@@ -329,18 +382,19 @@ def _of_folders(
     return _combined(results, problems)
 
 
-def verify(
-    original_path: PathOrUri,
-    marked_path: PathOrUri,
-    plan: Plan | None,
-    csv: CsvOptions,
-    tables: bool = False,
+def _of_files(
+    original: Location, marked: Location, plan: Plan | None, job: Job, csv: CsvOptions
 ) -> Verification:
-    original, marked, job = locate(original_path), locate(marked_path), Job.start(None)
+    audit = _Audit(plan, job, csv)
+    audit.compare(original, marked, job.progress)
+    return audit.result()
+
+
+def _of_paths(
+    original: Location, marked: Location, plan: Plan | None, tables: bool, job: Job, csv: CsvOptions
+) -> Verification:
     if original.is_pipe and marked.is_pipe:
         raise TabwmError("only one of the two tables can come from standard input")
-    require_plan_for_tables(plan, tables)
-    csv = with_text_tables(with_remembered_options(csv, [plan] if plan else []))
     sources, copies = (list_dataset(location, job, csv) for location in (original, marked))
     if sources and copies:
         with closing(Dataset(sources, job.part(1), csv)) as dataset:
@@ -348,6 +402,48 @@ def verify(
             return _of_folders(dataset, copies, plan, is_export, job.progress)
     if sources or copies:
         raise TabwmError("one is a dataset and the other a file; give two files or two datasets")
-    audit = _Audit(plan and plan_for_file(plan, posixpath.basename(original.path)), job, csv)
-    audit.compare(original, marked, job.progress)
-    return audit.result()
+    plan = plan and plan_for_file(plan, posixpath.basename(original.path))
+    return _of_files(original, marked, plan, job, csv)
+
+
+def _opened(table: Location | Engine, job: Job, csv: CsvOptions, resources: ExitStack) -> OpenTable:
+    if isinstance(table, Engine):
+        return table
+    advice = "to compare it with a table in memory, load it in the same way as that one"
+    if list_dataset(table, job, csv):
+        raise TabwmError(f"{table.shown} is a folder of files; {advice}")
+    file = resources.enter_context(open_file(table, job, csv))
+    if file.format_name == "CSV":
+        raise TabwmError(f"{table.shown} is CSV, which has no types; {advice}")
+    return file
+
+
+def _of_tables_in_memory(
+    pair: Sequence[Location | Engine], plan: Plan | None, job: Job, csv: CsvOptions
+) -> Verification:
+    scheme_of(plan)  # It refuses the plan of an export, before any table is copied.
+    with ExitStack() as resources:
+        original, marked = (_opened(table, job, csv, resources) for table in pair)
+        if problem := changed_types(original, marked):
+            return Verification(False, 0, (), (problem,))
+        first, second = resources.enter_context(as_files(original, marked))
+        return _of_files(first, second, plan, job, csv)
+
+
+def compare_tables(
+    original: Location | Engine,
+    marked: Location | Engine,
+    plan: Plan | None,
+    tables: bool,
+    job: Job,
+    csv: CsvOptions,
+) -> Verification:
+    require_plan_for_tables(plan, tables)
+    csv = with_text_tables(with_remembered_options(csv, [plan] if plan else []))
+    if isinstance(original, Location) and isinstance(marked, Location):
+        result = _of_paths(original, marked, plan, tables, job, csv)
+    elif tables:
+        raise TabwmError("tables=True is for two folders; verify tables in memory one by one")
+    else:
+        result = _of_tables_in_memory((original, marked), plan, job, csv)
+    return replace(result, has_plan=plan is not None)

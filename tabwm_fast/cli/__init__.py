@@ -13,12 +13,12 @@ from itertools import takewhile
 
 import click
 
-from tabwm_fast import __version__
 from tabwm_fast.cli import commands
 from tabwm_fast.cli.options import USAGE_WARNINGS, RefusalWithCommand, overruled_options
 from tabwm_fast.cli.terminal import as_json, show, warn
 from tabwm_fast.errors import RefusalError, TabwmError, TabwmWarning, printable, without_keys
 from tabwm_fast.interrupts import exit_cleanly_on_signals
+from tabwm_fast.version import __version__
 
 ERROR = 2
 

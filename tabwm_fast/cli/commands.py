@@ -5,21 +5,20 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from tabwm_fast.cli import options as shared
-from tabwm_fast.cli import summaries
 from tabwm_fast.cli.options import read_recipients, suggesting_a_command
 from tabwm_fast.cli.terminal import progress, say, show, show_result, warn
 from tabwm_fast.errors import TabwmError, TabwmWarning, refuse_warnings
 from tabwm_fast.job import Job
 from tabwm_fast.model.key import PLACEHOLDER, Key, recipient_name
+from tabwm_fast.storage.uri import parse_uri, shown_as
 
 if TYPE_CHECKING:
     from tabwm_fast.cli.documents import Documents
@@ -50,14 +49,16 @@ def plan(src: str, output: str | None, **options: Any) -> None:
     """Show what embed would change in SRC, and by how much."""
     with progress("planning"), suggesting_a_command():
         from tabwm_fast import api
+        from tabwm_fast.cli.summaries import of_records
         from tabwm_fast.schemes.plan import is_secret
+        from tabwm_fast.summaries.marking import of_plan
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
         fitted = api.fit(src, **choices._asdict(), threads=options["threads"], csv=csv)
     if output is not None:
         fitted.save(output)
     if output != "-":
-        show_result(fitted.to_dict, summaries.of_plan(fitted, output))
+        show_result(fitted.to_dict, chain(of_plan(fitted), of_records(None, output, fitted)))
     warn(fitted.warnings)
     if is_secret(fitted) and (output == "-" or options["json"]):
         warn(["the printed plan shows which rows carry the mark, so keep it as secret as the key"])
@@ -94,8 +95,6 @@ def _released_to(dst: str, ledger: str | None, options: shared.Options) -> list[
 
 def _one_spelling(path: str) -> str:
     """For comparing paths or URIs, without reaching a store."""
-    from tabwm_fast.storage.uri import parse_uri
-
     uri = parse_uri(path)
     return os.path.realpath(uri.key(uri.path) if uri else path)
 
@@ -169,7 +168,8 @@ def embed(src: str, dst: str, ledger: str | None, save_plan: str | None, **optio
             from tabwm_fast import api
             from tabwm_fast.schemes.plan import Plan, is_secret
 
-            planned = shared.plan_of(options) or shared.choices_of(options)
+            # Options stand in for a plan, since a separate `fit` would use up a pipe.
+            planned: Any = shared.plan_of(options) or shared.choices_of(options)
             if save_plan is not None:
                 has_salt = (
                     is_secret(planned) if isinstance(planned, Plan) else _plans_for_rows(options)
@@ -205,21 +205,26 @@ def _show_copies(
     save_plan: str | None,
     options: shared.Options,
 ) -> None:
-    from tabwm_fast.schemes.plan import is_secret, table_plans
+    from tabwm_fast.cli.summaries import of_records
+    from tabwm_fast.schemes.plan import is_secret, table_plans, without_salt
+    from tabwm_fast.schemes.report import figures_of
     from tabwm_fast.storage.location import PIPE
-    from tabwm_fast.storage.uri import shown_as
+    from tabwm_fast.summaries.marking import of_release, of_report
 
-    first = reports[0]
+    first, is_release = reports[0], options["recipients"] is not None
     warnings = _with_usage_warnings(each for report in reports for each in report.warnings)
-    result: Callable[[], object]
-    if options["recipients"] is None:
-        result = replace(first, warnings=tuple(warnings)).to_dict
-        lines = summaries.of_report(first, shown_as(dst))
-    else:
-        result = partial(summaries.release_as_dict, reports, warnings)
-        lines = summaries.of_release(reports)
-    kept = list(summaries.of_records(ledger, save_plan, first.plan))
-    show_result(result, chain(lines, kept), to_stderr=dst == PIPE)
+
+    def as_dict() -> dict[str, Any]:
+        if not is_release:
+            return replace(first, warnings=tuple(warnings)).to_dict()
+        copies = list(map(figures_of, reports))
+        return {"copies": copies, "warnings": warnings, "plan": without_salt(first.plan)}
+
+    summary = list(of_release(reports) if is_release else of_report(first))
+    if first.path is None and dst != PIPE:
+        summary.append(f"The marked copy is {shown_as(dst)}.")
+    kept = list(of_records(ledger, save_plan, first.plan))
+    show_result(as_dict, chain(summary, kept), to_stderr=dst == PIPE)
     if options["json"] and is_secret(first.plan) and not options["quiet"]:
         show(kept, to_stderr=True)
     warn(warnings)
@@ -258,7 +263,7 @@ def _how(options: shared.Options) -> shared.Options:
     type=click.Choice(["exact", "chi2"]),
     default="exact",
     show_default=True,
-    help="Where the verdict comes from. chi2 is the paper's test, which ties break.",
+    help="The statistical test. chi2 is the paper's, which repeated values can fool.",
 )
 @shared.report
 @shared.common
@@ -270,6 +275,7 @@ def detect(src: str, **options: Any) -> int:
     owners = {shared.key_of(options, owner): owner for owner in shared.owners_keys(options)}
     with progress("detecting"):
         from tabwm_fast import api
+        from tabwm_fast.summaries.searching import of_detection
 
         documents, plan = _documents(src, options), shared.plan_of(options)
         how = _how(options) | {"test": options["test"], "quick": options["quick"]}
@@ -279,7 +285,7 @@ def detect(src: str, **options: Any) -> int:
         result = replace(result, fingerprint=fingerprints.get(result.fingerprint or ""))
         if documents:
             documents.save_for_detection(result, plan)
-    lines = summaries.of_detection(result, options["quick"], shared.key_names(options))
+    lines = of_detection(result, options["quick"], shared.key_names(options))
     show_result(result.to_dict, lines)
     warn(result.warnings)
     return FOUND if result.detected else NOT_FOUND
@@ -316,32 +322,24 @@ def trace(src: str, **options: Any) -> int:
     names = None if ledgers else read_recipients(options["recipients"])
     with progress("tracing"):
         from tabwm_fast import api
-        from tabwm_fast.search.results import suggestions
-        from tabwm_fast.search.tracing import Accusations
+        from tabwm_fast.summaries.searching import of_trace
 
         documents, plan = _documents(src, options), shared.plan_of(options)
         with warnings.catch_warnings(record=True) as caught:
             how = _how(options)
             accused = api.trace(src, keys, names, plan, alpha, ledger=ledgers or None, **how)
-        assert isinstance(accused, Accusations)
-        traced = accused.details
+        traced = accused._details
         messages = [str(each.message) for each in caught if each.category is TabwmWarning]
         bundles, disclosed = documents.save_for_trace(traced, messages) if documents else ([], [])
     messages = _with_usage_warnings(messages + disclosed)
-    given = traced.options.plans, options["rescaled"], options["original"] is not None
-    untried = () if accused else suggestions(traced.notes, *given)
-    result = {
-        "detected": bool(accused),
-        "alpha": alpha,
-        "recipients": traced.recipient_count,
-        "accused": list(map(asdict, accused)),
-        "warnings": messages,
-        "suggestions": untried,
-        "ledger": traced.ledger and traced.ledger.summary(),
-        "evidence": bundles,
-    }
-    lines = summaries.of_trace(traced, untried, shared.key_names(options), bundles)
-    show_result(lambda: result, lines)
+    written = (
+        f"Wrote {bundle}. Whoever has it and the leak can run `tabwm check` on them."
+        for bundle in bundles
+    )
+    show_result(
+        lambda: accused.to_dict() | {"warnings": messages, "evidence": bundles},
+        chain(of_trace(accused, shared.key_names(options)), written),
+    )
     warn(messages)
     return FOUND if accused else NOT_FOUND
 
@@ -361,11 +359,12 @@ def check(bundle: str, leak: str, original: str | None, **options: Any) -> int:
     """
     with progress("checking"):
         from tabwm_fast.audit.check import check
+        from tabwm_fast.cli.summaries import of_verdict
         from tabwm_fast.storage.location import locate
 
         unmarked = None if original is None else locate(original)
         verdict = check(locate(bundle), leak_at := locate(leak), unmarked, options["threads"])
-    lines = summaries.of_verdict(verdict, leak_at.shown)
+    lines = of_verdict(verdict, leak_at.shown)
     show_result(verdict.to_dict, lines)
     warn(verdict.warnings)
     return 0 if verdict.ok else 1
@@ -380,6 +379,7 @@ def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> i
 
     Exits with 0 if all is intact, 1 if a chain is broken or a plan is lost, and 2 on any error.
     """
+    from tabwm_fast.cli.summaries import of_ledger
     from tabwm_fast.pipeline.ledger.reading import ledger_at, read_ledgers
 
     name = None if recipient is None else recipient_name(recipient)
@@ -392,7 +392,7 @@ def ledger(ledgers: tuple[str, ...], recipient: str | None, **options: Any) -> i
         "sha256": contents.sha256,
         "warnings": contents.warnings(),
     }
-    show_result(lambda: result, summaries.of_ledger(contents, copies, name))
+    show_result(lambda: result, of_ledger(contents, copies, name))
     warn(contents.warnings())
     return 0 if contents.is_intact else 1
 
@@ -411,12 +411,12 @@ def verify(original: str, marked: str, **options: Any) -> int:
     2 on any error.
     """
     with progress("verifying"):
-        from tabwm_fast.audit.verify import verify
+        from tabwm_fast import api
+        from tabwm_fast.summaries.auditing import of_verification
 
-        plan = shared.plan_of(options)
-        result = verify(original, marked, plan, shared.csv_of(options), options["tables"])
-    lines = summaries.of_verification(result, plan is not None)
-    show_result(result.to_dict, lines)
+        plan, csv = shared.plan_of(options), shared.csv_of(options)
+        result = api.verify(original, marked, plan, tables=options["tables"], csv=csv)
+    show_result(result.to_dict, of_verification(result))
     warn(result.warnings)
     return 0 if result.ok else 1
 
@@ -445,25 +445,20 @@ def stress(src: str, levels: tuple[str, ...], rows: int, **options: Any) -> None
     """Show what a mark on SRC would survive, before it ships."""
     key = shared.key_of(options)
     try:
-        ms = [int(m) for m in (",".join(levels) or "1000,100,20,4").split(",")]
+        ms = [int(m) for m in ",".join(levels).split(",")] if levels else None
     except ValueError:
         raise TabwmError(
             f"-m takes whole numbers, such as 1000,100, not {','.join(levels)!r}"
         ) from None
     with progress("sampling"), suggesting_a_command():
-        from tabwm_fast.api import open_source
-        from tabwm_fast.audit.stress import stress
+        from tabwm_fast import api
+        from tabwm_fast.summaries.auditing import of_stress
 
-        choices, csv = shared.choices_for_one_table(options), shared.csv_of(options)
-        with open_source(src, options["threads"], None, csv) as source:
-            if _plans_for_rows(options):
-                from tabwm_fast.audit.stress_rows import stress_rows
-
-                choices = choices._replace(m=ms[0]) if levels else choices
-                result = stress_rows(source, key, choices, rows, options["alpha"])
-            else:
-                result = stress(source, key, choices, ms, rows, options["alpha"])
-    show_result(result.to_dict, summaries.of_stress(result))
+        how = shared.choices_for_one_table(options)._asdict()
+        del how["tables"]
+        how |= {"m": ms, "rows": rows, "alpha": options["alpha"], "threads": options["threads"]}
+        result = api.stress(src, key, **how, csv=shared.csv_of(options))
+    show_result(result.to_dict, of_stress(result))
 
 
 @click.command()
@@ -493,6 +488,7 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
 
     Polars and DuckDB are measured beside it, if they are installed.
     """
+    from tabwm_fast.cli.summaries import of_benchmark
     from tabwm_fast.speed.bench import bench
 
     def announce(step: str) -> None:
@@ -503,7 +499,7 @@ def bench(file: str | None, size: float, repeats: int, scratch: str | None, **op
     with suggesting_a_command():
         choices = shared.choices_for_one_table(options)
         result = bench(file, choices, size, threads, repeats, scratch, announce)
-    show_result(result.to_dict, summaries.of_benchmark(result))
+    show_result(result.to_dict, of_benchmark(result))
 
 
 @click.command()

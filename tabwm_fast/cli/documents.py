@@ -4,8 +4,7 @@ import posixpath
 from collections.abc import Sequence
 
 from tabwm_fast.audit.evidence import Disclosure, check_bundle_path
-from tabwm_fast.cli.html_report import SIGNATURE, Examined, can_show, render_report
-from tabwm_fast.cli.options import Options, as_argument, csv_of, current_command
+from tabwm_fast.cli.options import Options, as_argument, csv_of, current_command, owners_keys
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.key import PLACEHOLDER
 from tabwm_fast.pipeline.release import destinations
@@ -13,10 +12,11 @@ from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
 from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.search.tables import ReadOptions, extent_of, read_options
-from tabwm_fast.search.tracing import Trace
+from tabwm_fast.search.tracing import TraceDetails
 from tabwm_fast.shell import quoted
 from tabwm_fast.storage.location import locate, path_below, resolved_path
 from tabwm_fast.storage.output import check_document, save_document
+from tabwm_fast.summaries.html_report import SIGNATURE, Examined, can_show, render_report
 
 _NOT_REPEATED = ("report", "evidence", "json", "quiet", "threads")
 _PROPOSED_BUNDLE = "evidence.zip"
@@ -51,8 +51,13 @@ class Documents:
                     )
 
     def _examined(self, reading: ReadOptions) -> Examined:
-        extent = extent_of(self._files["File"].location, reading)
-        return Examined(self._files, extent, self._options)
+        return Examined(
+            digests={label: files.by_file for label, files in self._files.items()},
+            extent=extent_of(self._files["File"].location, reading),
+            alpha=self._options["alpha"],
+            fingerprints=[key.fingerprint for key in owners_keys(self._options)],
+            recipient=self._options.get("recipient"),
+        )
 
     def save_for_detection(self, result: Detection, plan: Plan | None) -> None:
         command = current_command(_NOT_REPEATED, can_show=can_show)
@@ -71,7 +76,9 @@ class Documents:
             words += ["--original", self._files["Original"].location.shown]
         return " ".join(quoted(word, can_show) for word in words)
 
-    def save_for_trace(self, trace: Trace, notes: Sequence[str]) -> tuple[list[str], list[str]]:
+    def save_for_trace(
+        self, trace: TraceDetails, notes: Sequence[str]
+    ) -> tuple[list[str], list[str]]:
         """Returns the paths of the bundles that were written, and the warnings about them."""
         if trace.leak:  # It may have been hashed already.
             self._files["File"] = trace.leak
@@ -84,7 +91,7 @@ class Documents:
         return list(bundles), warnings
 
     def _commands(
-        self, trace: Trace, bundles: dict[str, Accusation]
+        self, trace: TraceDetails, bundles: dict[str, Accusation]
     ) -> tuple[str | None, list[str]]:
         """What the owner must still run to repeat a trace, and what anyone can run after that."""
         if bundles:
@@ -96,7 +103,7 @@ class Documents:
         return f"{own} --evidence {_PROPOSED_BUNDLE}", [check]
 
     def _save_bundles(
-        self, trace: Trace, examined: Examined
+        self, trace: TraceDetails, examined: Examined
     ) -> tuple[dict[str, Accusation], list[str]]:
         if self._evidence is None:
             return {}, []

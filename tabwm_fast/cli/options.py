@@ -96,14 +96,14 @@ m = click.option(
     "-m",
     type=int,
     metavar="M",
-    help="Move no value by more than its column's scale / M. [default: 1000]",
+    help="Move no value by more than its column's spread / M. [default: 1000]",
 )
 selection = _all_of(
     click.option(
         "--columns",
         multiple=True,
         metavar="A,B",
-        help="Mark only these, integers too. Patterns work. Under --scheme rows: the carriers.",
+        help="Mark only these columns, even if they hold integers. Patterns work.",
     ),
     click.option(
         "--exclude",
@@ -120,7 +120,7 @@ selection = _all_of(
     click.option(
         "--one-step",
         is_flag=True,
-        help="Also mark columns whose step is over that limit, by one step at most.",
+        help="Also mark coarse columns, such as tenths of a degree, by one step at most.",
     ),
     click.option(
         "--together",
@@ -132,7 +132,8 @@ selection = _all_of(
         "--scheme",
         multiple=True,
         metavar="[TABLE=]NAME",
-        help="ladder; rows, for tables without fine numbers; paper or paper-raw. [default: ladder]",
+        help="ladder nudges numbers; rows changes a few rows, and needs no fine numbers; paper and"
+        " paper-raw follow the paper. [default: ladder]",
     ),
     click.option(
         "--anchor",
@@ -150,7 +151,7 @@ selection = _all_of(
     tables,
 )
 csv = _all_of(
-    click.option("--delimiter", metavar="CHAR", help="CSV: what parts the cells; `tab` for a tab."),
+    click.option("--delimiter", metavar="CHAR", help="CSV: what separates cells; `tab` for a tab."),
     click.option("--decimal", metavar="CHAR", help="CSV: the decimal mark, `.` or `,`."),
     click.option("--encoding", metavar="NAME", help="CSV: the text's encoding, such as cp1252."),
     click.option(

@@ -11,7 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from tabwm_fast.arrow.batches import ColumnSource, flat_columns
+from tabwm_fast.arrow.batches import HEAD_ROWS, ColumnSource, flat_columns
 from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
@@ -34,6 +34,10 @@ class Engine(Source):
     @abstractmethod
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         """The marked table, of the same kind. A lazy one checks the plan now and marks later."""
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """Every row and column, in order."""
+        return self.rows([column.name for column in self.columns])
 
 
 class InMemoryTable(ColumnSource, Engine):
@@ -64,6 +68,17 @@ class InMemoryTable(ColumnSource, Engine):
     ) -> Iterator[tuple[int, Any]]:
         """Each marked column, for the engine to put back."""
         return marked_columns(marker.split(), self.whole_column, self.job.threads, inplace)
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        # Whole columns, since a type that is inferred from some rows may not suit the others.
+        names = [column.name for column in self.columns if not column.is_inner]
+        table = pa.Table.from_arrays(list(map(self.every_value, range(len(names)))), names)
+        empty = batch_of(names, [pa.nulls(0, field.type) for field in table.schema])
+        return iter(table.to_batches(HEAD_ROWS) or [empty])
+
+    def every_value(self, position: int) -> pa.Array | pa.ChunkedArray:
+        """As `whole_column`, with any parts of its cells that marking has no use for."""
+        return self.whole_column(position)
 
     def kept_rows(self, marker: BatchMarker) -> Array:
         return kept_rows(marker, list(map(self.whole_column, marker.reads)))
@@ -96,6 +111,8 @@ def engine_for(data: Any, job: Job) -> Engine:
         engine: Engine = getattr(import_module(f"{__name__}.{module}"), name)(data, job)
         return engine
 
+    if isinstance(data, Engine):
+        return data
     for library, kind, module, name in _ENGINES:
         if isinstance(data, getattr(sys.modules.get(library), kind, ())):
             return load(module, name)

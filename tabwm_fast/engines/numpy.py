@@ -56,6 +56,12 @@ class NumpyArray(InMemoryTable):
     def array(self, position: int) -> pa.Array:
         return _to_arrow(self._views[position][1])
 
+    def every_value(self, position: int) -> pa.Array:
+        view = self._views[position][1]
+        if view.ndim > 1:  # A structured array's field may hold an array in each row.
+            return texts_of([repr(cell) for cell in view.tolist()])
+        return self.whole_column(position)
+
     def sample(self, position: int) -> pa.Array:
         view = self._views[position][1]  # One with a stride would be copied whole.
         return _to_arrow(view[spaced_indices(len(view), SAMPLE)])

@@ -1,6 +1,7 @@
 """pandas frames and series. Only columns that hold numbers are converted, nested ones too."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from decimal import Decimal
 from itertools import chain, islice, pairwise
@@ -194,6 +195,12 @@ class PandasFrame(InMemoryTable):
         if self._holds_objects(position):
             return self.part(position, slice(None))
         return _to_arrow(self._series[position])
+
+    def every_value(self, position: int) -> pa.Array | pa.ChunkedArray:
+        if self._holds_objects(position):
+            with suppress(pa.ArrowException, TypeError):  # Of mixed kinds, only the floats count.
+                return pa.array(self._series[position], from_pandas=True)
+        return self.whole_column(position)
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         marker = keyed.bind(self.columns)

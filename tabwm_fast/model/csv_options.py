@@ -11,7 +11,35 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 
 @dataclass(frozen=True, kw_only=True)
 class CsvOptions:
-    """How to read CSV. None means sniff. `header_row` counts from 1, and 0 means no header."""
+    """How to read a CSV file. Whatever is left out is worked out from the file.
+
+    Parameters
+    ----------
+    delimiter : str, optional
+        The character that separates cells.
+    decimal : str, optional
+        The decimal mark: ``"."`` or ``","``.
+    encoding : str, optional
+        Such as ``"cp1252"``. A byte-order mark in the file overrides it.
+    header_row : int, optional
+        The row that names the columns, counted from 1; or 0 if there is none.
+
+    Raises
+    ------
+    TabwmError
+        If an option is out of range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> np.savetxt("table.csv", table, fmt="%.5f", delimiter="~", header="a~b~c", comments="")
+    >>> tw.fit("table.csv", csv=tw.CsvOptions(delimiter="~"))
+    <Plan: marks 'a', 'b', 'c'>
+    >>> tw.CsvOptions.given(None) == tw.CsvOptions()
+    True
+    """
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -37,6 +65,23 @@ class CsvOptions:
 
     @classmethod
     def given(cls, options: object) -> "CsvOptions":
+        """Check an argument that should hold options for CSV.
+
+        Parameters
+        ----------
+        options : CsvOptions or None
+            What was given.
+
+        Returns
+        -------
+        CsvOptions
+            The same options, or the defaults for None.
+
+        Raises
+        ------
+        TabwmError
+            If it is anything else.
+        """
         if options is not None and not isinstance(options, cls):
             raise TabwmError("csv must be a CsvOptions, such as CsvOptions(delimiter=';')")
         return options or cls()

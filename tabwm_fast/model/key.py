@@ -41,7 +41,31 @@ def holds_a_key(content: bytes) -> bool:
 
 
 class Key:
-    """256 secret bits. Make one with `Key.generate()`."""
+    """The secret that makes and finds a mark. Make one with `Key.generate`, and keep it safe.
+
+    Its repr shows only its fingerprint.
+
+    Parameters
+    ----------
+    secret : bytes
+        32 random bytes.
+
+    Raises
+    ------
+    TabwmError
+        If `secret` is anything else.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import tabwm_fast as tw
+    >>> key = tw.Key.generate()
+    >>> key.save("new.key")
+    >>> tw.Key.load("new.key") == tw.Key.parse(Path("new.key").read_text()) == key
+    True
+    >>> key.for_recipient("acme").fingerprint == key.fingerprint
+    False
+    """
 
     __slots__ = ("_secret",)
 
@@ -52,11 +76,34 @@ class Key:
 
     @classmethod
     def generate(cls) -> Self:
+        """Make a new key.
+
+        Returns
+        -------
+        Key
+            256 bits from the system's secure source of randomness.
+        """
         return cls(secrets.token_bytes(KEY_BYTES))
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """The key in the line of a key file, as a secret store would hand it over."""
+        """Read a key from text, as a secret store would hand it over.
+
+        Parameters
+        ----------
+        text : str
+            The line in a key's file.
+
+        Returns
+        -------
+        Key
+            The key in that line.
+
+        Raises
+        ------
+        TabwmError
+            If the line is damaged, or holds no key.
+        """
         text = text.strip()
         if line := _LINE.fullmatch(text):
             key = cls(bytes.fromhex(line[1]))
@@ -70,6 +117,23 @@ class Key:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a key from its file.
+
+        Parameters
+        ----------
+        path : path
+            A local file, from `Key.save` or ``tabwm keygen``.
+
+        Returns
+        -------
+        Key
+            The key in that file.
+
+        Raises
+        ------
+        TabwmError
+            If the file cannot be read, is damaged, or holds no key.
+        """
         try:
             with open(path, "rb") as file:
                 return cls.parse(decode_text(file.read(MAX_KEY_FILE_BYTES)))
@@ -83,7 +147,18 @@ class Key:
         raise TabwmError(f"cannot use the key file {os.fspath(path)}: {problem}", code="bad_key")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the key to a file that only its owner can read. No file is ever replaced."""
+        """Write the key to a file that only its owner can read.
+
+        Parameters
+        ----------
+        path : path
+            A new local file.
+
+        Raises
+        ------
+        TabwmError
+            If the file exists, or cannot be written. No file is ever replaced.
+        """
         created = False
         try:
             with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
@@ -108,7 +183,23 @@ class Key:
         return _derive(self, b"fingerprint", "")[:8].hex()
 
     def for_recipient(self, name: str) -> Self:
-        """The key for one recipient's copy. The name is trimmed; its case matters."""
+        """Derive the key that marks one recipient's copy.
+
+        Parameters
+        ----------
+        name : str
+            The recipient's name. Its case matters, and spaces around it do not.
+
+        Returns
+        -------
+        Key
+            Always the same for this name. It reveals neither this key nor another recipient's.
+
+        Raises
+        ------
+        TabwmError
+            If the name is blank.
+        """
         return type(self)(_derive(self, b"recipient", recipient_name(name)))
 
     def __eq__(self, other: object) -> bool:

@@ -74,7 +74,22 @@ def _narrowed(differences: Array) -> Array:
 
 
 class Tally:
-    """Counts of a table's values on some grids. Add tallies with `+`, then pass one to `detect`."""
+    """The counts that a search needs from a table. Make one with `tally`.
+
+    It holds no key. Tallies of a table's parts add up with ``+`` or `sum`, and `detect` and
+    `trace` take the sum as their source. A tally does not serve their `original` or `rescaled`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> parts = np.split(tw.embed(table, key), 4)
+    >>> sent = [tw.tally(part).to_bytes() for part in parts]
+    >>> tw.detect(sum(map(tw.Tally.from_bytes, sent)), key).detected
+    True
+    """
 
     def __init__(self) -> None:
         self._counts: TallyCounts = {}
@@ -105,6 +120,13 @@ class Tally:
         self._counts, self._hints = state["_leans"], list(map(_loaded_hint, state["_hints"]))
 
     def to_bytes(self) -> bytes:
+        """Convert the tally to bytes, to store it or send it.
+
+        Returns
+        -------
+        bytes
+            What `Tally.from_bytes` reads, in this release and every later one.
+        """
         index, arrays = [], []
         for (name, grid), (differences, cells, tie_chance, location_scale) in self._counts.items():
             size = differences.itemsize
@@ -116,6 +138,23 @@ class Tally:
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
+        """Read a tally from bytes.
+
+        Parameters
+        ----------
+        content : bytes
+            What `Tally.to_bytes` returned.
+
+        Returns
+        -------
+        Tally
+            The same counts.
+
+        Raises
+        ------
+        TabwmError
+            If the bytes are damaged, or are no tally.
+        """
         tally = cls()
         try:
             if content[: len(_MAGICS[0])] not in _MAGICS:

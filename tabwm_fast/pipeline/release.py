@@ -39,7 +39,7 @@ from tabwm_fast.pipeline.dataset import Dataset, FileOrDataset, open_path
 from tabwm_fast.pipeline.executors import require_executor
 from tabwm_fast.pipeline.export import proposing_tables, readable, tables_in
 from tabwm_fast.pipeline.guards import refuse_managed_table
-from tabwm_fast.pipeline.ledger.lines import Release, check_recordable
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry, check_recordable
 from tabwm_fast.pipeline.ledger.reading import LedgerContents, read_ledgers
 from tabwm_fast.pipeline.ledger.writing import (
     CopyFiles,
@@ -402,7 +402,7 @@ class _Recorder:
         return sum(readable(table).count_rows() for table in tables)
 
     @cached_property
-    def _lines_of_this_release(self) -> dict[str | None, list[Release]]:
+    def _lines_of_this_release(self) -> dict[str | None, list[LedgerEntry]]:
         """The ledger's lines that have this key, source and plan, by recipient."""
         own = self._source_sha256, self._plan.sha256
         return {

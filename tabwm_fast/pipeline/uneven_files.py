@@ -169,6 +169,6 @@ def uneven_file_warnings(dataset: Dataset, plan: Plan) -> Iterator[str]:
         in_files, columns = (listed(dict.fromkeys(each)) for each in zip(*overmoved, strict=True))
         yield (
             f"in {in_files}, the values of {columns} spread far less than in the whole dataset, and"
-            f" move by over {_FAR} times the budget of their own spread. Mark them with a smaller"
-            f" --max-shift{remedy}"
+            f" move by over {_FAR} times what their own spread would allow. Mark them with a"
+            f" smaller --max-shift{remedy}"
         )

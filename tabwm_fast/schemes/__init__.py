@@ -26,6 +26,11 @@ def scheme_named(name: object) -> "Scheme":
     return scheme
 
 
+def unusual_scheme(name: str) -> str:
+    """The end of a sentence that names a scheme. A user of the default need not know its name."""
+    return "" if name == DEFAULT_SCHEME else f", under the {name} scheme"
+
+
 def any_works_on_rows(schemes: str | Mapping[str, str]) -> bool:
     """For `fit`'s argument: one name, or one for each of several tables."""
     names = [schemes] if isinstance(schemes, str) else schemes.values()

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from tabwm_fast.display import figure
 from tabwm_fast.errors import PlanMismatchError, TabwmWarning
 from tabwm_fast.model.sampling import spaced_indices
 from tabwm_fast.model.source import DOUBLE
@@ -74,8 +75,8 @@ def _mismatch(planned: PlannedColumn, values: Floats) -> str | None:
             return None
     return (
         f"column {planned.name!r} has values that are far {'larger' if size > usual else 'smaller'}"
-        f" than those its plan was made for, near {usual:.3g}. Convert them to the plan's unit, or"
-        " fit a new plan"
+        f" than those its plan was made for, near {figure(usual, 3)}. Convert them to the plan's"
+        " unit, or fit a new plan"
     )
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from tabwm_fast.arrow.first_rows import group_numbers
 from tabwm_fast.arrow.numbers import plain_array
+from tabwm_fast.display import figure
 from tabwm_fast.errors import counted
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import ColumnInfo, as_widened, is_deliberate, minor_steps_of
@@ -106,14 +107,16 @@ class _ValueCheck:
         for step in self._steps:
             stored = info.number.float_dtype, info.number.step_tolerance
             left = step.holds(before, *stored) & ~step.holds(after, *stored)
-            faults[f"left the steps of {step.size:g}"] = left
+            faults[f"left the steps of {figure(step.size, 6)}"] = left
         if self._kind:
             faults[f"changed, but the column holds {_KINDS[self._kind]}"] = np.ones(
                 len(before), bool
             )
         if self._limit:
             too_far = np.abs(after - before) > 1.001 * self._limit
-            faults[f"moved by more than {self._limit:g}, but they are coordinates"] = too_far
+            faults[f"moved by more than {figure(self._limit, 6)}, but they are coordinates"] = (
+                too_far
+            )
         self._faults.update({fault: int(cells.sum()) for fault, cells in faults.items()})
 
     def findings(self) -> tuple[list[str], list[str]]:

@@ -137,9 +137,33 @@ def marked_reader(
 
 
 class Marker:
-    """Marks one Arrow record batch or table per call, for any engine.
+    """A function that marks one Arrow record batch or table per call, for use in any engine.
 
-    It can be pickled. The pickle holds the plan and its green bits: guard it like the key.
+    It can be pickled, to send it to workers. The pickle does not hold the key, but is enough to
+    remove or forge the mark in the planned columns, so guard it like the key.
+
+    Parameters
+    ----------
+    key : Key
+        The owner's key, or ``key.for_recipient(name)`` for one recipient's copy.
+    plan : Plan
+        What to mark. All batches share it.
+
+    Raises
+    ------
+    TabwmError
+        If the plan marks nothing.
+
+    Examples
+    --------
+    >>> import numpy as np, pyarrow as pa
+    >>> import tabwm_fast as tw
+    >>> table = pa.table({"score": np.random.default_rng(0).normal(size=1000)})
+    >>> key = tw.Key.generate()
+    >>> marker = tw.Marker(key, tw.fit(table))
+    >>> marked = pa.Table.from_batches(map(marker, table.to_batches(250)))
+    >>> tw.detect(marked, key).detected
+    True
     """
 
     def __init__(self, key: Key, plan: Plan) -> None:
@@ -151,6 +175,23 @@ class Marker:
         self._bound: tuple[pa.Schema, BatchMarker] | None = None
 
     def __call__(self, batch: Tabular) -> Tabular:
+        """Mark one batch.
+
+        Parameters
+        ----------
+        batch : pyarrow.RecordBatch or pyarrow.Table
+            Some rows of the planned table. They are not changed.
+
+        Returns
+        -------
+        pyarrow.RecordBatch or pyarrow.Table
+            A marked copy, of the same kind.
+
+        Raises
+        ------
+        TabwmError
+            If a planned column is missing, or has a type that cannot hold its mark.
+        """
         if not isinstance(batch, pa.RecordBatch | pa.Table):
             raise TabwmError(
                 f"a Marker takes an Arrow record batch or table, not {type(batch).__name__};"

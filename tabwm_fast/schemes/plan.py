@@ -12,7 +12,15 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import compress
 from typing import Any, Literal, NamedTuple, Self, TypeVar, get_args
 
-from tabwm_fast.errors import DamagedError, NewerVersionError, TabwmError, naming_table
+from tabwm_fast.display import Summarised
+from tabwm_fast.errors import (
+    DamagedError,
+    NewerVersionError,
+    TabwmError,
+    counted,
+    listed,
+    naming_table,
+)
 from tabwm_fast.model.csv_options import CsvOptions, options_from_json, stated_options
 from tabwm_fast.model.grid import MAX_PERIOD, Grid
 from tabwm_fast.model.json_checks import Check, is_number, list_of, whole_between
@@ -20,7 +28,7 @@ from tabwm_fast.model.key import decode_text, fold
 from tabwm_fast.model.names import ExportIndex, split_names
 from tabwm_fast.model.source import DOUBLE, Column, NumberType
 from tabwm_fast.model.step import MAX_DECIMALS, Step
-from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named
+from tabwm_fast.schemes import DEFAULT_SCHEME, SCHEMES, scheme_named, unusual_scheme
 from tabwm_fast.storage.input import content_of
 from tabwm_fast.storage.location import explain_errors, locate
 from tabwm_fast.storage.output import save_document
@@ -203,8 +211,44 @@ ProofOutlook = Literal["likely", "doubtful", "hopeless"]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Which columns to mark, and how far their values may move. Make one with `fit`."""
+class Plan(Summarised):
+    """Which columns to mark, and how far their values may move. Make one with `fit`.
+
+    Print it to see what will change. It holds no key. Only a plan of the rows scheme is secret,
+    and so are its file, its `to_dict` and its pickle.
+
+    Attributes
+    ----------
+    scheme : str
+        ``"ladder"``, ``"rows"``, ``"paper"`` or ``"paper-raw"``.
+    columns : tuple
+        The columns to mark. Each has a `name`, a `max_move` in its own units, and in the plan of
+        several tables its `table`.
+    skipped : tuple
+        The columns that stay as they are. Each has a `name` and a `reason`.
+    warnings : tuple of str
+        What to check before marking.
+    advice : tuple of str or None
+        If marking would be refused: options of the command that would work instead.
+    version : int
+        The version of the plan's format.
+    row_rules : object or None
+        For the rows scheme: its `anchors`, `rate` and `drop_rows`.
+    tables : dict of str to Plan, or None
+        For a folder of several tables: the plan of each, by its name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> plan = tw.fit(table)
+    >>> plan.save("plan.json")
+    >>> tw.Plan.load("plan.json") == tw.Plan.from_dict(plan.to_dict()) == plan
+    True
+    >>> [column.name for column in plan.without("1").columns]
+    ['0', '2']
+    """
 
     scheme: str
     columns: tuple[PlannedColumn, ...]
@@ -230,6 +274,13 @@ class Plan:
     csv: CsvOptions | None = field(default=None, compare=False, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            What `save` writes and ``tabwm plan --json`` prints.
+        """
         version = max([self.version, *map(_version_needed, self.columns)])
         # Salts come near the start, where `holds_a_salt` looks.
         tree: dict[str, Any] = {
@@ -263,24 +314,103 @@ class Plan:
                 entry |= cause_of(skipped)._asdict()
         return tree
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the plan as JSON. It replaces an older plan, but no other kind of file.
+    @classmethod
+    def from_dict(cls, tree: Mapping[str, Any]) -> Self:
+        """Make a plan from plain values.
 
-        A plan of the rows scheme is secret, so only its owner can read the file.
+        Parameters
+        ----------
+        tree : dict
+            What `to_dict` returned, or the parsed JSON of a saved plan.
+
+        Returns
+        -------
+        Plan
+            It marks just as the one that it came from.
+
+        Raises
+        ------
+        TabwmError
+            If a field is missing or out of range, or the plan is from a later release.
+        """
+        if not isinstance(tree, Mapping):
+            raise TabwmError(
+                f"a plan is made from a dictionary, not a {type(tree).__name__}; for a file use"
+                " Plan.load(path), and for JSON text json.loads(text)"
+            )
+        try:
+            # JSON's round trip turns tuples into lists, so one set of checks serves files too.
+            return cls(**vars(plan_from_json(json.loads(json.dumps(dict(tree))))))
+        except (TypeError, ValueError, RecursionError):
+            problem = "it holds a value that JSON cannot; give what Plan.to_dict() returned"
+        except DamagedError as error:
+            problem = str(error)
+        raise TabwmError(f"cannot use the plan: {problem}")
+
+    def __repr__(self) -> str:
+        if self.tables:
+            return (
+                f"<Plan: marks {len(marked_tables(self))} of {counted(len(self.tables), 'table')}>"
+            )
+        marks = listed((column.name for column in self.columns), 3) or "no column"
+        if self.row_rules and self.row_rules.drop_rows:
+            marks = "by leaving rows out"
+        return f"<Plan: marks {marks}{unusual_scheme(self.scheme)}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plan as JSON. Only you can read the file of a plan that is secret.
+
+        Parameters
+        ----------
+        path : path
+            A file or a URI. An older plan there is replaced.
+
+        Raises
+        ------
+        TabwmError
+            If another kind of file is there, or the file cannot be written.
         """
         save_document(path, json_text(self.to_dict()), SIGNATURE, private=is_secret(self))
 
     def without(self, *columns: str) -> "Plan":
-        """This plan, but leaving some columns alone. The others get the very same marks.
+        """Leave some columns alone, as for a table that has lost or gained one.
 
-        It is for a table that has lost a planned column, or has gained one that is to stay as it
-        is. Names may be patterns, and in an export's plan TABLE.COLUMN.
+        Parameters
+        ----------
+        *columns : str
+            Names or patterns. In the plan of several tables, also ``"TABLE.COLUMN"``.
+
+        Returns
+        -------
+        Plan
+            A new plan, which gives the other columns the very same marks.
+
+        Raises
+        ------
+        TabwmError
+            If the other columns' marks depend on one of these.
         """
         return plan_without(self, columns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a plan from a path or a URI."""
+        """Read a saved plan, from this release or any earlier one.
+
+        Parameters
+        ----------
+        path : path
+            A file or a URI.
+
+        Returns
+        -------
+        Plan
+            It marks just as it did when it was saved.
+
+        Raises
+        ------
+        TabwmError
+            If the file cannot be read, is damaged, or is from a later release.
+        """
         text = os.fsdecode(path)
         with explain_errors(f"cannot read the plan {shown_as(text)}"):
             if parse_uri(text):

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
-from tabwm_fast.errors import PlanMismatchError, in_table, listed, naming_table
+from tabwm_fast.display import Summarised
+from tabwm_fast.errors import PlanMismatchError, counted, in_table, listed, naming_table
 from tabwm_fast.schemes import scheme_named
 from tabwm_fast.schemes.plan import (
     CopiedTable,
@@ -41,8 +42,8 @@ def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts
         if marked < 0.85 * planned.markable_share * rows - 2 * math.sqrt(rows):
             yield (
                 f"much of column {planned.name!r} could not be marked: its values are null, zero or"
-                " spikes, or are too small, too large or too coarsely stored for the plan's moves."
-                " Fit a new plan, or set a max_shift"
+                " frequent ones that stay, or are too small, too large or too coarsely stored for"
+                " the plan's moves. Fit a new plan, or set a max_shift"
             )
 
 
@@ -51,7 +52,8 @@ def require_marked_cells(plan: Plan, counts: Mapping[str, Counts]) -> None:
     if not any(own.marked for own in counts.values()) and outlook_of(plan) != "hopeless":
         raise PlanMismatchError(
             f"no cell of {listed(counts)} could be marked: the values are null, zero,"
-            " spikes, too small or too large. Choose other --columns, or fit a new plan"
+            " frequent ones that stay, too small or too large. Choose other --columns, or fit a new"
+            " plan"
         )
 
 
@@ -76,7 +78,51 @@ class TableReport:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Summarised):
+    """What `embed_file` or `release` wrote. Print it to see it as the command shows it.
+
+    Attributes
+    ----------
+    rows : int
+        The rows that were read.
+    rows_dropped : int
+        Of those, the rows that the copy leaves out.
+    files : int
+        The files that were written.
+    files_kept : int
+        The files that `resume` found finished. The other figures leave them out.
+    bytes_read : int
+        The size of the source.
+    bytes_written : int
+        The size of the copy.
+    seconds : float
+        The time taken. In a release, it counts from the release's start.
+    columns : tuple
+        For each marked column: its `name`, `table` and `max_move`; `moved`, the number of cells
+        that changed; and `marked`, the number that now carry the mark, changed or not.
+    tables : tuple
+        For each of several tables: its `name`, `rows` and `rows_dropped`; and `copied`, which is
+        why it was not marked, or None.
+    warnings : tuple of str
+        What to check before the copy is sent.
+    plan : Plan
+        The plan that was used.
+    recipient : str or None
+        In a release, whose copy it is.
+    path : str or None
+        In a release, where the copy is.
+
+    Examples
+    --------
+    >>> import numpy as np, pyarrow as pa, pyarrow.parquet as pq
+    >>> import tabwm_fast as tw
+    >>> prices = np.random.default_rng(0).uniform(10, 500, 1000).round(2)
+    >>> pq.write_table(pa.table({"price": prices}), "prices.parquet")
+    >>> report = tw.embed_file("prices.parquet", "marked.parquet", tw.Key.generate())
+    >>> report.rows, report.to_dict()["columns"][0]["name"]
+    (1000, 'price')
+    """
+
     rows: int
     files: int
     # Files that an interrupted run had finished. The other figures leave them out.
@@ -95,13 +141,28 @@ class Report:
     tables: tuple[TableReport, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        return {**self.figures(), "plan": without_salt(self.plan)}
+        """Convert it to plain values, for JSON.
 
-    def figures(self) -> dict[str, Any]:
-        """As `to_dict`, without the plan."""
-        tree = asdict(replace(self, plan=Plan(self.plan.scheme, ())))
-        del tree["plan"]
-        return tree
+        Returns
+        -------
+        dict
+            What ``tabwm embed --json`` prints. It leaves out the secret of a rows plan.
+        """
+        return {**figures_of(self), "plan": without_salt(self.plan)}
+
+    def __repr__(self) -> str:
+        whose = "" if self.recipient is None else f" for {self.recipient!r}"
+        done = f"{counted(self.rows, 'row')}, {counted(len(self.columns), 'column')} marked"
+        if self.rows_dropped:
+            done = f"{self.rows_dropped:,} of {counted(self.rows, 'row')} left out"
+        return f"<Report{whose}: {done}, {counted(len(self.warnings), 'warning')}>"
+
+
+def figures_of(report: Report) -> dict[str, Any]:
+    """As `Report.to_dict`, without the plan."""
+    tree = asdict(replace(report, plan=Plan(report.plan.scheme, ())))
+    del tree["plan"]
+    return tree
 
 
 @dataclass

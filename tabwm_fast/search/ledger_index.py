@@ -10,7 +10,7 @@ import numpy as np
 from tabwm_fast.errors import TabwmError, listed
 from tabwm_fast.model.grid import is_change_of_unit
 from tabwm_fast.model.key import fold
-from tabwm_fast.pipeline.ledger.lines import Release
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.schemes.base import ColumnEvidence, mark_ids, merged_plans, scheme_of
 from tabwm_fast.schemes.plan import Plan, PlannedColumn, split_bands
@@ -96,7 +96,7 @@ class LedgerIndex:
     ) -> None:
         self.ledger, self._plans = ledger, ledger.plans
         own = [release for release in ledger.releases if release.fingerprint in fingerprints]
-        self.copies: dict[Mark, list[Release]] = {}
+        self.copies: dict[Mark, list[LedgerEntry]] = {}
         for release in own:
             self.copies.setdefault(Mark.of(release), []).append(release)
         used = {release.fingerprint for release in ledger.releases}
@@ -127,19 +127,19 @@ class LedgerIndex:
         if unused := [fingerprint for fingerprint in fingerprints if fingerprint not in used]:
             self.warnings.append(f"{ledger.shown} records no copy from the key {listed(unused, 3)}")
 
-    def _plan_hashes(self, releases: Iterable[Release]) -> list[str]:
+    def _plan_hashes(self, releases: Iterable[LedgerEntry]) -> list[str]:
         """Those of their plans that could be read, each once."""
         hashes = dict.fromkeys(release.plan_sha256 for release in releases)
         return [digest for digest in hashes if digest in self._plans]
 
-    def copies_with_the_mark(self, accusation: Accusation) -> list[Release]:
+    def copies_with_the_mark(self, accusation: Accusation) -> list[LedgerEntry]:
         """The recipient's copies whose scheme, and under the rows scheme whose salt, was found."""
         releases = self.copies[Mark.of(accusation)]
         plans = {digest: self._plans[digest] for digest in self._plan_hashes(releases)}
         own = {h for h, p in plans.items() if accusation.mark_id in mark_ids(p)}
         return [release for release in releases if release.plan_sha256 in own]
 
-    def _copies_that_fit(self, accusation: Accusation) -> list[Release]:
+    def _copies_that_fit(self, accusation: Accusation) -> list[LedgerEntry]:
         releases = self.copies_with_the_mark(accusation)
         if accusation.mark_id or not (releases and accusation.columns):
             return releases
@@ -151,7 +151,7 @@ class LedgerIndex:
         fitting = {hashes[at] for at in np.flatnonzero(_best_fitting(np.array(scores)))}
         return [release for release in releases if release.plan_sha256 in fitting]
 
-    def with_releases(self, accusation: Accusation, exact: Sequence[Release]) -> Accusation:
+    def with_releases(self, accusation: Accusation, exact: Sequence[LedgerEntry]) -> Accusation:
         """Add the copies that fit. `exact` has any whose bytes are those of the leak."""
         releases = exact or self._copies_that_fit(accusation)
         plans = map(self._plans.__getitem__, self._plan_hashes(releases))

@@ -5,6 +5,7 @@ of them are run, or in what order: a later one is run only if it could name anot
 """
 
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -14,11 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tabwm_fast.errors import NEEDS_ITS_PLAN, TabwmError, TabwmWarning, listed
+from tabwm_fast.display import Summarised, p_value
+from tabwm_fast.errors import NEEDS_ITS_PLAN, TabwmError, TabwmWarning, counted, listed
 from tabwm_fast.model.key import Key
 from tabwm_fast.model.source import Source
 from tabwm_fast.model.tally import Hint
-from tabwm_fast.pipeline.ledger.lines import Release
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry
 from tabwm_fast.schemes.base import ColumnEvidence, Detector, Evidence, WeightedTest
 from tabwm_fast.schemes.plan import Plan
 
@@ -29,7 +31,6 @@ _RESTORE_ANCHORS = (
 # A "not found" shows the first detector's columns, unless another reached this log10 p.
 _NEAR_MISS = -3.0
 _MOST_HINTS = 12
-_NOTHING_TO_TEST = "nothing to test"
 _NO_ALL_CLEAR = {
     "unsearched": "the mark was not found, but not everything was searched",
     "ambiguous": "the mark was not found, but the file is ambiguous",
@@ -41,7 +42,66 @@ Columns = tuple[ColumnEvidence, ...]
 
 
 @dataclass(frozen=True)
-class Detection:
+class Detection(Summarised):
+    """What `detect` found. It is true if the mark was found.
+
+    Attributes
+    ----------
+    detected : bool
+        Whether the p-value is at most `alpha`.
+    log10_p : float
+        The base-10 logarithm of the p-value, which bounds the chance that data made without the
+        key would match it this well.
+    alpha : float
+        The largest p-value that counts as proof.
+    test : str
+        The test that gave the verdict: ``"exact"`` or ``"chi2"``.
+    exact_log10_p : float
+        The exact test's result, whichever test gave the verdict.
+    chi2 : float
+        The statistic of the paper's test.
+    chi2_log10_p : float
+        The result of the paper's test.
+    columns : tuple
+        The evidence in each column: its `name`; `marked_as`, the name that it was marked under;
+        `cells`, the values tested; `green_share`, the share of them that match the key; its own
+        `log10_p`; and [more](cli.md#the-evidence-in-a-column).
+    way : str or None
+        What found the mark: ``"plan"``, ``"key alone"`` or ``"respelled"``, each perhaps with
+        ``", numbers as text"``; or ``"loose numbers"``, ``"original"``, ``"rescaled"`` or
+        ``"rows"``.
+    places : tuple of str
+        The sheets, tables or members of an archive that carry the mark, strongest first.
+    matched_rows : int or None
+        With `original`: the rows that were matched with it.
+    fingerprint : str or None
+        That of the key whose mark was found.
+    from_sample : bool
+        With `quick`: whether the sample gave proof.
+    bytes_read : int or None
+        With `quick`, on files: how much of them was read.
+    bytes_total : int or None
+        With `quick`, on files: their size.
+    warnings : tuple of str
+        Why the result may say less than it seems to.
+    suggestions : tuple of str
+        If the mark was not found, what else to try.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> found = tw.detect(tw.embed(table, key), key)
+    >>> found.log10_p < -100, found.to_dict()["way"]
+    (True, 'key alone')
+    >>> found.save_report("report.html")
+    """
+
+    # Not a field, so that `to_dict`, `vars` and pickles leave it out.
+    __slots__ = ("_save_report",)
+
     detected: bool
     log10_p: float
     alpha: float
@@ -68,7 +128,45 @@ class Detection:
         return self.detected
 
     def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            What ``tabwm detect --json`` prints.
+        """
         return asdict(self)
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write the evidence as one web page, for a reader who is no statistician.
+
+        The page gives the hash of each file that was searched, so those files are read again.
+
+        Parameters
+        ----------
+        path : path
+            A file or a URI. An older report there is replaced.
+
+        Raises
+        ------
+        TabwmError
+            If a searched file has changed since, or was a pipe; or if another kind of file is at
+            `path`.
+        """
+        if not hasattr(self, "_save_report"):
+            raise TabwmError(
+                "a copied or unpickled detection no longer knows what was searched; call"
+                " save_report on the one that detect returned"
+            )
+        self._save_report(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def __repr__(self) -> str:
+        verdict = "found" if self.detected else "not found"
+        warnings = f", {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        return f"<Detection: {verdict}, p = {p_value(self.log10_p)}{warnings}>"
 
 
 class Mark(NamedTuple):
@@ -78,13 +176,46 @@ class Mark(NamedTuple):
     recipient: str
 
     @classmethod
-    def of(cls, copy: "Release | Accusation") -> "Mark":
+    def of(cls, copy: "LedgerEntry | Accusation") -> "Mark":
         return cls(copy.fingerprint or "", copy.recipient)
 
 
 @dataclass(frozen=True)
-class Accusation:
-    """`log10_p` is corrected for the number of recipients; the columns' evidence is not."""
+class Accusation(Summarised):
+    """One recipient whose mark `trace` found.
+
+    Attributes
+    ----------
+    recipient : str
+        Their name.
+    log10_p : float
+        The base-10 logarithm of the p-value. It allows for the number of recipients tested.
+    columns : tuple
+        The evidence in each column, as in a `Detection`. It does not allow for that number.
+    way : str or None
+        What found the mark, as in a `Detection`.
+    places : tuple of str
+        The sheets, tables or members of an archive that carry the mark, strongest first.
+    matched_rows : int or None
+        With `original`: the rows that were matched with it.
+    releases : tuple of LedgerEntry
+        With a ledger: their copies that the leak could come from, oldest first.
+    is_exact_copy : bool
+        Whether the leak has the very bytes of those copies.
+    fingerprint : str or None
+        That of the owner's key which made the mark.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> leak = tw.embed(table, key.for_recipient("acme"))
+    >>> (accusation,) = tw.trace(leak, key, ["acme", "globex"])
+    >>> accusation.to_dict()["recipient"], accusation.log10_p < -100
+    ('acme', True)
+    """
 
     recipient: str
     log10_p: float
@@ -93,7 +224,7 @@ class Accusation:
     places: tuple[str, ...] = ()
     matched_rows: int | None = None
     # From a ledger: this recipient's copies whose plans fit what was found.
-    releases: tuple[Release, ...] = ()
+    releases: tuple[LedgerEntry, ...] = ()
     # That of the owner's key which made the mark.
     fingerprint: str | None = None
     # The table's file is, byte for byte, the copy in `releases`.
@@ -101,8 +232,21 @@ class Accusation:
 
     @property
     def mark_id(self) -> str | None:
-        """As for its columns, of which the first are from the strongest test."""
+        """Under the rows scheme, a public name for the plan whose mark was found."""
         return self.columns[0].mark_id if self.columns else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            One item of ``accused`` in what ``tabwm trace --json`` prints.
+        """
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        return f"<Accusation of {self.recipient!r}: p = {p_value(self.log10_p)}>"
 
 
 def check_options(alpha: float, test: str = "exact") -> None:
@@ -152,6 +296,8 @@ class ResultCombiner:
         self._could_prove = self._from_sample = False
         # Whether every plan is of the rows scheme, which changes what a "not found" says.
         self.seeks_rows = False
+        # Whether the leak holds text that is no table, on which some options cannot be used.
+        self.has_loose_text = False
         # With `quick`, for files: the bytes that have been read, and those in all.
         self.extent: tuple[int, int] | None = None
         # The key that was found last, the detector that found it, and what its p-value was charged.
@@ -276,7 +422,7 @@ class ResultCombiner:
             text = f"{text}. {NEEDS_ITS_PLAN}"
             if self.seeks_rows:
                 text = "nothing to test: the table has none of the rows that the plan chooses"
-            notes.append(TabwmWarning(text, code=_NOTHING_TO_TEST))
+            notes.append(TabwmWarning(text, code="nothing to test"))
         elif not self._could_prove:
             lacking = "rows" if self.seeks_rows else "values"
             text = f"the table has too few distinct {lacking} to give proof, even if it is marked"
@@ -318,7 +464,7 @@ class ResultCombiner:
             way=way if is_found else None,
             places=places if is_found else (),
             matched_rows=self._matched_rows.get(place, most_rows),
-            suggestions=() if is_found else suggestions(notes, plans, is_rescaled, has_original),
+            suggestions=() if is_found else self.suggestions(plans, is_rescaled, has_original),
             from_sample=self._from_sample,
             bytes_read=read if self._from_sample else total,
             bytes_total=total,
@@ -342,24 +488,25 @@ class ResultCombiner:
             accused.append(accusation)
         return sorted(accused, key=lambda accusation: accusation.log10_p)
 
-
-def suggestions(
-    notes: Iterable[TabwmWarning], plans: Sequence[Plan], is_rescaled: bool, has_original: bool
-) -> tuple[str, ...]:
-    """What else to try after a "not found". The original shows all that --rescaled would."""
-    if any(note.code == _NOTHING_TO_TEST for note in notes):
-        return ()
-    rules = [plan.row_rules for plan in plans if plan.row_rules]
-    names = dict.fromkeys(name for own in rules for name in own.anchor_columns)
-    restoring = (_RESTORE_ANCHORS.format(listed(names)),) if names else ()
-    if plans and len(rules) == len(plans):
-        return restoring
-    covers_scaling, has_plan = is_rescaled or has_original, bool(plans)
-    was_given = {
-        f"--plan PLAN finds renamed columns, and the paper's schemes. {NEEDS_ITS_PLAN}": has_plan,
-        "--rescaled finds columns that were converted, shifted or standardised": covers_scaling,
-        "--original PATH finds the mark under noise and rounding, given the unmarked table": (
-            has_original
-        ),
-    }
-    return *(option for option in was_given if not was_given[option]), *restoring
+    def suggestions(
+        self, plans: Sequence[Plan], is_rescaled: bool, has_original: bool
+    ) -> tuple[str, ...]:
+        """What else to try after a "not found". The original shows all that --rescaled would."""
+        if self._nearest is None:
+            return ()
+        rules = [plan.row_rules for plan in plans if plan.row_rules]
+        names = dict.fromkeys(name for own in rules for name in own.anchor_columns)
+        restoring = (_RESTORE_ANCHORS.format(listed(names)),) if names else ()
+        if plans and len(rules) == len(plans):
+            return restoring
+        may_compare = not (has_original or self.has_loose_text)
+        could_help = {
+            f"--plan PLAN finds renamed columns. {NEEDS_ITS_PLAN}": not plans,
+            "--rescaled finds columns that were converted, shifted or standardised": (
+                may_compare and not is_rescaled
+            ),
+            "--original PATH finds the mark under noise and rounding, given the unmarked table": (
+                may_compare
+            ),
+        }
+        return *(option for option in could_help if could_help[option]), *restoring

@@ -21,7 +21,7 @@ from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.loose.stage import LooseRequest, LooseStage
 from tabwm_fast.search.places import FoundPlaces
 from tabwm_fast.search.planned_tables import PlannedTables
-from tabwm_fast.search.results import ResultCombiner
+from tabwm_fast.search.results import Detection, ResultCombiner
 from tabwm_fast.search.tables import (
     FoundTable,
     Original,
@@ -137,6 +137,21 @@ def run_search(
         if options.quick and places.size is not None:
             read = reading.job.versions.bytes_read.total()
             results.extent = min(read, places.size), places.size
+
+
+def run_detection(
+    source: Any,
+    keys: Sequence[Key],
+    alpha: float,
+    options: SearchOptions,
+    reading: ReadOptions,
+    test: str = "exact",
+) -> Detection:
+    """Search for the mark of any one of an owner's keys."""
+    results = ResultCombiner(keys, alpha, test, needs_only_one=True)
+    # An owner has few keys, so each is sought as widely as one alone would be.
+    run_search(results, source, options._replace(allow_for_keys=1), reading)
+    return results.detection(options.plans, bool(options.rescaled), options.original is not None)
 
 
 def _search_tables(

@@ -172,7 +172,8 @@ class Extent(NamedTuple):
     """The tables that can be read in a leak, and the number of its other texts."""
 
     tables: int
-    rows: int
+    # None for a stream or a query, whose rows were not counted.
+    rows: int | None
     columns: list[str]
     texts: int
 

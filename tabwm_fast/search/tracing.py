@@ -1,15 +1,16 @@
 """Trace a leak: test the mark of every recipient under every key, and find the copies that fit."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from tabwm_fast.display import Summarised
 from tabwm_fast.errors import TabwmError, TabwmWarning, listed
 from tabwm_fast.model.key import Key, recipient_names
-from tabwm_fast.pipeline.ledger.lines import Release, plans_as_used
+from tabwm_fast.pipeline.ledger.lines import LedgerEntry, plans_as_used
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles, can_be_hashed
@@ -17,11 +18,11 @@ from tabwm_fast.search.ledger_index import LedgerIndex
 from tabwm_fast.search.results import Accusation, Mark, ResultCombiner
 from tabwm_fast.search.runner import SearchOptions, run_search
 from tabwm_fast.search.tables import ReadOptions
-from tabwm_fast.storage.location import PathOrUri, locate
+from tabwm_fast.storage.location import Location
 
 
 @dataclass
-class Trace:
+class TraceDetails:
     """The outcome of a trace, and what a report or a bundle must say of how it was reached."""
 
     accused: list[Accusation]
@@ -35,9 +36,11 @@ class Trace:
     given_plan: Plan | None
     index: LedgerIndex | None
     # None for a table in memory.
-    path: PathOrUri | None
+    location: Location | None
     # The first name no recipient, and so may go into any recipient's bundle.
     general_notes: list[TabwmWarning]
+    # What else to try, if nobody is named.
+    suggestions: tuple[str, ...]
     notes_with_names: list[str] = field(default_factory=list)
 
     @property
@@ -46,11 +49,10 @@ class Trace:
 
     @cached_property
     def leak(self) -> HashedFiles | None:
-        """None for a pipe too. It is found only when needed, since that may reach a store."""
-        if self.path is None:
+        """None for a pipe too."""
+        if self.location is None or not can_be_hashed(self.location):
             return None
-        place = locate(self.path, self.reading.filesystem)
-        return HashedFiles(place, self.reading) if can_be_hashed(place) else None
+        return HashedFiles(self.location, self.reading)
 
     @property
     def notes(self) -> list[TabwmWarning]:
@@ -61,19 +63,92 @@ class Trace:
         return len({mark.recipient for mark in self.marks})
 
 
-class Accusations(list[Accusation]):
-    """The list that `trace` returns. It also holds what a report or a bundle needs."""
+class Trace(Summarised, list[Accusation]):
+    """What `trace` found: a list of `Accusation`, strongest first. It is empty if nobody is named.
 
-    def __init__(self, details: Trace) -> None:
-        super().__init__(details.accused)
-        self.details = details
+    A copy or a pickle of it is a plain list.
+
+    Attributes
+    ----------
+    alpha : float
+        The largest chance of naming any innocent recipient.
+    warnings : tuple of str
+        Why the result may say less than it seems to.
+    suggestions : tuple of str
+        If nobody is named, what else to try.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> key = tw.Key.generate()
+    >>> traced = tw.trace(tw.embed(table, key.for_recipient("acme")), key, ["acme", "globex"])
+    >>> traced[0].recipient, traced.to_dict()["recipients"]
+    ('acme', 2)
+    >>> traced.save_report("report.html")
+    """
+
+    alpha: float
+    warnings: tuple[str, ...]
+    suggestions: tuple[str, ...]
+    _details: TraceDetails
+    _save_report: Callable[["Trace", str | os.PathLike[str]], None]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
+
+        Returns
+        -------
+        dict
+            What ``tabwm trace --json`` prints.
+        """
+        ledger = self._details.ledger
+        return {
+            "detected": bool(self),
+            "alpha": self.alpha,
+            "recipients": self._details.recipient_count,
+            "accused": [accusation.to_dict() for accusation in self],
+            "warnings": self.warnings,
+            "suggestions": self.suggestions,
+            "ledger": ledger and ledger.summary(),
+            "evidence": [],
+        }
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write the evidence as one web page, for a reader who is no statistician.
+
+        The page gives the hash of each file that was searched, so those files are read again.
+
+        Parameters
+        ----------
+        path : path
+            A file or a URI. An older report there is replaced.
+
+        Raises
+        ------
+        TabwmError
+            If a searched file has changed since, or was a pipe; or if another kind of file is at
+            `path`.
+        """
+        self._save_report(self, path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The details hold the owner's keys, so a pickle or a copy is a plain list."""
         return list, (list(self),)
 
 
-def _exact_copies(trace: Trace, ledger: LedgerContents) -> list[Release]:
+def trace_of(
+    details: TraceDetails, save_report: Callable[[Trace, str | os.PathLike[str]], None]
+) -> Trace:
+    trace = Trace(details.accused)
+    trace.alpha, trace.suggestions = float(details.alpha), details.suggestions
+    trace.warnings = tuple(map(str, details.notes))
+    trace._details, trace._save_report = details, save_report
+    return trace
+
+
+def _exact_copies(trace: TraceDetails, ledger: LedgerContents) -> list[LedgerEntry]:
     """The recorded copies that have the leak's bytes. It is hashed only if one might."""
     if leak := trace.leak:
         accused = set(map(Mark.of, trace.accused))
@@ -90,8 +165,8 @@ def _exact_copies(trace: Trace, ledger: LedgerContents) -> list[Release]:
     return []
 
 
-def _add_copies(trace: Trace, index: LedgerIndex) -> None:
-    exact: dict[Mark, list[Release]] = {}
+def _add_copies(trace: TraceDetails, index: LedgerIndex) -> None:
+    exact: dict[Mark, list[LedgerEntry]] = {}
     for copy in _exact_copies(trace, index.ledger):
         exact.setdefault(Mark.of(copy), []).append(copy)
     notes = trace.notes_with_names
@@ -119,7 +194,7 @@ def run_trace(
     alpha: float,
     options: SearchOptions,
     reading: ReadOptions,
-) -> Trace:
+) -> TraceDetails:
     """`options` is for the `plan` that was given, if any."""
     owners, index = {key.fingerprint: key for key in keys}, None
     if isinstance(recipients, LedgerContents):
@@ -141,7 +216,8 @@ def run_trace(
     if index and (damage := index.ledger.folder_damage()):
         results.errors.append(f"no mark was found, but some may not have been sought: {damage[0]}")
     of_ledger = map(TabwmWarning, index.warnings if index else ())
-    trace = Trace(
+    tried = bool(options.rescaled), options.original is not None
+    trace = TraceDetails(
         accused=results.accusations(marks),
         owners=owners,
         marks=marks,
@@ -150,8 +226,9 @@ def run_trace(
         reading=reading,
         given_plan=plan,
         index=index,
-        path=source if isinstance(source, str | os.PathLike) else None,
+        location=source if isinstance(source, Location) else None,
         general_notes=[*of_ledger, *results.notes(results.has_found)],
+        suggestions=() if results.has_found else results.suggestions(options.plans, *tried),
     )
     if index:
         _add_copies(trace, index)

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tabwm_fast.errors import TabwmError
 
@@ -82,7 +82,7 @@ def prepare(task: Task) -> tuple[Callable[[], object], Path | None]:
         suspect = task.source if task.name == DETECT_UNMARKED else marked
         is_quick = task.name == DETECT_QUICK
         return lambda: tw.detect(suspect, key, plan, quick=is_quick, threads=task.threads), None
-    choices = PlanOptions(**task.choices)  # type: ignore[arg-type]
+    choices: Any = PlanOptions(**task.choices)  # type: ignore[arg-type]
     plan_path.unlink(missing_ok=True)
 
     def embed() -> None:

@@ -20,7 +20,7 @@ import pytest
 import tabwm_fast as tw
 from tabwm_fast.formats.readonly import limits
 from tabwm_fast.model.key import key_file_content, key_sha256
-from tests.cli.test_html_report import Parsed
+from tests.summaries.test_html_report import Parsed
 from tests.support import (
     TABLES,
     bars,

@@ -26,7 +26,9 @@ def test_it_shows_what_survives_and_what_does_not(here):
 def test_failures_are_shown_plainly(here):
     pq.write_table(orders().select(["price"]), "in.parquet")
     shown = tabwm("stress", "in.parquet", "--key", "owner.key", "-m", "1000", "-m", "100000").out
-    assert "LOST / LOST" in next(line for line in shown.splitlines() if "standardise" in line)
+    needed = dict(line.strip().rsplit(maxsplit=1) for line in shown.splitlines())
+    assert (needed["shuffle the rows"], needed["standardise"]) == ("key", "rescaled")
+    assert needed["noise of 0.2 sigma on all cells"] == "lost"
     assert "At m = 100000, embed would refuse" in shown
 
 

@@ -40,6 +40,8 @@ def test_the_main_job():
         ("release", ["embed", "export.parquet", "{recipient}", *KEY, "--recipients", "names"]),
         ("detect", ["detect", "export.parquet", *KEY]),
         ("trace", ["trace", "export.parquet", *KEY, "--recipients", "names"]),
+        ("verify", ["verify", "export.parquet", "export.parquet"]),
+        ("stress", ["stress", "export.parquet", *KEY]),
     ],
 )
 def test_each_verb_goes_through_its_public_function(monkeypatch, function, arguments):
@@ -116,10 +118,9 @@ def test_a_plan_says_what_will_happen_and_embed_follows_it(key):
     plan = tw.Plan.load("plan.json")
     assert plan == tw.fit(orders(), m=50, max_shift={"price": 0.01, "id": 2})
     lines = {line.split()[0]: line.split()[1:] for line in shown.out.splitlines()}
-    assert all(
-        float(lines[column.name][0]) == pytest.approx(column.max_move) for column in plan.columns
-    )
-    assert "string," in lines["region"]
+    for column in plan.columns:  # To three digits, and rounded up.
+        assert column.max_move <= float(lines[column.name][0]) < 1.01 * column.max_move
+    assert "text," in lines["region"]
     assert tabwm("embed", "export.parquet", "m", *KEY, "--plan", "plan.json").status == 0
     assert pq.read_table("m").equals(tw.embed(orders(), key, plan))
     assert tabwm("detect", "m", *KEY, "--plan", "plan.json").out.startswith("Watermark found")
@@ -142,8 +143,8 @@ def test_chi2_is_shown_to_a_person_only_when_asked_for(source):
     assert "chi2" not in tabwm("detect", source, *KEY).out
     assert tabwm("detect", source, *KEY, "--json").json["chi2"] > 0
     asked = tabwm("detect", source, *KEY, "--test", "chi2").out.splitlines()
-    assert "chi2 test" in asked[0]
-    assert asked[-1].startswith("The exact test: log10 p = ")
+    assert "chi2 test" in asked[1]
+    assert "The exact test gives p = " in asked[1]
 
 
 def test_an_existing_destination_needs_force(key):
@@ -179,7 +180,7 @@ def test_trace(encoding):
     Path("names").write_text("Zoë\r\n\r\n acme, inc. \r\nacme, inc.", encoding)
     tabwm("embed", "export.parquet", "m", *KEY, "--recipient", "acme, inc.")
     found = tabwm("trace", "m", *KEY, "--recipients", "names")
-    assert (found.status, "1 of 2 recipients" in found.out, "acme, inc." in found.out) == (
+    assert (found.status, "Tested 2 recipients" in found.out, "acme, inc." in found.out) == (
         0,
         True,
         True,

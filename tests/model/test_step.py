@@ -99,7 +99,7 @@ def test_a_csv_file_keeps_its_six_decimals(here, key):
 
 def test_a_cent_over_the_budget_is_taken_only_if_nothing_else_can_be_marked(key):
     close = widened((20 + 15 * EVEN).round(2))
-    assert "one step of 0.01" in reasons(tw.fit(pa.table({"close": close, "x": SCORE})))["close"]
+    assert "steps of 0.01" in reasons(tw.fit(pa.table({"close": close, "x": SCORE})))["close"]
     with pytest.warns(tw.TabwmWarning, match="too little else can be marked"):
         marked = tw.embed(close, key)
     assert set(np.rint(100 * (marked - close))) == {-1, 0, 1}

@@ -12,7 +12,7 @@ from tests.support import events, rows_plan
 
 pytestmark = pytest.mark.usefixtures("here")
 RANDOM = np.random.default_rng(0)
-UNMARKED, OVERMOVED = "next to none of the mark goes into", "times the budget of their own spread"
+UNMARKED, OVERMOVED = "next to none of the mark goes into", "times what their own spread"
 ODD = {
     "small": (RANDOM.lognormal(1, 0.3, 500).round(2), UNMARKED),
     "zero": (np.zeros(500), UNMARKED),

@@ -85,7 +85,7 @@ def test_one_cell_that_breaks_a_rule(marked, name, row, move, field, finding):
 def test_places_that_moved_too_far(here):
     table = pa.table({"latitude": np.random.default_rng(0).uniform(25, 49, 500)})
     result = verify(table, with_column(table, "latitude", numbers(table).latitude + 1e-3))
-    assert "500 cells moved by more than 1e-05" in result["warnings"][0]
+    assert "500 cells moved by more than 0.00001" in result["warnings"][0]
 
 
 def test_an_older_plan_never_promised_to_keep_a_series(here, key):

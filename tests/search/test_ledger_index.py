@@ -113,7 +113,7 @@ def test_two_tables_joined_and_two_recipients(released, key):
 def test_the_command(released, key, ledger):
     pq.write_table(renamed(copy_of(released, 2)), "leak.parquet")
     out = tabwm("trace", "leak.parquet", *KEY, "--ledger", "ledger").out
-    assert all(words in out for words in ("1 of 3 recipients", "2/globex.parquet", "was 'price'"))
+    assert all(words in out for words in ("Tested 3 recipients", "2/globex.parquet", "was 'price'"))
     result = tabwm("trace", "leak.parquet", *KEY, "--ledger", "ledger", "--json").json
     lines = ledger.read_bytes().splitlines()
     (release,), head = result["accused"][0]["releases"], hashlib.sha256(lines[-1]).hexdigest()

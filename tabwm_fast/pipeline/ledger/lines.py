@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
@@ -34,8 +34,56 @@ _HEX_DIGITS, _LONGEST_NOTE = frozenset("0123456789abcdef"), 10_000
 
 
 @dataclass(frozen=True)
-class Release:
-    """One recipient's copy, as a line of the ledger records it."""
+class LedgerEntry:
+    """One recipient's copy, as a line of a `Ledger` records it.
+
+    What a line lacks is None, such as the paths and hashes of a copy that was made in memory.
+
+    Attributes
+    ----------
+    time : str
+        When the copy was made, in ISO form and UTC.
+    recipient : str
+        Who got it.
+    note : str or None
+        The owner's note.
+    rows : int or None
+        The number of its rows.
+    source : str or None
+        The path that it was made from.
+    source_sha256 : str or None
+        The source's hash.
+    output : str or None
+        The path that it was written to.
+    output_sha256 : str or None
+        The copy's hash.
+    output_bytes : int or None
+        The copy's size.
+    fingerprint : str
+        That of the owner's key.
+    key_sha256 : str or None
+        The hash of the recipient's key.
+    plan_sha256 : str
+        The hash of the plan that marked it.
+    csv : dict or None
+        The options for CSV that it was made with.
+    ledger_file : str or None
+        The file that holds the line.
+    line : int
+        The line's number in that file, from 1.
+    line_sha256 : str
+        The line's hash.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tabwm_fast as tw
+    >>> table = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> ledger = tw.Ledger("records/")
+    >>> ledger.record(tw.Key.generate(), "acme", tw.fit(table), rows=1000)
+    >>> [(entry.recipient, entry.to_dict()["rows"]) for entry in ledger]
+    [('acme', 1000)]
+    """
 
     time: str
     fingerprint: str
@@ -58,8 +106,24 @@ class Release:
     # The options for CSV that the copy was made with, by name.
     csv: dict[str, Any] | None = field(default=None, compare=False)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Convert it to plain values, for JSON.
 
-def plans_as_used(releases: Iterable[Release], plans: Mapping[str, Plan]) -> Iterator[Plan]:
+        Returns
+        -------
+        dict
+            One item of ``copies`` in what ``tabwm ledger --json`` prints.
+        """
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        return f"<LedgerEntry: a copy for {self.recipient!r}, made at {self.time}>"
+
+
+Release = LedgerEntry  # Its name in pickles from earlier releases.
+
+
+def plans_as_used(releases: Iterable[LedgerEntry], plans: Mapping[str, Plan]) -> Iterator[Plan]:
     """Each plan of these copies, once for each set of options for CSV that it was used with."""
     used = ((copy.plan_sha256, options_from_json(copy.csv)) for copy in releases)
     for digest, options in dict.fromkeys(used):
@@ -132,7 +196,7 @@ def encode_line(fields: dict[str, Any], line_before: bytes, plan: dict[str, Any]
 class ParsedLine(NamedTuple):
     sha256: str
     # None if the line lacks what names a copy. Its `plan_sha256` is empty if its plan is damaged.
-    release: Release | None = None
+    release: LedgerEntry | None = None
     previous: object = None
     holds_its_plan: bool = False
     # It is the start of a line, as a killed run may leave.
@@ -177,7 +241,7 @@ class LineParser:
         if tree["output_sha256"] == IN_MEMORY:
             tree |= dict.fromkeys(_OF_FILES)
         csv = options_from_json(tree.get("csv"))
-        release = Release(
+        release = LedgerEntry(
             time=tree["time"],
             fingerprint=tree["fingerprint"],
             recipient=recipient_name(tree["recipient"]),

@@ -19,8 +19,8 @@ from tabwm_fast.pipeline.ledger.lines import (
     LINES_SUFFIX,
     MAX_LINE_BYTES,
     PLANS_FOLDER,
+    LedgerEntry,
     LineParser,
-    Release,
     bare,
     bare_lines,
     may_be_a_ledger,
@@ -129,19 +129,19 @@ class LedgerContents:
 
     shown: str
     # Oldest first.
-    releases: list[Release] = field(default_factory=list)
+    releases: list[LedgerEntry] = field(default_factory=list)
     # The plans, by their hashes. Those from a folder are good only for searching.
     plans: dict[str, Plan] = field(default_factory=dict)
     plan_files: dict[str, Location] = field(default_factory=dict)
-    # By the name of each file, as `Release.ledger_file` has it.
+    # By the name of each file, as `LedgerEntry.ledger_file` has it.
     chains: dict[str, Chain] = field(default_factory=dict)
     # Why some of a folder's files could not be used. Their recipients or plans cannot be sought.
     unread: list[str] = field(default_factory=list)
     is_one_file: bool = False
 
-    def by_recipient(self, fingerprint: str) -> dict[str, list[Release]]:
+    def by_recipient(self, fingerprint: str) -> dict[str, list[LedgerEntry]]:
         """The copies that one key has made."""
-        copies: dict[str, list[Release]] = {}
+        copies: dict[str, list[LedgerEntry]] = {}
         for release in (each for each in self.releases if each.fingerprint == fingerprint):
             copies.setdefault(release.recipient, []).append(release)
         return copies
@@ -184,7 +184,7 @@ class LedgerContents:
             return [*warnings[:-rest], f"{self.shown} has {counted(rest, 'more such fault')}"]
         return warnings
 
-    def lines_of(self, releases: Collection[Release]) -> Iterator[tuple[Release, bytes]]:
+    def lines_of(self, releases: Collection[LedgerEntry]) -> Iterator[tuple[LedgerEntry, bytes]]:
         """These copies' very lines. They are read again, since each may hold a large plan."""
         wanted = {release.line_sha256: release for release in releases}
         names = dict.fromkeys(release.ledger_file or "" for release in releases)
@@ -216,7 +216,7 @@ class _LedgerReader:
         self.contents = LedgerContents(shown, plans=self._parser.plans)
         self._seen: set[str] = set()
         # For each folder and plan that lines only name: the last such line, and its file.
-        self._named_plans: dict[tuple[str, str], tuple[Release, Location]] = {}
+        self._named_plans: dict[tuple[str, str], tuple[LedgerEntry, Location]] = {}
 
     def add_file(self, file: Location, opener: Opener) -> None:
         name = _OWN_NAME.fullmatch(posixpath.basename(file.path))

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabwm_fast.arrow.cells import from_numpy, to_numpy
+from tabwm_fast.display import figure
 from tabwm_fast.errors import counted, listed
 from tabwm_fast.model.key import fold
 from tabwm_fast.model.source import Column, Source
@@ -47,12 +48,12 @@ def _check_bands(
     starts, ends = ((np.abs(side) <= floors).sum(axis=0) for side in (before, after))
     is_under = np.maximum(starts, ends) == len(bands)
     faults = {
-        f"changed at or below the floor of {bands[-1].floor:g}": is_under,
+        f"changed at or below the floor of {figure(bands[-1].floor, 6)}": is_under,
         "moved into another band": (starts != ends) & ~is_under,
     }
     limits = np.array([band.max_move for band in bands])[np.minimum(starts, len(bands) - 1)]
     for limit in (band.max_move for band in bands):
-        faults[f"moved by more than {limit:g}"] = (limits == limit) & (moves > limit)
+        faults[f"moved by more than {figure(limit, 6)}"] = (limits == limit) & (moves > limit)
     return faults
 
 
@@ -89,13 +90,13 @@ def check_cells(
         # Where the type is coarser than the step, each of its values stands for a step.
         can_tell = np.spacing(np.abs(after).astype(dtype)) < step.size
         faults[f"gained more than {step.decimals} decimals"] = can_tell & ~rounded
-        faults[f"left the steps of {step.size:g}"] = can_tell & rounded & ~on_step
+        faults[f"left the steps of {figure(step.size, 6)}"] = can_tell & rounded & ~on_step
     if planned.digits and number.kind == FLOAT64:
         longer = _exceeds_digits(after, planned.digits)
         faults[f"gained more than {planned.digits} significant digits"] = longer
     for kept in planned.kept_steps:
         left = kept.holds(before, *within) & ~kept.holds(after, *within)
-        faults[f"left the steps of {kept.size:g}"] = left
+        faults[f"left the steps of {figure(kept.size, 6)}"] = left
     return faults
 
 

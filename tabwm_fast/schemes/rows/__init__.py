@@ -75,8 +75,8 @@ class Rows(Scheme):
         if not any(own.marked for own in counts.values()):
             raise PlanMismatchError(
                 f"no row could be marked: the table has too few, the values of {anchor_names(plan)}"
-                " are missing or repeat, or the carriers' are null, zero or beyond their planned"
-                " range. Fit a new plan"
+                " are missing or repeat, or the cells to change are null, zero or beyond their"
+                " planned range. Fit a new plan"
             )
 
     def warnings(self, plan: Plan, counts: Mapping[str, Counts], is_whole: bool) -> Iterable[str]:

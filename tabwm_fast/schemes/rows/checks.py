@@ -11,6 +11,7 @@ from tabwm_fast.arrow.batches import aligned
 from tabwm_fast.arrow.edits import cells_at, changed_rows, with_rows
 from tabwm_fast.arrow.numbers import numbers_in
 from tabwm_fast.arrow.times import seconds_in
+from tabwm_fast.display import figure
 from tabwm_fast.errors import counted
 from tabwm_fast.model.source import Column
 from tabwm_fast.schemes.base import BatchPairs, CellCheck, ValuePair, Verifier
@@ -38,13 +39,13 @@ def _check_numbers(planned: PlannedColumn, cells: ValuePair) -> dict[str, Array]
         is_spike |= (np.abs(before - spike) <= slack) | (np.abs(after - spike) <= slack)
     lower, higher = np.minimum(before, after) + slack, np.maximum(before, after) - slack
     faults = {
-        f"did not move by one step of {planned.width:g}": ~is_one_step,
+        f"did not move by one step of {figure(planned.width, 6)}": ~is_one_step,
         "moved beyond the planned range": (lower < planned.minimum) | (higher > planned.maximum),
         "changed to or from a spike": is_spike,
     }
     for kept in planned.kept_steps:
         is_on_it = kept.holds(before, number.float_dtype, number.step_tolerance)
-        faults[f"left the steps of {kept.size:g}"] = is_on_it
+        faults[f"left the steps of {figure(kept.size, 6)}"] = is_on_it
     return faults
 
 
@@ -100,7 +101,9 @@ class RowsVerifier(Verifier):
     ) -> dict[str, Array]:
         if planned.holds_times:
             error = np.abs(np.abs(seconds_in(after) - seconds_in(before)) - planned.width)
-            return {f"did not move by one step of {planned.width:g} seconds": ~(error < 6e-7)}
+            return {
+                f"did not move by one step of {figure(planned.width, 6)} seconds": ~(error < 6e-7)
+            }
         hashed = partial(hash_cells, salt=self._chooser.rules.salt)
         labels = [[label.encode(errors="surrogateescape") for label in p] for p in planned.pairs]
         first, second = (hashed(pa.array(side)).tolist() for side in zip(*labels, strict=True))

@@ -171,8 +171,8 @@ def count_warnings(plan: Plan, counts: Mapping[str, Counts], is_whole: bool) -> 
     if marked < 0.7 * expected - leeway(expected):
         yield (
             "far fewer rows took the mark than the plan expects: the values of"
-            f" {anchor_names(plan)} are missing or repeat, or the carriers' are null, zero or"
-            " beyond their planned range. Fit a new plan"
+            f" {anchor_names(plan)} are missing or repeat, or the cells to change are null, zero"
+            " or beyond their planned range. Fit a new plan"
         )
     elif is_whole and rows and marked < ROWS_FOR_PROOF:
         yield (

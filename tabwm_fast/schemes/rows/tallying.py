@@ -105,7 +105,7 @@ def _hints(plan: Plan, matches: ColumnMatches) -> Iterator[Hint]:
             " among its columns; if they were renamed, give them those names again"
         )
     elif plan.columns and not any(matches.carriers):
-        yield Hint(f"the table lacks the mark's carriers, {listed(c.name for c in plan.columns)}")
+        yield Hint(f"the table lacks the marked columns, {listed(c.name for c in plan.columns)}")
 
 
 def tally_table(source: Source, plan: Plan, first_rows: int | None = None) -> Tally:

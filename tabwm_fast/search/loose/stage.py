@@ -145,6 +145,7 @@ class LooseStage:
                 f" {_is_no_table(with_numbers)}; {_LOAD_IT}"
             )
         elif with_numbers:
+            results.has_loose_text = True
             results.hints.append(
                 f"{_is_no_table(with_numbers)}, so all its numbers were tested together. That can"
                 " miss a mark in a few hundred rows, or in a few rows among many. To be sure,"

@@ -55,7 +55,7 @@ def test_public_files(name, key, route, tmp_path):
     try:
         table = pq.ParquetFile(source).read()
     except pa.ArrowInvalid:
-        with pytest.raises(tw.TabwmError, match="its type, unknown, is not one"):
+        with pytest.raises(tw.TabwmError, match="its type, unknown, cannot be marked"):
             tw.embed_file(source, output, key)
         return
     assert not tw.detect(source, key).detected

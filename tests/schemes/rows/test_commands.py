@@ -172,4 +172,4 @@ def test_stress(options):
     assert survived["remove 'event_id'"]
     assert not survived["dilute to 10% of rows"]
     assert survived["multiply them by 2.54"] == bool(options)
-    assert "LOST" in tabwm("stress", "in.parquet", *KEY, *ROWS, *options).out
+    assert " lost " in tabwm("stress", "in.parquet", *KEY, *ROWS, *options).out

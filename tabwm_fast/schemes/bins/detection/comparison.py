@@ -276,6 +276,8 @@ def _likely_plans(original: Source, names: list[str]) -> list[tuple[PlannedColum
 
 # The chance that an unmarked original is refused, whatever alpha is.
 _SURELY_MARKED = math.log(1e-6)
+# Fewer matched rows than this share may be why no mark was found.
+_NEARLY_ALL_ROWS = 0.9
 _GIVE_ON = "name the columns that identify a row with --on, such as --on id"
 
 
@@ -392,7 +394,9 @@ def compare(
     _refuse_marked(columns, plan, keys)
     detector = ResidualDetector(columns)
     how = ", ".join(own_keys) if on else f"order; if they were sorted or mixed, {_GIVE_ON}"
-    detector.hints = [Hint(f"{agreeing:,} of {matcher.suspect_rows:,} rows were matched by {how}")]
+    if agreeing < _NEARLY_ALL_ROWS * matcher.suspect_rows:
+        rows = f"{agreeing:,} of {matcher.suspect_rows:,} rows"
+        detector.hints = [Hint(f"only {rows} were matched with the original's, by {how}")]
     if left_out:
         detector.warnings = [f"{left_out:,} columns were not compared; a plan picks those that are"]
     detector.matched_rows = agreeing

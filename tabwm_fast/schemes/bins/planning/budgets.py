@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tabwm_fast.display import figure
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import ColumnInfo, as_widened, minor_steps_of
 from tabwm_fast.model.grid import MAX_PERIOD, MAX_WIDTH, MIN_WIDTH, rung_at_most, rung_width
@@ -26,6 +27,12 @@ from tabwm_kernels.method.rule import EXACT
 _ENOUGH, _PROBES, _SAMPLE = 4, 16, 400
 # Among the names of the types that cannot be marked, as the engines spell them.
 _MAY_HOLD_NUMBERS = re.compile(r"(?i)unknown|decimal|int128|map|list|array|struct|union|extension")
+_KINDS_OF_TYPES = {
+    r"(large_)?(string|utf8)(_view)?|str|text|varchar|stringtype.*|[<>]u\d+": "text",
+    r"categor.*|enum.*|dictionary<values=(large_)?string.*": "text labels",
+    r"bool(ean)?(type.*)?": "true and false",
+    r"(date|time|duration|interval).*": "dates or times",
+}
 
 
 def _digits_in(value: float) -> int:
@@ -127,10 +134,14 @@ class NeedsNaming(SkipColumn):
         self.cause = SkipCause(problem, "nested and unnamed" if is_nested else "unnamed")
 
 
+def step_too_large(step: float, budget: float, values: str = "its values") -> str:
+    return f"{values} go in steps of {figure(step, 6)}, but may move by only {figure(budget, 3)}"
+
+
 def needs_shift(name: str, problem: str, amount: float, or_one_step: bool = False) -> SkipColumn:
-    admits = "--one-step or a max_shift" if or_one_step else "a max_shift"
-    option = quoted_names(f"{name}={amount:.15g}")
-    remedy = f"{admits} of {amount:g} would admit it (--max-shift {option})"
+    option = "--one-step, or " if or_one_step else ""
+    option += f"--max-shift {quoted_names(f'{name}={figure(amount, 15)}')}"
+    remedy = f"to mark it, allow moves of {figure(amount, 6)} ({option})"
     return SkipColumn(problem, remedy, amount)
 
 
@@ -153,6 +164,15 @@ class ColumnLimits:
     minor_steps: tuple[Step, ...] = ()
 
 
+def _unmarkable_type(type_name: str) -> SkipColumn:
+    """Each library has its own names for types, so the usual ones are put in ordinary words."""
+    for names, kind in _KINDS_OF_TYPES.items():
+        if re.fullmatch(names, type_name.lower()):
+            return _NoNumbers(f"it holds {kind}, not numbers")
+    skip = SkipColumn if _MAY_HOLD_NUMBERS.search(type_name) else _NoNumbers
+    return skip(f"values of its type, {type_name}, cannot be marked")
+
+
 def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     """Why the column is not marked, whatever its values."""
     if column.name in selection.excluded:
@@ -162,8 +182,7 @@ def left_out(column: Column, selection: Selection) -> SkipColumn | None:
     if column.is_nested and not selection.is_named(column.name):
         return NeedsNaming(column.name, "its floats lie inside a list or a struct", is_nested=True)
     if column.number is None:
-        skip = SkipColumn if _MAY_HOLD_NUMBERS.search(column.type_name) else _NoNumbers
-        return skip(f"its type, {column.type_name}, is not one that can be marked")
+        return _unmarkable_type(column.type_name)
     if not selection.is_named(column.name):
         if column.role:
             return NeedsNaming(column.name, f"it is a {column.role} column")
@@ -241,12 +260,12 @@ def _within(
     if steps:
         own = info.stats.step if selection.is_ladder else None
         size = (own if own and own.tick > 1 else steps[-1]).size
-        problem = f"one step of {size:g} exceeds the budget of {budget:.3g}"
+        problem = step_too_large(size, budget)
         if may_stretch and not selection.is_named(name) and (held := _held_from_one_step(info)):
             raise needs_shift(name, f"{held}, and {problem}", size)
         raise needs_shift(name, problem, size, may_stretch).under(Rule.BUDGET)
     if budget < (finest := finest_budget(info)):
-        problem = f"its values are stored too coarsely for a budget of {budget:.3g}"
+        problem = f"its values are stored too coarsely for moves of {figure(budget, 3)}"
         raise needs_shift(name, problem, rung_width(rung_at_most(finest) + 1))
     return ColumnLimits(info, min(budget, MAX_WIDTH), None)
 
@@ -277,7 +296,7 @@ def basic_limits(info: ColumnInfo, selection: Selection) -> ColumnLimits:
     if profile.minimum == profile.maximum:
         raise SkipColumn("it is constant")
     if not len(stats.body):
-        raise SkipColumn("it holds only zeros and spikes, which never move")
+        raise SkipColumn("it holds only zeros and a few frequent values, which never move")
     if stats.is_whole and not selection.is_named(name):
         raise NeedsNaming(name, "whole numbers may be ids or codes")
     if not selection.is_ladder:
@@ -307,7 +326,7 @@ def careful_limits(plain: ColumnLimits, selection: Selection) -> ColumnLimits:
         steps = ticks or _decimal_steps(info)
         needed = min((one_step(info, s) for s in steps), default=finest_budget(info))
         if needed > limit and not strict.one_step:
-            problem = f"it holds coordinates, which are too coarse for moves of {limit:g}"
+            problem = f"it holds coordinates, which are too coarse for moves of {figure(limit)}"
             raise needs_shift(name, problem, rung_width(rung_at_most(needed * 0.999) + 1))
         largest = limit if steps else max(limit, needed)
         limits = _within(info, min(plain.budget, largest), steps, strict)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tabwm_fast.display import figure
 from tabwm_fast.errors import listed
 from tabwm_fast.model import semantic_types
 from tabwm_fast.model.column_stats import as_widened
@@ -29,6 +30,7 @@ from tabwm_fast.schemes.bins.planning.budgets import (
     needs_shift,
     one_step,
     protection_of,
+    step_too_large,
     with_usual_steps,
 )
 from tabwm_fast.schemes.bins.planning.grids import plan_redraw
@@ -68,8 +70,7 @@ def _plan_carefully(plain: ColumnLimits, selection: Selection) -> Candidate:
         return limits, alone
     may_stretch = not (name in selection.max_shift or semantic_types.coordinate_limit(plain.info))
     if not (selection.one_step and may_stretch):
-        problem = f"most of its values lie on steps of {usual.size:g}"
-        problem += f", over the budget of {limits.budget:.3g}"
+        problem = step_too_large(usual.size, limits.budget, "most of its values")
         raise needs_shift(name, problem, usual.size, may_stretch)
     limits = replace(limits, budget=one_step(limits.info, usual))
     return limits, plan_redraw(limits)
@@ -357,11 +358,11 @@ class Draft:
         leaving = ""
         if own and (own.tick > 1 or widened) and not (column.step and column.step.lies_on(own)):
             option = "a larger max_shift" if name in self._selection.max_shift else "--one-step"
-            leaving = f", and leave the steps of {own.size:g}; {option} would keep to them"
+            leaving = f", and leave the steps of {figure(own.size)}; {option} would keep to them"
         problem = self._overruled[name].cause.problem
         return (
             f"column {name!r} is marked because {why}, although {problem}: its values move"
-            f" by up to {column.max_move:g}{leaving}"
+            f" by up to {figure(column.max_move, 3, round_up=True)}{leaving}"
         )
 
     def warnings(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from tabwm_fast.display import figure
 from tabwm_fast.errors import listed
 from tabwm_fast.model.column_stats import NOTABLE_SHARE, is_deliberate
 from tabwm_fast.model.names import as_option
@@ -13,6 +14,7 @@ from tabwm_fast.schemes.bins.planning.budgets import (
     SkipColumn,
     finest_budget,
     needs_shift,
+    step_too_large,
 )
 from tabwm_fast.schemes.bins.planning.grids import (
     LEAST_STEPS_PER_FENCE,
@@ -90,8 +92,8 @@ def _warn_of_lost_steps(members: Sequence[ColumnLimits], planned: PlannedColumn)
                 continue
             if step.share_of(stats.body, dtype) >= NOTABLE_SHARE:
                 yield (
-                    f"many values in {limits.info.name!r} lie on steps of {step.size:g}, and will"
-                    " leave them: its order can be kept, or those steps, but not both"
+                    f"many values in {limits.info.name!r} lie on steps of {figure(step.size)}, and"
+                    " will leave them: its order can be kept, or those steps, but not both"
                 )
                 break
 
@@ -211,9 +213,11 @@ class GroupPlanner:
         assert step is not None
         for limits in everyone:
             name, budget, skips = limits.info.name, limits.budget, self._result.skips
-            problem = f"one step of {step.size:g} in {coarse} exceeds its budget of {budget:.3g}"
+            problem = step_too_large(step.size, budget, f"its values and those of {coarse}")
             if budget_of([limits], step) < step.size:
                 skips[name] = needs_shift(name, problem, step.size)
             else:
-                skips[name] = SkipColumn("a column that is bound to it cannot be marked")
+                skips[name] = SkipColumn(
+                    "a column that must move together with it cannot be marked"
+                )
                 self._result.excused.add(name)

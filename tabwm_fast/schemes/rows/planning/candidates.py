@@ -133,7 +133,7 @@ def number_carrier(info: ColumnInfo, position: int) -> PlannedColumn:
         tried.append(_with_share(planned, info.profile.sample, filled / info.profile.rows))
     best = max(tried, key=lambda planned: planned.markable_share, default=None)
     if not (best and best.markable_share):
-        raise CannotCarry("its values are zeros, spikes or levels that lie more than a step apart")
+        raise CannotCarry("its values are zeros, very frequent, or more than a step apart")
     return best
 
 

@@ -132,7 +132,7 @@ def _with_default_carriers(facts: TableFacts, selection: RowSelection) -> Plan:
 
 
 def _how_to_name(name: str) -> str:
-    return f"name it to make it a carrier (--columns {quoted_names(as_option([name]))})"
+    return f"name it to mark it (--columns {quoted_names(as_option([name]))})"
 
 
 def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator[SkippedColumn]:
@@ -147,7 +147,7 @@ def _skipped(facts: TableFacts, selection: RowSelection, plan: Plan) -> Iterator
         elif name in selection.excluded or (selection.carriers and not is_named):
             problem = "excluded" if name in selection.excluded else "not among the chosen columns"
         elif name in anchors and not is_named:
-            problem = "it is part of an anchor"
+            problem = "it is used to tell the rows apart"
         elif name not in facts.cells:
             problem = "the planner did not read it"
         elif name not in facts.info and not is_named:
@@ -218,8 +218,8 @@ def _why_hopeless(facts: TableFacts, selection: RowSelection, plan: Plan) -> str
     if plan.columns and (movable := max(c.markable_share for c in plan.columns)) < 0.5:
         return (
             f"too few cells can carry the mark: at most {movable:.0%} of those in"
-            f" {listed(c.name for c in plan.columns)}, since zeros, nulls and spikes stay, and no"
-            " move leads to a value that the column lacks"
+            f" {listed(c.name for c in plan.columns)}, since zeros, nulls and the most frequent"
+            " values stay, and no move leads to a value that the column lacks"
         )
     if rules.anchors:
         distinct = max(anchor.distinct_share for anchor in rules.anchors)

@@ -33,7 +33,7 @@ def test_fractions_are_marked_and_each_other_column_has_a_reason():
     assert [column.name for column in plan.columns] == ["price", "score", "total"]
     expected = {
         "id": "--columns id",
-        "region": "string",
+        "region": "it holds text",
         "weight": "excluded",
         "whole": "--columns whole",
         "same": "constant",

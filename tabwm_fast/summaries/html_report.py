@@ -13,16 +13,14 @@ from typing import Any, NamedTuple
 import jinja2
 from markupsafe import Markup
 
-from tabwm_fast import __version__
-from tabwm_fast.cli.options import Options, owners_keys
-from tabwm_fast.cli.summaries import circumstances, rescaling
-from tabwm_fast.cli.terminal import one_in, p_value
+from tabwm_fast.display import figure, one_in, p_value
 from tabwm_fast.errors import counted, printable
 from tabwm_fast.pipeline.ledger.reading import LedgerContents, lines_named
 from tabwm_fast.schemes.base import ColumnEvidence
-from tabwm_fast.search.hashing import HashedFiles
 from tabwm_fast.search.results import Accusation, Detection
 from tabwm_fast.search.tables import Extent
+from tabwm_fast.summaries.searching import circumstances, rescaling
+from tabwm_fast.version import __version__
 
 # A file that holds this is an earlier report, and may be replaced.
 SIGNATURE = '<meta name="generator" content="tabwm-fast">'
@@ -77,7 +75,8 @@ def _template() -> jinja2.Template:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.filters["number"] = "{:,}".format
-    for function in (counted, one_in, p_value, circumstances, rescaling, lines_named, _former_name):
+    wording = counted, figure, one_in, p_value, circumstances, rescaling, lines_named, _former_name
+    for function in wording:
         environment.globals[function.__name__.lstrip("_")] = function
     return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
 
@@ -85,10 +84,16 @@ def _template() -> jinja2.Template:
 class Examined(NamedTuple):
     """What was searched, and how."""
 
-    # By their labels on the page: the leak, and any plan and original.
-    files: dict[str, HashedFiles]
+    # For the leak, and any plan and original, by their labels on the page: each file's hash.
+    digests: dict[str, dict[str, str]]
     extent: Extent
-    options: Options
+    alpha: float
+    # Those of the owner's keys that were tried.
+    fingerprints: Sequence[str]
+    # The labels of the inputs that were no files.
+    in_memory: Sequence[str] = ()
+    # For a detection of one recipient's mark.
+    recipient: str | None = None
     # For a trace.
     recipients: int | None = None
     ledger: LedgerContents | None = None
@@ -109,8 +114,7 @@ def render_report(
 
     `owners_command` needs the owner's key. Each of the `check_commands` needs only a bundle.
     """
-    options, (tables, rows, columns, texts) = examined.options, examined.extent
-    keys = [key.fingerprint for key in owners_keys(options)]
+    (tables, rows, columns, texts), keys = examined.extent, examined.fingerprints
     return _template().render(
         results=results,
         is_found=any(results),
@@ -119,13 +123,14 @@ def render_report(
         bars=list(_bars(results)),
         charted_columns=sum(len(_charted(result)) for result in results),
         tested=examined.recipients,
-        recipient=options.get("recipient"),
-        test=options.get("test"),
-        alpha=options["alpha"],
-        log10_alpha=math.log10(options["alpha"]),
+        recipient=examined.recipient,
+        test=next((result.test for result in results if isinstance(result, Detection)), None),
+        alpha=examined.alpha,
+        log10_alpha=math.log10(examined.alpha),
         keys_tried=len(keys),
         fingerprints=list(dict.fromkeys(r.fingerprint for r in results if r.fingerprint)) or keys,
-        digests={label: files.by_file for label, files in examined.files.items()},
+        digests=examined.digests,
+        in_memory=examined.in_memory,
         tables=tables,
         texts=texts,
         rows=rows,

@@ -64,7 +64,7 @@ def test_what_was_found_in_a_long_table(command):
     for words in [
         ("'total'", "a series that rises within each 'currency'"),
         ("'depth'", "-9999", "a code"),
-        ("'rate'", "2 bands", "0.1%"),
+        ("'rate'", "many values are small", "0.1%"),
         ("'close', 'printed'", "float32"),
         ("agreement", "7 different values", "no evidence"),
     ]:
