@@ -26,8 +26,9 @@ if not options.reuse:
     subprocess.run([*command, f"--benchmark-json={saved}"], cwd=ROOT, check=True)
 results = Results(json.loads(saved.read_text()))
 if not options.headline:
-    for section in (tables.machine, tables.files, tables.kernels, tables.memory, tables.others):
+    sections = tables.files, tables.kernels, tables.memory, tables.others, tables.cost
+    for section in (tables.machine, *sections):
         publish("performance.md", section.__name__, section(results), options.update_docs)
-    publish("etl.md", "cost", tables.cost(results), options.update_docs)
+    publish("../README.md", "headline", tables.headline(results), options.update_docs)
     tables.chart(results, options.update_docs)
 print(f"\ntargets\n\n{targets(results, options.headline)}")

@@ -19,6 +19,7 @@ SCHEMES = {
     "default": {},
     "rows": {"scheme": "rows", "anchors": [["id"]]},
     "dropped": {"scheme": "rows", "anchors": [["id"]], "drop_rows": True},
+    "high-rate": {"scheme": "rows", "anchors": [["id"]], "rate": 0.1},
 }
 
 
@@ -64,8 +65,8 @@ WAYS = {
 
 def with_ids(table):
     """The table's float columns, after a row number."""
-    floats = {field.name: table[field.name] for field in table.schema if field.type == pa.float64()}
-    return pa.table({"id": np.arange(len(table))} | floats)
+    names = [field.name for field in table.schema if pa.types.is_floating(field.type)]
+    return table.select(names).add_column(0, "id", [np.arange(len(table))])
 
 
 def copy_for(table, key, plan):
@@ -100,7 +101,7 @@ tables = {
     "MAGIC": with_ids(pyarrow.csv.read_csv(arguments.tables / "magic.csv")),
     "HIGGS": with_ids(pyarrow.parquet.read_table(arguments.tables / "higgs.parquet")),
 }
-header = ["the recipients", *(f"{name}, of {size}" for name in tables for size in POOLS)]
+header = ["what the pool does", *(f"{name}, pool of {size}" for name in tables for size in POOLS)]
 innocents = []
 for scheme, options in SCHEMES.items():
     counts = defaultdict(list)
@@ -113,5 +114,5 @@ for scheme, options in SCHEMES.items():
         for way in WAYS
     ]
     publish("robustness.md", f"pooling-{scheme}", markdown(header, rows), arguments.update_docs)
-summary = f"Innocent recipients named, in all {len(innocents)} traces: {sum(innocents)}.\n"
+summary = f"In all {len(innocents):,} traces, {sum(innocents)} innocent recipients were named.\n"
 publish("robustness.md", "pooling-innocents", summary, arguments.update_docs)

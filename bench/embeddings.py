@@ -94,4 +94,4 @@ vectors = np.load(SAVED)
 header = ["m", "least cosine", "10 nearest kept", "largest change of length", "found in 1 vector"]
 header += ["normalised again", "as float16", "as float16, in 10"]
 rows = [row(vectors, neighbours(vectors), m) for m in (20_000, 5000, 2000, 1000, 100)]
-publish("embeddings.md", "embeddings", markdown(header, rows), update)
+publish("robustness.md", "embeddings", markdown(header, rows), update)

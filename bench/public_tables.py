@@ -50,4 +50,4 @@ for number, table in enumerate(tables()):
         own.update(name for name, options in SCHEMES.items() if gives_proof(form, key, options))
 columns = ["tables", *SCHEMES]
 rows = [[label, *(own[name] for name in columns)] for label, own in counts.items()]
-publish("schemes.md", "public-tables", markdown(["", *columns], rows), update)
+publish("robustness.md", "public-tables", markdown(["", *columns], rows), update)

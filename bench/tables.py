@@ -49,6 +49,22 @@ def files(results):
     return markdown(["", *WORKLOADS], rows)
 
 
+def headline(results):
+    labels = {
+        "lineitem": "TPC-H lineitem, 1 of 16 columns marked",
+        "mixed": "orders, 4 of 9 columns marked",
+        "dense": "floats, all 16 columns marked",
+        "CSV": "orders as CSV",
+        "2,000 columns": "floats, all 2,000 columns marked",
+    }
+    rows = []
+    for workload, label in labels.items():
+        size, ours = data.size_of(data.workload(workload)), results("file", workload, EMBED, POLARS)
+        theirs = ours / results.ratio("file", workload, EMBED, POLARS)
+        rows.append([label, f"{size / 1e9:.1f} GB", f"{ours:.2f} s", f"{theirs:.2f} s"])
+    return markdown(["table", "size", "tabwm-fast marks it in", "Polars copies it in"], rows)
+
+
 def kernels(results):
     multiply, add_up = (results.per_value("floor", name) for name in ("multiply", "sum"))
 

@@ -1,4 +1,4 @@
-"""A detector written from docs/format.md, with the standard library alone."""
+"""A detector written from docs/reference/format.md, with the standard library alone."""
 
 import csv
 import hashlib

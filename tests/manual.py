@@ -7,13 +7,11 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import pyarrow.parquet as pq
-
-from tabwm_fast.speed.workloads import mixed
+from tabwm_fast.speed import workloads
 from tests.support import ROOT
 
-PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
+PAGES = ["README.md", "CONTRIBUTING.md"]
+PAGES += sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md"))
 
 
 class Example(NamedTuple):
@@ -36,14 +34,35 @@ def run_script(script):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+def write_export():
+    """The table that the README's quick start makes."""
+    workloads.write(Path("export.parquet"), workloads.mixed, 1e6)
+
+
+def without_figures(text):
+    """Figures depend on the key and the machine, and the spaces between them on their lengths."""
+    return " ".join(re.sub(r"\b[0-9a-f]{16}\b|\d[\d,.e-]*", "0", text).split())
+
+
+def run_command(command, shown):
+    """`shown` is the output that the page gives, if any. It may end in an ellipsis."""
+    done = run_script(command)
+    assert done.returncode == command.endswith("exits with 1"), (command, done.stderr)
+    expected, printed = without_figures(shown), without_figures(done.stdout)
+    if expected.endswith("..."):
+        assert printed.startswith(expected.removesuffix("...")), (command, done.stdout)
+    elif expected:
+        assert printed == expected, command
+
+
 def run_examples(chosen, names):
-    """In the working folder, beside a small export. A command's comment may give its status."""
+    """In the working folder."""
     assert chosen
-    pq.write_table(mixed(np.random.default_rng(0), 0, 5000), "export.parquet")
     for example in chosen:
         if example.language == "python":
             exec(example.code, names)
             continue
-        for line in example.code.splitlines():
-            done = run_script(line)
-            assert done.returncode == line.endswith("exit 1"), (line, done.stderr)
+        assert example.code.startswith("$ ")
+        for step in re.split(r"^\$ ", example.code, flags=re.MULTILINE)[1:]:
+            command, _, shown = step.partition("\n")
+            run_command(command, shown)

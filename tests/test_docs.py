@@ -2,17 +2,18 @@
 
 import os
 import re
+import shlex
+import shutil
+from pathlib import Path
 
 import adbc_driver_postgresql.dbapi as adbc
-import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
 from tabwm_fast.cli import tabwm
-from tabwm_fast.speed.workloads import mixed
-from tests.manual import PAGES, examples, run_examples, run_script
-from tests.shop import shop, with_plain_tables, write_tables
+from tests.manual import PAGES, examples, run_examples, run_script, write_export
+from tests.shop import shop, write_tables
 from tests.support import ROOT
 
 
@@ -20,33 +21,31 @@ from tests.support import ROOT
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
 def test_the_examples(page, here, request):
     names = {}
-    if page == "docs/etl.md":
-        names["s3"] = request.getfixturevalue("store").filesystem
-        names["s3"].create_dir("exports")
-        pq.write_table(
-            mixed(np.random.default_rng(0), 0, 500),
-            "exports/export.parquet",
-            filesystem=names["s3"],
-        )
-    if page == "docs/exports.md":
-        write_tables("shop", with_plain_tables(shop()))
     if page == "README.md":
         os.remove("owner.key")
+        os.symlink(ROOT / "scripts", "scripts")
+    else:
+        write_export()
+    if page == "docs/guides/folders.md":
+        names["s3"] = request.getfixturevalue("store").filesystem
+        names["s3"].create_dir("exports")
+        table = pq.read_table("export.parquet")
+        pq.write_table(table, "exports/export.parquet", filesystem=names["s3"])
     # These need a server, and have tests of their own.
     run_examples([e for e in examples(page) if e.section not in ("Spark", "PostgreSQL")], names)
-    assert page != "README.md" or "mark of <bdi>globex" in (here / "report.html").read_text()
 
 
 def test_the_recipe_for_downloads_writes_nothing_but_its_line(here, monkeypatch):
+    write_export()
     monkeypatch.setattr("tempfile.tempdir", str(here / "absent"))
-    chosen = [e for e in examples("docs/ledgers.md") if e.section == "A copy for each download"]
+    chosen = [e for e in examples("docs/guides/releases.md") if e.section.endswith("download")]
     run_examples(chosen, names := {})
-    assert len(names["received"]) == 5000
-    assert sorted(os.listdir()) == ["export.parquet", "ledger", "owner.key"]
+    assert len(names["received"]) == pq.read_metadata("export.parquet").num_rows
+    assert sorted(os.listdir()) == ["downloads", "export.parquet", "owner.key"]
 
 
 def test_the_recipe_for_a_nightly_export(here, store, monkeypatch):
-    page = (ROOT / "docs/unattended.md").read_text()
+    page = (ROOT / "docs/guides/unattended.md").read_text()
     page = re.sub(r'(?<=")s3://([^"]*)', lambda uri: store.uri(uri[1]), page)
     once, nightly, tracing = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     for bucket in ("records", "deliveries"):
@@ -82,7 +81,7 @@ def test_the_recipe_for_postgresql(here, postgres, key):
             "CREATE TABLE orders AS SELECT i AS id, (i * 7919 % 100003 / 100.0)::numeric(12, 2) AS"
             " price, sin(i) AS score FROM generate_series(1, 3000) AS i"
         )
-        chosen = [example for example in examples("docs/etl.md") if example.section == "PostgreSQL"]
+        chosen = [e for e in examples("docs/guides/databases.md") if e.section == "PostgreSQL"]
         run_examples(chosen, {"uri": postgres})
         cursor.execute("SELECT id, price, score FROM marked_orders ORDER BY id")
         stored, written = cursor.fetch_arrow_table(), pq.read_table("from-postgres.parquet")
@@ -104,13 +103,43 @@ def test_links(page):
         path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), anchor
-    assert page == "README.md" or f"({page})" in (ROOT / "README.md").read_text()
+
+
+def test_the_readme_leads_to_every_page():
+    readme, api = ((ROOT / page).read_text() for page in ("README.md", "docs/reference/api.md"))
+    unlinked = [page for page in PAGES[1:] if f"({page})" not in readme]
+    assert [page for page in unlinked if f"({Path(page).name})" not in api] == []
 
 
 def test_the_reference_names_every_option_and_public_name():
-    cli, api = ((ROOT / "docs" / page).read_text() for page in ("cli.md", "api.md"))
+    folder = ROOT / "docs" / "reference"
+    cli, api = ((folder / page).read_text() for page in ("cli.md", "api.md"))
     for verb, command in tabwm.commands.items():
         assert f"tabwm {verb}" in cli
         flags = [flag for option in command.params for flag in option.opts if flag.startswith("-")]
         assert [flag for flag in flags if f"`{flag}" not in cli] == []
-    assert [name for name in tw.__all__ if f"`{name}" not in api] == []
+    assert [name for name in tw.__all__ if f"`{name}`" not in api] == []
+    generated = "".join(page.read_text() for page in folder.glob("api-*.md"))
+    assert [name for name in tw.__all__ if f"::: tabwm_fast.{name}\n" not in generated] == []
+
+
+def test_the_manual_stays_short_and_plain():
+    texts = {page: (ROOT / page).read_text() for page in PAGES}
+    assert sum(len(text.split()) for page, text in texts.items() if "guides/" in page) < 7000
+    terms = re.findall(r"^\| (?!term|---)", texts["docs/glossary.md"], re.MULTILINE)
+    assert 0 < len(terms) <= 20
+    several_facts = re.compile(r"\| [\d.]+ / [\d.]+ [|/(]")
+    assert [page for page, text in texts.items() if several_facts.search(text)] == []
+
+
+@pytest.mark.slow
+def test_a_broken_link_fails_the_site(tmp_path):
+    pytest.importorskip("mkdocs")
+    for name in ("tabwm_fast", "scripts", "README.md", "CONTRIBUTING.md"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    with (tmp_path / "docs/method.md").open("a") as page:
+        page.write("\n[one](absent.md) [two](glossary.md#absent)\n")
+    done = run_script(f"cd {shlex.quote(str(tmp_path))} && mkdocs build --strict")
+    assert (done.returncode, done.stderr.count("WARNING ")) == (1, 2), done.stderr

@@ -146,18 +146,28 @@ def test_the_tables_set_each_figure_beside_the_papers(wilt, fits, monkeypatch):
     # For each training: the real rows, two samples, and two copies by each method.
     scores = iter([0.9, 0.6, 0.7, 0.61, 0.71, 0.62, 0.72, 0.9, *[0.8] * 6])
     sections = generated_report.sections(trainings, lambda table, split: next(scores))
-    header, _, poor, good = (
-        line.strip("| ").split(" | ") for line in sections["generators"].splitlines()
-    )
-    cells = dict(zip(header, poor, strict=True))
-    assert (poor[0], good[0]) == ("Wilt, TVAE †", "Wilt, TabDDPM")
-    assert cells["AUC"] == "1 / 1 (1)"
-    assert cells["W₁, real to generated"].endswith(" (0.091)")
-    assert cells["score: real rows"] == "0.900"
-    assert cells["score: generated"] == "0.650 ± 0.071 (0.500)"
-    assert cells["score: marked"] == "0.660 / 0.670 (0.494)"
-    assert "| of 4 trials | Wilt |" in sections["verdicts"]
-    assert "| marked, found | 4 / 4 |" in sections["verdicts"]
+    cells = {}
+    for section in ("generators-auc", "generators-distances", "generators-scores"):
+        header, _, poor, good = (
+            line.strip("| ").split(" | ") for line in sections[section].splitlines()
+        )
+        assert (poor[0], good[0]) == ("Wilt, TVAE †", "Wilt, TabDDPM")
+        cells |= dict(zip(header, poor, strict=True))
+    expected = {
+        "intact, paper's scheme": "1",
+        "intact, default": "1",
+        "generating, published": "0.091",
+        "real rows": "0.900",
+        "unmarked, ours": "0.650 ± 0.071",
+        "unmarked, published": "0.500",
+        "marked, paper's scheme": "0.660",
+        "marked, default": "0.670",
+        "marked, published": "0.494",
+    }
+    assert {heading: cells[heading] for heading in expected} == expected
+    assert "| of 4 trials | method | Wilt |" in sections["verdicts"]
+    for method in generated_report.METHOD_NAMES:
+        assert f"| marked, found | {method} | 4 |" in sections["verdicts"]
 
 
 def test_a_collapsed_generator_is_named(wilt, fits):

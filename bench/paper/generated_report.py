@@ -1,4 +1,4 @@
-"""The table of the experiments on generated data, with the paper's figures beside ours."""
+"""The tables of the experiments on generated data, with the paper's figures beside ours."""
 
 import sys
 from collections import defaultdict
@@ -13,18 +13,7 @@ from bench.paper.generators import Training
 from bench.paper.synthetic import ALPHA
 
 SCORED_SAMPLES = 5
-HEADER = [
-    "table, generator",
-    "epochs",
-    "columns",
-    "W₁, real to generated",
-    "W₁, to marked, × 10⁴",
-    "AUC",
-    "AUC, attacked",
-    "score: real rows",
-    "score: generated",
-    "score: marked",
-]
+METHOD_NAMES = ("paper's scheme", "default")
 
 
 class Result(NamedTuple):
@@ -73,10 +62,6 @@ def measure(training, score, seed):
     )
 
 
-def beside(ours, theirs):
-    return f"{' / '.join(ours)} ({theirs})"
-
-
 def span(counts):
     return str(min(counts)) if min(counts) == max(counts) else f"{min(counts)}-{max(counts)}"
 
@@ -85,32 +70,55 @@ def area(value):
     return "1" if value == 1 else f"{value:.3f}"
 
 
-def row(result):
+def by_method(title, cells):
+    return {f"{title}, {name}": cell for name, cell in zip(METHOD_NAMES, cells, strict=True)}
+
+
+def figures(result):
+    """For each section of the page, the cells of this result's row by their headings."""
     training, outcomes = result.training, result.outcomes
     theirs = reported.GENERATED[training.table, training.generator]
-    return [
-        f"{training.table}, {training.generator}{' †' if result.is_poor else ''}",
-        training.epochs,
-        beside([span(one.selected) for one in outcomes], theirs.selected),
-        beside([f"{result.to_real:.3f}"], f"{theirs.to_real:.3f}"),
-        beside([f"{one.distance * 1e4:.1f}" for one in outcomes], round(theirs.to_marked * 1e4)),
-        beside([area(one.auc) for one in outcomes], reported.AUC_OF_GENERATED),
-        beside([area(one.attacked_auc) for one in outcomes], reported.AUC_OF_GENERATED),
-        f"{result.real_score:.3f}",
-        beside(
-            [f"{np.mean(result.scores):.3f} ± {np.std(result.scores, ddof=1):.3f}"],
-            f"{theirs.score:.3f}",
-        ),
-        beside(
-            [f"{np.mean(one):.3f}" for one in result.marked_scores], f"{theirs.marked_score:.3f}"
-        ),
+    return {
+        "generators-columns": {
+            "epochs": training.epochs,
+            "columns, published": theirs.selected,
+            **by_method("columns", [span(one.selected) for one in outcomes]),
+        },
+        "generators-distances": {
+            "generating, published": f"{theirs.to_real:.3f}",
+            "generating, ours": f"{result.to_real:.3f}",
+            "marking, published": f"{theirs.to_marked:.4f}",
+            **by_method("marking", [f"{one.distance:.5f}" for one in outcomes]),
+        },
+        "generators-auc": {
+            **by_method("intact", [area(one.auc) for one in outcomes]),
+            **by_method("attacked", [area(one.attacked_auc) for one in outcomes]),
+        },
+        "generators-scores": {
+            "real rows": f"{result.real_score:.3f}",
+            "unmarked, published": f"{theirs.score:.3f}",
+            "marked, published": f"{theirs.marked_score:.3f}",
+            "unmarked, ours": f"{np.mean(result.scores):.3f} ± {np.std(result.scores, ddof=1):.3f}",
+            **by_method("marked", [f"{np.mean(one):.3f}" for one in result.marked_scores]),
+        },
+    }
+
+
+def tables_of_figures(results):
+    labels = [
+        f"{result.training.table}, {result.training.generator}{' †' if result.is_poor else ''}"
+        for result in results
     ]
+    every = list(map(figures, results))
+    for section, headings in every[0].items():
+        rows = [[label, *own[section].values()] for label, own in zip(labels, every, strict=True)]
+        yield section, markdown(["table, generator", *headings], rows)
 
 
 def total(results, field):
     """A count for each method, over the results."""
-    by_method = zip(*(result.outcomes for result in results), strict=True)
-    return [sum(getattr(one, field) for one in outcomes) for outcomes in by_method]
+    per_method = zip(*(result.outcomes for result in results), strict=True)
+    return [sum(getattr(one, field) for one in outcomes) for outcomes in per_method]
 
 
 def verdicts(results):
@@ -125,13 +133,14 @@ def verdicts(results):
         f"unmarked, p at most {ALPHA}": "false_alarms",
     }
     rows = [
-        [label, *(" / ".join(map(str, total(some, field))) for some in tables.values())]
+        [label, name, *(total(some, field)[method] for some in tables.values())]
+        for method, name in enumerate(METHOD_NAMES)
         for label, field in lines.items()
     ]
     trials = total(next(iter(tables.values())), "trials")[0]
-    return markdown([f"of {trials} trials", *tables], rows)
+    return markdown([f"of {trials} trials", "method", *tables], rows)
 
 
 def sections(trainings, score):
     results = [measure(training, score, seed) for seed, training in enumerate(trainings)]
-    return {"generators": markdown(HEADER, map(row, results)), "verdicts": verdicts(results)}
+    return dict(tables_of_figures(results), verdicts=verdicts(results))

@@ -12,18 +12,19 @@ from bench.paper import reported, synthetic
 SIZES, VARIANCES, SHARES = (10, 100, 1000), (0.001, 0.01, 0.1, 1, 10), (0.5, 0.75, 0.9, 0.95)
 TRIALS = {10: 1000, 100: 300, 1000: 50, 10_000: 10}
 SCOPES = {"one": "One column marked", "all": "All columns marked"}
+HEADER = ["rate, χ² test", "rate, exact test", "AUC, χ² test", "AUC, exact test"]
 
 
 def both(cases, figure, summary=np.mean):
     """A figure of each test, summed up over the cases."""
-    return " / ".join(
+    return [
         f"{summary([getattr(scores[test], figure) for scores in cases]):.3f}"
         for test in synthetic.TESTS
-    )
+    ]
 
 
-def least(cases):
-    return f"a rate of {both(cases, 'rate', min)} and an AUC of {both(cases, 'auc', min)}"
+def cells(cases, summary=np.mean):
+    return [*both(cases, "rate", summary), *both(cases, "auc", summary)]
 
 
 def rate_lines(groups, scores_along):
@@ -81,7 +82,7 @@ def detection(update):
     )
     draw_rates("paper-detection.png", update, "columns", SIZES, lines)
     table = [
-        [f"{size[0]} x {size[1]}", both([one[size]], "rate"), both([one[size]], "auc"), theirs]
+        [f"{size[0]} x {size[1]}", *cells([one[size]]), theirs]
         for size, theirs in reported.AUC_OF_ONE_COLUMN.items()
     ]
     rest = [
@@ -89,15 +90,14 @@ def detection(update):
         for size in itertools.product(SIZES, SIZES)
         if size not in reported.AUC_OF_ONE_COLUMN
     ]
-    table.append(
-        ["the least of the other five", both(rest, "rate", min), both(rest, "auc", min), 1]
-    )
+    table.append(["the worst of the other five sizes", *cells(rest, min), 1])
+    table.append(["the worst size, with all columns marked", *cells(every.values(), min), 1])
     trials = [TRIALS[columns] for _, columns in found]
-    specificity = both(every.values(), "specificity", lambda each: np.average(each, weights=trials))
+    chi2, exact = both(every.values(), "specificity", lambda each: np.average(each, weights=trials))
     return (
-        markdown(["one column marked, in", "rate", "AUC", "the paper's AUC"], table)
-        + f"\nWith all columns marked, the worst size has {least(every.values())}.\n"
-        + f"The specificity over all {sum(trials):,} unmarked tables is {specificity}.\n"
+        markdown(["one column marked, in", *HEADER, "AUC, published"], table)
+        + f"\nOver all {sum(trials):,} unmarked tables, the specificity is {chi2} for the χ² test,"
+        + f" and {exact} for the exact test.\n"
     )
 
 
@@ -109,17 +109,12 @@ def noise(update):
 
     lines = rate_lines({f"{share:.0%} of cells": share for share in SHARES}, along)
     draw_rates("paper-noise.png", update, "variance of the noise", VARIANCES, lines)
-    table = [
-        [
-            f"{share:.0%} of cells attacked",
-            both(along(share, "one"), "rate"),
-            both(along(share, "one"), "auc"),
-            ", ".join(map(str, reported.AUC_UNDER_NOISE[share])),
-        ]
-        for share in SHARES
-    ]
-    header = ["one column marked", "rate", "AUC", "the paper's AUC at 0.001, 0.1, 1 and 10"]
+    table = [[f"{share:.0%} of cells attacked", *cells(along(share, "one"))] for share in SHARES]
     every = [scores for share in SHARES for scores in along(share, "all")]
+    table.append(["the worst case, with all columns marked", *cells(every, min)])
+    published = [[f"{s:.0%} of cells attacked", *reported.AUC_UNDER_NOISE[s]] for s in SHARES]
+    variances = [f"variance {variance}" for variance in (0.001, 0.1, 1, 10)]
     return (
-        markdown(header, table) + f"\nWith all columns marked, the worst case has {least(every)}.\n"
+        f"{markdown(['one column marked', *HEADER], table)}\n"
+        f"{markdown(['AUC, published', *variances], published)}"
     )

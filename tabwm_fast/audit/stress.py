@@ -187,8 +187,13 @@ class StressResult(Summarised):
     levels : tuple
         One for each value of `m`, or only one for the rows scheme. Each has its `m` or `rate`;
         the names of its `columns`; its `largest_move` and `rms_move`, in standard deviations; and
-        its `outcomes`. An outcome names its `attack`, and says whether the mark `survived` with
-        the plan, with which `log10_p`, and [more](cli.md#the-outcome-of-an-attack).
+        its `outcomes`. An outcome has these fields:
+
+        - `attack`, the change that was made.
+        - `survived` and `log10_p`, for the search with the plan.
+        - `survived_without_plan` and `log10_p_without_plan`, for that with the key alone.
+        - `survived_with_original` and `log10_p_with_original`; None if the key alone was enough.
+        - `survived_rescaled` and `log10_p_rescaled`; likewise, and only for a change of scale.
 
     Examples
     --------

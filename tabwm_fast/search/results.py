@@ -63,9 +63,16 @@ class Detection(Summarised):
     chi2_log10_p : float
         The result of the paper's test.
     columns : tuple
-        The evidence in each column: its `name`; `marked_as`, the name that it was marked under;
-        `cells`, the values tested; `green_share`, the share of them that match the key; its own
-        `log10_p`; and [more](cli.md#the-evidence-in-a-column).
+        The evidence in each column. Each item has these fields:
+
+        - `name`; `marked_as`, the name that it was marked under; and its `table`, if known.
+        - `cells`, the values tested; and `green_share`, the share of them that match the key.
+        - `width`, the bin width that matched best.
+        - `pairs`, the pairs of bins tested; and `green_pairs`, those that match the key.
+        - `log10_p`, for this column alone; and `binomial_log10_p`, from the paper's test.
+        - `factor` and `offset`, with `original` or `rescaled`: the column is the marked one
+          times the factor, plus the offset. `is_guessed` says that others would fit too.
+        - `mark_id`, under the rows scheme: a public name for the plan.
     way : str or None
         What found the mark: ``"plan"``, ``"key alone"`` or ``"respelled"``, each perhaps with
         ``", numbers as text"``; or ``"loose numbers"``, ``"original"``, ``"rescaled"`` or

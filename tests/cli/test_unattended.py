@@ -64,7 +64,7 @@ def test_an_error_is_also_json_with_a_documented_code(code):
     done = tabwm(*ERRORS[code], "--json")
     done.assert_refused()
     assert done.json == {"error": done.err.removeprefix("tabwm: ").strip(), "code": code}
-    assert f"| `{code}` |" in (ROOT / "docs/cli.md").read_text()
+    assert f"| `{code}` |" in (ROOT / "docs/reference/cli.md").read_text()
     assert tabwm(*ERRORS[code]).out == ""
 
 

@@ -11,7 +11,7 @@ import pytest
 import tabwm_fast as tw
 from tests.clusters import PARTS, dying_once, files_in, write_parts
 from tests.formats.parquet.checks import assert_same_structure
-from tests.manual import examples, run_examples
+from tests.manual import examples, run_examples, write_export
 from tests.nests import LEAVES, NAMED, nests, taken_apart
 from tests.support import ROOT, delicate, events, long_table, orders, rows_plan, tabwm
 
@@ -183,7 +183,10 @@ def test_a_streams_folder_gives_only_what_it_has_committed(spark, here, key):
 
 
 def test_the_manuals_examples(spark, here):
-    chosen = [example for example in examples("docs/etl.md") if example.section == "Spark"]
+    chosen = [
+        example for example in examples("docs/guides/clusters.md") if example.section == "Spark"
+    ]
+    write_export()
     run_examples(chosen, {"spark": spark, "folder": here})
 
 

@@ -1,6 +1,6 @@
 """Hash each cell's canonical bytes, which depend on that cell alone, and not on its format.
 
-docs/format.md defines them. They go straight into the hash, and are never stored.
+docs/reference/format.md defines them. They go straight into the hash, and are never stored.
 """
 
 import math
