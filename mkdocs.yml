@@ -9,7 +9,7 @@ theme:
   name: material
   font: false
   palette: { primary: teal }
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer]
 
 validation:
   absolute_links: warn
