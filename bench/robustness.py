@@ -11,7 +11,7 @@ import pyarrow as pa
 
 import tabwm_fast as tw
 from bench.common import key_number, markdown, publish
-from tabwm_fast.api import open_source
+from tabwm_fast.api.arguments import open_source
 from tabwm_fast.audit.stress import attacks
 
 LEVELS = (1000, 100, 20, 4)

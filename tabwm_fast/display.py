@@ -141,8 +141,9 @@ def as_html(blocks: Iterable[Block]) -> str:
 
 
 def _summary_of(result: object) -> Iterable[Block]:
-    # Looked up by name, as schemes and engines are, since `summaries` imports every result's class.
-    blocks: Iterable[Block] = import_module("tabwm_fast.summaries").with_warnings(result)
+    # Looked up by name, as schemes and engines are, since that module imports every result's class.
+    printing = import_module("tabwm_fast.summaries.printing")
+    blocks: Iterable[Block] = printing.with_warnings(result)
     return blocks
 
 

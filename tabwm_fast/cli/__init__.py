@@ -116,7 +116,7 @@ def main() -> None:
     exit_cleanly_on_signals()
     # For a quick start: loading Numba makes many objects and little garbage, and starts two BLAS
     # libraries that we never call.
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

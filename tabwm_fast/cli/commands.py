@@ -49,9 +49,8 @@ def plan(src: str, output: str | None, **options: Any) -> None:
     """Show what embed would change in SRC, and by how much."""
     with progress("planning"), suggesting_a_command():
         from tabwm_fast import api
-        from tabwm_fast.cli.summaries import of_records
         from tabwm_fast.schemes.plan import is_secret
-        from tabwm_fast.summaries.marking import of_plan
+        from tabwm_fast.summaries.marking import of_plan, of_records
 
         choices, csv = shared.choices_of(options), shared.csv_of(options)
         fitted = api.fit(src, **choices._asdict(), threads=options["threads"], csv=csv)
@@ -205,11 +204,10 @@ def _show_copies(
     save_plan: str | None,
     options: shared.Options,
 ) -> None:
-    from tabwm_fast.cli.summaries import of_records
     from tabwm_fast.schemes.plan import is_secret, table_plans, without_salt
     from tabwm_fast.schemes.report import figures_of
     from tabwm_fast.storage.location import PIPE
-    from tabwm_fast.summaries.marking import of_release, of_report
+    from tabwm_fast.summaries.marking import of_records, of_release, of_report
 
     first, is_release = reports[0], options["recipients"] is not None
     warnings = _with_usage_warnings(each for report in reports for each in report.warnings)

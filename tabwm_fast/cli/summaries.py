@@ -1,8 +1,7 @@
-"""What only the command prints: the files that it saved, and the verbs without a function."""
+"""The summaries of the verbs that have no public function."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING
@@ -11,30 +10,11 @@ from tabwm_fast.display import Block, TextTable, size
 from tabwm_fast.errors import counted
 from tabwm_fast.pipeline.ledger.lines import LedgerEntry
 from tabwm_fast.pipeline.ledger.reading import LedgerContents
-from tabwm_fast.schemes.plan import Plan, is_secret
-from tabwm_fast.storage.uri import shown_as
 from tabwm_fast.summaries.searching import chance_of_luck, table_of_copies
 
 if TYPE_CHECKING:
     from tabwm_fast.audit.check import Verdict
     from tabwm_fast.speed.bench import Benchmark
-
-
-def _secrecy(path: str) -> str:
-    """What to say of a file that holds a plan of the rows scheme."""
-    is_private = os.name == "posix" and os.path.isfile(path)
-    access = ". Only you can read it" if is_private else ""
-    return f"It shows which rows carry the mark, so keep it as secret as the key{access}."
-
-
-def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
-    for path, wording in (
-        (ledger, "Recorded in {}. With the key, it is all that `tabwm trace` needs."),
-        (saved_as, "Saved the plan as {}."),
-    ):
-        if path is not None:
-            line = wording.format(shown_as(path))
-            yield f"{line} {_secrecy(path)}" if is_secret(plan) else line
 
 
 def of_ledger(

@@ -155,6 +155,8 @@ def is_time(info: ColumnInfo, is_series: bool = False) -> bool:
         return within(0, 24) or ("time" in words and within(0, 86400))
     is_dated = _has(words, _DATES, "date", "timestamp", "datetime")
     if not (is_dated or _has(words, _TIMES, "time", "year")):
+        if low < 1500:  # Most columns end here. Every range below starts higher.
+            return False
         in_years = within(1500, 2100) and _is_evenly_spaced(info.stats)
         return in_years or within(2.4e6, 2.47e6) or (is_epoch(9e8, 2.2e9) and high < 1.5 * low)
     is_day_number = any(within(*days) for days in _DAY_NUMBERS)

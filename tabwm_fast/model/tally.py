@@ -57,7 +57,9 @@ TallyCounts = dict[tuple[str, Grid], PairDifferences]
 
 
 def _summed(first: PairDifferences, second: PairDifferences) -> PairDifferences:
-    differences = _narrowed(np.add(first.differences, second.differences, dtype=np.int64))
+    # Twice the wider one's size holds any sum, and small types are quicker to add and to scan.
+    size = min(2 * max(first.differences.itemsize, second.differences.itemsize), 8)
+    differences = _narrowed(np.add(first.differences, second.differences, dtype=f"i{size}"))
     cells, tie_chance = first.cells + second.cells, max(first.tie_chance, second.tie_chance)
     old, new = first.location_scale, second.location_scale
     if not (old and new and cells):

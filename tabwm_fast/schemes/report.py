@@ -30,6 +30,9 @@ class Counts(NamedTuple):
     moved: int = 0
 
 
+_NOTHING = Counts()
+
+
 def add_counts(totals: dict[str, Counts], counts: Mapping[str, Counts]) -> None:
     for name, more in counts.items():
         totals[name] = Counts(*map(operator.add, totals[name], more)) if name in totals else more
@@ -38,7 +41,7 @@ def add_counts(totals: dict[str, Counts], counts: Mapping[str, Counts]) -> None:
 def drift_warnings(columns: Iterable[PlannedColumn], counts: Mapping[str, Counts]) -> Iterator[str]:
     """Warn of each column with far fewer marked cells than its plan expects."""
     for planned in columns:
-        rows, marked, _ = counts.get(planned.name, Counts())
+        rows, marked, _ = counts.get(planned.name, _NOTHING)
         if marked < 0.85 * planned.markable_share * rows - 2 * math.sqrt(rows):
             yield (
                 f"much of column {planned.name!r} could not be marked: its values are null, zero or"
@@ -242,7 +245,7 @@ class Totals:
         for name, own in marked_tables(plan).items():
             counts = self._of_table(name).counts
             for column in own.columns:
-                _, marked, moved = counts.get(column.name, Counts())
+                _, marked, moved = counts.get(column.name, _NOTHING)
                 columns.append(
                     ColumnReport(column.name, column.max_move, marked, moved, column.table)
                 )

@@ -54,7 +54,7 @@ class Survey:
     def __init__(
         self, source: Source, candidates: Collection[str], most_nearby: int = _MOST_NEARBY
     ) -> None:
-        self.columns, self.first_rows = source.columns, FirstRows(source)
+        self.columns, self.first_rows, self.job = source.columns, FirstRows(source), source.job
         if source.one_pass and not source.plan_from_head:
             wanted = (c for c in self.columns if not c.parent or semantic_types.is_geometry(c))
             self.first_rows.read_ahead([column.name for column in wanted][:_MOST_READ_AHEAD])

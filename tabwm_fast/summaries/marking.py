@@ -1,5 +1,6 @@
 """What a plan will change, and what marking has changed."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from tabwm_fast.display import MOST_ROWS, Block, TextTable, TitledBlocks, figure, size
@@ -13,11 +14,12 @@ from tabwm_fast.schemes.plan import (
     cause_of,
     describe_series,
     groups_of,
+    is_secret,
     largest_relative_move,
 )
 from tabwm_fast.schemes.report import ColumnReport, Report
-from tabwm_fast.schemes.rows.proof import carrying_share, rows_for_proof
 from tabwm_fast.shell import selection_text
+from tabwm_fast.storage.uri import shown_as
 
 _MOVES = ["column", "largest move", "largest % change"]
 _MOST_VALUES = 3
@@ -141,6 +143,8 @@ def _change_of(column: PlannedColumn) -> str:
 def _of_rows_scheme(
     plan: Plan, rules: RowRules, counts: Sequence[ColumnReport] = ()
 ) -> Iterator[Block]:
+    from tabwm_fast.schemes.rows.proof import rows_for_proof  # Only such a plan loads its scheme.
+
     if counts:
         last, figures = "cells changed", [f"{column.moved:,}" for column in counts]
     else:
@@ -163,6 +167,8 @@ def _of_rows_scheme(
 
 
 def _what_changes(plan: Plan, rules: RowRules) -> str:
+    from tabwm_fast.schemes.rows.proof import carrying_share
+
     share = f"{figure(100 * carrying_share(plan) / (1 if rules.drop_rows else 2), 2)}%"
     if rules.drop_rows:
         return f"about {share} of the rows are left out, and no value changes"
@@ -324,3 +330,20 @@ def of_release(reports: Sequence[Report]) -> Iterator[Block]:
         yield from _of_export(plan, lambda _, own: _in_each_copy(own), _copied_tables(reports[0]))
     else:
         yield from _in_each_copy(plan)
+
+
+def _secrecy(path: str) -> str:
+    """What to say of a file that holds a plan of the rows scheme."""
+    is_private = os.name == "posix" and os.path.isfile(path)
+    access = ". Only you can read it" if is_private else ""
+    return f"It shows which rows carry the mark, so keep it as secret as the key{access}."
+
+
+def of_records(ledger: str | None, saved_as: str | None, plan: Plan) -> Iterator[str]:
+    for path, wording in (
+        (ledger, "Recorded in {}. With the key, it is all that `tabwm trace` needs."),
+        (saved_as, "Saved the plan as {}."),
+    ):
+        if path is not None:
+            line = wording.format(shown_as(path))
+            yield f"{line} {_secrecy(path)}" if is_secret(plan) else line

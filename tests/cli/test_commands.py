@@ -53,6 +53,15 @@ def test_each_verb_goes_through_its_public_function(monkeypatch, function, argum
     tabwm(*arguments).assert_refused(f"refused by {function}")
 
 
+def test_embed_does_not_import_the_search():
+    code = """
+import sys, tabwm_fast.cli as cli
+assert cli.run(["embed", "export.parquet", "m", "--key", "owner.key", "--quiet"]) == 0
+print(sorted({"tabwm_fast.search", "tabwm_fast.audit", "tabwm_fast.pipeline"} & set(sys.modules)))
+"""
+    assert python(code) == "['tabwm_fast.pipeline']"
+
+
 def test_help_does_not_import_numba():
     code = """
 import sys, tabwm_fast.cli as cli

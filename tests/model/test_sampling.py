@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabwm_fast as tw
-from tabwm_fast.api import open_source
+from tabwm_fast.api.arguments import open_source
 from tabwm_fast.model.sampling import RowSampler
 
 NAMES = ["n", "sparse", "repeating", "cents"]

@@ -135,7 +135,9 @@ def test_false_alarms_on_tied_data(ledger, monkeypatch):
     tied = renamed(pa.concat_tables([changed(orders(40), lambda x: np.round(x, 1))] * 10))
     held, alarms, trials = read_ledger(ledger), 0, 120
     for key in map(key_number, range(trials)):
-        monkeypatch.setattr("tabwm_fast.api.read_ledgers", lambda _, k=key: under_key(held, k))
+        monkeypatch.setattr(
+            "tabwm_fast.api.searching.read_ledgers", lambda _, k=key: under_key(held, k)
+        )
         alarms += bool(tw.trace(tied, key, alpha=0.05, ledger=ledger))
     assert alarms <= most_by_chance(trials, 0.05)
 

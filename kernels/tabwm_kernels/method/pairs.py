@@ -57,15 +57,17 @@ def find_pairs(
     moves: Floats,
     floors: Floats,
     roundings: Floats,
+    nearest: int,
     furthest: int,
     out: Ints,
 ) -> int:
     """Count for each pair that may be bound, nearest first, until `out` is full.
 
+    It takes the pairs that lie from `nearest` to `furthest` columns apart.
     The rows are in random order, and `probes` holds the first few. Returns the number of pairs.
     """
     found = distant = 0
-    for apart in range(1, min(furthest + 1, len(columns))):
+    for apart in range(nearest, min(furthest + 1, len(columns))):
         for a in range(len(columns) - apart):
             b = a + apart
             rounding = max(roundings[a], roundings[b])

@@ -39,7 +39,7 @@ from tabwm_kernels.method.cells import AnyCells, CellRuns, Cells
 
 # Bounds the tallies held at once, at up to 32 kB each.
 _MOST_PROBES, _MOST_LOOKALIKES = 8192, 512
-_FULL_SCAN_WIDTHS = 3
+_FULL_SCAN_WIDTHS, _VALUES_IN_A_TASK = 3, 1 << 17
 _QUICK_SAMPLE, _COLUMNS_LOOKED_AT = 4096, 4
 
 # The grids on which to tally each column.
@@ -53,6 +53,19 @@ class _Begun(NamedTuple):
 
     tally: Tally
     rest: dict[str, Counting]
+
+
+def _tally_samples(profiles: dict[str, Profile], columns: dict[str, Counting], job: Job) -> Tally:
+    def count(names: list[str]) -> Tally:
+        return sum_tallies(
+            tally_cells(name, Cells(profiles[name].sample.view(np.uint8)), *columns[name])
+            for name in names
+        )
+
+    # In tasks of many columns if their samples are short, so that a small table starts no thread.
+    names, longest = list(columns), max([1, *(len(each.sample) for each in profiles.values())])
+    size = max(1, _VALUES_IN_A_TASK // longest)
+    return sum_tallies(job.map(count, (names[at : at + size] for at in range(0, len(names), size))))
 
 
 class _Tallier:
@@ -83,7 +96,7 @@ class _Tallier:
                 return tally_cells(name, cells, *self._counting(grids, stats))
 
             return _Begun(sum_tallies(own for _, own in source.map_cells(names, every_width)), {})
-        tally, rest = Tally(), {}
+        on_sample, rest = {}, {}
         profiles = source.profile(names, sample_size(len(names)), whole=False)
         for name, stats in stats_of(profiles, "f8", source.job).items():
             profile, grids = profiles[name], likely_grids(stats, len(names))
@@ -93,9 +106,8 @@ class _Tallier:
                 grids = in_full + grids
             elif in_full:
                 rest[name] = self._counting(in_full, stats)
-            sample = Cells(profile.sample.view(np.uint8))
-            tally += tally_cells(name, sample, *self._counting(grids, stats))
-        return _Begun(tally, rest)
+            on_sample[name] = self._counting(grids, stats)
+        return _Begun(_tally_samples(profiles, on_sample, source.job), rest)
 
     def _sample(self, names: Collection[str]) -> None:
         if names:

@@ -14,6 +14,8 @@ from tabwm_kernels.method import pairs
 # All pairs of about 2,000 columns. In a wider table, each column meets only those nearest to it.
 _MOST_PAIRS, _MOST_PROBED_CELLS = 1 << 22, 1 << 24
 _MOST_SETS_COMPARED = 1 << 21
+# From so many columns, their pairs are worth a second thread.
+_WIDE = 512
 
 
 class ColumnRelation(NamedTuple):
@@ -35,9 +37,18 @@ def _counted_pairs(survey: Survey, values: Floats, moves: Floats, floors: Floats
     furthest = max(1, _MOST_PAIRS // columns)
     probes = shuffled[:, : max(32, _MOST_PROBED_CELLS // (columns * min(columns, furthest)))]
     roundings = np.array([survey.info[name].number.rounding for name in survey.names])
-    counts = np.empty((pairs.FIELDS, 4096 + 4 * columns), np.int64)
-    how = np.ascontiguousarray(probes), moves, floors, roundings, furthest
-    return counts[:, : pairs.find_pairs(shuffled, *how, counts)]
+    probes, room = np.ascontiguousarray(probes), 4096 + 4 * columns
+
+    def count(distances: tuple[int, int]) -> Ints:
+        counts = np.empty((pairs.FIELDS, room), np.int64)
+        found = pairs.find_pairs(shuffled, probes, moves, floors, roundings, *distances, counts)
+        return counts[:, :found]
+
+    # Two tasks with about as many pairs each. Their number is fixed, since a plan must not depend
+    # on the threads.
+    middle = min(furthest // 2, 3 * columns // 10)
+    tasks = [(1, middle), (middle + 1, furthest)] if columns >= _WIDE else [(1, furthest)]
+    return np.hstack(list(survey.job.map(count, tasks)))[:, :room]
 
 
 def _in_one_row(counts: Ints) -> Iterator[ColumnRelation]:
