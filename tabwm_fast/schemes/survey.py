@@ -64,28 +64,34 @@ class Survey:
         profiles = source.profile(candidates, sample_size(len(candidates)), True, sampler)
         # `rows.values` has one row for each of `names`, which are in the table's order.
         self.rows = sampler.rows()
-        ordered = [
+        self._numbers = numbers
+        self._profiles = [
             profiles[name] if name in candidates else self._profile_of_rows(position)
             for position, name in enumerate(self.names)
         ]
+        if source.on_survey:
+            source.on_survey(self)
+
+    @cached_property
+    def info(self) -> dict[str, ColumnInfo]:
+        """What each column holds. It is worked out from the samples, without reading again."""
+        numbers, samples = self._numbers, [profile.sample for profile in self._profiles]
         dtypes = [number.float_dtype for number in numbers.values()]
         listed = {column.name for column in self.columns if column.is_listed}
         table: dict[str, ColumnStats | None] = dict.fromkeys(c.name.lower() for c in self.columns)
-        in_order = list(table)
-        beside = {
-            n: in_order[max(0, at - 1) : at] + in_order[at + 1 : at + 2]
-            for at, n in enumerate(table)
-        }
-        self.info: dict[str, ColumnInfo] = {}
+        in_order, infos = list(table), {}
         with gc_paused():
-            described = describe_all([profile.sample for profile in ordered], dtypes, source.job)
-            for name, profile, stats in zip(self.names, ordered, described, strict=True):
+            beside = {
+                n: in_order[max(0, at - 1) : at] + in_order[at + 1 : at + 2]
+                for at, n in enumerate(table)
+            }
+            described = describe_all(samples, dtypes, self.job)
+            for name, profile, stats in zip(self.names, self._profiles, described, strict=True):
                 place = table, beside[name.lower()]
                 info = ColumnInfo(name, numbers[name], profile, stats, *place, name in listed)
-                self.info[name] = info = _with_codes(info)
+                infos[name] = info = _with_codes(info)
                 table[name.lower()] = info.stats
-        if source.on_survey:
-            source.on_survey(self)
+        return infos
 
     def _profile_of_rows(self, position: int) -> Profile:
         values, total = self.rows.values[position], self.rows.total

@@ -236,7 +236,7 @@ def test_not_found_says_what_is_lacking(key):
     assert "--scheme rows is found only with its plan" in tw.detect(contacts(), key).warnings[0]
     for leak, words in (
         (marked.drop_columns("event_id"), "has no whole anchor"),
-        (marked.select(["event_id"]), "lacks the mark's carriers"),
+        (marked.select(["event_id"]), "lacks the marked columns"),
         (marked[:300], "too few distinct rows"),
     ):
         assert words in " ".join(tw.detect(leak, key, plan).warnings)

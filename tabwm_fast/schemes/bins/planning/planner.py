@@ -202,11 +202,18 @@ def survey_for(source: Source, choices: PlanOptions) -> tuple[Survey, Selection]
 def _fit(source: Source, choices: PlanOptions) -> Plan | None:
     """None if only a part of the table was read, and the plan needs all of it."""
     survey, selection = survey_for(source, choices)
+    # A wide table's survey and draft are many objects. They are freed before collecting resumes.
     with gc_paused():
-        draft = Draft(survey, selection)
-        moving = {column.name for column in draft.columns}
-        warnings = draft.warnings()
-        warnings += warn_of_identities(survey.names, moving, find_identities(survey, moving))
+        plan = _plan_from(source, survey, selection)
+        del survey
+    return plan
+
+
+def _plan_from(source: Source, survey: Survey, selection: Selection) -> Plan | None:
+    draft = Draft(survey, selection)
+    moving = {column.name for column in draft.columns}
+    warnings = draft.warnings()
+    warnings += warn_of_identities(survey.names, moving, find_identities(survey, moving))
     is_refused = bool(draft.failures() or not draft.columns)
     outlook: ProofOutlook = "likely"
     if not is_refused and not (draft.gives_proof and draft.is_sure_of_proof()):

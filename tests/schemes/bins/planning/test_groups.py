@@ -249,3 +249,13 @@ def test_a_group_of_which_one_column_of_fifteen_decimals_is_left():
     halves = np.arange(3000) % 3 / 2
     table = pa.table({"halves": halves, "root": (halves == 1) * 0.707106781186548})
     assert reasons(tw.fit(table)).keys() == {"halves", "root"}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_both_tasks_of_a_wide_table_find_their_pairs(threads):
+    """Of 600 columns, the first task takes those up to 180 apart, and the second the rest."""
+    random = np.random.default_rng(0)
+    values = random.normal(size=(300, 600))
+    for low, high in ((0, 180), (1, 182), (2, 599)):
+        values[:, high] = values[:, low] + random.exponential(0.001, 300)
+    assert groups(tw.fit(values, threads=threads)) == [["0", "180"], ["1", "182"], ["2", "599"]]
