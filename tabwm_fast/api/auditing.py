@@ -3,11 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from tabwm_fast.api.arguments import (
-    located_or_wrapped,
-    one_or_several,
-    open_source,
-)
+from tabwm_fast.api.arguments import located_or_wrapped, one_or_several, open_source
 from tabwm_fast.audit.stress import AttackSearch, StressResult, check_stress_options, stress_bins
 from tabwm_fast.audit.stress_rows import stress_rows
 from tabwm_fast.audit.verify import Verification, compare_tables
@@ -49,7 +45,8 @@ def verify(
         to a temporary file first. A pandas index is not compared.
     marked : path or table
         The marked copy, with its rows in the same order. A table in memory can be compared with
-        any other, or with a Parquet or Arrow file.
+        any other, or with a Parquet or Arrow file. Between two kinds of table, only the values
+        are compared, and not their types.
     plan : Plan, optional
         With it, only planned columns may differ, and only as far as it allows. Without it, any
         number may.

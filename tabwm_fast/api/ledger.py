@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
-from tabwm_fast.api.arguments import (
-    warn_of,
-)
+from tabwm_fast.api.arguments import warn_of
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.model.key import Key, recipient_name
 from tabwm_fast.pipeline.ledger.lines import LedgerEntry, check_recordable

@@ -6,10 +6,7 @@ from typing import Any, Protocol, TypeVar, overload
 
 import pyarrow as pa
 
-from tabwm_fast.api.arguments import (
-    open_source,
-    warn_of,
-)
+from tabwm_fast.api.arguments import open_source, warn_of
 from tabwm_fast.api.ledger import LedgerOrPath, ledger_location
 from tabwm_fast.engines import engine_for
 from tabwm_fast.errors import TabwmError, counted, log_info, log_warnings
@@ -38,8 +35,6 @@ class _Indexable(Protocol):
 
 
 Table = TypeVar("Table")
-
-
 SameKind = TypeVar("SameKind", bound=_Indexable)
 
 

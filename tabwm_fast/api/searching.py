@@ -3,12 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from tabwm_fast.api.arguments import (
-    located,
-    located_or_wrapped,
-    one_or_several,
-    warn_of,
-)
+from tabwm_fast.api.arguments import located, located_or_wrapped, one_or_several, warn_of
 from tabwm_fast.api.ledger import Ledger, LedgerOrPath, ledger_location
 from tabwm_fast.engines import Engine
 from tabwm_fast.errors import TabwmError, listed, log_info, log_warnings

@@ -218,11 +218,10 @@ def _show_copies(
         copies = list(map(figures_of, reports))
         return {"copies": copies, "warnings": warnings, "plan": without_salt(first.plan)}
 
-    summary = list(of_release(reports) if is_release else of_report(first))
-    if first.path is None and dst != PIPE:
-        summary.append(f"The marked copy is {shown_as(dst)}.")
+    summary = of_release(reports) if is_release else of_report(first)
+    where = [] if first.path or dst == PIPE else [f"The marked copy is {shown_as(dst)}."]
     kept = list(of_records(ledger, save_plan, first.plan))
-    show_result(as_dict, chain(summary, kept), to_stderr=dst == PIPE)
+    show_result(as_dict, chain(summary, where, kept), to_stderr=dst == PIPE)
     if options["json"] and is_secret(first.plan) and not options["quiet"]:
         show(kept, to_stderr=True)
     warn(warnings)
