@@ -41,7 +41,7 @@ def _small_values(column: PlannedColumn) -> str:
     """The range around zero in which no value moves."""
     floor = column.bands[-1].floor if column.bands else column.floor
     if not floor:
-        return "0"
+        return "only 0"
     return f"{figure(-floor, 3) if column.minimum < 0 else 0} to {figure(floor, 3)}"
 
 

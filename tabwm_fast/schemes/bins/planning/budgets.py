@@ -31,6 +31,7 @@ _KINDS_OF_TYPES = {
     r"(large_)?(string|utf8)(_view)?|str|text|varchar|stringtype.*|[<>]u\d+": "text",
     r"categor.*|enum.*|dictionary<values=(large_)?string.*": "text labels",
     r"bool(ean)?(type.*)?": "true and false",
+    r"partition key": "the names of partition folders",
     r"(date|time|duration|interval).*": "dates or times",
 }
 
