@@ -19,7 +19,7 @@ def figure(value: float, digits: int = 12, round_up: bool = False) -> str:
         return str(value)
     rounding = Context(prec=digits, rounding=ROUND_CEILING if round_up else ROUND_HALF_EVEN)
     # The first rounding removes the float's own error, so that 0.1 + 0.2 is not rounded up.
-    rounded = Decimal(f"{value:z.12g}").normalize(rounding)
+    rounded = Decimal(f"{value:z.{max(digits, 12)}g}").normalize(rounding)
     return format(rounded, "f" if -10 < rounded.adjusted() < 15 else "e")
 
 

@@ -36,6 +36,7 @@ def test_a_chance_in_words_never_overstates_the_evidence(log10_p, words):
         (0.1 + 0.2, {"digits": 3, "round_up": True}, "0.3"),
         (1234.5, {"digits": 2}, "1200"),
         (1e8, {}, "100000000"),
+        (1.00000000000025, {"digits": 15}, "1.00000000000025"),
         (-0.0, {}, "0"),
         (-2.5e-7, {}, "-0.00000025"),
         (3e-200, {}, "3e-200"),
