@@ -145,13 +145,6 @@ def naming_table(table: str) -> Iterator[None]:
 class TabwmWarning(UserWarning):
     """The work was done, but the result is weaker than you may expect.
 
-    Parameters
-    ----------
-    *args : object
-        The message.
-    code : str, optional
-        The kind of warning, if it has one.
-
     Examples
     --------
     >>> import warnings
@@ -162,10 +155,6 @@ class TabwmWarning(UserWarning):
     >>> caught[0].category is tw.TabwmWarning, "too small" in str(caught[0].message)
     (True, True)
     """
-
-    def __init__(self, *args: object, code: str | None = None) -> None:
-        super().__init__(*args)
-        self.code = code
 
 
 class DamagedError(Exception):

@@ -27,11 +27,12 @@ def open_source(
     source: Any, threads: int | None, filesystem: Any, csv: CsvOptions | None
 ) -> Iterator[Source]:
     job, options = Job.start(threads), with_text_tables(CsvOptions.given(csv))
-    if isinstance(source, str | os.PathLike):
-        with open_path(locate(source, filesystem), job, options) as opened:
+    table = located_or_wrapped(source, filesystem, job)
+    if isinstance(table, Location):
+        with open_path(table, job, options) as opened:
             yield opened
     else:
-        yield engine_for(source, job)
+        yield table
 
 
 def located(table: Any, filesystem: Any) -> Any:

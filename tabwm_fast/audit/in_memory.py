@@ -16,6 +16,7 @@ from tabwm_fast.engines import Engine
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.formats.base import TableFile
 from tabwm_fast.interrupts import temporary_folder
+from tabwm_fast.model.source import top_level_names
 from tabwm_fast.storage.location import Location, explain_errors, locate
 
 OpenTable = Engine | TableFile
@@ -46,7 +47,7 @@ def _converted(array: pa.Array, wanted: pa.Field) -> pa.Array:
 def _write(table: OpenTable, path: Path, like: pa.Schema | None, merges_nan: bool) -> pa.Schema:
     """Write the table, in the types of `like` if that has the same names. Returns its schema."""
     batches = table.batches()
-    names = [column.name for column in table.columns if not column.is_inner]
+    names = top_level_names(table.columns)
     first = next(batches, None)
     if first is None:
         first = batch_of(names, [pa.nulls(0)] * len(names))

@@ -16,7 +16,7 @@ from tabwm_fast.arrow.cells import batch_of, cells_of, chunks_of, number_type
 from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import Job
 from tabwm_fast.model.names import NameIndex
-from tabwm_fast.model.source import DOUBLE, Source
+from tabwm_fast.model.source import DOUBLE, Source, top_level_names
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.drift import DriftMonitor, RefusingMonitor
 from tabwm_fast.schemes.marker import kept_rows, marked_columns
@@ -71,7 +71,7 @@ class InMemoryTable(ColumnSource, Engine):
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         # Whole columns, since a type that is inferred from some rows may not suit the others.
-        names = [column.name for column in self.columns if not column.is_inner]
+        names = top_level_names(self.columns)
         table = pa.Table.from_arrays(list(map(self.every_value, range(len(names)))), names)
         empty = batch_of(names, [pa.nulls(0, field.type) for field in table.schema])
         return iter(table.to_batches(HEAD_ROWS) or [empty])

@@ -18,7 +18,13 @@ from tabwm_fast.arrow.edits import as_mask
 from tabwm_fast.engines import Engine
 from tabwm_fast.job import Job
 from tabwm_fast.model.sampling import Profile, RowSample, RowSampler, merge_profiles
-from tabwm_fast.model.source import RowCounter, Source, TallyMaker, parent_positions
+from tabwm_fast.model.source import (
+    RowCounter,
+    Source,
+    TallyMaker,
+    parent_positions,
+    top_level_names,
+)
 from tabwm_fast.model.tally import Tally, sum_tallies
 from tabwm_fast.schemes.base import BatchMarker, KeyedPlan
 from tabwm_fast.schemes.marker import kept_rows, mark_arrays, mark_table
@@ -145,7 +151,7 @@ class SparkFrame(Engine):
 
     def marked(self, keyed: KeyedPlan, inplace: bool) -> Any:
         marker, schema = keyed.bind(self.columns), self._frame.schema
-        names = [column.name for column in self.columns if not column.is_inner]
+        names = top_level_names(self.columns)
         if not hasattr(functions, "arrow_udf"):
             # Spark 4.0 has no function on Arrow arrays, so every column goes to Python and back.
             mark = partial(mark_table, marker)

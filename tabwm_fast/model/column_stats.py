@@ -1,7 +1,7 @@
 """What a sample shows of a numeric column: its spikes, spread and steps."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
@@ -100,12 +100,17 @@ def _describe_some(samples: Sequence[Floats], dtypes: Sequence[str | None]) -> l
     ]
 
 
+def in_tasks(samples: Sequence[Floats], values: int) -> Iterator[slice]:
+    """Runs of samples with up to about so many values, so that short samples share one task."""
+    count = max(1, values // max([1, *map(len, samples)]))
+    return (slice(first, first + count) for first in range(0, len(samples), count))
+
+
 def describe_all(
     samples: Sequence[Floats], dtypes: Sequence[str | None], job: Job
 ) -> list[ColumnStats]:
     """`dtypes` has the float type that each sample was stored in. With None, no step is sought."""
-    count = max(1, _VALUES_AT_ONCE // max([1, *map(len, samples)]))
-    groups = (slice(first, first + count) for first in range(0, len(samples), count))
+    groups = in_tasks(samples, _VALUES_AT_ONCE)
     described = job.map(lambda some: _describe_some(samples[some], dtypes[some]), groups)
     return list(chain.from_iterable(described))
 

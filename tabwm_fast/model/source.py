@@ -93,6 +93,11 @@ class Column(NamedTuple):
         return self.is_listed or self.is_inner or bool(self.parent and not self.number)
 
 
+def top_level_names(columns: Sequence[Column]) -> list[str]:
+    """The names of a table's own columns, without the fields of its structs."""
+    return [column.name for column in columns if not column.is_inner]
+
+
 def likely_marked(columns: Sequence[Column]) -> list[str]:
     """The names of the columns with fractions; or else of any with numbers."""
     numbers = {column.name: column.number for column in columns if column.number}

@@ -429,7 +429,7 @@ class ResultCombiner:
             text = f"{text}. {NEEDS_ITS_PLAN}"
             if self.seeks_rows:
                 text = "nothing to test: the table has none of the rows that the plan chooses"
-            notes.append(TabwmWarning(text, code="nothing to test"))
+            notes.append(TabwmWarning(text))
         elif not self._could_prove:
             lacking = "rows" if self.seeks_rows else "values"
             text = f"the table has too few distinct {lacking} to give proof, even if it is marked"

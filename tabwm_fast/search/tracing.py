@@ -89,11 +89,20 @@ class Trace(Summarised, list[Accusation]):
     >>> traced.save_report("report.html")
     """
 
-    alpha: float
-    warnings: tuple[str, ...]
-    suggestions: tuple[str, ...]
     _details: TraceDetails
     _save_report: Callable[["Trace", str | os.PathLike[str]], None]
+
+    @property
+    def alpha(self) -> float:
+        return float(self._details.alpha)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self._details.notes))
+
+    @property
+    def suggestions(self) -> tuple[str, ...]:
+        return self._details.suggestions
 
     def to_dict(self) -> dict[str, Any]:
         """Convert it to plain values, for JSON.
@@ -142,8 +151,6 @@ def trace_of(
     details: TraceDetails, save_report: Callable[[Trace, str | os.PathLike[str]], None]
 ) -> Trace:
     trace = Trace(details.accused)
-    trace.alpha, trace.suggestions = float(details.alpha), details.suggestions
-    trace.warnings = tuple(map(str, details.notes))
     trace._details, trace._save_report = details, save_report
     return trace
 

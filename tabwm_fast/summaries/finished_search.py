@@ -8,6 +8,7 @@ from tabwm_fast.errors import TabwmError
 from tabwm_fast.job import FileVersions, Job
 from tabwm_fast.model.csv_options import stated_options
 from tabwm_fast.model.key import Key
+from tabwm_fast.model.source import top_level_names
 from tabwm_fast.pipeline.ledger.writing import RecordedPlan
 from tabwm_fast.schemes.plan import Plan
 from tabwm_fast.search.hashing import HashedFiles
@@ -26,7 +27,7 @@ def _file_or_extent(table: Any) -> Location | Extent:
         return table
     if not isinstance(table, Engine):  # A tally, or an original.
         return Extent(tables=0, rows=0, columns=[], texts=0)
-    names = [column.name for column in table.columns if not column.is_inner]
+    names = top_level_names(table.columns)
     return Extent(1, table.length if isinstance(table, InMemoryTable) else None, names, 0)
 
 

@@ -70,7 +70,7 @@ def _columns(columns: Sequence[ColumnEvidence]) -> Iterator[Block]:
         cells["rescaling"] = rescaling
     strongest_first = sorted(columns, key=lambda column: column.log10_p)
     yield TextTable(list(cells), [[cell(c) for cell in cells.values()] for c in strongest_first])
-    yield ("By luck, about 50% of values match. Where many values are equal, go by the p-value.")
+    yield "By luck, about 50% of values match. Where many values are equal, go by the p-value."
 
 
 def _to_try(suggestions: Sequence[str]) -> Iterator[Block]:

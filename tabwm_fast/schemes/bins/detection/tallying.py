@@ -15,7 +15,7 @@ import pyarrow as pa
 from tabwm_fast.arrow.numbers import NumericView, text_columns
 from tabwm_fast.errors import DamagedError, TabwmError
 from tabwm_fast.job import Job
-from tabwm_fast.model.column_stats import ColumnStats, describe, describe_all
+from tabwm_fast.model.column_stats import ColumnStats, describe, describe_all, in_tasks
 from tabwm_fast.model.grid import (
     DEFAULT_M,
     MAX_WIDTH,
@@ -56,16 +56,16 @@ class _Begun(NamedTuple):
 
 
 def _tally_samples(profiles: dict[str, Profile], columns: dict[str, Counting], job: Job) -> Tally:
-    def count(names: list[str]) -> Tally:
+    names = list(columns)
+    samples = [profiles[name].sample for name in names]
+
+    def count(some: slice) -> Tally:
         return sum_tallies(
-            tally_cells(name, Cells(profiles[name].sample.view(np.uint8)), *columns[name])
-            for name in names
+            tally_cells(name, Cells(sample.view(np.uint8)), *columns[name])
+            for name, sample in zip(names[some], samples[some], strict=True)
         )
 
-    # In tasks of many columns if their samples are short, so that a small table starts no thread.
-    names, longest = list(columns), max([1, *(len(each.sample) for each in profiles.values())])
-    size = max(1, _VALUES_IN_A_TASK // longest)
-    return sum_tallies(job.map(count, (names[at : at + size] for at in range(0, len(names), size))))
+    return sum_tallies(job.map(count, in_tasks(samples, _VALUES_IN_A_TASK)))
 
 
 class _Tallier:
