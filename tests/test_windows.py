@@ -80,7 +80,8 @@ def test_pipes_carry_bytes_unchanged(tabwm, suffix):
 def test_a_console_that_lacks_a_columns_letters_prints_a_command_that_runs(wine, tabwm, key):
     pq.write_table(pa.table({"価格 price é": orders()["id"].to_numpy() * 7919 % 10**6}), "in.pq")
     refusal = tabwm("embed", "in.pq", "out 1.pq", "--key", "owner.key", status=2).stderr
-    arguments = refusal.decode("cp1252").partition("This would work: tabwm ")[2].strip()
+    # The command ends with its line. Wine may add an error of its own as it stops the threads.
+    arguments = refusal.decode("cp1252").partition("This would work: tabwm ")[2].splitlines()[0]
     assert r"\u4fa1\u683c price é" in arguments
     typed = "import os, sys; sys.exit(os.system(f'{sys.executable} -m tabwm_fast {sys.argv[1]}'))"
     assert rb"\u4fa1\u683c" in wine("-c", typed, arguments).stdout
