@@ -3,13 +3,14 @@
 import html
 import math
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context, Decimal
 from importlib import import_module
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from tabwm_fast.errors import printable
 
+Item = TypeVar("Item")
 MOST_ROWS = 40
 
 
@@ -57,6 +58,17 @@ class TextTable(NamedTuple):
     text_columns: int = 1
     # Rows past this number are only counted.
     most_rows: int | None = MOST_ROWS
+
+
+def table_of(
+    items: Iterable[Item],
+    cells: Mapping[str, Callable[[Item], str]],
+    text_columns: int = 1,
+    most_rows: int | None = MOST_ROWS,
+) -> TextTable:
+    """A row for each item. `cells` has each column's heading, and what makes its cell."""
+    rows = [[cell(item) for cell in cells.values()] for item in items]
+    return TextTable(list(cells), rows, text_columns, most_rows)
 
 
 class TitledBlocks(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from tabwm_fast.audit.stress import AttackOutcome, StressResult
 from tabwm_fast.audit.verify import ColumnChange, Verification
-from tabwm_fast.display import MOST_ROWS, Block, TextTable, figure, p_value
+from tabwm_fast.display import MOST_ROWS, Block, TextTable, figure, p_value, table_of
 from tabwm_fast.errors import counted, listed
 
 _LOST = "lost"
@@ -38,8 +38,7 @@ def _changes(result: Verification) -> TextTable:
     }
     if not result.has_plan:
         del cells["allowed"]
-    rows = [[cell(c) for cell in cells.values()] for c in result.columns if c.changed]
-    return TextTable(list(cells), rows, most_rows=None)
+    return table_of((column for column in result.columns if column.changed), cells, most_rows=None)
 
 
 def of_verification(result: Verification) -> Iterator[Block]:

@@ -287,8 +287,10 @@ def _tables_marked(report: Report) -> str:
 
 
 def of_report(report: Report) -> Iterator[Block]:
-    plan, what = report.plan, f"Marked {_tables_marked(report)}, with {counted(report.rows, 'row')}"
-    if not plan.tables:
+    plan = report.plan
+    if plan.tables:
+        what = f"Marked {_tables_marked(report)}, with {counted(report.rows, 'row')}"
+    else:
         what = _what_was_done(plan, report.columns, report.rows, report.rows_dropped)
     files = f" to {counted(report.files, 'file')}" if report.files != 1 else ""
     took = f"{report.seconds:.1f} s ({size(report.bytes_read / report.seconds)}/s)"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from tabwm_fast.display import MOST_ROWS, Block, TextTable, figure, one_in, p_value, size
+from tabwm_fast.display import MOST_ROWS, Block, TextTable, figure, one_in, p_value, size, table_of
 from tabwm_fast.errors import counted, listed
 from tabwm_fast.pipeline.ledger.lines import LedgerEntry
 from tabwm_fast.schemes.base import ColumnEvidence
@@ -69,7 +69,7 @@ def _columns(columns: Sequence[ColumnEvidence]) -> Iterator[Block]:
     if any(column.factor is not None for column in columns):
         cells["rescaling"] = rescaling
     strongest_first = sorted(columns, key=lambda column: column.log10_p)
-    yield TextTable(list(cells), [[cell(c) for cell in cells.values()] for c in strongest_first])
+    yield table_of(strongest_first, cells)
     yield "By luck, about 50% of values match. Where many values are equal, go by the p-value."
 
 
@@ -137,8 +137,7 @@ def table_of_copies(
     }
     if any(copy.note for copy in copies):
         cells["note"] = lambda copy: copy.note or ""
-    rows = [[cell(copy) for cell in cells.values()] for copy in copies]
-    return TextTable(list(cells), rows, text_columns=len(cells))
+    return table_of(copies, cells, text_columns=len(cells))
 
 
 def _is_clearly_renamed(column: ColumnEvidence) -> bool:
